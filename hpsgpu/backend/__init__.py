@@ -1,0 +1,16 @@
+"""Where arrays live and how they travel. Nothing outside this folder knows CuPy or MPI."""
+
+from .base import Array, Backend, on_device, to_host
+from .choice import host, select_backend
+from .ranks import Ranks, select_ranks
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Ranks",
+    "host",
+    "on_device",
+    "select_backend",
+    "select_ranks",
+    "to_host",
+]

@@ -1,0 +1,116 @@
+"""What the solver asks of a backend."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+import numpy as np
+from array_api_compat import is_cupy_array
+
+# A NumPy or CuPy array. CuPy ships no usable type information.
+Array: TypeAlias = Any
+
+
+def on_device(value: object) -> bool:
+    """Whether `value` is an array in GPU memory."""
+    return not isinstance(value, np.ndarray) and bool(is_cupy_array(value))
+
+
+def to_host(array: Array) -> np.ndarray:
+    """`array` as a NumPy array, downloaded if need be."""
+    return np.asarray(array.get() if on_device(array) else array)
+
+
+class Backend(ABC):
+    """An array namespace `xp`, and the primitives whose fast form depends on the hardware.
+
+    Matrices act on row vectors throughout the package: `y = x @ matrix`.
+    """
+
+    name: str
+    is_device: bool
+    xp: Any
+
+    @abstractmethod
+    def working(self) -> AbstractContextManager[None]:
+        """The context in which all computing is done. It nests, and restores what it changes."""
+
+    @abstractmethod
+    def asarray(self, values: Array, dtype: Any = None) -> Array:
+        """`values` as a C-contiguous array of this backend; a copy only where necessary."""
+
+    @abstractmethod
+    def invert(self, matrices: Array, out: Array) -> None:
+        """Invert a stack `(batch, n, n)` by LU. A singular matrix yields inf or NaN."""
+
+    @abstractmethod
+    def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
+        """Write or add `x @ matrices` to `out`: `(batch, r, a) @ (batch, a, b)`."""
+
+    @abstractmethod
+    def transform(self, matrix: Array, x: Array, out: Array) -> None:
+        """Write `matrix @ x` to `out` for one small matrix: `(a, b) @ (batch, b, c)`."""
+
+    @abstractmethod
+    def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
+        """Write the entries of `source` at `index`, along `axis`, to `out`."""
+
+    @abstractmethod
+    def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
+        """Call `work` on slices that cover `range(count)`, in any order or at once."""
+
+    @abstractmethod
+    def free_bytes(self) -> float:
+        """The memory that arrays of this backend can still take."""
+
+    @abstractmethod
+    def synchronize(self) -> None:
+        """Wait until queued work is done."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line on the hardware and libraries."""
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """An array that is yet to be filled."""
+        return self.xp.empty(shape, dtype=dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """An array of zeros."""
+        return self.xp.zeros(shape, dtype=dtype)
+
+    def take(self, source: Array, index: Array, axis: int = 0) -> Array:
+        """`gather` into a new array."""
+        axis %= source.ndim
+        shape = (*source.shape[:axis], *index.shape, *source.shape[axis + 1 :])
+        out = self.empty(shape, source.dtype)
+        self.gather(source, index, out, axis)
+        return out
+
+    def times(self, x: Array, matrix: Array, out: Array = None, add: bool = False) -> Array:
+        """`x @ matrix` for one matrix, as a single GEMM. `out` must be contiguous."""
+        (inner, columns), rows = matrix.shape, math.prod(x.shape[:-1])
+        if out is None:
+            out = self.empty((*x.shape[:-1], columns), x.dtype)
+        self.apply(x.reshape(1, rows, inner), matrix[None], out.reshape(1, rows, columns), add)
+        return out
+
+    def combine(self, weights: Array, stack: Array, out: Array) -> Array:
+        """The sum of the first `len(weights)` arrays of `stack`, weighted, in one pass."""
+        count = weights.shape[0]
+        self.times(weights, stack[:count].reshape(count, -1), out)
+        return out
+
+    def require_memory(self, needed: float, what: str, remedy: str) -> None:
+        """Raise `MemoryError` unless `needed` bytes are free."""
+        free = self.free_bytes()
+        if needed > free:
+            where = f"device memory on {self.name}" if self.is_device else "memory"
+            raise MemoryError(
+                f"{what} needs an estimated {needed / 1e9:,.3f} GB of {where}, "
+                f"but {free / 1e9:,.3f} GB is free. {remedy}"
+            )

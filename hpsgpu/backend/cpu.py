@@ -1,0 +1,147 @@
+"""The NumPy backend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .base import Array, Backend, to_host
+from .memory import free_host_bytes
+from .threads import TEAM, blas_libraries, even_slices
+
+_CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
+_WORTH_SPLITTING = 250_000  # matrix entries read, about 0.2 ms: several times a thread's hand-over
+_SMALLEST_BLOCK = 16  # below this, LAPACK inverts faster than GEMM on blocks
+
+
+class CPU(Backend):
+    """NumPy, with threads across each batch."""
+
+    name = "cpu"
+    is_device = False
+
+    def __init__(self) -> None:
+        import array_api_compat.numpy  # slow to import, so not at the top
+
+        self.xp = array_api_compat.numpy
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        # Overflow is reported by our own checks, as on a device.
+        with TEAM.in_charge(), np.errstate(all="ignore"):
+            yield
+
+    def asarray(self, values: Array, dtype: Any = None) -> Array:
+        return np.asarray(to_host(values), dtype=dtype, order="C")
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return np.empty(shape, dtype)
+
+    def invert(self, matrices: Array, out: Array) -> None:
+        # Block elimination runs at three times LAPACK's speed, but does not pivot between
+        # blocks. Keep it where its backward error is as small as pivoting would have made it.
+        self._invert_by_blocks(matrices, out)
+        n = matrices.shape[-1]
+        if n <= _SMALLEST_BLOCK:
+            return
+        x = np.cos(np.arange(n, dtype=out.real.dtype) ** 2)
+        error = np.abs((x @ matrices)[:, None] @ out - x).max(axis=(1, 2))
+        unsure = np.flatnonzero(~(error < 20 * n * np.finfo(out.dtype).eps))
+        if unsure.size:
+            growth = (np.abs(x) @ np.abs(matrices[unsure]))[:, None] @ np.abs(out[unsure])
+            bound = 20 * np.finfo(out.dtype).eps * growth.max(axis=(1, 2))
+            redo = unsure[~(error[unsure] < np.minimum(bound, 1e-2))]
+            out[redo] = _pivoted_inverse(matrices[redo])
+
+    def _invert_by_blocks(self, matrices: Array, out: Array) -> None:
+        count, n, _ = matrices.shape
+        if n <= _SMALLEST_BLOCK:
+            out[...] = _pivoted_inverse(matrices)
+            return
+        cut = (n + 8) // 16 * 8  # near the middle, on a multiple of the vector length
+        a, b = slice(cut), slice(cut, n)
+        left = np.empty((count, n - cut, cut), out.dtype)
+        right = np.empty((count, cut, n - cut), out.dtype)
+        self._invert_by_blocks(matrices[:, a, a], out[:, a, a])
+        minus_inverse = -out[:, a, a]
+        self.apply(matrices[:, b, a], minus_inverse, left)
+        self.apply(minus_inverse, matrices[:, a, b], right)
+        schur = np.empty((count, n - cut, n - cut), out.dtype)
+        self.apply(left, matrices[:, a, b], schur)
+        schur += matrices[:, b, b]
+        self._invert_by_blocks(schur, out[:, b, b])
+        self.apply(out[:, b, b], left, out[:, b, a])
+        self.apply(right, out[:, b, b], out[:, a, b])
+        self.apply(right, out[:, b, a], out[:, a, a], add=True)
+
+    def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
+        count, rows, inner = x.shape
+        columns = out.shape[2]
+        # A multiply-add costs about a tenth of what a number fetched from memory does.
+        cost = count * (inner * columns * (1 + rows // 10) + rows * (inner + columns))
+        parts = min(TEAM.size, 2 * cost // _WORTH_SPLITTING)
+        if parts < 2:
+            _product(x, matrices, out, add)
+        elif count >= 4 * parts or count % parts == 0:
+            TEAM.run(lambda s: _product(x[s], matrices[s], out[s], add), even_slices(count, parts))
+        elif 2 * rows >= columns:
+            TEAM.run(lambda s: _product(x[:, s], matrices, out[:, s], add), even_slices(rows, parts))
+        else:
+            TEAM.run(
+                lambda s: _product(x, matrices[..., s], out[..., s], add),
+                even_slices(columns, parts),
+            )
+
+    def transform(self, matrix: Array, x: Array, out: Array) -> None:
+        self.apply(np.broadcast_to(matrix, (len(x), *matrix.shape)), x, out)
+
+    def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
+        # The default mode checks the indices through a temporary copy of the result.
+        if out.size < _WORTH_SPLITTING or TEAM.size < 2:
+            source.take(index, axis, out, "clip")
+            return
+        source = source.reshape(math.prod(source.shape[:axis]), source.shape[axis], -1)
+        index = index.reshape(-1)
+        out = out.reshape(len(source), index.size, -1)
+        if len(source) > 1:
+            parts = even_slices(len(source), min(TEAM.size, len(source)))
+            TEAM.run(lambda s: source[s].take(index, 1, out[s], "clip"), parts)
+        else:
+            parts = even_slices(index.size, TEAM.size)
+            TEAM.run(lambda s: source[0].take(index[s], 0, out[0, s], "clip"), parts)
+
+    def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
+        parts = even_slices(count, min(count, -(-count * item_bytes // _CHUNK_BYTES)))
+        if item_bytes > 8 * _CHUNK_BYTES:  # one at a time, with all threads on its products
+            for part in parts:
+                work(part)
+        else:
+            TEAM.run(work, parts)
+
+    def free_bytes(self) -> float:
+        return free_host_bytes()
+
+    def synchronize(self) -> None:
+        """NumPy queues nothing."""
+
+    def describe(self) -> str:
+        found = [f"{b.internal_api} {b.version}, {b.num_threads} threads" for b in blas_libraries()]
+        return f"NumPy {np.__version__} on {'; '.join(found) or 'an unknown BLAS'}"
+
+
+def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:
+    if add:
+        out += x @ matrices
+    else:
+        np.matmul(x, matrices, out=out)
+
+
+def _pivoted_inverse(matrices: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)

@@ -1,0 +1,1 @@
+"""The Hierarchical Poincare-Steklov direct solver."""

@@ -1,0 +1,81 @@
+"""Joining boxes: the Schur complement of their Dirichlet-to-Neumann operators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array, Backend
+from .tree import Group, Run
+
+
+@dataclass(frozen=True)
+class Merge:
+    """One group's merges. The first axis counts batches: 1 where all boxes are alike."""
+
+    jump_to_interface: Array  # (batches, interface, interface)
+    interface_to_flux: Array  # (batches, interface, exterior)
+    exterior_to_interface: Array  # (batches, exterior, interface)
+
+
+def merge(
+    backend: Backend, group: Group, children: list[Array], wall_blocks: Array, face_size: int
+) -> tuple[Merge, Array]:
+    """The merges of `group` and its boxes' DtN operators, from those of the `children`.
+
+    With `T` the sum of the children's operators, split into interface `i` and exterior `e`, no
+    flux may be left on the interface: `u_i T_ii + u_e T_ei + jump = 0`.
+    """
+    count, dtype = group.batches.count, children[0].dtype
+    i, e = group.interface.shape[1] * face_size, group.exterior.shape[1] * face_size
+    result = Merge(
+        backend.empty((count, i, i), dtype),
+        backend.zeros((count, i, e), dtype),
+        backend.empty((count, e, i), dtype),
+    )
+    dtn = backend.empty((count, e, e), dtype)
+
+    def work(part: slice) -> None:
+        boxes = part.stop - part.start
+        ii, ei = backend.zeros((boxes, i, i), dtype), backend.zeros((boxes, e, i), dtype)
+        ie, ee = result.interface_to_flux[part], dtn[part]
+        parts = [
+            (child, select(backend, operators, child.batch[part]))
+            for child, operators in zip(group.children, children, strict=True)
+        ]
+        for child, operators in parts:
+            _add_blocks(ii, operators, child.to_interface, child.to_interface)
+            _add_blocks(ie, operators, child.to_interface, child.to_exterior)
+            _add_blocks(ei, operators, child.to_exterior, child.to_interface)
+        if group.walls is not None:
+            places, faces = backend.asarray(group.walls[0]), backend.asarray(group.walls[1][part].T)
+            by_face = ii.reshape(boxes, -1, face_size, i // face_size, face_size)
+            by_face[:, places, :, places, :] += backend.take(wall_blocks, faces)
+        if i:
+            ii *= -1
+            backend.invert(ii, result.jump_to_interface[part])
+        if i and e:
+            backend.apply(ei, result.jump_to_interface[part], result.exterior_to_interface[part])
+            backend.apply(result.exterior_to_interface[part], ie, ee)
+        else:
+            ee[...] = 0
+        for child, operators in parts:
+            _add_blocks(ee, operators, child.to_exterior, child.to_exterior)
+
+    backend.in_chunks(work, count, max(1, (i + e) ** 2) * dtype.itemsize)
+    return result, dtn
+
+
+def select(backend: Backend, stack: Array, index: np.ndarray) -> Array:
+    """`stack[index]`, as a view where the indices are consecutive."""
+    if (np.diff(index) == 1).all():
+        return stack[int(index[0]) : int(index[-1]) + 1]
+    return backend.take(stack, backend.asarray(index))
+
+
+def _add_blocks(target: Array, source: Array, rows: list[Run], columns: list[Run]) -> None:
+    for from_rows, to_rows in rows:
+        for from_columns, to_columns in columns:
+            block = target[:, to_rows, to_columns]
+            block += source[:, from_rows, from_columns]

@@ -1,0 +1,162 @@
+"""Where a solve keeps its face values, and the gathers that move them through the tree.
+
+Everything lives in one buffer with a row per face and right-hand side. Going up, each group writes
+its share of the flux on its exterior; the merge that eliminates a face gathers and sums all shares
+on it. Going down, each group gathers its exterior values from the merges above. Nothing is
+scattered, and nothing is passed along by a level that does not use it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from .tree import Group, Tree
+from .walls import Closure, Walls, tabulate
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """Rows of the buffer, and the scratch space that they are gathered into."""
+
+    index: Array  # (..., faces)
+    rows: Array  # (..., faces, face_size)
+    values: Array  # the same, as (..., vectors, points)
+
+
+@dataclass
+class Station:
+    """A group's part of the workspace. Vectors are stored as `(batches, vectors, points)`."""
+
+    flux: Array = None  # its share of the flux on the exterior
+    interface: Array = None  # the solution on the faces that it eliminates
+    shares: Fetch | None = None  # the shares of flux on those faces
+    jump: Array = None  # their sum
+    exterior: Fetch | None = None  # the solution on its exterior
+    report: Fetch | None = None  # for a box that is sent: the shares of flux on its exterior
+    given: Array = None  # and the solution there, when that comes back
+
+
+class Workspace:
+    """The buffer and index arrays for a fixed number of right-hand sides.
+
+    Attributes:
+        data: The boundary values, `(columns, wall faces, face_size)`.
+        stations: One for each group of the tree.
+        lift: The Dirichlet values on the leaves at a wall, and those leaves' rows of flux.
+    """
+
+    def __init__(self, tree: Tree, walls: Walls, closure: Closure, columns: int, dtype: Any) -> None:
+        layout, self._columns = tree.layout, columns
+        self._backend, self._face_size = layout.backend, layout.face_size
+        # A face's place is the pair (row for the first right-hand side, step to the next).
+        # It is held as one number, row * _base + step, so that tables of places are plain arrays.
+        self._base = layout.count * layout.sides + max(g.exterior.size + g.interface.size for g in tree.groups)
+        self._filled = 1  # row 0 stays zero, and has the place 0
+        rows = walls.count + sum(
+            g.exterior.size * (1 + (g.receiver is not None)) + g.interface.size for g in tree.groups
+        )
+        self.buffer = self._backend.zeros((1 + columns * rows, layout.face_size), dtype)
+        self._wanted: list[tuple[Any, str, np.ndarray, int]] = []
+
+        self.stations = {group: Station() for group in tree.groups}
+        data, on_walls = self._claim(1, walls.count, 1)
+        self.data = data.reshape(columns, walls.count, layout.face_size)
+        solved = self._route_upward(tree, tree.wall_faces[~closure.fixed], on_walls[0, ~closure.fixed])
+        self._route_downward(tree, solved, tree.wall_faces[closure.fixed], on_walls[0, closure.fixed])
+
+        self.lift: Fetch | None = None
+        lifted = np.unique(walls.leaf[closure.fixed])
+        if lifted.size:
+            places = np.zeros(tree.leaf_faces.size, np.int64)
+            places[walls.slot[closure.fixed]] = on_walls[0, closure.fixed]
+            self._want(self, "lift", self._rows(places.reshape(-1, layout.sides)[lifted]), 1)
+            self.lift_rows = self._backend.asarray(self._rows(self._leaf_places[lifted]))
+        self._allocate_scratch(dtype)
+
+    def _claim(self, boxes: int, faces: int, batches: int) -> tuple[Array, np.ndarray]:
+        """Rows for `faces` of each box: their view, and their places `(boxes, faces)`."""
+        start, columns = self._filled, self._columns
+        self._filled += boxes * columns * faces
+        first = start + np.arange(boxes)[:, None] * columns * faces + np.arange(faces)
+        shape = batches, boxes // batches * columns, faces * self._face_size
+        return self.buffer[start : self._filled].reshape(shape), first * self._base + faces
+
+    def _rows(self, places: np.ndarray) -> np.ndarray:
+        """The rows `(..., columns, faces)` of the faces at `places (..., faces)`."""
+        first, step = np.divmod(places[..., None, :], self._base)
+        return np.asarray(first + step * np.arange(self._columns)[:, None])
+
+    def _want(self, owner: Any, name: str, index: np.ndarray, batches: int) -> None:
+        self._wanted.append((owner, name, index, batches))
+
+    def _route_upward(self, tree: Tree, faces: np.ndarray, places: np.ndarray) -> dict[Group, np.ndarray]:
+        """Give each group its rows; `faces` and `places` list the shares that await a merge."""
+        number = np.full(tree.lattice.size * tree.layout.grid.ndim, -1, np.int32)
+
+        def collect(wanted: np.ndarray) -> np.ndarray:
+            nonlocal faces, places
+            number[wanted.ravel()] = np.arange(wanted.size)
+            hit = number[faces] >= 0
+            table = tabulate(number[faces[hit]], places[hit])[1]
+            number[wanted.ravel()] = -1
+            faces, places = faces[~hit], places[~hit]
+            return self._rows(np.maximum(table, 0).reshape(len(table), *wanted.shape))
+
+        solved = {}
+        for group, station in self.stations.items():
+            batches = group.batches.count
+            if group is tree.groups[0]:  # leaves are stored like a state, right-hand side first
+                flux, claimed = self._claim(1, group.exterior.size, 1)
+                station.flux = flux.reshape(self._columns, tree.layout.count, -1)
+                self._leaf_places = claimed = claimed.reshape(group.exterior.shape)
+            else:
+                station.flux, claimed = self._claim(*group.exterior.shape, batches)
+            if group.interface.size:
+                self._want(station, "shares", collect(group.interface), batches)
+                station.interface, solved[group] = self._claim(*group.interface.shape, batches)
+            faces, places = np.append(faces, group.exterior), np.append(places, claimed)
+            if group.receiver is not None:
+                self._want(station, "report", collect(group.exterior), 1)
+                faces, places = faces[:0], places[:0]
+        return solved
+
+    def _route_downward(
+        self, tree: Tree, solved: dict[Group, np.ndarray], fixed: np.ndarray, data: np.ndarray
+    ) -> None:
+        # Merges see zero on Dirichlet faces: the leaves have accounted for the values there.
+        place = np.zeros(tree.lattice.size * tree.layout.grid.ndim, np.int64)
+        for group, station in reversed(self.stations.items()):
+            if group.receiver is not None:
+                station.given, place[group.exterior] = self._claim(*group.exterior.shape, 1)
+            if group is tree.groups[0]:
+                place[fixed] = data
+                self._want(station, "exterior", self._rows(place[group.exterior].ravel()), self._columns)
+            elif group.exterior.size:
+                self._want(station, "exterior", self._rows(place[group.exterior]), group.batches.count)
+            if group in solved:
+                place[group.interface] = solved[group]
+
+    def _allocate_scratch(self, dtype: Any) -> None:
+        """One gather is used up before the next begins, so all share their scratch space."""
+        backend, f = self._backend, self._face_size
+        scratch = backend.empty((max(index.size for _, _, index, _ in self._wanted) * f,), dtype)
+        merges = [station for station in self.stations.values() if station.interface is not None]
+        jumps = backend.empty((max((s.interface.size for s in merges), default=0),), dtype)
+        for station in merges:
+            station.jump = jumps[: station.interface.size].reshape(station.interface.shape)
+        for owner, name, index, batches in self._wanted:
+            rows = scratch[: math.prod(index.shape) * f]
+            terms = index.shape[:1] if name in ("shares", "report") else ()
+            values = rows.reshape(*terms, batches, -1, index.shape[-1] * f)
+            setattr(owner, name, Fetch(backend.asarray(index), rows.reshape(*index.shape, f), values))
+        self._wanted.clear()
+
+    def fetch(self, fetch: Fetch) -> Array:
+        """Gather. The result is valid until the next call."""
+        self._backend.gather(self.buffer, fetch.index, fetch.rows)
+        return fetch.values

@@ -1,0 +1,1 @@
+"""What users state: operators, boundary conditions, problems, and the checks on them."""

@@ -1,0 +1,1 @@
+"""Chebyshev polynomials, the grid, and the layout of its values by leaf."""
