@@ -1,13 +1,14 @@
 """Where arrays live and how they travel. Nothing outside this folder knows CuPy or MPI."""
 
 from .base import Array, Backend, on_device, to_host
-from .choice import host, select_backend
+from .choice import describe_device, host, select_backend
 from .ranks import Ranks, select_ranks
 
 __all__ = [
     "Array",
     "Backend",
     "Ranks",
+    "describe_device",
     "host",
     "on_device",
     "select_backend",

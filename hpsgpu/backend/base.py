@@ -105,6 +105,11 @@ class Backend(ABC):
         self.times(weights, stack[:count].reshape(count, -1), out)
         return out
 
+    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
+        """Write `x + factor * y` to `out`, with no temporary."""
+        self.xp.multiply(y, factor, out=out)
+        out += x
+
     def require_memory(self, needed: float, what: str, remedy: str) -> None:
         """Raise `MemoryError` unless `needed` bytes are free."""
         free = self.free_bytes()

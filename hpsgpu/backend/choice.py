@@ -23,6 +23,14 @@ def _announce_fallback(cause: str) -> None:
     warn(f"Running on the CPU, as HPSGPU_FALLBACK=cpu allows. {cause}")
 
 
+def describe_device() -> str:
+    """The default GPU, or why there is none."""
+    try:
+        return CUDA(None).describe()
+    except BackendUnavailableError as error:
+        return f"none. {error}"
+
+
 def select_backend(name: str, turn: int | None = None) -> Backend:
     """The backend called `name`. Ranks that share a machine pass their `turn` at its GPUs."""
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", name) if isinstance(name, str) else None

@@ -89,7 +89,9 @@ class CPU(Backend):
         elif count >= 4 * parts or count % parts == 0:
             TEAM.run(lambda s: _product(x[s], matrices[s], out[s], add), even_slices(count, parts))
         elif 2 * rows >= columns:
-            TEAM.run(lambda s: _product(x[:, s], matrices, out[:, s], add), even_slices(rows, parts))
+            TEAM.run(
+                lambda s: _product(x[:, s], matrices, out[:, s], add), even_slices(rows, parts)
+            )
         else:
             TEAM.run(
                 lambda s: _product(x, matrices[..., s], out[..., s], add),

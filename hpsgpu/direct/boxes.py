@@ -57,7 +57,9 @@ class Lattice:
         """The faces on one side of a box at the origin, not yet wrapped."""
         axis, end = divmod(side, 2)
         layer = np.indices(replaced(shape, axis, 1)).reshape(len(shape), -1)
-        return np.asarray(axis * self.size + self.strides @ layer + end * shape[axis] * self.strides[axis])
+        return np.asarray(
+            axis * self.size + self.strides @ layer + end * shape[axis] * self.strides[axis]
+        )
 
     def exterior(self, box: Box) -> np.ndarray:
         """The faces on the open sides of a box at the origin, not yet wrapped."""
@@ -101,5 +103,7 @@ class Lattice:
                     closed = [False] * len(closed)
                 elif all(n < whole for n, whole in zip(shape, self.grid.leaves, strict=True)):
                     closed = [c and not s for c, s in zip(closed, shareable, strict=True)]
-            parts.append((Box(shape, tuple(closed), ranks[end]), end * cut * int(self.strides[axis])))
+            parts.append(
+                (Box(shape, tuple(closed), ranks[end]), end * cut * int(self.strides[axis]))
+            )
         return parts

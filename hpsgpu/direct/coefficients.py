@@ -51,9 +51,13 @@ class Coefficients:
             second |= mixed | {(b, a): values for (a, b), values in mixed.items()}
         first = {axis: self._sample(field) for axis, field in form.first.items()}
         zeroth = self._sample(form.zeroth)
-        self._require_elliptic(second, form.divergence, either_sign=not (form.divergence or parabolic))
+        self._require_elliptic(
+            second, form.divergence, either_sign=not (form.divergence or parabolic)
+        )
 
-        self.classes = classify(layout.count, *sampled.values(), *first.values(), zeroth, *layout.stretch)
+        self.classes = classify(
+            layout.count, *sampled.values(), *first.values(), zeroth, *layout.stretch
+        )
         self.terms = self._terms(second, first, zeroth, form.divergence)
         self.plain = self._across({(a, a): np.ones((1, 1)) for a in range(layout.grid.ndim)})
         self.conormal = self._across(second)
@@ -123,7 +127,9 @@ class Coefficients:
     def _require_elliptic(self, second: Matrix, divergence: bool, either_sign: bool) -> None:
         d = self._layout.grid.ndim
         # Turning by 45 degrees either way admits an imaginary diffusion, as in Schroedinger's.
-        turns = np.exp(0.25j * np.pi * np.arange(8)) if either_sign else np.array([1, 1 + 1j, 1 - 1j])
+        turns = (
+            np.exp(0.25j * np.pi * np.arange(8)) if either_sign else np.array([1, 1 + 1j, 1 - 1j])
+        )
 
         def lowest(turn: complex) -> np.ndarray:
             """The least eigenvalue of the matrix's real symmetric part, relative to its diagonal."""
@@ -181,7 +187,9 @@ class Coefficients:
         def factors(column: list[int], signs: tuple[int, int]) -> np.ndarray:
             """For the faces across each axis `a`, the factor of the derivative along `column[a]`."""
             sides = [
-                sign * self._on_side(matrix.get((a, b), np.zeros((1, 1))), 2 * a + end) * layout.stretch[b]
+                sign
+                * self._on_side(matrix.get((a, b), np.zeros((1, 1))), 2 * a + end)
+                * layout.stretch[b]
                 for a, b in enumerate(column)
                 for end, sign in enumerate(signs)
             ]
@@ -196,6 +204,8 @@ class Coefficients:
         a, worst = side // 2, np.zeros(self._layout.count)
         for (row, b), values in second.items():
             if row == a != b:
-                mixed, own, other = (self._on_side(v, side) for v in (values, second[a, a], second[b, b]))
+                mixed, own, other = (
+                    self._on_side(v, side) for v in (values, second[a, a], second[b, b])
+                )
                 worst = np.maximum(worst, np.abs(mixed / np.sqrt(np.abs(own * other))).max(axis=1))
         return worst

@@ -1,8 +1,9 @@
 """Face values from interior ones: the solve with the identity, without a second factorization.
 
 The flux through a face depends on the face itself some `p^2` times more strongly than on the
-opposite faces of its two leaves, and on no other. So Jacobi's iteration over faces reaches
-rounding error in about eight sweeps. Their number is found once, and then fixed.
+opposite faces of its two leaves. So Jacobi's iteration over faces reaches rounding error in about
+eight sweeps; tangential fluxes couple adjacent faces too, and take more. The number of sweeps is
+found once, and then fixed.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ class FaceSolver:
     """Finds the faces on which flux is continuous and the boundary conditions hold."""
 
     def __init__(self, equations: Collocation, walls: Walls, closure: Closure) -> None:
-        self._equations = equations
+        self.equations = equations
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
         xp, f = backend.xp, layout.face_size
         # A slot is one side of one leaf. A face has two, or one at a wall or the block's border.
@@ -40,35 +41,34 @@ class FaceSolver:
         self._minus_counted = backend.asarray(-1.0 * counted[..., None], np.finfo(dtype).dtype)
         self._weight = backend.asarray(closure.weight, dtype)
 
-        def by_face(factors: Array) -> Array:
+        self._loss = backend.zeros((len(distinct), f), dtype)
+        self._loss[self._on_wall] = backend.asarray(closure.loss + closure.fixed[:, None], dtype)
+
+        def by_slot(factors: Array) -> Array:
             every = xp.broadcast_to(factors, (layout.count, layout.faces_size)).reshape(-1, f)
             return backend.take(every, self._slots) * -self._minus_counted
 
-        normal = by_face(equations.normal)
-        self._coupling = -equations.leaf.across * normal
-        diagonal = equations.leaf.own * self._across_ranks(xp.sum(normal, axis=0))
-        diagonal[backend.asarray(fixed)] = 1
+        normal = by_slot(equations.normal)
+        diagonal = equations.leaf.own * xp.sum(normal, axis=0) + self._loss
         self._inverses = None
-        if layout.ranks.maximum(bool(equations.tangential) or closure.is_oblique):
+        if layout.ranks.maximum(bool(equations.tangential)):
             blocks = backend.asarray(np.eye(f), dtype) * diagonal[:, None]
-            for j, matrix in enumerate(equations.leaf.tangents):
-                factors = equations.tangential[j] if equations.tangential else 0 * equations.normal
-                blocks += matrix * self._across_ranks(xp.sum(by_face(factors), axis=0))[:, None]
-            if closure.blocks is not None:
-                blocks[self._on_wall] += backend.asarray(closure.blocks, dtype)
+            sides = backend.asarray(np.arange(layout.sides))
+            for factor, matrix in equations.tangents(dtype):
+                own = matrix.reshape(layout.sides, f, layout.sides, f)[sides, :, sides, :]
+                own = backend.take(own, backend.asarray(slots % layout.sides))
+                blocks += xp.sum(own * by_slot(factor)[:, :, None], axis=0)
+            self._across_ranks(blocks.swapaxes(0, 1))
             self._inverses = backend.empty(blocks.shape, dtype)
             backend.invert(blocks, self._inverses)
-            self._gain = backend.asarray(np.ones((1, 1)), dtype)
         else:
-            if closure.blocks is not None:
-                diagonal[self._on_wall] += backend.asarray(closure.blocks.diagonal(0, 1, 2), dtype)
-            self._gain = 1 / diagonal
-            self._coupling *= self._gain
+            self._gain = 1 / self._across_ranks(diagonal)
+            self._coupling = -equations.leaf.across * normal * self._gain
         self._sweeps = self._count_sweeps(np.cos(distinct[:, None] % 1009 * 0.7 + np.arange(f)))
 
     def _find_borders(self, slots: np.ndarray, on_wall: np.ndarray) -> list[tuple[int, Array]]:
         """For each neighbouring rank, the faces that we share with it, in their global order."""
-        layout, grid = self._equations.layout, self._equations.layout.grid
+        layout, grid = self.equations.layout, self.equations.layout.grid
         border = np.setdiff1d(np.flatnonzero((slots >= 0).sum(axis=0) == 1), on_wall)
         leaf, side = np.divmod(slots[0, border], layout.sides)
         beyond = layout.positions[:, leaf].T
@@ -84,7 +84,7 @@ class FaceSolver:
 
     def _across_ranks(self, partial: Array) -> Array:
         """Add in place what other ranks have for the same faces, `(..., faces, face_size)`."""
-        backend, ranks = self._equations.backend, self._equations.layout.ranks
+        backend, ranks = self.equations.backend, self.equations.layout.ranks
         for rank, faces in self._borders:
             ranks.send(to_host(backend.take(partial, faces, -2)), rank)
         for rank, faces in self._borders:
@@ -92,7 +92,7 @@ class FaceSolver:
         return partial
 
     def _count_sweeps(self, error: np.ndarray) -> int:
-        equations = self._equations
+        equations = self.equations
         values = equations.backend.asarray(error[None], equations.dtype)
         for sweeps in range(_MOST_SWEEPS):
             values = self._sweep(values, 0)
@@ -105,39 +105,46 @@ class FaceSolver:
         )
 
     def _sweep(self, values: Array, known: Array) -> Array:
-        pulls = self._equations.backend.take(values, self._opposite, 1)
-        pulls *= self._coupling
-        total = pulls[:, 0] + pulls[:, -1] if pulls.shape[1] == 2 else pulls[:, 0]
-        total += known
-        return self._settle(total)
-
-    def _settle(self, total: Array) -> Array:
-        total = self._across_ranks(total)
+        """One iteration on `values (columns, faces, face_size)`."""
+        backend, layout = self.equations.backend, self.equations.layout
         if self._inverses is None:
-            return total
-        backend = self._equations.backend
+            pulls = backend.take(values, self._opposite, 1)
+            pulls *= self._coupling
+            total = pulls[:, 0] + pulls[:, 1] if pulls.shape[1] == 2 else pulls[:, 0]
+            total += known
+            return self._across_ranks(total)
+        faces = backend.take(values, self._face, 1).reshape(-1, layout.count, layout.faces_size)
+        inflow = self._inflow(self.equations.flux_of_faces(faces))
+        residual = self._across_ranks(known + inflow - self._loss * values)
         # Real blocks stay real: the two parts of complex values are more rows.
-        split = total.dtype != self._inverses.dtype
-        rows = backend.xp.concat([total.real, total.imag]) if split else total
-        out = backend.empty(rows.shape, rows.dtype)
-        backend.apply(rows.swapaxes(0, 1), self._inverses, out.swapaxes(0, 1))
-        return out[: len(total)] + 1j * out[len(total) :] if split else out
+        split = values.dtype != self._inverses.dtype
+        rows = backend.xp.concat([residual.real, residual.imag]) if split else residual
+        change = backend.empty(rows.shape, rows.dtype)
+        backend.apply(rows.swapaxes(0, 1), self._inverses, change.swapaxes(0, 1))
+        return values + (change[: len(values)] + 1j * change[len(values) :] if split else change)
+
+    def _inflow(self, flux: Array) -> Array:
+        """Minus the sum on each face of its leaves' `flux`; zero on Dirichlet faces."""
+        backend, layout = self.equations.backend, self.equations.layout
+        by_slot = flux.reshape(-1, layout.count * layout.sides, layout.face_size)
+        shares = backend.take(by_slot, self._slots, 1)
+        shares *= self._minus_counted
+        return backend.xp.sum(shares, axis=1)
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces `(..., leaves, faces_size)`; the arguments are those of `Solver.solve`."""
-        equations, backend, layout = self._equations, self._equations.backend, self._equations.layout
-        lead, f = interior.shape[:-2], layout.face_size
-        flux = backend.times(interior, layout.leaf(interior.dtype).normal)
-        flux *= equations.normal
+        backend, layout = self.equations.backend, self.equations.layout
+        lead, flux = interior.shape[:-2], self.equations.flux_of_interior(interior)
         if offset is not None:
             flux += offset
-        shares = backend.take(flux.reshape(-1, layout.count * layout.sides, f), self._slots, 1)
-        shares *= self._minus_counted
-        known = backend.xp.sum(shares, axis=1)
+        known = self._inflow(flux)
         if data is not None and self._on_wall.size:
-            known.reshape(*lead, -1, f)[..., self._on_wall, :] += self._weight * data
-        known *= self._gain
-        values = self._settle(known.copy())
+            known.reshape(*lead, -1, layout.face_size)[..., self._on_wall, :] += self._weight * data
+        if self._inverses is None:
+            known *= self._gain
+            values = self._across_ranks(known.copy())
+        else:
+            values = self._sweep(backend.zeros(known.shape, known.dtype), known)
         for _ in range(self._sweeps):
             values = self._sweep(values, known)
         return backend.take(values, self._face, 1).reshape(*lead, layout.count, -1)

@@ -59,7 +59,13 @@ class Factorization:
     """
 
     def __init__(
-        self, grid: Grid, operator: Operator, boundary: Any, backend: str, precision: Precision, ranks: Ranks
+        self,
+        grid: Grid,
+        operator: Operator,
+        boundary: Any,
+        backend: str,
+        precision: Precision,
+        ranks: Ranks,
     ) -> None:
         instance(grid, "grid", Grid)
         instance(operator, "operator", Operator)
@@ -72,10 +78,14 @@ class Factorization:
         with layout.backend.working():
             self._walls = Walls(layout)
             self._values = self._boundary_values(self._sides)
-            self._system = system = System(self._walls, operator, self._sides, precision.real, False)
+            self._system = system = System(
+                self._walls, operator, self._sides, precision.real, False
+            )
             self._dtype = precision.of(system.is_complex)
             fields = _FIELDS_PER_SOLVE * state_bytes(grid, ranks, self._dtype)
-            require_room(layout.backend, ranks, system.footprint.peak + fields, f"Factorizing on {grid}")
+            require_room(
+                layout.backend, ranks, system.footprint.peak + fields, f"Factorizing on {grid}"
+            )
             self._solver = system.factor()
 
     @property
@@ -106,7 +116,9 @@ class Factorization:
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
             source = backend.asarray(source, dtype)
             if not source.size:
-                return layout.collect(backend.empty((*source.shape[:-2], *map(len, layout.owned)), dtype))
+                return layout.collect(
+                    backend.empty((*source.shape[:-2], *map(len, layout.owned)), dtype)
+                )
             interior = backend.empty(source.shape, dtype)
             faces = self._solver.solve(source, values[0], interior)
             rim = layout.rim(interior, faces)
@@ -120,7 +132,13 @@ class Factorization:
             count = math.prod(field.array.shape[: -grid.ndim])
             if count > 1:
                 needed = count * _FIELDS_PER_SOLVE * state_bytes(grid, layout.ranks, self._dtype)
-                require_room(layout.backend, layout.ranks, needed, f"Solving for {count} right-hand sides", "Pass fewer at a time.")
+                require_room(
+                    layout.backend,
+                    layout.ranks,
+                    needed,
+                    f"Solving for {count} right-hand sides",
+                    "Pass fewer at a time.",
+                )
             return layout.to_leaves(layout.backend.asarray(field.array[(..., *layout.block)]))
         if field.parts and all(part.array is not None for part in field.parts):  # device arrays
             return layout.backend.xp.stack([self._right_hand_side(p.array) for p in field.parts])
@@ -129,8 +147,12 @@ class Factorization:
         if field.is_number:
             values = sample(field, grid, ())[0]
         else:
-            values = layout.backend.asarray(sample(field, grid, layout.points(layout.sorted_points[0]))[0])
-        out = layout.backend.empty(shape, self._precision.complex if is_complex(values) else self._dtype)
+            values = layout.backend.asarray(
+                sample(field, grid, layout.points(layout.sorted_points[0]))[0]
+            )
+        out = layout.backend.empty(
+            shape, self._precision.complex if is_complex(values) else self._dtype
+        )
         out[...] = values
         return out
 

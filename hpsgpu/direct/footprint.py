@@ -50,13 +50,19 @@ def state_bytes(grid: Grid, ranks: Ranks, dtype: np.dtype) -> float:
     return math.prod(grid.shape) * dtype.itemsize / ranks.size
 
 
-def require_room(backend: Backend, ranks: Ranks, needed: float, what: str, remedy: str = REMEDY) -> None:
+def require_room(
+    backend: Backend, ranks: Ranks, needed: float, what: str, remedy: str = REMEDY
+) -> None:
     """Raise `MemoryError` unless every rank on this machine can have `needed` bytes."""
     if needed > 1e7:  # asking takes longer than a small solve
-        backend.require_memory(needed * (1 if backend.is_device else ranks.neighbours), what, remedy)
+        backend.require_memory(
+            needed * (1 if backend.is_device else ranks.neighbours), what, remedy
+        )
 
 
 def require_room_to_plan(grid: Grid, ranks: Ranks) -> None:
     """Planning holds indices and coefficients on the host: several numbers per point."""
     needed = 8 * state_bytes(grid, ranks, np.dtype(float))
-    require_room(host(), ranks, needed, f"Even to set up {grid}, with {math.prod(grid.shape):,} points,")
+    require_room(
+        host(), ranks, needed, f"Even to set up {grid}, with {math.prod(grid.shape):,} points,"
+    )

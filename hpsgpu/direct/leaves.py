@@ -43,7 +43,9 @@ def is_diagonalized(equations: Collocation, batches: Batches) -> bool:
 class DenseLeaves:
     """An explicit inverse for each batch of equal leaves."""
 
-    def __init__(self, equations: Collocation, batches: Batches, scale: float, shift: float, dtn: Array) -> None:
+    def __init__(
+        self, equations: Collocation, batches: Batches, scale: float, shift: float, dtn: Array
+    ) -> None:
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
         self._backend, self._normal = backend, equations.leaf.normal
         m, e = layout.interior_size, layout.faces_size
@@ -56,10 +58,15 @@ class DenseLeaves:
         # Derivatives are sparse, so a leaf's matrix is assembled from their nonzero entries.
         unit = np.eye(m + e)
         reference = Leaf(layout.grid.p, layout.grid.ndim, host(), float)
-        matrices = {axes: reference.derivative(unit[:, :m], unit[:, m:], axes) for axes in equations.terms}
+        matrices = {
+            axes: reference.derivative(unit[:, :m], unit[:, m:], axes) for axes in equations.terms
+        }
         filled = np.flatnonzero(reduce(np.logical_or, matrices.values(), unit[:, :m]))
         sign = np.where(filled < m * m, 1, -1)  # the faces' part goes to the right-hand side
-        entries = {axes: backend.asarray(scale * sign * d.ravel()[filled], dtype) for axes, d in matrices.items()}
+        entries = {
+            axes: backend.asarray(scale * sign * d.ravel()[filled], dtype)
+            for axes, d in matrices.items()
+        }
         shifted = backend.asarray(shift * unit[:, :m].ravel()[filled], dtype)
         where, equation = backend.asarray(filled), backend.asarray(filled % m)
 
@@ -68,7 +75,9 @@ class DenseLeaves:
             values = shifted
             for axes, factor in equations.terms.items():
                 own = equations.of(factor, leaves)
-                values = values + entries[axes] * (backend.take(own, equation, 1) if own.shape[1] > 1 else own)
+                values = values + entries[axes] * (
+                    backend.take(own, equation, 1) if own.shape[1] > 1 else own
+                )
             matrix = backend.zeros((len(leaves), m + e, m), dtype)
             matrix.reshape(len(leaves), -1)[:, where] = values
             backend.invert(matrix[:, :m], self._inverse[part])
@@ -96,7 +105,9 @@ class DenseLeaves:
             grouped = backend.take(x.swapaxes(0, 1), self._order[0]).reshape(batches, -1, inner)
             product = backend.empty((*grouped.shape[:2], m), x.dtype)
             backend.apply(grouped, matrices, product)
-            result = backend.take(product.reshape(leaves, columns, m), self._order[1]).swapaxes(0, 1)
+            result = backend.take(product.reshape(leaves, columns, m), self._order[1]).swapaxes(
+                0, 1
+            )
             if add:
                 out += result
             else:
@@ -110,7 +121,9 @@ class DiagonalizedLeaves:
     coefficients, so each stores only its eigenvalues, and a solve costs `O(p^(d+1))`.
     """
 
-    def __init__(self, equations: Collocation, batches: Batches, scale: float, shift: float, dtn: Array) -> None:
+    def __init__(
+        self, equations: Collocation, batches: Batches, scale: float, shift: float, dtn: Array
+    ) -> None:
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
         self._backend, self._ndim = backend, layout.grid.ndim
         d, n, m, e = layout.grid.ndim, layout.grid.p - 2, layout.interior_size, layout.faces_size
@@ -126,8 +139,14 @@ class DiagonalizedLeaves:
         outward = {0: -first[:1, 1:-1], -1: first[-1:, 1:-1]}
         normal = np.vstack([by_axis(vectors, outward[end] @ vectors, a) for a, end in sides])
         lifting = np.hstack([by_axis(inverse, -inverse @ second[:, [end]], a) for a, end in sides])
-        self._normal, self._lifting = backend.asarray(normal.T, dtype), backend.asarray(lifting, dtype)
-        self._to_modes, self._from_modes = backend.asarray(inverse, dtype), backend.asarray(vectors.T, dtype)
+        self._normal, self._lifting = (
+            backend.asarray(normal.T, dtype),
+            backend.asarray(lifting, dtype),
+        )
+        self._to_modes, self._from_modes = (
+            backend.asarray(inverse, dtype),
+            backend.asarray(vectors.T, dtype),
+        )
 
         xp, factors = backend.xp, [scale * equations.terms[a, a] for a in range(d)]
         eigenvalues = shift + scale * equations.terms.get((), 0)
@@ -137,7 +156,9 @@ class DiagonalizedLeaves:
         gains = 1 / eigenvalues  # (leaves or 1, interior)
         self._gains = backend.asarray(gains.T)[:, None]
         width = max(map(len, factors)), 2 * layout.face_size
-        self._face_factors = xp.concat([xp.broadcast_to(factor, width) for factor in factors], axis=1)
+        self._face_factors = xp.concat(
+            [xp.broadcast_to(factor, width) for factor in factors], axis=1
+        )
         self.stored = [self._normal, self._lifting, self._gains, self._face_factors]
 
         def work(part: slice) -> None:

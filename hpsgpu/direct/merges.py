@@ -20,7 +20,7 @@ class Merge:
 
 
 def merge(
-    backend: Backend, group: Group, children: list[Array], wall_blocks: Array, face_size: int
+    backend: Backend, group: Group, children: list[Array], wall_loss: Array, face_size: int
 ) -> tuple[Merge, Array]:
     """The merges of `group` and its boxes' DtN operators, from those of the `children`.
 
@@ -49,9 +49,10 @@ def merge(
             _add_blocks(ie, operators, child.to_interface, child.to_exterior)
             _add_blocks(ei, operators, child.to_exterior, child.to_interface)
         if group.walls is not None:
-            places, faces = backend.asarray(group.walls[0]), backend.asarray(group.walls[1][part].T)
-            by_face = ii.reshape(boxes, -1, face_size, i // face_size, face_size)
-            by_face[:, places, :, places, :] += backend.take(wall_blocks, faces)
+            places, faces = group.walls
+            points = (places[:, None] * face_size + np.arange(face_size)).ravel()
+            loss = backend.take(wall_loss, backend.asarray(faces[part]))
+            ii.reshape(boxes, -1)[:, backend.asarray(points * (i + 1))] += loss.reshape(boxes, -1)
         if i:
             ii *= -1
             backend.invert(ii, result.jump_to_interface[part])

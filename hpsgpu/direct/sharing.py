@@ -10,7 +10,9 @@ def classify(count: int, *features: np.ndarray) -> np.ndarray:
 
     Numbers go by first appearance. A feature with one row holds for all items.
     """
-    varying = [np.ascontiguousarray(f).reshape(count, -1) for f in features if len(f) > 1 and f.size]
+    varying = [
+        np.ascontiguousarray(f).reshape(count, -1) for f in features if len(f) > 1 and f.size
+    ]
     if not varying:
         return np.zeros(count, np.intp)
     rows = np.hstack([feature.view(np.uint8) for feature in varying])

@@ -41,7 +41,7 @@ class Solver:
             elif group.children:
                 children = [dtn[child.group] for child in group.children]
                 self._merges[group], dtn[group] = merge(
-                    backend, group, children, system.wall_blocks, layout.face_size
+                    backend, group, children, system.wall_loss, layout.face_size
                 )
                 del children
                 readers.subtract(child.group for child in group.children)
@@ -97,7 +97,9 @@ class Solver:
         if data is None:
             space.data[...] = 0
             return
-        backend.xp.multiply(data, self._system.wall_factor, out=space.data.reshape(*lead, *space.data.shape[1:]))
+        backend.xp.multiply(
+            data, self._system.wall_factor, out=space.data.reshape(*lead, *space.data.shape[1:])
+        )
         if space.lift:
             values = space.fetch(space.lift).reshape(len(self._lift), -1, self._lift.shape[1])
             flux = backend.take(space.buffer, space.lift_rows)
@@ -116,7 +118,9 @@ class Solver:
                 if station.exterior:
                     backend.apply(station.interface, operators.interface_to_flux, station.flux)
             if station.report and group.receiver is not None:
-                ranks.send(to_host(backend.xp.sum(space.fetch(station.report), axis=0)), group.receiver)
+                ranks.send(
+                    to_host(backend.xp.sum(space.fetch(station.report), axis=0)), group.receiver
+                )
 
     def _downward(self, space: Workspace) -> None:
         backend, ranks = self._system.layout.backend, self._system.layout.ranks

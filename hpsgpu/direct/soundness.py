@@ -42,9 +42,17 @@ def require_sound(system: System, solver: Solver, scale: float, shift: float) ->
     doubtful, hopeless = _LIMITS[np.finfo(system.dtype).dtype.itemsize]
     if error <= doubtful:
         return
-    finding = f"a test solve has the relative error {error:.0e}" if np.isfinite(error) else "a test solve fails"
+    finding = (
+        f"a test solve has the relative error {error:.0e}"
+        if np.isfinite(error)
+        else "a test solve fails"
+    )
     if resonant:
-        remedy = "Use a smaller dt." if shift else "If the whole domain is not at an eigenvalue, change the number of leaves or move their breaks."
+        remedy = (
+            "Use a smaller dt."
+            if shift
+            else "If the whole domain is not at an eigenvalue, change the number of leaves or move their breaks."
+        )
         raise SingularOperatorError(
             f"The operator is singular, or nearly, on the domain or on one of its leaves or boxes "
             f"({finding}): the reaction coefficient is at a resonance. {remedy}"
@@ -55,5 +63,7 @@ def require_sound(system: System, solver: Solver, scale: float, shift: float) ->
         + (", or use float64." if doubtful > 1e-8 else ".")
     )
     if not error <= hopeless:
-        raise SingularOperatorError(f"The operator is singular to working precision ({finding}). {advice}")
+        raise SingularOperatorError(
+            f"The operator is singular to working precision ({finding}). {advice}"
+        )
     warn(f"The operator is ill-conditioned: {finding}. {advice}")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array
 from ..errors import SingularOperatorError
 from ..model.boundary import Sides
 from ..model.operator import Operator, form_of
@@ -15,6 +15,7 @@ from .collocation import Collocation
 from .faces import FaceSolver
 from .footprint import Footprint, footprint
 from .leaves import is_diagonalized
+from .sharing import classify
 from .solver import Solver
 from .soundness import require_sound
 from .tree import Tree
@@ -35,28 +36,38 @@ class System:
         parabolic: Whether `L` is to be stepped in time, which fixes the sign of its diffusion.
     """
 
-    def __init__(self, walls: Walls, operator: Operator, sides: Sides, real: np.dtype, parabolic: bool) -> None:
+    def __init__(
+        self, walls: Walls, operator: Operator, sides: Sides, real: np.dtype, parabolic: bool
+    ) -> None:
         self.walls, self.layout = walls, walls.layout
         backend = self.layout.backend
-        self.coefficients = Coefficients(form_of(operator, self.layout.grid), self.layout, parabolic)
+        self.coefficients = Coefficients(
+            form_of(operator, self.layout.grid), self.layout, parabolic
+        )
         self.closure = closure = Closure(walls, sides, self.coefficients, real)
         anchored = closure.anchored or () in self.coefficients.terms
         flags = [self.coefficients.is_complex or closure.is_complex, anchored]
         self.is_complex, self._anchored = map(bool, self.layout.ranks.maximum(flags))
         self.dtype: np.dtype = np.result_type(real, 1j if self.is_complex else 1)
-        self.equations = Collocation(self.layout, self.coefficients, self.dtype)
+        self.equations = Collocation(self.layout, self.coefficients, closure.flux, self.dtype)
         self.rim = DirichletRim(walls, closure, real)
-        self.wall_blocks: Array = None
-        if closure.blocks is not None:
-            self.wall_blocks = backend.asarray(closure.blocks, self.dtype)
+        self.wall_loss = backend.asarray(closure.loss, self.dtype)
         # A Dirichlet value is used as it is; any other is a share of the flux on its face.
-        self.wall_factor = backend.asarray(np.where(closure.fixed[:, None], 1, -closure.weight), self.dtype)
+        self.wall_factor = backend.asarray(
+            np.where(closure.fixed[:, None], 1, -closure.weight), self.dtype
+        )
+        alpha = np.where(closure.fixed[:, None], 1, closure.loss / closure.weight)
+        self.wall_alpha = backend.asarray(alpha, self.dtype)
         self._workspaces: dict[int, Workspace] = {}
+        self._kept = math.inf if parabolic else _WORKSPACES_KEPT
 
     @cached_property
     def tree(self) -> Tree:
         """The plan of the merges."""
-        return Tree(self.walls, self.closure, self.coefficients.classes)
+        classes = classify(
+            self.layout.count, self.coefficients.classes, *self.closure.flux.tangential
+        )
+        return Tree(self.walls, self.closure, classes)
 
     @cached_property
     def face_solver(self) -> FaceSolver:
@@ -74,11 +85,18 @@ class System:
         """The buffers for solves with this many right-hand sides."""
         space = self._workspaces.pop(columns, None)
         if space is None:
-            if len(self._workspaces) == _WORKSPACES_KEPT:
+            if len(self._workspaces) >= self._kept:
                 del self._workspaces[next(iter(self._workspaces))]
             space = Workspace(self.tree, self.walls, self.closure, columns, self.dtype)
         self._workspaces[columns] = space
         return space
+
+    def prepare(self, dtype: np.dtype, columns: int) -> None:
+        """Upload now what restoring faces, and solving for `columns` of `dtype`, would later."""
+        self.layout.leaf(dtype)
+        self.face_solver.equations.tangents(dtype)
+        if columns:
+            self.workspace(columns if dtype == self.dtype else 2 * columns)
 
     def factor(self, scale: float = 1.0, shift: float = 0.0) -> Solver:
         """Factorize `scale * L + shift`, and check the result."""

@@ -60,7 +60,9 @@ class Tree:
             if box.owner == rank:
                 joint = box, origin, receiver
             receiver = box.owner
-            box, offset = next(c for c in lattice.children(box, self._shareable) if rank in c[0].ranks)
+            box, offset = next(
+                c for c in lattice.children(box, self._shareable) if rank in c[0].ranks
+            )
             origin += offset
         self._plan_subtree(box, origin)
         self.groups[-1].receiver = receiver
@@ -128,7 +130,7 @@ class Tree:
 
         group = Group(box, batches, lattice.placed(origins[batches.order], exterior))
         group.interface = placed[batches.order]
-        if wall_places.size and closure.blocks is not None:
+        if wall_places.size and closure.loss.any():
             group.walls = wall_places, wall_numbers[batches.first]
         size = self.layout.face_size
         for (child, _, _, batch), faces in zip(parts, fronts, strict=True):

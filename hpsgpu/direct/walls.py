@@ -7,13 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array, host
+from ..backend import Array
 from ..errors import warn
 from ..model.boundary import SIDES, Condition, Dirichlet, Flux, Robin, Sides
 from ..model.field import Field
 from ..model.sampling import Sampler, is_complex, sample_scalar, store
 from ..spectral.layout import Layout, Points
-from ..spectral.leaf import Leaf
 from .coefficients import Coefficients, FaceDerivative
 from .sharing import classify
 
@@ -32,7 +31,9 @@ class Walls:
     def __init__(self, layout: Layout) -> None:
         self.layout, grid = layout, layout.grid
         leaves = [
-            np.flatnonzero((layout.positions[a] == end * (grid.leaves[a] - 1)) & (not grid.periodic[a]))
+            np.flatnonzero(
+                (layout.positions[a] == end * (grid.leaves[a] - 1)) & (not grid.periodic[a])
+            )
             for a in range(grid.ndim)
             for end in (0, 1)
         ]
@@ -70,33 +71,37 @@ class Walls:
 
 
 class Closure:
-    """The conditions other than Dirichlet's, each written as `flux + u @ block = weight * value`.
+    """The conditions other than Dirichlet's, each written as `flux + loss * u = weight * value`.
 
     Attributes:
         dirichlet: Per side, whether `u` itself is given.
         fixed: The same per wall face.
         weight: `(faces, face_size)`; 1 on Dirichlet faces.
-        blocks: `(faces, face_size, face_size)`, or `None` if all vanish.
-        classes: Per wall face, a number that those with equal blocks share.
+        loss: `(faces, face_size)`.
+        flux: The operator's flux, with the tangential terms that each condition wants on its wall.
+        classes: Per wall face, a number that those with equal loss share.
         anchored: Whether any condition involves `u` itself.
     """
 
-    def __init__(self, walls: Walls, sides: Sides, coefficients: Coefficients, real: np.dtype) -> None:
+    def __init__(
+        self, walls: Walls, sides: Sides, coefficients: Coefficients, real: np.dtype
+    ) -> None:
         layout, f = walls.layout, walls.layout.face_size
         self.dirichlet = tuple(isinstance(condition, Dirichlet) for condition in sides)
         self.fixed = np.array(self.dirichlet)[walls.side]
-        tangents = Leaf(layout.grid.p, layout.grid.ndim, host(), float).tangents
         weight = np.ones((walls.count, f), complex)
-        diagonal = np.zeros_like(weight)
-        along = np.zeros((len(tangents), *weight.shape), complex)
+        loss = np.zeros_like(weight)
+        along = np.zeros((layout.grid.ndim - 1, *weight.shape), complex)  # to add to the flux
         for side, condition in enumerate(sides):
             faces = walls.span(side, side)
             if isinstance(condition, Dirichlet) or faces.start == faces.stop:
                 continue
             conormal = isinstance(condition, Flux)
             flux = _on_faces(coefficients.flux, walls, faces)
-            wanted = _on_faces(coefficients.conormal if conormal else coefficients.plain, walls, faces)
-            weight[faces] = flux[0] / wanted[0]
+            wanted = _on_faces(
+                coefficients.conormal if conormal else coefficients.plain, walls, faces
+            )
+            weight[faces] = np.where(flux[0] == wanted[0], 1, flux[0] / wanted[0])
             along[:, faces] = weight[faces] * wanted[1:] - flux[1:]
             if isinstance(condition, Robin):
                 alpha, beta = (
@@ -109,24 +114,31 @@ class Closure:
                         "imposes nothing. Make one of them nonzero at every point."
                     )
                 # Where beta is 0, one far below rounding keeps the condition in the same form.
-                weight[faces] /= np.where(beta == 0, alpha / wanted[0] * np.finfo(real).eps ** 2, beta)
-                diagonal[faces] = weight[faces] * alpha
-            if not conormal and coefficients.obliqueness[side][walls.leaf[faces]].max() > _TOO_OBLIQUE:
+                weight[faces] /= np.where(
+                    beta == 0, alpha / wanted[0] * np.finfo(real).eps ** 2, beta
+                )
+                loss[faces] = weight[faces] * alpha
+            if (
+                not conormal
+                and coefficients.obliqueness[side][walls.leaf[faces]].max() > _TOO_OBLIQUE
+            ):
                 warn(
                     f"Side {SIDES[side]!r} prescribes du/dn under a strongly anisotropic diffusion, "
                     "which can give growing modes. For an insulated or heated wall use Flux."
                 )
-        self.anchored = bool(self.fixed.any() or diagonal.any())
-        self.is_complex = any(values.imag.any() for values in (weight, diagonal, along))
+        self.anchored = bool(self.fixed.any() or loss.any())
+        self.is_complex = any(values.imag.any() for values in (weight, loss, along))
         if not self.is_complex:
-            weight, diagonal, along = weight.real, diagonal.real, along.real
-        self.weight = weight
-        self.is_oblique = bool(along.any())
-        self.blocks = None
-        if diagonal.any() or self.is_oblique:
-            pairs = zip([np.eye(f), *tangents], [diagonal, *along], strict=True)
-            self.blocks = np.sum([matrix * factor[:, None] for matrix, factor in pairs], axis=0)
-        self.classes = classify(walls.count, diagonal, *along)
+            weight, loss, along = weight.real, loss.real, along.real
+        self.weight, self.loss = weight, loss
+        self.classes = classify(walls.count, loss)
+        self.flux = coefficients.flux
+        if along.any():
+            change = np.zeros((len(along), layout.count * layout.sides, f), along.dtype)
+            change[:, walls.slot] = along
+            terms = change.reshape(len(along), layout.count, -1)
+            before = self.flux.tangential or [0] * len(terms)
+            self.flux = FaceDerivative(self.flux.normal, list(map(np.add, before, terms)))
 
 
 def _on_faces(derivative: FaceDerivative, walls: Walls, faces: slice) -> np.ndarray:
@@ -146,7 +158,12 @@ class WallValues:
     """
 
     def __init__(
-        self, walls: Walls, sides: Sequence[Sides], components: int | None, real: np.dtype, rim: bool = False
+        self,
+        walls: Walls,
+        sides: Sequence[Sides],
+        components: int | None,
+        real: np.dtype,
+        rim: bool = False,
     ) -> None:
         layout = walls.layout
         width = walls.rim_of_side.shape[1] if rim else layout.face_size
@@ -154,7 +171,10 @@ class WallValues:
         # A function is called once for all the adjacent sides and the components that share it.
         users: dict[tuple[Field, int, int], list[int]] = {}
         for component, conditions in enumerate(sides):
-            fields = [c._value if c and (not rim or isinstance(c, Dirichlet)) else None for c in conditions]
+            fields = [
+                c._value if c and (not rim or isinstance(c, Dirichlet)) else None
+                for c in conditions
+            ]
             for field, run in itertools.groupby(range(layout.sides), fields.__getitem__):
                 if field is not None:
                     numbers = list(run)
@@ -165,7 +185,9 @@ class WallValues:
             faces = walls.span(first, last)
             if faces.stop > faces.start and width:
                 points = walls.points(faces, rim)
-                sampler = Sampler(field, layout.grid, points, layout.backend, real, components, shared=True)
+                sampler = Sampler(
+                    field, layout.grid, points, layout.backend, real, components, shared=True
+                )
                 self._pieces.append((sampler, faces, sharers))
         self.is_zero = all(sampler.is_zero for sampler, _, _ in self._pieces)
 

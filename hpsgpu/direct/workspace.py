@@ -50,12 +50,16 @@ class Workspace:
         lift: The Dirichlet values on the leaves at a wall, and those leaves' rows of flux.
     """
 
-    def __init__(self, tree: Tree, walls: Walls, closure: Closure, columns: int, dtype: Any) -> None:
+    def __init__(
+        self, tree: Tree, walls: Walls, closure: Closure, columns: int, dtype: Any
+    ) -> None:
         layout, self._columns = tree.layout, columns
         self._backend, self._face_size = layout.backend, layout.face_size
         # A face's place is the pair (row for the first right-hand side, step to the next).
         # It is held as one number, row * _base + step, so that tables of places are plain arrays.
-        self._base = layout.count * layout.sides + max(g.exterior.size + g.interface.size for g in tree.groups)
+        self._base = layout.count * layout.sides + max(
+            g.exterior.size + g.interface.size for g in tree.groups
+        )
         self._filled = 1  # row 0 stays zero, and has the place 0
         rows = walls.count + sum(
             g.exterior.size * (1 + (g.receiver is not None)) + g.interface.size for g in tree.groups
@@ -66,8 +70,12 @@ class Workspace:
         self.stations = {group: Station() for group in tree.groups}
         data, on_walls = self._claim(1, walls.count, 1)
         self.data = data.reshape(columns, walls.count, layout.face_size)
-        solved = self._route_upward(tree, tree.wall_faces[~closure.fixed], on_walls[0, ~closure.fixed])
-        self._route_downward(tree, solved, tree.wall_faces[closure.fixed], on_walls[0, closure.fixed])
+        solved = self._route_upward(
+            tree, tree.wall_faces[~closure.fixed], on_walls[0, ~closure.fixed]
+        )
+        self._route_downward(
+            tree, solved, tree.wall_faces[closure.fixed], on_walls[0, closure.fixed]
+        )
 
         self.lift: Fetch | None = None
         lifted = np.unique(walls.leaf[closure.fixed])
@@ -94,7 +102,9 @@ class Workspace:
     def _want(self, owner: Any, name: str, index: np.ndarray, batches: int) -> None:
         self._wanted.append((owner, name, index, batches))
 
-    def _route_upward(self, tree: Tree, faces: np.ndarray, places: np.ndarray) -> dict[Group, np.ndarray]:
+    def _route_upward(
+        self, tree: Tree, faces: np.ndarray, places: np.ndarray
+    ) -> dict[Group, np.ndarray]:
         """Give each group its rows; `faces` and `places` list the shares that await a merge."""
         number = np.full(tree.lattice.size * tree.layout.grid.ndim, -1, np.int32)
 
@@ -135,9 +145,13 @@ class Workspace:
                 station.given, place[group.exterior] = self._claim(*group.exterior.shape, 1)
             if group is tree.groups[0]:
                 place[fixed] = data
-                self._want(station, "exterior", self._rows(place[group.exterior].ravel()), self._columns)
+                self._want(
+                    station, "exterior", self._rows(place[group.exterior].ravel()), self._columns
+                )
             elif group.exterior.size:
-                self._want(station, "exterior", self._rows(place[group.exterior]), group.batches.count)
+                self._want(
+                    station, "exterior", self._rows(place[group.exterior]), group.batches.count
+                )
             if group in solved:
                 place[group.interface] = solved[group]
 
@@ -153,7 +167,9 @@ class Workspace:
             rows = scratch[: math.prod(index.shape) * f]
             terms = index.shape[:1] if name in ("shares", "report") else ()
             values = rows.reshape(*terms, batches, -1, index.shape[-1] * f)
-            setattr(owner, name, Fetch(backend.asarray(index), rows.reshape(*index.shape, f), values))
+            setattr(
+                owner, name, Fetch(backend.asarray(index), rows.reshape(*index.shape, f), values)
+            )
         self._wanted.clear()
 
     def fetch(self, fetch: Fetch) -> Array:

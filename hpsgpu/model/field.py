@@ -93,7 +93,9 @@ class Field:
                     f"a list with one entry for each of the {components} components, "
                     f"or an array of shape {(components, *grid.shape)}"
                 )
-            raise ValueError(f"{self.role} has {given}; it must be a number, a function, or {wanted}.")
+            raise ValueError(
+                f"{self.role} has {given}; it must be a number, a function, or {wanted}."
+            )
         for part in parts:
             part.check(grid)
         return None
@@ -116,7 +118,9 @@ def numeric(value: Any, role: str) -> Array:
         raise ValueError(f"{role} has masked entries. Fill them with numbers first.")
     array = value if on_device(value) else np.asarray(value)
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{role} must be a number, an array of numbers or a function; got {value!r}.")
+        raise TypeError(
+            f"{role} must be a number, an array of numbers or a function; got {value!r}."
+        )
     return array if array.dtype.kind in "fc" else array.astype(np.float64)
 
 

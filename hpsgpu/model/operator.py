@@ -88,7 +88,9 @@ def form_of(operator: Operator, grid: Grid) -> Form:
             axes = [AXES.index(letter) for letter in name[1:]]
             if any(axis >= grid.ndim for axis in axes):
                 if not field.is_zero:
-                    raise ValueError(f"{name} is given, but the grid is {grid.ndim}D. Leave it out.")
+                    raise ValueError(
+                        f"{name} is given, but the grid is {grid.ndim}D. Leave it out."
+                    )
             elif len(axes) == 2:
                 second[axes[0], axes[1]] = field
             elif axes:

@@ -20,7 +20,9 @@ class Precision:
         except TypeError:
             name = ""
         if name not in _SUPPORTED:
-            raise ValueError(f"dtype must be None or one of {', '.join(_SUPPORTED)}; got {dtype!r}.")
+            raise ValueError(
+                f"dtype must be None or one of {', '.join(_SUPPORTED)}; got {dtype!r}."
+            )
         self._asked = None if dtype is None else np.dtype(name)
         self.real: np.dtype = np.finfo(np.dtype(name)).dtype
         self.complex: np.dtype = np.result_type(self.real, 1j)

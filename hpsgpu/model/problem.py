@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import instance, whole_number
 from ..spectral.grid import Grid
-from .boundary import Sides, by_side
+from .boundary import Condition, Sides, by_side
 from .field import Field
 from .function import SPACE, SPACE_TIME, STATE
 from .operator import Operator, form_of
@@ -61,8 +61,8 @@ class Problem:
         self.shape = (*(n for n in (self.ensemble, count) if n is not None), *grid.shape)
 
         self._operators: list[Operator | None] = self._per_component(operator, "operator")
-        if not any(self._operators):
-            raise TypeError("operator must be an hpsgpu.Operator for at least one component, got None.")
+        if not any(self._operators) and isinstance(boundary, Condition | Mapping):
+            raise TypeError("boundary is given, but operator is None. Pass an hpsgpu.Operator.")
         for each in self._operators:
             if each is not None:
                 instance(each, "operator", Operator)
@@ -70,18 +70,21 @@ class Problem:
         self._sides = self._conditions(boundary)
 
         self._initial = Field(initial, "initial", SPACE)
-        if self.ensemble is None:
-            self._initial.check(grid, count)
-        elif self._initial.array is None or self._initial.array.shape != self.shape:
-            raise ValueError(
-                f"With ensemble={ensemble}, initial must be an array of shape {self.shape}; "
-                f"got {self._initial}."
-            )
+        self._check_state(self._initial)
         self._source = None if source is None else Field(source, "source", SPACE_TIME)
         self._nonlinear = None if nonlinear is None else Field(nonlinear, "nonlinear", STATE)
         for field in (self._source, self._nonlinear):
             if field is not None:
                 field.check(grid, count)
+
+    def _check_state(self, field: Field) -> None:
+        if self.ensemble is None:
+            field.check(self.grid, self._count)
+        elif field.array is None or field.array.shape != self.shape:
+            raise ValueError(
+                f"With ensemble={self.ensemble}, {field.role} must be an array of shape "
+                f"{self.shape}; got {field}."
+            )
 
     def _per_component(self, value: Any, name: str) -> list[Any]:
         if not isinstance(value, list | tuple):
@@ -111,7 +114,9 @@ class Problem:
         named = {"components": self.components, "ensemble": self.ensemble}
         shown = "".join(
             f", {name}={value}"
-            for name, value in (named | {"source": self._source, "nonlinear": self._nonlinear}).items()
+            for name, value in (
+                named | {"source": self._source, "nonlinear": self._nonlinear}
+            ).items()
             if value is not None
         )
         operators = self._operators if len(set(self._operators)) > 1 else self._operators[0]

@@ -103,6 +103,13 @@ class Sampler:
             for name, axis, index in zip(SPACE, grid.axes, points, strict=False)
             if name in field.names and not self.steady and not field.parts
         }
+        self._protect()
+
+    def _protect(self) -> None:
+        """A function that changed its coordinates in place would spoil every later call."""
+        for values in self._fixed.values():
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False
 
     @property
     def is_zero(self) -> bool:
@@ -140,6 +147,7 @@ class Sampler:
         narrow = {name: c for name, c in self._fixed.items() if c.shape != self._shape}
         for name, values in narrow.items():
             self._fixed[name] = self._backend.xp.broadcast_to(values, self._shape).copy()
+        self._protect()
         return bool(narrow)
 
 
@@ -193,7 +201,8 @@ def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry
     if array.ndim == 0:
         return array if on_device(array) else array.item()
     if array.shape != shape and (
-        array.ndim != len(shape) or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True))
+        array.ndim != len(shape)
+        or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True))
     ):
         raise ValueError(
             f"{label} returned shape {array.shape}{which} for points of shape {shape}. It must "
@@ -204,7 +213,9 @@ def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry
 
 
 def _runs_on_host(function: Function, offered: dict[str, Any]) -> bool:
-    copies = {name: to_host(value) if on_device(value) else value for name, value in offered.items()}
+    copies = {
+        name: to_host(value) if on_device(value) else value for name, value in offered.items()
+    }
     try:
         function({**copies, "xp": host().xp})
     except Exception:

@@ -97,7 +97,9 @@ class Layout:
         The end of a periodic axis goes with its start, so that the two are exactly equal.
         """
         owned = []
-        for part, size, periodic in zip(self.block, self.grid.shape, self.grid.periodic, strict=True):
+        for part, size, periodic in zip(
+            self.block, self.grid.shape, self.grid.periodic, strict=True
+        ):
             last = part.start == 0 if periodic else part.stop == size
             owned.append(np.r_[part.start : part.stop - 1, size - 1 : size - 1 + last])
         return tuple(owned)
@@ -127,11 +129,16 @@ class Layout:
         dtype = np.dtype(interior.dtype)
         if dtype not in self._rims:
             parts = np.split(rim_matrix(self.grid.p, self.grid.ndim), [self.interior_size])
-            self._rims[dtype] = self.backend.asarray(parts[0], dtype), self.backend.asarray(parts[1], dtype)
+            self._rims[dtype] = (
+                self.backend.asarray(parts[0], dtype),
+                self.backend.asarray(parts[1], dtype),
+            )
         from_interior, from_faces = self._rims[dtype]
         if self.grid.ndim == 1:
             return self.backend.empty((*interior.shape[:-1], 0), dtype)
-        return self.backend.times(faces, from_faces, self.backend.times(interior, from_interior), True)
+        return self.backend.times(
+            faces, from_faces, self.backend.times(interior, from_interior), True
+        )
 
     def to_grid(self, interior: Array, faces: Array, rim: Array) -> Array:
         """The owned part of the tensor grid, from values by leaf."""

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -60,9 +61,6 @@ class Leaf:
         self.own, self.across = float(outward[1, -1]), float(outward[1, 0])
         pair = np.kron(outward[:, [0, -1]], np.eye(n ** (ndim - 1)))
         self.normal_of_faces = upload(np.kron(np.eye(ndim), pair))
-        # Along a face, the derivative of the polynomial through that face's own points.
-        inner = chebyshev.differentiation(chebyshev.points(p)[1:-1])
-        self.tangents = [upload(along(inner, a, ndim - 1, n)) for a in range(ndim - 1)]
 
     def derivative(self, interior: Array, faces: Array, axes: tuple[int, ...]) -> Array:
         """The derivative along `axes` (none, one or two, ascending) at the interior points."""
@@ -80,7 +78,10 @@ class Leaf:
             from_a = self.backend.xp.concat(reached, axis=1 + a)
             from_b = self._along(self._ends, self.backend.xp.concat([low, high], axis=1 + b), a)
             corners = _halves((from_a + from_b) / 2, b)
-            caps = [self._between(s, _halves(c, a), a) for s, c in zip((low, high), corners, strict=True)]
+            caps = [
+                self._between(s, _halves(c, a), a)
+                for s, c in zip((low, high), corners, strict=True)
+            ]
             result = self._along(self._first, self._between(lines, caps, b), b)
             result = self._along(self._first, result, a)
         return result.reshape(interior.shape)
@@ -130,6 +131,32 @@ def _last_coefficients(nodes: np.ndarray) -> np.ndarray:
 def _halves(pair: Array, axis: int) -> list[Array]:
     before = (slice(None),) * (1 + axis)
     return [pair[(*before, slice(0, 1))], pair[(*before, slice(1, 2))]]
+
+
+def tangent_matrices(p: int, ndim: int) -> list[np.ndarray]:
+    """For each axis along a face, the matrix that takes `faces` to their derivative along it.
+
+    A line on a face ends on the rim, at the mean of the extrapolations from both faces that meet
+    there. The face's own extrapolation alone would give growing modes at a `Flux` wall.
+    """
+    _, faces, _ = sort_points(p, ndim)
+    n, f = p - 2, (p - 2) ** (ndim - 1)
+    first, ends = chebyshev.differentiation(chebyshev.points(p))[1:-1], chebyshev.extrapolation(p)
+    matrices = np.zeros((ndim - 1, faces.shape[1], faces.shape[1]))
+    for side, j in product(range(2 * ndim), range(ndim - 1)):
+        (a, end), here = divmod(side, 2), slice(side * f, (side + 1) * f)
+        b = j + (j >= a)
+        matrices[j, here, here] = along(
+            first[:, 1:-1] + first[:, [0, -1]] @ ends / 2, j, ndim - 1, n
+        )
+        for other in (0, 1):
+            there = slice((2 * b + other) * f, (2 * b + other + 1) * f)
+            source, target = faces[:, there, None] - 1, faces[:, None, here] - 1
+            block = ends[end, source[a]] * first[target[b], -other] / 2
+            for c in set(range(ndim)) - {a, b}:
+                block = block * (source[c] == target[c])
+            matrices[j, there, here] = block
+    return list(matrices)
 
 
 def rim_matrix(p: int, ndim: int) -> np.ndarray:
