@@ -1,0 +1,1 @@
+"""What a run yields: `Solution`, its files and its plots."""

@@ -1,0 +1,50 @@
+"""NetCDF files. Complex values get a last dimension `complex`: the real and imaginary part."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from ..backend import host
+from .files import reading, replacing, require_format
+from .header import Header, read_header
+
+
+def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
+    """Write one snapshot at a time, since all may not fit in memory."""
+    netcdf, real = require("netCDF4", "io"), np.finfo(header.dtype).dtype
+    coordinates = {"t": t, **header.coordinates}
+    with replacing(path) as draft, netcdf.Dataset(draft, "w") as file:
+        file.setncatts(attributes)
+        for name, labels in coordinates.items():
+            file.createDimension(name, len(labels))
+            kind = str if labels.dtype.kind == "U" else labels.dtype
+            file.createVariable(name, kind, (name,))[:] = labels
+        parts = () if header.dtype == real else (file.createDimension("complex", 2).name,)
+        variable = file.createVariable("u", real, (*coordinates, *parts), fletcher32=True)
+        for i in range(len(t)):
+            variable[i] = np.ascontiguousarray(u[i]).view(real).reshape(variable.shape[1:])
+
+
+def read(path: Path) -> tuple[np.ndarray, np.ndarray, Header, str, dict[str, Any]]:
+    """The arguments of a `Solution`."""
+    netcdf = require("netCDF4", "io")
+    with reading(path), netcdf.Dataset(path) as file:
+        file.set_auto_mask(False)
+        attributes = {name: file.getncattr(name) for name in file.ncattrs()}
+        require_format(attributes, path)
+        variable = file["u"]
+        needed = math.prod(variable.shape) * variable.dtype.itemsize
+        host().require_memory(needed, f"Loading {path}", "Open it with xarray, which reads lazily.")
+        u = variable[...]
+        if "complex" in variable.dimensions:
+            u = u.view(np.result_type(u.dtype, 1j))[..., 0]
+        coordinates = {name: file[name][:] for name in variable.dimensions[: u.ndim]}
+        header, status, stats = read_header(attributes, coordinates, u.dtype)
+        if list(coordinates) != ["t", *header.coordinates]:
+            raise ValueError(f"u has the dimensions {variable.dimensions}")
+        return coordinates["t"], u, header, status, stats

@@ -1,0 +1,142 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from . import netcdf, paraview, plots, store
+from .files import checked_path
+from .header import Header
+
+
+class Solution:
+    """Snapshots of a run. Made by `solve` and `load`.
+
+    Attributes:
+        t: The times.
+        u: The snapshots, `(time, [member], [component], *grid.shape)`, on the host. From a
+            streamed store they are read as they are indexed. `None` on ranks other than 0.
+        grid: The grid.
+        components: The components' names (their numbers, if unnamed), or `None`.
+        ensemble: The number of members, or `None`.
+        status: `"finished"`, or `"stopped"` if the run ended before its end time.
+        stats: `steps`, `rejected`, `factorizations`, `backend`, and `tail`: the largest of the
+            snapshots' last Chebyshev coefficients, relative to their size, a guide to the error
+            in space.
+    """
+
+    def __init__(
+        self, t: np.ndarray, u: Any, header: Header, status: str, stats: dict[str, Any]
+    ) -> None:
+        self.t, self.u, self.stats = t, u, stats
+        self.status = "finished" if status == "finished" else "stopped"
+        self.grid, self.components, self.ensemble = header.grid, header.components, header.ensemble
+        self._header = header
+
+    def __repr__(self) -> str:
+        span = f" from t={self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
+        named = {"components": self.components, "ensemble": self.ensemble}
+        shown = "".join(f", {name}={value}" for name, value in named.items() if value)
+        return (
+            f"Solution({len(self.t)} snapshot{'s' * (len(self.t) != 1)}{span} on {self.grid}{shown}, "
+            f"{self._header.dtype}, {self.status} after {self.stats['steps']} steps)"
+        )
+
+    @property
+    def _snapshots(self) -> Any:
+        if self.u is None:
+            raise ValueError("The snapshots are on rank 0. Do this only where comm.rank == 0.")
+        return self.u
+
+    def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
+        """Every snapshot at these points: `(time, [member], [component], *points)`."""
+        u = self._snapshots
+        if isinstance(u, np.ndarray) or not len(u):
+            return np.asarray(self.grid.interpolate(u, x, y, z))
+        return np.array([self.grid.interpolate(snapshot, x, y, z) for snapshot in u])
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes."""
+        xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
+        variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))}
+        return xarray.Dataset(
+            variables, coordinates, self._header.attributes(self.status, self.stats)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NetCDF (`.nc`), Zarr (`.zarr`) or a ParaView time series (`.pvd`).
+
+        An earlier file of that name is replaced, once the new one is whole.
+        """
+        target = checked_path(path, "path", (".nc", ".zarr", ".pvd"))
+        if target.suffix.lower() == ".pvd":
+            paraview.write(target, self._header, self.t, self._snapshots)
+        else:
+            writer = netcdf.write if target.suffix.lower() == ".nc" else store.write
+            attributes = self._header.attributes(self.status, self.stats)
+            writer(target, self._header, attributes, self.t, self._snapshots)
+
+    def plot(
+        self,
+        t: float | None = None,
+        *,
+        ax: Any = None,
+        component: int | str | None = None,
+        member: int = 0,
+        leaves: bool = False,
+        x: float | None = None,
+        y: float | None = None,
+        z: float | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw lines in 1D, an image in 2D and slices in 3D; the modulus of a complex field.
+
+        Args:
+            t: Draw the snapshot nearest this time. By default the last; in 1D, up to seven.
+            ax: Matplotlib axes to draw on, one for each panel. By default a new figure.
+            component: Draw only this one. By default all, side by side.
+            member: The member of an ensemble to draw.
+            leaves: Outline the leaves.
+            x: In 3D, where to slice. By default through the middle of each axis.
+            y: Likewise.
+            z: Likewise.
+            **style: Passed to Matplotlib's `plot` or `imshow`.
+
+        Returns:
+            The axes; an array of them if there are several panels.
+        """
+        view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
+        return view.plot(t, ax, leaves, style)
+
+    def animate(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        fps: float = 12,
+        component: int | str | None = None,
+        member: int = 0,
+        leaves: bool = False,
+        x: float | None = None,
+        y: float | None = None,
+        z: float | None = None,
+        **style: Any,
+    ) -> None:
+        """Write a GIF with a frame per snapshot, all on one scale. The options are `plot`'s."""
+        view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
+        view.animate(checked_path(path, "path", (".gif",)), fps, leaves, style)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a `.nc` file or `.zarr` store that `Solution.save` or `solve(output=...)` wrote.
+
+    Raises:
+        ValueError: If it is damaged, is not hpsgpu's, or comes from a later release.
+    """
+    source = checked_path(path, "path", (".nc", ".zarr"))
+    if not source.exists():
+        raise FileNotFoundError(f"There is no file {source}.")
+    return Solution(*(netcdf.read if source.suffix.lower() == ".nc" else store.read)(source))

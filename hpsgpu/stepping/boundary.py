@@ -1,0 +1,120 @@
+"""Boundary values for the stages of a step.
+
+A stage is a poor approximation of the solution at its own time, so holding it to the exact
+boundary value makes a layer at the wall, and costs an order. The *corrected* value is the one that
+the method itself would produce there:
+
+    f(t) + dt sum_j a_ij f'_j + dt sum_j (a_hat_ij - a_ij) G_j
+
+`f'` is the derivative of the polynomial through `f` at the stage times, and `G` is the nonlinear
+term on the Dirichlet data.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array
+from ..model.sampling import Sampler, store
+from .equation import Equation
+from .tableau import Tableau
+
+# The correction for f' is cut back to this share of the change in f over the step. For smooth data
+# it is far smaller; across a jump it would be a hundred times the jump.
+_LARGEST_CORRECTION = 0.25
+
+
+class StageBoundary:
+    """The data of each stage's solve.
+
+    Args:
+        equation: Supplies `f` and `G`.
+        tableau: The method.
+        plain: From the values of `f` at the stage times to the data, uncorrected.
+        correction: What the correction adds to that matrix; `None` for no correction.
+    """
+
+    def __init__(
+        self, equation: Equation, tableau: Tableau, plain: np.ndarray, correction: np.ndarray | None
+    ) -> None:
+        self._equation, self._tableau = equation, tableau
+        backend, dtype, values = equation.backend, equation.dtype, equation.boundary
+        self._values = backend.zeros((tableau.stages, *values.shape), dtype)
+        self._plain = backend.asarray(plain, dtype)
+        self._correction = self._nonlinear = self._steady = None
+        if values.steady:
+            for row in self._values:
+                equation.write_boundary(0, row)
+            nothing = [None] * tableau.stages
+            self._steady = nothing if values.is_zero else self._mixed(self._plain, self._values)
+        if correction is None or tableau.order == 1:
+            return
+        if not values.steady:
+            self._correction = backend.asarray(correction, dtype)
+            self._defect = backend.asarray(stage_defect(tableau), dtype)
+        self._prepare_nonlinear()
+
+    def _prepare_nonlinear(self) -> None:
+        """`G` is known where every component is given and no derivative is needed."""
+        equation, walls = self._equation, self._equation.walls
+        field = equation.nonlinear.field if equation.nonlinear else None
+        if field is None or equation.derivatives or not field.names:
+            return
+        known = np.all(
+            [b.system.closure.fixed & b.diffuses for b in equation.linear.blocks], axis=0
+        )
+        if not known.any() or (equation.boundary.steady and "t" not in field.names):
+            return  # a constant G cancels, since the rows of both tables have equal sums
+        backend, grid, count = equation.backend, equation.layout.grid, equation.problem._count
+        points = tuple(index[None, known] for index in walls.points(slice(None)))
+        self._nonlinear = Sampler(field, grid, points, backend, equation.real, count, live=True)
+        self._known = backend.asarray(np.flatnonzero(known))
+        self._difference = backend.asarray(self._tableau.a_hat - self._tableau.a, equation.dtype)
+        self._steady = None
+
+    def __call__(self, t: float, dt: float) -> Array:
+        """`(stages, components, 1, wall faces, face_size)`; a stage's may be `None` for zero."""
+        if self._steady is not None:
+            return self._steady
+        times = [t + float(c) * dt for c in self._tableau.c]
+        if not self._equation.boundary.steady:
+            for time, row in zip(times, self._values, strict=True):
+                self._equation.write_boundary(time, row)
+        data = self._mixed(self._plain, self._values)
+        if self._correction is not None:
+            data += self._limited_correction()
+        if self._nonlinear is not None:
+            data[..., self._known, :] += self._mixed(self._difference, self._wall_slopes(times, dt))
+        return data
+
+    def _limited_correction(self) -> Array:
+        xp = self._equation.backend.xp
+        change = self._values - self._values[0]
+        allowed = _LARGEST_CORRECTION * xp.max(xp.abs(change), axis=0)
+        wanted = xp.max(xp.abs(self._mixed(self._defect, change)), axis=0)
+        return self._mixed(self._correction, change) * xp.where(
+            wanted > allowed, allowed / wanted, 1.0
+        )
+
+    def _wall_slopes(self, times: list[float], dt: float) -> Array:
+        """`dt * G` at each stage."""
+        assert self._nonlinear
+        equation, backend = self._equation, self._equation.backend
+        values = backend.take(self._values, self._known, -2)
+        slopes = backend.empty(values.shape, values.dtype)
+        for time, u, out in zip(times, values, slopes, strict=True):
+            state = {"u": u if equation.problem.components else u[0]}
+            for entry, part in zip(self._nonlinear(equation.inside(time), state), out, strict=True):
+                store(entry, part, "nonlinear", dt)
+        # A term such as u log u, or 1 / x, may be undefined on the wall alone.
+        return backend.xp.where(backend.xp.all(backend.xp.isfinite(slopes), axis=0), slopes, 0)
+
+    def _mixed(self, matrix: Array, values: Array) -> Array:
+        flat = values.reshape(len(values), values.size // len(values))
+        return self._equation.backend.times(matrix, flat).reshape(values.shape)
+
+
+def stage_defect(tableau: Tableau) -> np.ndarray:
+    """From `f` at the stage times to `f(t) + dt sum_j a_ij f'_j - f_i`."""
+    unit = np.eye(tableau.stages)
+    return np.asarray(unit[0] + tableau.a @ tableau.differentiation - unit)

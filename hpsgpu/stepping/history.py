@@ -1,0 +1,94 @@
+"""The latest states of a run, and through them the solution between steps.
+
+A step's own continuous extension is of order 3, and less for stiff modes. The polynomial through
+the ends of several steps is as accurate as they are, but only where the solution is smooth across
+all of them. So both are formed, and the polynomial is used where it proves the better.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..spectral import chebyshev
+from .scheme import Scheme
+
+
+@dataclass
+class Record:
+    """A point that a run has reached, and can go on from."""
+
+    t: float
+    state: Array
+    memory: dict[str, Any]  # the step control's
+    bulges: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
+    smooth: Array = None  # per component and member, whether the polynomial serves that step
+
+
+def history_length(order: int) -> int:
+    """How many states the polynomial goes through."""
+    return order + 2
+
+
+class History:
+    """The records of one stretch. Unless outputs fall `between` steps, only the latest."""
+
+    def __init__(self, scheme: Scheme, t: float, memory: dict[str, Any], between: bool) -> None:
+        self._scheme, self._between = scheme, between
+        self.records: deque[Record] = deque(
+            maxlen=history_length(scheme.tableau.order) if between else 1
+        )
+        self._append(t, memory, [])
+
+    @property
+    def full(self) -> bool:
+        """Whether more steps would add nothing to the accuracy between these."""
+        return len(self.records) == self.records.maxlen
+
+    def accept(self, t: float, memory: dict[str, Any], wanted: bool) -> None:
+        """Accept the scheme's attempt, which ends at `t`. `wanted`: an output falls within it."""
+        bulges = self._scheme.bulges() if wanted else []
+        self._scheme.accept()
+        if self.full:  # the outputs in earlier steps have been served
+            for record in self.records:
+                record.bulges = []
+        self._append(t, memory, bulges)
+
+    def _append(self, t: float, memory: dict[str, Any], bulges: list[Array]) -> None:
+        state = self._scheme.state.copy() if self._between else self._scheme.state
+        self.records.append(Record(t, state, memory, bulges))
+
+    def at(self, t: float, slack: Any) -> Array:
+        """The state at a time within the records; `slack(t)` is the rounding of a time."""
+        for record in reversed(self.records):
+            if abs(record.t - t) <= slack(record.t):
+                return record.state
+        step = next(i for i, record in enumerate(self.records) if record.t > t)
+        before, after = self.records[step - 1], self.records[step]
+        records = list(self.records)
+        if after.smooth is None:
+            largest, middle = self._scheme.equation.largest, (before.t + after.t) / 2
+            best = _polynomial(records, middle)
+            nearer = sorted(records, key=lambda record: abs(record.t - middle))[:-1]
+            doubt = largest(best - _polynomial(nearer, middle))
+            after.smooth = 2 * doubt < largest(best - _extension(before, after, middle))
+        xp = self._scheme.backend.xp
+        return xp.where(after.smooth, _polynomial(records, t), _extension(before, after, t))
+
+
+def _polynomial(records: list[Record], t: float) -> Array:
+    nodes = np.array([record.t - t for record in records])
+    weights = chebyshev.interpolation(nodes / np.abs(nodes).max(), np.zeros(1))[0]
+    return sum(float(w) * record.state for w, record in zip(weights, records, strict=True))
+
+
+def _extension(before: Record, after: Record, t: float) -> Array:
+    theta = float((t - before.t) / (after.t - before.t))
+    state = (1 - theta) * before.state + theta * after.state
+    for power, bulge in enumerate(after.bulges, start=2):
+        state += (theta**power - theta) * bulge
+    return state

@@ -1,0 +1,85 @@
+"""The times of a run: its span, its outputs and the jumps in its data."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_numbers
+
+
+class Schedule:
+    """The checked arguments `t_span`, `t_eval` and `discontinuities`."""
+
+    def __init__(self, t_span: Any, t_eval: Any, discontinuities: Any) -> None:
+        expected = "(t0, t1), or t1 alone"
+        span = real_numbers(t_span, "t_span", expected)
+        if span.shape not in ((), (2,)):
+            raise ValueError(
+                f"t_span must be {expected}; got {t_span!r}. Output times go in t_eval."
+            )
+        self.start, self.end = map(float, span) if span.ndim else (0.0, float(span))
+        if self.end - self.start <= 4 * self.slack(self.end):
+            raise ValueError(f"t_span must be increasing, (t0, t1) with t0 < t1; got {t_span!r}.")
+
+        self.outputs = _times((self.start, self.end) if t_eval is None else t_eval, "t_eval")
+        if not self.outputs.size or (np.diff(self.outputs) <= 0).any():
+            raise ValueError(
+                f"t_eval must be sorted, strictly increasing and not empty; got {self.outputs}."
+            )
+        # A sum of many steps can overshoot the end by more than one rounding.
+        margin = max(1e-12 * (self.end - self.start), self.slack(self.end))
+        for time in self.outputs[[0, -1]]:
+            if not self.start - margin <= time <= self.end + margin:
+                raise ValueError(
+                    f"t_eval has {time}, outside t_span ({self.start}, {self.end}). "
+                    "Widen t_span, or leave that time out."
+                )
+        self.targets = self.outputs.clip(self.start, self.end)
+        self._jumps = np.unique(_times(discontinuities, "discontinuities"))
+
+    def slack(self, t: Any) -> Any:
+        """How far apart two times near `t` can be by rounding alone."""
+        return 8 * np.spacing(np.maximum(np.abs(t), abs(self.start)))
+
+    def stretches(self, t: float) -> list[tuple[float, float]]:
+        """What is left of the span after `t`, cut at the jumps."""
+        cuts = [t]
+        for cut in [*self._jumps[self._jumps < self.end - self.slack(self.end)], self.end]:
+            if cut > cuts[-1] + self.slack(cut):
+                cuts.append(float(cut))
+        return list(pairwise(cuts))
+
+    def is_jump(self, t: float) -> bool:
+        """Whether the data jumps at `t`."""
+        return bool((np.abs(self._jumps - t) <= self.slack(t)).any())
+
+    def window(self, start: float, end: float) -> tuple[float, float]:
+        """The times at which a stretch may sample its data: short of a jump at either end."""
+        inset = min(2 * float(self.slack(max(abs(start), abs(end)))), (end - start) / 2)
+        return (
+            start + inset if self.is_jump(start) else -math.inf,
+            end - inset if self.is_jump(end) else math.inf,
+        )
+
+
+def require_distinct(dt: float, t: float) -> None:
+    """Refuse a step that is lost in the rounding of the time."""
+    if dt < 64 * np.spacing(abs(t)):
+        raise ValueError(
+            f"dt = {dt:g} is too small for float64 to tell the times near t = {t:g} apart. "
+            "Use a larger dt, or measure time from nearer the start."
+        )
+
+
+def _times(value: Any, name: str) -> np.ndarray:
+    listed = (
+        list(value) if np.iterable(value) and not isinstance(value, np.ndarray | str) else value
+    )
+    times = np.atleast_1d(real_numbers(listed, name, "a sequence of times"))
+    if times.ndim != 1:
+        raise ValueError(f"{name} must be a flat sequence of times, got the shape {times.shape}.")
+    return times

@@ -1,0 +1,84 @@
+"""The penalized slope formulation: each solve yields a slope, not a stage.
+
+    (I - gamma dt L) k_i = L (u + dt sum_(j<i) (a_ij k_j + a_hat_ij l_j)) + q_i
+
+Slopes with continuous flux would carry a jump in the flux of `u` along for ever. So each is given
+the jump that cancels it in one step, `[[flux k]] = -[[flux u]] / dt`, and likewise at the walls.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..backend import Array
+from .boundary import StageBoundary
+from .equation import Equation
+from .linear import Factors
+from .scheme import Scheme, Terms, explicit_stages, named
+from .tableau import Tableau, Weights
+
+
+class SlopeScheme(Scheme):
+    """The stack holds `u`, then `dt k_i` and `dt l_i` for each stage, all with their faces."""
+
+    def __init__(self, equation: Equation, tableau: Tableau, penalized: bool = True) -> None:
+        self._penalized, self._m = penalized, equation.shape[-1]
+        slots: list[Hashable] = ["u"]
+        for i in range(tableau.stages):
+            slots += [("k", i)] + [("l", i)] * (i in explicit_stages(equation, tableau))
+        super().__init__(equation, tableau, slots, self._m + equation.layout.faces_size)
+        known = zip(np.tril(tableau.a, -1), tableau.a_hat, strict=True)
+        self._rows = [self._row({"u": 1, **self._increment(weights)}) for weights in known]
+
+        # Uncorrected, the boundary slopes are those that take each stage to f at its own time.
+        unit = np.eye(tableau.stages)
+        chord = unit[-1] - unit[0]
+        rest = tableau.inverse @ (unit[1:] - unit[0]) - np.outer(tableau.beta[1:], chord)
+        plain = np.vstack([chord, rest])
+        correction = None if equation.nonlinear else tableau.differentiation - plain
+        self._boundary = StageBoundary(equation, tableau, plain + penalized * unit[0], correction)
+
+    def _increment(self, weights: Weights) -> Terms:
+        return named("k", weights[0]) | named("l", weights[1])
+
+    def load(self, t: float, interior: Array) -> None:
+        self._join(interior, self.equation.faces(t, interior), self.state)
+
+    def amend(self, interior: Array) -> None:
+        change = interior - self.interior(self.state)
+        faces = self.state[..., self._m :] + self.equation.linear.restore(change, None)
+        self._join(interior, faces, self.state)
+
+    def attempt(self, t: float, dt: float, factors: Factors) -> None:
+        equation, linear, tableau = self.equation, self.equation.linear, self.tableau
+        slopes = self._boundary(t, dt)
+        flux, held = linear.residuals(*self._split(self.state)) if self._penalized else (None, 0)
+        for i, row in enumerate(self._rows):
+            data = slopes[i] - held if slopes[i] is not None else -held if self._penalized else None
+            interior, faces = self._split(self._combine(row, self._work))
+            rhs = linear.apply(interior, faces)
+            rhs *= dt
+            k = self.backend.empty(rhs.shape, rhs.dtype)
+            if equation.source:
+                self._source(i, t, dt, k, 1.0)
+                rhs += k
+            if i == 0:
+                k, k_faces = rhs, linear.restore(rhs, data, flux)
+            else:
+                k_faces = self.backend.empty(faces.shape, faces.dtype)
+                linear.solve(factors, rhs, data, k, k_faces, flux)
+            self._join(k, k_faces, self._slot(("k", i)))
+            if ("l", i) in self._slots:
+                own = float(tableau.a[i, i])
+                time = t + float(tableau.c[i]) * dt
+                equation.write_nonlinear(time, interior + own * k, faces + own * k_faces, k, dt)
+                self._join(k, linear.restore(k, None), self._slot(("l", i)))
+        self._combine(self._final, self.result)
+
+    def _split(self, state: Array) -> tuple[Array, Array]:
+        return self.interior(state), self.backend.asarray(state[..., self._m :])
+
+    def _join(self, interior: Array, faces: Array, out: Array) -> None:
+        out[..., : self._m], out[..., self._m :] = interior, faces
