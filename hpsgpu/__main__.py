@@ -1,0 +1,5 @@
+"""`python -m hpsgpu`."""
+
+from .cli import main
+
+raise SystemExit(main())

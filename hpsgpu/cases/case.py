@@ -1,0 +1,38 @@
+"""What a case of the gallery consists of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import Problem, Solution, solve
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem with the resolution and steps that suit it."""
+
+    summary: str
+    problem: Callable[[int, int], Problem]  # of the leaves along an axis, and p
+    leaves: int
+    p: int
+    dt: float | None
+    t_end: float
+    exact: Callable[..., Any] | None = None  # of t and the coordinates
+    options: dict[str, Any] = field(default_factory=dict)  # for `solve`
+
+    def run(self, leaves: int | None = None, p: int | None = None, **changes: Any) -> Solution:
+        """Solve it, with any `changes` to the arguments of `solve`."""
+        problem = self.problem(
+            self.leaves if leaves is None else leaves, self.p if p is None else p
+        )
+        return solve(problem, **{"t_span": self.t_end, "dt": self.dt} | self.options | changes)
+
+    def error(self, solution: Solution) -> float:
+        """The largest error of the last snapshot."""
+        assert self.exact
+        exact = self.exact(solution.t[-1], *solution.grid.mesh())
+        return float(np.abs(solution.u[-1] - np.array(exact)).max())
