@@ -110,9 +110,8 @@ def _run(options: argparse.Namespace) -> int:
         f"steps    {stats['steps']} to t = {t_end:g}, {stats['rejected']} rejected, "
         f"{stats['factorizations']} factorization{'s' * (stats['factorizations'] != 1)}"
     )
-    print(
-        f"time     {seconds:.2f} s on {stats['backend']}, {1e3 * seconds / stats['steps']:.3g} ms a step, set-up included"
-    )
+    each = f"{1e3 * seconds / stats['steps']:.3g} ms a step"
+    print(f"time     {seconds:.2f} s on {stats['backend']}, {each}, set-up included")
     if case.exact:
         print(f"error    {case.error(solution):.2e}")
     if options.save:

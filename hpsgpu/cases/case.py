@@ -29,7 +29,8 @@ class Case:
         problem = self.problem(
             self.leaves if leaves is None else leaves, self.p if p is None else p
         )
-        return solve(problem, **{"t_span": self.t_end, "dt": self.dt} | self.options | changes)
+        times: dict[str, Any] = {"t_span": self.t_end, "dt": self.dt}
+        return solve(problem, **times | self.options | changes)
 
     def error(self, solution: Solution) -> float:
         """The largest error of the last snapshot."""

@@ -132,7 +132,7 @@ class Coefficients:
         )
 
         def lowest(turn: complex) -> np.ndarray:
-            """The least eigenvalue of the matrix's real symmetric part, relative to its diagonal."""
+            """The least eigenvalue of the real symmetric part, relative to its diagonal."""
             scales = [np.abs(second[a, a]).max(axis=1, keepdims=True) + 1e-300 for a in range(d)]
             if len(second) == d:
                 parts = [(turn * second[a, a]).real / scales[a] for a in range(d)]
@@ -151,8 +151,8 @@ class Coefficients:
             where = self._layout.describe(int(good.all(axis=1).argmin()))
             name = "diffusion" if divergence else "The diffusion (uxx, uyy, ...)"
             raise ValueError(
-                f"{name} must be positive (as a matrix, positive definite; if complex, nonzero with "
-                f"no negative real part), but is negative or zero in the leaf at {where}. "
+                f"{name} must be positive (as a matrix, positive definite; if complex, nonzero "
+                f"with no negative real part), but is negative or zero in the leaf at {where}. "
                 "For a component that does not diffuse, give the operator None."
             )
 
@@ -185,7 +185,7 @@ class Coefficients:
         layout, d = self._layout, self._layout.grid.ndim
 
         def factors(column: list[int], signs: tuple[int, int]) -> np.ndarray:
-            """For the faces across each axis `a`, the factor of the derivative along `column[a]`."""
+            """On the faces across axis `a`, the factor of the derivative along `column[a]`."""
             sides = [
                 sign
                 * self._on_side(matrix.get((a, b), np.zeros((1, 1))), 2 * a + end)

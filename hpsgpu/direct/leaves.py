@@ -26,7 +26,7 @@ class Leaves(Protocol):
         """Solve with zero on the faces, and write the reference leaf's `du/dn` to `slope`."""
 
     def downward(self, faces: Array, out: Array, spare: Array) -> None:
-        """Finish the solution in `out`, from `faces` and what `upward` left in `out` and `spare`."""
+        """Finish the solution in `out`, from `faces` and what `upward` left in both arrays."""
 
 
 def is_diagonalized(equations: Collocation, batches: Batches) -> bool:

@@ -48,11 +48,9 @@ def require_sound(system: System, solver: Solver, scale: float, shift: float) ->
         else "a test solve fails"
     )
     if resonant:
-        remedy = (
-            "Use a smaller dt."
-            if shift
-            else "If the whole domain is not at an eigenvalue, change the number of leaves or move their breaks."
-        )
+        remedy = "Unless the whole domain is at an eigenvalue, change the leaves' number or breaks."
+        if shift:
+            remedy = "Use a smaller dt."
         raise SingularOperatorError(
             f"The operator is singular, or nearly, on the domain or on one of its leaves or boxes "
             f"({finding}): the reaction coefficient is at a resonance. {remedy}"

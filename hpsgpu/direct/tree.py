@@ -55,7 +55,8 @@ class Tree:
 
         rank = layout.ranks.rank
         box = Box(layout.grid.leaves, (True,) * layout.sides, range(layout.ranks.size))
-        origin, receiver, joint = 0, None, None
+        receiver: int | None = None
+        origin, joint = 0, None
         while len(box.ranks) > 1:
             if box.owner == rank:
                 joint = box, origin, receiver

@@ -123,8 +123,9 @@ class Closure:
                 and coefficients.obliqueness[side][walls.leaf[faces]].max() > _TOO_OBLIQUE
             ):
                 warn(
-                    f"Side {SIDES[side]!r} prescribes du/dn under a strongly anisotropic diffusion, "
-                    "which can give growing modes. For an insulated or heated wall use Flux."
+                    f"Side {SIDES[side]!r} prescribes du/dn under a strongly anisotropic "
+                    "diffusion, which can give growing modes. For an insulated or heated wall "
+                    "use Flux."
                 )
         self.anchored = bool(self.fixed.any() or loss.any())
         self.is_complex = any(values.imag.any() for values in (weight, loss, along))
@@ -137,7 +138,7 @@ class Closure:
             change = np.zeros((len(along), layout.count * layout.sides, f), along.dtype)
             change[:, walls.slot] = along
             terms = change.reshape(len(along), layout.count, -1)
-            before = self.flux.tangential or [0] * len(terms)
+            before = self.flux.tangential or list(0 * terms)
             self.flux = FaceDerivative(self.flux.normal, list(map(np.add, before, terms)))
 
 

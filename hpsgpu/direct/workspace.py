@@ -68,7 +68,7 @@ class Workspace:
         self._wanted: list[tuple[Any, str, np.ndarray, int]] = []
 
         self.stations = {group: Station() for group in tree.groups}
-        data, on_walls = self._claim(1, walls.count, 1)
+        data, on_walls = self._claim((1, walls.count))
         self.data = data.reshape(columns, walls.count, layout.face_size)
         solved = self._route_upward(
             tree, tree.wall_faces[~closure.fixed], on_walls[0, ~closure.fixed]
@@ -86,9 +86,9 @@ class Workspace:
             self.lift_rows = self._backend.asarray(self._rows(self._leaf_places[lifted]))
         self._allocate_scratch(dtype)
 
-    def _claim(self, boxes: int, faces: int, batches: int) -> tuple[Array, np.ndarray]:
-        """Rows for `faces` of each box: their view, and their places `(boxes, faces)`."""
-        start, columns = self._filled, self._columns
+    def _claim(self, shape: tuple[int, ...], batches: int = 1) -> tuple[Array, np.ndarray]:
+        """Rows for an array of faces `(boxes, faces)`: their view, and their places."""
+        (boxes, faces), start, columns = shape, self._filled, self._columns
         self._filled += boxes * columns * faces
         first = start + np.arange(boxes)[:, None] * columns * faces + np.arange(faces)
         shape = batches, boxes // batches * columns, faces * self._face_size
@@ -121,14 +121,14 @@ class Workspace:
         for group, station in self.stations.items():
             batches = group.batches.count
             if group is tree.groups[0]:  # leaves are stored like a state, right-hand side first
-                flux, claimed = self._claim(1, group.exterior.size, 1)
+                flux, claimed = self._claim((1, group.exterior.size))
                 station.flux = flux.reshape(self._columns, tree.layout.count, -1)
                 self._leaf_places = claimed = claimed.reshape(group.exterior.shape)
             else:
-                station.flux, claimed = self._claim(*group.exterior.shape, batches)
+                station.flux, claimed = self._claim(group.exterior.shape, batches)
             if group.interface.size:
                 self._want(station, "shares", collect(group.interface), batches)
-                station.interface, solved[group] = self._claim(*group.interface.shape, batches)
+                station.interface, solved[group] = self._claim(group.interface.shape, batches)
             faces, places = np.append(faces, group.exterior), np.append(places, claimed)
             if group.receiver is not None:
                 self._want(station, "report", collect(group.exterior), 1)
@@ -142,7 +142,7 @@ class Workspace:
         place = np.zeros(tree.lattice.size * tree.layout.grid.ndim, np.int64)
         for group, station in reversed(self.stations.items()):
             if group.receiver is not None:
-                station.given, place[group.exterior] = self._claim(*group.exterior.shape, 1)
+                station.given, place[group.exterior] = self._claim(group.exterior.shape)
             if group is tree.groups[0]:
                 place[fixed] = data
                 self._want(

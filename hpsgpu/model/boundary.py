@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from ..spectral.grid import AXES, Grid
@@ -50,7 +50,7 @@ class Robin(Condition):
 Sides = tuple[Condition | None, ...]
 
 
-def kinds(sides: Sides) -> tuple[Hashable, ...]:
+def kinds(sides: Sides) -> tuple[Any, ...]:
     """All that a factorization depends on: the conditions without their values."""
     return tuple(
         (Robin, c._alpha.key, c._beta.key) if isinstance(c, Robin) else type(c) for c in sides

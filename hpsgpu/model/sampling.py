@@ -16,6 +16,8 @@ from .function import SPACE, Function
 # One component's values: a Python number, or an array that broadcasts to the points.
 Entry = Any
 
+_FOR_SYSTEMS = "For a system, give Problem the number of components."
+
 
 class ComplexValuesError(TypeError):
     """Complex values have met real storage."""
@@ -197,7 +199,9 @@ def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry
     except TypeError:
         if not isinstance(result, list | tuple):
             raise
-        raise ValueError(f"{label} returned a list{which}, where one array is expected.") from None
+        raise ValueError(
+            f"{label} returned a list{which}, where one array is expected. {_FOR_SYSTEMS}"
+        ) from None
     if array.ndim == 0:
         return array if on_device(array) else array.item()
     if array.shape != shape and (
@@ -207,7 +211,7 @@ def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry
         raise ValueError(
             f"{label} returned shape {array.shape}{which} for points of shape {shape}. It must "
             "work point by point, and return a number or an array shaped like its arguments. "
-            "For a system, give Problem the number of components."
+            + _FOR_SYSTEMS
         )
     return array
 

@@ -163,11 +163,8 @@ class View:
             for axis, points in targets.items():
                 index, weights = stencil(self._grid, axis, points)
                 lines = np.moveaxis(values, axis, -1)
-                values = np.moveaxis(
-                    sum(lines[..., i] * w for i, w in zip(index.T, weights.T, strict=True)),
-                    -1,
-                    axis,
-                )
+                total: Any = sum(lines[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
+                values = np.moveaxis(total, -1, axis)
             pictures.append(np.squeeze(np.abs(values) if np.iscomplexobj(values) else values))
         return pictures
 

@@ -41,8 +41,9 @@ class Solution:
         span = f" from t={self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
         named = {"components": self.components, "ensemble": self.ensemble}
         shown = "".join(f", {name}={value}" for name, value in named.items() if value)
+        count = f"{len(self.t)} snapshot{'s' * (len(self.t) != 1)}"
         return (
-            f"Solution({len(self.t)} snapshot{'s' * (len(self.t) != 1)}{span} on {self.grid}{shown}, "
+            f"Solution({count}{span} on {self.grid}{shown}, "
             f"{self._header.dtype}, {self.status} after {self.stats['steps']} steps)"
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def points(p: int) -> np.ndarray:
-    """The extrema of the Chebyshev polynomial of degree `p - 1`, ascending and exactly symmetric."""
+    """The extrema of the Chebyshev polynomial of degree `p - 1`, ascending, exactly symmetric."""
     return np.sin(np.pi * np.arange(1 - p, p, 2) / (2 * (p - 1)))
 
 

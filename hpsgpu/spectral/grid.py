@@ -157,7 +157,7 @@ class Grid:
         for start in range(0, count, block):
             part = slice(start, start + block)
             stencils = [stencil(self, axis, c.flat[part]) for axis, c in enumerate(targets)]
-            index = [
+            index: list[Any] = [
                 np.expand_dims(where, tuple(1 + b for b in range(self.ndim) if b != axis))
                 for axis, (where, _) in enumerate(stencils)
             ]

@@ -20,7 +20,7 @@ Points = tuple[np.ndarray, ...]
 class Layout:
     """The box of leaves that this rank holds (all of them, if it is alone), numbered in C order.
 
-    Values by leaf are `interior (..., leaves, interior_size)` and `faces (..., leaves, faces_size)`.
+    Values are `interior (..., leaves, interior_size)` and `faces (..., leaves, faces_size)`.
     The *block* is the part of the tensor grid that these leaves cover. Neighbouring blocks overlap
     in their outer points, each of which one rank *owns*.
     """
@@ -50,7 +50,7 @@ class Layout:
 
     @cached_property
     def stretch(self) -> list[np.ndarray]:
-        """Per axis, 2 / width, which scales derivatives: `(leaves, 1)`, or `(1, 1)` if all agree."""
+        """Per axis, 2 / width, which scales derivatives: `(leaves, 1)`, `(1, 1)` if all agree."""
         scales = []
         for edges, position in zip(self.grid.breaks, self.positions, strict=True):
             widths = _snapped(np.diff(edges), 8 * np.spacing(np.abs(edges).max()))
@@ -115,7 +115,8 @@ class Layout:
         lead = block.shape[: -self.grid.ndim]
         if out is None:
             out = self.backend.empty((*lead, self.count, self.interior_size), block.dtype)
-        self.backend.gather(block.reshape(*lead, -1), self._interior_in_block, out, len(lead))
+        flat = block.reshape(*lead, math.prod(self.block_shape))
+        self.backend.gather(flat, self._interior_in_block, out, len(lead))
         return out
 
     def to_owned(self, block: Array) -> Array:

@@ -41,7 +41,8 @@ class StageBoundary:
         backend, dtype, values = equation.backend, equation.dtype, equation.boundary
         self._values = backend.zeros((tableau.stages, *values.shape), dtype)
         self._plain = backend.asarray(plain, dtype)
-        self._correction = self._nonlinear = self._steady = None
+        self._correction = self._steady = None
+        self._nonlinear: Sampler | None = None
         if values.steady:
             for row in self._values:
                 equation.write_boundary(0, row)

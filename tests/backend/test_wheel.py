@@ -1,0 +1,77 @@
+"""The package against the real CuPy, which imports without a driver.
+
+CuPy is taken from the environment, or from the folder that HPSGPU_TEST_CUPY names.
+"""
+
+import ast
+import json
+import os
+import re
+
+import pytest
+
+from tests.support.processes import ROOT, python
+
+PATHS = os.environ.get("HPSGPU_TEST_CUPY", "").split(os.pathsep)
+
+
+@pytest.fixture(autouse=True)
+def _needs_cupy():
+    found = python("import importlib.util as u; print(u.find_spec('cupy'))", paths=PATHS)
+    if found.strip() == "None" and not any(PATHS):
+        pytest.skip("CuPy is not installed")
+
+
+def names_in_use():
+    """Each name under `cupy` or `xp` in the source, with the keywords that it is called with."""
+    for path in (ROOT / "hpsgpu").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            named = node.func if isinstance(node, ast.Call) else node
+            text = ast.unparse(named) if isinstance(named, ast.Attribute) else ""
+            text = text.replace("self._device", "cupy.cuda.Device")
+            if match := re.fullmatch(r"(?:[\w.]+\.)?_?((?:cupy|xp)\.[\w.]+)", text):
+                yield match[1], [keyword.arg for keyword in getattr(node, "keywords", ())]
+
+
+def test_every_name_and_keyword_in_use_exists(standin):
+    used = list(names_in_use())
+    assert ("cupy.take", ["axis", "out"]) in used
+    assert len({name for name, _ in used}) > 20
+    # The stand-in refuses all other attributes of an array, so these are all that are used.
+    used += [(f"cupy.ndarray.{n}", []) for n in vars(standin.ndarray) if not n.startswith("_")]
+    code = """
+import inspect, json, sys
+import array_api_compat.cupy as xp, cupy
+
+assert cupy.__version__[0].isdigit()
+for name, keywords in json.loads(sys.argv[1]):
+    found = eval(name)
+    if isinstance(found, cupy.ufunc):
+        assert set(keywords) <= {"out"}, name
+    elif keywords:
+        inspect.signature(found).bind_partial(**dict.fromkeys(keywords))
+print(cupy.get_default_memory_pool().free_bytes, cupy.get_default_memory_pool().total_bytes)
+"""
+    assert "total_bytes" in python(code, json.dumps(used), paths=PATHS)
+
+
+def test_no_driver_is_an_error_unless_the_fallback_is_set():
+    code = """
+import os, warnings
+import hpsgpu as hps
+from tests.support.problems import growth
+
+try:
+    hps.Stepper(growth(), 0.1, backend="cuda")
+except hps.BackendUnavailableError as error:
+    print(error)
+os.environ["HPSGPU_FALLBACK"] = "cpu"
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for backend in ("auto", "cuda", "cuda"):
+        print(hps.solve(growth(), 1, 0.5, backend=backend).stats["backend"])
+print(len(caught))
+"""
+    message, *rest = python(code, paths=PATHS, CUDA_VISIBLE_DEVICES="").splitlines()
+    assert re.search("no working NVIDIA driver or GPU.*HPSGPU_FALLBACK=cpu", message)
+    assert rest == ["cpu", "cpu", "cpu", "1"]

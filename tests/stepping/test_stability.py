@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+import hpsgpu as hps
+from hpsgpu.backend import Ranks
+from hpsgpu.cases.line import CONDUCTION
+from hpsgpu.model.precision import Precision
+from hpsgpu.stepping.setup import Setup
+from hpsgpu.stepping.slope import SlopeScheme
+from tests.support.problems import ARK, SQUARE, coarse, gap, wave_problem
+from tests.support.step_map import step_map
+
+pytestmark = coarse
+STEPS = [1, 1e-2, 1e-4, 1e-6]
+
+
+@pytest.mark.parametrize("formulation", ["stage", "slope"])
+@pytest.mark.parametrize("method", ["backward-euler", *ARK])
+@pytest.mark.parametrize("leaves", [1, 8])
+def test_no_mode_grows_and_each_interface_has_a_zero_eigenvalue(leaves, method, formulation):
+    for dt in STEPS:
+        grid = hps.Grid((0, 2), leaves, 21)
+        matrix = step_map(grid, CONDUCTION, dt, method=method, formulation=formulation)
+        moduli = np.abs(np.linalg.eigvals(matrix))
+        assert moduli.max() <= 1
+        assert (moduli < 1e-11).sum() == leaves - 1
+
+
+@pytest.mark.parametrize("dt", STEPS)
+def test_backward_euler_is_stable_in_2d(dt):
+    matrix = step_map(hps.Grid(SQUARE, 3, 8), hps.Operator(1), dt, method="backward-euler")
+    assert np.abs(np.linalg.eigvals(matrix)).max() <= 1
+
+
+def test_insulated_walls_are_stable_under_strong_anisotropy():
+    operator = hps.Operator([[1, 0.99], [0.99, 1]])
+    matrix = step_map(hps.Grid(SQUARE, 2, 13), operator, 1e-3, hps.Flux(0))
+    assert np.abs(np.linalg.eigvals(matrix)).max() <= 1 + 1e-11
+
+
+@pytest.mark.parametrize("penalized", [True, False])
+def test_the_penalty_removes_a_flux_jump_that_would_stay(penalized):
+    grid = hps.Grid((-1, 1), 2, 12)
+    problem = hps.Problem(
+        grid, hps.Operator(1), initial=lambda x: 1 - abs(x), boundary=hps.Dirichlet(0)
+    )
+    setup = Setup(problem, ARK[1], "slope", "cpu", Precision(None), Ranks())
+    loaded, _ = setup.build(0)
+    scheme = SlopeScheme(loaded.equation, setup.tableau, penalized)
+    # `load` would smooth the kink away, so the faces are given too.
+    scheme.state[0, 0] = np.hstack([loaded.state[0, 0, :, :-2], [[0, 1], [1, 0]]])
+
+    def jump():
+        interior, faces = scheme.interior(scheme.state), scheme.state[..., -2:]
+        flux, _ = scheme.equation.linear.residuals(interior, faces)
+        return flux[0, 0, 0, 1] + flux[0, 0, 1, 0]
+
+    assert jump() == pytest.approx(2)
+    factors = scheme.equation.linear.factor(setup.tableau.gamma * 0.01)
+    for step in range(100):
+        scheme.attempt(0.01 * step, 0.01, factors)
+        scheme.accept()
+    assert jump() == pytest.approx(0 if penalized else 2, abs=1e-9)
+
+
+def test_the_slope_formulation_refuses_a_nonlinear_term_with_moving_walls():
+    with pytest.raises(ValueError, match="nonlinear term together with time-dependent"):
+        hps.solve(wave_problem(cubic=True), 1, 0.1, formulation="slope")
+
+
+@pytest.mark.parametrize("method", ARK)
+def test_boundary_data_that_jumps_within_a_step_does_no_lasting_harm(method):
+    boundary = hps.Dirichlet(lambda t: float(t > 0.033))
+    problem = hps.Problem(hps.Grid((0, 1), 4, 12), hps.Operator(1), initial=0, boundary=boundary)
+    u = hps.solve(problem, 3, 0.02, t_eval=[0.04, 0.06, 3], method=method).u
+    assert np.abs(u).max() < 1.5
+    assert gap(u[-1], 1) < 1e-11

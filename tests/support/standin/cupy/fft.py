@@ -1,0 +1,1 @@
+"""Empty: array-api-compat imports it, and the package never uses it."""
