@@ -36,7 +36,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     probe = [sys.executable, "-c", "import cupy; assert cupy.cuda.runtime.getDeviceCount()"]
     config.has_gpu = (
-        not config.getoption("standin") and not subprocess.run(probe, capture_output=True).returncode
+        not config.getoption("standin")
+        and not subprocess.run(probe, capture_output=True).returncode
     )
     if not config.has_gpu:
         sys.path.insert(0, str(STANDIN))

@@ -98,11 +98,11 @@ class MPIRanks(Ranks):
         self._inside = False
 
     def send(self, message: Any, to: int) -> None:
+        if isinstance(message, np.ndarray):
+            self.bytes_sent += message.nbytes * (to != self.rank)
+            message = message.copy()  # it is read in place, perhaps after its buffer is reused
         if to == self.rank:
             return super().send(message, to)
-        if isinstance(message, np.ndarray):
-            self.bytes_sent += message.nbytes
-            message = message.copy()  # it is sent in place, perhaps after its buffer is reused
         self._sending = [request for request in self._sending if not request.test()[0]]
         self._sending.append(self._comm.isend(message, to))
 

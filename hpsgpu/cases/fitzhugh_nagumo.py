@@ -1,4 +1,4 @@
-"""A spiral wave in an excitable medium. The voltage diffuses; the recovery variable does not."""
+"""FitzHugh and Nagumo's spiral wave. The voltage diffuses; the recovery variable does not."""
 
 from __future__ import annotations
 

@@ -25,7 +25,9 @@ def convection(k: float) -> Operator:
     return Operator(1, velocity=lambda x: k * _wave(x))
 
 
-CONDUCTION = Operator(lambda x: 1 + 0.9 * _wave(x), reaction=1)
+def conduction(kappa: float) -> Operator:
+    """`(a u_x)_x + kappa^2 u`, with `a = 1 + 0.9 sin(1 + 1.9 pi x)`."""
+    return Operator(lambda x: 1 + 0.9 * _wave(x), reaction=kappa**2)
 
 
 def _case(summary: str, operator: Operator) -> Case:
@@ -38,4 +40,4 @@ def _case(summary: str, operator: Operator) -> Case:
 
 DIFFUSIVE = _case("1D convection-diffusion, k = 1", convection(1))
 CONVECTIVE = _case("1D convection-diffusion, k = 100", convection(100))
-CONDUCTIVITY = _case("1D heat flow with variable conductivity", CONDUCTION)
+CONDUCTIVITY = _case("1D heat flow with variable conductivity", conduction(1))

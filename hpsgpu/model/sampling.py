@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -132,7 +133,8 @@ class Sampler:
             if not self._tried and self._densify():
                 return self(t, state)
             if self._backend.is_device and _runs_on_host(function, offered):
-                raise _host_only(function, f"{type(error).__name__}: {error}") from error
+                cause = textwrap.shorten(f"{type(error).__name__}: {error}", 160)
+                raise _host_only(function, cause) from error
             raise
         self._tried = True
         shape = self._shape

@@ -120,7 +120,7 @@ class View:
             edges = [self._grid.breaks[a] for a in shown]
             if len(shown) == 1:
                 for frame, values in zip(frames, by_frame, strict=True):
-                    label = {"label": f"t = {self._t[frame]:.4g}"}
+                    label = {"label": f"t = {self._t[frame]:.5g}"}
                     (artist,) = ax.plot(self._pixels(0), values[number], **label | style)
                 if len(frames) > 1:
                     ax.legend(fontsize="small")
@@ -143,7 +143,7 @@ class View:
 
     def _title(self, panel: Panel, frame: int) -> str:
         where = f", {AXES[panel.cut[0]]} = {panel.cut[1]:.4g}" if panel.cut else ""
-        return f"{self._name(panel)} at t = {self._t[frame]:.4g}{where}"
+        return f"{self._name(panel)} at t = {self._t[frame]:.5g}{where}"
 
     def _pixels(self, axis: int) -> np.ndarray:
         edges = self._grid.breaks[axis]

@@ -31,7 +31,7 @@ class Record:
 
 def history_length(order: int) -> int:
     """How many states the polynomial goes through."""
-    return order + 2
+    return order + 3
 
 
 class History:

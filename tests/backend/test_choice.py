@@ -17,7 +17,12 @@ def used(backend):
 
 
 def test_names(standin):
-    assert list(map(used, ["cpu", "cuda", "cuda:1", "auto"])) == ["cpu", "cuda:0", "cuda:1", "cuda:0"]
+    assert list(map(used, ["cpu", "cuda", "cuda:1", "auto"])) == [
+        "cpu",
+        "cuda:0",
+        "cuda:1",
+        "cuda:0",
+    ]
     assert standin.machine.current == 0
 
 
@@ -51,7 +56,9 @@ def test_too_little_device_memory(standin):
 
 def test_without_cupy_the_fallback_warns_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(hps.BackendUnavailableError, match=r"CuPy is not installed.*hpsgpu\[cuda13\]"):
+    with pytest.raises(
+        hps.BackendUnavailableError, match=r"CuPy is not installed.*hpsgpu\[cuda13\]"
+    ):
         used("cuda")
     monkeypatch.setenv("HPSGPU_FALLBACK", "cpu")
     with pytest.warns(RuntimeWarning, match="Running on the CPU") as caught:

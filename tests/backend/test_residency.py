@@ -89,7 +89,7 @@ def test_launches_grow_with_the_depth_of_the_tree_alone(standin, diffusion):
     for leaves in (8, 16, 32):
         grid = hps.Grid(SQUARE, leaves, 6)
         solver = hps.factorize(grid, hps.Operator(diffusion), hps.Dirichlet(1), backend="cuda")
-        rhs = standin.ones(grid.shape)
+        rhs = solver.solve(standin.ones(grid.shape))
         standin.counts.clear()
         assert isinstance(solver.solve(rhs), standin.ndarray)
         assert traffic(standin) == [0, 0, 0]

@@ -43,7 +43,7 @@ def test_every_name_and_keyword_in_use_exists(standin):
 import inspect, json, sys
 import array_api_compat.cupy as xp, cupy
 
-assert cupy.__version__[0].isdigit()
+assert "standin" not in cupy.__version__
 for name, keywords in json.loads(sys.argv[1]):
     found = eval(name)
     if isinstance(found, cupy.ufunc):

@@ -82,9 +82,7 @@ OPTIONS = {
 @pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 13, 20), (2, 7, 15), (3, 3, 6)])
 def test_random_problems(backend, ndim, most, highest):
     @settings(max_examples=50 if backend == "cpu" else 12)
-    @given(
-        leaves=st.tuples(*[st.integers(1, most)] * ndim), p=st.integers(4, highest), **OPTIONS
-    )
+    @given(leaves=st.tuples(*[st.integers(1, most)] * ndim), p=st.integers(4, highest), **OPTIONS)
     def check(**drawn):
         assert compare(backend, **drawn) < 1e-10
 

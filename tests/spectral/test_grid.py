@@ -20,7 +20,9 @@ def test_axes_hold_chebyshev_points_and_both_ends():
 def test_calculus_is_spectrally_accurate_over_the_last_axes():
     x, y = GRADED.mesh()
     u = np.array([1, 2j])[:, None, None] * np.exp(x) * np.sin(y)
-    assert gap(GRADED.integrate(u), np.array([1, 2j]) * (np.e - 1) * (np.cos(1) - np.cos(2))) < 1e-14
+    assert (
+        gap(GRADED.integrate(u), np.array([1, 2j]) * (np.e - 1) * (np.cos(1) - np.cos(2))) < 1e-14
+    )
     ux, uy = GRADED.gradient(u)
     assert gap(ux, u) < 1e-10
     assert gap(uy[0], np.exp(x) * np.cos(y)) < 1e-11

@@ -90,7 +90,9 @@ def test_outputs_come_at_their_times_as_accurately_as_the_steps(backend, formula
     assert gap(between.u[-1], at_steps.u[-1]) == 0
 
 
-@pytest.mark.parametrize(("end", "dt", "steps"), [(1, 0.1, 10), (0.3, 0.1, 3), (1, 0.3, 4), (1, 5, 1)])
+@pytest.mark.parametrize(
+    ("end", "dt", "steps"), [(1, 0.1, 10), (0.3, 0.1, 3), (1, 0.3, 4), (1, 5, 1)]
+)
 def test_steps_are_the_largest_that_fit(end, dt, steps):
     assert hps.solve(growth(), end, dt).stats["steps"] == steps
 
@@ -125,7 +127,7 @@ def test_blow_up_is_reported_with_its_time_and_the_snapshots_so_far(backend, dt)
     )
     with pytest.raises(hps.DivergenceError, match=r"t = (1|0\.99).*blows up") as caught:
         hps.solve(problem, 2, dt, t_eval=[0, 0.5, 0.75, 2], backend=backend, rtol=1e-3)
-    assert gap(caught.value.solution.at(0.5), [1, 2, 4]) < 1e-3
+    assert caught.value.solution.at(0.5) == pytest.approx([1, 2, 4], rel=1e-3)
 
 
 def test_an_unresolved_snapshot_is_pointed_out(backend):

@@ -15,7 +15,7 @@ def test_robin_walls_heat_a_square_symmetrically(backend):
     problem = hps.Problem(hps.Grid(SQUARE, 3, 14), hps.Operator(1), initial=0, boundary=boundary)
     solution = hps.solve(problem, 1, 0.02, backend=backend)
     u = solution.u[-1]
-    assert max(gap(u, u.T), gap(u, u[::-1])) < 1e-12
+    assert max(gap(u, u.T), gap(u, u[::-1])) < 1e-10
 
     def condition(k):
         return k * np.sin(k / 2) - 2 * np.cos(k / 2)

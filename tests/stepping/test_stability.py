@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh_tridiagonal
 
 import hpsgpu as hps
 from hpsgpu.backend import Ranks
-from hpsgpu.cases.line import CONDUCTION
+from hpsgpu.cases.line import conduction
 from hpsgpu.model.precision import Precision
 from hpsgpu.stepping.setup import Setup
 from hpsgpu.stepping.slope import SlopeScheme
@@ -20,10 +21,23 @@ STEPS = [1, 1e-2, 1e-4, 1e-6]
 def test_no_mode_grows_and_each_interface_has_a_zero_eigenvalue(leaves, method, formulation):
     for dt in STEPS:
         grid = hps.Grid((0, 2), leaves, 21)
-        matrix = step_map(grid, CONDUCTION, dt, method=method, formulation=formulation)
+        matrix = step_map(grid, conduction(0), dt, method=method, formulation=formulation)
         moduli = np.abs(np.linalg.eigvals(matrix))
         assert moduli.max() <= 1
         assert (moduli < 1e-11).sum() == leaves - 1
+
+
+@pytest.mark.parametrize("method", ARK)
+def test_with_the_papers_reaction_one_mode_grows_as_it_does_in_the_equation(method):
+    n = 4000  # second-order differences give that mode's rate
+    a = (1 + 0.9 * np.sin(1 + 1.9 * np.pi * (2 * np.arange(n) + 1) / n)) * (n / 2) ** 2
+    rate = eigvalsh_tridiagonal(1 - a[:-1] - a[1:], a[1:-1], "i", (n - 2, n - 2))[0]
+    assert rate == pytest.approx(0.07375, abs=1e-5)
+    for dt in STEPS:
+        matrix = step_map(hps.Grid((0, 2), 8, 21), conduction(1), dt, method=method)
+        second, first = np.sort(np.abs(np.linalg.eigvals(matrix)))[-2:]
+        assert second < 1
+        assert np.log(first) / dt == pytest.approx(rate, abs=1e-5)
 
 
 @pytest.mark.parametrize("dt", STEPS)

@@ -1,5 +1,6 @@
 """Problems with known solutions, and measures of error."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -61,7 +62,7 @@ def busy(grid=None, **changes):
     grid = grid or hps.Grid([(0, 1), (0, 2)], (3, 4), 9)
     walls = {
         "x-": hps.Dirichlet(lambda t, x, y=0: np.sin(t + x + y)),
-        "x+": hps.Robin(2, 1, lambda t: np.cos(t)),
+        "x+": hps.Robin(2, 1, lambda t: math.cos(t)),
         "y-": hps.Flux(lambda t, x: t * x),
         "y+": hps.Neumann(0.1),
         "z": hps.Dirichlet(lambda t, x, y: np.sin(t + x + y)),
@@ -73,8 +74,8 @@ def busy(grid=None, **changes):
         ),
         "initial": lambda x, y=0: [np.sin(x + y), np.cos(x - y)],
         "boundary": {side: wall for side, wall in walls.items() if side[0] in axes},
-        "source": lambda t, x: [np.sin(t) * np.cos(2 * np.pi * x), 1],
-        "nonlinear": lambda t, u, ux: [-u[0] * ux[1] / 4, np.cos(t) * u[0] - u[1] ** 3],
+        "source": lambda t, x: [math.sin(t) * np.cos(2 * np.pi * x), 1],
+        "nonlinear": lambda t, u, ux: [-u[0] * ux[1] / 4, math.cos(t) * u[0] - u[1] ** 3],
         "components": ["a", "b"],
     }
     return hps.Problem(grid, **arguments | changes)

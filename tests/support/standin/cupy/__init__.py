@@ -12,7 +12,7 @@ import numpy as np
 from . import _array, cuda, fft, linalg
 from ._array import copied, counts, kernel, machine, matmul, ndarray, contents
 
-__version__ = "stand-in"
+__version__ = "0+standin"
 _OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel"]
 _ON_HOST = ("dtype", "finfo", "iinfo", "result_type", "can_cast", "isdtype", "broadcast_shapes")
 _VIEWS = ("empty", "broadcast_to", "moveaxis", "swapaxes", "transpose", "real", "imag", "squeeze")

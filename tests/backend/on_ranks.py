@@ -1,0 +1,110 @@
+"""What `test_ranks` runs under mpiexec: `python -m tests.backend.on_ranks FOLDER CHECK...`."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import hpsgpu as hps
+from tests.support.problems import SQUARE, busy, gap, growth
+
+comm = MPI.COMM_WORLD
+GRIDS = [
+    hps.Grid([(0, 1), (0, 2)], (5, 3), 8),
+    hps.Grid([(0, 1), (0, 2)], (4, 2), 8, periodic=True),
+    hps.Grid([(0, 1), (0, 2)], (1, 5), 8, periodic=(True, False)),
+    hps.Grid([(0, 1)] * 3, (2, 3, 2), 6),
+    hps.Grid((0, 1), 4, 10),
+]
+
+
+def agree(problem, *arguments, backend="cpu", **options):
+    shared = hps.solve(problem, *arguments, comm=comm, backend=backend, **options)
+    if comm.rank:
+        assert shared.u is None
+        return shared
+    alone = hps.solve(problem, *arguments, **options)
+    assert gap(shared.t, alone.t) == 0
+    assert gap(shared.u, alone.u) < 1e-11
+    assert (shared.status, shared.stats["steps"]) == (alone.status, alone.stats["steps"])
+    return shared
+
+
+def steps(folder):
+    for grid in GRIDS:
+        agree(busy(grid), 0.1, 0.025, t_eval=[0, 0.06, 0.1])
+    oblique = [hps.Operator([[1, 0.3], [0.3, 1j + 1]]), None]
+    agree(busy(GRIDS[0], operator=oblique), 0.1, 0.05)
+    agree(busy(GRIDS[0], boundary=hps.Flux(1)), 0.1, 0.05, formulation="slope")
+
+
+def elliptic(folder):
+    for grid in GRIDS:
+        arguments = grid, hps.Operator(1, reaction=-1), {"*": hps.Dirichlet(lambda x: x)}
+        rhs = np.random.default_rng(0).normal(size=(2, *grid.shape))
+        u = hps.factorize(*arguments, comm=comm).solve(rhs)
+        assert u is None if comm.rank else gap(u, hps.factorize(*arguments).solve(rhs)) < 1e-11
+
+
+def decisions(folder):
+    solution = agree(busy(GRIDS[0]), 1, rtol=1e-3, stop_when=lambda t, u: u[1].min() > 0.1)
+    assert solution.status == "stopped"
+
+
+def device(folder):
+    solution = agree(busy(GRIDS[0]), 0.1, 0.05, backend="cuda")
+    import cupy
+
+    assert solution.stats["backend"] == f"cuda:{comm.rank % cupy.cuda.runtime.getDeviceCount()}"
+
+
+def failures(folder):
+    def faulty(t, u):
+        if t > 0.2 and comm.rank == 1:
+            raise KeyError("only here")
+        return u
+
+    with pytest.raises(KeyError, match="only here"):
+        hps.solve(busy(GRIDS[0], nonlinear=faulty), 1, 0.1, comm=comm)
+    with pytest.raises(ValueError, match="diffusion must be positive"):
+        hps.solve(busy(GRIDS[0], operator=hps.Operator(lambda x: 0.9 - x)), 1, 0.1, comm=comm)
+    with pytest.raises(ZeroDivisionError):
+        hps.solve(busy(GRIDS[0]), 1, 0.1, comm=comm, stop_when=lambda: 1 / 0)
+    with pytest.raises(hps.DivergenceError) as caught:
+        hps.solve(busy(GRIDS[4], nonlinear=lambda u: 99 * u**3), 1, 0.1, comm=comm)
+    assert caught.value.solution.t.tolist() == [0]
+    with pytest.raises(hps.SingularOperatorError):
+        hps.factorize(GRIDS[0], hps.Operator(1), hps.Flux(0), comm=comm)
+    with pytest.raises(ValueError, match="at most one rank per leaf"):
+        hps.factorize(hps.Grid(SQUARE, 1, 5), hps.Operator(1), hps.Dirichlet(0), comm=comm)
+    pair = comm.Split(comm.rank // 2)  # and all is still in order
+    assert hps.solve(growth(), 1, 0.5, comm=pair).status == "finished"
+
+
+def streamed(end, **options):
+    times = np.arange(0, end + 0.01, 0.1)
+    problem = busy(hps.Grid([(0, 1), (0, 2)], (3, 4), 7, periodic=(False, True)))
+    return hps.solve(problem, end, 0.05, t_eval=times, **options)
+
+
+def start(folder):
+    streamed(0.2, output=folder / "run.zarr", comm=comm)
+
+
+def resume(folder):
+    streamed(0.4, output=folder / "run.zarr", resume=True, comm=comm)
+
+
+def read(folder):
+    assert gap(hps.load(folder / "run.zarr").u, streamed(0.4).u) < 1e-11
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hps.ResolutionWarning)
+    for check in sys.argv[2:]:
+        globals()[check](Path(sys.argv[1]))
+    if comm.allreduce(1) == comm.size and not comm.rank:
+        print("passed on", comm.size)

@@ -1,0 +1,26 @@
+"""Several MPI ranks against one, under the real mpiexec."""
+
+import pytest
+
+from tests.support.processes import STANDIN, mpiexec, run
+
+
+def passes(ranks, folder, *checks, paths=()):
+    # With `-m mpi4py`, a failed assertion on one rank aborts the others.
+    command = *mpiexec(ranks), "-m", "mpi4py", "-m", "tests.backend.on_ranks", folder, *checks
+    return f"passed on {ranks}" in run(*command, paths=paths)
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_equal_the_serial_run_and_fail_together(ranks, tmp_path):
+    assert passes(ranks, tmp_path, "steps", "elliptic", "decisions", "failures")
+
+
+def test_ranks_share_out_the_devices(tmp_path, request):
+    assert passes(3, tmp_path, "device", paths=[] if request.config.has_gpu else [STANDIN])
+
+
+def test_a_store_resumes_on_another_number_of_ranks(tmp_path):
+    assert passes(3, tmp_path, "start")
+    assert passes(2, tmp_path, "resume")
+    assert passes(1, tmp_path, "read")
