@@ -63,6 +63,14 @@ class Backend(ABC):
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         """Call `work` on slices that cover `range(count)`, in any order or at once."""
 
+    def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
+        """Call `work` on contiguous blocks, one per thread, of the first two axes of `values`."""
+        work(slice(None), slice(None))
+
+    def total(self, stack: Array, out: Array) -> None:
+        """Write the sum of the arrays of `stack` to `out`."""
+        stack.sum(axis=0, out=out)
+
     @abstractmethod
     def free_bytes(self) -> float:
         """The memory that arrays of this backend can still take."""
@@ -97,6 +105,14 @@ class Backend(ABC):
         if out is None:
             out = self.empty((*x.shape[:-1], columns), x.dtype)
         self.apply(x.reshape(1, rows, inner), matrix[None], out.reshape(1, rows, columns), add)
+        return out
+
+    def along(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
+        """Apply a matrix, given with its transpose, along one axis of `x`. All is contiguous."""
+        if axis == x.ndim - 1:
+            return self.times(x, matrices[1], out)
+        batch = math.prod(x.shape[:axis]), -1, math.prod(x.shape[axis + 1 :])
+        self.transform(matrices[0], x.reshape(batch), out.reshape(batch))
         return out
 
     def combine(self, weights: Array, stack: Array, out: Array) -> Array:

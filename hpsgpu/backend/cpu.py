@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,9 @@ from .memory import free_host_bytes
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
-_WORTH_SPLITTING = 250_000  # matrix entries read, about 0.2 ms: several times a thread's hand-over
+_BLOCK_BYTES = 200 << 10  # the least that is worth a thread, for a chain of products
+_WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
+_UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
 _SMALLEST_BLOCK = 16  # below this, LAPACK inverts faster than GEMM on blocks
 
 
@@ -32,7 +35,7 @@ class CPU(Backend):
     @contextmanager
     def working(self) -> Iterator[None]:
         # Overflow is reported by our own checks, as on a device.
-        with TEAM.in_charge(), np.errstate(all="ignore"):
+        with TEAM, np.errstate(all="ignore"):
             yield
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
@@ -99,7 +102,8 @@ class CPU(Backend):
             )
 
     def transform(self, matrix: Array, x: Array, out: Array) -> None:
-        self.apply(np.broadcast_to(matrix, (len(x), *matrix.shape)), x, out)
+        parts = max(1, min(TEAM.size, 8 * x.size // _WORTH_SPLITTING))
+        TEAM.run(lambda s: np.matmul(matrix, x[s], out=out[s]), even_slices(len(x), parts))
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
         # The default mode checks the indices through a temporary copy of the result.
@@ -124,6 +128,16 @@ class CPU(Backend):
         else:
             TEAM.run(work, parts)
 
+    def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
+        (columns, leaves), whole = values.shape[:2], slice(None)
+        count = max(1, min(TEAM.size, values.nbytes // _BLOCK_BYTES))
+        if count <= columns:
+            blocks = [(part, whole) for part in even_slices(columns, count)]
+        else:
+            parts = even_slices(leaves, min(leaves, -(-count // columns)))
+            blocks = list(itertools.product(even_slices(columns, columns), parts))
+        TEAM.run(lambda block: work(*block), blocks)
+
     def free_bytes(self) -> float:
         return free_host_bytes()
 
@@ -136,8 +150,16 @@ class CPU(Backend):
 
 
 def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:
+    (count, rows, inner), columns = x.shape, out.shape[2]
+    # Repacking costs a third of a tall, thin product. NumPy runs through the tiles that avoid it.
+    tile = _UNPACKED // max(1, inner * columns) // 8 * 8
+    if count == 1 and 16 <= tile < rows:
+        cut = rows - rows % tile
+        if cut < rows:
+            _product(x[:, cut:], matrices, out[:, cut:], add)
+        x, out = x[0, :cut].reshape(-1, tile, inner), out[0, :cut].reshape(-1, tile, columns)
     if add:
-        out += x @ matrices
+        out += np.matmul(x, matrices)
     else:
         np.matmul(x, matrices, out=out)
 

@@ -62,6 +62,8 @@ class Ranks:
 
     def maximum(self, value: Any) -> Any:
         """The largest `value` of all ranks, entry by entry. NaN wins."""
+        if self.size == 1:
+            return value
         values = self.gather(value)
         return self.broadcast(np.max(values, axis=0) if values else None)
 

@@ -9,14 +9,13 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import cache
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
-Work = Callable[[slice], None]
+Work = Callable[[Any], object]
 
 
 @cache
@@ -47,7 +46,7 @@ class Team:
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
-        self._jobs: SimpleQueue[tuple[Work, Iterator[slice], SimpleQueue[Any]]] = SimpleQueue()
+        self._jobs: SimpleQueue[tuple[Work, Iterator[Any], SimpleQueue[Any]]] = SimpleQueue()
         self._helpers = 0
         self._entries = 0
         self._limits: list[int] = []
@@ -58,9 +57,8 @@ class Team:
         """How many threads a job started here and now can use."""
         return 1 if self._role.sharing else self._size
 
-    @contextmanager
-    def in_charge(self) -> Iterator[None]:
-        """Take BLAS's threads over, and give them back when the last caller leaves."""
+    def __enter__(self) -> None:
+        """Take BLAS's threads over."""
         with self._lock:
             if not self._entries:
                 self._limits = [library.get_num_threads() or 1 for library in blas_libraries()]
@@ -71,17 +69,17 @@ class Team:
                     threading.Thread(target=self._help, name="hpsgpu", daemon=True).start()
                     self._helpers += 1
             self._entries += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._entries -= 1
-                if not self._entries:
-                    self._size = 1
-                    for library, limit in zip(blas_libraries(), self._limits, strict=True):
-                        library.set_num_threads(limit)
 
-    def run(self, work: Work, parts: Sequence[slice]) -> None:
+    def __exit__(self, *_: object) -> None:
+        """Give them back when the last caller leaves."""
+        with self._lock:
+            self._entries -= 1
+            if not self._entries:
+                self._size = 1
+                for library, limit in zip(blas_libraries(), self._limits, strict=True):
+                    library.set_num_threads(limit)
+
+    def run(self, work: Work, parts: Sequence[Any]) -> None:
         """Call `work` on each part; every thread takes the next one as it comes free."""
         helpers = min(self.size, len(parts)) - 1
         if helpers < 1:
@@ -95,7 +93,7 @@ class Team:
             if failure is not None:
                 raise failure
 
-    def _share(self, work: Work, queue: Iterator[slice]) -> BaseException | None:
+    def _share(self, work: Work, queue: Iterator[Any]) -> BaseException | None:
         self._role.sharing = True
         try:
             for part in queue:

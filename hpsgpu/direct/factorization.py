@@ -119,11 +119,11 @@ class Factorization:
                 return layout.collect(
                     backend.empty((*source.shape[:-2], *map(len, layout.owned)), dtype)
                 )
-            interior = backend.empty(source.shape, dtype)
+            interior, room = layout.empty_interior(source.shape[:-2], dtype)
             faces = self._solver.solve(source, values[0], interior)
             rim = layout.rim(interior, faces)
             self._system.rim.impose(values[1], rim)
-            return layout.collect(layout.to_grid(interior, faces, rim))
+            return layout.collect(layout.to_grid(interior, faces, rim, room))
 
     def _right_hand_side(self, rhs: Any) -> Array:
         layout, grid = self._layout, self.grid

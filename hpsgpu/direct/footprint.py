@@ -39,7 +39,7 @@ def footprint(tree: Tree, diagonalized: bool, lifted: int, itemsize: int) -> Foo
         i, e = (faces.shape[1] * layout.face_size for faces in (group.interface, group.exterior))
         stored += group.batches.count * i * (i + 2 * e)
         dtn[group] = group.batches.count * e * e
-        peak = max(peak, stored + sum(dtn.values()) + i * (2 * i + e))
+        peak = max(peak, stored + sum(dtn.values()) + 2 * i * (i + e))
         readers.subtract(child.group for child in group.children)
         dtn = {group: size for group, size in dtn.items() if readers[group]}
     return Footprint(stored * itemsize, peak * itemsize)

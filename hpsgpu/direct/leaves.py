@@ -125,7 +125,7 @@ class DiagonalizedLeaves:
         self, equations: Collocation, batches: Batches, scale: float, shift: float, dtn: Array
     ) -> None:
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
-        self._backend, self._ndim = backend, layout.grid.ndim
+        self._backend, self._box = backend, (layout.grid.p - 2,) * layout.grid.ndim
         d, n, m, e = layout.grid.ndim, layout.grid.p - 2, layout.interior_size, layout.faces_size
         first = chebyshev.differentiation(chebyshev.points(layout.grid.p))
         second = chebyshev.without_constants(first @ first)[1:-1]
@@ -139,13 +139,9 @@ class DiagonalizedLeaves:
         outward = {0: -first[:1, 1:-1], -1: first[-1:, 1:-1]}
         normal = np.vstack([by_axis(vectors, outward[end] @ vectors, a) for a, end in sides])
         lifting = np.hstack([by_axis(inverse, -inverse @ second[:, [end]], a) for a, end in sides])
-        self._normal, self._lifting = (
-            backend.asarray(normal.T, dtype),
-            backend.asarray(lifting, dtype),
-        )
+        self._normal, self._lifting = (backend.asarray(a.T, dtype) for a in (normal, lifting))
         self._to_modes, self._from_modes = (
-            backend.asarray(inverse, dtype),
-            backend.asarray(vectors.T, dtype),
+            (backend.asarray(a, dtype), backend.asarray(a.T, dtype)) for a in (inverse, vectors)
         )
 
         xp, factors = backend.xp, [scale * equations.terms[a, a] for a in range(d)]
@@ -153,8 +149,7 @@ class DiagonalizedLeaves:
         for axis, factor in enumerate(factors):
             spectrum = by_axis(np.ones(n), values, axis)
             eigenvalues = eigenvalues + factor * backend.asarray(spectrum, dtype)
-        gains = 1 / eigenvalues  # (leaves or 1, interior)
-        self._gains = backend.asarray(gains.T)[:, None]
+        self._gains = 1 / eigenvalues  # (leaves or 1, interior)
         width = max(map(len, factors)), 2 * layout.face_size
         self._face_factors = xp.concat(
             [xp.broadcast_to(factor, width) for factor in factors], axis=1
@@ -164,7 +159,7 @@ class DiagonalizedLeaves:
         def work(part: slice) -> None:
             leaves = batches.first[part]
             modes = backend.empty((len(leaves), e, m), dtype)
-            xp.multiply(self._lifting.T, equations.of(gains, leaves)[:, None], out=modes)
+            xp.multiply(self._lifting, equations.of(self._gains, leaves)[:, None], out=modes)
             block = backend.times(modes, self._normal, dtn[part])
             block *= equations.of(self._face_factors, leaves)[:, :, None]
             equations.finish_dtn(block, leaves)
@@ -172,23 +167,31 @@ class DiagonalizedLeaves:
         backend.in_chunks(work, batches.count, (m + e) * e * dtype.itemsize)
 
     def upward(self, rhs: Array, out: Array, spare: Array, slope: Array) -> None:
-        # Each product transforms the last axis and leaves it first: plain GEMM, and no copies.
-        apply, n = self._backend.apply, len(self._to_modes)
-        relay = [rhs, spare, out, spare][: self._ndim + 1]
-        for source, target in pairwise(relay):
-            apply(self._to_modes[None], source.reshape(-1, n).T[None], target.reshape(1, n, -1))
-        modes = relay[-1].reshape(-1, *rhs.shape[:2])
-        modes *= self._gains
-        by_leaf = modes.reshape(len(modes), -1).T
-        apply(by_leaf[None], self._normal[None], slope.reshape(1, len(by_leaf), -1))
+        def work(*block: slice) -> None:
+            relay = [array[block] for array in (rhs, spare, out, spare)[: len(self._box) + 1]]
+            self._transform(self._to_modes, relay)
+            relay[-1] *= _rows(self._gains, block[1])
+            self._backend.times(relay[-1], self._normal, slope[block])
+
+        self._backend.in_blocks(work, out)
 
     def downward(self, faces: Array, out: Array, spare: Array) -> None:
-        apply, n, m = self._backend.apply, len(self._to_modes), out.shape[-1]
-        relay = [spare, out, spare, out][-self._ndim - 1 :]
-        modes, change = relay[0].reshape(m, *out.shape[:2]), relay[1].reshape(m, *out.shape[:2])
-        scaled = (faces * self._face_factors).reshape(-1, faces.shape[-1])
-        apply(self._lifting[None], scaled.T[None], change.reshape(1, m, -1))
-        change *= self._gains
-        modes += change
-        for source, target in pairwise(relay):
-            apply(source.reshape(n, -1).T[None], self._from_modes[None], target.reshape(1, -1, n))
+        def work(*block: slice) -> None:
+            relay = [array[block] for array in (spare, out, spare, out)[-len(self._box) - 1 :]]
+            modes, change = relay[:2]
+            scaled = faces[block] * _rows(self._face_factors, block[1])
+            self._backend.times(scaled, self._lifting, change)
+            change *= _rows(self._gains, block[1])
+            modes += change
+            self._transform(self._from_modes, relay)
+
+        self._backend.in_blocks(work, out)
+
+    def _transform(self, matrices: tuple[Array, Array], relay: list[Array]) -> None:
+        """Apply a matrix along every axis, from each array of the `relay` to the next."""
+        for axis, (source, target) in enumerate(pairwise(relay), start=1):
+            self._backend.along(matrices, source.reshape(-1, *self._box), axis, target)
+
+
+def _rows(values: Array, leaves: slice) -> Array:
+    return values if len(values) == 1 else values[leaves]

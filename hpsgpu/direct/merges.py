@@ -14,9 +14,8 @@ from .tree import Group, Run
 class Merge:
     """One group's merges. The first axis counts batches: 1 where all boxes are alike."""
 
-    jump_to_interface: Array  # (batches, interface, interface)
-    interface_to_flux: Array  # (batches, interface, exterior)
-    exterior_to_interface: Array  # (batches, exterior, interface)
+    jump_to_flux: Array  # (batches, interface, exterior): the way up
+    to_interface: Array  # (batches, interface + exterior, interface): from jump and exterior, down
 
 
 def merge(
@@ -29,17 +28,13 @@ def merge(
     """
     count, dtype = group.batches.count, children[0].dtype
     i, e = group.interface.shape[1] * face_size, group.exterior.shape[1] * face_size
-    result = Merge(
-        backend.empty((count, i, i), dtype),
-        backend.zeros((count, i, e), dtype),
-        backend.empty((count, e, i), dtype),
-    )
+    result = Merge(backend.empty((count, i, e), dtype), backend.empty((count, i + e, i), dtype))
     dtn = backend.empty((count, e, e), dtype)
 
     def work(part: slice) -> None:
         boxes = part.stop - part.start
-        ii, ei = backend.zeros((boxes, i, i), dtype), backend.zeros((boxes, e, i), dtype)
-        ie, ee = result.interface_to_flux[part], dtn[part]
+        ii, ie, ei = (backend.zeros((boxes, *shape), dtype) for shape in ((i, i), (i, e), (e, i)))
+        inverse, ee = result.to_interface[part, :i], dtn[part]
         parts = [
             (child, select(backend, operators, child.batch[part]))
             for child, operators in zip(group.children, children, strict=True)
@@ -55,10 +50,11 @@ def merge(
             ii.reshape(boxes, -1)[:, backend.asarray(points * (i + 1))] += loss.reshape(boxes, -1)
         if i:
             ii *= -1
-            backend.invert(ii, result.jump_to_interface[part])
+            backend.invert(ii, inverse)
         if i and e:
-            backend.apply(ei, result.jump_to_interface[part], result.exterior_to_interface[part])
-            backend.apply(result.exterior_to_interface[part], ie, ee)
+            backend.apply(ei, inverse, result.to_interface[part, i:])
+            backend.apply(inverse, ie, result.jump_to_flux[part])
+            backend.apply(ei, result.jump_to_flux[part], ee)
         else:
             ee[...] = 0
         for child, operators in parts:

@@ -85,8 +85,8 @@ class Solver:
         self._impose(space, data, lead)
         self._upward(space)
         self._downward(space)
-        assert leaves.exterior
-        faces = space.fetch(leaves.exterior).reshape(len(rhs), layout.count, -1)
+        assert leaves.known
+        faces = space.fetch(leaves.known).reshape(len(rhs), layout.count, -1)
         self._leaves.downward(faces, out, spare)
         return faces.reshape(*lead, layout.count, -1)
 
@@ -112,26 +112,23 @@ class Solver:
             if group.sender is not None:
                 station.flux[...] = backend.asarray(ranks.receive(group.sender))
             if station.shares:
-                operators = self._merges[group]
-                backend.xp.sum(space.fetch(station.shares), axis=0, out=station.jump)
-                backend.apply(station.jump, operators.jump_to_interface, station.interface)
-                if station.exterior:
-                    backend.apply(station.interface, operators.interface_to_flux, station.flux)
+                backend.total(space.fetch(station.shares), station.jump)
+                if group.exterior.size:
+                    backend.apply(station.jump, self._merges[group].jump_to_flux, station.flux)
             if station.report and group.receiver is not None:
-                ranks.send(
-                    to_host(backend.xp.sum(space.fetch(station.report), axis=0)), group.receiver
-                )
+                flux = backend.xp.sum(space.fetch(station.report), axis=0)
+                ranks.send(to_host(flux), group.receiver)
 
     def _downward(self, space: Workspace) -> None:
         backend, ranks = self._system.layout.backend, self._system.layout.ranks
         for group, station in reversed(space.stations.items()):
             if group.receiver is not None:
                 station.given[...] = backend.asarray(ranks.receive(group.receiver))
-            if station.shares and station.exterior:
-                matrices = self._merges[group].exterior_to_interface
-                backend.apply(space.fetch(station.exterior), matrices, station.interface, add=True)
-            if station.exterior and group.sender is not None:
-                ranks.send(to_host(space.fetch(station.exterior)), group.sender)
+            if station.known and station.shares:
+                matrices = self._merges[group].to_interface
+                backend.apply(space.fetch(station.known), matrices, station.interface)
+            if station.known and group.sender is not None:
+                ranks.send(to_host(space.fetch(station.known)), group.sender)
 
     def _solve_by_parts(self, rhs: Array, data: Array, out: Array, offset: Array) -> Array:
         backend = self._system.layout.backend

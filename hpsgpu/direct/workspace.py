@@ -36,7 +36,7 @@ class Station:
     interface: Array = None  # the solution on the faces that it eliminates
     shares: Fetch | None = None  # the shares of flux on those faces
     jump: Array = None  # their sum
-    exterior: Fetch | None = None  # the solution on its exterior
+    known: Fetch | None = None  # that sum, and then the solution on its exterior
     report: Fetch | None = None  # for a box that is sent: the shares of flux on its exterior
     given: Array = None  # and the solution there, when that comes back
 
@@ -62,7 +62,8 @@ class Workspace:
         )
         self._filled = 1  # row 0 stays zero, and has the place 0
         rows = walls.count + sum(
-            g.exterior.size * (1 + (g.receiver is not None)) + g.interface.size for g in tree.groups
+            g.exterior.size * (1 + (g.receiver is not None)) + 2 * g.interface.size
+            for g in tree.groups
         )
         self.buffer = self._backend.zeros((1 + columns * rows, layout.face_size), dtype)
         self._wanted: list[tuple[Any, str, np.ndarray, int]] = []
@@ -70,11 +71,11 @@ class Workspace:
         self.stations = {group: Station() for group in tree.groups}
         data, on_walls = self._claim((1, walls.count))
         self.data = data.reshape(columns, walls.count, layout.face_size)
-        solved = self._route_upward(
+        jumps = self._route_upward(
             tree, tree.wall_faces[~closure.fixed], on_walls[0, ~closure.fixed]
         )
         self._route_downward(
-            tree, solved, tree.wall_faces[closure.fixed], on_walls[0, closure.fixed]
+            tree, jumps, tree.wall_faces[closure.fixed], on_walls[0, closure.fixed]
         )
 
         self.lift: Fetch | None = None
@@ -82,7 +83,7 @@ class Workspace:
         if lifted.size:
             places = np.zeros(tree.leaf_faces.size, np.int64)
             places[walls.slot[closure.fixed]] = on_walls[0, closure.fixed]
-            self._want(self, "lift", self._rows(places.reshape(-1, layout.sides)[lifted]), 1)
+            self._want(self, "lift", places.reshape(-1, layout.sides)[lifted], 1)
             self.lift_rows = self._backend.asarray(self._rows(self._leaf_places[lifted]))
         self._allocate_scratch(dtype)
 
@@ -99,13 +100,13 @@ class Workspace:
         first, step = np.divmod(places[..., None, :], self._base)
         return np.asarray(first + step * np.arange(self._columns)[:, None])
 
-    def _want(self, owner: Any, name: str, index: np.ndarray, batches: int) -> None:
-        self._wanted.append((owner, name, index, batches))
+    def _want(self, owner: Any, name: str, places: np.ndarray, batches: int) -> None:
+        self._wanted.append((owner, name, self._rows(places), batches))
 
     def _route_upward(
         self, tree: Tree, faces: np.ndarray, places: np.ndarray
     ) -> dict[Group, np.ndarray]:
-        """Give each group its rows; `faces` and `places` list the shares that await a merge."""
+        """Return the places of the jumps; `faces` and `places` list shares that await a merge."""
         number = np.full(tree.lattice.size * tree.layout.grid.ndim, -1, np.int32)
 
         def collect(wanted: np.ndarray) -> np.ndarray:
@@ -115,9 +116,9 @@ class Workspace:
             table = tabulate(number[faces[hit]], places[hit])[1]
             number[wanted.ravel()] = -1
             faces, places = faces[~hit], places[~hit]
-            return self._rows(np.maximum(table, 0).reshape(len(table), *wanted.shape))
+            return np.asarray(np.maximum(table, 0).reshape(len(table), *wanted.shape))
 
-        solved = {}
+        jumps = {}
         for group, station in self.stations.items():
             batches = group.batches.count
             if group is tree.groups[0]:  # leaves are stored like a state, right-hand side first
@@ -128,15 +129,15 @@ class Workspace:
                 station.flux, claimed = self._claim(group.exterior.shape, batches)
             if group.interface.size:
                 self._want(station, "shares", collect(group.interface), batches)
-                station.interface, solved[group] = self._claim(group.interface.shape, batches)
+                station.jump, jumps[group] = self._claim(group.interface.shape, batches)
             faces, places = np.append(faces, group.exterior), np.append(places, claimed)
             if group.receiver is not None:
                 self._want(station, "report", collect(group.exterior), 1)
                 faces, places = faces[:0], places[:0]
-        return solved
+        return jumps
 
     def _route_downward(
-        self, tree: Tree, solved: dict[Group, np.ndarray], fixed: np.ndarray, data: np.ndarray
+        self, tree: Tree, jumps: dict[Group, np.ndarray], fixed: np.ndarray, data: np.ndarray
     ) -> None:
         # Merges see zero on Dirichlet faces: the leaves have accounted for the values there.
         place = np.zeros(tree.lattice.size * tree.layout.grid.ndim, np.int64)
@@ -145,24 +146,21 @@ class Workspace:
                 station.given, place[group.exterior] = self._claim(group.exterior.shape)
             if group is tree.groups[0]:
                 place[fixed] = data
-                self._want(
-                    station, "exterior", self._rows(place[group.exterior].ravel()), self._columns
+                self._want(station, "known", place[group.exterior].ravel(), self._columns)
+                continue
+            known, batches = place[group.exterior], group.batches.count
+            if group in jumps:
+                known = np.hstack([jumps[group], known])
+                station.interface, place[group.interface] = self._claim(
+                    group.interface.shape, batches
                 )
-            elif group.exterior.size:
-                self._want(
-                    station, "exterior", self._rows(place[group.exterior]), group.batches.count
-                )
-            if group in solved:
-                place[group.interface] = solved[group]
+            if known.size:
+                self._want(station, "known", known, batches)
 
     def _allocate_scratch(self, dtype: Any) -> None:
         """One gather is used up before the next begins, so all share their scratch space."""
         backend, f = self._backend, self._face_size
         scratch = backend.empty((max(index.size for _, _, index, _ in self._wanted) * f,), dtype)
-        merges = [station for station in self.stations.values() if station.interface is not None]
-        jumps = backend.empty((max((s.interface.size for s in merges), default=0),), dtype)
-        for station in merges:
-            station.jump = jumps[: station.interface.size].reshape(station.interface.shape)
         for owner, name, index, batches in self._wanted:
             rows = scratch[: math.prod(index.shape) * f]
             terms = index.shape[:1] if name in ("shares", "report") else ()

@@ -6,7 +6,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from ..backend import Array, on_device, to_host
 from ..spectral.grid import Grid
@@ -126,8 +125,9 @@ def numeric(value: Any, role: str) -> Array:
 
 def require_finite(array: Array, role: str) -> None:
     """Refuse NaN and inf."""
-    xp = array_namespace(array) if on_device(array) else np
-    if not bool(xp.all(xp.isfinite(array))):
+    if isinstance(array, np.ndarray) and np.isfinite(np.vdot(array, array)):
+        return  # twice as quick, but it can overflow
+    if not bool(np.isfinite(array).all()):  # NumPy hands this to CuPy for device arrays
         raise ValueError(f"{role} is not finite: it holds NaN or inf. Give numbers everywhere.")
 
 

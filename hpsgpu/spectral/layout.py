@@ -141,11 +141,26 @@ class Layout:
             faces, from_faces, self.backend.times(interior, from_interior), True
         )
 
-    def to_grid(self, interior: Array, faces: Array, rim: Array) -> Array:
+    def empty_interior(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+        """An array for interior values, and if it can be part of a longer one, that one.
+
+        Given the longer one, `to_grid` need not copy the interior values.
+        """
+        shape = (*lead, self.count, self.interior_size)
+        if math.prod(lead) != 1:
+            return self.backend.empty(shape, dtype), None
+        room = self.backend.empty((*lead, self.count * self.grid.p**self.grid.ndim), dtype)
+        return room[..., : math.prod(shape)].reshape(shape), room
+
+    def to_grid(self, interior: Array, faces: Array, rim: Array, room: Array = None) -> Array:
         """The owned part of the tensor grid, from values by leaf."""
-        lead = interior.shape[:-2]
+        lead, concat = interior.shape[:-2], self.backend.xp.concat
         parts = [part.reshape(*lead, math.prod(part.shape[-2:])) for part in (interior, faces, rim)]
-        return self.backend.take(self.backend.xp.concat(parts, axis=-1), self._owned_in_leaves, -1)
+        if room is None:
+            room = concat(parts, axis=-1)
+        else:
+            concat(parts[1:], axis=-1, out=room[..., parts[0].shape[-1] :])
+        return self.backend.take(room, self._owned_in_leaves, -1)
 
     def collect(self, owned: Array) -> Array:
         """The whole grid on rank 0, from every rank's owned part; `None` elsewhere."""

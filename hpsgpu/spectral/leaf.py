@@ -9,7 +9,6 @@ A leaf's points are of three sorts. With `n = p - 2`:
 
 from __future__ import annotations
 
-import math
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -112,14 +111,8 @@ class Leaf:
         return self.backend.xp.concat([caps[0], box, caps[1]], axis=1 + axis)
 
     def _along(self, matrices: tuple[Array, Array], box: Array, axis: int) -> Array:
-        matrix, transposed = matrices
-        if axis == self.ndim - 1:
-            return self.backend.times(box, transposed)
-        before, after = box.shape[: 1 + axis], box.shape[2 + axis :]
-        out = self.backend.empty((*before, matrix.shape[0], *after), box.dtype)
-        batch = math.prod(before), -1, math.prod(after)
-        self.backend.transform(matrix, box.reshape(batch), out.reshape(batch))
-        return out
+        shape = (*box.shape[: 1 + axis], len(matrices[0]), *box.shape[2 + axis :])
+        return self.backend.along(matrices, box, 1 + axis, self.backend.empty(shape, box.dtype))
 
 
 def _last_coefficients(nodes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,110 @@
+"""hpsgpu beside NGSolve, jaxhps and SuperLU: build, solve and peak memory. Needs the extra "bench".
+
+`python -m bench.peers` takes about ten minutes; `python -m bench.peers 3d` about an hour.
+"""
+
+import sys
+
+import numpy as np
+
+from .solvers import Problem
+from .tools import apart, in_turns, report, typical
+
+SIZES = (8, 21), (32, 16), (64, 11)
+PEERS = "ngsolve", "jaxhps", "superlu"
+
+
+def limits():
+    """What the machine gives to one large GEMM, in flop/s, and to one large GEMV, in bytes/s."""
+    square, tall = np.ones((2000, 2000)), np.ones((8000, 8000))
+    return {
+        "gemm": 2 * 2000**3 / typical(lambda: square @ square),
+        "gemv": tall.nbytes / typical(lambda: tall @ tall[0]),
+    }
+
+
+def flops(*arguments):
+    """The flops in the matrix products of hpsgpu's build, and of a solve."""
+    from .solvers import hpsgpu
+
+    counted, matmul = [], np.matmul
+
+    def counting(a, b, out=None):
+        out = matmul(a, b, out=out)
+        counted.append(2 * out.size * a.shape[-1])
+        return out
+
+    problem, np.matmul = Problem(*arguments), counting
+    solve = hpsgpu.build(problem, hpsgpu.prepare(problem))
+    build = sum(counted)
+    solve()
+    return build, sum(counted) - build
+
+
+def row(name, problem, figures):
+    return {
+        "coefficients": "variable" if problem.variable else "constant",
+        "leaves": "x".join([str(problem.leaves)] * problem.ndim),
+        "p": problem.p,
+        "solver": name,
+        "build s": figures["build"],
+        "solve ms": 1e3 * figures["seconds"],
+        "peak MB": figures["peak"] / 1e6,
+        "error": figures["error"],
+    }
+
+
+def compare():
+    times, ratios, shares, limit = [], [], [], apart("bench.peers:limits")
+    for variable in (False, True):
+        for leaves, p in SIZES:
+            arguments, names = (2, leaves, p, variable), ("hpsgpu", *PEERS)
+            ours, *others = found = in_turns(
+                "bench.solvers:built", [(n, *arguments) for n in names]
+            )
+            assert all(figures["error"] < 1e-10 for figures in found), found
+            times += [row(n, Problem(*arguments), f) for n, f in zip(names, found, strict=True)]
+            case = {key: times[-1][key] for key in ("coefficients", "leaves", "p")}
+            best = {
+                key: min(f[key] for f in others) / ours[key] for key in ("build", "seconds", "peak")
+            }
+            ratios.append(
+                case
+                | {"build": best["build"], "solve": best["seconds"], "memory": best["peak"]}
+                | {"solve, SuperLU": others[-1]["seconds"] / ours["seconds"]}
+            )
+            build, solve = apart("bench.peers:flops", *arguments)
+            shares.append(
+                case
+                | {
+                    "stored MB": ours["stored"] / 1e6,
+                    "build, % of GEMM": round(100 * build / ours["build"] / limit["gemm"]),
+                    "solve, % of GEMM": round(100 * solve / ours["seconds"] / limit["gemm"]),
+                    "solve, % of GEMV": round(
+                        100 * ours["stored"] / ours["seconds"] / limit["gemv"]
+                    ),
+                }
+            )
+    report("peers", times)
+    report("best-peer-over-hpsgpu", ratios)
+    report("shares", shares)
+    report("limits", [{"GFLOP/s": limit["gemm"] / 1e9, "GB/s": limit["gemv"] / 1e9}])
+
+
+def compare_3d():
+    """Grids grow until a solver needs more than ten minutes or 20 GB."""
+    rows = []
+    for variable in (False, True):
+        for name in ("hpsgpu", "ngsolve"):
+            for leaves in (2, 4, 5, 6, 8):
+                arguments = 3, leaves, 10, variable
+                if not (figures := apart("bench.solvers:measure", name, *arguments, timeout=600)):
+                    break
+                assert figures["error"] < 1e-6, figures
+                rows.append(row(name, Problem(*arguments), figures))
+                print(rows[-1], flush=True)
+    report("peers-3d", rows)
+
+
+if __name__ == "__main__":
+    compare_3d() if "3d" in sys.argv else compare()

@@ -1,0 +1,39 @@
+"""hpsgpu, through its public interface: from an array on the grid to an array on the grid."""
+
+import numpy as np
+
+import hpsgpu as hps
+
+from . import STEP
+
+
+def prepare(problem):
+    grid = hps.Grid([(0, 1)] * problem.ndim, problem.leaves, problem.p)
+    return grid, problem.source(*np.ix_(*grid.axes))
+
+
+def factorize(problem, grid, **options):
+    def coefficient(x, y, z=0):
+        return -STEP * problem.c(x, y, z)
+
+    second = dict.fromkeys(
+        ("uxx", "uyy", "uzz")[: grid.ndim], coefficient if problem.variable else -STEP
+    )
+    operator = hps.Operator.from_coefficients(**second, u=1)
+    return hps.factorize(grid, operator, hps.Dirichlet(problem.exact), **options)
+
+
+def build(problem, prepared):
+    grid, source = prepared
+    factorization = factorize(problem, grid)
+
+    def solve():
+        return factorization.solve(source)
+
+    solve()  # the first solve makes index arrays, which belong to the build
+    solve.nbytes = factorization.nbytes
+    return solve
+
+
+def error(problem, prepared, u):
+    return np.abs(u - problem.exact(*np.ix_(*prepared[0].axes))).max()
