@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -98,9 +99,9 @@ def launches():
 
 def import_seconds():
     code = "import time; t = time.perf_counter(); import hpsgpu; print(time.perf_counter() - t)"
-    return float(
-        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)])
-    )
+    with tempfile.TemporaryDirectory() as cache:  # an installed package has its bytecode
+        command = sys.executable, "-E", "-X", f"pycache_prefix={cache}", "-c", code
+        return float(np.median([float(subprocess.check_output(command)) for _ in range(9)]))
 
 
 def over_sizes(function, names):
