@@ -1,6 +1,6 @@
 """hpsgpu beside NGSolve, jaxhps and SuperLU: build, solve and peak memory. Needs the extra "bench".
 
-`python -m bench.peers` takes about ten minutes; `python -m bench.peers 3d` about an hour.
+`python -m bench.peers` takes about ten minutes; `python -m bench.peers 3d` up to half an hour.
 """
 
 import sys
@@ -92,17 +92,18 @@ def compare():
 
 
 def compare_3d():
-    """Grids grow until a solver needs more than ten minutes or 20 GB."""
+    """With p = 10, on the largest grid that NGSolve finishes in ten minutes and 20 GB."""
     rows = []
-    for variable in (False, True):
-        for name in ("hpsgpu", "ngsolve"):
-            for leaves in (2, 4, 5, 6, 8):
-                arguments = 3, leaves, 10, variable
-                if not (figures := apart("bench.solvers:measure", name, *arguments, timeout=600)):
-                    break
-                assert figures["error"] < 1e-6, figures
-                rows.append(row(name, Problem(*arguments), figures))
-                print(rows[-1], flush=True)
+    for variable, sizes in {True: (4,), False: (8, 6, 4)}.items():
+        for leaves in sizes:
+            arguments = 3, leaves, 10, variable
+            for name in ("hpsgpu", "ngsolve"):
+                if figures := apart("bench.solvers:measure", name, *arguments, timeout=600):
+                    assert figures["error"] < 1e-6, figures
+                    rows.append(row(name, Problem(*arguments), figures))
+                print(name, arguments, figures, flush=True)
+            if figures:
+                break
     report("peers-3d", rows)
 
 

@@ -18,15 +18,19 @@ from .tools import apart, peak_bytes, race, report, timed
 DT = 1e-3
 
 
+def _diffusion(x, y, z=0):
+    return 1 + 0.5 * np.sin(3 * x + 2 * y + z)
+
+
 def problem(name, leaves, p, ndim=2, members=None):
-    """A case of the gallery, or "variable": heat flow with a diffusion that is not separable."""
+    """A case of the gallery, or heat flow with a "constant" or "variable" diffusion."""
     if name in CASES:
         return CASES[name].problem(leaves, p)
     grid = hps.Grid([(0, 1)] * ndim, leaves, p)
     initial = np.sin(np.pi * np.array(grid.mesh())).prod(axis=0)
     return hps.Problem(
         grid,
-        hps.Operator(lambda x, y, z=0: 1 + 0.5 * np.sin(3 * x + 2 * y + z)),
+        hps.Operator({"constant": 1, "variable": _diffusion}[name]),
         initial=np.array([initial] * members) if members else initial,
         boundary=hps.Dirichlet(0),
         ensemble=members,

@@ -11,10 +11,8 @@ from ..tools import exponent, keep, panels, report, timed, typical
 LEAVES = np.array([4, 8, 16, 32, 64])
 
 
-def _ours(leaves, variable):
-    stated = problem("variable", leaves, 11)
-    if not variable:
-        stated = hps.Problem(stated.grid, hps.Operator(1), initial=1, boundary=hps.Dirichlet(0))
+def _ours(leaves, coefficients):
+    stated = problem(coefficients, leaves, 11)
     builds = [timed(lambda: hps.Stepper(stated, DT, method="backward-euler")) for _ in range(2)]
     return min(seconds for seconds, _ in builds), typical(builds[-1][1].step)
 
@@ -36,8 +34,8 @@ def _banded(leaves):
 def draw():
     points = (10 * LEAVES + 1) ** 2
     series = {
-        "hpsgpu, constant": [_ours(n, False) for n in LEAVES],
-        "hpsgpu, variable": [_ours(n, True) for n in LEAVES],
+        "hpsgpu, constant": [_ours(n, "constant") for n in LEAVES],
+        "hpsgpu, variable": [_ours(n, "variable") for n in LEAVES],
         "banded LU": [_banded(n) for n in LEAVES],
     }
     figure, axes = panels(1, 2)

@@ -96,7 +96,7 @@ def burgers():
     }
     figure, axes = panels(1, 3, 3.9, 3.2)
     rows = [
-        _study(ax, title, *study, ("stage", "corrected"), 20 * 2 ** np.arange(6), floor=1e-13)
+        _study(ax, title, *study, ("stage", "corrected"), 20 * 2 ** np.arange(5), floor=5e-12)
         for ax, (title, study) in zip(axes, studies.items(), strict=True)
     ]
     report("nonlinear-convergence", rows)

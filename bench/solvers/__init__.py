@@ -2,6 +2,8 @@
 
 Each module has three functions. `prepare` makes the mesh and the source, and is not timed. `build`
 factorizes, and returns the function that solves. `error` checks that function's result.
+
+Those in `bench.work_precision` have `evolve`, which returns a function that gives values and points.
 """
 
 import importlib
@@ -12,6 +14,7 @@ import numpy as np
 from ..tools import cap_memory, peak_bytes, timed, typical
 
 STEP = 0.01
+SAMPLES = np.random.default_rng(0).uniform(size=(3, 2000))  # where errors are measured off a grid
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,13 @@ class Problem:
 def built(name, ndim, leaves, p, variable, gigabytes=20):
     """The figures of a checked build, and the function that solves.
 
-    The quickest of up to three builds counts, so that caches and compilers are warm.
+    Short builds are repeated, and so is one that compiles. The quickest counts.
     """
     cap_memory(gigabytes)
     solver = importlib.import_module(f"{__name__}.{name}")
     problem, times = Problem(ndim, leaves, p, variable), []
     prepared = solver.prepare(problem)
-    while len(times) < 2 + (sum(times) < 10) and sum(times) < 60:
+    while len(times) <= (name == "jaxhps") or (len(times) < 4 and sum(times) < 5):
         solve = None  # free the last build
         seconds, solve = timed(lambda: solver.build(problem, prepared))
         times.append(seconds)

@@ -4,7 +4,7 @@ import numpy as np
 
 import hpsgpu as hps
 
-from . import STEP
+from . import SAMPLES, STEP
 
 
 def prepare(problem):
@@ -37,3 +37,15 @@ def build(problem, prepared):
 
 def error(problem, prepared, u):
     return np.abs(u - problem.exact(*np.ix_(*prepared[0].axes))).max()
+
+
+def evolve(equation, end, leaves, p, steps):
+    problem = hps.Problem(
+        hps.Grid([(0, 1)] * 2, leaves, p),
+        hps.Operator(equation.diffusion),
+        initial=lambda x, y: equation.exact(0, x, y),
+        boundary=hps.Dirichlet(equation.exact if equation.rate else 0),
+        nonlinear=(lambda u: equation.rate * u * (1 - u)) if equation.rate else None,
+    )
+    solution = hps.solve(problem, end, end / steps)
+    return lambda: (solution.at(*SAMPLES[:2])[-1], SAMPLES[:2])

@@ -90,6 +90,8 @@ class CPU(Backend):
         if parts < 2:
             _product(x, matrices, out, add)
         elif count >= 4 * parts or count % parts == 0:
+            if cost > 8 * parts * _WORTH_SPLITTING:  # smaller parts even out unequal cores
+                parts = min(count, 4 * parts)
             TEAM.run(lambda s: _product(x[s], matrices[s], out[s], add), even_slices(count, parts))
         elif 2 * rows >= columns:
             TEAM.run(

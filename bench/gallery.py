@@ -1,0 +1,16 @@
+"""Draw the cases of the gallery that `bench.paper` does not."""
+
+import matplotlib
+import numpy as np
+
+from hpsgpu.cases import CASES
+
+from .tools import keep
+
+NAMES = "burgers-wave", "heat-3d", "allen-cahn", "gray-scott", "fitzhugh-nagumo", "layered-wall"
+
+if __name__ == "__main__":
+    matplotlib.use("agg")
+    for name in NAMES:
+        times = np.linspace(0, CASES[name].t_end, 5)
+        keep(np.ravel(CASES[name].run(t_eval=times).plot())[0].figure, name)

@@ -1,0 +1,9 @@
+# conda env create -f environment.yml
+name: hpsgpu
+channels: [conda-forge]
+dependencies:
+  - python>=3.11
+  - numpy>=2.0
+  - scipy>=1.13
+  - pip
+  - pip: ["--editable .[plot,io]"]
