@@ -1,11 +1,15 @@
-"""Draw the cases of the gallery that `bench.paper` does not."""
+"""Draw the cases of the gallery that `bench.paper` does not, and the tutorial's picture."""
+
+import contextlib
+import re
+import tempfile
 
 import matplotlib
 import numpy as np
 
 from hpsgpu.cases import CASES
 
-from .tools import keep
+from .tools import ROOT, keep
 
 NAMES = "burgers-wave", "heat-3d", "allen-cahn", "gray-scott", "fitzhugh-nagumo", "layered-wall"
 
@@ -14,3 +18,7 @@ if __name__ == "__main__":
     for name in NAMES:
         times = np.linspace(0, CASES[name].t_end, 5)
         keep(np.ravel(CASES[name].run(t_eval=times).plot())[0].figure, name)
+    page, names = (ROOT / "docs/tutorial.md").read_text("utf-8"), {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    keep(names["ax"].figure, "plate")

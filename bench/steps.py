@@ -1,4 +1,4 @@
-"""What a step costs beyond its solves, ensembles, memory, launches and the import."""
+"""What a step costs beyond its solves, ensembles, memory, launches, the import and float32."""
 
 import subprocess
 import sys
@@ -101,6 +101,18 @@ def launches():
     return rows
 
 
+def single_precision():
+    """Errors in float32, where the same runs in float64 are good to 1e-6 or better."""
+    return [
+        {"leaves": f"{leaves}x{leaves}", "p": p}
+        | {
+            name: CASES[name].error(CASES[name].run(leaves, p, t_span=0.5, dtype="float32"))
+            for name in ("heat", "burgers-wave")
+        }
+        for leaves, p in ((4, 10), (8, 12), (16, 12), (32, 16))
+    ]
+
+
 def import_seconds():
     code = "import time; t = time.perf_counter(); import hpsgpu; print(time.perf_counter() - t)"
     with tempfile.TemporaryDirectory() as cache:  # an installed package has its bytecode
@@ -123,3 +135,4 @@ if __name__ == "__main__":
     report("32-members-over-32-runs", [ensemble()])
     report("launches-on-the-stand-in", apart("bench.steps:launches"))
     report("import", [{"seconds": import_seconds()}])
+    report("float32-errors", single_precision())

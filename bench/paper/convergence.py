@@ -62,6 +62,7 @@ def _study(ax, title, problem, exact, end, formulations, counts, floor=2e-11):
         guide = errors[0] / 4 * (steps / steps[0]) ** order
         ax.loglog(steps[:5], guide[:5], style, color="0.5", label=f"order {order}")
     ax.set(title=title, xlabel="dt", ylabel="largest error")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.legend(fontsize="small")
     return row
 

@@ -3,7 +3,7 @@
 Each module has three functions. `prepare` makes the mesh and the source, and is not timed. `build`
 factorizes, and returns the function that solves. `error` checks that function's result.
 
-Those in `bench.work_precision` have `evolve`, which returns a function that gives values and points.
+For `bench.work_precision` there is `evolve`, whose result, called, gives values and their points.
 """
 
 import importlib

@@ -43,7 +43,7 @@ def test_each_fault_has_its_message_and_auto_takes_the_cpu(standin, machine, mes
 
 
 def test_a_wrong_device_number(standin):
-    with pytest.raises(hps.BackendUnavailableError, match="no CUDA device 5.* shows 2"):
+    with pytest.raises(hps.BackendUnavailableError, match=r"no CUDA device 5.* shows 2"):
         used("cuda:5")
 
 

@@ -100,7 +100,7 @@ def test_vtk_reads_the_right_values_at_the_right_places(solution, folder):
 
 @pytest.mark.parametrize("name", ["saved.nc", "saved.zarr", "streamed.zarr"])
 def test_files_of_format_1_still_open(name):
-    """They hold `u = exp(i t) x` and `v = 2 u`, in two members, the second three times the first."""
+    """They hold `u = exp(i t) x` and `v = 2 u`, and three times that in a second member."""
     loaded = hps.load(KEPT / name)
     assert loaded.grid == hps.Grid.from_breaks([[0, 0.25, 1], [0, 1]], 4, periodic=(False, True))
     assert (loaded.components, loaded.ensemble, loaded.stats["steps"]) == (("u", "v"), 2, 50)

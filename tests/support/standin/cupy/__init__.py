@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from . import _array, cuda, fft, linalg
-from ._array import copied, counts, kernel, machine, matmul, ndarray, contents
+from ._array import contents, copied, counts, kernel, machine, matmul, ndarray
 
 __version__ = "0+standin"
 _OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel"]

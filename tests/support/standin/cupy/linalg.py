@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._array import counts, kernel, ndarray, require_cublas, contents
+from ._array import contents, counts, kernel, ndarray, require_cublas
 
 __all__ = ["inv", "solve"]
 

@@ -1,0 +1,32 @@
+site_name: hpsgpu
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - boundary-conditions.md
+      - systems.md
+      - resolution.md
+      - long-runs.md
+      - files.md
+      - gpu.md
+      - three-dimensions.md
+      - cluster.md
+  - gallery.md
+  - Background:
+      - method.md
+      - validation.md
+      - performance.md
+  - reference.md

@@ -1,0 +1,25 @@
+"""The Python in the README and the manual runs, page by page, and its assertions hold."""
+
+import re
+
+import pytest
+
+import hpsgpu as hps
+from tests.support.processes import ROOT, STANDIN, python
+
+PAGES = {
+    path.name: "\n".join(re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL))
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [name for name, code in PAGES.items() if code])
+def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, request):
+    strict = "import warnings; warnings.filterwarnings('error', module='__main__')\n"
+    paths = [STANDIN] if page == "gpu.md" and not request.config.has_gpu else []
+    assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith("done\n")
+
+
+def test_the_reference_lists_the_whole_interface():
+    listed = re.findall(r"^::: hpsgpu\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == sorted(hps.__all__)
