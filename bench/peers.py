@@ -55,7 +55,7 @@ def row(name, problem, figures):
 
 
 def compare():
-    times, ratios, shares, limit = [], [], [], apart("bench.peers:limits")
+    times, ratios, shares = [], [], []
     for variable in (False, True):
         for leaves, p in SIZES:
             arguments, names = (2, leaves, p, variable), ("hpsgpu", *PEERS)
@@ -74,9 +74,12 @@ def compare():
                 | {"solve, SuperLU": others[-1]["seconds"] / ours["seconds"]}
             )
             build, solve = apart("bench.peers:flops", *arguments)
+            limit = apart("bench.peers:limits")  # anew, since a shared machine drifts
             shares.append(
                 case
                 | {
+                    "GEMM GFLOP/s": limit["gemm"] / 1e9,
+                    "GEMV GB/s": limit["gemv"] / 1e9,
                     "stored MB": ours["stored"] / 1e6,
                     "build, % of GEMM": round(100 * build / ours["build"] / limit["gemm"]),
                     "solve, % of GEMM": round(100 * solve / ours["seconds"] / limit["gemm"]),
@@ -88,7 +91,6 @@ def compare():
     report("peers", times)
     report("best-peer-over-hpsgpu", ratios)
     report("shares", shares)
-    report("limits", [{"GFLOP/s": limit["gemm"] / 1e9, "GB/s": limit["gemv"] / 1e9}])
 
 
 def compare_3d():

@@ -17,9 +17,13 @@ PAGES = {
 def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, request):
     strict = "import warnings; warnings.filterwarnings('error', module='__main__')\n"
     paths = [STANDIN] if page == "gpu.md" and not request.config.has_gpu else []
-    assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith("done\n")
+    assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith(
+        "done\n"
+    )
 
 
 def test_the_reference_lists_the_whole_interface():
-    listed = re.findall(r"^::: hpsgpu\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    listed = re.findall(
+        r"^::: hpsgpu\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE
+    )
     assert sorted([*listed, "__version__"]) == sorted(hps.__all__)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
@@ -66,6 +66,16 @@ class Backend(ABC):
     def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
         """Call `work` on contiguous blocks, one per thread, of the first two axes of `values`."""
         work(slice(None), slice(None))
+
+    @property
+    def threads(self) -> int:
+        """How many pieces of work `side_by_side` runs at once."""
+        return 1
+
+    def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Call `work` on each item, in any order or at once."""
+        for item in items:
+            work(item)
 
     def total(self, stack: Array, out: Array) -> None:
         """Write the sum of the arrays of `stack` to `out`."""

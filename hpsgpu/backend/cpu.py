@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -139,6 +139,13 @@ class CPU(Backend):
             parts = even_slices(leaves, min(leaves, -(-count // columns)))
             blocks = list(itertools.product(even_slices(columns, columns), parts))
         TEAM.run(lambda block: work(*block), blocks)
+
+    @property
+    def threads(self) -> int:
+        return TEAM.size
+
+    def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
+        TEAM.run(work, items)
 
     def free_bytes(self) -> float:
         return free_host_bytes()

@@ -53,6 +53,10 @@ class Lattice:
         self.size = math.prod(extents)
         self.strides = np.array([math.prod(extents[axis + 1 :]) for axis in range(grid.ndim)])
 
+    def position(self, leaves: np.ndarray) -> np.ndarray:
+        """The positions `(ndim, leaves)` of the leaves with these numbers."""
+        return np.array(np.unravel_index(leaves, [n + 1 for n in self.grid.leaves]))
+
     def side(self, shape: Shape, side: int) -> np.ndarray:
         """The faces on one side of a box at the origin, not yet wrapped."""
         axis, end = divmod(side, 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..backend import Array, to_host
 from .leaves import DenseLeaves, DiagonalizedLeaves, Leaves, is_diagonalized
 from .merges import Merge, merge
 from .tree import Group
-from .workspace import Workspace
+from .workspace import Station, Workspace
 
 if TYPE_CHECKING:
     from .system import System
@@ -75,7 +76,7 @@ class Solver:
         lead, shape = rhs.shape[:-2], (-1, layout.count, layout.interior_size)
         rhs, out = rhs.reshape(shape), out.reshape(shape)
         space = system.workspace(len(rhs))
-        leaves = space.stations[system.tree.groups[0]]
+        leaves = space.leaves
         spare = layout.backend.empty(rhs.shape, rhs.dtype)
 
         self._leaves.upward(rhs, out, spare, leaves.flux)
@@ -83,8 +84,10 @@ class Solver:
         if offset is not None:
             leaves.flux += offset.reshape(leaves.flux.shape)
         self._impose(space, data, lead)
-        self._upward(space)
-        self._downward(space)
+        layout.backend.side_by_side(partial(self._upward, space), space.lanes)
+        self._upward(space, space.trunk)
+        self._downward(space, space.trunk)
+        layout.backend.side_by_side(partial(self._downward, space), space.lanes)
         assert leaves.known
         faces = space.fetch(leaves.known).reshape(len(rhs), layout.count, -1)
         self._leaves.downward(faces, out, spare)
@@ -106,9 +109,10 @@ class Solver:
             backend.apply(values, self._lift, flux.reshape(values.shape), add=True)
             space.buffer[space.lift_rows] = flux
 
-    def _upward(self, space: Workspace) -> None:
+    def _upward(self, space: Workspace, stations: list[Station]) -> None:
         backend, ranks = self._system.layout.backend, self._system.layout.ranks
-        for group, station in space.stations.items():
+        for station in stations:
+            group = station.group
             if group.sender is not None:
                 station.flux[...] = backend.asarray(ranks.receive(group.sender))
             if station.shares:
@@ -119,14 +123,15 @@ class Solver:
                 flux = backend.xp.sum(space.fetch(station.report), axis=0)
                 ranks.send(to_host(flux), group.receiver)
 
-    def _downward(self, space: Workspace) -> None:
+    def _downward(self, space: Workspace, stations: list[Station]) -> None:
         backend, ranks = self._system.layout.backend, self._system.layout.ranks
-        for group, station in reversed(space.stations.items()):
+        for station in reversed(stations):
+            group = station.group
             if group.receiver is not None:
                 station.given[...] = backend.asarray(ranks.receive(group.receiver))
             if station.known and station.shares:
                 matrices = self._merges[group].to_interface
-                backend.apply(space.fetch(station.known), matrices, station.interface)
+                backend.apply(space.fetch(station.known), matrices, station.solved)
             if station.known and group.sender is not None:
                 ranks.send(to_host(space.fetch(station.known)), group.sender)
 

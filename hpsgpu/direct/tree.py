@@ -32,6 +32,7 @@ class Group:
     batches: Batches
     exterior: np.ndarray  # (boxes, faces), the boxes in batch order unless they are leaves
     interface: np.ndarray = field(default_factory=lambda: np.empty((0, 0), np.intp))
+    origins: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # of merged boxes
     children: list[Child] = field(default_factory=list)
     walls: tuple[np.ndarray, np.ndarray] | None = None  # place in the interface, (batches, place)
     sender: int | None = None
@@ -130,7 +131,7 @@ class Tree:
         batches = Batches(classes)
 
         group = Group(box, batches, lattice.placed(origins[batches.order], exterior))
-        group.interface = placed[batches.order]
+        group.interface, group.origins = placed[batches.order], origins[batches.order]
         if wall_places.size and closure.loss.any():
             group.walls = wall_places, wall_numbers[batches.first]
         size = self.layout.face_size

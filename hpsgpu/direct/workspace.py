@@ -8,14 +8,14 @@ scattered, and nothing is passed along by a level that does not use it.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array
-from .tree import Group, Tree
+from .lanes import Stop, plan_stops
+from .tree import Tree
 from .walls import Closure, Walls, tabulate
 
 
@@ -28,12 +28,12 @@ class Fetch:
     values: Array  # the same, as (..., vectors, points)
 
 
-@dataclass
-class Station:
-    """A group's part of the workspace. Vectors are stored as `(batches, vectors, points)`."""
+@dataclass(eq=False)
+class Station(Stop):
+    """A stop's part of the workspace. Vectors are stored as `(batches, vectors, points)`."""
 
     flux: Array = None  # its share of the flux on the exterior
-    interface: Array = None  # the solution on the faces that it eliminates
+    solved: Array = None  # the solution on the faces that it eliminates
     shares: Fetch | None = None  # the shares of flux on those faces
     jump: Array = None  # their sum
     known: Fetch | None = None  # that sum, and then the solution on its exterior
@@ -46,7 +46,9 @@ class Workspace:
 
     Attributes:
         data: The boundary values, `(columns, wall faces, face_size)`.
-        stations: One for each group of the tree.
+        leaves: The station of the leaves.
+        lanes: The stations of each lane, children first.
+        trunk: Those above the lanes.
         lift: The Dirichlet values on the leaves at a wall, and those leaves' rows of flux.
     """
 
@@ -68,7 +70,11 @@ class Workspace:
         self.buffer = self._backend.zeros((1 + columns * rows, layout.face_size), dtype)
         self._wanted: list[tuple[Any, str, np.ndarray, int]] = []
 
-        self.stations = {group: Station() for group in tree.groups}
+        stops = plan_stops(tree, self._backend.threads, columns)
+        self._stations = [Station(**vars(stop)) for stop in stops]
+        self.leaves, *merges = self._stations
+        by_lane = {lane: [s for s in merges if s.lane == lane] for lane in {s.lane for s in merges}}
+        self.trunk, self.lanes = by_lane.pop(None), list(by_lane.values())
         data, on_walls = self._claim((1, walls.count))
         self.data = data.reshape(columns, walls.count, layout.face_size)
         jumps = self._route_upward(
@@ -105,7 +111,7 @@ class Workspace:
 
     def _route_upward(
         self, tree: Tree, faces: np.ndarray, places: np.ndarray
-    ) -> dict[Group, np.ndarray]:
+    ) -> dict[Station, np.ndarray]:
         """Return the places of the jumps; `faces` and `places` list shares that await a merge."""
         number = np.full(tree.lattice.size * tree.layout.grid.ndim, -1, np.int32)
 
@@ -119,50 +125,53 @@ class Workspace:
             return np.asarray(np.maximum(table, 0).reshape(len(table), *wanted.shape))
 
         jumps = {}
-        for group, station in self.stations.items():
-            batches = group.batches.count
-            if group is tree.groups[0]:  # leaves are stored like a state, right-hand side first
-                flux, claimed = self._claim((1, group.exterior.size))
+        for station in self._stations:
+            exterior, interface = station.exterior, station.interface
+            batches = station.group.batches.count
+            if station is self.leaves:  # they are stored like a state, right-hand side first
+                flux, claimed = self._claim((1, exterior.size))
                 station.flux = flux.reshape(self._columns, tree.layout.count, -1)
-                self._leaf_places = claimed = claimed.reshape(group.exterior.shape)
+                self._leaf_places = claimed = claimed.reshape(exterior.shape)
             else:
-                station.flux, claimed = self._claim(group.exterior.shape, batches)
-            if group.interface.size:
-                self._want(station, "shares", collect(group.interface), batches)
-                station.jump, jumps[group] = self._claim(group.interface.shape, batches)
-            faces, places = np.append(faces, group.exterior), np.append(places, claimed)
-            if group.receiver is not None:
-                self._want(station, "report", collect(group.exterior), 1)
+                station.flux, claimed = self._claim(exterior.shape, batches)
+            if interface.size:
+                self._want(station, "shares", collect(interface), batches)
+                station.jump, jumps[station] = self._claim(interface.shape, batches)
+            faces, places = np.append(faces, exterior), np.append(places, claimed)
+            if station.group.receiver is not None:
+                self._want(station, "report", collect(exterior), 1)
                 faces, places = faces[:0], places[:0]
         return jumps
 
     def _route_downward(
-        self, tree: Tree, jumps: dict[Group, np.ndarray], fixed: np.ndarray, data: np.ndarray
+        self, tree: Tree, jumps: dict[Station, np.ndarray], fixed: np.ndarray, data: np.ndarray
     ) -> None:
         # Merges see zero on Dirichlet faces: the leaves have accounted for the values there.
         place = np.zeros(tree.lattice.size * tree.layout.grid.ndim, np.int64)
-        for group, station in reversed(self.stations.items()):
-            if group.receiver is not None:
-                station.given, place[group.exterior] = self._claim(group.exterior.shape)
-            if group is tree.groups[0]:
+        for station in reversed(self._stations):
+            exterior, interface = station.exterior, station.interface
+            if station.group.receiver is not None:
+                station.given, place[exterior] = self._claim(exterior.shape)
+            if station is self.leaves:
                 place[fixed] = data
-                self._want(station, "known", place[group.exterior].ravel(), self._columns)
+                self._want(station, "known", place[exterior].ravel(), self._columns)
                 continue
-            known, batches = place[group.exterior], group.batches.count
-            if group in jumps:
-                known = np.hstack([jumps[group], known])
-                station.interface, place[group.interface] = self._claim(
-                    group.interface.shape, batches
-                )
+            known, batches = place[exterior], station.group.batches.count
+            if station in jumps:
+                known = np.hstack([jumps[station], known])
+                station.solved, place[interface] = self._claim(interface.shape, batches)
             if known.size:
                 self._want(station, "known", known, batches)
 
     def _allocate_scratch(self, dtype: Any) -> None:
-        """One gather is used up before the next begins, so all share their scratch space."""
+        """In a lane, one gather is used up before the next, so they share their scratch space."""
         backend, f = self._backend, self._face_size
-        scratch = backend.empty((max(index.size for _, _, index, _ in self._wanted) * f,), dtype)
-        for owner, name, index, batches in self._wanted:
-            rows = scratch[: math.prod(index.shape) * f]
+        lanes = [getattr(owner, "lane", None) or 0 for owner, *_ in self._wanted]
+        sizes = np.zeros(max(lanes) + 1, int)
+        np.maximum.at(sizes, lanes, [index.size * f for _, _, index, _ in self._wanted])
+        scratch = [backend.empty((size,), dtype) for size in sizes.tolist()]
+        for lane, (owner, name, index, batches) in zip(lanes, self._wanted, strict=True):
+            rows = scratch[lane][: index.size * f]
             terms = index.shape[:1] if name in ("shares", "report") else ()
             values = rows.reshape(*terms, batches, -1, index.shape[-1] * f)
             setattr(
@@ -171,6 +180,6 @@ class Workspace:
         self._wanted.clear()
 
     def fetch(self, fetch: Fetch) -> Array:
-        """Gather. The result is valid until the next call."""
+        """Gather. The result is valid until the next call for that lane."""
         self._backend.gather(self.buffer, fetch.index, fetch.rows)
         return fetch.values

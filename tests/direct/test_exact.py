@@ -110,12 +110,12 @@ def test_equal_boxes_share_their_operators():
 
 
 @pytest.mark.parametrize("diffusion", [1, lambda x, y: 2 + x * y])
-@pytest.mark.parametrize(("leaves", "p"), [((24, 24), 16), ((40, 37), 9), ((4, 4, 4), 9)])
+@pytest.mark.parametrize(("leaves", "p"), [((27, 25), 16), ((52, 49), 9), ((6, 7, 5), 9)])
 def test_threads_change_nothing(diffusion, leaves, p):
     grid = hps.Grid([(0, 1)] * len(leaves), leaves, p)
     rhs = np.random.default_rng(0).normal(size=(2, *grid.shape))
     found = []
-    for threads in (1, 3):
+    for threads in (1, 5):
         with threadpool_limits(threads):
             solver = hps.factorize(grid, hps.Operator(diffusion), hps.Dirichlet(ripple))
             found.append([solver.solve(rhs[0]), *solver.solve(rhs)])
