@@ -29,8 +29,10 @@ class CUDA(Backend):
     def __init__(self, number: int | None, turn: int | None = None) -> None:
         self._cupy = cupy = _import_cupy()
         count = _count_devices(cupy)
-        if number is None:
-            number = cupy.cuda.Device().id if turn is None else turn % count
+        if number is None and turn is not None:
+            number = turn % count
+        self.name = "cuda" if number is None else f"cuda:{number}"
+        number = cupy.cuda.Device().id if number is None else number
         if number >= count:
             raise BackendUnavailableError(
                 f"There is no CUDA device {number}: this machine shows {count}. Use "
@@ -39,7 +41,6 @@ class CUDA(Backend):
         import array_api_compat.cupy
 
         self.xp = array_api_compat.cupy
-        self.name = f"cuda:{number}"
         self._device = cupy.cuda.Device(number)
         self._try_libraries()
 
@@ -122,7 +123,7 @@ class CUDA(Backend):
     def describe(self) -> str:
         name = self._cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
         total = self._device.mem_info[1] / 1e9
-        return f"CuPy {self._cupy.__version__} on {name} ({self.name}, {total:.0f} GB)"
+        return f"CuPy {self._cupy.__version__} on {name} (device {self._device.id}, {total:.0f} GB)"
 
 
 def _slices(count: int, length: int) -> list[slice]:

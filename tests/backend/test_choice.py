@@ -19,9 +19,9 @@ def used(backend):
 def test_names(standin):
     assert list(map(used, ["cpu", "cuda", "cuda:1", "auto"])) == [
         "cpu",
-        "cuda:0",
+        "cuda",
         "cuda:1",
-        "cuda:0",
+        "cuda",
     ]
     assert standin.machine.current == 0
 
@@ -50,7 +50,7 @@ def test_a_wrong_device_number(standin):
 def test_too_little_device_memory(standin):
     standin.machine.memory = standin.machine.live + 10**7
     operator = hps.Operator(lambda x, y: 1 + x * y)
-    with pytest.raises(MemoryError, match=r"GB of device memory on cuda:0.*float32"):
+    with pytest.raises(MemoryError, match=r"GB of device memory on cuda.*float32"):
         hps.factorize(hps.Grid(SQUARE, 8, 16), operator, hps.Dirichlet(0), backend="cuda")
 
 

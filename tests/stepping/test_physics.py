@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import hpsgpu as hps
-from tests.support.problems import SQUARE, coarse, error, gap, orders
+from tests.support.problems import SQUARE, coarse, error, gap, orders, wave, wave_problem
 
 ZERO = hps.Dirichlet(0)
 
@@ -149,3 +149,10 @@ def test_periodic_convection_in_3d(backend):
     solution = hps.solve(problem, 0.3, backend=backend, rtol=1e-5)
     assert error(solution, exact) < 1e-6
     assert gap(solution.u[:, 0], solution.u[:, -1]) == 0
+
+
+@pytest.mark.parametrize("formulation", ["corrected", "slope"])
+def test_robin_with_beta_zero_is_dirichlet(backend, formulation):
+    grid, robin = hps.Grid(SQUARE, 2, 14), hps.Robin(2, 0, lambda t, x, y: 2 * wave(t, x, y))
+    options = {"backend": backend, "formulation": formulation}
+    assert error(hps.solve(wave_problem(grid, robin), 0.2, 0.01, **options), wave) < 1e-8
