@@ -13,9 +13,8 @@ import numpy as np
 from ..spectral.partition import bisect
 from .tree import Group, Tree
 
-_LEAST_POINTS = (
-    50_000  # on the faces of a lane, for its products to outlast the Python between them
-)
+# On the faces of a lane, for its products to outlast the Python between them.
+_LEAST_POINTS = 50_000
 
 
 @dataclass(eq=False)

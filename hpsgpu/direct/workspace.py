@@ -48,7 +48,7 @@ class Workspace:
         data: The boundary values, `(columns, wall faces, face_size)`.
         leaves: The station of the leaves.
         lanes: The stations of each lane, children first.
-        trunk: Those above the lanes.
+        trunk: Those above the lanes; and the leaves', since a rank may send its only leaf.
         lift: The Dirichlet values on the leaves at a wall, and those leaves' rows of flux.
     """
 
@@ -72,8 +72,10 @@ class Workspace:
 
         stops = plan_stops(tree, self._backend.threads, columns)
         self._stations = [Station(**vars(stop)) for stop in stops]
-        self.leaves, *merges = self._stations
-        by_lane = {lane: [s for s in merges if s.lane == lane] for lane in {s.lane for s in merges}}
+        self.leaves = self._stations[0]
+        by_lane: dict[int | None, list[Station]] = {}
+        for station in self._stations:
+            by_lane.setdefault(station.lane, []).append(station)
         self.trunk, self.lanes = by_lane.pop(None), list(by_lane.values())
         data, on_walls = self._claim((1, walls.count))
         self.data = data.reshape(columns, walls.count, layout.face_size)

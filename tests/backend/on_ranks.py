@@ -3,10 +3,12 @@
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
+from threadpoolctl import threadpool_limits
 
 import hpsgpu as hps
 from tests.support.problems import SQUARE, busy, gap, growth
@@ -47,6 +49,13 @@ def elliptic(folder):
         rhs = np.random.default_rng(0).normal(size=(2, *grid.shape))
         u = hps.factorize(*arguments, comm=comm).solve(rhs)
         assert u is None if comm.rank else gap(u, hps.factorize(*arguments).solve(rhs)) < 1e-11
+
+
+def threads(folder):
+    arguments = hps.Grid(SQUARE, (9, 8), 6), hps.Operator(1), hps.Dirichlet(lambda x: x)
+    with threadpool_limits(2), mock.patch("hpsgpu.direct.lanes._LEAST_POINTS", 1):
+        u = hps.factorize(*arguments, comm=comm).solve(1)
+    assert u is None if comm.rank else gap(u, hps.factorize(*arguments).solve(1)) < 1e-11
 
 
 def decisions(folder):

@@ -13,7 +13,7 @@ def passes(ranks, folder, *checks, paths=()):
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_equal_the_serial_run_and_fail_together(ranks, tmp_path):
-    assert passes(ranks, tmp_path, "steps", "elliptic", "decisions", "failures")
+    assert passes(ranks, tmp_path, "steps", "elliptic", "threads", "decisions", "failures")
 
 
 def test_ranks_share_out_the_devices(tmp_path, request):

@@ -219,7 +219,8 @@ for attempt in (
         attempt()
     except MemoryError as error:
         print(error)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Not getrusage: a child starts with its parent's peak.
+print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])
 """
     *messages, peak = python(code).splitlines()
     assert len(messages) == 5
