@@ -34,7 +34,7 @@ def plane():
 def space():
     """Steps of the heat equation with p = 10, on ever more leaves."""
     rows = []
-    for name, counts in {"heat-3d": (4, 8, 12), "variable": (4, 8, 11)}.items():
+    for name, counts in {"heat-3d": (4, 8, 12, 14), "variable": (4, 8, 11)}.items():
         for leaves in counts:
             if not (found := apart("bench.steps:memory", name, leaves, 10, 3)):
                 break

@@ -143,7 +143,7 @@ class Coefficients:
             return np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2))[..., 0] / 2
 
         unturned = lowest(1)
-        if unturned.min() > 1e-11:
+        if unturned.min() > 1e-11 or (either_sign and lowest(-1).min() > 1e-11):
             return
         good = max((lowest(turn) > 1e-11 for turn in turns), key=np.count_nonzero)
         good = good if either_sign else good & (unturned > -1e-11)

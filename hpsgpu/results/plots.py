@@ -103,7 +103,7 @@ class View:
     def _new_axes(self, new_figure: Any) -> np.ndarray:
         rows = len(self._panels) // self._columns
         size = (5.6 if self._grid.ndim == 1 else 4.7) * self._columns, 3.9 * rows
-        figure = new_figure(figsize=size, layout="constrained")
+        figure = new_figure(figsize=size, layout="compressed")
         return np.ravel(figure.subplots(rows, self._columns))
 
     def _draw(

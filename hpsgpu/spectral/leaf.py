@@ -61,16 +61,26 @@ class Leaf:
         pair = np.kron(outward[:, [0, -1]], np.eye(n ** (ndim - 1)))
         self.normal_of_faces = upload(np.kron(np.eye(ndim), pair))
 
-    def derivative(self, interior: Array, faces: Array, axes: tuple[int, ...]) -> Array:
+    def derivative(
+        self, interior: Array, faces: Array, axes: tuple[int, ...], out: Array = None
+    ) -> Array:
         """The derivative along `axes` (none, one or two, ascending) at the interior points."""
         if not axes:
             return interior
-        box = interior.reshape(-1, *(self.n,) * self.ndim)
+        out = self.backend.empty(interior.shape, interior.dtype) if out is None else out
+        box, result = (a.reshape(-1, *(self.n,) * self.ndim) for a in (interior, out))
+        faces = faces.reshape(len(box), -1)
+
+        def work(_: slice, part: slice) -> None:
+            self._differentiate(box[part], faces[part], axes, result[part])
+
+        self.backend.in_blocks(work, box[None])
+        return out
+
+    def _differentiate(self, box: Array, faces: Array, axes: tuple[int, ...], out: Array) -> None:
         a, b = axes[0], axes[-1]
         lines = self._between(box, self._sides(faces, a), a)
-        if a == b:
-            result = self._along(self._first if len(axes) == 1 else self._second, lines, a)
-        else:
+        if a != b:
             # A mixed derivative needs corners: the mean of the extrapolations from both faces.
             low, high = self._sides(faces, b)
             reached = [self._along(self._ends, side, b) for side in self._sides(faces, a)]
@@ -81,9 +91,8 @@ class Leaf:
                 self._between(s, _halves(c, a), a)
                 for s, c in zip((low, high), corners, strict=True)
             ]
-            result = self._along(self._first, self._between(lines, caps, b), b)
-            result = self._along(self._first, result, a)
-        return result.reshape(interior.shape)
+            lines = self._along(self._first, self._between(lines, caps, b), b)
+        self.backend.along(self._second if axes == (a, a) else self._first, lines, 1 + a, out)
 
     def extrapolated(self, interior: Array) -> Array:
         """Face values from the interior alone."""

@@ -48,6 +48,7 @@ class Equation:
         self.nonlinear = self._sampler(problem._nonlinear, live=True)
         names = self.nonlinear.field.names if self.nonlinear else ()
         self.derivatives = [axis for axis, name in enumerate(DERIVATIVES) if name in names]
+        self._slopes: dict[int, Array] = {}
         self._stretch = [self.backend.asarray(scale, self.real) for scale in layout.stretch]
 
     def _sampler(self, field: Field | None, live: bool) -> Sampler | None:
@@ -77,6 +78,7 @@ class Equation:
             require_finite(entry, f"At t = {t:g}, {role}")
         if self.layout.ranks.maximum(any(is_complex(entry) for _, entry in entries)):
             self.dtype = self._precision.of(any_complex=True)
+            self._slopes.clear()
 
     def inside(self, t: float) -> float:
         """`t`, moved into the window."""
@@ -104,7 +106,10 @@ class Equation:
     def _state(self, interior: Array, faces: Array) -> dict[str, Array]:
         state = {"u": interior}
         for axis in self.derivatives:
-            slope = self.layout.leaf(self.dtype).derivative(interior, faces, (axis,))
+            # Kept between calls: fresh memory of this size costs more than the product.
+            slope = self._slopes.get(axis)
+            slope = self.layout.leaf(self.dtype).derivative(interior, faces, (axis,), slope)
+            self._slopes[axis] = slope
             slope *= self._stretch[axis]
             state[DERIVATIVES[axis]] = slope
         which = slice(None) if self.problem.components else 0

@@ -55,3 +55,13 @@ def test_single_precision_reaches_four_digits(backend, dtype, formulation, dt):
     solution = hps.solve(wave_problem(hps.Grid(SQUARE, 3, 8)), 0.5, dt, **options)
     assert solution.u.dtype == dtype
     assert error(solution, wave) < 1e-4
+
+
+def test_a_term_in_the_gradient_can_make_real_data_complex(backend):
+    grid = hps.Grid((0, 2 * np.pi), 4, 16, periodic=True)
+    problem = hps.Problem(
+        grid, hps.Operator(1), initial=lambda x: np.cos(x), nonlinear=lambda ux: 1j * ux
+    )
+    stepper = hps.Stepper(problem, 0.01, backend=backend)
+    stepper.step(50)
+    assert gap(stepper.u, np.exp(-0.5) * np.cos(grid.axes[0] + 0.5j)) < 1e-9
