@@ -109,7 +109,7 @@ class CPU(Backend):
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
         # The default mode checks the indices through a temporary copy of the result.
-        if out.size < _WORTH_SPLITTING or TEAM.size < 2:
+        if out.size + 2 * index.size < _WORTH_SPLITTING or TEAM.size < 2:
             source.take(index, axis, out, "clip")
             return
         source = source.reshape(math.prod(source.shape[:axis]), source.shape[axis], -1)
