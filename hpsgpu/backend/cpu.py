@@ -108,8 +108,9 @@ class CPU(Backend):
         TEAM.run(lambda s: np.matmul(matrix, x[s], out=out[s]), even_slices(len(x), parts))
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
+        cost = out.size + 2 * index.size  # each index is read, and then followed
         # The default mode checks the indices through a temporary copy of the result.
-        if out.size + 2 * index.size < _WORTH_SPLITTING or TEAM.size < 2:
+        if cost < _WORTH_SPLITTING or TEAM.size < 2:
             source.take(index, axis, out, "clip")
             return
         source = source.reshape(math.prod(source.shape[:axis]), source.shape[axis], -1)
