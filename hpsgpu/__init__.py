@@ -1,24 +1,28 @@
 """Parabolic PDEs to many digits, by a batched direct solver and additive Runge-Kutta steps."""
 
 from ._version import __version__
-from .direct.factorization import Factorization, factorize
+from .drivers.eigenmodes import eigenmodes
+from .drivers.factorization import Factorization, factorize
+from .drivers.solve import solve
+from .drivers.steady import steady
+from .drivers.stepper import Stepper
 from .errors import (
     BackendUnavailableError,
+    ConvergenceError,
     DivergenceError,
     HPSError,
     ResolutionWarning,
     SingularOperatorError,
 )
-from .model.boundary import Dirichlet, Flux, Neumann, Robin
+from .geometry.grid import Grid
+from .model.boundary import Dirichlet, Flux, Neumann, Regular, Robin
 from .model.operator import Operator
 from .model.problem import Problem
 from .results.solution import Solution, load
-from .spectral.grid import Grid
-from .stepping.solve import solve
-from .stepping.stepper import Stepper
 
 __all__ = [
     "BackendUnavailableError",
+    "ConvergenceError",
     "Dirichlet",
     "DivergenceError",
     "Factorization",
@@ -28,13 +32,16 @@ __all__ = [
     "Neumann",
     "Operator",
     "Problem",
+    "Regular",
     "ResolutionWarning",
     "Robin",
     "SingularOperatorError",
     "Solution",
     "Stepper",
     "__version__",
+    "eigenmodes",
     "factorize",
     "load",
     "solve",
+    "steady",
 ]

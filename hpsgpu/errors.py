@@ -33,8 +33,12 @@ class DivergenceError(HPSError):
         self.solution = solution
 
 
+class ConvergenceError(DivergenceError):
+    """An iteration failed. The message says where and when, and what to try."""
+
+
 class ResolutionWarning(UserWarning):
-    """The grid is too coarse for a snapshot or for a coefficient."""
+    """The grid is too coarse for a result, a coefficient or the data."""
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

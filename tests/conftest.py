@@ -52,6 +52,18 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(params=["hps", "separable"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture
+def binary_tree(monkeypatch):
+    """Every merge joins two boxes, however small the grid."""
+    for name in ("_FLAT", "_FOURFOLD_ON_HOST", "_FOURFOLD_ON_DEVICE"):
+        monkeypatch.setattr(f"hpsgpu.direct.hps.solver.{name}", 0)
+
+
 @pytest.fixture
 def standin(request):
     """The stand-in, with its counts at zero and its machine put right afterwards."""
@@ -59,7 +71,9 @@ def standin(request):
         pytest.skip("counts need the stand-in: pass --standin")
     import cupy
 
-    before = {name: getattr(cupy.machine, name) for name in ("fault", "memory", "devices")}
+    cupy.machine.current = 0
+    settings = "fault", "memory", "devices", "limit", "busy", "stream", "current"
+    before = {name: getattr(cupy.machine, name) for name in settings}
     cupy.counts.clear()
     cupy.copied.clear()
     yield cupy

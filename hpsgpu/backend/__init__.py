@@ -1,13 +1,16 @@
 """Where arrays live and how they travel. Nothing outside this folder knows CuPy or MPI."""
 
-from .base import Array, Backend, on_device, to_host
+from .base import Array, Backend, Rates, on_device, to_host
 from .choice import describe_device, host, select_backend
+from .pickling import Portable
 from .ranks import Ranks, select_ranks
 
 __all__ = [
     "Array",
     "Backend",
+    "Portable",
     "Ranks",
+    "Rates",
     "describe_device",
     "host",
     "on_device",

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,15 +26,34 @@ def to_host(array: Array) -> np.ndarray:
     return np.asarray(array.get() if on_device(array) else array)
 
 
+@dataclass(frozen=True)
+class Rates:
+    """A model of a machine, in double precision."""
+
+    flops: float  # per second, in a large product
+    bytes: float  # per second, from memory
+    call: float  # seconds to start one operation
+
+    def seconds(self, calls: float, flops: float = 0, moved: float = 0) -> float:
+        """The time for operations that do `flops` and move this many bytes in all."""
+        return calls * self.call + flops / self.flops + moved / self.bytes
+
+
 class Backend(ABC):
     """An array namespace `xp`, and the primitives whose fast form depends on the hardware.
 
     Matrices act on row vectors throughout the package: `y = x @ matrix`.
+
+    Attributes:
+        users_xp: The namespace that users' functions get.
+        rates: What work costs, for choosing between solvers.
     """
 
     name: str
     is_device: bool
     xp: Any
+    users_xp: Any
+    rates: Rates
 
     @abstractmethod
     def working(self) -> AbstractContextManager[None]:
@@ -77,9 +97,25 @@ class Backend(ABC):
         for item in items:
             work(item)
 
-    def total(self, stack: Array, out: Array) -> None:
-        """Write the sum of the arrays of `stack` to `out`."""
-        stack.sum(axis=0, out=out)
+    def gather_sum(self, source: Array, index: Array, scratch: Array, out: Array) -> None:
+        """Write to `out` the sum over `k` of the rows `source[index[k]]`.
+
+        `scratch` has room for all the terms, `(*index.shape, row)`.
+        """
+        self.gather(source, index, scratch)
+        np.add.reduce(scratch.reshape(len(index), *out.shape), axis=0, out=out)
+
+    def copy(self, source: Array, out: Array) -> None:
+        """Write `source` to `out`, of the same shape. Either may be strided."""
+        out[...] = source
+
+    def multiply(self, x: Array, factor: Array, out: Array) -> None:
+        """Write `x * factor` to `out`."""
+        np.multiply(x, factor, out=out)  # NumPy hands this to CuPy for device arrays
+
+    def largest(self, values: Array, axis: Any = None) -> Array:
+        """The largest modulus along these axes. NaN wins."""
+        return self.xp.max(self.xp.abs(values), axis=axis)
 
     @abstractmethod
     def free_bytes(self) -> float:
@@ -133,8 +169,16 @@ class Backend(ABC):
 
     def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
         """Write `x + factor * y` to `out`, with no temporary."""
-        self.xp.multiply(y, factor, out=out)
+        np.multiply(y, factor, out=out)
         out += x
+
+    def chunk_bytes(self, whole: float) -> float:
+        """The temporaries that `in_chunks` has at once, of those that the `whole` work makes."""
+        return 0
+
+    def release(self) -> None:
+        """Give back memory that is held for reuse."""
+        return
 
     def require_memory(self, needed: float, what: str, remedy: str) -> None:
         """Raise `MemoryError` unless `needed` bytes are free."""

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .base import Array, Backend, to_host
+from .base import Array, Backend, Rates, to_host
 from .memory import free_host_bytes
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
 _BLOCK_BYTES = 200 << 10  # the least that is worth a thread, for a chain of products
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
+_SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
 _SMALLEST_BLOCK = 16  # below this, LAPACK inverts faster than GEMM on blocks
 
@@ -26,11 +27,15 @@ class CPU(Backend):
 
     name = "cpu"
     is_device = False
+    rates = Rates(flops=6e10, bytes=1.2e10, call=4e-6)
 
     def __init__(self) -> None:
         import array_api_compat.numpy  # slow to import, so not at the top
 
-        self.xp = array_api_compat.numpy
+        self.xp = self.users_xp = array_api_compat.numpy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CPU, ()
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -103,9 +108,52 @@ class CPU(Backend):
                 even_slices(columns, parts),
             )
 
+    def times(self, x: Array, matrix: Array, out: Array = None, add: bool = False) -> Array:
+        if x.size * matrix.shape[1] > _SMALL_PRODUCT or not x.size:
+            return super().times(x, matrix, out, add)
+        rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
+        if out is None:
+            return np.dot(rows, matrix).reshape(*x.shape[:-1], matrix.shape[1])
+        flat = out.reshape(len(rows), matrix.shape[1])
+        if add:
+            flat += np.dot(rows, matrix)
+        else:
+            np.matmul(rows, matrix, out=flat)
+        return out
+
     def transform(self, matrix: Array, x: Array, out: Array) -> None:
-        parts = max(1, min(TEAM.size, 8 * x.size // _WORTH_SPLITTING))
-        TEAM.run(lambda s: np.matmul(matrix, x[s], out=out[s]), even_slices(len(x), parts))
+        cost = x.size * (2 + len(matrix) // 10)
+        parts = min(TEAM.size, 2 * cost // _WORTH_SPLITTING)
+        if parts < 2:
+            np.matmul(matrix, x, out=out)
+        elif len(x) >= 4 * parts or len(x) % parts == 0:
+            TEAM.run(lambda s: np.matmul(matrix, x[s], out=out[s]), even_slices(len(x), parts))
+        else:
+            columns = even_slices(x.shape[2], parts)
+            TEAM.run(lambda s: np.matmul(matrix, x[..., s], out=out[..., s]), columns)
+
+    def combine(self, weights: Array, stack: Array, out: Array) -> Array:
+        rows, flat = stack[: len(weights)].reshape(len(weights), -1), out.reshape(-1)
+        if rows.size < _WORTH_SPLITTING:
+            np.dot(weights, rows, out=flat)
+        else:
+            parts = even_slices(flat.size, TEAM.size)
+            TEAM.run(lambda s: np.matmul(weights, rows[:, s], out=flat[s]), parts)
+        return out
+
+    def copy(self, source: Array, out: Array) -> None:
+        _entrywise(np.copyto, out, source)
+
+    def multiply(self, x: Array, factor: Array, out: Array) -> None:
+        _entrywise(_multiply, out, x, factor)
+
+    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
+        _entrywise(_add_scaled, out, x, factor, y)
+
+    def largest(self, values: Array, axis: Any = None) -> Array:
+        if values.dtype.kind == "c" or values.size < 20_000:
+            return np.abs(values).max(axis=axis)
+        return np.maximum(values.max(axis=axis), -values.min(axis=axis))  # with no temporary
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
         cost = out.size + 2 * index.size  # each index is read, and then followed
@@ -157,6 +205,31 @@ class CPU(Backend):
     def describe(self) -> str:
         found = [f"{b.internal_api} {b.version}, {b.num_threads} threads" for b in blas_libraries()]
         return f"NumPy {np.__version__} on {'; '.join(found) or 'an unknown BLAS'}"
+
+
+def _entrywise(work: Callable[..., object], out: Array, *operands: Any) -> None:
+    """Call `work(out, *operands)`, on a part of `out` for each thread if it is large."""
+    if 2 * out.size < _WORTH_SPLITTING or TEAM.size < 2:
+        work(out, *operands)
+        return
+    axis = next((a for a, n in enumerate(out.shape) if n % TEAM.size == 0 or n > 8), 0)
+    arrays = [np.broadcast_to(x, out.shape) if np.ndim(x) else x for x in (out, *operands)]
+    arrays[0] = out
+
+    def share(part: slice) -> None:
+        index = (*[slice(None)] * axis, part)
+        work(*(x[index] if np.ndim(x) else x for x in arrays))
+
+    TEAM.run(share, even_slices(out.shape[axis], TEAM.size))
+
+
+def _multiply(out: Array, x: Array, factor: Array) -> None:
+    np.multiply(x, factor, out=out)
+
+
+def _add_scaled(out: Array, x: Array, factor: float, y: Array) -> None:
+    np.multiply(y, factor, out=out)
+    out += x
 
 
 def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:

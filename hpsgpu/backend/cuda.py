@@ -1,23 +1,31 @@
-"""The CuPy backend. It keeps to CuPy's documented interface: no raw cuBLAS, no custom kernels."""
+"""The CuPy backend. It keeps to CuPy's documented interface: no raw cuBLAS, no graphs."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..errors import BackendUnavailableError
-from .base import Array, Backend, on_device
+from .base import Array, Backend, Rates, on_device
+from .kernels import kernel
+from .namespace import DeviceNamespace
 
 _LARGEST_BATCH = 65_535  # CUDA's limit on a grid's extent, which batched routines have run into
-_CHUNK_BYTES = 256 << 20
+_CHUNK_BYTES = 1 << 30  # of temporaries, where there is room
+_TEMPORARIES = 4  # CuPy's inverse and products copy each item about this often
 _CPU_INSTEAD = 'To run without a GPU, use backend="cpu" or set HPSGPU_FALLBACK=cpu.'
+_WHICH_EXTRA = (
+    "the extra hpsgpu[cuda12], which suits every GPU, or hpsgpu[cuda13], which needs compute "
+    "capability 7.5 (Turing) or later and a driver for CUDA 13"
+)
+_OPENED: set[int] = set()
 
 
 class CUDA(Backend):
-    """CuPy on one device.
+    """CuPy on one device, and on whichever stream is current there.
 
     Args:
         number: The device; `None` for the current one.
@@ -25,6 +33,8 @@ class CUDA(Backend):
     """
 
     is_device = True
+    # Assumed, not measured: between a consumer card and one for data centres.
+    rates = Rates(flops=2e12, bytes=6e11, call=1.5e-5)
 
     def __init__(self, number: int | None, turn: int | None = None) -> None:
         self._cupy = cupy = _import_cupy()
@@ -32,8 +42,8 @@ class CUDA(Backend):
         if number is None and turn is not None:
             number = turn % count
         self.name = "cuda" if number is None else f"cuda:{number}"
-        number = cupy.cuda.Device().id if number is None else number
-        if number >= count:
+        self._number: int = cupy.cuda.runtime.getDevice() if number is None else number
+        if self._number >= count:
             raise BackendUnavailableError(
                 f"There is no CUDA device {number}: this machine shows {count}. Use "
                 f'backend="cuda:0" up to "cuda:{count - 1}", or check CUDA_VISIBLE_DEVICES.'
@@ -41,8 +51,25 @@ class CUDA(Backend):
         import array_api_compat.cupy
 
         self.xp = array_api_compat.cupy
-        self._device = cupy.cuda.Device(number)
+        self.users_xp = DeviceNamespace(self.xp)
+        self._device = cupy.cuda.Device(self._number)
+        self._stream: Any = None  # that of the latest work
+        self._open()
         self._try_libraries()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CUDA, (self._number,)
+
+    def _open(self) -> None:
+        try:
+            with self.working():
+                self._cupy.cuda.runtime.memGetInfo()
+        except RuntimeError as error:
+            raise BackendUnavailableError(
+                f"CUDA device {self._number} cannot be opened ({error}). It may be busy in "
+                'exclusive mode (see nvidia-smi): choose another with backend="cuda:N" or '
+                f"CUDA_VISIBLE_DEVICES. {_CPU_INSTEAD}"
+            ) from error
 
     def _try_libraries(self) -> None:
         """A device can be present while cuBLAS, cuSOLVER or the kernel compiler is not."""
@@ -61,15 +88,35 @@ class CUDA(Backend):
         except Exception as error:
             raise BackendUnavailableError(
                 f"CuPy sees a device but cannot run cuBLAS, cuSOLVER or NVRTC on it ({error}). "
-                "Install the CUDA libraries with the extra hpsgpu[cuda12] or hpsgpu[cuda13], "
-                f"whichever nvidia-smi reports. {_CPU_INSTEAD}"
+                f"Install the CUDA libraries with {_WHICH_EXTRA}. {_CPU_INSTEAD}"
             ) from error
 
-    @contextmanager
+    @contextlib.contextmanager
     def working(self) -> Iterator[None]:
-        # A Device remembers one predecessor only, so every entry makes its own.
-        with self._cupy.cuda.Device(self._device.id), np.errstate(all="ignore"):
-            yield
+        runtime = self._cupy.cuda.runtime
+        before = runtime.getDevice()
+        # Going back to device 0 would open it, in a process that may never have chosen it.
+        go_back = before != self._number and (before != 0 or self._is_in_use(0))
+        runtime.setDevice(self._number)
+        _OPENED.add(self._number)
+        try:
+            self._follow_stream()
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            if go_back:
+                runtime.setDevice(before)
+
+    def _is_in_use(self, number: int) -> bool:
+        """Whether the current device, `number`, has served us, or holds the user's arrays."""
+        return number in _OPENED or bool(self._cupy.get_default_memory_pool().total_bytes())
+
+    def _follow_stream(self) -> None:
+        """Work on a new stream must wait for the operators and state that the last one wrote."""
+        stream = self._cupy.cuda.get_current_stream()
+        if self._stream is not None and self._stream.ptr != stream.ptr:
+            self._device.synchronize()
+        self._stream = stream
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
         if not on_device(values):
@@ -97,33 +144,78 @@ class CUDA(Backend):
                 self._cupy.matmul(x[part], matrices[part], out=target)
 
     def transform(self, matrix: Array, x: Array, out: Array) -> None:
-        for part in _slices(x.shape[0], _LARGEST_BATCH):
+        parts: list[Any] = [0] if len(x) == 1 else _slices(len(x), _LARGEST_BATCH)
+        for part in parts:
             self._cupy.matmul(matrix, x[part], out=out[part])
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
         self._cupy.take(source, index, axis=axis, out=out)
 
+    def gather_sum(self, source: Array, index: Array, scratch: Array, out: Array) -> None:
+        terms, width = len(index), source.shape[1]
+        kernel(self._cupy, "gather_sum")(source, index, terms, index.size // terms, width, out)
+
+    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
+        kernel(self._cupy, "add_scaled")(x, out.dtype.type(factor), y, out)
+
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
-        for part in _slices(count, min(_LARGEST_BATCH, max(1, _CHUNK_BYTES // item_bytes))):
+        needed = _TEMPORARIES * item_bytes
+        room = self.chunk_bytes(count * needed)
+        if count * needed > 1e6:
+            self.release()  # the pool cannot join the blocks that earlier chunks left
+            room = min(room, self.free_bytes() / 4)
+        for part in _slices(count, int(np.clip(room // needed, 1, _LARGEST_BATCH))):
             work(part)
+
+    def chunk_bytes(self, whole: float) -> float:
+        # Smaller chunks cost launches, but add little to the peak.
+        return min(whole, _CHUNK_BYTES, max(whole / 32, 4e6))
+
+    def release(self) -> None:
+        self._cupy.get_default_memory_pool().free_all_blocks()
 
     def free_bytes(self) -> float:
         with self.working():
-            pooled = self._cupy.get_default_memory_pool().free_bytes()
-            return float(self._device.mem_info[0] + pooled)
+            pool = self._cupy.get_default_memory_pool()
+            free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            limit = pool.get_limit()
+            return float(min(free, limit - pool.used_bytes()) if limit else free)
 
     def pool_bytes(self) -> int:
-        """What CuPy's pool has claimed. It never shrinks unasked, so this is the peak."""
+        """What CuPy's pool holds."""
         with self.working():
             return int(self._cupy.get_default_memory_pool().total_bytes())
 
     def synchronize(self) -> None:
-        self._device.synchronize()
+        with self.working():
+            self._cupy.cuda.runtime.deviceSynchronize()
 
     def describe(self) -> str:
-        name = self._cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
-        total = self._device.mem_info[1] / 1e9
-        return f"CuPy {self._cupy.__version__} on {name} (device {self._device.id}, {total:.0f} GB)"
+        found = self._cupy.cuda.runtime.getDeviceProperties(self._number)
+        return (
+            f"CuPy {self._cupy.__version__} on {found['name'].decode()} "
+            f"(device {self._number}, {found['totalGlobalMem'] / 1e9:.0f} GB)"
+        )
+
+
+def reduce_array(array: Array) -> tuple[Any, ...] | None:
+    """How to pickle a device array with its device, and a view with the memory that it shares."""
+    if not hasattr(array, "data"):
+        return None
+    base = array.base
+    if base is None or not array.size:
+        return _upload, (array.get(), array.device.id)
+    return _view, (base, array.data.ptr - base.data.ptr, array.shape, array.strides, array.dtype)
+
+
+def _upload(values: np.ndarray, number: int) -> Array:
+    cupy = _import_cupy()
+    cupy.cuda.runtime.setDevice(number)
+    return cupy.asarray(values)
+
+
+def _view(base: Array, offset: int, shape: Any, strides: Any, dtype: Any) -> Array:
+    return _import_cupy().ndarray(shape, dtype, base.data + offset, strides)
 
 
 def _slices(count: int, length: int) -> list[slice]:
@@ -135,8 +227,8 @@ def _import_cupy() -> Any:
         import cupy
     except ImportError as error:
         raise BackendUnavailableError(
-            f"CuPy is not installed or does not load ({error}). Install the extra "
-            f"hpsgpu[cuda12] or hpsgpu[cuda13], whichever nvidia-smi reports. {_CPU_INSTEAD}"
+            f"CuPy is not installed or does not load ({error}). Install {_WHICH_EXTRA}. "
+            f"{_CPU_INSTEAD}"
         ) from error
     return cupy
 

@@ -3,37 +3,40 @@
 from __future__ import annotations
 
 import contextlib
-import math
-import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-# (limit, statistics, the statistic that counts what cannot be reclaimed) for cgroups v2 and v1
-_CONTAINERS = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
-)
+# By controller ("" in cgroups v2): the file with the limit, and the statistic that counts what
+# cannot be reclaimed.
+_ACCOUNTS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
 
-def _entry(path: str, key: str) -> int:
-    words = Path(path).read_text().split()
-    return int(words[words.index(key) + 1])
+def free_host_bytes(root: Path = Path("/")) -> float:
+    """The least of available memory, every cgroup's allowance and the address-space limit."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available, *_allowances(root)]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        cap = process.rlimit(psutil.RLIMIT_AS)[0]
+        if cap != psutil.RLIM_INFINITY:
+            limits.append(cap - process.memory_info().vms)
+    return float(max(0, min(limits)))
 
 
-def free_host_bytes() -> float:
-    """The least of free memory, the container's allowance and the address-space limit."""
-    limits = [math.inf]
-    unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError)
-    with unknown:
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with unknown:
-        limits.append(1024 * _entry("/proc/meminfo", "MemAvailable:"))
-    for limit, statistics, used in _CONTAINERS:
-        with unknown:
-            limits.append(int(Path(limit).read_text()) - _entry(statistics, used))
-    with unknown:
-        import resource
-
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if cap != resource.RLIM_INFINITY:
-            limits.append(cap - 1024 * _entry("/proc/self/status", "VmSize:"))
-    return max(0, min(limits))
+def _allowances(root: Path) -> Iterator[int]:
+    """What is left in our cgroup and in each above it: a batch job's limit is on an ancestor."""
+    groups = dict.fromkeys(_ACCOUNTS, "/")
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= {name: path for name in controllers.split(",") if name in _ACCOUNTS}
+    for controller, path in groups.items():
+        limit, used = _ACCOUNTS[controller]
+        own = PurePosixPath(path.lstrip("/"))
+        for group in (own, *own.parents):
+            folder = root / "sys/fs/cgroup" / controller / group
+            with contextlib.suppress(OSError, ValueError):  # no such file, or the limit "max"
+                allowed = int((folder / limit).read_text())
+                words = (folder / "memory.stat").read_text().split()
+                yield allowed - int(words[words.index(used) + 1])

@@ -67,6 +67,17 @@ class Ranks:
         values = self.gather(value)
         return self.broadcast(np.max(values, axis=0) if values else None)
 
+    def total(self, value: Any) -> Any:
+        """The sum of all ranks' `value`, the same on each to the last bit."""
+        if self.size == 1:
+            return value
+        values = self.gather(value)
+        return self.broadcast(np.sum(values, axis=0) if values else None)
+
+    def everyone(self, value: Any) -> list[Any]:
+        """Every rank's `value`, on every rank."""
+        return [value] if self.size == 1 else list(self.broadcast(self.gather(value)))
+
     @contextmanager
     def in_turn(self) -> Iterator[None]:
         """A block that ranks run one after another, and leave when all have."""
@@ -98,6 +109,12 @@ class MPIRanks(Ranks):
         self._sending: list[Any] = []
         self._notices: dict[int, _Notice] = {}
         self._inside = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError(
+            "What was made with comm= is spread over its ranks, and cannot be pickled or copied. "
+            "Make it again where it is needed."
+        )
 
     def send(self, message: Any, to: int) -> None:
         if isinstance(message, np.ndarray):

@@ -16,14 +16,45 @@ from typing import Any
 import numpy as np
 
 Work = Callable[[Any], object]
+Limits = Sequence[tuple[Any, int]]  # BLAS libraries, each with its number of threads
 
 
 @cache
-def blas_libraries() -> list[Any]:
-    """Handles on the loaded BLAS libraries."""
+def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_libraries() -> list[Any]:
+    """Handles on the loaded BLAS libraries."""
+    return list(_controller().lib_controllers)
+
+
+def _libraries(per_thread: bool) -> list[Any]:
+    """Those whose limit holds for the calling thread alone, or those with one for the process."""
+
+    def is_per_thread(library: Any) -> bool:
+        layer = getattr(library, "threading_layer", None)
+        return bool(library.internal_api == "mkl" or layer == "openmp")
+
+    return [library for library in blas_libraries() if is_per_thread(library) == per_thread]
+
+
+def _set_limits(limits: Limits) -> None:
+    changes = [(library, n) for library, n in limits if library.get_num_threads() != n]
+    if changes:
+        # Setting a limit claims OpenBLAS for this thread, and only the end of a `with` lets go.
+        with _controller().select(user_api=[]).limit():
+            for library, count in changes:
+                library.set_num_threads(count)
+
+
+def _hold_to_one(libraries: list[Any]) -> Limits:
+    """Limit `libraries` to one thread, and return the limits that they had."""
+    before = [(library, library.get_num_threads() or 1) for library in libraries]
+    _set_limits([(library, 1) for library in libraries])
+    return before
 
 
 def even_slices(count: int, parts: int) -> list[slice]:
@@ -33,6 +64,9 @@ def even_slices(count: int, parts: int) -> list[slice]:
 
 class _Role(threading.local):
     sharing = False  # True while this thread does its share of a job, which is not split again
+    entries = 0
+    size = 1
+    limits: Limits = ()  # to restore, where they are per thread
 
 
 class Team:
@@ -42,42 +76,53 @@ class Team:
         self._role = _Role()
         self._reset()
         if hasattr(os, "register_at_fork"):  # threads do not survive a fork
-            os.register_at_fork(after_in_child=self._reset)
+            os.register_at_fork(after_in_child=self._after_fork)
+
+    def _after_fork(self) -> None:
+        _set_limits(self._limits if self._callers else ())
+        self._role = _Role()
+        self._reset()
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._jobs: SimpleQueue[tuple[Work, Iterator[Any], SimpleQueue[Any]]] = SimpleQueue()
         self._helpers = 0
-        self._entries = 0
-        self._limits: list[int] = []
-        self._size = 1
+        self._callers = 0
+        self._limits: Limits = ()  # to restore, where they hold for the whole process
 
     @property
     def size(self) -> int:
         """How many threads a job started here and now can use."""
-        return 1 if self._role.sharing else self._size
+        return 1 if self._role.sharing else self._role.size
 
     def __enter__(self) -> None:
         """Take BLAS's threads over."""
-        with self._lock:
-            if not self._entries:
-                self._limits = [library.get_num_threads() or 1 for library in blas_libraries()]
-                self._size = min(self._limits, default=1)
-                for library in blas_libraries():
-                    library.set_num_threads(1)
-                while self._helpers < self._size - 1:
+        role = self._role
+        if not role.entries:
+            with self._lock:
+                if not self._callers:
+                    self._limits = _hold_to_one(_libraries(per_thread=False))
+                self._callers += 1
+                role.limits = _hold_to_one(_libraries(per_thread=True))
+                role.size = min((count for _, count in (*self._limits, *role.limits)), default=1)
+                while self._helpers < role.size - 1:
                     threading.Thread(target=self._help, name="hpsgpu", daemon=True).start()
                     self._helpers += 1
-            self._entries += 1
+        role.entries += 1
 
     def __exit__(self, *_: object) -> None:
         """Give them back when the last caller leaves."""
-        with self._lock:
-            self._entries -= 1
-            if not self._entries:
-                self._size = 1
-                for library, limit in zip(blas_libraries(), self._limits, strict=True):
-                    library.set_num_threads(limit)
+        role = self._role
+        if not role.entries:  # a fork within the block has left it already
+            return
+        role.entries -= 1
+        if not role.entries:
+            with self._lock:
+                role.size = 1
+                _set_limits(role.limits)
+                self._callers -= 1
+                if not self._callers:
+                    _set_limits(self._limits)
 
     def run(self, work: Work, parts: Sequence[Any]) -> None:
         """Call `work` on each part; every thread takes the next one as it comes free."""
@@ -106,6 +151,7 @@ class Team:
         return None
 
     def _help(self) -> None:
+        _hold_to_one(_libraries(per_thread=True))
         with np.errstate(all="ignore"):
             while True:
                 work, queue, done = self._jobs.get()

@@ -1,1 +1,1 @@
-"""The Hierarchical Poincare-Steklov direct solver."""
+"""Inverts a discrete linear system. It knows arrays, leaves and shared faces, and no function."""

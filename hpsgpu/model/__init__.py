@@ -1,1 +1,1 @@
-"""What users state: operators, boundary conditions, problems, and the checks on them."""
+"""What users state, checked once and handed on as plain records."""

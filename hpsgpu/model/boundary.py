@@ -2,105 +2,244 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from ..spectral.grid import AXES, Grid
+from ..geometry.domain import Domain
+from ..geometry.regions import Region
 from .field import Field
-from .function import SPACE, SPACE_TIME
-
-SIDES = tuple(axis + sign for axis in AXES for sign in "-+")
+from .function import ROBIN, WALL_VALUE
 
 
 class Condition:
-    """What the four kinds share: a value, which may depend on `t`."""
+    """What all kinds share.
 
-    def __init__(self, value: Any) -> None:
-        self._value = Field(value, f"the {type(self).__name__} boundary value", SPACE_TIME)
+    Args:
+        value: A number, an array on the grid, or a function of `t`, position, `u` and `xp`.
+        where: A function of position that is true on the part of a side where this holds.
+        of: The name or number of the component that it speaks of, if not its own.
+    """
+
+    def __init__(self, value: Any, *, where: Any = None, of: int | str | None = None) -> None:
+        self._value = Field(value, f"the {type(self).__name__} boundary value", WALL_VALUE)
+        self._where, self._of = where, of
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._value})"
 
 
 class Dirichlet(Condition):
-    """`u = value`, where `value` is a number or a function of `t, x, y, z`."""
+    """`u = value`."""
 
 
 class Neumann(Condition):
-    """`du/dn = value`, where `value` is a number or a function of `t, x, y, z`."""
+    """`du/dn = value`."""
 
 
 class Flux(Condition):
-    """`n . diffusion grad u = value`. `Flux(0)` is an insulated wall; a positive value heats."""
+    """`n . (diffusion grad u - drift u) = value`. `Flux(0)` closes a wall; more than 0 heats."""
+
+    def __init__(self, value: Any, *, where: Any = None) -> None:
+        super().__init__(value, where=where)
 
 
 class Robin(Condition):
-    """`alpha u + beta du/dn = value`. `alpha` and `beta` are coefficients, and so steady."""
+    """`alpha u + beta du/dn = value`. `alpha` and `beta` may depend on position and `t`."""
 
-    def __init__(self, alpha: Any, beta: Any, value: Any) -> None:
-        super().__init__(value)
-        self._alpha = Field(alpha, "Robin's alpha", SPACE)
-        self._beta = Field(beta, "Robin's beta", SPACE)
+    def __init__(
+        self, alpha: Any, beta: Any, value: Any, *, where: Any = None, of: int | str | None = None
+    ) -> None:
+        super().__init__(value, where=where, of=of)
+        self._alpha = Field(alpha, "Robin's alpha", ROBIN)
+        self._beta = Field(beta, "Robin's beta", ROBIN)
 
     def __repr__(self) -> str:
         return f"Robin({self._alpha}, {self._beta}, {self._value})"
 
 
-# One condition for each of x-, x+, y-, ...; None along a periodic axis.
-Sides = tuple[Condition | None, ...]
+class Regular(Condition):
+    """Nothing but smoothness, for a side where the diffusion across it vanishes."""
+
+    def __init__(self, *, where: Any = None) -> None:
+        super().__init__(0, where=where)
+
+    def __repr__(self) -> str:
+        return "Regular()"
 
 
-def kinds(sides: Sides) -> tuple[Any, ...]:
-    """All that a factorization depends on: the conditions without their values."""
-    return tuple(
-        (Robin, c._alpha.key, c._beta.key) if isinstance(c, Robin) else type(c) for c in sides
-    )
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """A condition, checked against its grid.
+
+    Attributes:
+        kind: Its class.
+        component: The one that it speaks of.
+        region: The part of a side that it covers; `None` for all that is left.
+        robin: `alpha` and `beta`.
+        label: What to call it in messages.
+    """
+
+    kind: type[Condition]
+    value: Field
+    component: int
+    region: Region | None
+    robin: tuple[Field, Field] | None
+    label: str
+
+    @property
+    def key(self) -> Hashable:
+        """All that a factorization depends on, but for the component."""
+        return self.kind, self.region, tuple(field.key for field in self.robin or ())
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its equation is nonlinear, or has coefficients that vary in time."""
+        return "u" in self.value.names or any(field.is_live for field in self.robin or ())
 
 
-def by_side(boundary: Any, grid: Grid, components: int | None = None) -> Sides:
-    """The condition on each side, from one condition or a dict of them."""
-    sides = SIDES[: 2 * grid.ndim]
-    walls = [side for side in sides if not grid.periodic[AXES.index(side[0])]]
-    if isinstance(boundary, Condition):
-        if not walls:
-            raise ValueError(
-                f"boundary is {boundary}, but every axis is periodic and takes no condition. "
-                "Leave boundary out."
+# The conditions on each side (x-, x+, y-, ...) and then on each hole. The first that applies wins.
+Sides = tuple[tuple[Wall, ...], ...]
+
+
+def wall_names(domain: Domain) -> tuple[str, ...]:
+    """The keys of `boundary` that `Sides` goes by."""
+    return *domain.sides, *domain.hole_names
+
+
+def open_walls(domain: Domain) -> list[str]:
+    """Those that need a condition."""
+    sides = [
+        name
+        for side, name in enumerate(domain.sides)
+        if not domain.periodic[side // 2]
+        and side not in domain.collapsed
+        and (domain.holes is None or domain.present.take(-(side % 2), side // 2).any())
+    ]
+    return [*sides, *domain.hole_names]
+
+
+class BoundaryReader:
+    """Reads the argument `boundary`. A condition that serves several sides is checked once.
+
+    Args:
+        domain: The grid.
+        components: Their names; `None` for a scalar.
+    """
+
+    def __init__(self, domain: Domain, components: Sequence[Any] | None = None) -> None:
+        self._domain, self._components = domain, components
+        self._checked: dict[Condition, tuple[Field, Region | None]] = {}
+
+    def sides(self, boundary: Any, equation: int = 0) -> Sides:
+        """The conditions for one equation. A side that was given none has none."""
+        domain, needy = self._domain, open_walls(self._domain)
+        given = self._by_key(boundary, needy)
+        sides = []
+        for number, name in enumerate(wall_names(domain)):
+            keys = [name, "*"] if name in domain.hole_names else [name, name[:-1], "*"]
+            conditions = next((given[key] for key in keys if key in given and name in needy), [])
+            if number in domain.collapsed:
+                conditions = [_SMOOTH]
+            sides.append(tuple(self._wall(condition, equation) for condition in conditions))
+        return tuple(sides)
+
+    def complete(self, sides: Sides, whose: str = "") -> Sides:
+        """`sides`, unless one that needs a condition has none."""
+        needy = open_walls(self._domain)
+        for name, walls in zip(wall_names(self._domain), sides, strict=True):
+            if name in needy and not walls:
+                what = "the wall of the hole" if name in self._domain.hole_names else "side"
+                raise ValueError(
+                    f"boundary has no condition for {what} {name!r}{whose}. Give one, or cover "
+                    "the remaining sides with '*': Dirichlet(0)."
+                )
+        return sides
+
+    def _by_key(self, boundary: Any, needy: list[str]) -> dict[str, list[Condition]]:
+        if isinstance(boundary, Condition):
+            if all(self._domain.periodic) and not needy:
+                raise ValueError(
+                    f"boundary is {boundary}, but every axis is periodic and takes no condition. "
+                    "Leave boundary out."
+                )
+            boundary = {"*": boundary}
+        elif boundary is None:
+            boundary = {}
+        elif not isinstance(boundary, Mapping):
+            raise TypeError(
+                f"boundary must be a condition such as Dirichlet(0), or a dict of them by side; "
+                f"got {boundary!r}."
             )
-        boundary = {"*": boundary}
-    elif boundary is None:
-        boundary = {}
-    elif not isinstance(boundary, Mapping):
-        raise TypeError(
-            f"boundary must be a condition such as Dirichlet(0), or a dict of them by side; "
-            f"got {boundary!r}."
-        )
-    valid = [*sides, *AXES[: grid.ndim], "*"]
-    for key, condition in boundary.items():
+        given = {}
+        for key, entry in boundary.items():
+            given[key] = list(entry) if isinstance(entry, list | tuple) else [entry]
+            if not given[key] or not all(isinstance(c, Condition) for c in given[key]):
+                raise TypeError(
+                    f"boundary[{key!r}] must be Dirichlet, Neumann, Flux, Robin or Regular, as in "
+                    f"Dirichlet(0), or a list of them for parts of the side; got {entry!r}."
+                )
+            if any(condition._where is None for condition in given[key][:-1]):
+                raise ValueError(
+                    f"boundary[{key!r}] has too many conditions: all but the last need where=, "
+                    "since the first that applies wins. A system has a list with one entry per "
+                    "equation."
+                )
+            self._require_side(key, given[key])
+        return given
+
+    def _require_side(self, key: Any, conditions: list[Condition]) -> None:
+        domain = self._domain
+        valid = [*domain.sides, *domain.names, *domain.hole_names, "*"]
         if key not in valid:
             raise ValueError(
-                f"boundary has the unknown side {key!r}. On a {grid.ndim}D grid the valid keys "
-                f"are {', '.join(map(repr, valid))}."
+                f"boundary has the unknown side {key!r}. On this {domain.ndim}D grid the valid "
+                f"keys are {', '.join(map(repr, valid))}."
             )
-        if key != "*" and grid.periodic[AXES.index(key[0])]:
+        if key == "*" or key in domain.hole_names:
+            return
+        axis = key if key in domain.names else key[:-1]
+        if domain.periodic[domain.names.index(axis)]:
             raise ValueError(
-                f"boundary has a condition for {key!r}, but the {key[0]} axis is periodic and "
+                f"boundary has a condition for {key!r}, but the {axis} axis is periodic and "
                 "takes none. Remove it, or make the axis not periodic."
             )
-        if not isinstance(condition, Condition):
-            raise TypeError(
-                f"boundary[{key!r}] must be Dirichlet, Neumann, Flux or Robin, as in "
-                f"Dirichlet(0); got {condition!r}."
-            )
-        condition._value.check(grid, components, shared=True)
-        if isinstance(condition, Robin):
-            condition._alpha.check(grid)
-            condition._beta.check(grid)
-    found = {s: boundary.get(s) or boundary.get(s[0]) or boundary.get("*") for s in walls}
-    for side, condition in found.items():
-        if condition is None:
+        meant = {number for number, side in enumerate(domain.sides) if key in (side, side[:-1])}
+        if meant <= domain.collapsed and not all(isinstance(c, Regular) for c in conditions):
             raise ValueError(
-                f"boundary has no condition for side {side!r}. Give one, or cover the remaining "
-                "sides with '*': Dirichlet(0)."
+                f"boundary has a condition for {key!r}, but that side collapses to a point or a "
+                "line, and takes none. Remove it."
             )
-    return tuple(map(found.get, sides))
+
+    def _wall(self, condition: Condition, equation: int) -> Wall:
+        domain = self._domain
+        if condition not in self._checked:
+            value = condition._value.checked(domain, self._components, shared=True)
+            label, where = f"where= of {condition}", condition._where
+            self._checked[condition] = (
+                value,
+                None if where is None else Region(where, label, domain),
+            )
+        value, region = self._checked[condition]
+        robin = None
+        if isinstance(condition, Robin):
+            robin = condition._alpha.checked(domain), condition._beta.checked(domain)
+        component = equation
+        if condition._of is not None:
+            component = component_number(condition._of, self._components, f"of= of {condition}")
+        kind = next(kind for kind in _KINDS if isinstance(condition, kind))
+        return Wall(kind, value, component, region, robin, repr(condition))
+
+
+_KINDS = Dirichlet, Neumann, Flux, Robin, Regular
+_SMOOTH = Regular()
+
+
+def component_number(name: Any, components: Sequence[Any] | None, whose: str) -> int:
+    """The number of a component that is given by name or number."""
+    names = list(components or [0])
+    if name in names:
+        return names.index(name)
+    if name in range(len(names)):
+        return int(name)
+    raise ValueError(f"{whose} names the unknown component {name!r}. The components are {names}.")

@@ -2,48 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, on_device, to_host
-from ..spectral.grid import Grid
-from .function import Function
+from ..geometry.domain import Domain
+from ..geometry.grid import PointMass
+from ..geometry.labels import is_labelled, unlabelled
+from .function import Function, Vocabulary
 
 
 class Field:
-    """A user's value, checked and copied. Exactly one of `array`, `function` and `parts` is set.
+    """A user's value, copied. Exactly one of `array`, `function` and `parts` is set.
 
     Args:
         value: What the user gave.
         role: What to call it in messages.
-        valid: The parameter names that a function may have.
-        keep: Whether it is kept for later, and so must be a private and finite copy.
+        vocabulary: The parameter names that a function may have.
+        keep: Whether it is kept for later, and so must be a private copy.
+
+    Attributes:
+        is_point_mass: Whether it stems from `Grid.delta`.
     """
 
-    def __init__(self, value: Any, role: str, valid: tuple[str, ...], keep: bool = True) -> None:
-        self.role, self._valid = role, valid
-        self.array: Array = None
+    def __init__(self, value: Any, role: str, vocabulary: Vocabulary, keep: bool = True) -> None:
+        self.role, self._vocabulary, self._keep = role, vocabulary, keep
+        self.array: Array | None = None
         self.function: Function | None = None
         self.parts: tuple[Field, ...] = ()
+        self.is_point_mass = _has_point_mass(value)
+        self._labelled = value.copy() if is_labelled(value) else None
         if callable(value):
-            self.function = Function(value, role, valid)
+            self.function = Function(value, role, vocabulary)
         elif isinstance(value, list | tuple) and _is_mixed(value):
-            self.parts = tuple(Field(v, f"{role}[{i}]", valid) for i, v in enumerate(value))
+            self.parts = tuple(Field(v, f"{role}[{i}]", vocabulary) for i, v in enumerate(value))
         else:
-            self.array = numeric(value, role)
-            if keep or not on_device(self.array):  # on a device, the check would synchronize
+            self.array = numeric(value, role).copy() if keep else numeric(value, role)
+            if self.is_number and (keep or not on_device(self.array)):
                 require_finite(self.array, role)
-            if keep:
-                self.array = self.array.copy()
+        self.names: frozenset[str] = frozenset().union(*(f.names for f in self.functions()))
 
-    @property
-    def names(self) -> frozenset[str]:
-        """The parameters of its functions."""
+    def functions(self) -> Iterator[Function]:
+        """All that it consists of."""
         if self.function:
-            return self.function.names
-        return frozenset().union(*(part.names for part in self.parts))
+            yield self.function
+        for part in self.parts:
+            yield from part.functions()
 
     @property
     def is_number(self) -> bool:
@@ -56,59 +63,105 @@ class Field:
         return self.is_number and bool(self.array == 0)
 
     @property
+    def is_live(self) -> bool:
+        """Whether it depends on time or on the solution."""
+        return not self.names.isdisjoint(("t", "u"))
+
+    @property
     def key(self) -> Hashable:
         """Equal for fields that are known to be the same."""
         if self.function:
             return "function", id(self.function.function)
-        if self.parts:
+        if self.array is None:
             return tuple(part.key for part in self.parts)
         return complex(self.array) if self.is_number else ("array", id(self))
 
     def entries(self, count: int) -> tuple[Field, ...] | None:
         """Its items, if it is a list or an array of length `count`."""
         if self.array is not None and self.array.shape[:1] == (count,):
-            rows = enumerate(self.array)
-            return tuple(Field(row, f"{self.role}[{i}]", self._valid, False) for i, row in rows)
+            return tuple(self._holding(row, f"[{i}]") for i, row in enumerate(self.array))
         return self.parts if len(self.parts) == count else None
 
-    def check(self, grid: Grid, components: int | None = None, shared: bool = False) -> None:
-        """Refuse a shape or parameter that does not suit `grid`.
+    def _holding(self, array: Array, suffix: str = "") -> Field:
+        field = copy.copy(self)
+        field.array, field.role, field._labelled = array, self.role + suffix, None
+        return field
+
+    def stacked(self) -> Field:
+        """A list of arrays as one."""
+        field = self._holding(np.stack([to_host(part.array) for part in self.parts]))
+        field.parts = ()
+        return field
+
+    def on(self, domain: Domain, components: Sequence[Any] = ()) -> Field:
+        """This field for `domain`: labelled axes put in order, holes filled, and all else finite."""
+        if self.parts:
+            field = copy.copy(self)
+            field.parts = tuple(part.on(domain) for part in self.parts)
+            return field
+        if self.array is None or self.is_number:
+            return self
+        array = self.array
+        if self._labelled is not None:
+            array = numeric(unlabelled(self._labelled, domain, self.role, components), self.role)
+        if domain.holes is not None and array.shape[-domain.ndim :] == domain.shape:
+            array = array if on_device(array) else np.where(domain.inside, array, 0)
+        # On a device the check would synchronize, and cannot tell the holes.
+        if not on_device(array) or (self._keep and domain.holes is None):
+            require_finite(array, self.role)
+        return self if array is self.array else self._holding(array)
+
+    def checked(
+        self, domain: Domain, components: Sequence[Any] | None = None, shared: bool = False
+    ) -> Field:
+        """`on`, unless a shape or parameter does not suit `domain`.
 
         Args:
-            grid: The grid that it is to live on.
-            components: How many values it gives at each point; `None` for a scalar.
+            domain: Where it is to live.
+            components: Those that it gives a value for at each point; `None` for a scalar.
             shared: Whether one scalar field may stand for all components.
         """
-        if self.function:
-            return self.function.check(grid.ndim)
-        if self.is_number or (self.on_grid(grid) and (components is None or shared)):
-            return None
-        parts = None if components is None else self.entries(components)
-        if parts is None or self.on_grid(grid):
-            given = f"{len(self.parts)} entries" if self.parts else f"shape {self.array.shape}"
-            wanted = f"an array of the grid's shape {grid.shape}"
-            if components is not None:
+        field = self.on(domain, components or ())
+        field._require_shape(domain, None if components is None else len(components), shared)
+        for function in field.functions():
+            function.check(domain.coordinates)
+        return field
+
+    def _require_shape(self, domain: Domain, count: int | None, shared: bool = False) -> None:
+        if self.function or self.is_number or (self.on_grid(domain) and (count is None or shared)):
+            return
+        parts = None if count is None else self.entries(count)
+        if parts is None or self.on_grid(domain):
+            given = (
+                f"{len(self.parts)} entries" if self.array is None else f"shape {self.array.shape}"
+            )
+            wanted = f"an array of the grid's shape {domain.shape}"
+            if count is not None:
                 wanted = (
-                    f"a list with one entry for each of the {components} components, "
-                    f"or an array of shape {(components, *grid.shape)}"
+                    f"a list with one entry for each of the {count} components, "
+                    f"or an array of shape {(count, *domain.shape)}"
                 )
             raise ValueError(
                 f"{self.role} has {given}; it must be a number, a function, or {wanted}."
             )
         for part in parts:
-            part.check(grid)
-        return None
+            part._require_shape(domain, None)
 
-    def on_grid(self, grid: Grid) -> bool:
+    def on_grid(self, domain: Domain) -> bool:
         """Whether it is an array with one value per grid point."""
-        return self.array is not None and bool(self.array.shape == grid.shape)
+        return self.array is not None and bool(self.array.shape == domain.shape)
+
+    def is_single(self, domain: Domain) -> bool:
+        """Whether it is one function, number or array on the grid, and no list of them."""
+        return self.function is not None or self.is_number or self.on_grid(domain)
 
     def __repr__(self) -> str:
         if self.is_number:
             return f"{to_host(self.array).item():g}"
         if self.function:
-            return f"f({', '.join(n for n in self._valid if n in self.names)})"
-        return repr(list(self.parts)) if self.parts else f"array{self.array.shape}"
+            order = (*self._vocabulary.valid(), *sorted(self.names))
+            return f"f({', '.join(sorted(self.names, key=order.index))})"
+        return repr(list(self.parts)) if self.array is None else f"array{self.array.shape}"
 
 
 def numeric(value: Any, role: str) -> Array:
@@ -133,9 +186,15 @@ def require_finite(array: Array, role: str) -> None:
 
 def _is_mixed(items: Any) -> bool:
     """Whether a list holds anything but numbers in a rectangular nest."""
-    if any(map(on_device, items)):
+    if any(on_device(item) or is_labelled(item) for item in items):
         return True
     try:
         return bool(np.asarray(items).dtype == object)
     except (ValueError, TypeError):
         return True
+
+
+def _has_point_mass(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) < 1000 and any(map(_has_point_mass, value))
+    return isinstance(value, PointMass)

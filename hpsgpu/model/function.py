@@ -5,36 +5,83 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-SPACE = ("x", "y", "z")
-SPACE_TIME = ("t", *SPACE, "xp")
-DERIVATIVES = ("ux", "uy", "uz")
-STATE = ("t", *SPACE, "u", *DERIVATIVES, "xp")
+from ..geometry.coordinates import CARTESIAN, Coordinates
+
+_DERIVATIVES = ("ux", "uy", "uz")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "math",
+    "pandas",
+    "xarray",
+    "sklearn",
+    "statsmodels",
+    "cupy",
+    "cupyx",
+)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The names that a function in some role may take, besides those of a curved grid.
+
+    Attributes:
+        always: These bind even a parameter that has a default.
+        on_request: These bind only one that has none, as do the names of a curved grid.
+    """
+
+    always: tuple[str, ...]
+    on_request: tuple[str, ...] = ()
+
+    def valid(self, coordinates: Coordinates | None = None) -> tuple[str, ...]:
+        """All the names, on a grid with these coordinates."""
+        names = (*self.always, *self.on_request)
+        if coordinates is None:
+            return names
+        derivatives = tuple(f"u{direction}" for direction in coordinates.directions)
+        local = {"x": coordinates.offered, "ux": derivatives}
+        kept = (name for name in names if name not in ("y", "z", "uy", "uz"))
+        return tuple(new for name in kept for new in local.get(name, (name,)))
+
+
+SPACE = Vocabulary(CARTESIAN)
+COEFFICIENT = Vocabulary(CARTESIAN, ("t", "u", "xp"))
+ROBIN = Vocabulary(CARTESIAN, ("t", "xp"))
+SOURCE = Vocabulary(("t", *CARTESIAN, "xp"))
+WALL_VALUE = Vocabulary(SOURCE.always, ("u",))
+IMPLICIT = Vocabulary(("t", *CARTESIAN, "u", *_DERIVATIVES, "xp"))
+NONLINEAR = Vocabulary(IMPLICIT.always, ("integral",))
 
 
 class Function:
-    """A function that is called with whichever of the `valid` names it has as parameters."""
+    """A function that is called with whichever names of a vocabulary it has as parameters.
 
-    def __init__(self, function: Callable[..., Any], role: str, valid: tuple[str, ...]) -> None:
-        self.function, self._valid = function, valid
+    Attributes:
+        names: The parameters that are bound.
+    """
+
+    def __init__(self, function: Callable[..., Any], role: str, vocabulary: Vocabulary) -> None:
+        self.function, self._vocabulary = function, vocabulary
         self.label = f"{role} (the function {_name(function)})"
         parameters = self._parameters()
         fixed = function.keywords if isinstance(function, functools.partial) else {}
         self._required = [p.name for p in parameters if p.default is p.empty]
         self._positional = [p.name for p in parameters if p.kind is p.POSITIONAL_ONLY]
-        self.names = frozenset(p.name for p in parameters if p.name in valid) - fixed.keys()
-        self._refuse_unknown(valid, "")
+        optional = {p.name for p in parameters if p.name in vocabulary.always}
+        self.names = frozenset(optional.union(self._required) - fixed.keys())
 
     def _parameters(self) -> list[inspect.Parameter]:
         unnamed = TypeError(
             f"{self.label} has no parameter names to bind. Wrap it in a lambda whose "
-            f"parameters are among {', '.join(self._valid)}."
+            f"parameters are among {', '.join(self._vocabulary.valid())}."
         )
         # A ufunc calls its argument x, where the user surely means u.
-        if isinstance(self.function, np.ufunc) and "u" in self._valid:
+        if isinstance(self.function, np.ufunc) and "u" in self._vocabulary.always:
             raise unnamed
         try:
             every = list(inspect.signature(self.function).parameters.values())
@@ -45,24 +92,42 @@ class Function:
             raise unnamed
         return named
 
-    def check(self, ndim: int) -> None:
-        """Refuse parameters for axes that the grid lacks."""
-        absent = SPACE[ndim:] + DERIVATIVES[ndim:]
-        self._refuse_unknown(tuple(n for n in self._valid if n not in absent), f" in {ndim}D")
-
-    def _refuse_unknown(self, valid: tuple[str, ...], where: str) -> None:
+    def check(self, coordinates: Coordinates) -> None:
+        """Refuse parameters that mean nothing on this grid."""
+        general, valid = self._vocabulary.valid(), self._vocabulary.valid(coordinates)
         for name in self._required:
-            if name not in valid:
-                hint = "Rename it, or give it a default."
-                if name == "t":
-                    hint = "It cannot depend on time: put what does in source or nonlinear."
-                raise TypeError(
-                    f"{self.label} has the parameter {name!r}, but the valid names{where} are "
-                    f"{', '.join(valid)}. {hint}"
-                )
+            if name in valid:
+                continue
+            where, hint = f" in {len(coordinates.names)}D", "Rename it, or give it a default."
+            if coordinates.kind != "cartesian":
+                where = f" on this {coordinates.kind} grid"
+            elif name not in general:
+                where, valid = "", general
+            if name == "t":
+                hint = "It cannot depend on time."
+            elif name == "integral":
+                hint = "Only nonlinear may take it."
+            raise TypeError(
+                f"{self.label} has the parameter {name!r}, but the valid names{where} are "
+                f"{', '.join(valid)}. {hint}"
+            )
+
+    @property
+    def is_named_by_a_library(self) -> bool:
+        """Whether it is a function of `x` only because its library calls every argument so."""
+        function = self.function
+        while isinstance(function, functools.partial):
+            function = function.func
+        owners = function, type(function), type(getattr(function, "__self__", None))
+        modules = {str(getattr(owner, "__module__", "")).partition(".")[0] for owner in owners}
+        if isinstance(function, np.vectorize):  # it shows the user's own names
+            return False
+        return self.names == {"x"} and not modules.isdisjoint(_LIBRARIES)
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         arguments = {name: offered[name] for name in self.names if name in offered}
+        if not self._positional:
+            return self.function(**arguments)
         positional = [arguments.pop(name) for name in self._positional if name in arguments]
         return self.function(*positional, **arguments)
 

@@ -6,39 +6,64 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from ..spectral.grid import AXES, Grid
+from ..geometry.coordinates import CARTESIAN
+from ..geometry.domain import Domain
 from .field import Field
-from .function import SPACE
+from .function import COEFFICIENT
 
 
 @dataclass(frozen=True)
 class Form:
-    """An operator's coefficients on a grid of known dimension. Those that are zero are left out."""
+    """An operator's coefficients, by the directions of a grid. Those that are zero are left out.
 
-    divergence: bool  # div(second grad u) - first . grad u, or else each term as it stands
+    Attributes:
+        divergence: Whether it is `div(second grad u - drift u) - first . grad u + zeroth u`.
+            If not, each coefficient multiplies its derivative as it stands.
+        key: Equal for operators that are known to be the same.
+    """
+
+    divergence: bool
     second: dict[tuple[int, int], Field]
+    drift: dict[int, Field]
     first: dict[int, Field]
     zeroth: Field
+    key: Hashable
+
+    @property
+    def fields(self) -> list[Field]:
+        """Each coefficient, once."""
+        every = *self.second.values(), *self.drift.values(), *self.first.values(), self.zeroth
+        return list(dict.fromkeys(every))
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether it has a second derivative."""
+        return not all(field.is_zero for field in self.second.values())
 
 
 class Operator:
-    """`L u = div(diffusion grad u) - velocity . grad u + reaction u`.
+    """`L u = div(diffusion grad u - drift u) - velocity . grad u + reaction u`.
 
-    A coefficient is a number, a function of `x, y, z` or an array on the grid. It may be complex,
-    and may jump across leaf edges, where the flux `n . diffusion grad u` stays continuous.
+    A coefficient is a number, an array on the grid, or a function of position, `t`, `u` and `xp`.
+    It may be complex, and may jump across leaf edges, where the flux
+    `n . (diffusion grad u - drift u)` stays continuous.
 
     Args:
         diffusion: A coefficient, or a d-by-d nested list of them.
-        velocity: A list with one coefficient per axis; in 1D also a single one.
+        velocity: A list with one coefficient per direction; in 1D also a single one.
         reaction: A coefficient.
+        drift: Like `velocity`, but it carries what is conserved: `Flux(0)` is a closed wall.
     """
 
-    def __init__(self, diffusion: Any, velocity: Any = None, reaction: Any = 0) -> None:
+    def __init__(
+        self, diffusion: Any, velocity: Any = None, reaction: Any = 0, *, drift: Any = None
+    ) -> None:
         self._divergence = True
         given = {"diffusion": diffusion, "reaction": reaction}
-        if velocity is not None:
-            given["velocity"] = velocity
-        self._fields = {name: Field(value, name, SPACE) for name, value in given.items()}
+        given |= {
+            name: v for name, v in (("velocity", velocity), ("drift", drift)) if v is not None
+        }
+        self._fields = {name: Field(value, name, COEFFICIENT) for name, value in given.items()}
 
     @classmethod
     def from_coefficients(
@@ -56,13 +81,13 @@ class Operator:
     ) -> Operator:
         """The sum of each coefficient times the derivative that it names, with no factor 2.
 
-        Across leaf edges `du/dn` is continuous.
+        Across leaf edges `du/dn` is continuous. The grid must be Cartesian.
         """
         given = {"uxx": uxx, "uxy": uxy, "uyy": uyy, "uxz": uxz, "uyz": uyz, "uzz": uzz}
         given |= {"ux": ux, "uy": uy, "uz": uz, "u": u}
         operator = cls.__new__(cls)
         operator._divergence = False
-        operator._fields = {name: Field(value, name, SPACE) for name, value in given.items()}
+        operator._fields = {name: Field(value, name, COEFFICIENT) for name, value in given.items()}
         return operator
 
     def __repr__(self) -> str:
@@ -71,61 +96,73 @@ class Operator:
         return f"{name}({', '.join(shown)})"
 
 
-def operator_key(operator: Operator) -> Hashable:
-    """Equal for operators that are known to be the same."""
-    return tuple((name, field.key) for name, field in operator._fields.items())
-
-
-def form_of(operator: Operator, grid: Grid) -> Form:
-    """The coefficients of `operator`, checked against `grid`."""
-    fields = operator._fields
+def form_of(operator: Operator, domain: Domain) -> Form:
+    """The coefficients of `operator`, checked against `domain`."""
+    key = tuple((name, field.key) for name, field in operator._fields.items())
+    fields = {name: field.on(domain) for name, field in operator._fields.items()}
     if operator._divergence:
-        second, zeroth = _diffusion(fields["diffusion"], grid), fields["reaction"]
-        first = _velocity(fields["velocity"], grid) if "velocity" in fields else {}
+        second, zeroth = _diffusion(fields["diffusion"], domain), fields["reaction"]
+        first, drift = (_vector(fields.get(name), domain) for name in ("velocity", "drift"))
     else:
-        second, first, zeroth = {}, {}, fields["u"]
-        for name, field in fields.items():
-            axes = [AXES.index(letter) for letter in name[1:]]
-            if any(axis >= grid.ndim for axis in axes):
-                if not field.is_zero:
-                    raise ValueError(
-                        f"{name} is given, but the grid is {grid.ndim}D. Leave it out."
-                    )
-            elif len(axes) == 2:
-                second[axes[0], axes[1]] = field
-            elif axes:
-                first[axes[0]] = field
-    for field in (*second.values(), *first.values(), zeroth):
-        field.check(grid)
-    second = {(a, b): field for (a, b), field in second.items() if a == b or not field.is_zero}
-    first = {axis: field for axis, field in first.items() if not field.is_zero}
-    return Form(operator._divergence, second, first, zeroth)
+        second, first = _by_derivative(fields, domain)
+        drift, zeroth = {}, fields["u"]
+    for field in (*second.values(), *drift.values(), *first.values(), zeroth):
+        field.checked(domain)
+    return Form(
+        operator._divergence,
+        {(a, b): field for (a, b), field in second.items() if a == b or not field.is_zero},
+        {axis: field for axis, field in drift.items() if not field.is_zero},
+        {axis: field for axis, field in first.items() if not field.is_zero},
+        zeroth,
+        key,
+    )
 
 
-def _is_single(field: Field, grid: Grid) -> bool:
-    return field.function is not None or field.is_number or field.on_grid(grid)
+def _by_derivative(
+    fields: dict[str, Field], domain: Domain
+) -> tuple[dict[tuple[int, int], Field], dict[int, Field]]:
+    if domain.is_curved:
+        raise ValueError(
+            "Operator.from_coefficients is for Cartesian grids. On this one, use "
+            "Operator(diffusion, velocity, reaction), whose coefficients are physical."
+        )
+    second, first = {}, {}
+    for name, field in fields.items():
+        axes = [CARTESIAN.index(letter) for letter in name[1:]]
+        if any(axis >= domain.ndim for axis in axes):
+            if not field.is_zero:
+                raise ValueError(f"{name} is given, but the grid is {domain.ndim}D. Leave it out.")
+        elif len(axes) == 2:
+            second[axes[0], axes[1]] = field
+        elif axes:
+            first[axes[0]] = field
+    return second, first
 
 
-def _diffusion(field: Field, grid: Grid) -> dict[tuple[int, int], Field]:
-    d = grid.ndim
-    if _is_single(field, grid):
+def _diffusion(field: Field, domain: Domain) -> dict[tuple[int, int], Field]:
+    d = len(domain.coordinates.directions)
+    if field.is_single(domain):
         return {(axis, axis): field for axis in range(d)}
-    rows = [None if row.on_grid(grid) else row.entries(d) for row in field.entries(d) or ()]
+    rows = [None if row.on_grid(domain) else row.entries(d) for row in field.entries(d) or ()]
     if not rows or None in rows:
         raise ValueError(
             f"diffusion is {field}; it must be a number, a function, an array of the grid's shape "
-            f"{grid.shape}, or a {d}-by-{d} nested list of these."
+            f"{domain.shape}, or a {d}-by-{d} nested list of these."
         )
     return {(a, b): entry for a, row in enumerate(rows) for b, entry in enumerate(row or ())}
 
 
-def _velocity(field: Field, grid: Grid) -> dict[int, Field]:
-    if grid.ndim == 1 and _is_single(field, grid):
+def _vector(field: Field | None, domain: Domain) -> dict[int, Field]:
+    directions = domain.coordinates.directions
+    if field is None:
+        return {}
+    if len(directions) == 1 and field.is_single(domain):
         return {0: field}
-    entries = None if field.on_grid(grid) else field.entries(grid.ndim)
+    entries = None if field.on_grid(domain) else field.entries(len(directions))
     if entries is None:
         raise ValueError(
-            f"velocity is {field}; it must be a list of {grid.ndim}, one per axis, each a number, "
-            f"a function or an array of the grid's shape {grid.shape}."
+            f"{field.role} is {field}; it must be a list of {len(directions)}, along "
+            f"{', '.join(directions)}, each a number, a function or an array of the grid's shape "
+            f"{domain.shape}."
         )
     return dict(enumerate(entries))

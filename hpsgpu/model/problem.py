@@ -1,38 +1,46 @@
-"""The statement of a time-dependent problem."""
+"""The statement of a problem."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import instance, whole_number
-from ..spectral.grid import Grid
-from .boundary import Condition, Sides, by_side
+from ..geometry.domain import Domain
+from ..geometry.grid import Grid, domain_of
+from .boundary import Condition
+from .coupling import per_equation, read_boundary, read_operators
 from .field import Field
-from .function import SPACE, SPACE_TIME, STATE
-from .operator import Operator, form_of
+from .function import COEFFICIENT, IMPLICIT, NONLINEAR, SOURCE, SPACE, Vocabulary
+from .operator import Operator
+from .statement import Statement
 
 
 class Problem:
-    """`u_t = L u + source + nonlinear` on a grid. `L` and `source` are stepped implicitly.
+    """`capacity * u_t = L u + source + implicit + nonlinear`. Only `nonlinear` is explicit.
 
     A state has the shape `([ensemble], [components], *grid.shape)`. With components, a function
     returns a list with one entry for each, or an array with that first axis.
 
     Args:
         grid: The grid.
-        operator: `L`. With components: one for all, or a list with `None` for each component
-            that does not diffuse.
-        initial: A number, a function of `x, y, z`, or a state.
+        operator: `L`. With components: one for all, or a list with an entry for each equation.
+            That is an `Operator`, `None` for no diffusion, or a dict from components to the
+            `Operator` that acts on each.
+        initial: A number, a function of position, or a state.
         boundary: One condition for all sides, or a dict with the keys `"x-"`, `"x+"`, `"y-"`, ...,
-            `"x"` (both sides) and `"*"` (the rest). With components: one for all, or a list.
+            `"x"` (both sides), holes' names and `"*"` (the rest). Its values are conditions, or
+            lists of them for parts of a side. With components: one for all, or a list.
         source: A number, a function of `t, x, y, z, xp`, or an array on the grid.
-        nonlinear: A function of `t, x, y, z, u, ux, uy, uz, xp`, stepped explicitly.
+        nonlinear: A function of `t, x, y, z, u, ux, uy, uz, integral, xp`, stepped explicitly.
         components: Their number, or their names.
         ensemble: The number of independent members; `initial` is then an array with that
             leading axis.
+        capacity: A coefficient, or a list with one per component. 0 makes a constraint.
+        implicit: Like `nonlinear`, but stepped implicitly, and without `integral`.
 
     Attributes:
         grid: The grid.
@@ -44,7 +52,7 @@ class Problem:
     def __init__(
         self,
         grid: Grid,
-        operator: Operator | Sequence[Operator | None] | None,
+        operator: Operator | Sequence[Operator | Mapping[Any, Operator] | None] | None,
         *,
         initial: Any,
         boundary: Any = None,
@@ -52,75 +60,61 @@ class Problem:
         nonlinear: Any = None,
         components: int | Sequence[str] | None = None,
         ensemble: int | None = None,
+        capacity: Any = 1,
+        implicit: Any = None,
     ) -> None:
         instance(grid, "grid", Grid)
-        self.grid = grid
-        self.components = _component_names(components)
+        self.grid, self._operator = grid, operator
+        self.components = names = _component_names(components)
         self.ensemble = None if ensemble is None else whole_number(ensemble, "ensemble")
-        self._count = count = None if self.components is None else len(self.components)
-        self.shape = (*(n for n in (self.ensemble, count) if n is not None), *grid.shape)
+        domain = domain_of(grid)
 
-        self._operators: list[Operator | None] = self._per_component(operator, "operator")
-        if not any(self._operators) and isinstance(boundary, Condition | Mapping):
+        operators = read_operators(operator, domain, names)
+        if not any(operators) and isinstance(boundary, Condition | Mapping):
             raise TypeError("boundary is given, but operator is None. Pass an hpsgpu.Operator.")
-        for each in self._operators:
-            if each is not None:
-                instance(each, "operator", Operator)
-                form_of(each, grid)
-        self._sides = self._conditions(boundary)
 
-        self._initial = Field(initial, "initial", SPACE)
-        self._check_state(self._initial)
-        self._source = None if source is None else Field(source, "source", SPACE_TIME)
-        self._nonlinear = None if nonlinear is None else Field(nonlinear, "nonlinear", STATE)
-        for field in (self._source, self._nonlinear):
-            if field is not None:
-                field.check(grid, count)
+        def term(value: Any, role: str, vocabulary: Vocabulary) -> Field | None:
+            field = Field(0 if value is None else value, role, vocabulary).checked(domain, names)
+            return None if field.is_zero else field
 
-    def _check_state(self, field: Field) -> None:
-        if self.ensemble is None:
-            field.check(self.grid, self._count)
-        elif field.array is None or field.array.shape != self.shape:
-            raise ValueError(
-                f"With ensemble={self.ensemble}, {field.role} must be an array of shape "
-                f"{self.shape}; got {field}."
-            )
-
-    def _per_component(self, value: Any, name: str) -> list[Any]:
-        if not isinstance(value, list | tuple):
-            return [value] * (self._count or 1)
-        if len(value) != self._count:
-            raise ValueError(
-                f"{name} is a list of {len(value)}, but components is {self._count}. "
-                "Give one for all, or one per component."
-            )
-        return list(value)
-
-    def _conditions(self, boundary: Any) -> list[Sides]:
-        sides = []
-        for i, given in enumerate(self._per_component(boundary, "boundary")):
-            if self._operators[i] is not None:
-                sides.append(by_side(given, self.grid, self._count))
-            elif given is None or given is boundary:  # one for all means all that diffuse
-                sides.append((None,) * (2 * self.grid.ndim))
-            else:
-                raise ValueError(
-                    f"boundary[{i}] is {given}, but that component has the operator None and so "
-                    "does not diffuse. Its boundary must be None."
-                )
-        return sides
+        statement = Statement(
+            domain,
+            names,
+            self.ensemble,
+            operators,
+            read_boundary(boundary, operators, domain, names),
+            _capacities(capacity, domain, names),
+            Field(initial, "initial", SPACE),
+            term(source, "source", SOURCE),
+            term(implicit, "implicit", IMPLICIT),
+            term(nonlinear, "nonlinear", NONLINEAR),
+        )
+        self._statement = replace(statement, initial=statement.state(statement.initial))
+        self.shape = statement.shape
 
     def __repr__(self) -> str:
-        named = {"components": self.components, "ensemble": self.ensemble}
-        shown = "".join(
-            f", {name}={value}"
-            for name, value in (
-                named | {"source": self._source, "nonlinear": self._nonlinear}
-            ).items()
-            if value is not None
-        )
-        operators = self._operators if len(set(self._operators)) > 1 else self._operators[0]
-        return f"Problem({self.grid}, {operators}{shown})"
+        stated = self._statement
+        named: dict[str, Any] = {"components": self.components, "ensemble": self.ensemble}
+        if any(field.key != 1 for field in stated.capacity):
+            named["capacity"] = list(stated.capacity) if self.components else stated.capacity[0]
+        named |= {"source": stated.source, "implicit": stated.implicit}
+        named |= {"nonlinear": stated.nonlinear}
+        shown = "".join(f", {name}={value}" for name, value in named.items() if value is not None)
+        each = per_equation(self._operator, "operator", self.components)
+        operator = each[0] if all(entry is each[0] for entry in each) else each
+        return f"Problem({self.grid}, {operator}{shown})"
+
+
+def statement_of(problem: Problem) -> Statement:
+    """All that the package needs to know of `problem`."""
+    instance(problem, "problem", Problem)
+    return problem._statement
+
+
+def _capacities(capacity: Any, domain: Domain, names: tuple[Any, ...] | None) -> tuple[Field, ...]:
+    field = Field(capacity, "capacity", COEFFICIENT).checked(domain, names, shared=True)
+    count = len(names or [0])
+    return (field,) * count if field.is_single(domain) else field.entries(count) or ()
 
 
 def _component_names(components: Any) -> tuple[Any, ...] | None:

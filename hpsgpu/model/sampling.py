@@ -1,221 +1,214 @@
-"""The values of a field at given points, once on the host or again and again on the backend."""
+"""The values of a field at given sites, once on the host or again and again on the backend."""
 
 from __future__ import annotations
 
+import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Backend, host, on_device, to_host
-from ..spectral.grid import Grid
-from ..spectral.layout import Points
-from .field import Field, numeric, require_finite
-from .function import SPACE, Function
+from ..geometry.layout import Sites
+from .entries import Entry, is_complex, is_number, split
+from .field import Field, require_finite
+from .function import Function
+from .pointwise import captured_array, require_pointwise
 
-# One component's values: a Python number, or an array that broadcasts to the points.
-Entry = Any
-
-_FOR_SYSTEMS = "For a system, give Problem the number of components."
-
-
-class ComplexValuesError(TypeError):
-    """Complex values have met real storage."""
+# From a steady field, its number of components and whether one value serves all, to its entries.
+Evaluate = Callable[[Field, int | None, bool], list[Entry]]
 
 
-def is_complex(entry: Entry) -> bool:
-    """Whether a number or array has a complex type."""
-    return entry.dtype.kind == "c" if hasattr(entry, "dtype") else isinstance(entry, complex)
+def call(
+    function: Function, sites: Sites, components: int | None = None, shared: bool = False
+) -> list[Entry]:
+    """A function of position alone, with fresh and dense coordinates."""
+    shape = sites.shape
+    named = {n: np.array(np.broadcast_to(c, shape)) for n, c in sites.named(function.names).items()}
+    try:
+        result = function({**named, "xp": host().xp})
+    except ValueError as error:
+        if "broadcast" in str(error):
+            raise captured_array(function) from error
+        raise
+    return split(result, shape, components, shared, function.label)
 
 
 def sample(
-    field: Field,
-    grid: Grid,
-    points: Points,
-    components: int | None = None,
-    shared: bool = False,
-    coordinates: Sequence[np.ndarray] | None = None,
+    field: Field, sites: Sites, components: int | None = None, shared: bool = False
 ) -> list[Entry]:
-    """A steady field at `points`, one entry per component. Device arrays stay on their device.
-
-    A function gets `coordinates` in place of the points' own, where they are given.
-    """
+    """A steady field at `sites`, one entry per component. Device arrays stay on their device."""
     if field.function:
-        if coordinates is None:
-            coordinates = [axis[i] for axis, i in zip(grid.axes, points, strict=True)]
-        dense = [np.array(c) for c in np.broadcast_arrays(*coordinates)]
-        result = field.function({**dict(zip(SPACE, dense, strict=False)), "xp": np})
-        entries = _split(result, dense[0].shape, components, shared, field.function.label)
+        entries = call(field.function, sites, components, shared)
         for entry in entries:
             require_finite(entry, f"The result of {field.function.label}")
         return entries
     if field.is_number:
         return [to_host(field.array).item()] * (components or 1)
-    if field.on_grid(grid):
-        return [field.array[points]] * (components or 1)
-    return [sample(part, grid, points)[0] for part in field.entries(components or 1) or ()]
+    if field.array is not None and field.on_grid(sites.domain):
+        return [field.array[sites.points]] * (components or 1)
+    return [sample(part, sites)[0] for part in field.entries(components or 1) or ()]
 
 
-def sample_scalar(field: Field, grid: Grid, points: Points, **options: Any) -> np.ndarray:
-    """A coefficient at `points`, as a float64 or complex128 array that broadcasts to them."""
-    values = to_host(sample(field, grid, points, **options)[0])
-    return np.array(values, np.result_type(values, float), ndmin=points[0].ndim)
+def sample_scalar(field: Field, sites: Sites) -> np.ndarray:
+    """A coefficient at `sites`, as a float64 or complex128 array that broadcasts to them."""
+    values = to_host(sample(field, sites)[0])
+    return np.array(values, np.result_type(values, float), ndmin=len(sites.shape))
 
 
 class Sampler:
-    """A field at fixed points, for any time and state. What is steady is evaluated once.
+    """A field at fixed sites, for any time and state. What is steady is evaluated once.
 
     Args:
         field: The user's value.
-        grid: The grid that `points` index.
-        points: Where to evaluate.
+        sites: Where to evaluate.
         backend: Where the results are wanted.
         real: The real dtype of the run.
         components: The number of components; `None` for a scalar.
         shared: Whether one scalar field may stand for all components.
-        live: Whether functions are evaluated anew even if they take no `t`.
+        live: Whether functions are evaluated anew even if they take neither `t` nor `u`.
+        evaluate: What evaluates a steady field, in place of `sample`.
     """
 
     def __init__(
         self,
         field: Field,
-        grid: Grid,
-        points: Points,
+        sites: Sites,
         backend: Backend,
         real: np.dtype,
         components: int | None = None,
         shared: bool = False,
         live: bool = False,
+        evaluate: Evaluate | None = None,
     ) -> None:
-        self.field, self._backend = field, backend
-        self._components, self._shared = components, shared
-        self._shape = np.broadcast_shapes(*(index.shape for index in points))
-        self.steady = not ("t" in field.names or (live and field.names))
+        self.field, self._backend, self._real = field, backend, real
+        self._components, self._shared, self._shape = components, shared, sites.shape
+        self.steady = not (field.is_live or (live and field.names))
         self._parts: list[Sampler] = []
         self._entries: list[Entry] = []
         self._tried = False
         if self.steady:
-            for entry in sample(field, grid, points, components, shared):
-                dtype = np.result_type(real, 1j if is_complex(entry) else 1)
-                self._entries.append(entry if _is_number(entry) else backend.asarray(entry, dtype))
+            if evaluate:
+                entries = evaluate(field, components, shared)
+            else:
+                entries = sample(field, sites, components, shared)
+            self._entries = list(map(self._uploaded, entries))
         elif field.parts:
-            self._parts = [Sampler(p, grid, points, backend, real, live=live) for p in field.parts]
-        self._fixed = {
-            name: backend.asarray(axis[index], real)
-            for name, axis, index in zip(SPACE, grid.axes, points, strict=False)
-            if name in field.names and not self.steady and not field.parts
-        }
-        self._protect()
+            self._parts = [
+                Sampler(part, sites, backend, real, live=live, evaluate=evaluate)
+                for part in field.parts
+            ]
+        else:
+            self._coordinates = _Coordinates(sites.named(field.names), backend, real)
 
-    def _protect(self) -> None:
-        """A function that changed its coordinates in place would spoil every later call."""
-        for values in self._fixed.values():
-            if isinstance(values, np.ndarray):
-                values.flags.writeable = False
+    def _uploaded(self, entry: Entry) -> Entry:
+        if is_number(entry):
+            return entry
+        return self._backend.asarray(
+            entry, np.result_type(self._real, 1j if is_complex(entry) else 1)
+        )
 
     @property
     def is_zero(self) -> bool:
         """Whether it is known to vanish at all times."""
-        return self.steady and all(_is_number(entry) and entry == 0 for entry in self._entries)
+        return self.steady and all(is_number(entry) and entry == 0 for entry in self._entries)
 
-    def __call__(self, t: float, state: dict[str, Array] | None = None) -> list[Entry]:
-        """One entry per component at time `t`; `state` holds `u` and its derivatives."""
+    def __call__(self, t: float, state: Mapping[str, Any] | None = None) -> list[Entry]:
+        """One entry per component at time `t`; `state` holds `u` first, and what else there is."""
         if self._parts:
             return [part(t, state)[0] for part in self._parts]
         function = self.field.function
         if self.steady or function is None:
             return self._entries
-        offered = {**self._fixed, **(state or {}), "t": float(t), "xp": self._backend.xp}
+        offered = self._offered(t, state)
         try:
             result = function(offered)
         except Exception as error:
             if not self._tried and self._densify():
                 return self(t, state)
-            if self._backend.is_device and _runs_on_host(function, offered):
-                cause = textwrap.shorten(f"{type(error).__name__}: {error}", 160)
-                raise _host_only(function, cause) from error
+            self._explain(function, offered, error)
             raise
-        self._tried = True
-        shape = self._shape
-        if state:
-            shape = next(iter(state.values())).shape[-len(shape) :]
-        entries = _split(result, shape, self._components, self._shared, function.label)
+        if not self._tried:
+            self._tried = True
+            if self._coordinates.have_changed():
+                raise _changes_coordinates(function)
+        shape = state["u"].shape[-len(self._shape) :] if state else self._shape
+        entries = split(result, shape, self._components, self._shared, function.label)
         if self._backend.is_device and any(isinstance(e, np.ndarray) for e in entries):
             raise _host_only(function, "it returns a NumPy array")
         return entries
 
+    def try_out(self, t: float, state: Mapping[str, Any] | None = None) -> None:
+        """Find out whether its functions work point by point."""
+        for part in self._parts:
+            part.try_out(t, state)
+        if self.field.function and not self.steady:
+            offered, rank = self._offered(t, state), len(self._shape)
+            shape = state["u"].shape[-rank:] if state else self._shape
+            require_pointwise(self.field.function, offered, shape, self._backend, self._split)
+
+    def _split(self, result: Any, shape: tuple[int, ...]) -> list[Entry]:
+        return split(result, shape, self._components, self._shared, self.field.role)
+
+    def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
+        xp = self._backend.users_xp
+        return {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+
     def _densify(self) -> bool:
         """Expand the coordinates, for a function that expects them all in one shape."""
-        self._tried = True
-        narrow = {name: c for name, c in self._fixed.items() if c.shape != self._shape}
-        for name, values in narrow.items():
-            self._fixed[name] = self._backend.xp.broadcast_to(values, self._shape).copy()
-        self._protect()
-        return bool(narrow)
+        named = self._coordinates.on_host
+        if all(values.shape == self._shape for values in named.values()):
+            return False
+        dense = {name: np.broadcast_to(values, self._shape) for name, values in named.items()}
+        self._coordinates = _Coordinates(dense, self._backend, self._real)
+        return True
+
+    def _explain(self, function: Function, offered: dict[str, Any], error: Exception) -> None:
+        """Raise a clearer error than `error`, if its cause is a known one."""
+        if isinstance(error, ValueError) and "read-only" in str(error):
+            raise _changes_coordinates(function) from error
+        if isinstance(error, ValueError) and "broadcast" in str(error):
+            raise captured_array(function) from error
+        if self._backend.is_device and _runs_on_host(function, offered):
+            cause = textwrap.shorten(f"{type(error).__name__}: {error}", 160)
+            raise _host_only(function, cause) from error
 
 
-def store(entry: Entry, out: Array, role: str, factor: float = 1.0) -> None:
-    """Write `factor * entry` to `out`, unless that would drop an imaginary part."""
-    if is_complex(entry) and not is_complex(out):
-        raise ComplexValuesError(
-            f"{role} is complex, but the run is in {out.dtype}. "
-            f"Pass dtype='{np.result_type(out.dtype, 1j)}'."
-        )
-    if _is_number(entry):
-        out[...] = factor * entry
-    elif factor == 1:
-        out[...] = entry
-    else:
-        np.multiply(entry, factor, out=out)  # NumPy hands this to CuPy for device arrays
+class _Coordinates:
+    """Coordinates on a backend, which a function cannot spoil for later calls."""
+
+    def __init__(self, named: Mapping[str, np.ndarray], backend: Backend, real: np.dtype) -> None:
+        self.on_host = named
+        flat = np.concatenate([np.empty(0), *(values.ravel() for values in named.values())])
+        self._kept = self._shown = backend.asarray(flat, real)
+        if backend.is_device:  # it has no read-only arrays, so each call gets a copy
+            self._shown = self._kept.copy()
+        else:
+            self._kept.flags.writeable = False
+        self._views, start = {}, 0
+        for name, values in named.items():
+            stop = start + math.prod(values.shape)
+            self._views[name], start = self._shown[start:stop].reshape(values.shape), stop
+
+    def fresh(self) -> dict[str, Array]:
+        """By name."""
+        if self._shown is not self._kept and self._views:
+            self._shown[...] = self._kept
+        return self._views
+
+    def have_changed(self) -> bool:
+        """Whether the latest call wrote to them."""
+        if self._shown is self._kept or not self._views:
+            return False
+        return not bool((self._shown == self._kept).all())
 
 
-def _is_number(entry: Entry) -> bool:
-    return not hasattr(entry, "shape")
-
-
-def _split(
-    result: Any, shape: tuple[int, ...], components: int | None, shared: bool, label: str
-) -> list[Entry]:
-    """A function's result as one checked entry per component."""
-    if components is None:
-        return [_entry(result, shape, label, "")]
-    listed = isinstance(result, list | tuple)
-    if not listed:
-        result = numeric(result, f"The result of {label}")
-        if result.ndim == 0 or (shared and result.ndim == len(shape)):
-            return [_entry(result, shape, label, "")] * components
-        listed = result.ndim == len(shape) + 1 or (result.ndim == 1 and result.shape != shape)
-    if not listed or len(result) != components:
-        given = f"{len(result)} components" if listed else f"one array of shape {result.shape}"
-        raise ValueError(
-            f"{label} returned {given}, but the problem has {components} components. "
-            "Return a list with one entry for each."
-        )
-    return [_entry(item, shape, label, " for one component") for item in result]
-
-
-def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry:
-    try:
-        array = numeric(result, f"The result of {label}")
-    except TypeError:
-        if not isinstance(result, list | tuple):
-            raise
-        raise ValueError(
-            f"{label} returned a list{which}, where one array is expected. {_FOR_SYSTEMS}"
-        ) from None
-    if array.ndim == 0:
-        return array if on_device(array) else array.item()
-    if array.shape != shape and (
-        array.ndim != len(shape)
-        or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True))
-    ):
-        raise ValueError(
-            f"{label} returned shape {array.shape}{which} for points of shape {shape}. It must "
-            "work point by point, and return a number or an array shaped like its arguments. "
-            + _FOR_SYSTEMS
-        )
-    return array
+def _changes_coordinates(function: Function) -> ValueError:
+    return ValueError(
+        f"{function.label} changes a coordinate in place, but those are read-only. Write "
+        "`x = x - 0.5` in place of `x -= 0.5`."
+    )
 
 
 def _runs_on_host(function: Function, offered: dict[str, Any]) -> bool:
@@ -223,16 +216,18 @@ def _runs_on_host(function: Function, offered: dict[str, Any]) -> bool:
         name: to_host(value) if on_device(value) else value for name, value in offered.items()
     }
     try:
-        function({**copies, "xp": host().xp})
+        function({**copies, "xp": host().xp, "integral": np.mean})
     except Exception:
         return False
     return True
 
 
 def _host_only(function: Function, cause: str) -> TypeError:
+    advice = "Add the parameter xp, the array namespace, and write it with that: "
+    if "xp" in function.names:
+        advice = "Use xp for every operation on arrays: "
     return TypeError(
-        f"{function.label} cannot take device arrays ({cause}). Add the parameter xp, the array "
-        "namespace, and write it with that: `lambda u, xp: xp.sin(u)`. Return a list `[a, b]` "
-        "in place of `np.array([a, b])`, and avoid np.asarray, np.vectorize and captured NumPy "
-        'arrays. Or use backend="cpu".'
+        f"{function.label} cannot take device arrays ({cause}). {advice}"
+        "`lambda u, xp: xp.sin(u)`. Return a list `[a, b]` in place of `np.array([a, b])`, and "
+        'avoid np.asarray, np.vectorize and captured NumPy arrays. Or use backend="cpu".'
     )

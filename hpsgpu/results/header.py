@@ -3,10 +3,14 @@
 Format 1, the same in NetCDF and Zarr: a variable `u` over `t`, then `member` and `component` where
 there are any, then `x`, `y`, `z`; a coordinate for each of these; and flat attributes. Every
 `(p - 1)`-th point of an axis is a leaf edge, which fixes the grid.
+
+Format 2 is for grids that are no plain box. The axes have their own names, and the variables
+`points` and `holes` give each point's Cartesian position and the hole that it lies in.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,12 +18,16 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..spectral.grid import AXES, Grid
+from ..geometry.coordinates import CARTESIAN
+from ..geometry.domain import Domain
+from ..geometry.grid import Grid, domain_of
 
-FORMAT = 1
+FORMAT = 2
 MARK = "hpsgpu_format"
-_STATS = ("steps", "rejected", "factorizations", "backend", "tail")
-_SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
+STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend", "tail")
+SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
+
+Variable = tuple[tuple[str, ...], np.ndarray]  # its dimensions and values
 
 
 @dataclass(frozen=True)
@@ -33,48 +41,54 @@ class Header:
     settings: dict[str, Any]
 
     @property
+    def domain(self) -> Domain:
+        """That of the grid."""
+        return domain_of(self.grid)
+
+    @property
+    def format(self) -> int:
+        """The oldest that can hold it, so that earlier releases open what they can."""
+        return 1 if self.domain.is_box else 2
+
+    @property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along each axis of a state."""
         lead = {"member": self.ensemble and range(self.ensemble), "component": self.components}
         labels = {name: np.array(values) for name, values in lead.items() if values}
-        return labels | dict(zip(AXES, self.grid.axes, strict=False))
+        return labels | dict(zip(self.domain.names, self.grid.axes, strict=True))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a state."""
         return tuple(map(len, self.coordinates.values()))
 
+    @property
+    def geometry(self) -> dict[str, Variable]:
+        """The variables that describe a grid which is no plain box."""
+        domain, variables = self.domain, {}
+        if domain.is_curved:
+            variables["points"] = ("direction", *domain.names), np.array(self.grid.points())
+        if domain.holes is not None:
+            labels = domain.holes
+            for axis, size in enumerate(domain.shape):  # each point takes the larger of its leaves'
+                sides = [(np.arange(size) - k) // (domain.p - 1) for k in (0, 1)]
+                labels = np.maximum(*(labels.take(leaf, axis, mode="clip") for leaf in sides))
+            variables["holes"] = domain.names, np.where(domain.inside, 0, labels).astype(np.int16)
+        return variables
+
     def attributes(self, status: str, stats: Mapping[str, Any]) -> dict[str, Any]:
         """All else that a file holds."""
-        periodic = [name for name, flag in zip(AXES, self.grid.periodic, strict=False) if flag]
-        grid = {"p": self.grid.p, "periodic": " ".join(periodic) or "none"}
-        return {
-            MARK: FORMAT,
-            "hpsgpu_version": __version__,
-            **grid,
-            **self.settings,
-            "status": status,
-            **stats,
-        }
+        domain = self.domain
+        periodic = [name for name, flag in zip(domain.names, domain.periodic, strict=True) if flag]
+        grid = {"p": domain.p, "periodic": " ".join(periodic) or "none"}
+        if not domain.is_box:
+            grid["coordinate_system"] = domain.coordinates.kind
+            grid["axes"] = " ".join(domain.names)
+            grid["hole_names"] = json.dumps(domain.hole_names)
+        versions = {MARK: self.format, "hpsgpu_version": __version__}
+        return {**versions, **grid, **self.settings, "status": status, **stats}
 
 
-def read_header(
-    attributes: Mapping[str, Any], coordinates: Mapping[str, np.ndarray], dtype: np.dtype
-) -> tuple[Header, str, dict[str, Any]]:
-    """The header, status and statistics in a file."""
-    plain = {
-        name: np.asarray(attributes[name]).item()
-        for name in (*_STATS, *_SETTINGS)
-        if name in attributes
-    }
-    p, names = int(attributes["p"]), [name for name in AXES if name in coordinates]
-    periodic = [name in attributes["periodic"].split() for name in names]
-    grid = Grid.from_breaks([coordinates[name][:: p - 1] for name in names], p, periodic)
-    for name, axis in zip(names, grid.axes, strict=True):
-        found = coordinates[name]
-        if found.shape != axis.shape or np.abs(found - axis).max() > 0.1 * np.diff(axis).min():
-            raise ValueError(f"its {name} coordinates are not those of a grid with p = {p}")
-    components = tuple(coordinates["component"].tolist()) if "component" in coordinates else None
-    ensemble = len(coordinates["member"]) if "member" in coordinates else None
-    settings, stats = ({n: plain[n] for n in group if n in plain} for group in (_SETTINGS, _STATS))
-    return Header(grid, components, ensemble, dtype, settings), attributes["status"], stats
+def axis_names(attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those that the axes in a file can have."""
+    return tuple(attributes["axes"].split()) if "axes" in attributes else CARTESIAN

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._extras import require
 from ..backend import host
+from .contents import Arrangement, Contents
 from .files import reading, replacing, require_format
-from .header import Header, read_header
+from .header import Header
 
 
 def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
@@ -24,14 +25,18 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
             file.createDimension(name, len(labels))
             kind = str if labels.dtype.kind == "U" else labels.dtype
             file.createVariable(name, kind, (name,))[:] = labels
+        for name, (dimensions, values) in header.geometry.items():
+            for dimension in set(dimensions) - set(file.dimensions):
+                file.createDimension(dimension, len(values))
+            file.createVariable(name, values.dtype, dimensions)[:] = values
         parts = () if header.dtype == real else (file.createDimension("complex", 2).name,)
         variable = file.createVariable("u", real, (*coordinates, *parts), fletcher32=True)
         for i in range(len(t)):
             variable[i] = np.ascontiguousarray(u[i]).view(real).reshape(variable.shape[1:])
 
 
-def read(path: Path) -> tuple[np.ndarray, np.ndarray, Header, str, dict[str, Any]]:
-    """The arguments of a `Solution`."""
+def read(path: Path) -> Contents:
+    """All that the file holds."""
     netcdf = require("netCDF4", "io")
     with reading(path), netcdf.Dataset(path) as file:
         file.set_auto_mask(False)
@@ -40,11 +45,13 @@ def read(path: Path) -> tuple[np.ndarray, np.ndarray, Header, str, dict[str, Any
         variable = file["u"]
         needed = math.prod(variable.shape) * variable.dtype.itemsize
         host().require_memory(needed, f"Loading {path}", "Open it with xarray, which reads lazily.")
-        u = variable[...]
-        if "complex" in variable.dimensions:
-            u = u.view(np.result_type(u.dtype, 1j))[..., 0]
-        coordinates = {name: file[name][:] for name in variable.dimensions[: u.ndim]}
-        header, status, stats = read_header(attributes, coordinates, u.dtype)
-        if list(coordinates) != ["t", *header.coordinates]:
-            raise ValueError(f"u has the dimensions {variable.dimensions}")
-        return coordinates["t"], u, header, status, stats
+        u, dimensions = variable[...], variable.dimensions
+        if "complex" in dimensions:
+            parts = np.ascontiguousarray(np.moveaxis(u, dimensions.index("complex"), -1))
+            u = parts.view(np.result_type(u.dtype, 1j))[..., 0]
+            dimensions = tuple(name for name in dimensions if name != "complex")
+        others = {
+            n: (v.dimensions, np.asarray(v[...])) for n, v in file.variables.items() if n != "u"
+        }
+        arrangement = Arrangement(attributes, dimensions, others)
+        return arrangement.contents(arrangement.arrange(dimensions, u))

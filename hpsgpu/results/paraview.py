@@ -1,8 +1,9 @@
-"""ParaView time series: an index `name.pvd`, and a rectilinear grid per snapshot beside it."""
+"""ParaView time series: an index `name.pvd`, and a grid per snapshot beside it."""
 
 from __future__ import annotations
 
 import html
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,28 +12,68 @@ import numpy as np
 
 from .._extras import require
 from .files import replacing, require_replaceable
-from .header import FORMAT, MARK, Header
+from .header import MARK, Header
 
 
 def write(path: Path, header: Header, t: np.ndarray, u: Any) -> None:
     """Write the snapshots to the folder `name_files`, and then the index."""
     vtk = require("pyevtk.hl", "io")
     folder = path.with_name(f"{path.stem}_files")
-    require_replaceable(folder, lambda f: all(p.match("snapshot_*.vtr") for p in f.iterdir()))
-    axes = [*map(np.array, header.grid.axes), *[np.zeros(1)] * (3 - header.grid.ndim)]
+    require_replaceable(folder, lambda f: all(p.match("snapshot_*.vt[ru]") for p in f.iterdir()))
+    save = _rectilinear(vtk, header) if header.domain.is_box else _unstructured(vtk, header)
     index = ElementTree.Element(
-        "VTKFile", {"type": "Collection", "version": "0.1", MARK: str(FORMAT)}
+        "VTKFile", {"type": "Collection", "version": "0.1", MARK: str(header.format)}
     )
     collection = ElementTree.SubElement(index, "Collection")
     with replacing(path) as draft, replacing(folder) as drafts:
         drafts.mkdir()
         for i, time in enumerate(t):
-            name = f"snapshot_{i:06d}"
-            vtk.gridToVTK(str(drafts / name), *axes, pointData=_fields(header, u[i]))
-            entry = {"timestep": repr(float(time)), "file": f"{folder.name}/{name}.vtr"}
+            file = Path(save(str(drafts / f"snapshot_{i:06d}"), _fields(header, u[i])))
+            entry = {"timestep": repr(float(time)), "file": f"{folder.name}/{file.name}"}
             ElementTree.SubElement(collection, "DataSet", entry)
         ElementTree.indent(index)
         ElementTree.ElementTree(index).write(draft, encoding="utf-8", xml_declaration=True)
+
+
+Save = Callable[[str, dict[str, np.ndarray]], str]  # from a stem and fields to the file's name
+
+# By dimension: VTK's number for a line, a quadrilateral or a hexahedron, and its corners in order.
+_CELLS = {
+    1: (3, ["0", "1"]),
+    2: (9, ["00", "10", "11", "01"]),
+    3: (12, ["000", "100", "110", "010", "001", "101", "111", "011"]),
+}
+
+
+def _rectilinear(vtk: Any, header: Header) -> Save:
+    axes = [*map(np.array, header.grid.axes), *[np.zeros(1)] * (3 - header.grid.ndim)]
+    return lambda stem, fields: vtk.gridToVTK(stem, *axes, pointData=fields)
+
+
+def _unstructured(vtk: Any, header: Header) -> Save:
+    """The true shape: the cells between neighbouring points, less those in holes."""
+    domain, kept = header.domain, header.domain.present
+    for axis in range(domain.ndim):
+        kept = kept.repeat(domain.p - 1, axis)
+    number = np.cumsum(domain.inside).reshape(domain.shape) - 1
+    kind, corners = _CELLS[domain.ndim]
+    first = np.argwhere(kept)
+    cells = np.stack(
+        [number[tuple((first + list(map(int, corner))).T)] for corner in corners], axis=1
+    )
+    named = dict(zip(domain.coordinates.drawn, header.grid.points(), strict=True))
+    points = [named.get(name, np.zeros(domain.shape))[domain.inside] for name in "xyz"]
+    ends, kinds = len(corners) * np.arange(1, len(cells) + 1), np.full(len(cells), kind, np.uint8)
+
+    def save(stem: str, fields: dict[str, np.ndarray]) -> str:
+        values = {
+            name: field.reshape(domain.shape)[domain.inside] for name, field in fields.items()
+        }
+        return str(
+            vtk.unstructuredGridToVTK(stem, *points, cells.ravel(), ends, kinds, pointData=values)
+        )
+
+    return save
 
 
 def _fields(header: Header, state: np.ndarray) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import real_number, whole_number
 from .._extras import require
-from ..spectral.grid import AXES, stencil
+from . import painters
 from .files import replacing
 from .header import Header
 
@@ -37,7 +37,7 @@ class View:
         member: int,
         cuts: tuple[Any, ...],
     ) -> None:
-        self._header, self._grid, self._t, self._u = header, header.grid, t, u
+        self._header, self._grid, self._t, self._u = header, header.domain, t, u
         if not len(t):
             raise ValueError("There is no snapshot to draw: the run ended before its first output.")
         members, names = header.ensemble or 1, header.components or (0,)
@@ -47,12 +47,13 @@ class View:
         if component is not None and component not in (*names, *range(len(names))):
             raise ValueError(f"component must be one of {names}, got {component!r}.")
         shown = [i for i, name in enumerate(names) if component in (None, name, i)]
-        given = [(a, real_number(c, AXES[a])) for a, c in enumerate(cuts) if c is not None]
+        given = [(a, real_number(c, "xyz"[a])) for a, c in enumerate(cuts) if c is not None]
         if given and self._grid.ndim < 3:
             raise ValueError("x, y and z choose slices of a 3D solution. For a line, use at().")
         middles = [(a, (edges[0] + edges[-1]) / 2) for a, edges in enumerate(self._grid.breaks)]
         slices = [*(given or middles)] if self._grid.ndim == 3 else [None]
         self._panels = [Panel(i, cut) for i in shown for cut in slices]
+        self._painters = [painters.painter(self._grid, panel.cut) for panel in self._panels]
         self._columns = len(slices) if len(slices) > 1 else len(shown)
 
     def plot(self, t: float | None, ax: Any, leaves: bool, style: dict[str, Any]) -> Any:
@@ -86,17 +87,12 @@ class View:
         artists = self._draw(axes, [0], leaves, style, limits)
         with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
             for frame in range(len(self._t)):
-                for ax, artist, panel, values in zip(
-                    axes, artists, self._panels, self._values(frame), strict=True
-                ):
+                drawn = zip(
+                    axes, artists, self._panels, self._painters, self._values(frame), strict=True
+                )
+                for ax, artist, panel, painter, values in drawn:
                     ax.set_title(self._title(panel, frame))
-                    if values.ndim == 1:
-                        artist.set_ydata(values)
-                        low, high = limits[panel.component]
-                        ax.update_datalim([(0, low), (0, high)], updatex=False)
-                        ax.autoscale_view()
-                    else:
-                        artist.set_data(values.T)
+                    painter.update(ax, artist, values, limits[panel.component])
                 writer.grab_frame()
                 figure.set_layout_engine("none")  # or the panels would twitch with their titles
 
@@ -104,7 +100,11 @@ class View:
         rows = len(self._panels) // self._columns
         size = (5.6 if self._grid.ndim == 1 else 4.7) * self._columns, 3.9 * rows
         figure = new_figure(figsize=size, layout="compressed")
-        return np.ravel(figure.subplots(rows, self._columns))
+        places = enumerate(self._painters, start=1)
+        axes = [
+            figure.add_subplot(rows, self._columns, i, projection=p.projection) for i, p in places
+        ]
+        return np.array(axes)
 
     def _draw(
         self,
@@ -116,22 +116,20 @@ class View:
     ) -> list[Any]:
         artists, by_frame = [], [self._values(frame) for frame in frames]
         for number, (ax, panel) in enumerate(zip(axes, self._panels, strict=True)):
-            shown = [a for a in range(self._grid.ndim) if not panel.cut or a != panel.cut[0]]
-            edges = [self._grid.breaks[a] for a in shown]
-            if len(shown) == 1:
+            painter = self._painters[number]
+            if self._grid.ndim == 1:
                 for frame, values in zip(frames, by_frame, strict=True):
                     label = {"label": f"t = {self._t[frame]:.5g}"}
-                    (artist,) = ax.plot(self._pixels(0), values[number], **label | style)
+                    artist = painter.draw(
+                        ax, values[number], limits[panel.component], label | style
+                    )
                 if len(frames) > 1:
                     ax.legend(fontsize="small")
-                ax.margins(x=0)
+                ax.set_ylabel(self._name(panel))
             else:
-                artist = _image(ax, by_frame[0][number], edges, limits[panel.component], style)
-            for line, cuts in zip((ax.axvline, ax.axhline), edges if leaves else (), strict=False):
-                for cut in cuts[1:-1]:
-                    line(cut, color="0.5", linewidth=0.5)
-            ax.set_xlabel(AXES[shown[0]])
-            ax.set_ylabel(AXES[shown[1]] if len(shown) > 1 else self._name(panel))
+                artist = painter.draw(ax, by_frame[0][number], limits[panel.component], style)
+            if leaves:
+                painter.outline(ax)
             ax.set_title(self._title(panel, frames[0]) if len(frames) == 1 else "")
             artists.append(artist)
         return artists
@@ -142,56 +140,31 @@ class View:
         return f"|{name}|" if self._header.dtype.kind == "c" else name
 
     def _title(self, panel: Panel, frame: int) -> str:
-        where = f", {AXES[panel.cut[0]]} = {panel.cut[1]:.4g}" if panel.cut else ""
+        where = f", {self._grid.names[panel.cut[0]]} = {panel.cut[1]:.4g}" if panel.cut else ""
         return f"{self._name(panel)} at t = {self._t[frame]:.5g}{where}"
-
-    def _pixels(self, axis: int) -> np.ndarray:
-        edges = self._grid.breaks[axis]
-        finest = 2 * self._grid.p * (edges[-1] - edges[0]) / np.diff(edges).min()
-        if self._grid.ndim == 1:
-            return np.interp(np.arange(0, len(edges) - 0.999, 1 / 128), range(len(edges)), edges)
-        return np.linspace(edges[0], edges[-1], 2 * int(np.clip(finest, 400, 1200)) + 1)[1::2]
 
     def _values(self, frame: int) -> list[np.ndarray]:
         """What each panel shows of a snapshot."""
         state = np.reshape(self._u[frame], (self._header.ensemble or 1, -1, *self._grid.shape))
-        pictures = []
-        for panel in self._panels:
-            values = state[self._member, panel.component]
-            targets = {panel.cut[0]: np.array([panel.cut[1]])} if panel.cut else {}
-            targets |= {a: self._pixels(a) for a in range(self._grid.ndim) if a not in targets}
-            for axis, points in targets.items():
-                index, weights = stencil(self._grid, axis, points)
-                lines = np.moveaxis(values, axis, -1)
-                total: Any = sum(lines[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
-                values = np.moveaxis(total, -1, axis)
-            pictures.append(np.squeeze(np.abs(values) if np.iscomplexobj(values) else values))
-        return pictures
+        pairs = zip(self._panels, self._painters, strict=True)
+        pictures = [
+            painter.resample(state[self._member, panel.component]) for panel, painter in pairs
+        ]
+        return [np.abs(values) if np.iscomplexobj(values) else values for values in pictures]
 
     def _limits(self, frames: Any) -> dict[int, Any]:
         """The range of each component over all its panels and these snapshots."""
-        ranges = np.array([[(v.min(), v.max()) for v in self._values(frame)] for frame in frames])
+        ranges = np.array(
+            [
+                [
+                    (np.nanmin(v, initial=np.inf), np.nanmax(v, initial=-np.inf))
+                    for v in self._values(frame)
+                ]
+                for frame in frames
+            ]
+        )
         owners = np.array([panel.component for panel in self._panels])
         return {
             int(i): (ranges[:, owners == i].min(), ranges[:, owners == i].max())
             for i in set(owners)
         }
-
-
-def _image(
-    ax: Any, values: np.ndarray, edges: list[np.ndarray], limits: Any, style: dict[str, Any]
-) -> Any:
-    low, high = limits
-    signed = min(-low, high) > 0.2 * max(-low, high)
-    width, height = (e[-1] - e[0] for e in edges)
-    options = {
-        "origin": "lower",
-        "extent": [e[end] for e in edges for end in (0, -1)],
-        "aspect": "equal" if 1 / 4 <= width / height <= 4 else "auto",
-        "cmap": "RdBu_r" if signed else "viridis",
-    }
-    if "norm" not in style:
-        options["vmin"], options["vmax"] = (min(low, -high), max(high, -low)) if signed else limits
-    image = ax.imshow(values.T, **options | style)
-    ax.figure.colorbar(image, ax=ax, shrink=0.9)
-    return image

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import host
-from ..spectral.layout import Layout
+from ..geometry.block import Block
+from ..geometry.layout import Layout
 from .header import Header
 from .solution import Solution
 
@@ -37,11 +38,17 @@ class Sink(ABC):
     keeps_checkpoints = False
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._ranks = layout, layout.ranks
+        self._layout, self._ranks, self._block = layout, layout.ranks, Block(layout)
         self.times: list[float] = []
         self.status = "running"
         self.earlier_stats: dict[str, Any] = {}
         self.reserved = 0
+
+    def __enter__(self) -> Sink:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        return
 
     @property
     def last(self) -> float:
@@ -68,10 +75,10 @@ class Sink(ABC):
 class InMemory(Sink):
     """Gathers up to `count` snapshots, and a last one at a stop, on rank 0."""
 
-    def __init__(self, layout: Layout, count: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(self, layout: Layout, count: int, header: Header) -> None:
         super().__init__(layout)
-        self._shape = (0 if self._ranks.rank else count + 1, *shape)
-        self._reserve(dtype)
+        self._shape = (0 if self._ranks.rank else count + 1, *header.shape)
+        self._reserve(header.dtype)
 
     def _reserve(self, dtype: np.dtype) -> None:
         self.reserved = math.prod(self._shape) * dtype.itemsize
@@ -87,7 +94,7 @@ class InMemory(Sink):
         self._header, self._u = header, np.empty(self._shape, header.dtype)
 
     def append(self, t: float, owned: np.ndarray) -> None:
-        whole = self._layout.collect(owned)
+        whole = self._block.collect(owned)
         if whole is not None:
             self._u[len(self.times)] = whole
         self.times.append(float(t))

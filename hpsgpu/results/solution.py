@@ -24,7 +24,7 @@ class Solution:
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
         status: `"finished"`, or `"stopped"` if the run ended before its end time.
-        stats: `steps`, `rejected`, `factorizations`, `backend`, and `tail`: the largest of the
+        stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver`, `backend`, and `tail`: the largest of the
             snapshots' last Chebyshev coefficients, relative to their size, a guide to the error
             in space.
     """
@@ -54,7 +54,7 @@ class Solution:
         return self.u
 
     def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
-        """Every snapshot at these points: `(time, [member], [component], *points)`."""
+        """Every snapshot at these coordinates along the axes: `(time, [member], [component], *points)`."""
         u = self._snapshots
         if isinstance(u, np.ndarray) or not len(u):
             return np.asarray(self.grid.interpolate(u, x, y, z))
@@ -63,7 +63,7 @@ class Solution:
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes."""
         xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
-        variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))}
+        variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))} | self._header.geometry
         return xarray.Dataset(
             variables, coordinates, self._header.attributes(self.status, self.stats)
         )
@@ -102,10 +102,10 @@ class Solution:
             component: Draw only this one. By default all, side by side.
             member: The member of an ensemble to draw.
             leaves: Outline the leaves.
-            x: In 3D, where to slice. By default through the middle of each axis.
+            x: In 3D, where to slice the first axis. By default through the middle of each axis.
             y: Likewise.
             z: Likewise.
-            **style: Passed to Matplotlib's `plot` or `imshow`.
+            **style: Passed to Matplotlib's `plot` or `imshow`; on a curved grid, `pcolormesh`.
 
         Returns:
             The axes; an array of them if there are several panels.
@@ -140,4 +140,5 @@ def load(path: str | os.PathLike[str]) -> Solution:
     source = checked_path(path, "path", (".nc", ".zarr"))
     if not source.exists():
         raise FileNotFoundError(f"There is no file {source}.")
-    return Solution(*(netcdf.read if source.suffix.lower() == ".nc" else store.read)(source))
+    found = (netcdf.read if source.suffix.lower() == ".nc" else store.read)(source)
+    return Solution(found.t, found.u, found.header, found.status, found.stats)

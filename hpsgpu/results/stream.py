@@ -6,69 +6,126 @@ one goes to the slot that the last commit does not name. Ranks write their parts
 
 from __future__ import annotations
 
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._extras import require
-from ..spectral.layout import Layout
+from ..errors import warn
+from ..geometry.layout import Layout
 from . import store
-from .files import checked_path, reading, replacing, require_replaceable
+from .appender import Appender
+from .contents import Contents
+from .files import checked_path, reading, replacing, require_replaceable, writing_alone
 from .header import Header
 from .sink import Checkpoint, Sink
+from .snapshots import IDENTITY, StoredSnapshots
 from .solution import Solution
+
+_ACCURACY = ("dt", "rtol", "atol")
 
 
 class Stream(Sink):
-    """The sink behind `output=`."""
+    """The sink behind `output=`. It holds the store's lock while it is entered."""
 
     keeps_checkpoints = True
 
     def __init__(self, layout: Layout, output: Any, resume: bool, overwrite: bool) -> None:
         super().__init__(layout)
-        self._path = path = checked_path(output, "output", (".zarr",))
+        self._path = checked_path(output, "output", (".zarr",))
         require("zarr", "io")
         if resume and overwrite:
             raise ValueError("resume and overwrite exclude each other: pass only one.")
-        exists = self._ranks.broadcast(path.exists() and (path.is_file() or any(path.iterdir())))
-        if exists and not (resume or overwrite):
-            raise StoreExistsError(
-                f"output {path} exists. Pass resume=True to continue it or overwrite=True to "
-                "replace it, or choose another path."
-            )
-        self._resuming = exists and resume
-        if self._resuming:
-            self._stored = store.read(path)
-        elif not self._ranks.rank:
-            require_replaceable(path, store.is_ours)
+        self._resume, self._overwrite = resume, overwrite
+        self._stored: Contents | None = None
+        self._appender: Appender | None = None
         self._pending: list[np.ndarray] = []
         self._note: dict[str, Any] = {}  # on the committed checkpoint
-        box = zip(layout.start, layout.shape, strict=True)
-        self._leaves = (slice(None), slice(None), *(slice(s, s + n) for s, n in box))
+        self._leaves = [s + np.arange(n) for s, n in zip(layout.start, layout.shape, strict=True)]
+        self._present = layout.domain.present[np.ix_(*self._leaves)]
+
+    def __enter__(self) -> Stream:
+        path = self._path
+        with ExitStack() as held:
+            if not self._ranks.rank:
+                held.enter_context(writing_alone(path))
+            exists = self._ranks.broadcast(
+                path.exists() and (path.is_file() or any(path.iterdir()))
+            )
+            if exists and not (self._resume or self._overwrite):
+                raise StoreExistsError(
+                    f"output {path} exists. Pass resume=True to continue it or overwrite=True to "
+                    "replace it, or choose another path."
+                )
+            if exists and self._resume:
+                self._stored = store.read(path)
+            elif not self._ranks.rank:
+                require_replaceable(path, store.is_ours)
+            self._held = held.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
 
     def open(self, header: Header, state_shape: tuple[int, ...]) -> Checkpoint | None:
         self._header = header
         self._state_shape = (*state_shape[:2], *header.grid.leaves, state_shape[-1])
-        if not self._resuming:
+        if self._stored is None:
             return None
-        t, _, stored, self.status, self.earlier_stats = self._stored
-        self._require_same(stored)
-        self.times = t.tolist()
         group = store.open_to_read(self._path)
         if "checkpoint" not in group:
             raise ValueError(
                 f"output {self._path} was written by save() and has no checkpoint to resume from. "
                 "Start a new run with its last snapshot as the initial data."
             )
+        self._require_same(self._stored.header)
+        self.times = self._stored.t.tolist()
+        self.status, self.earlier_stats = self._stored.status, self._stored.stats
         with reading(self._path):
             self._note = dict(group["checkpoint"].attrs)
-            state = group["checkpoint/state"][(self._note["slot"], *self._leaves)]
+            box = (slice(i[0], i[-1] + 1) for i in self._leaves)
+            state = group["checkpoint/state"][(self._note["slot"], slice(None), slice(None), *box)]
+            state = state[:, :, self._present]
             if not np.isfinite(state).all():
                 raise ValueError("part of its checkpoint is missing")
+        if state.shape != state_shape:
+            raise ValueError(
+                f"output {self._path} is from another kind of problem: only one of the two has "
+                "implicit terms, constraints or coefficients in t or u. Start a new run with its "
+                "last snapshot as the initial data."
+            )
         if not self._ranks.rank:
             for scrap in self._path.rglob("*.partial"):  # of writes that were cut short
                 scrap.unlink()
+        self._appender, self._resumed_at = Appender(self._path), self._note["t"]
+        self._warn_if_nothing_changes(self._stored.header.settings)
         return Checkpoint(self._note["t"], state, self._note["memory"])
+
+    def _warn_if_nothing_changes(self, old: dict[str, Any]) -> None:
+        new = self._header.settings
+        changed = [name for name in _ACCURACY if name in new and new[name] != old.get(name)]
+        if changed and self.status == "finished" and new["t_end"] <= old["t_end"]:
+            warn(
+                f"output {self._path} has reached its end already, so the new {changed[0]} changes "
+                "nothing. To compute it again, pass overwrite=True."
+            )
+
+    def _true_header(self, reached: float) -> Header:
+        """With settings that hold for all of the store's data: the loosest that computed any."""
+        if self._stored is None:
+            return self._header
+        old, new = self._stored.header.settings, self._header.settings
+        if reached <= self._resumed_at:
+            return replace(self._header, settings=old)
+        loosest = {
+            name: max(old[name], new[name]) for name in _ACCURACY if name in old and name in new
+        }
+        if self._resumed_at <= old["t_start"]:  # nothing had been computed
+            old, loosest = {"t_start": old["t_start"]}, {}
+        return replace(self._header, settings=old | new | loosest | {"t_start": old["t_start"]})
 
     def _require_same(self, stored: Header) -> None:
         def essentials(header: Header) -> dict[str, Any]:
@@ -91,16 +148,18 @@ class Stream(Sink):
         self._pending.append(owned)
 
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
-        attributes = self._header.attributes(status, stats)
+        attributes = self._true_header(
+            max(checkpoint.t, self.last if self._pending else -np.inf)
+        ).attributes(status, stats)
         try:
-            if self._note:
-                self._write(self._path, checkpoint, attributes)
+            if self._appender:
+                self._write(self._appender, checkpoint, attributes)
             elif self._ranks.rank:
-                self._write(self._ranks.broadcast(None), checkpoint, attributes)
+                self._write(Appender(self._ranks.broadcast(None)), checkpoint, attributes)
             else:  # a new store appears whole, and only then does an old one go
                 with replacing(self._path) as draft:
                     self._create(draft)
-                    self._write(self._ranks.broadcast(draft), checkpoint, attributes)
+                    self._write(Appender(self._ranks.broadcast(draft)), checkpoint, attributes)
         except OSError as error:
             error.add_note(
                 f"Writing to {self._path} failed. What it held before is intact: make room or "
@@ -108,55 +167,60 @@ class Stream(Sink):
             )
             raise
         self._ranks.maximum(0)
+        self._appender = self._appender or Appender(self._path)
 
-    def _create(self, path: Any) -> None:
+    def _create(self, path: Path) -> None:
         shape, dtype = self._state_shape, self._header.dtype
-        names = [
-            "slot",
-            "component",
-            "member",
-            *(f"leaf_{a}" for a in "xyz"[: len(shape) - 3]),
-            "point",
-        ]
-        group = store.create(path, self._header).create_group("checkpoint")
+        leaves = (f"leaf_{name}" for name in self._header.domain.names)
+        names = [f"state_{name}" for name in ("slot", "component", "member", *leaves, "point")]
+        root = store.create(path, self._header)
         chunks = (1, *store.chunks_for(shape, dtype))
-        store.add_array(group, "state", (2, *shape), dtype, [f"state_{n}" for n in names], chunks)
+        store.add_array(root.create_group("checkpoint"), "state", (2, *shape), dtype, names, chunks)
+        store.commit(root, {})
 
-    def _write(self, path: Any, checkpoint: Checkpoint, attributes: dict[str, Any]) -> None:
+    def _write(
+        self, appender: Appender, checkpoint: Checkpoint, attributes: dict[str, Any]
+    ) -> None:
         count, first = len(self.times), len(self.times) - len(self._pending)
         moved = checkpoint.t != self._note.get("t")
         slot = (self._note.get("slot", 1) + moved) % 2
         with self._ranks.in_turn():
-            group = store.open_to_write(path)
-            snapshots = group["u"]
-            if not self._ranks.rank:
-                store.grow(snapshots, count)
+            lead = [np.arange(n) for n in self._header.shape[: -self._layout.ndim]]
             for i, owned in enumerate(self._pending, first):
-                snapshots.oindex[(i, ..., *map(_as_slice, self._layout.owned))] = owned
+                appender.write("u", [np.array([i]), *lead, *self._block.owned], owned)
             if moved:
-                shape = (*self._state_shape[:2], *self._layout.shape, -1)
-                group["checkpoint/state"][(slot, *self._leaves)] = checkpoint.state.reshape(shape)
-        self._note = {"slot": slot, "t": checkpoint.t, "memory": checkpoint.memory}
-        self._pending.clear()
+                state = np.zeros(
+                    (*self._state_shape[:2], *self._layout.shape, self._state_shape[-1]),
+                    self._header.dtype,
+                )
+                state[:, :, self._present] = checkpoint.state
+                components, members, *_, points = map(np.arange, state.shape)
+                appender.write(
+                    "checkpoint/state",
+                    [np.array([slot]), components, members, *self._leaves, points],
+                    state,
+                )
+        note = {"slot": slot, "t": checkpoint.t, "memory": checkpoint.memory}
         if not self._ranks.rank:
-            store.grow(group["t"], count)[first:] = self.times[first:]
-            group["checkpoint"].attrs.put(self._note)
-            store.commit(group, attributes)
+            if self._pending:
+                appender.write("t", [np.arange(first, count)], np.array(self.times[first:]))
+                appender.resize("t", count)
+                appender.resize("u", count)
+            appender.set_attributes(note, "checkpoint")
+            appender.set_attributes(attributes | {IDENTITY: appender.attributes()[IDENTITY]})
+            appender.commit()
+        self._note = note
+        self._pending.clear()
 
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         t = np.array(self.times[: len(self.times) - len(self._pending)])
         u = (
             None
             if self._ranks.rank
-            else store.StoredSnapshots(self._path, store.open_to_read(self._path))
+            else StoredSnapshots(self._path, store.open_to_read(self._path))
         )
-        return Solution(t, u, self._header, status, stats)
+        return Solution(t, u, self._true_header(max(self._note["t"], self.last)), status, stats)
 
 
 class StoreExistsError(FileExistsError, ValueError):
     """The store is there, and no argument says what to do about it."""
-
-
-def _as_slice(index: np.ndarray) -> Any:
-    """A slice where one will do, since zarr writes those without reading first."""
-    return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index

@@ -1,1 +1,1 @@
-"""Time stepping: tableaux, the stage and slope schemes, step control, `Stepper` and `solve`."""
+"""One step: tableaux, schemes, and the control of their error."""

@@ -15,8 +15,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import Array
-from ..model.sampling import Sampler, store
-from .equation import Equation
+from ..discrete.equation import Equation
+from ..model.boundary import Dirichlet
+from ..model.entries import store
+from ..model.sampling import Sampler, sample_scalar
 from .tableau import Tableau
 
 # The correction for f' is cut back to this share of the change in f over the step. For smooth data
@@ -38,6 +40,7 @@ class StageBoundary:
         self, equation: Equation, tableau: Tableau, plain: np.ndarray, correction: np.ndarray | None
     ) -> None:
         self._equation, self._tableau = equation, tableau
+        self._nodes = tableau.c.tolist()
         backend, dtype, values = equation.backend, equation.dtype, equation.boundary
         self._values = backend.zeros((tableau.stages, *values.shape), dtype)
         self._plain = backend.asarray(plain, dtype)
@@ -56,28 +59,46 @@ class StageBoundary:
         self._prepare_nonlinear()
 
     def _prepare_nonlinear(self) -> None:
-        """`G` is known where every component is given and no derivative is needed."""
-        equation, walls = self._equation, self._equation.walls
-        field = equation.nonlinear.field if equation.nonlinear else None
-        if field is None or equation.derivatives or not field.names:
-            return
-        known = np.all(
-            [b.system.closure.fixed & b.diffuses for b in equation.linear.blocks], axis=0
+        """`G` is known where every component is given, and it needs nothing but their values."""
+        equation, statement, term = (
+            self._equation,
+            self._equation.statement,
+            self._equation.nonlinear,
         )
-        if not known.any() or (equation.boundary.steady and "t" not in field.names):
+        if term is None or term.directions or term.steady or "integral" in term.field.names:
+            return
+        if statement.constraints or any(capacity.is_live for capacity in statement.capacity):
+            return
+        if equation.boundary.steady and "t" not in term.field.names:
             return  # a constant G cancels, since the rows of both tables have equal sums
-        backend, grid, count = equation.backend, equation.layout.grid, equation.problem._count
-        points = tuple(index[None, known] for index in walls.points(slice(None)))
-        self._nonlinear = Sampler(field, grid, points, backend, equation.real, count, live=True)
-        self._known = backend.asarray(np.flatnonzero(known))
+        given = np.zeros((equation.shape[0], equation.walls.count), bool)
+        for i, patches in enumerate(equation.patches):
+            for wall, faces in ((patch.wall, patch.faces) for patch in patches):
+                given[i, faces] = (
+                    wall.kind is Dirichlet and wall.component == i and not wall.is_live
+                )
+        known = np.flatnonzero(given.all(axis=0))
+        if not known.size:
+            return
+        backend, sites = equation.backend, equation.walls.sites(known)
+        self._nonlinear = Sampler(
+            term.field, sites, backend, equation.real, statement.count, live=True
+        )
+        self._known = backend.asarray(known)
         self._difference = backend.asarray(self._tableau.a_hat - self._tableau.a, equation.dtype)
+        self._capacity = None
+        if any(capacity.key != 1 for capacity in statement.capacity):
+            each = [
+                np.broadcast_to(sample_scalar(c, sites), sites.shape) for c in statement.capacity
+            ]
+            self._capacity = backend.asarray(np.array(each), equation.dtype)
         self._steady = None
 
     def __call__(self, t: float, dt: float) -> Array:
         """`(stages, components, 1, wall faces, face_size)`; a stage's may be `None` for zero."""
         if self._steady is not None:
             return self._steady
-        times = [t + float(c) * dt for c in self._tableau.c]
+        times = [t + c * dt for c in self._nodes]
         if not self._equation.boundary.steady:
             for time, row in zip(times, self._values, strict=True):
                 self._equation.write_boundary(time, row)
@@ -104,9 +125,11 @@ class StageBoundary:
         values = backend.take(self._values, self._known, -2)
         slopes = backend.empty(values.shape, values.dtype)
         for time, u, out in zip(times, values, slopes, strict=True):
-            state = {"u": u if equation.problem.components else u[0]}
+            state = {"u": u if equation.statement.components else u[0]}
             for entry, part in zip(self._nonlinear(equation.inside(time), state), out, strict=True):
-                store(entry, part, "nonlinear", dt)
+                store(backend, entry, part, "nonlinear", dt)
+        if self._capacity is not None:
+            slopes /= self._capacity
         # A term such as u log u, or 1 / x, may be undefined on the wall alone.
         return backend.xp.where(backend.xp.all(backend.xp.isfinite(slopes), axis=0), slopes, 0)
 

@@ -4,60 +4,42 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import DivergenceError, warn
-from .linear import Factors
+from ..backend import Array, to_host
+from ..errors import ConvergenceError, DivergenceError, warn
+from .iterated import CoefficientError
+from .pace import Pace, Rungs
 from .schedule import Schedule
 from .scheme import Scheme
 
-_MOST_KEPT = 64
+DEFAULT_ATOL = 1e-9
 _SAFETY = 0.25  # the share of the tolerance that one step may use
 _DEAD_BAND = 0.5  # climb only if the longer step is predicted to stay below this error
 _PATIENCE = 4  # steps after a rejection before the next climb
-
-
-class FactorCache:
-    """The factorizations for the step sizes used last, as many as fit in `room` bytes."""
-
-    def __init__(self, scheme: Scheme, room: float) -> None:
-        self._linear, self._gamma = scheme.equation.linear, scheme.tableau.gamma
-        fit = 1 + max(0, room) / max(1, self._linear.footprint.stored)
-        self._capacity = -scheme.equation.layout.ranks.maximum(-int(min(fit, _MOST_KEPT)))
-        self._kept: dict[float, Factors] = {}
-        self.built = 0
-
-    def get(self, dt: float, slack: float = 0) -> tuple[float, Factors]:
-        """A step within `slack` of `dt`, and its factors."""
-        dt = next((kept for kept in self._kept if abs(kept - dt) <= slack), dt)
-        if dt in self._kept:
-            self._kept[dt] = self._kept.pop(dt)
-        else:
-            if len(self._kept) >= self._capacity:
-                del self._kept[next(iter(self._kept))]
-            self._kept[dt] = self._linear.factor(self._gamma * dt)
-            self.built += 1
-        return dt, self._kept[dt]
+_FINE = 4  # rungs to a doubling, where a new step size is free
+_MOST_FAILURES = 12  # of the iteration, in one step
+_WINDOW = 1000  # attempts between two looks for a stall
+_HOPELESS = 1e7  # steps still to go
 
 
 class Control(ABC):
     """Takes a scheme through one stretch of time after another.
 
     Attributes:
-        memory: All that a checkpoint must hold for the same steps to follow it.
-        sees_errors: Whether it would notice a state that is not finite.
+        adapts: Whether it looks at the error of each step.
     """
 
-    sees_errors = False
+    adapts = False
 
-    def __init__(self, scheme: Scheme, schedule: Schedule, cache: FactorCache) -> None:
-        self._scheme, self._schedule, self.cache = scheme, schedule, cache
-        self.memory: dict[str, Any] = {"steps": 0, "rejected": 0}
+    def __init__(self, scheme: Scheme, schedule: Schedule) -> None:
+        self._scheme, self._schedule = scheme, schedule
 
     @abstractmethod
-    def begin(self, t: float, end: float) -> None:
+    def begin(self, pace: Pace, end: float) -> Pace:
         """Start on a stretch, or go on with one."""
 
     @abstractmethod
@@ -65,22 +47,23 @@ class Control(ABC):
         """Whether any of these times within the stretch might fall between steps."""
 
     @abstractmethod
-    def advance(self) -> float:
-        """Leave a good attempt in the scheme, and return the time at its end."""
+    def advance(self, pace: Pace) -> Pace:
+        """Leave a good attempt in the scheme, and return the pace at its end."""
 
 
 class EqualSteps(Control):
     """The largest equal steps, not above `dt`, that fit each stretch."""
 
-    def __init__(self, scheme: Scheme, schedule: Schedule, cache: FactorCache, dt: float) -> None:
-        super().__init__(scheme, schedule, cache)
+    def __init__(self, scheme: Scheme, schedule: Schedule, dt: float) -> None:
+        super().__init__(scheme, schedule)
         self._largest = dt
 
-    def begin(self, t: float, end: float) -> None:
+    def begin(self, pace: Pace, end: float) -> Pace:
         slack = float(self._schedule.slack(end))
-        self._count = max(1, math.ceil((end - t - slack) / self._largest * (1 - 1e-12)))
-        self._dt, _ = self.cache.get((end - t) / self._count, slack / self._count)
-        self._start, self._end, self._taken = t, end, 0
+        self._count = max(1, math.ceil((end - pace.t - slack) / self._largest * (1 - 1e-12)))
+        self._dt = self._scheme.prepare((end - pace.t) / self._count, slack / self._count)
+        self._start, self._end, self._first = pace.t, end, pace.steps
+        return Pace(pace.t, pace.steps, pace.rejected)
 
     def _time(self, steps: Any) -> Any:
         return self._start + (self._end - self._start) * (steps / self._count)
@@ -89,58 +72,91 @@ class EqualSteps(Control):
         nearest = self._time(np.round((times - self._start) / self._dt))
         return bool((np.abs(times - nearest) > self._schedule.slack(nearest)).any())
 
-    def advance(self) -> float:
-        self._scheme.attempt(self._time(self._taken), *self.cache.get(self._dt))
-        self._taken += 1
-        self.memory = {"steps": self.memory["steps"] + 1, "rejected": self.memory["rejected"]}
-        return self._end if self._taken == self._count else float(self._time(self._taken))
+    def advance(self, pace: Pace) -> Pace:
+        self._scheme.attempt(pace.t, self._dt)
+        taken = pace.steps + 1 - self._first
+        return Pace(
+            self._end if taken == self._count else self._time(taken), pace.steps + 1, pace.rejected
+        )
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The arguments of `solve` that bound adaptive steps. `atol` may be left to the data."""
+
+    rtol: float
+    atol: float | None
+    max_step: float
 
 
 class Ladder(Control):
     """Steps of `unit * 2^rung`, where the unit is the span.
 
-    A step starts at a multiple of its own size from the start of the stretch. So steps end
-    exactly at the end of the span, and at a jump need one step of an odd size at most.
+    Where each size costs a factorization, rungs are whole, and a step starts at a multiple of its
+    own size. So steps end exactly at the end of the span, and at a jump need one step of an odd
+    size at most. Where sizes are free, the rungs are finer.
     """
 
-    sees_errors = True
+    adapts = True
 
-    def __init__(
-        self, scheme: Scheme, schedule: Schedule, cache: FactorCache, rtol: float, atol: float
-    ) -> None:
-        super().__init__(scheme, schedule, cache)
-        scheme.prepare_errors()
+    def __init__(self, scheme: Scheme, schedule: Schedule, tolerance: Tolerance) -> None:
+        super().__init__(scheme, schedule)
         real = scheme.equation.real
         noise = 200 * float(np.finfo(real).eps)
-        if 0 < rtol < noise:
-            warn(f"rtol = {rtol:g} is below what {real} can reach, so {noise:.1e} is used.")
-        self._rtol, self._atol = max(rtol, noise), max(atol, float(np.finfo(real).tiny))
+        if 0 < tolerance.rtol < noise:
+            warn(
+                f"rtol = {tolerance.rtol:g} is below what {real} can reach, so {noise:.1e} is used."
+            )
+        self._tolerance = replace(tolerance, rtol=max(tolerance.rtol, noise))
+        self._noise, self._tiny = 5 * noise, float(np.finfo(real).tiny)
+        self._divisions = _FINE if scheme.steps_are_free else 1
+        self._watch = _StallWatch(scheme, schedule)
+        scheme.adapt(max(self._tolerance.rtol, (tolerance.atol or 0) * (not tolerance.rtol)))
 
-    def begin(self, t: float, end: float) -> None:
-        span = self._schedule.end - self._schedule.start
-        self.memory = {"unit": span, "rung": -6, "wait": 0, "forced": False} | self.memory
-        if self.memory.get("t") != t or self._schedule.is_jump(t) or self.memory["landed"]:
-            self.memory |= {"anchor": t, "position": 0.0, "t": t, "landed": False}
-        self._end = end
+    def begin(self, pace: Pace, end: float) -> Pace:
+        schedule, scheme = self._schedule, self._scheme
+        span = schedule.end - schedule.start
+        rungs, self._end = pace.rungs or Rungs(span), end
         # With steps longer than this, a short pulse could pass between the stages.
-        self._top = math.floor(math.log2(span / self.memory["unit"])) - 4
+        self._top = self._rung_below(min(span / 16, self._tolerance.max_step) / rungs.unit)
+        rung = min(self._rung_below(2.0**rungs.rung), self._top)
+        if rungs.landed or schedule.is_jump(pace.t) or rung != rungs.rung:
+            rungs = replace(rungs, anchor=pace.t, position=0.0, landed=False)
+        if schedule.is_jump(pace.t) or not pace.steps:
+            rung -= _pulse_depth(
+                scheme, pace.t, min(rungs.unit * 2.0**rung, end - pace.t), pace.steps > 0
+            )
+        peak = (
+            scheme.equation.largest(scheme.interior(scheme.state))
+            if pace.peak is None
+            else pace.peak
+        )
+        return replace(pace, rungs=replace(rungs, rung=rung), peak=peak)
+
+    def _rung_below(self, size: float) -> float:
+        return math.floor(self._divisions * math.log2(size) + 1e-9) / self._divisions
 
     def may_miss(self, times: np.ndarray) -> bool:
         return bool(times.size)
 
-    def advance(self) -> float:
-        now = dict(self.memory)
-        t, unit, order = now["t"], now["unit"], self._scheme.tableau.order
-        slack = float(self._schedule.slack(self._end))
+    def advance(self, pace: Pace) -> Pace:
+        assert pace.rungs
+        t, rungs, peak, failures = pace.t, pace.rungs, pace.peak, 0
+        slack, left = float(self._schedule.slack(self._end)), self._end - pace.t
         while True:
-            dt = unit * 2.0 ** now["rung"]
-            now["landed"] = dt >= self._end - t - min(slack, dt / 2)
-            odd = dt > self._end - t + min(slack, dt / 2)
-            dt = self._attempt(t, self._end - t, slack) if odd else self._attempt(t, dt, 0)
-            error = self._error()
+            dt = rungs.unit * 2.0**rungs.rung
+            landed, odd = dt >= left - min(slack, dt / 2), dt > left + min(slack, dt / 2)
+            dt = self._scheme.prepare(left, slack) if odd else dt
             # Where time itself is too coarse to close in on a jump, one step goes across.
-            shortest = dt < 4 * self._schedule.slack(t) or now["rung"] < -200
-            if error <= 1 or (shortest and math.isfinite(error) and not now["forced"]):
+            shortest = dt < 4 * self._schedule.slack(t) or rungs.rung < -200
+            try:
+                self._scheme.attempt(t, dt)
+                error, peak, size = self._error(peak)
+            except (ConvergenceError, CoefficientError):
+                failures, error = failures + 1, math.inf
+                if shortest or failures >= _MOST_FAILURES:
+                    raise
+            if error <= 1 or (shortest and math.isfinite(error) and not rungs.forced):
                 break
             if shortest:
                 raise DivergenceError(
@@ -148,33 +164,112 @@ class Ladder(Control):
                     "tolerance. The solution blows up there, or a function returns NaN: check "
                     "the signs in nonlinear, declare jumps in discontinuities, or refine the grid."
                 )
-            drop = math.log2(error / _DEAD_BAND) / order if math.isfinite(error) else 3
-            now["rung"] = min(now["rung"], math.ceil(math.log2(dt / unit))) - min(
-                4, math.ceil(drop)
-            )
-            now["rejected"], now["wait"] = now["rejected"] + 1, _PATIENCE
+            rungs, pace = self._dropped(rungs, dt, error), replace(pace, rejected=pace.rejected + 1)
 
-        now["position"] += 2.0 ** now["rung"]
-        now["t"] = self._end if now["landed"] else now["anchor"] + now["position"] * unit
-        now["steps"], now["wait"], now["forced"] = (
-            now["steps"] + 1,
-            max(0, now["wait"] - 1),
-            error > 1,
+        position = rungs.position + 2.0**rungs.rung
+        t = self._end if landed else rungs.anchor + position * rungs.unit
+        rungs = replace(
+            rungs, position=position, wait=max(0, rungs.wait - 1), forced=error > 1, landed=landed
         )
-        for _ in range(0 if odd or now["wait"] else 2):
-            error *= 2**order
-            aligned = now["position"] % 2.0 ** (now["rung"] + 1) == 0
-            now["rung"] += bool(error < _DEAD_BAND and aligned and now["rung"] < self._top)
-        self.memory = now
-        return float(now["t"])
+        rungs = rungs if odd or rungs.wait else self._climbed(rungs, error)
+        pace = Pace(
+            t, pace.steps + 1, pace.rejected, rungs, self._scheme.backend.xp.maximum(peak, size)
+        )
+        self._watch.check(pace)
+        return pace
 
-    def _attempt(self, t: float, dt: float, slack: float) -> float:
-        dt, factors = self.cache.get(dt, slack)
-        self._scheme.attempt(t, dt, factors)
-        return dt
+    def _dropped(self, rungs: Rungs, dt: float, error: float) -> Rungs:
+        drop = (
+            math.log2(error / _DEAD_BAND) / self._scheme.tableau.order
+            if math.isfinite(error)
+            else 2
+        )
+        present = min(rungs.rung, -self._rung_below(rungs.unit / dt))
+        rung = present + self._rung_below(2.0 ** -min(4, drop))
+        return replace(rungs, rung=rung, wait=_PATIENCE if self._divisions == 1 else 2)
 
-    def _error(self) -> float:
-        """The error as a share of what is allowed: the one number that leaves the device."""
+    def _climbed(self, rungs: Rungs, error: float) -> Rungs:
+        rung, rise = rungs.rung, 1 / self._divisions
+        for _ in range(2 * self._divisions):
+            error *= 2 ** (rise * self._scheme.tableau.order)
+            aligned = self._divisions > 1 or rungs.position % 2.0 ** (rung + 1) == 0
+            if error < _DEAD_BAND and aligned and rung < self._top:
+                rung += rise
+        return replace(rungs, rung=rung)
+
+    def _error(self, peak: Array) -> tuple[float, Array, Array]:
+        """The error as a share of what is allowed, which is the one number that leaves the device.
+
+        With it come the peak, which an attempt sets for what has been 0 so far, and the sizes.
+        """
         error, size = self._scheme.errors()
-        xp = self._scheme.backend.xp
-        return float(xp.max(error / (self._atol + self._rtol * size) + 0 * size)) / _SAFETY
+        xp, atol = self._scheme.backend.xp, self._tolerance.atol
+        if atol is None:
+            peak = xp.where((peak > 0) | ~xp.isfinite(size), peak, size)
+            others = self._noise * xp.max(peak, axis=0, keepdims=True)
+            atol = xp.minimum(DEFAULT_ATOL * peak + others, DEFAULT_ATOL)
+        allowed = atol + self._tiny + self._tolerance.rtol * size
+        return float(xp.max(error / allowed + 0 * size)) / _SAFETY, peak, size
+
+
+def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
+    """How often a first step must be halved for its stages to see a pulse that starts at `t`."""
+    equation, statement, xp = scheme.equation, scheme.equation.statement, scheme.backend.xp
+    depths = [k for k in range(0, 27, 2) if dt * 2.0**-k > 64 * np.spacing(abs(t))] or [0]
+    others = statement.implicit, statement.nonlinear, *statement.coefficients()
+    timed = [field for field in others if field and "t" in field.names]
+    if after_jump and (timed or any(wall.is_live for wall in statement.walls())):
+        return depths[-1]  # these cannot be probed apart from the solution
+
+    def source(time: float) -> Array:
+        values = scheme.backend.empty((equation.shape[0], 1, *equation.shape[2:]), equation.dtype)
+        equation.write_source(time, values)
+        return values
+
+    probes = [source] if equation.source and not equation.source.steady else []
+    depth = 0
+    for probe in probes + [equation.boundary_at] * (not equation.boundary.steady):
+        start = probe(t)
+        changes = np.zeros(len(depths))
+        if start.size:
+            changes = to_host(
+                xp.stack([scheme.backend.largest(probe(t + dt * 2.0**-k) - start) for k in depths])
+            )
+        changes = equation.layout.ranks.maximum(changes)
+        # Smooth data change most over the whole step; a pulse does so far sooner.
+        soonest = max(
+            k for k, change in zip(depths, changes, strict=True) if not change < changes.max() / 1.5
+        )
+        depth = max(depth, soonest if changes.max() > 0 and soonest < depths[-1] else 0)
+    return depth
+
+
+class _StallWatch:
+    """Notices steps that stay tiny while nothing happens."""
+
+    def __init__(self, scheme: Scheme, schedule: Schedule) -> None:
+        self._scheme, self._schedule = scheme, schedule
+        self._last: tuple[Pace, Array] | None = None
+
+    def check(self, pace: Pace) -> None:
+        scheme, attempts = self._scheme, pace.steps + pace.rejected
+        if attempts < _WINDOW + (self._last[0].steps + self._last[0].rejected if self._last else 0):
+            return
+        last, self._last = self._last, (pace, scheme.interior(scheme.result).copy())
+        if last is None:
+            return
+        dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
+        if self._schedule.end - pace.t < _HOPELESS * dt:
+            return
+        moved = scheme.equation.largest(self._last[1] - last[1]) / (pace.peak + 1e-300)
+        if float(moved.max()) < 1e-3:
+            layout, errors = (
+                scheme.equation.layout,
+                to_host(scheme.backend.largest(scheme.estimate(), (0, 1, 3))),
+            )
+            raise DivergenceError(
+                f"The run has stalled at t = {pace.t:.6g}: steps stay near {dt:.0e} while u hardly "
+                f"changes, worst in the leaf at {layout.describe(int(errors.argmax()))}. Either "
+                "nonlinear jumps as a function of u, as sign(u) does, and the solution chatters "
+                "on the jump: smooth it, as in tanh(u / width). Or it is stiff: move it to implicit."
+            )

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..spectral import chebyshev
+from ..geometry import chebyshev
+from .pace import Pace
 from .scheme import Scheme
 
 
@@ -22,11 +23,15 @@ from .scheme import Scheme
 class Record:
     """A point that a run has reached, and can go on from."""
 
-    t: float
+    pace: Pace
     state: Array
-    memory: dict[str, Any]  # the step control's
     bulges: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
-    smooth: Array = None  # per component and member, whether the polynomial serves that step
+    smooth: Array | None = None  # per component and member, whether the polynomial serves it
+
+    @property
+    def t(self) -> float:
+        """Its time."""
+        return self.pace.t
 
 
 def history_length(order: int) -> int:
@@ -37,30 +42,30 @@ def history_length(order: int) -> int:
 class History:
     """The records of one stretch. Unless outputs fall `between` steps, only the latest."""
 
-    def __init__(self, scheme: Scheme, t: float, memory: dict[str, Any], between: bool) -> None:
+    def __init__(self, scheme: Scheme, pace: Pace, between: bool) -> None:
         self._scheme, self._between = scheme, between
         self.records: deque[Record] = deque(
             maxlen=history_length(scheme.tableau.order) if between else 1
         )
-        self._append(t, memory, [])
+        self._append(pace, [])
 
     @property
     def full(self) -> bool:
         """Whether more steps would add nothing to the accuracy between these."""
         return len(self.records) == self.records.maxlen
 
-    def accept(self, t: float, memory: dict[str, Any], wanted: bool) -> None:
-        """Accept the scheme's attempt, which ends at `t`. `wanted`: an output falls within it."""
+    def accept(self, pace: Pace, wanted: bool) -> None:
+        """Accept the scheme's attempt, which leads to `pace`. `wanted`: an output falls within it."""
         bulges = self._scheme.bulges() if wanted else []
         self._scheme.accept()
         if self.full:  # the outputs in earlier steps have been served
             for record in self.records:
                 record.bulges = []
-        self._append(t, memory, bulges)
+        self._append(pace, bulges)
 
-    def _append(self, t: float, memory: dict[str, Any], bulges: list[Array]) -> None:
+    def _append(self, pace: Pace, bulges: list[Array]) -> None:
         state = self._scheme.state.copy() if self._between else self._scheme.state
-        self.records.append(Record(t, state, memory, bulges))
+        self.records.append(Record(pace, state, bulges))
 
     def at(self, t: float, slack: Any) -> Array:
         """The state at a time within the records; `slack(t)` is the rounding of a time."""

@@ -1,81 +1,150 @@
-"""The operators of all components, as one linear map on states."""
+"""Components that each have a linear, steady operator of their own: no iteration is needed."""
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Hashable
+from abc import ABC
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..backend import Array
-from ..direct.footprint import Footprint
-from ..direct.solver import Solver
-from ..direct.system import System
-from ..direct.walls import Walls
-from ..model.boundary import Dirichlet, by_side, kinds
-from ..model.operator import Operator, operator_key
-from ..model.problem import Problem
+from ..discrete.closure import scalar_system
+from ..discrete.coefficients import Coefficients, require_elliptic, sample_capacity, sample_form
+from ..discrete.collocation import Collocation
+from ..discrete.equation import Equation
+from ..discrete.faces import FaceSolver, face_solver
+from ..discrete.solvers import Choose, Footprint, Inverter, LinearSolver, Tally
+from ..discrete.system import Closure, LinearSystem
+from ..model.entries import is_complex
+from .scheme import Scheme
+from .tableau import Tableau
 
-Factors = dict[System, Solver]
+_MOST_KEPT = 64
+
+
+class Diffuser:
+    """One operator under one kind of walls. `inverter` is `None` if it is no operator at all."""
+
+    def __init__(self, system: LinearSystem, real: np.dtype, inverter: Inverter | None) -> None:
+        self.equations, self.inverter = Collocation(system, system.dtype(real)), inverter
+
+    @cached_property
+    def faces(self) -> FaceSolver:
+        """What restores face values from interior ones."""
+        return face_solver(self.equations)
+
+
+Factors = dict[Diffuser, LinearSolver]
 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive components with one operator and one kind of walls: more right-hand sides.
-
-    Components that do not diffuse borrow the Laplacian's faces: smooth between leaves, and
-    extrapolated at walls.
-    """
+    """Consecutive components with one diffuser, to which they are more right-hand sides."""
 
     part: slice
-    system: System
-    diffuses: bool
+    diffuser: Diffuser
 
 
 class LinearPart:
-    """`L` and the boundary conditions.
+    """`L / capacity` and the boundary conditions.
 
     Arrays are `(components, members, leaves, points)`. Boundary `data` is
     `(components, members or 1, wall faces, face_size)`, or `None` for zero.
+
+    Attributes:
+        room: The bytes that factorizations for further step sizes may take.
     """
 
-    def __init__(self, problem: Problem, walls: Walls, real: np.dtype) -> None:
-        self._walls, self._layout = walls, walls.layout
-        pairs = list(zip(problem._operators, problem._sides, strict=True))
-        keys = [operator and (operator_key(operator), kinds(sides)) for operator, sides in pairs]
-        systems: dict[Hashable, System] = {}
+    def __init__(self, equation: Equation, choose: Choose, tally: Tally) -> None:
+        self.equation, self._backend, self._tally = equation, equation.backend, tally
+        statement, layout = equation.statement, equation.layout
+        capacities = {
+            given: sample_capacity(given, layout) for given in dict.fromkeys(statement.capacity)
+        }
+        self._capacities = [capacities[given] for given in statement.capacity]
+        self._diffusers: dict[Hashable, Diffuser] = {}
         self.blocks = []
-        for key, run in itertools.groupby(range(len(keys)), keys.__getitem__):
+        for key, run in itertools.groupby(range(equation.shape[0]), self._key):
             numbers = list(run)
-            operator, sides = pairs[numbers[0]]
-            if operator is None:
-                operator, sides = Operator(1), by_side({"*": Dirichlet(0)}, problem.grid)
-            if key not in systems:
-                systems[key] = System(walls, operator, sides, real, parabolic=True)
-            part = slice(numbers[0], numbers[-1] + 1)
-            self.blocks.append(Block(part, systems[key], key is not None))
-        self._systems = [system for key, system in systems.items() if key is not None]
-        self.is_complex = any(system.is_complex for system in self._systems)
-        self._slots = self._layout.backend.asarray(walls.slot)
+            if key not in self._diffusers:
+                system = self._system(numbers[0])
+                inverter = choose(system, len(numbers) * equation.shape[1]) if key else None
+                self._diffusers[key] = Diffuser(system, equation.real, inverter)
+            self.blocks.append(Block(slice(numbers[0], numbers[-1] + 1), self._diffusers[key]))
+        self._inverters = {d: d.inverter for d in self._diffusers.values() if d.inverter}
+        self._per_capacity = [
+            (i, self._backend.asarray(1 / c, equation.precision.of(is_complex(c))))
+            for i, c in enumerate(self._capacities)
+            if (c != 1).any()
+        ]
+        dtypes = [d.equations.dtype for d in self._inverters] + [c.dtype for c in self._capacities]
+        if layout.ranks.maximum(any(dtype.kind == "c" for dtype in dtypes)):
+            equation.dtype = equation.precision.of(any_complex=True)
+        self._kept: dict[float, Factors] = {}
+        self.room = 0.0
+
+    def _key(self, i: int) -> Hashable:
+        statement = self.equation.statement
+        if not statement.operators[i]:
+            return None
+        walls = tuple(tuple(wall.key for wall in side) for side in statement.sides[i])
+        return statement.operators[i][i].key, walls, statement.capacity[i].key
+
+    def _system(self, i: int) -> LinearSystem:
+        equation, statement = self.equation, self.equation.statement
+        if not statement.operators[i]:
+            return _smoothing(equation)
+        coefficients = sample_form(statement.operators[i][i], equation.layout)
+        require_elliptic(coefficients, equation.layout, parabolic=True)
+        capacity = self._capacities[i] if (self._capacities[i] != 1).any() else None
+        sides, stored = statement.sides[i], equation.precision.stored
+        return scalar_system(
+            equation.walls, coefficients, sides, equation.patches[i], stored, capacity
+        )
 
     @property
     def footprint(self) -> Footprint:
         """The memory that the factors for one step size take."""
-        each = [system.footprint for system in self._systems]
+        each = [inverter.footprint for inverter in self._inverters.values()]
         stored = sum(f.stored for f in each)
         return Footprint(stored, stored + max((f.peak - f.stored for f in each), default=0))
 
-    def prepare(self, members: int, dtype: np.dtype) -> None:
+    @property
+    def needs_no_build(self) -> bool:
+        """Whether a new step size needs no build."""
+        return all(inverter.name == "separable" for inverter in self._inverters.values())
+
+    def prepare(self) -> None:
         """Upload all that the steps will need."""
         for block in self.blocks:
-            block.system.prepare(
-                dtype, (block.part.stop - block.part.start) * members * block.diffuses
-            )
+            if block.diffuser.inverter:
+                columns = (block.part.stop - block.part.start) * self.equation.shape[1]
+                block.diffuser.inverter.prepare(columns, self.equation.dtype)
+
+    def nearest(self, step: float, slack: float) -> float:
+        """A step within `slack` of `step` that has been factorized, or else `step`."""
+        return next((kept for kept in self._kept if abs(kept - step) <= slack), step)
+
+    def factors(self, dt: float, gamma: float) -> Factors:
+        """Those of `I - gamma dt L`. The latest ones are kept, as many as fit."""
+        if dt in self._kept:
+            self._kept[dt] = self._kept.pop(dt)
+            return self._kept[dt]
+        if self._kept:
+            fit = int(min(1 + max(0, self.room) / max(1, self.footprint.stored), _MOST_KEPT))
+            if len(self._kept) >= -self.equation.layout.ranks.maximum(-fit):
+                del self._kept[next(iter(self._kept))]
+        self._kept[dt] = self.factor(gamma * dt)
+        return self._kept[dt]
 
     def factor(self, step: float) -> Factors:
         """Factorize `I - step * L`."""
-        return {system: system.factor(scale=-step, shift=1) for system in self._systems}
+        self._tally.factorizations += 1
+        return {each: inverter.factor(-step, 1) for each, inverter in self._inverters.items()}
 
     def solve(
         self,
@@ -83,65 +152,140 @@ class LinearPart:
         rhs: Array,
         data: Array,
         out: Array,
-        faces: Array,
+        faces: bool,
         offset: Array = None,
-    ) -> None:
-        """Solve with `factors`, into `out` and, unless that is `None`, into `faces`."""
+    ) -> Array:
+        """Solve with `factors` into `out`; and if they are wanted, return the faces."""
+        if len(self.blocks) == len(factors) == 1:
+            return factors[self.blocks[0].diffuser].solve(rhs, data, out, offset, faces)
+        found = []
         for block in self.blocks:
             part = block.part
-            if block.diffuses:
-                found = factors[block.system].solve(
-                    rhs[part], _of(data, part), out[part], _of(offset, part)
-                )
+            if block.diffuser in factors:
+                arguments = rhs[part], _of(data, part), out[part], _of(offset, part)
+                own = factors[block.diffuser].solve(*arguments, faces)
             else:
                 out[part] = rhs[part]
-                found = None if faces is None else self._smooth_faces(block, out[part])
-            if faces is not None:
-                faces[part] = found
+                own = self._smooth_faces(block, out[part]) if faces else None
+            found.append(own.copy() if faces else None)  # the next solve may take its place
+        return self._joined(found) if faces else None
 
     def restore(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces that make the flux continuous and meet the boundary conditions."""
-        return self._joined(
-            [
-                b.system.face_solver.solve(interior[b.part], _of(data, b.part), _of(offset, b.part))
-                if b.diffuses
-                else self._smooth_faces(b, interior[b.part])
-                for b in self.blocks
-            ]
-        )
+        found = []
+        for block in self.blocks:
+            part = block.part
+            if block.diffuser.inverter:
+                found.append(
+                    block.diffuser.faces.solve(interior[part], _of(data, part), _of(offset, part))
+                )
+            else:
+                found.append(self._smooth_faces(block, interior[part]))
+        return self._joined(found)
 
     def apply(self, interior: Array, faces: Array) -> Array:
         """`L u`."""
         return self._joined(
-            [
-                b.system.equations.apply(interior[b.part], faces[b.part])
-                if b.diffuses
-                else 0 * interior[b.part]
-                for b in self.blocks
-            ]
+            [b.diffuser.equations.apply(interior[b.part], faces[b.part]) for b in self.blocks]
         )
 
     def residuals(self, interior: Array, faces: Array) -> tuple[Array, Array]:
         """The flux out of each leaf, and the term in `u` itself of each boundary condition."""
-        on_walls = self._on_walls(faces)
-        return (
-            self._joined(
-                [b.system.equations.flux(interior[b.part], faces[b.part]) for b in self.blocks]
-            ),
-            self._joined([b.system.wall_alpha * on_walls[b.part] for b in self.blocks]),
+        on_walls, pairs = (
+            self.equation.walls.take(faces),
+            [(b.diffuser.equations, b.part) for b in self.blocks],
         )
+        flux = [equations.flux(interior[part], faces[part]) for equations, part in pairs]
+        held = [equations.alpha * on_walls[part] for equations, part in pairs]
+        return self._joined(flux), self._joined(held)
+
+    def write_source(self, t: float, out: Array, factor: float) -> None:
+        """Write `factor * source / capacity` to `out`."""
+        self.equation.write_source(t, out, factor)
+        self._divide(out)
+
+    def write_nonlinear(
+        self, t: float, interior: Array, faces: Array, out: Array, factor: float
+    ) -> None:
+        """Write `factor * nonlinear / capacity` to `out`. The user's function may change `interior`."""
+        assert self.equation.nonlinear
+        self.equation.write_term(self.equation.nonlinear, t, interior, faces, out, factor)
+        self._divide(out)
+
+    def _divide(self, values: Array) -> None:
+        for i, reciprocal in self._per_capacity:
+            part = values[i]
+            part *= reciprocal
 
     def _smooth_faces(self, block: Block, interior: Array) -> Array:
-        reached = self._layout.leaf(interior.dtype).extrapolated(interior)
-        return block.system.face_solver.solve(interior, self._on_walls(reached))
-
-    def _on_walls(self, faces: Array) -> Array:
-        by_slot = faces.reshape(*faces.shape[:2], -1, self._layout.face_size)
-        return self._layout.backend.take(by_slot, self._slots, 2)
+        reached = self.equation.layout.leaf(interior.dtype).extrapolated(interior)
+        return block.diffuser.faces.solve(interior, self.equation.walls.take(reached))
 
     def _joined(self, parts: list[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else self._layout.backend.xp.concat(parts)
+        return parts[0] if len(parts) == 1 else self._backend.xp.concat(parts)
+
+
+def _smoothing(equation: Equation) -> LinearSystem:
+    """The faces of a component that does not diffuse: smooth between leaves, and given on walls."""
+    walls, layout = equation.walls, equation.layout
+    unit = Coefficients(
+        {(c, c): np.ones((1, 1)) for c in range(len(layout.domain.coordinates.directions))}
+    )
+    flux = scalar_system(walls, unit, ((),) * layout.sides, [], equation.real).flux
+    zero = np.zeros((1, walls.count, layout.face_size))
+    closure = Closure((True,) * layout.sides, np.ones(walls.count, bool), zero, zero + 1)
+    return LinearSystem(walls, closure, (np.ones((1, 1)),), {}, flux)
 
 
 def _of(array: Array, part: slice) -> Array:
     return None if array is None else array[part]
+
+
+class LinearScheme(Scheme, ABC):
+    """A scheme whose stages are solves with `I - gamma dt L`."""
+
+    def __init__(
+        self, linear: LinearPart, tableau: Tableau, slots: Sequence[Hashable], width: int
+    ) -> None:
+        self.linear = linear
+        self._latest: Factors = {}
+        super().__init__(linear.equation, tableau, slots, width)
+
+    @property
+    def steps_are_free(self) -> bool:
+        return self.linear.needs_no_build
+
+    @property
+    def stored(self) -> list[Array]:
+        return [operators for solver in self._latest.values() for operators in solver.stored]
+
+    def factors(self, dt: float) -> Factors:
+        """Those for a step of this size."""
+        self._latest = {}  # so that they can make room
+        self._latest = self.linear.factors(dt, self.tableau.gamma)
+        return self._latest
+
+    def prepare(self, dt: float, slack: float = 0) -> float:
+        dt = self.linear.nearest(dt, slack)
+        self.factors(dt)
+        return dt
+
+    def warm_up(self, t: float, dt: float) -> None:
+        with contextlib.suppress(Exception):  # the first true step will raise it again
+            self.attempt(t, dt)
+
+    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
+        interior, boundary = self.interior(state), self.equation.boundary
+        return interior, self.linear.restore(
+            interior, None if boundary.is_zero else self.equation.boundary_at(t)
+        )
+
+    def smoothed(self, interior: Array) -> Array:
+        out = self.backend.empty(interior.shape, interior.dtype)
+        self.linear.solve(self._latest, interior, None, out, faces=False)
+        return out
+
+    def _source(self, stage: int, t: float, dt: float, out: Array, scale: float) -> None:
+        """Write `scale * dt * source` at a stage to `out`."""
+        self.linear.write_source(t + float(self.tableau.c[stage]) * dt, out, scale * dt)
+        self._note_source(stage, out, scale)

@@ -43,6 +43,8 @@ class Schedule:
 
     def slack(self, t: Any) -> Any:
         """How far apart two times near `t` can be by rounding alone."""
+        if isinstance(t, float):
+            return 8 * math.ulp(max(abs(t), abs(self.start)))
         return 8 * np.spacing(np.maximum(np.abs(t), abs(self.start)))
 
     def stretches(self, t: float) -> list[tuple[float, float]]:

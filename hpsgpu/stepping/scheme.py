@@ -13,8 +13,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from ..backend import Array
-from .equation import Equation
-from .linear import Factors
+from ..discrete.equation import Equation
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
@@ -42,19 +41,53 @@ class Scheme(ABC):
         final["u"] = final.get("u", 0) + 1
         self._final = self._row(final)
         self._bulges = [self._row(self._increment(weights)) for weights in tableau.bulges]
-        self._jumps: Array = None
+        self._error: Array | None = None
+        if tableau.embedded is not None:
+            implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
+            self._error = self._row(self._increment((implicit, explicit)))
+        self._jumps: Array | None = None
+
+    @property
+    def steps_are_free(self) -> bool:
+        """Whether a new step size costs next to nothing."""
+        return False
+
+    @property
+    @abstractmethod
+    def stored(self) -> list[Array]:
+        """The operators of the latest step."""
 
     @abstractmethod
-    def load(self, t: float, interior: Array) -> None:
-        """Start from `interior`."""
+    def load(self, t: float, block: Array) -> None:
+        """Start from a state on this rank's block of the grid."""
 
     @abstractmethod
-    def amend(self, interior: Array) -> None:
-        """Go on from `interior`, and exactly as before if it is the present one."""
+    def amend(self, t: float, block: Array) -> None:
+        """Go on from such a state, and exactly as before if it is the present one."""
+
+    def restart(self, t: float) -> None:
+        """Go on from the present state, after the data has jumped."""
+        return
+
+    def prepare(self, dt: float, slack: float = 0) -> float:
+        """Get ready for steps within `slack` of `dt`, and return their size."""
+        return dt
+
+    def warm_up(self, t: float, dt: float) -> None:
+        """Upload, and take from the driver, all that steps will need."""
+        return
 
     @abstractmethod
-    def attempt(self, t: float, dt: float, factors: Factors) -> None:
-        """Compute `result`, with the factors of `I - gamma dt L`. The state stays as it is."""
+    def attempt(self, t: float, dt: float) -> None:
+        """Compute `result`. The state stays as it is."""
+
+    @abstractmethod
+    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
+        """The interior of a state, and the faces that go with it at time `t`."""
+
+    @abstractmethod
+    def smoothed(self, interior: Array) -> Array:
+        """`inv(I - gamma dt L)` of interior values, with the latest attempt's `dt`."""
 
     @abstractmethod
     def _increment(self, weights: Weights) -> Terms:
@@ -62,7 +95,7 @@ class Scheme(ABC):
 
     def accept(self) -> None:
         """Make `result` the state."""
-        self.state[...] = self.result
+        self.backend.copy(self.result, self.state)
 
     def interior(self, state: Array) -> Array:
         """The interior values of a state, contiguous."""
@@ -72,19 +105,19 @@ class Scheme(ABC):
         """The latest attempt's continuous extension; see `Tableau.bulges`."""
         return [self._combine(row) for row in self._bulges]
 
-    def prepare_errors(self) -> None:
-        """Have the attempts that follow estimate their error."""
-        assert self.tableau.embedded is not None
-        implicit, explicit = (b - self.tableau.embedded for b in self.tableau.weights)
-        self._error = self._row(self._increment((implicit, explicit)))
+    def adapt(self, rtol: float) -> None:
+        """Get ready for steps that adapt to this tolerance."""
         if self.equation.source and not self.equation.source.steady:
             self._jumps = self.backend.empty(self.equation.shape, self.equation.dtype)
+
+    def estimate(self) -> Array:
+        """The embedded method's estimate of the latest attempt's error, at the interior points."""
+        return self.interior(self._combine(self._error))
 
     def errors(self) -> tuple[Array, Array]:
         """The latest attempt's error and the size of its result, each as `Equation.largest`."""
         largest, xp = self.equation.largest, self.backend.xp
-        size = largest(self.interior(self.result))
-        error = largest(self.interior(self._combine(self._error)))
+        size, error = largest(self.result[..., : self.equation.shape[-1]]), largest(self.estimate())
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.
@@ -92,15 +125,14 @@ class Scheme(ABC):
             error = xp.maximum(error, largest(self._jumps) * felt)
         return error, size
 
-    def _source(self, stage: int, t: float, dt: float, out: Array, scale: float) -> None:
-        """Write `scale * dt * source` at a stage to `out`."""
-        self.equation.write_source(t + float(self.tableau.c[stage]) * dt, out, scale * dt)
+    def _note_source(self, stage: int, values: Array, scale: float) -> None:
+        """Take note of what the source supplies at a stage; `values` are `scale * dt` times it."""
         if self._jumps is not None:
             if stage == 0:
                 self._jumps[...] = 0
-            self._jumps += float(self.tableau.jump_weights[stage]) / scale * out
+            self._jumps += float(self.tableau.jump_weights[stage]) / scale * values
             if stage == self.tableau.stages - 1:
-                self._supplied = self.equation.largest(out) / scale
+                self._supplied = self.equation.largest(values) / scale
 
     def _row(self, terms: Terms) -> Array:
         """Weights for the stack. Terms that it does not hold are zero."""

@@ -14,21 +14,21 @@ import numpy as np
 
 from ..backend import Array
 from .boundary import StageBoundary
-from .equation import Equation
-from .linear import Factors
-from .scheme import Scheme, Terms, explicit_stages, named
+from .linear import LinearPart, LinearScheme
+from .scheme import Terms, explicit_stages, named
 from .tableau import Tableau, Weights
 
 
-class SlopeScheme(Scheme):
+class SlopeScheme(LinearScheme):
     """The stack holds `u`, then `dt k_i` and `dt l_i` for each stage, all with their faces."""
 
-    def __init__(self, equation: Equation, tableau: Tableau, penalized: bool = True) -> None:
+    def __init__(self, linear: LinearPart, tableau: Tableau, penalized: bool = True) -> None:
+        equation = linear.equation
         self._penalized, self._m = penalized, equation.shape[-1]
         slots: list[Hashable] = ["u"]
         for i in range(tableau.stages):
             slots += [("k", i)] + [("l", i)] * (i in explicit_stages(equation, tableau))
-        super().__init__(equation, tableau, slots, self._m + equation.layout.faces_size)
+        super().__init__(linear, tableau, slots, self._m + equation.layout.faces_size)
         known = zip(np.tril(tableau.a, -1), tableau.a_hat, strict=True)
         self._rows = [self._row({"u": 1, **self._increment(weights)}) for weights in known]
 
@@ -43,20 +43,27 @@ class SlopeScheme(Scheme):
     def _increment(self, weights: Weights) -> Terms:
         return named("k", weights[0]) | named("l", weights[1])
 
-    def load(self, t: float, interior: Array) -> None:
-        self._join(interior, self.equation.faces(t, interior), self.state)
+    def load(self, t: float, block: Array) -> None:
+        self.state[..., : self._m] = self.equation.block.to_leaves(block)
+        self.restart(t)
 
-    def amend(self, interior: Array) -> None:
+    def restart(self, t: float) -> None:
+        self.state[..., self._m :] = self.settled(t, self.state)[1]
+
+    def amend(self, t: float, block: Array) -> None:
+        interior = self.equation.block.to_leaves(block)
         change = interior - self.interior(self.state)
-        faces = self.state[..., self._m :] + self.equation.linear.restore(change, None)
+        faces = self.state[..., self._m :] + self.linear.restore(change, None)
         self._join(interior, faces, self.state)
 
-    def attempt(self, t: float, dt: float, factors: Factors) -> None:
-        equation, linear, tableau = self.equation, self.equation.linear, self.tableau
-        slopes = self._boundary(t, dt)
+    def attempt(self, t: float, dt: float) -> None:
+        equation, linear, tableau = self.equation, self.linear, self.tableau
+        factors, slopes = self.factors(dt), self._boundary(t, dt)
         flux, held = linear.residuals(*self._split(self.state)) if self._penalized else (None, 0)
         for i, row in enumerate(self._rows):
-            data = slopes[i] - held if slopes[i] is not None else -held if self._penalized else None
+            data = slopes[i]
+            if self._penalized:
+                data = -held if data is None else data - held
             interior, faces = self._split(self._combine(row, self._work))
             rhs = linear.apply(interior, faces)
             rhs *= dt
@@ -67,13 +74,12 @@ class SlopeScheme(Scheme):
             if i == 0:
                 k, k_faces = rhs, linear.restore(rhs, data, flux)
             else:
-                k_faces = self.backend.empty(faces.shape, faces.dtype)
-                linear.solve(factors, rhs, data, k, k_faces, flux)
+                k_faces = linear.solve(factors, rhs, data, k, True, flux)
             self._join(k, k_faces, self._slot(("k", i)))
             if ("l", i) in self._slots:
                 own = float(tableau.a[i, i])
                 time = t + float(tableau.c[i]) * dt
-                equation.write_nonlinear(time, interior + own * k, faces + own * k_faces, k, dt)
+                linear.write_nonlinear(time, interior + own * k, faces + own * k_faces, k, dt)
                 self._join(k, linear.restore(k, None), self._slot(("l", i)))
         self._combine(self._final, self.result)
 

@@ -13,37 +13,58 @@ error is never multiplied by the norm of `L`.
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..backend import Array
 from .boundary import StageBoundary, stage_defect
-from .equation import Equation
-from .linear import Factors
-from .scheme import Scheme, Terms, explicit_stages, named
+from .linear import LinearPart, LinearScheme
+from .scheme import Terms, explicit_stages, named
 from .tableau import Tableau, Weights
 
 
-class StageScheme(Scheme):
+@dataclass(frozen=True)
+class _Stage:
+    number: int
+    c: float
+    beta: float
+    row: Array  # the weights of its right-hand side
+    value: Array  # the slot of W
+    slope: Array  # that of G, if it is needed
+
+
+class StageScheme(LinearScheme):
     """The stack holds `u`, `gamma dt q_1`, and then `W_i` and `gamma dt G_i` for each stage."""
 
-    def __init__(self, equation: Equation, tableau: Tableau, corrected: bool) -> None:
-        source, stages = equation.source, range(tableau.stages)
+    def __init__(self, linear: LinearPart, tableau: Tableau, corrected: bool) -> None:
+        equation, stages = linear.equation, range(tableau.stages)
+        source = equation.source
         self._varying = bool(source and not source.steady)
         slots: list[Hashable] = ["u"]
         if source and (source.steady or tableau.beta.any()):
             slots.append("q")
         for i in stages:
             slots += [("W", i)] * (i > 0) + [("G", i)] * (i in explicit_stages(equation, tableau))
-        super().__init__(equation, tableau, slots, equation.shape[-1])
+        super().__init__(linear, tableau, slots, equation.shape[-1])
 
         unit = np.eye(tableau.stages)
         correction = stage_defect(tableau) if corrected else None
         plain = unit + np.outer(tableau.beta, unit[0])
         self._boundary = StageBoundary(equation, tableau, plain, correction)
-        self._rows = {i: self._row(self._right_hand_side(i)) for i in stages[1:]}
+        self._stages = [
+            _Stage(
+                i,
+                float(tableau.c[i]),
+                float(tableau.beta[i]),
+                self._row(self._right_hand_side(i)),
+                self._slot(("W", i)),
+                self._slot(("G", i)),
+            )
+            for i in stages[1:]
+        ]
         self._faces = None
-        if equation.derivatives:
+        if equation.nonlinear and equation.nonlinear.directions:
             shape = (*equation.shape[:-1], equation.layout.faces_size)
             self._faces = self.backend.empty(shape, equation.dtype)
         if not equation.nonlinear:  # stiffly accurate
@@ -68,34 +89,32 @@ class StageScheme(Scheme):
         terms = self._in_stages(-self.tableau.gamma * np.eye(self.tableau.stages)[i])
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
 
-    def load(self, t: float, interior: Array) -> None:
-        self.amend(interior)
+    def load(self, t: float, block: Array) -> None:
+        self.amend(t, block)
 
-    def amend(self, interior: Array) -> None:
-        self.state[...] = interior
+    def amend(self, t: float, block: Array) -> None:
+        self.state[...] = self.equation.block.to_leaves(block)
 
-    def attempt(self, t: float, dt: float, factors: Factors) -> None:
-        equation, tableau, work = self.equation, self.tableau, self._work
-        data = self._boundary(t, dt)
+    def attempt(self, t: float, dt: float) -> None:
+        linear, backend, work, faces = self.linear, self.backend, self._work, self._faces
+        gamma, factors, data = self.tableau.gamma, self.factors(dt), self._boundary(t, dt)
         if "q" in self._slots and (self._varying or dt != self._source_step):
-            self._source(0, t, dt, self._slot("q"), tableau.gamma)
+            self._source(0, t, dt, self._slot("q"), gamma)
             self._source_step = dt
-        first_faces = equation.linear.restore(self.state, data[0]) if equation.derivatives else None
-        if equation.nonlinear:
-            work[...] = self.state
-            equation.write_nonlinear(t, work, first_faces, self._slot(("G", 0)), tableau.gamma * dt)
+        first_faces = None if faces is None else linear.restore(self.state, data[0])
+        if self.equation.nonlinear:
+            backend.copy(self.state, work)
+            linear.write_nonlinear(t, work, first_faces, self._slot(("G", 0)), gamma * dt)
 
-        for i, row in self._rows.items():
-            stage, slope = self._slot(("W", i)), self._slot(("G", i))
+        for stage in self._stages:
             if self._varying:
-                self._source(i, t, dt, stage, tableau.gamma)
-            equation.linear.solve(factors, self._combine(row, work), data[i], stage, self._faces)
-            if slope is not None:
-                beta = float(tableau.beta[i])
-                self.backend.add_scaled(stage, -beta, self.state, work)
-                if first_faces is not None:
-                    self._faces -= beta * first_faces
-                time = t + float(tableau.c[i]) * dt
-                equation.write_nonlinear(time, work, self._faces, slope, tableau.gamma * dt)
-        if equation.nonlinear:
+                self._source(stage.number, t, dt, stage.value, gamma)
+            rhs = backend.combine(stage.row, self._stack, work)
+            found = linear.solve(factors, rhs, data[stage.number], stage.value, faces is not None)
+            if stage.slope is not None:
+                backend.add_scaled(stage.value, -stage.beta, self.state, work)
+                if faces is not None:
+                    backend.add_scaled(found, -stage.beta, first_faces, faces)
+                linear.write_nonlinear(t + stage.c * dt, work, faces, stage.slope, gamma * dt)
+        if self.equation.nonlinear:
             self._combine(self._final, self.result)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..spectral import chebyshev
+from ..geometry import chebyshev
 
 Rows = Sequence[Sequence[float]]
 Weights = tuple[np.ndarray, np.ndarray]  # of the implicit and of the explicit slopes
@@ -79,3 +79,13 @@ class Tableau:
         after = self.c > c[:-1, None]  # for a jump in each gap, the nodes that see it
         errors = [np.abs(after @ self.weights[0] - (1 - at)) for at in (c[:-1], c[1:])]
         return np.asarray(weights * (np.maximum(*errors) / np.abs(after @ weights)).max())
+
+    @cached_property
+    def landings(self) -> int:
+        """How many solves carry the last stage to the step's end, at the method's order.
+
+        The two differ by explicit terms, and each solve leaves `O(dt)` of what is left of that.
+        """
+        difference = self.weights[1] - self.a_hat[-1]
+        missed = [k for k in range(self.order) if abs(difference @ self.c**k) > 1e-12]
+        return self.order - min(missed) if missed else 0

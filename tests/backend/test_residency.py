@@ -53,7 +53,7 @@ def test_a_step_transfers_nothing_and_copies_no_operator(standin, name):
     stepper.step(2)
     assert isinstance(stepper.u, standin.ndarray)
     assert traffic(standin) == [0, 0, 0]
-    stored = [array._values for solver in stepper._factors.values() for array in solver.stored]
+    stored = [array._values for array in stepper._scheme.stored]
     assert not any(np.may_share_memory(a, b) for a in standin.copied for b in stored)
 
 
@@ -76,7 +76,7 @@ def test_an_adaptive_step_reads_one_number(standin):
     totals = []
     for rate in (0.1, 0.2):
         standin.counts.clear()
-        stats = hps.solve(growth(rate), 100, backend="cuda", rtol=1e-5).stats
+        stats = hps.solve(growth(rate), 100, backend="cuda", rtol=1e-5, solver="hps").stats
         attempts = stats["steps"] + stats["rejected"]
         totals.append((standin.counts["downloads"] - attempts - stats["factorizations"], attempts))
     assert totals[0][0] == totals[1][0]

@@ -159,7 +159,7 @@ BAD_PROBLEMS = {
     r"\(uxx, uyy, ...\) must be positive": lambda: {
         "operator": hps.Operator.from_coefficients(uxx=1)
     },
-    "cannot depend on time": lambda: {"operator": hps.Operator(lambda t, x: 1 + t)},
+    "cannot depend on time": lambda: {"initial": lambda t, x: 1 + t},
     "velocity .* list of 2": lambda: {"operator": hps.Operator(1, velocity=1)},
 }
 
@@ -212,7 +212,7 @@ for attempt in (
     lambda: hps.solve(problem(200_000), 1, 0.1),
     lambda: hps.factorize(problem(200_000).grid, hps.Operator(1), hps.Dirichlet(0)),
     lambda: hps.Stepper(problem(10**12), 0.1),
-    lambda: hps.solve(problem(8, 16, 3), 1, 0.1),
+    lambda: hps.solve(problem(8, 16, 3), 1, 0.1, solver="hps"),
     lambda: hps.solve(problem(8), 1, 0.1, t_eval=np.linspace(0, 1, 10**5)),
 ):
     try:

@@ -1,10 +1,13 @@
 """Steps, outputs, stops and guards."""
 
+import re
+
 import numpy as np
 import pytest
 
 import hpsgpu as hps
 from hpsgpu.backend.cpu import CPU
+from hpsgpu.model.problem import statement_of
 from hpsgpu.stepping.linear import LinearPart
 from tests.support.problems import ARK, SQUARE, busy, coarse, error, gap, growth, wave, wave_problem
 
@@ -47,7 +50,7 @@ def factorized(monkeypatch):
 @pytest.mark.parametrize("name", UNLIKE)
 def test_adaptive_steps_meet_the_tolerance_with_one_factorization_a_rung(name, rtol, factorized):
     problem, exact, end = UNLIKE[name]
-    solution = hps.solve(problem, end, rtol=rtol, atol=0, t_eval=np.linspace(0, end, 8))
+    solution = hps.solve(problem, end, rtol=rtol, atol=0, t_eval=np.linspace(0, end, 8), solver="hps")
     assert error(solution, exact) < 10 * rtol
     rungs = np.log2(np.array(factorized) / factorized[0])
     assert gap(rungs, rungs.round()) < 1e-9
@@ -74,12 +77,13 @@ def test_a_cache_without_room_factorizes_again_and_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("formulation", ["corrected", "slope"])
 def test_outputs_come_at_their_times_as_accurately_as_the_steps(backend, formulation):
     base = wave_problem(hps.Grid(SQUARE, 2, 14))
+    source = statement_of(base).source.function.function
     problem = hps.Problem(
         base.grid,
         hps.Operator(1),
         initial=lambda x, y: wave(1, x, y),
         boundary=hps.Dirichlet(wave),
-        source=base._source.function.function,
+        source=source,
     )
     times, options = 1 + 0.1 * np.arange(11), {"backend": backend, "formulation": formulation}
     between = hps.solve(problem, (1, 2), 0.03, t_eval=times, **options)
@@ -139,8 +143,9 @@ def test_an_unresolved_snapshot_is_pointed_out(backend):
         source=lambda x, y: np.exp(-2000 * ((x - 0.6) ** 2 + (y - 0.1) ** 2)),
     )
     where = r"t = 1 in the leaf at x in \[0.5, 0.75\], y in \[0, 0.25\].*Raise leaves or p"
-    with pytest.warns(hps.ResolutionWarning, match=where) as caught:
+    with pytest.warns(hps.ResolutionWarning) as caught:
         hps.solve(problem, 1, 0.5, backend=backend)
+    assert re.search(where, str(caught[-1].message))
     assert caught[0].filename == __file__
 
 

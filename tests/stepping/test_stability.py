@@ -3,10 +3,7 @@ import pytest
 from scipy.linalg import eigvalsh_tridiagonal
 
 import hpsgpu as hps
-from hpsgpu.backend import Ranks
 from hpsgpu.cases.line import conduction
-from hpsgpu.model.precision import Precision
-from hpsgpu.stepping.setup import Setup
 from hpsgpu.stepping.slope import SlopeScheme
 from tests.support.problems import ARK, SQUARE, coarse, gap, wave_problem
 from tests.support.step_map import step_map
@@ -58,21 +55,19 @@ def test_the_penalty_removes_a_flux_jump_that_would_stay(penalized):
     problem = hps.Problem(
         grid, hps.Operator(1), initial=lambda x: 1 - abs(x), boundary=hps.Dirichlet(0)
     )
-    setup = Setup(problem, ARK[1], "slope", "cpu", Precision(None), Ranks())
-    loaded, _ = setup.build(0)
-    scheme = SlopeScheme(loaded.equation, setup.tableau, penalized)
+    loaded = hps.Stepper(problem, 0.01, formulation="slope")._scheme
+    scheme = SlopeScheme(loaded.linear, loaded.tableau, penalized)
     # `load` would smooth the kink away, so the faces are given too.
     scheme.state[0, 0] = np.hstack([loaded.state[0, 0, :, :-2], [[0, 1], [1, 0]]])
 
     def jump():
         interior, faces = scheme.interior(scheme.state), scheme.state[..., -2:]
-        flux, _ = scheme.equation.linear.residuals(interior, faces)
+        flux, _ = scheme.linear.residuals(interior, faces)
         return flux[0, 0, 0, 1] + flux[0, 0, 1, 0]
 
     assert jump() == pytest.approx(2)
-    factors = scheme.equation.linear.factor(setup.tableau.gamma * 0.01)
     for step in range(100):
-        scheme.attempt(0.01 * step, 0.01, factors)
+        scheme.attempt(0.01 * step, 0.01)
         scheme.accept()
     assert jump() == pytest.approx(0 if penalized else 2, abs=1e-9)
 

@@ -13,7 +13,7 @@ from . import _array, cuda, fft, linalg
 from ._array import contents, copied, counts, kernel, machine, matmul, ndarray
 
 __version__ = "0+standin"
-_OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel"]
+_OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel", "where"]
 _ON_HOST = ("dtype", "finfo", "iinfo", "result_type", "can_cast", "isdtype", "broadcast_shapes")
 _VIEWS = ("empty", "broadcast_to", "moveaxis", "swapaxes", "transpose", "real", "imag", "squeeze")
 _ABSENT = ("vectorize", "test", "matrix")
@@ -85,7 +85,41 @@ def _add_at(a, indices, values):
 
 
 def get_default_memory_pool():
-    return SimpleNamespace(free_bytes=lambda: 0, total_bytes=lambda: machine.peak)
+    """It keeps no freed block, and counts all devices as one."""
+    return SimpleNamespace(
+        free_bytes=lambda: 0,
+        used_bytes=lambda: machine.live,
+        total_bytes=lambda: machine.live,
+        get_limit=lambda: machine.limit,
+        free_all_blocks=lambda: None,
+    )
+
+
+def where(condition, x, y):
+    if not isinstance(condition, ndarray):
+        raise AttributeError(f"{type(condition).__name__!r} object has no attribute 'astype'")
+    return kernel(np.where)(condition, x, y)
+
+
+def _gather_sum(source, index, terms, rows, width, out):
+    out[...] = source.reshape(-1, width)[index.reshape(terms, rows)].sum(axis=0).reshape(out.shape)
+
+
+def _add_scaled(x, factor, y, out):
+    out[...] = x + factor * y
+
+
+def ElementwiseKernel(inputs, outputs, operation, name):
+    """It cannot run C, so it knows each kernel by name."""
+    twin = kernel(globals()[name.removeprefix("hpsgpu")])
+
+    def launch(*arguments):
+        kinds = [declaration.split()[-2] for declaration in f"{inputs},{outputs}".split(",")]
+        if len({a.dtype for a, kind in zip(arguments, kinds, strict=True) if kind == "T"}) > 1:
+            raise TypeError("Type is mismatched.")
+        twin(*arguments)
+
+    return launch
 
 
 _adopt_numpy()

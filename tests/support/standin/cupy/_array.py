@@ -11,10 +11,12 @@ import numpy as np
 counts = Counter()
 copied = []
 machine = SimpleNamespace(devices=2, current=0, memory=8 << 30, live=0, peak=0, fault=None)
+# The pool's limit, a device that cannot be opened, those that were, and the current stream.
+vars(machine).update(limit=0, busy=None, touched=set(), stream=0)
 LARGEST_BATCH = 65_535
 
 # The methods that the stand-in offers, by whether they launch a kernel.
-VIEWS = ("swapaxes", "transpose", "squeeze", "view")
+VIEWS = ("swapaxes", "transpose", "squeeze", "view", "diagonal")
 KERNELS = ("copy", "astype", "sum", "max", "min", "mean", "all", "any", "conj", "fill", "argmax")
 
 
@@ -34,7 +36,7 @@ class ndarray:
         self._values = values = np.asarray(values)
         self._device = machine.current if like is None else like._device
         if values.base is None and like is None:
-            if machine.live + values.nbytes > machine.memory:
+            if machine.live + values.nbytes > (machine.limit or machine.memory):
                 raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
             machine.live += values.nbytes
             machine.peak = max(machine.peak, machine.live)
@@ -45,7 +47,8 @@ class ndarray:
     ndim = property(lambda self: self._values.ndim)
     size = property(lambda self: self._values.size)
     nbytes = property(lambda self: self._values.nbytes)
-    flags = property(lambda self: self._values.flags)
+    # There is no read-only flag.
+    flags = property(lambda self: SimpleNamespace(c_contiguous=self._values.flags.c_contiguous))
     T = property(lambda self: ndarray(self._values.T, self))
     mT = property(lambda self: ndarray(self._values.mT, self))
     real = property(lambda self: ndarray(self._values.real, self))

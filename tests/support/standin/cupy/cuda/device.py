@@ -1,4 +1,5 @@
 from .._array import counts, machine
+from .runtime import setDevice
 
 
 class Device:
@@ -6,15 +7,12 @@ class Device:
         self.id = machine.current if device is None else getattr(device, "id", device)
 
     def __enter__(self):
-        self._before, machine.current = machine.current, self.id
+        self._before = machine.current
+        setDevice(self.id)
         return self
 
     def __exit__(self, *_):
-        machine.current = self._before
+        setDevice(self._before)
 
     def synchronize(self):
         counts["synchronizations"] += 1
-
-    @property
-    def mem_info(self):
-        return machine.memory - machine.live, machine.memory

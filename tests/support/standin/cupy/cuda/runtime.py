@@ -1,4 +1,4 @@
-from .._array import machine
+from .._array import counts, machine
 
 
 class CUDARuntimeError(RuntimeError):
@@ -11,5 +11,24 @@ def getDeviceCount():
     return machine.devices
 
 
+def getDevice():
+    return machine.current
+
+
+def setDevice(device):
+    machine.touched.add(device)
+    if device == machine.busy:
+        raise CUDARuntimeError("cudaErrorDevicesUnavailable")
+    machine.current = device
+
+
+def memGetInfo():
+    return machine.memory - machine.live, machine.memory
+
+
+def deviceSynchronize():
+    counts["synchronizations"] += 1
+
+
 def getDeviceProperties(device):
-    return {"name": b"no GPU: the test suite's stand-in"}
+    return {"name": b"no GPU: the test suite's stand-in", "totalGlobalMem": machine.memory}

@@ -1,0 +1,52 @@
+"""How much memory the tree takes, known before anything large is allocated."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from ...discrete.solvers import Footprint
+from ...discrete.system import LinearSystem
+from .tree import Tree
+
+
+def footprint(
+    system: LinearSystem, batches: int, tree: Tree | None, diagonalized: bool, built: int, kept: int
+) -> Footprint:
+    """Follow the build without doing it.
+
+    Args:
+        system: The equations.
+        batches: How many leaves differ.
+        tree: The plan; `None` for a flat one.
+        diagonalized: Whether the leaves are.
+        built: The bytes in a number while it is computed.
+        kept: The same once it is stored.
+    """
+    layout, chunk = system.layout, system.layout.backend.chunk_bytes
+    m, e = system.components * layout.interior_size, system.components * layout.faces_size
+    if diagonalized:
+        stored, passing = 2 * m * e + (m + e) * (layout.count if batches > 1 else 1), 3 * m * e
+    else:
+        stored, passing = batches * m * (m + e), 4 * (m + e) * m
+    if tree is None:
+        stored += (layout.count * e) ** 2
+        return Footprint(stored * kept, (3 * stored + passing) * built)
+
+    stored += e * e * (len(tree.lifted) if batches > 1 else 1)
+    dtn = {tree.groups[0]: batches * e * e}
+    peak = (
+        stored * kept
+        + sum(dtn.values()) * built
+        + max(passing * built, chunk(batches * passing * built))
+    )
+    readers = Counter(child.group for group in tree.groups for child in group.children)
+    for group in tree.groups[1:]:
+        i, e = group.interface.shape[1] * tree.width, group.exterior.shape[1] * tree.width
+        stored += group.batches.count * i * (i + 2 * e)
+        dtn[group] = group.batches.count * e * e
+        passing = (2 * i * (i + e) + (built > kept) * i * (i + 2 * e)) * built
+        passing = max(passing, chunk(group.batches.count * 4 * (i + e) ** 2 * built))
+        peak = max(peak, stored * kept + sum(dtn.values()) * built + passing)
+        readers.subtract(child.group for child in group.children)
+        dtn = {group: size for group, size in dtn.items() if readers[group]}
+    return Footprint(stored * kept, peak)

@@ -1,0 +1,142 @@
+"""The problem that is left on the faces, once each leaf's interior is eliminated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from ...backend import Array
+from ...discrete.system import LinearSystem
+from . import passes
+from .buffer import FaceBuffer
+from .precision import in_precision, keep
+from .sharing import Batches
+from .tree import Tree
+
+
+class Skeleton(Protocol):
+    """Finds the face values that cancel the flux which the leaves' sources put on the faces."""
+
+    stored: list[Array]
+
+    def flux(self, columns: int) -> Array:
+        """Where to write that flux, `(columns, leaves, faces)`."""
+
+    def solve(self, flux: Array, data: Array) -> Array:
+        """The face values, shaped like `flux`, for boundary `data (..., wall faces, width)`."""
+
+
+def by_face(system: LinearSystem, values: np.ndarray) -> np.ndarray:
+    """From `(components, wall faces, face_size)` to `(wall faces, width)`."""
+    return values.swapaxes(0, 1).reshape(system.walls.count, len(values) * values.shape[2])
+
+
+def data_factor(system: LinearSystem) -> np.ndarray:
+    """A fixed value is used as it is; any other is a share of the flux on its face."""
+    closure = system.closure
+    return by_face(system, np.where(closure.fixed[:, None], 1, -closure.weight))
+
+
+class TreeSkeleton:
+    """Nested dissection: the tree of merges.
+
+    Args:
+        system: Its walls.
+        tree: The plan.
+        dtn: The leaves' DtN operators, in a list that this empties so that they can be freed.
+        buffers: From a number of right-hand sides to their buffer.
+        stored: The dtype to keep operators in.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        tree: Tree,
+        dtn: list[Array],
+        buffers: Callable[[int], FaceBuffer],
+        stored: np.dtype,
+    ) -> None:
+        self._backend = backend = tree.layout.backend
+        self._buffers, leaves = buffers, tree.groups[0]
+        self._data_factor = backend.asarray(data_factor(system), stored)
+        lifted = leaves.batches.of[tree.lifted]
+        lifted = lifted if lifted.any() else lifted[:1]
+        self._lift = backend.asarray(backend.take(dtn[0], backend.asarray(lifted)), stored)
+        loss = backend.asarray(by_face(system, system.closure.loss), dtn[0].dtype)
+        operators = passes.Operators(tree)
+        operators.put(leaves, dtn.pop())
+        self._merges = passes.build(tree, operators, loss, stored)
+        merged = [
+            a for each in self._merges.values() for a in (each.jump_to_flux, each.to_interface)
+        ]
+        self.stored = [self._lift, *merged]
+
+    def flux(self, columns: int) -> Array:
+        return self._buffers(columns).leaf_flux
+
+    def solve(self, flux: Array, data: Array) -> Array:
+        faces = self._buffers(len(flux))
+        self._impose(faces, data)
+        faces.climb(partial(passes.upward, self._merges, faces))
+        faces.descend(partial(passes.downward, self._merges, faces))
+        return faces.fetch(faces.leaf_faces).reshape(flux.shape)
+
+    def _impose(self, faces: FaceBuffer, data: Array) -> None:
+        backend = self._backend
+        if not faces.data.size:
+            return
+        if data is None:
+            faces.data[...] = 0
+            return
+        backend.xp.multiply(data, self._data_factor, out=faces.data.reshape(data.shape))
+        if faces.lifted_rows.size:
+            values = faces.fetch(faces.lift).reshape(len(self._lift), -1, self._lift.shape[1])
+            flux = backend.take(faces.array, faces.lifted_rows)
+            backend.apply(values, self._lift, flux.reshape(values.shape), add=True)
+            faces.array[faces.lifted_rows] = flux
+
+
+class FlatSkeleton:
+    """A tree of one level, on the host: with few faces, one dense product beats many small ones."""
+
+    def __init__(
+        self, system: LinearSystem, batches: Batches, dtn: np.ndarray, stored: np.dtype
+    ) -> None:
+        layout, walls, closure = system.layout, system.walls, system.closure
+        width = system.components * layout.face_size
+        _, face = np.unique(layout.face_numbers, return_inverse=True)
+        unknown = face.reshape(-1, 1) * width + np.arange(width)  # per slot
+        on_leaves, on_walls = unknown.reshape(layout.count, -1), unknown[walls.slot]
+        fixed, size = on_walls[closure.fixed].ravel(), unknown.max() + 1
+
+        matrix = np.zeros((size, size), dtn.dtype)
+        np.add.at(matrix, (on_leaves[:, :, None], on_leaves[:, None, :]), dtn[batches.of])
+        matrix[on_walls, on_walls] += by_face(system, closure.loss)
+        matrix[:, fixed] = 0
+        matrix[fixed, fixed] = -1
+        try:
+            inverse = -np.linalg.inv(matrix)[:, unknown.ravel()]
+        except np.linalg.LinAlgError:
+            inverse = np.full((size, unknown.size), np.nan)
+        from_data = data_factor(system).reshape(-1, 1) * inverse[on_walls.ravel()]
+        inverse[fixed] = 0
+        self.stored = []
+        for built in (inverse[unknown.ravel()], from_data):
+            self.stored.append(np.empty(built.shape, stored))
+            target = in_precision(layout.backend, self.stored[-1], built.dtype)
+            target[...] = built
+            keep(target, self.stored[-1])
+        self._from_flux, self._from_data = self.stored
+        self._shape = layout.count, on_leaves.shape[1]
+
+    def flux(self, columns: int) -> Array:
+        return np.empty((columns, *self._shape), self._from_flux.dtype)
+
+    def solve(self, flux: Array, data: Array) -> Array:
+        faces = np.dot(flux.reshape(len(flux), -1), self._from_flux)
+        if data is not None and data.size:
+            faces += np.dot(data.reshape(len(flux), -1), self._from_data)
+        return faces.reshape(flux.shape)

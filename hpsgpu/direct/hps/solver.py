@@ -1,0 +1,181 @@
+"""The tree as a linear solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from ...backend import Array
+from ...discrete.collocation import Collocation
+from ...discrete.solvers import Footprint
+from ...discrete.system import LinearSystem
+from ..parts import solve_by_parts
+from .buffer import FaceBuffer
+from .footprint import footprint
+from .leaves import LeafProblem, Leaves, build_leaves, is_diagonalized
+from .sharing import Batches, classify
+from .skeleton import FlatSkeleton, Skeleton, TreeSkeleton
+from .tree import Tree
+
+_FLAT = 260  # unknowns on the faces of all leaves, up to which one level is quicker than a tree
+_BUFFERS_KEPT = 4
+_FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
+_FOURFOLD_ON_DEVICE = 300_000  # points in a box, up to which launches do
+
+
+class HPSSolver:
+    """One factorization: up from the leaves, across the faces, and down into the leaves."""
+
+    def __init__(self, equations: Collocation, leaves: Leaves, skeleton: Skeleton) -> None:
+        self._layout, self._dtype = equations.layout, equations.dtype
+        self._components = equations.system.components
+        self._leaves, self._skeleton = leaves, skeleton
+
+    @property
+    def stored(self) -> list[Array]:
+        """The operators that this rank keeps."""
+        return [*self._leaves.stored, *self._skeleton.stored]
+
+    def solve(
+        self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
+    ) -> Array:
+        """See `LinearSolver.solve`."""
+        backend, coupled = self._layout.backend, self._components > 1
+        if rhs.dtype != self._dtype:
+            return solve_by_parts(self, backend, coupled, (rhs, data, out, offset), faces)
+        if data is not None and data.shape[:-2] != rhs.shape[:-2]:
+            data = backend.xp.broadcast_to(data, (*rhs.shape[:-2], *data.shape[-2:]))
+        if coupled:
+            return self._solve_coupled(rhs, data, out, offset)
+        shape = -1, *rhs.shape[-2:]
+        found = self._solve(rhs.reshape(shape), data, out.reshape(shape), offset)
+        return found.reshape(*rhs.shape[:-1], -1)
+
+    def _solve(self, rhs: Array, data: Array, out: Array, offset: Array) -> Array:
+        spare = self._layout.backend.empty(rhs.shape, rhs.dtype)
+        flux = self._skeleton.flux(len(rhs))
+        self._leaves.upward(rhs, out, spare, flux)
+        if offset is not None:
+            flux += offset.reshape(flux.shape)
+        faces = self._skeleton.solve(flux, data)
+        self._leaves.downward(faces, out, spare)
+        return faces
+
+    def _solve_coupled(self, rhs: Array, data: Array, out: Array, offset: Array) -> Array:
+        """Arrays come with the components first, but a leaf or a face holds all of its own."""
+        backend, sides = self._layout.backend, self._layout.sides
+
+        def together(values: Array, pieces: int) -> Array:
+            if values is None:
+                return None
+            split = values.reshape(*values.shape[:3], pieces, values.shape[3] // pieces)
+            joined = backend.asarray(split.transpose(1, 2, 3, 0, 4))
+            return joined.reshape(*values.shape[1:3], len(values) * values.shape[3])
+
+        def apart(values: Array, pieces: int) -> Array:
+            split = values.reshape(*values.shape[:2], pieces, self._components, -1)
+            return split.transpose(3, 0, 1, 2, 4)
+
+        joined = together(rhs, 1)
+        interior = backend.empty(joined.shape, joined.dtype)
+        found = self._solve(joined, together(data, 1), interior, together(offset, sides))
+        out[...] = apart(interior, 1)[:, :, :, 0]
+        return backend.asarray(apart(found, sides)).reshape(*rhs.shape[:-1], -1)
+
+
+class Plan:
+    """A tree and its buffers. Systems that differ only in their numbers can share one."""
+
+    def __init__(self, tree: Tree, dtype: np.dtype) -> None:
+        self.tree, self._dtype = tree, dtype
+        self._buffers: dict[int, FaceBuffer] = {}
+        self._prepared: set[int] = set()
+
+    def prepare(self, columns: int) -> None:
+        """Make the buffer for this many right-hand sides now, and keep it for good."""
+        self._prepared.add(columns)
+        self.buffer(columns)
+
+    def buffer(self, columns: int) -> FaceBuffer:
+        """The buffer for this many right-hand sides."""
+        if columns not in self._buffers:
+            others = [count for count in self._buffers if count not in self._prepared]
+            if len(others) >= _BUFFERS_KEPT:
+                del self._buffers[others[0]]
+            self._buffers[columns] = FaceBuffer(self.tree, columns, self._dtype)
+        return self._buffers[columns]
+
+
+class HPS:
+    """Factorizes a system by the tree. See `Inverter`.
+
+    Args:
+        system: The equations.
+        stored: The real dtype of the operators, and of the arrays that they are applied to.
+        plans: Those of earlier systems on the same leaves, to share and to add to.
+    """
+
+    name = "hps"
+    is_exact = True
+
+    def __init__(self, system: LinearSystem, stored: np.dtype, plans: dict[Hashable, Plan]) -> None:
+        self._system, self._plans = system, plans
+        self._exact = self._working = Collocation(system, system.dtype(np.dtype(float)))
+        if stored.itemsize < 8:
+            self._working = Collocation(system, system.dtype(stored))
+        self._classes = classify(system.layout.count, *system.factors())
+        self._batches = Batches(self._classes)
+        self._is_flat = is_flat(system)
+        self.is_cheap = self._is_flat and system.layout.ndim == 1
+
+    @cached_property
+    def _plan(self) -> Plan:
+        system, layout = self._system, self._system.layout
+        closure, dtype = system.closure, self._working.dtype
+        wall_classes = classify(system.walls.count, closure.loss.swapaxes(0, 1))
+        features = self._classes, wall_classes, closure.fixed
+        key = *(a.tobytes() for a in features), bool(closure.loss.any()), system.components, dtype
+        if key not in self._plans:
+            if len(self._plans) >= 8:
+                del self._plans[next(iter(self._plans))]
+            fourfold = _FOURFOLD_ON_HOST if self._batches.count == 1 and layout.ndim < 3 else 0
+            if layout.backend.is_device and layout.ndim < 3:
+                fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
+            self._plans[key] = Plan(Tree(system.walls, closure, self._classes, fourfold), dtype)
+        return self._plans[key]
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        """The memory that one factorization takes."""
+        diagonalized = is_diagonalized(self._exact, self._batches.count)
+        tree = None if self._is_flat else self._plan.tree
+        sizes = self._exact.dtype.itemsize, self._working.dtype.itemsize
+        return footprint(self._system, self._batches.count, tree, diagonalized, *sizes)
+
+    def prepare(self, columns: int, dtype: np.dtype) -> None:
+        """Make the buffer for this many right-hand sides of `dtype`."""
+        if not self._is_flat:
+            self._plan.prepare(columns * (1 + (dtype.kind != self._working.dtype.kind)))
+
+    def factor(self, scale: float, shift: float) -> HPSSolver:
+        """Factorize `scale * L + shift * mass`."""
+        system, stored = self._system, self._working.dtype
+        leaves, *dtn = build_leaves(
+            LeafProblem(self._exact, self._working, self._batches, scale, shift)
+        )
+        if self._is_flat:
+            skeleton: Skeleton = FlatSkeleton(system, self._batches, dtn[0], stored)
+        else:
+            skeleton = TreeSkeleton(system, self._plan.tree, dtn, self._plan.buffer, stored)
+        system.layout.backend.release()
+        return HPSSolver(self._working, leaves, skeleton)
+
+
+def is_flat(system: LinearSystem) -> bool:
+    """Whether the tree of `system` has a single level."""
+    layout = system.layout
+    small = math.prod((layout.count, layout.faces_size, system.components)) <= _FLAT
+    return small and layout.ranks.size == 1 and not layout.backend.is_device

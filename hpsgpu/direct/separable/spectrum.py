@@ -1,0 +1,144 @@
+"""One axis: eliminate its faces, and diagonalize the matrix that is left on the interior points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.lines import DoesNotFitError, Line
+
+_WORST_CONDITION = 1e6
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """With `b` the right-hand sides of the faces' equations, and matrices acting on columns:
+
+        A u = vectors (values * (inverse u) + lifting b),
+        faces = to_faces (inverse u) + face_solver b.
+
+    Attributes:
+        error: That of a test solve, relative.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    inverse: np.ndarray
+    lifting: np.ndarray
+    to_faces: np.ndarray
+    face_solver: np.ndarray
+    error: float
+
+    def scaled(self, factor: complex) -> Spectrum:
+        """That of `factor * A`."""
+        values, lifting = factor * self.values, factor * self.lifting
+        return Spectrum(
+            values, self.vectors, self.inverse, lifting, self.to_faces, self.face_solver, self.error
+        )
+
+
+class Spectra:
+    """Diagonalizes each operator once, though it serve several axes, components or Jacobians."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[np.ndarray, Line, Spectrum]] = []
+
+    def of(self, operator: np.ndarray, line: Line) -> Spectrum:
+        """The spectrum of `operator (leaves, n, p)` under the face equations `line`."""
+        size = -operator[0, 0, 1]
+        unit = operator / size  # which makes an imaginary diffusion real
+        unit = unit if np.abs(unit.imag).max() > 1e-15 else unit.real
+        for known, its_line, spectrum in self._known:
+            same_faces = its_line.periodic == line.periodic and _agree(
+                its_line.weights, line.weights
+            )
+            if same_faces and _agree(known, unit):
+                return spectrum.scaled(size)
+        spectrum = _diagonalize(unit, line)
+        self._known = [*self._known[-5:], (unit, line, spectrum)]
+        return spectrum.scaled(size)
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape:
+        return False
+    return bool((np.abs(first - second) <= 1e-14 * np.abs(first).max(axis=-1, keepdims=True)).all())
+
+
+def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
+    leaves, n, _ = operator.shape
+    if np.iscomplexobj(line.weights) and np.abs(line.weights.imag).max() < 1e-14:
+        line = Line(line.weights.real, line.periodic)
+    leaf, face_solver = np.arange(leaves), line.solver()
+    inner = np.zeros((leaves, n, leaves, n), operator.dtype)
+    inner[leaf, :, leaf] = operator[:, :, 1:-1]
+    lift = np.zeros((leaves, n, leaves + 1), operator.dtype)
+    lift[leaf, :, leaf], lift[leaf, :, leaf + 1] = operator[:, :, 0], operator[:, :, -1]
+    lift, to_faces = lift.reshape(leaves * n, -1), -face_solver @ line.of_interior()
+    matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
+
+    values, vectors, inverse = _by_parity(matrix)
+    error = _test(matrix, values, vectors, inverse)
+    return Spectrum(
+        values,
+        vectors,
+        inverse,
+        inverse @ lift @ face_solver,
+        to_faces @ vectors,
+        face_solver,
+        error,
+    )
+
+
+def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues, eigenvectors and their inverse. With mirror symmetry, in a quarter of the time."""
+    size, half = len(matrix), len(matrix) // 2
+    rows = np.abs(matrix).max(axis=1, keepdims=True)
+    if size < 2 or (np.abs(matrix - matrix[::-1, ::-1]) > 1e-13 * rows).any():
+        return _eigen(matrix)
+    low, mirror = np.eye(size)[:, : size - half], np.eye(size)[::-1, : size - half]
+    bases = [low + mirror, (low - mirror)[:, :half]]
+    bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
+    parts = [_eigen(basis.T @ matrix @ basis) for basis in bases]
+    return (
+        np.concatenate([values for values, _, _ in parts]),
+        np.hstack([basis @ part[1] for basis, part in zip(bases, parts, strict=True)]),
+        np.vstack([part[2] @ basis.T for basis, part in zip(bases, parts, strict=True)]),
+    )
+
+
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eig(matrix)
+    if np.isrealobj(matrix) and np.abs(values.imag).max() < 1e-15 * np.abs(values).max():
+        # A double eigenvalue that rounding has split: the two parts of its vector span its space.
+        vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
+        values, vectors = values.real, vectors / np.linalg.norm(vectors, axis=0)
+    try:
+        inverse = np.linalg.inv(vectors)
+    except np.linalg.LinAlgError:
+        inverse = np.full_like(vectors, np.inf)
+    condition = np.linalg.norm(inverse, axis=1).max()
+    if not condition < _WORST_CONDITION:
+        raise DoesNotFitError(
+            f"its eigenvectors are ill-conditioned ({condition:.0e}), as strong convection makes them"
+        )
+    # QR's error is relative to the largest eigenvalue. A first-order correction, whose rounding
+    # is that of one product, gives the small ones their digits.
+    nearly = inverse @ (matrix @ vectors)
+    values = np.diag(nearly).copy()
+    gaps = values - values[:, None]
+    apart = np.abs(nearly) < 1e-5 * np.abs(gaps)
+    vectors = vectors + vectors @ np.divide(nearly, gaps, out=np.zeros_like(nearly), where=apart)
+    return values, vectors, np.linalg.inv(vectors)
+
+
+def _test(
+    matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray, inverse: np.ndarray
+) -> float:
+    """The error in recovering a known vector, for a step as long as the slowest mode lives."""
+    sizes = np.sort(np.abs(values))
+    shift = sizes[min(1, len(sizes) - 1)] + max(0, 2 * values.real.max())
+    known = 1 + 0.01 * np.cos(np.arange(len(matrix)) ** 2)
+    rhs = shift * known - matrix @ known
+    return float(np.abs(vectors @ (inverse @ rhs / (shift - values)) - known).max())

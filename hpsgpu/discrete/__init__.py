@@ -1,0 +1,1 @@
+"""The equations on leaves: coefficients, walls, residual and linearization. Nothing is inverted."""

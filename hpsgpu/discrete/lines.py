@@ -1,0 +1,123 @@
+"""The equations of the faces along whole grid lines, where all parallel lines have the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.traces import ALONG_LINES, line_weights
+from .system import LinearSystem
+
+
+class DoesNotFitError(ValueError):
+    """A problem is not of the kind that a solver takes. The message says why."""
+
+
+@dataclass(frozen=True)
+class Line:
+    """The `leaves + 1` faces on a line along one axis. On a periodic one, the last is the first.
+
+    Attributes:
+        weights: `(leaves, 2, p)`: each leaf's share in the equations of its two faces.
+    """
+
+    weights: np.ndarray
+    periodic: bool
+
+    def solver(self) -> np.ndarray:
+        """The matrix from the right-hand sides of the faces' equations to their values."""
+        leaves = len(self.weights)
+        count = leaves + 1 - self.periodic
+        face = (np.arange(leaves)[:, None] + np.arange(2)) % count
+        matrix = np.zeros((count, count), self.weights.dtype)
+        np.add.at(matrix, (face[:, :, None], face[:, None, :]), self.weights[:, :, [0, -1]])
+        size = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
+        if np.linalg.cond(matrix / size) > 1e10:
+            raise DoesNotFitError("the conditions do not determine the values on the walls")
+        wrapped = np.arange(leaves + 1) % count
+        return np.asarray((np.linalg.inv(matrix / size) / size.T)[np.ix_(wrapped, wrapped)])
+
+    def of_interior(self) -> np.ndarray:
+        """The matrix from the line's interior points to their part in the faces' equations."""
+        leaves, _, p = self.weights.shape
+        matrix = np.zeros((leaves + 1, leaves, p - 2), self.weights.dtype)
+        for end in (0, 1):
+            matrix[np.arange(leaves) + end, np.arange(leaves)] = self.weights[:, end, 1:-1]
+        return matrix.reshape(leaves + 1, -1)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """One `Line` per axis.
+
+    Attributes:
+        gain: `(leaves or 1, faces_size)`: what turns a slot's flux into its line's units.
+        wall_gain: `(wall faces, face_size)`: the same for boundary data.
+        exact: Whether they are the system's equations, and not merely their mean.
+    """
+
+    axes: list[Line]
+    gain: np.ndarray
+    wall_gain: np.ndarray
+    exact: bool
+
+
+def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lines:
+    """The face equations of one block of `system`, averaged over parallel lines."""
+    layout, walls, closure = system.layout, system.walls, system.closure
+    if layout.ranks.size > 1:
+        raise DoesNotFitError("its lines cross the ranks of comm")
+    if layout.domain.holes is not None:
+        raise DoesNotFitError("the grid has holes")
+    flux = {trace: f for (i, j, trace), f in system.flux.items() if (i, j) == (equation, component)}
+    if not set(flux) <= set(ALONG_LINES):
+        raise DoesNotFitError("the flux has a part along the faces, from a mixed derivative")
+
+    slots = layout.count * layout.sides, layout.face_size
+    dtype = np.result_type(closure.loss, *flux.values())
+    factors = {trace: np.zeros(slots, dtype) for trace in ("value", "normal", *flux)}
+    for trace, factor in flux.items():
+        factors[trace].reshape(layout.count, -1)[...] = factor
+        factors[trace][walls.slot[closure.fixed]] = 0
+    factors["value"][walls.slot] += closure.loss[equation] + closure.fixed[:, None]
+
+    size = _row_sizes(system, factors)
+    axes, exact = [], True
+    for axis in range(layout.ndim):
+        weights = 0
+        for trace, factor in factors.items():
+            by_line = _along(system, factor / size, axis)
+            mean = by_line.mean(axis=-1)
+            spread = np.abs(by_line - mean[..., None]).max()
+            if spread > 0.5 and trace != "normal":
+                raise DoesNotFitError("the kind of condition changes along a side")
+            exact &= bool(spread < 1e-13)
+            weights = weights + mean[..., None] * line_weights(layout.p, trace)
+        axes.append(Line(np.asarray(weights), layout.domain.periodic[axis]))
+    gain = 1 / size
+    wall_gain = closure.weight[equation] * gain[walls.slot]
+    gain[walls.slot[closure.fixed]] = 0
+    return Lines(axes, gain.reshape(layout.count, -1), wall_gain, exact)
+
+
+def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarray:
+    """Per slot, a size for the equation of its face, on which the face's two slots agree."""
+    normal, walls = factors["normal"], system.walls
+    _, face = np.unique(system.layout.face_numbers, return_inverse=True)
+    size = np.zeros((face.max() + 1, normal.shape[1]), normal.dtype)
+    np.add.at(size, face.ravel(), normal)
+    size = size[face.ravel()]
+    others = sum(factor[walls.slot] for trace, factor in factors.items() if trace != "normal")
+    own = normal[walls.slot]
+    size[walls.slot] = np.where(own == 0, others, own * (1 + np.abs(others / own)))
+    if not size.all():
+        raise DoesNotFitError("the diffusion vanishes on a face")
+    return size
+
+
+def _along(system: LinearSystem, by_slot: np.ndarray, axis: int) -> np.ndarray:
+    """The slots across `axis`, as `(leaves along it, 2, lines)`."""
+    layout = system.layout
+    pairs = by_slot.reshape(*layout.shape, layout.ndim, 2, -1)[..., axis, :, :]
+    return np.moveaxis(pairs, (axis, -2), (0, 1)).reshape(layout.shape[axis], 2, -1)

@@ -1,0 +1,82 @@
+"""What the equations ask of whoever inverts them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..backend import Array
+from .system import LinearSystem
+
+
+class LinearSolver(Protocol):
+    """The inverse of `scale * L + shift * mass` under a system's boundary conditions."""
+
+    @property
+    def stored(self) -> list[Array]:
+        """The operators that this rank keeps."""
+
+    def solve(
+        self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
+    ) -> Array:
+        """Write the solution's interior to `out`, and return its faces until the next solve.
+
+        Args:
+            rhs: `(..., leaves, interior_size)`, contiguous.
+            data: Boundary values that broadcast to `(..., wall faces, face_size)`; `None` for 0.
+            out: Like `rhs`, and apart from it.
+            offset: Added to each leaf's flux, `(..., leaves, faces_size)`.
+            faces: Whether they are wanted. If not, the result may be anything.
+        """
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes on this rank."""
+
+    stored: float  # the operators that are kept
+    peak: float  # the most held at once during the build, those included
+
+
+class Inverter(Protocol):
+    """All that the factorizations of one system have in common.
+
+    Attributes:
+        name: `"hps"` or `"separable"`.
+        is_exact: Whether its solvers invert the system itself, and not one that is near it.
+        is_cheap: Whether a factorization costs no more than a few solves.
+    """
+
+    name: str
+    is_exact: bool
+    is_cheap: bool
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that one factorization takes."""
+
+    def prepare(self, columns: int, dtype: np.dtype) -> None:
+        """Upload now what solving for this many right-hand sides of `dtype` would later."""
+
+    def factor(self, scale: float, shift: float) -> LinearSolver:
+        """Factorize `scale * L + shift * mass`."""
+
+
+# From a system, and the number of right-hand sides at a time, to what inverts it.
+Choose = Callable[[LinearSystem, int], Inverter]
+
+
+@dataclass
+class Tally:
+    """The work done so far."""
+
+    factorizations: int = 0
+    iterations: int = 0
+
+
+def stored_bytes(solver: LinearSolver) -> int:
+    """The size of the operators that `solver` keeps."""
+    return sum(int(operators.nbytes) for operators in solver.stored)

@@ -1,0 +1,65 @@
+"""The check that a factorization can be trusted: it must recover a known solution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import SingularOperatorError, warn
+from .collocation import Collocation
+from .solvers import LinearSolver
+from .system import LinearSystem
+
+# By bytes in a real number: the error that is refused where boxes can resonate, and otherwise
+# warned of; and the error that is always refused.
+_LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
+
+
+def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shift: float) -> float:
+    """The relative error of one solve. It reveals a singular problem, leaf or box alike."""
+    layout, backend, system = equations.layout, equations.backend, equations.system
+    lead = () if system.components == 1 else (system.components, 1)
+    # Rough, so that it holds every mode; not near 0 on average; a function of the face alone.
+    rough = np.cos(np.arange(layout.interior_size) ** 2)
+    inside = 1 + rough * np.cos(layout.face_numbers[:, :1])
+    values = 1 + np.cos(layout.face_numbers)[..., None] * rough[: layout.face_size]
+    values.reshape(-1, layout.face_size)[system.walls.slot] = 0
+    interior, faces = (
+        backend.asarray(np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)), equations.dtype)
+        for each in (inside, values)
+    )
+
+    rhs = equations.apply(interior, faces, scale, shift)
+    found = backend.empty(rhs.shape, rhs.dtype)
+    solver.solve(rhs, None, found, -equations.flux(interior, faces), faces=False)
+    found -= interior
+    return float(layout.ranks.maximum(float(backend.largest(found))))
+
+
+def require_sound(
+    system: LinearSystem, error: float, scale: float, shift: float, real: np.dtype
+) -> None:
+    """Raise `SingularOperatorError` unless the `error` of a test solve is small."""
+    doubtful, hopeless = _LIMITS[real.itemsize]
+    if error <= doubtful:
+        return
+    finding = "a test solve fails"
+    if np.isfinite(error):
+        finding = f"a test solve has the relative error {error:.0e}"
+    if system.layout.ranks.maximum(system.can_resonate(scale, shift)):
+        remedy = "Unless the whole domain is at an eigenvalue, change the leaves' number or breaks."
+        if shift:
+            remedy = "Use a smaller dt."
+        raise SingularOperatorError(
+            f"The operator is singular, or nearly, on the domain or on one of its leaves or boxes "
+            f"({finding}): the reaction coefficient is at a resonance. {remedy}"
+        )
+    advice = (
+        "Check that a Dirichlet or Robin condition or a reaction term fixes the level of u, and "
+        "avoid extreme contrasts in diffusion or leaf size"
+        + (", or use float64." if doubtful > 1e-8 else ".")
+    )
+    if not error <= hopeless:
+        raise SingularOperatorError(
+            f"The operator is singular to working precision ({finding}). {advice}"
+        )
+    warn(f"The operator is ill-conditioned: {finding}. {advice}")

@@ -1,0 +1,251 @@
+"""Finding what the grid cannot see in sources, wall values and arrays.
+
+Diffusion smooths the solution, so its own tail does not show that a source was missed. A function
+is therefore compared with its interpolant at *probes* between the points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, on_device, to_host
+from ..errors import ResolutionWarning, warn
+from ..geometry import chebyshev
+from ..geometry.layout import Layout, Sites
+from ..geometry.walls import Walls
+from ..model.entries import Entry, is_number
+from ..model.field import Field, require_finite
+from ..model.sampling import Sampler, call, sample
+
+_MISFIT = 1e-2  # of the largest value; a jump inside a leaf misfits by half of its height
+_PROBES = 6000  # in all, if that is more than there are points
+_MOST_PROBES = 400_000
+
+
+class Survey:
+    """Probes for values on `cells`: leaves, or the faces of a wall.
+
+    Args:
+        layout: The leaves.
+        sites: The points `(1, *cells, n^rank)`.
+        positions: The leaf of each cell along each axis; arrays that broadcast to `cells`.
+        sides: For faces, the side of its leaf that each is.
+        real: The real dtype of the run.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        sites: Sites,
+        positions: Sequence[np.ndarray],
+        sides: np.ndarray | None,
+        real: np.dtype,
+    ) -> None:
+        self._layout, self._sites, self._positions, self._sides = layout, sites, positions, sides
+        self._real, self._rank = real, layout.ndim - (sides is not None)
+        self._cells = sites.shape[1:-1]
+        self._later: dict[Field, tuple[Sampler, tuple[Array, Array]]] = {}
+
+    @classmethod
+    def of_leaves(cls, layout: Layout, real: np.dtype) -> Survey:
+        """For values at `layout.open_interior()`."""
+        return cls(layout, layout.open_interior(), layout.open_positions, None, real)
+
+    @classmethod
+    def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Survey | None:
+        """For values on these wall faces, unless those are single points."""
+        layout = walls.layout
+        positions = layout.positions[:, walls.leaf[faces]]
+        return (
+            cls(layout, walls.sites(faces), list(positions), walls.side[faces], real)
+            if layout.ndim > 1
+            else None
+        )
+
+    def _unit(self, least: int) -> np.ndarray:
+        """The probes along one axis of a cell: evenly spaced, and never on a round number."""
+        cells = math.prod(self._cells)
+        count = max(self._layout.p, round((least / cells) ** (1 / self._rank)))
+        count = max(3, min(count, int((_MOST_PROBES / cells) ** (1 / self._rank))))
+        return np.asarray(2 * (np.arange(count) + 0.4627) / count - 1)
+
+    def _probes(self, unit: np.ndarray) -> Sites:
+        domain = self._layout.domain
+        within = unit[np.indices((len(unit),) * self._rank).reshape(self._rank, -1)]
+        coordinates = []
+        for axis, position in enumerate(self._positions):
+            if self._sides is None:
+                place = within[axis]
+            else:
+                normal, end = np.divmod(self._sides, 2)
+                along = within[np.clip(axis - (axis > normal), 0, self._rank - 1)]
+                place = np.where((normal == axis)[:, None], 2.0 * end[:, None] - 1, along)
+            low, high = (domain.breaks[axis][position + end][None, ..., None] for end in (0, 1))
+            coordinates.append(np.where(place == 1, high, low + (high - low) * (place + 1) / 2))
+        return Sites(domain, (), tuple(coordinates))
+
+    def sample(self, field: Field, components: int | None, shared: bool) -> list[Entry]:
+        """`sampling.sample` for a steady field, with a warning if the points miss part of it."""
+        if field.parts:
+            return [self.sample(part, None, False)[0] for part in field.parts]
+        if field.function is None or not field.names:
+            entries = sample(field, self._sites, components, shared)
+            if not field.is_point_mass:
+                for entry in {id(e): e for e in entries if not is_number(e)}.values():
+                    self.check_array(field.role, to_host(entry))
+            return entries
+        unit, size = self._unit(_PROBES), self._sites.shape[-1]
+        pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
+        joint = Sites(self._layout.domain, (), tuple(np.concatenate(pair, -1) for pair in pairs))
+        entries = []
+        for both in call(field.function, joint, components, shared):
+            is_flat = is_number(both) or both.shape[-1:] in ((), (1,))
+            entries.append(both if is_flat else np.ascontiguousarray(to_host(both)[..., :size]))
+            require_finite(entries[-1], f"The result of {field.function.label}")
+            if not is_flat:
+                fitted = self._fitted(entries[-1], unit)
+                self._judge(field.role, _misfit(fitted, to_host(both)[..., size:]))
+        return entries
+
+    def check_array(self, role: str, values: np.ndarray) -> None:
+        """Warn of values on the points whose last Chebyshev coefficients are large."""
+        n = self._layout.p - 2
+        boxes = np.broadcast_to(values, self._sites.shape).reshape(-1, *(n,) * self._rank)
+        last = chebyshev.last_coefficients(chebyshev.points(n + 2)[1:-1])
+        tails = [chebyshev.along(last, boxes, 1 + axis) for axis in range(self._rank)]
+        worst = np.max([np.abs(tail).reshape(len(boxes), -1).max(axis=1) for tail in tails], axis=0)
+        self._judge(role, worst / (np.abs(boxes).max() + 1e-300))
+
+    def _fitted(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        n = self._layout.p - 2
+        matrix = chebyshev.interpolation(chebyshev.points(n + 2)[1:-1], unit)
+        boxes = values.reshape(*values.shape[:-1], *(n,) * self._rank)
+        for axis in range(-self._rank, 0):
+            boxes = chebyshev.along(matrix, boxes, axis)
+        return boxes.reshape(*values.shape[:-1], -1)
+
+    def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
+        """Upload what `misfit` needs for a field that varies in time."""
+        backend, unit = self._layout.backend, self._unit(_PROBES // 4)
+        matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
+        matrices = backend.asarray(matrix, self._real), backend.asarray(matrix.T, self._real)
+        probing = Sampler(
+            sampler.field,
+            self._probes(unit),
+            backend,
+            self._real,
+            components,
+            shared,
+            evaluate=lambda *_: [0.0],  # steady parts have been checked
+        )
+        self._later[sampler.field] = probing, matrices
+
+    def misfit(self, sampler: Sampler, t: float) -> Array:
+        """Per cell, on the backend: the misfit at time `t`, and then the largest value."""
+        backend, n = self._layout.backend, self._layout.p - 2
+        probing, matrices = self._later[sampler.field]
+        worst = backend.zeros((2, *self._cells), self._real)
+        for values, probed in zip(sampler(t), probing(t), strict=True):
+            if is_number(probed) or probed.shape[-1:] in ((), (1,)):
+                continue
+            boxes = backend.asarray(values.real, self._real).reshape(-1, *(n,) * self._rank)
+            for axis in range(1, 1 + self._rank):
+                shape = (*boxes.shape[:axis], len(matrices[0]), *boxes.shape[axis + 1 :])
+                boxes = backend.along(matrices, boxes, axis, backend.empty(shape, self._real))
+            gap = backend.largest(boxes.reshape(*values.shape[:-1], -1) - probed.real, -1)
+            backend.xp.maximum(worst[0], gap[0], out=worst[0])
+            backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
+        return worst
+
+    def judge(self, role: str, worst: np.ndarray, when: str) -> bool:
+        """Warn, and say so, if the result of `misfit` is too large."""
+        return self._judge(role + when, worst[0] / (worst[1].max() + 1e-300))
+
+    def _judge(self, role: str, misfit: np.ndarray) -> bool:
+        if not misfit.max(initial=0) > _MISFIT:
+            return False
+        if misfit.size != math.prod(self._cells):
+            misfit = np.broadcast_to(misfit, (1, *self._cells))
+        cell = np.unravel_index(misfit.argmax(), self._cells)
+        position = [int(np.broadcast_to(p, self._cells)[cell]) for p in self._positions]
+        warn(
+            f"The grid cannot see all of {role}: it jumps, or is narrower than the points' "
+            f"spacing, in the leaf at {self._layout.domain.describe_leaf(position)}, where the "
+            f"points miss {min(misfit.max(), 1):.0%} of its largest value. Put a leaf edge on "
+            "each jump with Grid.from_breaks, refine there, or smooth it; for a point, use "
+            "grid.delta.",
+            ResolutionWarning,
+        )
+        return True
+
+
+def _misfit(fitted: np.ndarray, probed: np.ndarray) -> np.ndarray:
+    probed = np.where(np.isfinite(probed), probed, fitted)
+    return np.asarray(np.abs(fitted - probed).max(axis=-1) / (np.abs(probed).max() + 1e-300))
+
+
+def warn_of_dropped_values(field: Field, layout: Layout, held: Sequence[bool]) -> None:
+    """Warn if an array has values on leaf edges that the points beside them know nothing of.
+
+    Args:
+        field: What may hold arrays on the grid.
+        layout: The leaves.
+        held: Per side, whether a condition overrules the values there.
+    """
+    domain = layout.domain
+    for part in field.parts:
+        warn_of_dropped_values(part, layout, held)
+    array = field.array
+    if array is None or array.shape[-domain.ndim :] != domain.shape or field.is_point_mass:
+        return
+    if on_device(array) or not array.size or layout.ranks.rank:
+        return
+    size, ends = np.abs(array).max(), chebyshev.extrapolation(domain.p)
+    last = chebyshev.to_coefficients(chebyshev.points(domain.p)[1:-1])[-2:]
+    for axis in range(domain.ndim):
+        lines = np.moveaxis(array, axis - domain.ndim, -1)
+        inner = lines[..., :-1].reshape(*lines.shape[:-1], -1, domain.p - 1)[..., 1:]
+        found = inner @ np.vstack([ends, last]).T
+        doubt = 10 * domain.p * np.abs(found[..., 2:]).max(axis=-1)
+        below, doubt_below = (_beside(v, domain.periodic[axis], 0) for v in (found[..., 1], doubt))
+        above, doubt_above = (_beside(v, domain.periodic[axis], 1) for v in (found[..., 0], doubt))
+        if not domain.periodic[axis]:
+            below[..., 0], above[..., -1] = above[..., 0], below[..., -1]
+        edge = lines[..., :: domain.p - 1]
+        # At a jump, anything between the two sides is a fair value.
+        detour = (np.abs(edge - below) + np.abs(edge - above) - np.abs(above - below)) / 2
+        lost = detour > _MISFIT * size + doubt_below + doubt_above
+        lost = np.moveaxis(lost, -1, axis - domain.ndim)
+        for side in np.flatnonzero(held):
+            np.moveaxis(lost, side // 2 - domain.ndim, 0)[-(side % 2)] = False
+        if domain.holes is not None:
+            lost &= _off_holes(domain.inside).take(
+                np.arange(0, domain.shape[axis], domain.p - 1), axis
+            )
+        if lost.any():
+            index = np.argwhere(lost)[0][-domain.ndim :]
+            index[axis] *= domain.p - 1
+            point = [float(x[i]) for x, i in zip(domain.axes, index, strict=True)]
+            warn(
+                f"{field.role} has a value on a leaf edge, at {domain.describe_point(point)}, that "
+                "does not continue those beside it. Values on edges are dropped, as they follow "
+                "from the rest. For a point mass use grid.delta; for a wall, a boundary condition.",
+                ResolutionWarning,
+            )
+            return
+
+
+def _beside(by_leaf: np.ndarray, periodic: bool, end: int) -> np.ndarray:
+    """Per edge, the value of the leaf below it (`end` 0) or above it."""
+    width = [(0, 0)] * (by_leaf.ndim - 1) + [(1 - end, end)]
+    return np.pad(by_leaf, width, "wrap" if periodic else "constant")
+
+
+def _off_holes(inside: np.ndarray) -> np.ndarray:
+    """The points that are not on a hole's wall either."""
+    from scipy.ndimage import binary_erosion
+
+    return np.asarray(binary_erosion(inside, np.ones((3,) * inside.ndim), border_value=1))

@@ -1,0 +1,122 @@
+"""The terms that users give as functions at the interior points: source, implicit and nonlinear."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..geometry.layout import Layout
+from ..model.entries import Entry, is_number, store
+from ..model.field import Field
+from ..model.sampling import Sampler
+from .levels import Integral
+from .survey import Survey
+
+
+class Term:
+    """One of them, for values `(components, members, leaves, points)`.
+
+    Args:
+        field: What the user gave.
+        layout: The leaves.
+        real: The real dtype of the run.
+        components: Their number; `None` for a scalar.
+        survey: For a source, what checks that the points see all of it.
+
+    Attributes:
+        directions: By name, those along which it takes a derivative.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        layout: Layout,
+        real: np.dtype,
+        components: int | None,
+        survey: Survey | None = None,
+    ) -> None:
+        self.field, self._layout, self._backend = field, layout, layout.backend
+        self._components = components
+        evaluate = survey.sample if survey else None
+        self.sampler = Sampler(
+            field,
+            layout.open_interior(),
+            self._backend,
+            real,
+            components,
+            False,
+            not survey,
+            evaluate,
+        )
+        every = enumerate(layout.domain.coordinates.directions)
+        self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
+        self._integral = Integral(layout, real) if "integral" in field.names else None
+        self._factors = {
+            key: self._backend.asarray(factor, real)
+            for key, factor in _gradient_factors(layout).items()
+            if key[0] in self.directions.values()
+        }
+        self._slopes: dict[tuple[int, np.dtype], Array] = {}
+
+    @property
+    def steady(self) -> bool:
+        """Whether its values never change."""
+        return self.sampler.steady
+
+    def state(self, interior: Array, faces: Array) -> dict[str, Any]:
+        """What its functions may take besides time and position. `u` is a view of `interior`."""
+        state = {"u": interior}
+        if self.directions:
+            state |= self._gradient(interior, faces)
+        boxed = *interior.shape[:2], *self._layout.box, -1
+        which = slice(None) if self._components else 0
+        state = {name: values.reshape(boxed)[which] for name, values in state.items()}
+        return state | {"integral": self._integrate} if self._integral else state
+
+    def _gradient(self, interior: Array, faces: Array) -> dict[str, Array]:
+        backend, leaf, along = self._backend, self._layout.leaf(interior.dtype), {}
+        for axis in {axis for _, axis in self._factors}:
+            # Kept between calls: fresh memory of this size costs more than the product.
+            kept = self._slopes.get((axis, leaf.dtype))
+            along[axis] = self._slopes[axis, leaf.dtype] = leaf.derivative(
+                interior, faces, (axis,), kept
+            )
+        gradient = {}
+        for name, direction in self.directions.items():
+            parts = [(axis, f) for (c, axis), f in self._factors.items() if c == direction]
+            if self._layout.domain.positions is None:
+                ((axis, factor),) = parts
+                backend.multiply(along[axis], factor, along[axis])
+                gradient[name] = along[axis]
+            else:
+                gradient[name] = sum((f * along[axis] for axis, f in parts), 0 * interior)
+        return gradient
+
+    def _integrate(self, values: Any) -> Any:
+        assert self._integral
+        layout = self._layout
+        if is_number(values) or not values.ndim:
+            return values * self._integral.volume
+        points = *layout.box, layout.interior_size
+        lead = values.shape[: -len(points)]
+        dense = self._backend.xp.broadcast_to(values, (*lead, *points))
+        total = self._integral(dense.reshape(*lead, layout.count, -1))
+        return total.reshape(*lead, *(1,) * len(points))
+
+    def write(self, entries: list[Entry], out: Array, factor: float = 1.0) -> None:
+        """Write `factor` times its `entries` to `out`."""
+        boxed = out.reshape(*out.shape[:2], *self._layout.box, -1)
+        for component, entry in enumerate(entries):
+            store(self._backend, entry, boxed[component], self.field.role, factor)
+
+
+def _gradient_factors(layout: Layout) -> dict[tuple[int, int], np.ndarray]:
+    """By `(direction, axis)`, the factor of a reference-leaf derivative in the gradient."""
+    if layout.metric is None:
+        return {(axis, axis): stretch for axis, stretch in enumerate(layout.stretch)}
+    return {
+        (c, axis): factor[:, : layout.interior_size] * layout.stretch[axis]
+        for (c, axis), factor in layout.metric.gradient.items()
+    }

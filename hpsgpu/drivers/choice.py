@@ -1,0 +1,205 @@
+"""From the arguments `solver` and `factor_dtype` to what inverts each system."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import one_of
+from ..direct.hps.solver import HPS, Plan
+from ..direct.separable.model import Model, model_of
+from ..direct.separable.solver import Separable
+from ..direct.separable.spectrum import Spectra
+from ..discrete.collocation import Collocation
+from ..discrete.lines import DoesNotFitError
+from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
+from ..discrete.soundness import require_sound, trial_error
+from ..discrete.system import LinearSystem
+from ..errors import warn
+from ..iterative.refinement import Refined, Refinement
+from ..model.precision import Precision
+from .costs import Workload, iterated_cost, separable_cost, tree_cost
+from .memory import free_bytes, require_room
+
+SOLVERS = ("auto", "hps", "separable")
+_TOLERANCE = 2e-12
+_WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
+_LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
+
+
+class Choice:
+    """Chooses for all the systems of one call.
+
+    Args:
+        solver: One of `SOLVERS`.
+        precision: That of the state, and of the factors.
+        workload: What is expected of each system.
+
+    Attributes:
+        tally: The work done so far.
+    """
+
+    def __init__(self, solver: str, precision: Precision, workload: Workload) -> None:
+        self._asked = one_of(solver, "solver", SOLVERS)
+        self._precision, self.workload = precision, workload
+        self._spectra, self.tally = Spectra(), Tally()
+        self._plans: dict[Hashable, Plan] = {}
+        self._used: set[str] = set()
+        self._insists = False
+
+    @property
+    def name(self) -> str:
+        """The solver that ran: the tree, if it took any part."""
+        return "separable" if (self._used or {self._asked}) == {"separable"} else "hps"
+
+    def exact(self, system: LinearSystem, columns: int, remembers: bool = True) -> Inverter:
+        """What solves `system` to rounding error, and says so if it cannot."""
+        real, stored = self._precision.real, self._precision.stored
+        inverter = self._separable(system, columns) or self._tree(system, stored)
+        if inverter.is_exact and stored == real:
+            return Verified(inverter, system, real)
+        how = Refinement(_TOLERANCE, stored, remembers, self._fallback(system, inverter))
+        return Refined(system, real, inverter, how, self.tally)
+
+    def levelled(self, system: LinearSystem, leaky: LinearSystem, mean: complex) -> Inverter:
+        """The same where a constant can be added to the solution, by way of a regular neighbour."""
+        real = self._precision.real
+        near = self._separable(leaky, 1) or self._tree(leaky, real)
+        return Refined(system, real, near, Refinement(_TOLERANCE, real, mean=mean), self.tally)
+
+    def approximate(self, system: LinearSystem, columns: int) -> Inverter:
+        """What preconditions `system` within an iteration."""
+        inverter = (
+            None if self._insists else self._separable(system, columns, within_iteration=True)
+        )
+        if inverter is None:
+            inverter = self._tree(system, self._precision.stored)
+            layout = system.layout
+            require_room(
+                layout.backend,
+                layout.ranks,
+                inverter.footprint.peak,
+                f"A Jacobian on {layout.domain}",
+            )
+        return inverter
+
+    def insist(self) -> bool:
+        """Precondition with the tree from now on, if the user leaves that open."""
+        changes = self._asked == "auto" and not self._insists
+        self._insists = self._asked == "auto"
+        return changes
+
+    def _tree(self, system: LinearSystem, stored: np.dtype) -> Inverter:
+        self._used.add("hps")
+        return HPS(system, stored, self._plans)
+
+    def _fallback(self, system: LinearSystem, failing: Inverter) -> _Fallback | None:
+        if self._asked == "separable" and not failing.is_exact:
+            return None
+        return _Fallback(self, system, failing.is_exact)
+
+    def in_full_precision(self, system: LinearSystem) -> Inverter:
+        """The tree, for a system on which an iteration has failed."""
+        inverter, layout = self._tree(system, self._precision.real), system.layout
+        what = f"The tree on {layout.domain}, since an iteration has failed,"
+        require_room(layout.backend, layout.ranks, inverter.footprint.peak, what)
+        return Verified(inverter, system, self._precision.real)
+
+    def _separable(
+        self, system: LinearSystem, columns: int, within_iteration: bool = False
+    ) -> Inverter | None:
+        if self._asked == "hps":
+            return None
+        forced, layout = self._asked == "separable", system.layout
+        try:
+            if max(layout.shape) * layout.p > _LONGEST_AXIS:
+                raise DoesNotFitError(f"an axis has more than {_LONGEST_AXIS:,} points")
+            if not (forced or self._may_win(system, columns, is_complex=False)):
+                return None
+            model = model_of(system)
+            direct = model.is_exact or (within_iteration and model.has_exact_derivatives)
+            if not (
+                forced or direct or self._iteration_wins(system, columns, model, within_iteration)
+            ):
+                return None
+            separable = Separable(system, model, self._spectra, self._precision.stored)
+        except DoesNotFitError as error:
+            if forced:
+                raise ValueError(
+                    f"solver='separable' does not fit this problem: {error}. Use solver='auto' or "
+                    "'hps'."
+                ) from None
+            return None
+        if not forced and model.is_exact and not separable.is_exact and not within_iteration:
+            return None
+        if not (
+            forced or separable.has_real_vectors or self._may_win(system, columns, is_complex=True)
+        ):
+            return None
+        self._used.add("separable")
+        return separable
+
+    def _may_win(self, system: LinearSystem, columns: int, is_complex: bool) -> bool:
+        ours, tree = separable_cost(system, columns, is_complex), tree_cost(system, columns)
+        return ours.total(self.workload) < tree.total(self.workload)
+
+    def _iteration_wins(
+        self, system: LinearSystem, columns: int, model: Model, within_iteration: bool
+    ) -> bool:
+        layout = system.layout
+        sizes = np.abs(np.ones(1) if model.weight is None else model.weight)
+        contrast = float(sizes.max() / sizes.min())
+        if layout.ndim < 3 or contrast > _WORST_CONTRAST:
+            return False
+        # On a device, iterating makes every solve wait for the host, which the tree never does.
+        if within_iteration or not layout.backend.is_device:
+            ours, tree = iterated_cost(system, columns, contrast), tree_cost(system, columns)
+            if ours.total(self.workload) / (1 + 3 * within_iteration) < tree.total(self.workload):
+                return True
+        return HPS(system, self._precision.stored, self._plans).footprint.peak > 0.8 * free_bytes(
+            layout
+        )
+
+
+@dataclass(frozen=True)
+class _Fallback:
+    choice: Choice
+    system: LinearSystem
+    for_precision: bool
+
+    def __call__(self) -> Inverter:
+        if self.for_precision:
+            warn(
+                "factor_dtype='float32' is too coarse for this problem, so the operators are "
+                "stored in double precision after all. Leave it out."
+            )
+        return self.choice.in_full_precision(self.system)
+
+
+class Verified:
+    """An inverter whose factorizations must pass a test solve."""
+
+    is_exact = True
+
+    def __init__(self, inverter: Inverter, system: LinearSystem, real: np.dtype) -> None:
+        self._inverter, self._system, self._real = inverter, system, real
+        self.name, self.is_cheap = inverter.name, inverter.is_cheap
+        self.prepare = inverter.prepare
+        # The separable solver has tested its eigenvectors, which serve every scale and shift.
+        self._has_passed = inverter.name == "separable"
+
+    @property
+    def footprint(self) -> Footprint:
+        """See `Inverter`."""
+        return self._inverter.footprint
+
+    def factor(self, scale: float, shift: float) -> LinearSolver:
+        """See `Inverter`. Where a test would cost more than the factorization, one serves for all."""
+        solver, system = self._inverter.factor(scale, shift), self._system
+        if not (self.is_cheap and self._has_passed and shift) or system.can_resonate(scale, shift):
+            error = trial_error(Collocation(system, system.dtype(self._real)), solver, scale, shift)
+            require_sound(system, error, scale, shift, self._real)
+            self._has_passed = True
+        return solver

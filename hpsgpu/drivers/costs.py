@@ -1,0 +1,103 @@
+"""A model of what each solver would take, from its launches, flops and bytes.
+
+It only has to rank them. On the CPU its constants are fitted to `bench.solver_choice`; on a device
+they are assumed, and no timing stands behind them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..direct.hps.solver import is_flat
+from ..discrete.system import LinearSystem
+from ..geometry.partition import bisect, replaced
+
+_THIN = 0.35  # the share of a large product's speed that a thin one reaches
+_EIGENVALUES = 4e9  # flop/s on the host, at 25 n^3 flops
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What a solver is expected to be asked for."""
+
+    solves: float
+    factorizations: float = 1
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Seconds."""
+
+    setup: float
+    factorization: float
+    solve: float
+
+    def total(self, work: Workload) -> float:
+        """For all of `work`."""
+        return self.setup + work.factorizations * self.factorization + work.solves * self.solve
+
+
+def separable_cost(system: LinearSystem, columns: int, is_complex: bool) -> Cost:
+    """`2 d` large products, and three passes over the points."""
+    layout, rates = system.layout, system.layout.backend.rates
+    lengths = [count * (layout.p - 2) for count in layout.shape]
+    numbers = math.prod(lengths) * columns * system.components
+    flops = 4 * sum(lengths) * numbers * (4 if is_complex else 1)
+    moved = 8 * (1 + is_complex) * (6 * numbers + 2 * sum(n * n for n in lengths))
+    eigenvalues = sum(25 * n**3 / 4 for n in set(lengths)) / _EIGENVALUES
+    return Cost(
+        2e-3 + eigenvalues,
+        rates.seconds(8, 0, 40 * numbers),
+        rates.seconds(6 + 3 * layout.ndim, flops, moved),
+    )
+
+
+def tree_cost(system: LinearSystem, columns: int) -> Cost:
+    """Two thin products and two gathers a level; stored operators are read once a solve."""
+    layout, rates, c = system.layout, system.layout.backend.rates, system.components
+    m, e, leaves = c * layout.interior_size, c * layout.faces_size, layout.count
+    shared = all(len(factor) == 1 for factor in system.factors())
+    constant = all(factor.shape[1] == 1 for factor in system.terms.values()) and not system.flows
+    if (
+        constant
+        and c == 1
+        and layout.ndim > 1
+        and all(len(axes) != 1 for _, _, axes in system.terms)
+    ):
+        per_leaf, stored, build = 2 * layout.ndim * layout.p * m + 2 * m * e, 0, 2 * m * e * e
+    else:
+        per_leaf, stored, build = m * m + 2 * m * e, m * (m + e), 2 * m * m * (m + e)
+    distinct = 1 if shared else leaves
+    products, stored, build = leaves * per_leaf, distinct * stored, distinct * build
+    gathered, levels = leaves * (3 * m + 4 * e), 0
+    shape, boxes = layout.shape, 1
+    while max(shape) > 1 and not is_flat(system):
+        axis, cut, *_ = bisect(shape, range(1))
+        areas = [math.prod(shape) // n * c * layout.face_size for n in shape]
+        i = areas[axis]
+        outer = sum(
+            area * (1 if 2 * n >= whole else 2) * (n < whole)
+            for area, n, whole in zip(areas, shape, layout.shape, strict=True)
+        )
+        kinds = min(boxes, 4) if shared else boxes
+        products += boxes * i * (i + 2 * outer)
+        stored += kinds * i * (i + 2 * outer)
+        build += kinds * 2 * i * (i + outer) ** 2
+        gathered += boxes * (8 * i + 3 * outer)
+        shape, boxes, levels = replaced(shape, axis, shape[axis] - cut), 2 * boxes, levels + 1
+    solve = rates.seconds(
+        10 + 9 * levels, 2 * products * columns / _THIN, 8 * (stored + gathered * columns)
+    )
+    factorization = rates.seconds(150 + 400 * levels, build / _THIN, 24 * stored) + 4 * solve
+    return Cost(1e-3 + 1.5e-3 * levels + 2e-5 * leaves, factorization, solve)
+
+
+def iterated_cost(system: LinearSystem, columns: int, contrast: float) -> Cost:
+    """The separable solver as a preconditioner, with a residual and the mixing of each iteration."""
+    layout, once = system.layout, separable_cost(system, columns, False)
+    numbers = (
+        layout.count * (layout.interior_size + layout.faces_size) * columns * system.components
+    )
+    iteration = 1.5 * once.solve + layout.backend.rates.seconds(90, 0, 8 * 110 * numbers)
+    return Cost(once.setup, once.factorization, (6 + 6 * math.sqrt(contrast)) * iteration)

@@ -1,0 +1,324 @@
+"""Elliptic problems: `factorize`, and the `Factorization` that it returns."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from .._checks import instance
+from ..backend import Array, Portable, Ranks, on_device, select_backend, select_ranks, to_host
+from ..discrete.closure import scalar_system
+from ..discrete.coefficients import require_elliptic, sample_form
+from ..discrete.conditions import DirichletRim, Patch, WallValues, patches
+from ..discrete.levels import LEAK, is_floating, leaking, require_anchored_pieces
+from ..discrete.solvers import Inverter, stored_bytes
+from ..discrete.survey import Survey, warn_of_dropped_values
+from ..discrete.system import LinearSystem
+from ..errors import SingularOperatorError
+from ..geometry.block import Block
+from ..geometry.grid import Grid, domain_of
+from ..geometry.layout import Layout
+from ..geometry.walls import Walls
+from ..iterative.refinement import RefinedSolver
+from ..model.boundary import BoundaryReader, Sides
+from ..model.entries import is_complex, is_number
+from ..model.field import Field, numeric
+from ..model.function import SPACE
+from ..model.operator import Operator, form_of
+from ..model.precision import Precision
+from ..model.sampling import sample_scalar
+from .choice import Choice
+from .costs import Workload
+from .memory import require_room, require_room_to_plan, state_bytes
+from .resolution import ResolutionWatch, Screen
+
+_EXPECTED = Workload(solves=200)
+_CHECK_EVERY = 64  # solves between the checks of an array, which cost as much as one
+_FIELDS_PER_SOLVE = 10  # arrays the size of the grid that a solve holds, indices included
+
+
+def factorize(
+    grid: Grid,
+    operator: Operator,
+    boundary: Any = None,
+    *,
+    backend: str = "cpu",
+    dtype: Any = None,
+    comm: Any = None,
+    mean: complex | None = None,
+    solver: str = "auto",
+    factor_dtype: Any = None,
+) -> Factorization:
+    """Build the direct solver of `L u = rhs`.
+
+    Args:
+        grid: The grid.
+        operator: `L`.
+        boundary: One condition for all sides, or a dict of them by side.
+        backend: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
+        dtype: By default float64, or complex128 for complex data; or float32 or complex64.
+        comm: An mpi4py communicator whose ranks each take a subtree.
+        mean: That of `u`, where only Neumann, Flux or periodic sides leave it free.
+        solver: As in `solve`.
+        factor_dtype: As in `solve`.
+
+    Raises:
+        SingularOperatorError: If the problem, or a leaf or box of it, is singular.
+        MemoryError: If the factorization would not fit.
+    """
+    ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
+    with ranks.together():
+        choice = Choice(solver, precision, _EXPECTED)
+        return Factorization(grid, operator, boundary, backend, precision, ranks, choice, mean)
+
+
+@dataclass(frozen=True)
+class _Boundary:
+    """The values on the wall faces (`None` if they vanish), and on their rims."""
+
+    data: Array
+    rim: DirichletRim
+    on_rim: Array
+
+
+class _Lock:
+    """A lock whose copies are new ones."""
+
+    def __init__(self) -> None:
+        self.held = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lock, ()
+
+
+class Factorization(Portable):
+    """The stored inverse of an elliptic operator. Made by `factorize`; it can be pickled and copied.
+
+    Attributes:
+        grid: The grid.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        operator: Operator,
+        boundary: Any,
+        backend: str,
+        precision: Precision,
+        ranks: Ranks,
+        choice: Choice,
+        mean: complex | None,
+    ) -> None:
+        instance(grid, "grid", Grid)
+        instance(operator, "operator", Operator)
+        self.grid, self._precision, self._choice = grid, precision, choice
+        domain = domain_of(grid)
+        form, sides = form_of(operator, domain), self._read(boundary)
+        _require_linear(form.fields)
+        chosen = select_backend(backend, ranks.turn)
+        require_room_to_plan(domain, ranks)
+        self._layout = layout = Layout(domain, chosen, ranks)
+        self._lock, self._solves = _Lock(), 0  # solves share their buffers
+        with layout.backend.working():
+            self._block, self._walls = Block(layout), Walls(layout)
+            self._survey, self._screen = Survey.of_leaves(layout, precision.real), Screen(layout)
+            self._patches = patches(self._walls, sides)
+            self._boundary = self._boundary_values(self._patches)
+            coefficients = sample_form(form, layout)
+            require_elliptic(coefficients, layout, parabolic=False)
+            system = scalar_system(
+                self._walls, coefficients, sides, self._patches, precision.stored
+            )
+            self._held = system.closure.dirichlet
+            self._dtype = precision.of(system.dtype(precision.real).kind == "c" or is_complex(mean))
+            inverter = self._inverter(system, mean)
+            fields = _FIELDS_PER_SOLVE * state_bytes(domain, ranks, self._dtype)
+            require_room(
+                layout.backend, ranks, inverter.footprint.peak + fields, f"Factorizing on {grid}"
+            )
+            self._solver = inverter.factor(1, 0)
+
+    def _read(self, boundary: Any) -> Sides:
+        reader = BoundaryReader(domain_of(self.grid))
+        sides = reader.complete(reader.sides(boundary))
+        _require_linear([f for walls in sides for w in walls for f in (w.value, *(w.robin or ()))])
+        return sides
+
+    def _inverter(self, system: LinearSystem, mean: complex | None) -> Inverter:
+        require_anchored_pieces(system)
+        if is_floating(system) and mean is None:
+            raise SingularOperatorError(
+                "The operator is singular: with only Neumann, Flux or periodic sides and no "
+                "reaction term, any constant can be added to u. Fix it with mean=0, give one side "
+                "a Dirichlet or Robin condition, or add a reaction term."
+            )
+        if mean is None:
+            return self._choice.exact(system, 1, remembers=False)
+        level = numeric(mean, "mean")
+        if level.ndim or not np.isfinite(level):
+            raise ValueError(f"mean must be one finite number, got {mean!r}.")
+        if not is_floating(system):
+            raise ValueError(
+                "mean is given, but no constant can be added to u: a wall, a reaction or a drift "
+                "acts on its level. Leave mean out; for a drift between closed walls, use steady, "
+                "which keeps the mass of initial."
+            )
+        return self._choice.levelled(system, leaking(system, 0, 0), level.item())
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the stored operators; with `comm`, of this rank's."""
+        return stored_bytes(self._solver)
+
+    @property
+    def solver(self) -> str:
+        """`"hps"` or `"separable"`: the one in use."""
+        return self._choice.name
+
+    def __repr__(self) -> str:
+        where = self._layout.backend.name
+        return f"Factorization({self.grid}, {self._dtype}, {self.nbytes / 1e6:.3g} MB on {where})"
+
+    def solve(self, rhs: Any, boundary: Any = None) -> Array:
+        """Solve `L u = rhs`.
+
+        Args:
+            rhs: A number, a function of position, or an array on the grid, which may have
+                leading batch axes.
+            boundary: New values, in the same kinds of condition. By default the original ones.
+
+        Returns:
+            A backend array on the grid. With `comm`, a NumPy array on rank 0 and `None` elsewhere.
+        """
+        layout, backend, block = self._layout, self._layout.backend, self._block
+        with self._lock.held, layout.ranks.together(), backend.working():
+            values = self._boundary if boundary is None else self._new_values(boundary)
+            field = Field(rhs, "rhs", SPACE, keep=False).on(layout.domain)
+            is_resident = on_device(field.array) and self._solves > 0
+            source = self._right_hand_side(field)
+            self._solves += 1
+            any_complex = any(map(is_complex, (source, values.data, values.on_rim)))
+            dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
+            source = backend.asarray(source, dtype)
+            if not source.size:
+                return block.collect(
+                    backend.empty((*source.shape[:-2], *map(len, block.owned)), dtype)
+                )
+            interior, room = block.empty_interior(source.shape[:-2], dtype)
+            faces = self._solver.solve(source, values.data, interior)
+            if not is_resident:
+                self._check(interior, faces)
+            self._require_solvable(interior, faces)
+            rim = layout.leaf(dtype).rim(interior, faces)
+            values.rim.impose(values.on_rim, rim[None])
+            return block.collect(block.to_grid(interior, faces, rim, room))
+
+    def _check(self, interior: Array, faces: Array) -> float:
+        """Warn of a result that is under-resolved, and return its tail; 0 if that is far off."""
+        interior, faces = (a.reshape(1, -1, *a.shape[-2:]) for a in (interior, faces))
+        if not self._layout.backend.is_device and self._screen.is_clear(interior, faces):
+            return 0
+        watch = ResolutionWatch(self._layout)
+        watch.check("", interior, faces)
+        return watch.worst
+
+    def _require_solvable(self, interior: Array, faces: Array) -> None:
+        """With a fixed mean: the sources must balance, to what the grid can tell."""
+        if not isinstance(self._solver, RefinedSolver) or self._solver.drift is None:
+            return
+        layout = self._layout
+        change = interior - self._solver.mean
+        size, tail = (
+            layout.ranks.maximum(to_host(layout.backend.largest(values, axes)))
+            for values, axes in (
+                (change, (-2, -1)),
+                (layout.leaf(change.dtype).tail(interior, faces), -1),
+            )
+        )
+        noise = np.finfo(change.dtype).eps ** 0.5 * (size + abs(self._solver.mean))
+        if (LEAK * np.abs(to_host(self._solver.drift))[..., 0, 0] > noise + 10 * tail).any():
+            raise ValueError(
+                "There is no solution: with only Neumann, Flux or periodic sides, the integral of "
+                "rhs must equal the flux through the walls, and it does not. Subtract the "
+                "difference from rhs, spread over the volume."
+            )
+
+    def _right_hand_side(self, field: Field) -> Array:
+        layout, domain = self._layout, self._layout.domain
+        if field.array is not None and field.array.shape[-domain.ndim :] == domain.shape:
+            count = math.prod(field.array.shape[: -domain.ndim])
+            if count > 1:
+                needed = count * _FIELDS_PER_SOLVE * state_bytes(domain, layout.ranks, self._dtype)
+                what = f"Solving for {count} right-hand sides"
+                require_room(layout.backend, layout.ranks, needed, what, "Pass fewer at a time.")
+            values = self._block.to_leaves(
+                layout.backend.asarray(field.array[(..., *self._block.slices)])
+            )
+            if self._solves % _CHECK_EVERY == 0 and count and not on_device(field.array):
+                warn_of_dropped_values(field, layout, self._held)
+                if not field.is_point_mass:
+                    first = to_host(values.reshape(-1, *layout.box, layout.interior_size)[:1])
+                    self._survey.check_array("rhs", first)
+            return values
+        if field.parts and all(part.array is not None for part in field.parts):  # device arrays
+            return layout.backend.xp.stack(list(map(self._right_hand_side, field.parts)))
+        (values,) = self._survey.sample(field.checked(domain), None, False)
+        dtype = self._precision.complex if is_complex(values) else self._dtype
+        out = layout.backend.empty((1, *layout.box, layout.interior_size), dtype)
+        out[...] = values if is_number(values) else layout.backend.asarray(values)
+        return out.reshape(layout.count, -1)
+
+    def _new_values(self, boundary: Any) -> _Boundary:
+        given = patches(self._walls, self._read(boundary))
+        for old, new in zip_longest(self._patches, given):
+            if not (old and new and self._agree(old, new)):
+                raise ValueError(
+                    f"boundary has {new and new.wall.label} on side {(old or new).name!r}, but this "
+                    f"was factorized for {old and old.wall.label}. Only the values may change: "
+                    "call factorize again."
+                )
+        return self._boundary_values(given)
+
+    def _agree(self, old: Patch, new: Patch) -> bool:
+        if old.wall.kind is not new.wall.kind or not np.array_equal(old.faces, new.faces):
+            return False
+        sites = self._walls.sites(old.faces)
+        return all(
+            a.key == b.key or (sample_scalar(a, sites) == sample_scalar(b, sites)).all()
+            for a, b in zip(old.wall.robin or (), new.wall.robin or (), strict=True)
+        )
+
+    def _boundary_values(self, given: list[Patch]) -> _Boundary:
+        precision, backend = self._precision, self._layout.backend
+        on_faces, on_rim = (
+            WallValues(self._walls, [given], None, precision.real, rim) for rim in (False, True)
+        )
+        any_complex = self._layout.ranks.maximum(on_faces.is_complex(0) or on_rim.is_complex(0))
+        dtype = precision.complex if any_complex else precision.real
+        data = (
+            None
+            if on_faces.is_zero
+            else on_faces.write(0, backend.zeros(on_faces.shape, dtype))[0, 0]
+        )
+        rim = DirichletRim(self._walls, on_rim, precision.real)
+        return _Boundary(data, rim, rim.values(0, dtype))
+
+
+def _require_linear(fields: Iterable[Field]) -> None:
+    for field in fields:
+        if "u" in field.names:
+            raise ValueError(
+                f"{field.role} takes u, but factorize is for linear problems. State a Problem, and "
+                "pass it to steady."
+            )
+        if "t" in field.names:
+            raise ValueError(
+                f"{field.role} takes t, but an elliptic problem has no time. Remove the "
+                "parameter, or fix it with functools.partial."
+            )

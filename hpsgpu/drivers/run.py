@@ -1,0 +1,245 @@
+"""The time loop of `solve`."""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..errors import DivergenceError
+from ..results.sink import Checkpoint, Sink
+from ..results.solution import Solution
+from ..stepping.control import Control
+from ..stepping.history import History
+from ..stepping.pace import Pace
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import Scheme
+from .choice import Choice
+from .resolution import ResolutionWatch
+from .watches import DataWatch, StepWatch
+
+_CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
+_PROBE_EVERY = 11  # steps between probes of moving data
+_CHECKPOINT_SECONDS = 60
+
+
+class Run:
+    """Steps, and hands the snapshots that fall due to a sink.
+
+    Args:
+        scheme: Loaded with the initial data.
+        control: Chooses its steps.
+        schedule: The times.
+        sink: Takes the snapshots; it may hold some already, and a checkpoint to go on from.
+        choice: Knows which solver runs, and counts its work.
+        stop_when: The user's test on time and state, or `None`.
+        report: Called with the time after every step.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        control: Control,
+        schedule: Schedule,
+        sink: Sink,
+        choice: Choice,
+        stop_when: Callable[[float, Array], Any] | None,
+        report: Callable[[float], None],
+    ) -> None:
+        self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
+        self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
+        self._choice, self._stop_when, self._report = choice, stop_when, report
+        self._resolution = ResolutionWatch(
+            scheme.equation.layout, scheme.equation.statement.components
+        )
+        self._data = DataWatch(scheme.equation)
+        self._targets = schedule.targets.tolist()
+        self._next = 0  # the output that is due next
+        self._sound = schedule.start  # the latest time at which the state was seen to be finite
+        self._saved = time.monotonic()
+
+    @property
+    def _pace(self) -> Pace:
+        return self._history.records[-1].pace
+
+    def start(self, initial: Array) -> None:
+        """Begin at the initial data, which is `initial` on the grid."""
+        t = self._schedule.start
+        self._history = History(self._scheme, Pace(t), between=False)
+        interior = self._scheme.interior(self._scheme.state)
+        size = self._size(t, interior)
+        if not self._equation.statement.initial.is_point_mass:
+            self._resolution.check(f" at t = {t:g}", interior, None, size)
+        while self._is_due(t):
+            self._sink.append(self._schedule.outputs[self._next], to_host(initial))
+            self._next += 1
+        self._commit("running")
+
+    def resume(self, checkpoint: Checkpoint, served: int) -> None:
+        """Begin at a checkpoint, with `served` outputs in the sink already.
+
+        A checkpoint can lie a few steps before the last snapshot, so that taking them again
+        rebuilds the history.
+        """
+        state, backend = self._scheme.state, self._scheme.backend
+        state[...] = backend.asarray(checkpoint.state.reshape(state.shape))
+        self._next, self._sound = served, checkpoint.t
+        pace = Pace.from_json(checkpoint.t, checkpoint.memory, backend, self._equation.real)
+        self._history = History(self._scheme, pace, between=False)
+
+    def finish(self) -> Solution:
+        """Run to the end, or until `stop_when`. Whatever ends it sooner carries the snapshots."""
+        try:
+            status = self._finish()
+        except BaseException as error:
+            self._hand_over(error)
+            raise
+        return self._sink.solution(status, self._stats())
+
+    def _finish(self) -> str:
+        self._steps = StepWatch(self._scheme)
+        stopped = self._sink.status == "stopped" and self._stops(self._pace.t)
+        for start, end in self._schedule.stretches(self._pace.t):
+            stopped = stopped or self._cover(start, end)
+        t = self._pace.t
+        self._size(t, self._scheme.state)
+        self._data.report(t)
+        self._steps.report()
+        self._history = History(self._scheme, self._pace, between=False)
+        if stopped and self._is_new(t):
+            self._snapshot(t, t)
+        status = "stopped" if stopped else "finished"
+        self._commit(status)
+        return status
+
+    def _hand_over(self, error: BaseException) -> None:
+        if self._ranks.size == 1 and not self._sink.keeps_checkpoints:
+            with contextlib.suppress(Exception):  # outputs that were waiting for more steps
+                self._serve(self._pace.t)
+        with contextlib.suppress(Exception):  # nothing may hide the error itself
+            error.solution = self._sink.solution("stopped", self._stats())  # type: ignore[attr-defined]
+
+    def _cover(self, start: float, end: float) -> bool:
+        """Step through one stretch, and tell whether `stop_when` cut it short."""
+        scheme, control, schedule = self._scheme, self._control, self._schedule
+        self._equation.window = schedule.window(start, end)
+        if schedule.is_jump(start):
+            scheme.restart(start)
+        pace = first = control.begin(self._pace, end)
+        inner = self._targets_between(start, end)
+        self._history = History(scheme, pace, control.may_miss(np.array(inner)))
+        stopped = False
+        while pace.t < end and not stopped:
+            before = pace.t
+            try:
+                pace = control.advance(pace)
+            except DivergenceError:
+                self._serve(before)
+                raise
+            self._inspect(pace, pace.t - before, pace.steps - first.steps, pace.t == end)
+            self._history.accept(pace, wanted=bool(inner and self._targets_between(before, pace.t)))
+            stopped = self._stop_when is not None and self._is_new(pace.t) and self._stops(pace.t)
+            if self._history.full or pace.t == end or stopped:
+                self._serve(pace.t, "stopped" if stopped else "running")
+            if pace.steps % _CHECK_EVERY == 0 and self._is_checkpoint_due():
+                self._commit("running")
+            self._report(pace.t)
+        return stopped
+
+    def _inspect(self, pace: Pace, dt: float, taken: int, is_last: bool) -> None:
+        """Look at the attempt that leads to `pace`, the `taken`-th of its stretch, if that is due."""
+        if taken % _PROBE_EVERY == 1:
+            self._data.probe(pace.t)
+        if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
+            total = (self._schedule.end - self._schedule.start) / dt
+            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
+
+    def _targets_between(self, start: float, end: float) -> list[float]:
+        first = bisect.bisect_right(self._targets, start + self._schedule.slack(start))
+        return self._targets[
+            first : bisect.bisect_left(self._targets, end - self._schedule.slack(end))
+        ]
+
+    def _is_due(self, t: float) -> bool:
+        return self._next < len(self._targets) and self._targets[
+            self._next
+        ] <= t + self._schedule.slack(t)
+
+    def _is_new(self, t: float) -> bool:
+        return bool(t > self._sink.last + self._schedule.slack(t))
+
+    def _is_checkpoint_due(self) -> bool:
+        is_old = time.monotonic() - self._saved > _CHECKPOINT_SECONDS
+        return self._sink.keeps_checkpoints and bool(self._ranks.maximum(is_old))
+
+    def _serve(self, t: float, status: str = "running") -> None:
+        """Take the snapshots that are due by `t`."""
+        while self._is_due(t):
+            self._snapshot(self._targets[self._next], self._schedule.outputs[self._next])
+            self._next += 1
+            if status == "running" or self._is_due(t):  # a stop is committed with its last snapshot
+                self._commit("running")
+
+    def _snapshot(self, t: float, label: float) -> None:
+        state = self._history.at(t, self._schedule.slack)
+        size = self._size(t, self._scheme.interior(state))
+        interior, faces = self._scheme.settled(t, state)
+        values = to_host(self._equation.on_grid(t, interior, faces))
+        finite = np.isfinite(values)
+        if self._equation.layout.domain.holes is not None:
+            finite |= ~self._equation.layout.domain.inside[np.ix_(*self._equation.block.owned)]
+        if self._ranks.maximum(not finite.all()):
+            raise ValueError(
+                f"A boundary value is NaN or inf at t = {t:g}. Give numbers everywhere."
+            )
+        self._sink.append(label, values)
+        self._data.report(t)
+        self._steps.report()
+        self._resolution.check(f" at t = {t:g}", interior, faces, size)
+
+    def _stops(self, t: float) -> bool:
+        if self._stop_when is None:
+            return False
+        owned = self._equation.on_grid(t, *self._scheme.settled(t, self._scheme.state))
+        whole = self._equation.block.collect(owned)
+        return bool(self._ranks.broadcast(whole is not None and self._stop_when(t, whole)))
+
+    def _size(self, t: float, values: Array) -> np.ndarray:
+        size = to_host(self._equation.largest(values))
+        self._require_finite(t, size.max())
+        return size
+
+    def _require_finite(self, t: float, largest: float) -> None:
+        if not math.isfinite(largest):
+            raise DivergenceError(
+                f"The solution stopped being finite between t = {self._sound:g} and t = {t:g}. "
+                "Most likely dt is too large for the explicit nonlinear term: reduce dt, pass "
+                "dt=None for adaptive steps, or move the term to implicit. Otherwise the grid is "
+                "too coarse, the equation blows up, or a function returns NaN."
+            )
+        self._sound = max(self._sound, t)
+
+    def _commit(self, status: str) -> None:
+        if self._sink.keeps_checkpoints:
+            oldest = self._history.records[0]
+            checkpoint = Checkpoint(oldest.t, to_host(oldest.state), oldest.pace.as_json())
+            self._sink.commit(checkpoint, status, self._stats())
+            self._saved = time.monotonic()
+
+    def _stats(self) -> dict[str, Any]:
+        earlier, tally = self._sink.earlier_stats, self._choice.tally
+        return {
+            "steps": self._pace.steps,
+            "rejected": self._pace.rejected,
+            "factorizations": earlier.get("factorizations", 0) + tally.factorizations,
+            "iterations": earlier.get("iterations", 0) + tally.iterations,
+            "solver": self._choice.name,
+            "backend": self._scheme.backend.name,
+            "tail": max(earlier.get("tail", 0), self._resolution.worst),
+        }

@@ -1,0 +1,167 @@
+"""From a problem and the name of a method to a scheme that is ready to step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._checks import one_of
+from ..backend import Array, Ranks, select_backend
+from ..discrete.equation import Equation
+from ..discrete.residual import Residual
+from ..errors import warn
+from ..geometry.layout import Layout
+from ..iterative.newton import Newton
+from ..model.precision import Precision
+from ..model.statement import Statement
+from ..stepping.iterated import IteratedScheme
+from ..stepping.linear import LinearPart
+from ..stepping.methods import METHODS
+from ..stepping.scheme import Scheme
+from ..stepping.slope import SlopeScheme
+from ..stepping.stage import StageScheme
+from .choice import Choice
+from .memory import free_bytes, require_room, require_room_to_plan, state_bytes
+
+FORMULATIONS = ("corrected", "stage", "slope")
+
+
+def plan_layout(statement: Statement, backend: str, ranks: Ranks) -> Layout:
+    """This rank's leaves, on the backend of that name."""
+    chosen = select_backend(backend, ranks.turn)
+    require_room_to_plan(statement.domain, ranks)
+    return Layout(statement.domain, chosen, ranks)
+
+
+@dataclass(frozen=True)
+class Start:
+    """How a run begins.
+
+    Attributes:
+        span: A typical time of the run.
+        window: See `Equation.window`.
+        kept: How many more states the caller will hold on the backend.
+        reserved: The host memory that it will take besides.
+    """
+
+    t: float
+    span: float
+    window: tuple[float, float] = (-math.inf, math.inf)
+    kept: int = 0
+    reserved: float = 0
+
+
+class Setup:
+    """Checks the arguments at once; `build` does the work.
+
+    Attributes:
+        needed: The estimate of the run's peak memory on this rank, once it is built.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        method: str,
+        formulation: str,
+        layout: Layout,
+        precision: Precision,
+    ) -> None:
+        self.statement, self.layout, self.precision = statement, layout, precision
+        self.tableau = METHODS[one_of(method, "method", METHODS)]
+        self._formulation = one_of(formulation, "formulation", FORMULATIONS)
+        self.iterates = statement.is_coupled or not statement.is_linear
+        if formulation == "slope":
+            self._require_slopes()
+        _warn_of_borrowed_names(statement)
+
+    def _require_slopes(self) -> None:
+        if self.iterates:
+            raise ValueError(
+                "formulation='slope' cannot take implicit, coupled components, constraints, or "
+                "coefficients in t or u. Use formulation='corrected'."
+            )
+        if self.statement.nonlinear and any("t" in w.value.names for w in self.statement.walls()):
+            raise ValueError(
+                "formulation='slope' cannot take a nonlinear term together with time-dependent "
+                "boundary values: nothing says how to divide their rate of change between the "
+                "implicit and the explicit slopes. Use formulation='corrected'."
+            )
+
+    def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array]:
+        """The scheme, loaded with the initial data, and that data on this rank's part of the grid."""
+        equation = Equation(self.statement, self.layout, self.precision)
+        equation.window = start.window
+        make = self._iterated if self.iterates else self._linear
+        scheme, block = make(equation, choice, start)
+        block = equation.backend.asarray(block, equation.dtype)
+        scheme.load(start.t, block)
+        shown = equation.block.to_owned(block)
+        if self.statement.constraints:  # they hold from the first snapshot on
+            solved = equation.on_grid(start.t, *scheme.settled(start.t, scheme.state))
+            for i in self.statement.constraints:
+                shown[i] = equation.from_public(solved)[i]
+        return scheme, equation.to_public(shown)
+
+    def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
+        linear = LinearPart(equation, choice.exact, choice.tally)
+        self._require_room(equation, linear.footprint.peak, start.kept)
+        block = equation.start(start.t)
+        if equation.nonlinear:
+            interior = equation.block.to_leaves(equation.backend.asarray(block, equation.dtype))
+            faces = None
+            if equation.nonlinear.directions:
+                faces = linear.restore(interior, equation.boundary_at(start.t))
+            equation.try_out(start.t, interior, faces)
+        linear.prepare()
+        self._require_room(
+            equation, linear.footprint.peak, start.kept
+        )  # it may have turned complex
+        reserved = start.reserved * (not equation.backend.is_device)
+        linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
+        if self._formulation == "slope":
+            return SlopeScheme(linear, self.tableau), block
+        return StageScheme(linear, self.tableau, self._formulation == "corrected"), block
+
+    def _iterated(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
+        self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 30)
+        residual, block = start_residual(equation, start.t)
+        newton = Newton(residual, choice, choice.tally)
+        return IteratedScheme(
+            newton, self.tableau, self._formulation == "corrected", start.span
+        ), block
+
+    def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
+        layout, nonlinear = self.layout, equation.nonlinear
+        components, members, _, m = equation.shape
+        stack = self.tableau.stages * (2 if nonlinear else 1) + 1 + kept
+        # Work arrays, and what users' functions typically make along the way.
+        passing = 3 + (3 + len(nonlinear.directions) if nonlinear else 0)
+        # A slope carries its faces; a solve and the restoring of faces hold several more sets.
+        faces = 8 + (stack if self._formulation == "slope" or self.iterates else 0)
+        by_leaf = layout.count * ((stack + passing) * m + faces * layout.faces_size)
+        on_grid = 3 * state_bytes(layout.domain, layout.ranks, equation.dtype)
+        self.needed = operators + components * members * (
+            by_leaf * equation.dtype.itemsize + on_grid
+        )
+        require_room(layout.backend, layout.ranks, self.needed, f"Stepping on {layout.domain}")
+
+
+def start_residual(equation: Equation, t: float, whole: bool = False) -> tuple[Residual, Array]:
+    """The residual of a problem, tried on the initial data, and that data's block."""
+    residual, block = Residual(equation, whole), equation.start(t)
+    residual.try_out(
+        t, equation.block.to_leaves(equation.backend.asarray(block, equation.dtype), faces=True)
+    )
+    return residual, equation.backend.asarray(block, equation.dtype)
+
+
+def _warn_of_borrowed_names(statement: Statement) -> None:
+    fields = dict.fromkeys(wall.value for wall in statement.walls())
+    for field in filter(None, (*fields, statement.source)):
+        for function in field.functions():
+            if function.is_named_by_a_library:
+                warn(
+                    f"{function.label} is read as a function of position, because its library "
+                    "calls its parameter x. If it is one of time, write `lambda t: f(t)`; if of "
+                    "position, `lambda x: f(x)`."
+                )

@@ -1,0 +1,253 @@
+"""`solve`: its arguments, and the parts that it puts together."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_number
+from ..backend import Array, select_ranks
+from ..errors import warn
+from ..geometry.layout import Layout
+from ..model.entries import ComplexValuesError
+from ..model.precision import Precision
+from ..model.problem import Problem, statement_of
+from ..results.header import Header
+from ..results.sink import InMemory, Sink
+from ..results.solution import Solution
+from ..results.stream import Stream
+from ..stepping.control import DEFAULT_ATOL, Control, EqualSteps, Ladder, Tolerance
+from ..stepping.history import history_length
+from ..stepping.methods import DEFAULT_METHOD
+from ..stepping.schedule import Schedule, require_distinct
+from .choice import Choice
+from .costs import Workload
+from .progress import progress_bar
+from .run import Run
+from .setup import Setup, Start, plan_layout
+
+_ADAPTIVE = Workload(solves=100, factorizations=8)  # a guess, with the solves counted in steps
+
+
+def solve(
+    problem: Problem,
+    t_span: Any,
+    dt: float | None = None,
+    *,
+    t_eval: Any = None,
+    method: str = DEFAULT_METHOD,
+    formulation: str = "corrected",
+    backend: str = "cpu",
+    dtype: Any = None,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    discontinuities: Any = (),
+    stop_when: Callable[..., Any] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    comm: Any = None,
+    max_step: float = math.inf,
+    solver: str = "auto",
+    factor_dtype: Any = None,
+) -> Solution:
+    """Solve a time-dependent problem.
+
+    Args:
+        problem: The problem.
+        t_span: `(t0, t1)`, or `t1` alone to start from 0.
+        dt: The steps are the largest equal ones, not above `dt`, that fit the span (or each
+            stretch between discontinuities). `None` adapts them to `rtol` and `atol`.
+        t_eval: The output times, met exactly whatever the steps. By default `(t0, t1)`.
+        method: `"ARK3(2)4L[2]SA"`, `"ARK4(3)6L[2]SA"`, `"ARK4(3)7L[2]SA"`, `"ARK5(4)8L[2]SA"`,
+            `"ARK5(4)8L[2]SAb"` or `"backward-euler"`.
+        formulation: `"corrected"`, `"stage"` or `"slope"`.
+        backend: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
+        dtype: By default float64, or complex128 if anything is complex; or float32 or complex64.
+        rtol: An adaptive step's error, relative to the largest value of each component.
+        atol: Its absolute error, in the units of `u`. By default 1e-9, times a component's largest
+            size so far if that is below 1.
+        discontinuities: Times at which the source or a boundary value jumps.
+        stop_when: A function of `t, u`, called after each step with the state on the grid.
+            True ends the run, with that state as the last snapshot.
+        output: The path of a `.zarr` store that snapshots and checkpoints stream to.
+        resume: Continue from `output`, if it exists.
+        overwrite: Replace `output`, if it is a store of ours.
+        progress: Show a bar. By default in a terminal or notebook, after two seconds.
+        comm: An mpi4py communicator whose ranks each take a subtree.
+        max_step: No step is longer.
+        solver: `"hps"` for the tree, `"separable"`, or `"auto"` for the quicker of those that fit.
+        factor_dtype: `"float32"` stores the operators in single precision; results stay double.
+
+    Raises:
+        DivergenceError: If the solution stops being finite. Like any exception that ends a run,
+            Ctrl-C included, it holds the snapshots so far as `solution`.
+        ConvergenceError: If a stage's iteration fails.
+        MemoryError: If the run would not fit, before it starts.
+    """
+    ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
+    while True:
+        try:
+            with ranks.together():
+                statement = statement_of(problem)
+                layout = plan_layout(statement, backend, ranks)
+                setup = Setup(statement, method, formulation, layout, precision)
+                schedule = Schedule(t_span, t_eval, discontinuities)
+                steps = _steps(setup, schedule, dt, rtol, atol, max_step)
+                choice = Choice(solver, precision, _workload(setup, schedule, steps))
+                test = None if stop_when is None else _stop_test(stop_when)
+                settings = {"method": method, "formulation": formulation} | _settings(
+                    schedule, steps
+                )
+                header = Header(
+                    problem.grid, problem.components, problem.ensemble, precision.real, settings
+                )
+                with (
+                    _sink(layout, header, schedule, output, resume, overwrite) as sink,
+                    layout.backend.working(),
+                    progress_bar(schedule, False if ranks.rank else progress) as report,
+                ):
+                    return _prepare(
+                        setup, schedule, steps, choice, header, sink, test, report
+                    ).finish()
+        except ComplexValuesError:
+            # A function that was real at first has turned complex.
+            if dtype is not None or output is not None:
+                raise
+            precision = Precision(dtype := precision.complex, factor_dtype)
+
+
+def _steps(
+    setup: Setup, schedule: Schedule, dt: Any, rtol: Any, atol: Any, max_step: Any
+) -> float | Tolerance:
+    """The size of equal steps, or what bounds adaptive ones."""
+    tolerances = (
+        real_number(rtol, "rtol"),
+        DEFAULT_ATOL if atol is None else real_number(atol, "atol"),
+    )
+    if min(tolerances) < 0 or max(tolerances) == 0:
+        raise ValueError(f"rtol and atol must not be negative, nor both 0; got {rtol} and {atol}.")
+    longest = math.inf if max_step == math.inf else real_number(max_step, "max_step", above=0)
+    if dt is not None:
+        longest = min(longest, real_number(dt, "dt", above=0))
+    require_distinct(longest, max(abs(schedule.start), abs(schedule.end)))
+    if dt is not None:
+        return longest
+    if setup.tableau.embedded is None:
+        raise ValueError(
+            "method='backward-euler' has no error estimate to adapt its steps to. "
+            "Give dt, or use one of the ARK methods."
+        )
+    return Tolerance(tolerances[0], None if atol is None else tolerances[1], longest)
+
+
+def _settings(schedule: Schedule, steps: float | Tolerance) -> dict[str, float]:
+    span = {"t_start": schedule.start, "t_end": schedule.end}
+    if isinstance(steps, Tolerance):
+        return span | {
+            "rtol": steps.rtol,
+            "atol": DEFAULT_ATOL if steps.atol is None else steps.atol,
+        }
+    return span | {"dt": steps}
+
+
+def _workload(setup: Setup, schedule: Schedule, steps: float | Tolerance) -> Workload:
+    work = _ADAPTIVE
+    if not isinstance(steps, Tolerance):
+        work = Workload(
+            math.ceil((schedule.end - schedule.start) / steps),
+            len(schedule.stretches(schedule.start)),
+        )
+    solves = work.solves * (setup.tableau.stages - 1)
+    if setup.iterates and not setup.statement.is_linear:
+        return Workload(2 * solves, work.factorizations + work.solves / 20)
+    return Workload(solves, work.factorizations)
+
+
+def _stop_test(stop_when: Any) -> Callable[[float, Array], bool]:
+    """Like other functions it is bound by name; failing that, it is called as `(t, u)`."""
+    try:
+        signature = inspect.signature(stop_when)
+        required = {name for name, p in signature.parameters.items() if p.default is p.empty}
+        names = signature.parameters.keys() & {"t", "u"} if required <= {"t", "u"} else None
+        if names is None:
+            signature.bind(0, 0)
+    except (TypeError, ValueError):
+        raise TypeError(f"stop_when must be a function of t and u, got {stop_when!r}.") from None
+
+    def test(t: float, u: Array) -> bool:
+        offered = {"t": t, "u": u}
+        verdict = stop_when(t, u) if names is None else stop_when(**{n: offered[n] for n in names})
+        if getattr(verdict, "size", 1) != 1:
+            raise ValueError(
+                f"stop_when returned an array of shape {verdict.shape}, where one truth value is "
+                "expected. Reduce it, as in `lambda t, u: u.max() > 1`."
+            )
+        return bool(verdict)
+
+    return test
+
+
+def _sink(
+    layout: Layout, header: Header, schedule: Schedule, output: Any, resume: bool, overwrite: bool
+) -> Sink:
+    if output is not None:
+        return Stream(layout, output, resume, overwrite)
+    if resume or overwrite:
+        raise ValueError("resume and overwrite apply to a store: give output='name.zarr' too.")
+    return InMemory(layout, len(schedule.outputs), header)
+
+
+def _prepare(
+    setup: Setup,
+    schedule: Schedule,
+    steps: float | Tolerance,
+    choice: Choice,
+    header: Header,
+    sink: Sink,
+    stop_when: Callable[[float, Array], bool] | None,
+    report: Callable[[float], None],
+) -> Run:
+    window = schedule.window(*schedule.stretches(schedule.start)[0])
+    kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
+    start = Start(schedule.start, schedule.end - schedule.start, window, kept, sink.reserved)
+    scheme, initial = setup.build(choice, start)
+    checkpoint = sink.open(replace(header, dtype=scheme.equation.dtype), scheme.state.shape)
+
+    if isinstance(steps, Tolerance):
+        control: Control = Ladder(scheme, schedule, steps)
+    else:
+        control = EqualSteps(scheme, schedule, steps)
+    run = Run(scheme, control, schedule, sink, choice, stop_when, report)
+    if checkpoint is None:
+        run.start(initial)
+    else:
+        run.resume(checkpoint, _served(schedule, np.array(sink.times), checkpoint.t))
+    return run
+
+
+def _served(schedule: Schedule, stored: np.ndarray, checkpoint: float) -> int:
+    """How many of the outputs lie behind a store with snapshots at the times `stored`."""
+    reached = max(checkpoint, stored.max(initial=-math.inf))
+    slack = max(1e-12 * (schedule.end - schedule.start), schedule.slack(reached))
+    if not schedule.start - slack <= reached <= schedule.end + slack:
+        raise ValueError(
+            f"output has reached t = {reached:g}, outside t_span ({schedule.start:g}, "
+            f"{schedule.end:g}). To resume it, give a span that includes that time."
+        )
+    behind = schedule.targets[schedule.targets <= reached + slack]
+    following = np.append(stored, math.inf)[stored.searchsorted(behind - slack)]
+    lost = behind[following > behind + slack]
+    if lost.size:
+        warn(
+            f"output has passed t = {reached:g} with no snapshot at {lost.size} of the times in "
+            f"t_eval, the first being {lost[0]:g}. They are left out; overwrite=True starts afresh."
+        )
+    return len(behind)

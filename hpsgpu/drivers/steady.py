@@ -1,0 +1,108 @@
+"""`steady`: the state at which nothing changes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_number
+from ..backend import select_ranks, to_host
+from ..discrete.equation import Equation
+from ..discrete.linearization import Linearization
+from ..discrete.posedness import Positivity, require_well_posed
+from ..errors import ConvergenceError
+from ..iterative.diagnosis import require_compatible
+from ..iterative.newton import Newton
+from ..iterative.steady import find_steady_state
+from ..model.precision import Precision
+from ..model.problem import Problem, statement_of
+from ..results.header import Header
+from ..results.solution import Solution
+from .choice import Choice
+from .costs import Workload
+from .resolution import ResolutionWatch
+from .setup import plan_layout, start_residual
+from .watches import DataWatch
+
+_EXPECTED = Workload(solves=15, factorizations=2)
+
+
+def steady(
+    problem: Problem,
+    *,
+    t: float = 0,
+    rtol: float = 1e-10,
+    backend: str = "cpu",
+    dtype: Any = None,
+    comm: Any = None,
+    solver: str = "auto",
+    factor_dtype: Any = None,
+) -> Solution:
+    """Solve `u_t = 0`, from `initial` as the first guess. The result has one snapshot.
+
+    Newton's method finds a steady state near the guess, which need not be stable. Where closed
+    walls leave a family of them, this is the one with the mass of `initial`.
+
+    Args:
+        problem: The problem.
+        t: The time at which its functions are evaluated.
+        rtol: The iteration's error, relative to the largest value of each component.
+        backend: As in `solve`.
+        dtype: As in `solve`.
+        comm: As in `solve`.
+        solver: As in `solve`.
+        factor_dtype: As in `solve`.
+
+    Raises:
+        ConvergenceError: If none is found.
+    """
+    ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
+    with ranks.together():
+        statement, time = statement_of(problem), real_number(t, "t")
+        tolerance = real_number(rtol, "rtol", above=0)
+        choice, layout = (
+            Choice(solver, precision, _EXPECTED),
+            plan_layout(statement, backend, ranks),
+        )
+        with layout.backend.working():
+            equation = Equation(statement, layout, precision)
+            residual, block = start_residual(equation, time, whole=True)
+            x, positivity = equation.block.to_leaves(block, faces=True), Positivity(residual)
+            positivity.require(time, x)
+            if statement.is_coupled:
+                require_well_posed(
+                    Linearization(residual, time, x).system(), statement, in_time=False
+                )
+            data = DataWatch(equation)
+            data.probe(time)
+            data.report(time)
+
+            newton, resolution = (
+                Newton(residual, choice, choice.tally),
+                ResolutionWatch(layout, statement.components),
+            )
+            header = Header(
+                problem.grid,
+                problem.components,
+                problem.ensemble,
+                equation.dtype,
+                {"rtol": tolerance},
+            )
+
+            def solution(times: list[float], u: Any, status: str) -> Solution:
+                work = {"steps": 0, "rejected": 0, **vars(choice.tally), "solver": choice.name}
+                stats = work | {"backend": layout.backend.name, "tail": resolution.worst}
+                return Solution(np.array(times), u, header, status, stats)
+
+            try:
+                x = find_steady_state(newton, positivity, time, x, tolerance)
+            except ConvergenceError as error:
+                error.solution = solution(
+                    [], np.empty((0, *problem.shape), equation.dtype), "stopped"
+                )
+                raise
+            require_compatible(newton, time, x)
+            resolution.check("", *residual.split(x))
+            whole = equation.block.collect(equation.on_grid(time, *residual.split(x)))
+            return solution([time], None if whole is None else to_host(whole)[None], "finished")

@@ -1,0 +1,150 @@
+"""The time loop, for users who drive it themselves."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._checks import real_number, whole_number
+from ..backend import Array, Portable, Ranks
+from ..model.entries import store
+from ..model.field import Field
+from ..model.function import SPACE
+from ..model.precision import Precision
+from ..model.problem import Problem, statement_of
+from ..stepping.methods import DEFAULT_METHOD
+from ..stepping.schedule import require_distinct
+from ..stepping.scheme import Scheme
+from .choice import Choice
+from .costs import Workload
+from .resolution import ResolutionWatch
+from .setup import Setup, Start, plan_layout
+from .watches import DataWatch, StepWatch
+
+_EXPECTED_STEPS = 100
+_CHECK_EVERY = 50
+
+
+class Stepper(Portable):
+    """Equal steps, for users who drive the time loop. It can be pickled and copied.
+
+    A step that needs no iteration neither transfers data nor synchronizes. So a run that diverges
+    only shows as NaN or inf in `u`, and only on the CPU are grid and step checked now and then.
+
+    Args:
+        problem: The problem.
+        dt: The step size.
+        t0: The initial time.
+        method: As in `solve`.
+        formulation: As in `solve`.
+        backend: As in `solve`.
+        dtype: As in `solve`.
+        solver: As in `solve`.
+        factor_dtype: As in `solve`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: float,
+        *,
+        t0: float = 0,
+        method: str = DEFAULT_METHOD,
+        formulation: str = "corrected",
+        backend: str = "cpu",
+        dtype: Any = None,
+        solver: str = "auto",
+        factor_dtype: Any = None,
+    ) -> None:
+        self._dt, self._t0 = real_number(dt, "dt", above=0), real_number(t0, "t0")
+        require_distinct(self._dt, self._t0)
+        statement, precision = statement_of(problem), Precision(dtype, factor_dtype)
+        layout = plan_layout(statement, backend, Ranks())
+        self._setup = setup = Setup(statement, method, formulation, layout, precision)
+        self._choice = Choice(
+            solver, precision, Workload(_EXPECTED_STEPS * (setup.tableau.stages - 1))
+        )
+        with layout.backend.working():
+            self._scheme, initial = setup.build(
+                self._choice, Start(self._t0, _EXPECTED_STEPS * self._dt)
+            )
+            self._equation, self._steps = self._scheme.equation, 0
+            self._scheme.prepare(self._dt)
+            self._watches = None
+            if layout.backend.is_device:
+                self._scheme.warm_up(self._t0, self._dt)
+                self._on_grid()  # so that reading `u` later uploads nothing
+            else:
+                self._watches = _Watches(self._scheme)
+        self._shown: Array = initial
+        self._taken = 0  # steps since the state was last given
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._t0 + self._steps * self._dt
+
+    @property
+    def u(self) -> Array:
+        """The present state, a backend array on the grid.
+
+        Assign to it, or change it in place, and the next step starts from the new values. Those
+        on walls and leaf edges follow from the rest. A step leaves arrays read earlier as they are.
+        """
+        if self._shown is None:
+            with self._equation.backend.working():
+                self._shown = self._on_grid()
+        return self._shown
+
+    @u.setter
+    def u(self, value: Any) -> None:
+        equation = self._equation
+        field = equation.statement.state(Field(value, "u", SPACE, keep=False))
+        with equation.backend.working():
+            given = equation.block_of(field)
+            block = equation.backend.empty(given.shape, equation.dtype)
+            store(equation.backend, given, block, "u")
+            if self._steps % _CHECK_EVERY < 2:
+                equation.warn_of_dropped_values(field)
+            self._scheme.load(self.t, block)
+            self._shown, self._taken = equation.to_public(block), 0
+
+    def step(self, n: int = 1) -> None:
+        """Take `n` steps. If a user's function raises, the last whole step stands."""
+        count, scheme, equation = whole_number(n, "n", least=0), self._scheme, self._equation
+        with equation.backend.working():
+            if self._shown is not None:
+                scheme.amend(self.t, equation.from_public(self._shown))
+            for _ in range(count):
+                scheme.attempt(self.t, self._dt)
+                if self._watches and self._steps % _CHECK_EVERY == 0:
+                    self._watches.look(self.t + self._dt, self._dt, self._taken + 1)
+                scheme.accept()
+                self._steps, self._taken, self._shown = self._steps + 1, self._taken + 1, None
+
+    def _on_grid(self) -> Array:
+        return self._equation.on_grid(self.t, *self._scheme.settled(self.t, self._scheme.state))
+
+    def __repr__(self) -> str:
+        where = self._equation.backend.name
+        return f"Stepper({self._equation.layout.domain}, t={self.t:g}, dt={self._dt:g}, on {where})"
+
+
+class _Watches:
+    """The checks of `solve`, for a stepper whose arrays are on the host anyway."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        equation = scheme.equation
+        self._scheme, self._steps, self._data = scheme, StepWatch(scheme), DataWatch(equation)
+        self._resolution = ResolutionWatch(equation.layout, equation.statement.components)
+
+    def look(self, t: float, dt: float, taken: int) -> None:
+        """At the latest attempt, which ends at `t` and is the `taken`-th from a given state."""
+        self._data.probe(t)
+        self._data.report(t)
+        is_finite = math.isfinite(self._steps.check(t, dt, taken, taken))
+        self._steps.report()
+        if is_finite and taken >= _CHECK_EVERY:
+            self._resolution.check(
+                f" at t = {t:g}", self._scheme.interior(self._scheme.result), None
+            )

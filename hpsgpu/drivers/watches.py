@@ -1,0 +1,115 @@
+"""Looks that a run takes now and then: at its moving data, and at the error of its fixed steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..discrete.equation import Equation
+from ..discrete.levels import Integral
+from ..errors import warn
+from ..stepping.scheme import Scheme
+
+_LOST = 0.03  # one step's error, relative to the largest size so far
+_SUSPECT = 2e-3  # and from where on it is worth a closer look
+_SETTLING = 6  # steps in which rough data decay
+
+
+class DataWatch:
+    """Probes sources and wall values that move. Only `report` reads from the device."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, count = equation, equation.statement.count
+        self._watched = equation.boundary.moving()
+        for survey, sampler in self._watched:
+            survey.prepare(sampler, count, shared=True)
+        if equation.source and not equation.source.steady:
+            equation.survey.prepare(equation.source.sampler, count, shared=False)
+            self._watched.append((equation.survey, equation.source.sampler))
+        offered = equation.layout.domain.coordinates.offered
+        self._watched = [
+            pair for pair in self._watched if not pair[1].field.names.isdisjoint(offered)
+        ]
+        self._worst: dict[int, Array] = {}
+
+    def probe(self, t: float) -> None:
+        """Compare them with their interpolants at time `t`."""
+        for number, (survey, sampler) in enumerate(self._watched):
+            found = survey.misfit(sampler, self._equation.inside(t))
+            self._worst[number] = self._equation.backend.xp.maximum(
+                found, self._worst.get(number, 0)
+            )
+            self._is_new = True
+
+    def report(self, t: float) -> None:
+        """Warn, once, of what the probes have found by time `t`."""
+        if self._worst and self._is_new:
+            self._is_new = False
+            for number, (survey, sampler) in enumerate(self._watched):
+                if survey.judge(sampler.field.role, to_host(self._worst[number]), f" by t = {t:g}"):
+                    self._watched, self._worst = [], {}
+                    return
+
+
+class StepWatch:
+    """Warns of a fixed step that has lost all accuracy, by the method's own estimate.
+
+    Rough data decay faster than any step can follow, and that is no fault. So in the first steps,
+    an error counts only if `L` does not damp it.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._equation = scheme, scheme.equation
+        self._peak = scheme.equation.largest(scheme.interior(scheme.state))
+        self._is_on = scheme.tableau.embedded is not None
+        self._finding = ""
+
+    def report(self) -> None:
+        """Warn of what has been found. That waits for a result, as a blow-up has its own error."""
+        finding, self._finding = self._finding, ""
+        if finding:
+            warn(finding)
+
+    def check(self, t: float, dt: float, taken: int, total: float) -> float:
+        """Judge the latest attempt, the `taken`-th of about `total`. Return a number that is finite
+        if its result is; unless that is suspect, it is the only one that leaves the device.
+        """
+        scheme, xp = self._scheme, self._scheme.backend.xp
+        size = self._equation.largest(scheme.result)
+        if not self._is_on:
+            return float(xp.max(size))
+        self._peak = xp.maximum(self._peak, size)
+        limits = np.finfo(self._equation.real)
+        scale = (
+            self._peak + float(1e5 * limits.eps) * xp.max(self._peak, axis=0) + float(limits.tiny)
+        )
+        estimate = scheme.estimate()
+        error = float(xp.max(self._equation.largest(estimate) / scale))
+        late = taken >= _SETTLING
+        if np.isfinite(error) and error > (min(_SUSPECT, 0.5 / total) if late else _LOST):
+            self._look_closer(t, dt, estimate / scale, total if late else 0)
+        return error
+
+    def _look_closer(self, t: float, dt: float, estimate: Array, total: float) -> None:
+        scheme, layout = self._scheme, self._equation.layout
+        smooth, integral = scheme.smoothed(estimate), Integral(layout, self._equation.real)
+        change = smooth - estimate  # gamma dt L smooth
+
+        def product(first: Array, second: Array) -> float:
+            return float(integral((first.conj() * second).real).sum())
+
+        damped = (
+            product(smooth, change)
+            < -0.2 * (product(smooth, smooth) * product(change, change)) ** 0.5
+        )
+        errors = to_host(layout.backend.largest(smooth if damped else estimate, (0, 1, 3)))
+        error, where = max(
+            layout.ranks.everyone((float(errors.max()), layout.describe(int(errors.argmax()))))
+        )
+        if (error > _LOST and (total or not damped)) or (not damped and error * total > 1):
+            self._is_on = False
+            self._finding = (
+                f"dt = {dt:g} is too large for this problem: the step to t = {t:g} alone is off by "
+                f"an estimated {error:.1%} of the solution's size, in the leaf at {where}. Reduce "
+                "dt, or pass dt=None for adaptive steps."
+            )

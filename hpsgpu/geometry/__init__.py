@@ -1,0 +1,1 @@
+"""Where the points are: Chebyshev calculus, grids, coordinates, holes, and values by leaf."""

@@ -1,0 +1,192 @@
+"""A grid as plain data: what the rest of the package knows of a `Grid`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import chebyshev
+from .coordinates import Coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A lattice of leaves, less those in holes, and where it lies in space.
+
+    Attributes:
+        breaks: The leaf edges along each axis.
+        p: Points per leaf and axis.
+        periodic: Per axis.
+        coordinates: The system that the axes belong to.
+        positions: If mapped, the Cartesian coordinates `(directions, *shape)` of every point.
+        mapping: The function that gave them, unless they come from a file.
+        hole_names: The names of the holes.
+        holes: Per leaf, 0 if it is there, and else 1 plus the number of its hole.
+        collapsed: The sides (x-, x+, y-, ... by number) that have no area.
+    """
+
+    breaks: tuple[np.ndarray, ...]
+    p: int
+    periodic: tuple[bool, ...]
+    coordinates: Coordinates
+    positions: np.ndarray | None = None
+    mapping: Callable[..., Any] | None = field(default=None, repr=False)
+    hole_names: tuple[str, ...] = ()
+    holes: np.ndarray | None = None
+    collapsed: frozenset[int] = frozenset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"mapping": None}  # a lambda does not pickle, and positions suffice
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.breaks)
+
+    @cached_property
+    def leaves(self) -> tuple[int, ...]:
+        """The number of leaves along each axis."""
+        return tuple(len(edges) - 1 for edges in self.breaks)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
+        return tuple(n * (self.p - 1) + 1 for n in self.leaves)
+
+    @cached_property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The coordinates along each axis."""
+        unit = chebyshev.points(self.p)[:-1]
+        axes = [np.append(self.spread(a, unit), edges[-1]) for a, edges in enumerate(self.breaks)]
+        for axis in axes:
+            axis.flags.writeable = False
+        return tuple(axes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the axes."""
+        return self.coordinates.names
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The names of the sides: x-, x+, y-, ..."""
+        return tuple(name + sign for name in self.names for sign in "-+")
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the axes are other than Cartesian."""
+        return self.coordinates.kind != "cartesian"
+
+    @property
+    def is_box(self) -> bool:
+        """Whether it is Cartesian and has no holes."""
+        return not self.is_curved and self.holes is None
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Per leaf, whether it is outside the holes."""
+        return np.ones(self.leaves, bool) if self.holes is None else self.holes == 0
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Per point, whether it belongs to a leaf that is present."""
+        mask = self.present
+        for axis in range(self.ndim):
+            points, last = np.arange(self.shape[axis]), self.leaves[axis] - 1
+            touching = [(points - 1) // (self.p - 1), points // (self.p - 1)]
+            if self.periodic[axis]:
+                below, above = (mask.take(leaf, axis, mode="wrap") for leaf in touching)
+            else:
+                below, above = (mask.take(leaf.clip(0, last), axis) for leaf in touching)
+            mask = below | above
+        return mask
+
+    def spread(self, axis: int, unit: np.ndarray) -> np.ndarray:
+        """The coordinates `(leaves, len(unit))` of places in [-1, 1] on each leaf of an axis."""
+        edges = self.breaks[axis]
+        return np.asarray(edges[:-1, None] + np.diff(edges)[:, None] * ((unit + 1) / 2))
+
+    def leaf_points(self, axis: int) -> np.ndarray:
+        """The index along `axis` of each leaf's points, `(leaves, p)`."""
+        return np.arange(self.leaves[axis])[:, None] * (self.p - 1) + np.arange(self.p)
+
+    def describe_leaf(self, position: Sequence[int]) -> str:
+        """Where a leaf lies, for messages."""
+        places = zip(self.names, self.breaks, position, strict=True)
+        return ", ".join(f"{name} in [{e[i]:.4g}, {e[i + 1]:.4g}]" for name, e, i in places)
+
+    def describe_point(self, point: Sequence[float]) -> str:
+        """Where a point lies, for messages."""
+        return ", ".join(f"{name} = {c:.6g}" for name, c in zip(self.names, point, strict=True))
+
+    def cartesian(self, point: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The position in space of points whose coordinates broadcast."""
+        if self.positions is None:
+            return self.coordinates.to_cartesian(point)
+        dense = [np.array(c) for c in np.broadcast_arrays(*point)]
+        if self.mapping is None:
+            return list(self.interpolate(self.positions, dense))
+        return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
+
+    def named(self, point: Sequence[np.ndarray], wanted: Collection[str]) -> dict[str, np.ndarray]:
+        """The `wanted` ones among the coordinates of `point`, Cartesian ones included."""
+        found = dict(zip(self.names, point, strict=True))
+        if any(name in wanted and name not in found for name in self.coordinates.cartesian):
+            found = dict(zip(self.coordinates.drawn, self.cartesian(point), strict=True)) | found
+        return {name: values for name, values in found.items() if name in wanted}
+
+    def leaf_at(self, axis: int, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The leaf along `axis` that holds each target, and the target's place in [-1, 1] there."""
+        edges = self.breaks[axis]
+        low, high = edges[0], edges[-1]
+        outside = np.maximum(low - targets, targets - high) > 1e-12 * (high - low)
+        if self.periodic[axis]:
+            targets = np.where(outside, low + (targets - low) % (high - low), targets)
+        elif outside.any():
+            raise ValueError(
+                f"{self.names[axis]} = {targets[outside][0]:g} is outside the grid, "
+                f"[{low:g}, {high:g}]."
+            )
+        leaf = np.clip(np.searchsorted(edges, targets, "right") - 1, 0, len(edges) - 2)
+        return leaf, 2 * (targets - edges[leaf]) / (edges[leaf + 1] - edges[leaf]) - 1
+
+    def stencil(self, axis: int, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and weights, each `(targets, p)`, that interpolate along one axis."""
+        leaf, unit = self.leaf_at(axis, targets)
+        return self.leaf_points(axis)[leaf], chebyshev.interpolation(chebyshev.points(self.p), unit)
+
+    def interpolate(self, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
+        """`values (..., *shape)` at points whose coordinates have one shape."""
+        ndim, lead, count = self.ndim, values.shape[: -self.ndim], targets[0].size
+        result = np.empty((*lead, count), np.result_type(values, np.float32))
+        block = max(1, 2**21 // max(1, math.prod(lead) * self.p**ndim))
+        for start in range(0, count, block):
+            part = slice(start, start + block)
+            stencils = [self.stencil(axis, c.flat[part]) for axis, c in enumerate(targets)]
+            index: list[Any] = [
+                np.expand_dims(where, tuple(1 + b for b in range(ndim) if b != axis))
+                for axis, (where, _) in enumerate(stencils)
+            ]
+            near = values[(..., *index)]
+            for axis in reversed(range(ndim)):
+                weights = np.expand_dims(stencils[axis][1], tuple(range(1, axis + 1)))
+                near = (near * weights).sum(-1)
+            result[..., part] = near
+        return result.reshape((*lead, *targets[0].shape))
+
+    def __str__(self) -> str:
+        box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in self.breaks)
+        parts = [box, f"{'x'.join(map(str, self.leaves))} leaves", f"p={self.p}"]
+        if self.is_curved:
+            parts.insert(0, f"{self.coordinates.kind} ({', '.join(self.names)})")
+        wrapped = [name for name, flag in zip(self.names, self.periodic, strict=True) if flag]
+        if wrapped:
+            parts.append(f"periodic in {', '.join(wrapped)}")
+        if self.hole_names:
+            parts.append(f"without {', '.join(self.hole_names)}")
+        return f"Grid({', '.join(parts)})"

@@ -1,0 +1,1 @@
+"""One accelerated iteration, over a residual and anything with a solve."""

@@ -1,0 +1,135 @@
+"""Solving a stage: an old Jacobian for as long as it serves, and Newton's method when it does not."""
+
+from __future__ import annotations
+
+import math
+
+from ..backend import Array
+from ..discrete.linearization import Linearization
+from ..discrete.residual import Residual, Stage
+from ..discrete.solvers import Tally
+from .anderson import Anderson, Outcome
+from .jacobian import Approximate, Jacobian
+
+_DEPTH = 8
+_MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
+_WORTH = {True: 15, False: 40}  # the iterations that a new one costs, by whether that is cheap
+_LEAST_AGE = 60  # solves before a Jacobian that works is replaced
+_SHORTEST = 1e-3  # share of a Newton step
+
+
+class Newton:
+    """Solves stages of one residual.
+
+    Attributes:
+        jacobian: The present one, once there is one.
+        kept: How many step sizes keep their factorization, while the Jacobian stays.
+    """
+
+    def __init__(self, residual: Residual, choice: Approximate, tally: Tally) -> None:
+        self.residual, self._choice, self._tally = residual, choice, tally
+        equation = residual.equation
+        self.anderson = Anderson(equation.layout, _DEPTH, tally)
+        self.jacobian: Jacobian | None = None
+        self.kept = 1
+        self._is_linear = equation.statement.is_linear and not residual.terms
+        self._trusted: set[float] = set()  # steps for which one correction has proved exact
+        self._age = self._wasted = 0
+        self._fewest = math.inf
+        self._step = math.nan
+
+    def linearize(self, stage: Stage, x: Array) -> Linearization:
+        """The derivatives of a stage's residual at `x`."""
+        slope = None if stage.is_steady else (x - stage.base) / stage.step
+        return Linearization(self.residual, stage.t, x, slope)
+
+    def refresh(self, stage: Stage, x: Array) -> Jacobian:
+        """Factorize the Jacobian at `x`."""
+        self.jacobian = None  # its memory is needed
+        self.jacobian = Jacobian(self.residual, self.linearize(stage, x), self._choice, self._tally)
+        self._age = self._wasted = 0
+        self._fewest, self._step = math.inf, stage.step
+        self._factor(stage)
+        return self.jacobian
+
+    def _factor(self, stage: Stage) -> None:
+        assert self.jacobian
+        scale, shift = (-1.0, 0.0) if stage.is_steady else (-stage.step, 1.0)
+        if self.jacobian.factor(scale, shift, self.kept if self._is_linear else 1):
+            self.anderson.rate, self.anderson.floor = 1.0, 0.0
+        self._step = stage.step
+
+    def _is_stale(self, stage: Stage) -> bool:
+        if self.jacobian is None:
+            return True
+        if self._is_linear:
+            return False
+        worth = _WORTH[self.jacobian.is_cheap]
+        if stage.step != self._step:  # it must be factorized anyway
+            return self._wasted > (worth / 3 if self.jacobian.is_cheap else 0)
+        return self._wasted > worth and self._age >= _LEAST_AGE
+
+    def correction(self, stage: Stage, x: Array) -> Array:
+        """The step of Newton's method, with the present Jacobian."""
+        assert self.jacobian
+        return self.jacobian.level(x, self.jacobian.solve(self.residual(x, stage)))
+
+    def solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Outcome:
+        """Iterate from `guess`, with at most so many new Jacobians if the present one fails."""
+        if self._is_stale(stage):
+            self.refresh(stage, guess)
+        self._factor(stage)
+        if stage.step in self._trusted:
+            return Outcome(guess + self.correction(stage, guess), True, 0, 0)
+        outcome = self._iterate(stage, guess, tolerance)
+        if outcome.converged:
+            self._note(stage, outcome)
+            return outcome
+        x = outcome.x if outcome.size < 0.1 else guess
+        for attempt in range(refreshes):
+            assert self.jacobian
+            if not self.jacobian.is_exact and (attempt or self._age < 5 or self._is_linear):
+                self._choice.insist()
+            self.refresh(stage, x)
+            x, share = self._damped(stage, x)
+            if share == 1 or not share:
+                outcome = self._iterate(stage, x, tolerance)
+                if outcome.converged or (not share and not outcome.size < 1e-2):
+                    return outcome
+                x = outcome.x
+        return Outcome(x, False, outcome.iterations, outcome.size)
+
+    def _iterate(self, stage: Stage, x: Array, tolerance: float) -> Outcome:
+        assert self.jacobian
+        exact = self.jacobian.is_exact
+        if self._is_linear:
+            self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
+        return self.anderson.run(
+            lambda x: self.correction(stage, x), x, tolerance, _MOST[exact], 3 if exact else 6
+        )
+
+    def _note(self, stage: Stage, outcome: Outcome) -> None:
+        """Keep the accounts by which a new Jacobian is judged worth its cost."""
+        assert self.jacobian
+        self._age += 1
+        if outcome.iterations == 1:  # the rate went unseen, and the Jacobian is getting older
+            self.anderson.rate = min(1, 1.2 * self.anderson.rate + 1e-4)
+        self._fewest = min(self._fewest, max(outcome.iterations, 2))
+        self._wasted += max(0, outcome.iterations - int(self._fewest))
+        # Where the second correction is rounding error and the first was not, the first is exact.
+        exact = outcome.iterations == 2 and outcome.size < 1e-9 * min(outcome.first, 0.1)
+        if self._is_linear and exact and self.jacobian.is_exact and not self.jacobian.floating:
+            self._trusted.add(stage.step)
+
+    def _damped(self, stage: Stage, x: Array) -> tuple[Array, float]:
+        """The longest share of Newton's step after which the next would be shorter; 0 if none."""
+        change = self.correction(stage, x)
+        scale = self.anderson.scale(x, 1e-8) + self.anderson.scale(change)
+        size, share = self.anderson.size(change, scale), 1.0
+        while share > _SHORTEST and math.isfinite(size):
+            trial = x + share * change
+            self._tally.iterations += 1
+            if self.anderson.size(self.correction(stage, trial), scale) <= (1 - share / 4) * size:
+                return trial, share
+            share /= 2
+        return x, 0.0

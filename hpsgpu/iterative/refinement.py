@@ -1,0 +1,192 @@
+"""A linear system, solved to double precision by iterating with an inverse that is only near it.
+
+That inverse may be separable, stored in single precision, or of a system made regular by a leak.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array
+from ..discrete.collocation import Collocation
+from ..discrete.equation import largest
+from ..discrete.levels import Integral
+from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
+from ..discrete.system import LinearSystem
+from ..errors import ConvergenceError
+from ..geometry.layout import Layout
+from .anderson import Anderson, Span
+
+_DEPTH = 16
+_REMEMBERED = 8  # earlier solves, from which the next one is guessed
+_MOST = 400
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """How to iterate.
+
+    Attributes:
+        tolerance: On the relative error.
+        stored: The real dtype in which the approximate inverse works.
+        remembers: Whether successive right-hand sides are alike, as a run's stages are.
+        fallback: Makes an exact inverter, should the iteration fail.
+        mean: Where given, a constant can be added to the solution, and this is its mean.
+    """
+
+    tolerance: float
+    stored: np.dtype
+    remembers: bool = False
+    fallback: Callable[[], Inverter] | None = None
+    mean: complex | None = None
+
+
+class Refined:
+    """An exact `Inverter` made from an approximate one."""
+
+    is_exact = True
+
+    def __init__(
+        self, system: LinearSystem, real: np.dtype, near: Inverter, how: Refinement, tally: Tally
+    ) -> None:
+        self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
+        self.name, self.is_cheap = near.name, near.is_cheap
+        self.anderson = Anderson(system.layout, _DEPTH, tally)
+        self.history = Span(system.layout, _REMEMBERED)
+        self.integral = None if how.mean is None else Integral(system.layout, real)
+        self.exact: Inverter | None = None
+        self._columns = 1
+
+    @property
+    def footprint(self) -> Footprint:
+        """That of the approximate inverse, and the iterates."""
+        layout, near = self.equations.layout, self.near.footprint
+        size = (
+            layout.count
+            * (layout.interior_size + layout.faces_size)
+            * self.equations.dtype.itemsize
+        )
+        depth = 2 if self.near.is_exact else _DEPTH
+        vectors = 2 * (depth + _REMEMBERED * self.how.remembers) + 8
+        return Footprint(near.stored, max(near.peak, near.stored + vectors * size * self._columns))
+
+    def prepare(self, columns: int, dtype: np.dtype) -> None:
+        """See `Inverter`."""
+        self._columns = columns
+        self.near.prepare(columns, dtype)
+
+    def factor(self, scale: float, shift: float) -> LinearSolver:
+        """See `Inverter`."""
+        return self.exact.factor(scale, shift) if self.exact else RefinedSolver(self, scale, shift)
+
+
+class RefinedSolver:
+    """See `LinearSolver`.
+
+    Attributes:
+        mean: The one that is fixed, if any.
+        drift: With a fixed mean, the constant that the latest correction had to lose.
+    """
+
+    def __init__(self, owner: Refined, scale: float, shift: float) -> None:
+        self._owner, self._scale, self._shift = owner, scale, shift
+        self._near = owner.near.factor(scale, shift)
+        self._is_exact = False
+        self.mean = owner.how.mean or 0
+        self.drift: Array | None = None
+
+    @property
+    def stored(self) -> list[Array]:
+        """Those of the approximate inverse."""
+        return self._near.stored
+
+    def solve(
+        self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
+    ) -> Array:
+        """See `LinearSolver.solve`."""
+        if self._is_exact:
+            return self._near.solve(rhs, data, out, offset, faces)
+        owner, layout = self._owner, self._owner.equations.layout
+        m, how = layout.interior_size, owner.how
+        x = layout.backend.zeros((*rhs.shape[:-1], m + layout.faces_size), rhs.dtype)
+        guessed = how.remembers and owner.history.fits(rhs)
+        if guessed:
+            x = owner.history.match(rhs, x)
+        zero = None if guessed else x
+
+        def correction(x: Array) -> Array:
+            lacking = (rhs, data, offset) if x is zero else self._residual(x, rhs, data, offset)
+            return self._levelled(x, correct(layout, self._near, how.stored, *lacking))
+
+        outcome = owner.anderson.run(
+            correction, x, how.tolerance, _MOST, patience=25 if not owner.near.is_exact else 3
+        )
+        if not outcome.converged:
+            if not math.isfinite(outcome.size) and not math.isfinite(
+                float(largest(layout, rhs).max())
+            ):
+                out[...] = math.nan  # the run has diverged, and its own checks will say so
+                return math.nan * x[..., m:]
+            self._give_up(outcome.iterations, outcome.size)
+            return self.solve(rhs, data, out, offset, faces)
+        if how.remembers:
+            owner.history.add(rhs, outcome.x)
+        out[...] = outcome.x[..., :m]
+        return outcome.x[..., m:].copy() if faces else None
+
+    def _residual(
+        self, x: Array, rhs: Array, data: Array, offset: Array
+    ) -> tuple[Array, Array, Array]:
+        equations, m = self._owner.equations, self._owner.equations.layout.interior_size
+        interior, faces = x[..., :m].copy(), x[..., m:].copy()
+        lacking = equations.apply(interior, faces, -self._scale, -self._shift)
+        lacking += rhs
+        flux = equations.flux(interior, faces)
+        if offset is not None:
+            flux += offset
+        held = equations.alpha * equations.system.walls.take(faces)
+        return lacking, -held if data is None else data - held, flux
+
+    def _levelled(self, x: Array, change: Array) -> Array:
+        integral, m = self._owner.integral, self._owner.equations.layout.interior_size
+        if integral:
+            self.drift = integral((x + change)[..., :m]) / integral.volume - self._owner.how.mean
+            change -= self.drift
+        return change
+
+    def _give_up(self, iterations: int, size: float) -> None:
+        owner = self._owner
+        if owner.how.fallback is None:
+            raise ConvergenceError(
+                f"The iteration with the {owner.name} solver stalled at a relative error of "
+                f"{size:.0e} after {iterations} iterations. The coefficients are too far from "
+                "separable, or the problem is singular: use solver='hps', or 'auto'."
+            )
+        owner.exact = owner.exact or owner.how.fallback()
+        self._near, self._is_exact = owner.exact.factor(self._scale, self._shift), True
+
+
+def correct(
+    layout: Layout, solver: LinearSolver, stored: np.dtype, rhs: Array, data: Array, offset: Array
+) -> Array:
+    """The solution, interior and then faces, by a solver that works in the real dtype `stored`."""
+    backend, dtype = layout.backend, rhs.dtype
+    working = np.result_type(stored, 1j if dtype.kind == "c" else 1)
+    size = None
+    if working != dtype:  # a small residual would underflow
+        parts = [backend.largest(a) for a in (rhs, data) if a is not None and a.size]
+        size = backend.xp.maximum(parts[0], parts[-1])
+        if layout.ranks.size > 1:
+            size = backend.asarray(layout.ranks.maximum(float(size)))
+        size = backend.xp.where(size > 0, size, 1.0)
+        rhs, data, offset = (
+            None if a is None else backend.asarray(a / size, working) for a in (rhs, data, offset)
+        )
+    interior = backend.empty(rhs.shape, working)
+    faces = solver.solve(backend.asarray(rhs), data, interior, offset)
+    joined = backend.xp.concat([interior, faces], axis=-1)
+    return joined if size is None else backend.asarray(joined, dtype) * size

@@ -1,0 +1,117 @@
+"""A steady state: by Newton's method, and failing that by ever longer steps in pseudo-time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..discrete.levels import slowest_rate
+from ..discrete.posedness import Positivity
+from ..discrete.residual import Stage
+from ..errors import ConvergenceError
+from ..model.boundary import Flux, Regular
+from .diagnosis import worst_place
+from .newton import Newton
+
+_NEARLY_SINGULAR = 1e4  # a response to a uniform source, over what diffusion to a wall would allow
+_SINGULAR = 1e9
+_GROWTH = 3
+_MOST_STEPS = 120
+
+
+def find_steady_state(
+    newton: Newton, positivity: Positivity, t: float, x: Array, rtol: float
+) -> Array:
+    """A state at which the residual vanishes. What closed walls conserve stays as it is in `x`."""
+    stage = Stage(t, math.inf, x, newton.residual.equation.boundary_at(t))
+    newton.refresh(stage, x)
+    response = _response(newton, x)
+    if response < _NEARLY_SINGULAR:
+        outcome = newton.solve(stage, x, rtol, refreshes=25)
+        if outcome.converged and not positivity.is_violated(t, outcome.x):
+            return outcome.x
+    try:
+        return _march(newton, positivity, stage, rtol)
+    except ConvergenceError:
+        if _NEARLY_SINGULAR <= response < _SINGULAR:  # near a resonance, which time never reaches
+            newton.refresh(stage, x)
+            outcome = newton.solve(stage, x, rtol, refreshes=5)
+            if outcome.converged and _response(newton, outcome.x) < _SINGULAR:
+                return outcome.x
+        raise
+
+
+def _slowest(newton: Newton) -> float:
+    """About the slowest rate at which diffusion acts; 1 if there is none."""
+    assert newton.jacobian
+    system, rates = newton.jacobian.whole, []
+    for i, mass in enumerate(system.mass):
+        found = [slowest_rate(system, i, j) for j in range(system.components)] if mass.any() else []
+        rates += [float(np.median(np.abs(rate / mass))) for rate in found if rate is not None]
+    slowest = -float(system.layout.ranks.maximum(-min(rates, default=math.inf)))
+    return slowest if 0 < slowest < math.inf else 1.0
+
+
+def _response(newton: Newton, x: Array) -> float:
+    assert newton.jacobian
+    equation, m = newton.residual.equation, newton.residual.equation.shape[-1]
+    rows, slowest = equation.backend.zeros(x.shape, x.dtype), _slowest(newton)
+    for i, mass in enumerate(newton.jacobian.whole.mass):
+        rows[i, ..., :m] = equation.backend.asarray(slowest * mass, x.dtype)
+    sizes = equation.largest(newton.jacobian.solve(rows))
+    moving = [i for i in range(len(x)) if i not in equation.statement.constraints]
+    found = np.max([0, *(float(sizes[i].max()) for i in moving)])
+    return float(np.nan_to_num(found, nan=math.inf))
+
+
+def _march(newton: Newton, positivity: Positivity, steady: Stage, rtol: float) -> Array:
+    """Backward Euler, until a step much longer than diffusion's time changes nothing."""
+    equation, anderson = newton.residual.equation, newton.anderson
+    is_closed = all(
+        wall.kind in (Flux, Regular) and not wall.is_live for wall in equation.statement.walls()
+    )
+    x, step, before = steady.base, 0.01 / _slowest(newton), math.inf
+    newton.jacobian = None
+    for _ in range(_MOST_STEPS):
+        stage = Stage(steady.t, step, x, steady.data)
+        outcome = newton.solve(stage, x, min(rtol, 1e-9), refreshes=3)
+        length = step * _slowest(newton)
+        if not outcome.converged or positivity.is_violated(steady.t, outcome.x):
+            step /= 5
+            if length < 1e-10:
+                break
+            continue
+        change = anderson.size(
+            outcome.x - x, anderson.scale(outcome.x, 1e-9) + 1e-6 * anderson.scale(steady.base)
+        )
+        x, step = outcome.x, _GROWTH * step
+        if length > 10 and change <= rtol:
+            return x
+        # A mass is conserved only as well as the grid resolves it, so it drifts at that pace.
+        if (
+            is_closed
+            and 10 < length < 1e4
+            and before / 2 < change < min(1e-3, length * _tail(newton, x))
+        ):
+            return x
+        if length > 1e14:
+            break
+        before = change
+    fault = positivity.fault(steady.t, outcome.x)
+    raise ConvergenceError(
+        "No steady state was found: Newton's method fails from initial, and in pseudo-time the "
+        f"solution does not settle (it has reached the size {float(equation.largest(x).max()):.3g}), "
+        f"most of all {worst_place(newton, stage, x)}. {fault + '. ' if fault else ''}There may be "
+        "none, as past a fold or with sources that no wall balances. Check with solve; or start "
+        "from the steady state of a milder problem."
+    )
+
+
+def _tail(newton: Newton, x: Array) -> float:
+    equation = newton.residual.equation
+    tails = equation.layout.leaf(x.dtype).tail(*newton.residual.split(x))
+    return max(
+        1e-11, float((equation.largest(tails[..., None]) / newton.anderson.scale(x, 1e-9)).max())
+    )

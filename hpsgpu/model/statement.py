@@ -1,0 +1,99 @@
+"""A problem as plain data: what the rest of the package knows of a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..geometry.domain import Domain
+from .boundary import Sides, Wall
+from .field import Field
+from .operator import Form
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """`capacity * u_t = L u + source + implicit + nonlinear`, checked against its grid.
+
+    Attributes:
+        components: Their names, or `None` for a scalar.
+        operators: Per equation, the form that acts on each component.
+        sides: Per equation, its conditions.
+        capacity: Per equation.
+    """
+
+    domain: Domain
+    components: tuple[Any, ...] | None
+    ensemble: int | None
+    operators: tuple[dict[int, Form], ...]
+    sides: tuple[Sides, ...]
+    capacity: tuple[Field, ...]
+    initial: Field
+    source: Field | None = None
+    implicit: Field | None = None
+    nonlinear: Field | None = None
+
+    @property
+    def count(self) -> int | None:
+        """The number of components; `None` for a scalar."""
+        return None if self.components is None else len(self.components)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a state, as users see it."""
+        return *(n for n in (self.ensemble, self.count) if n is not None), *self.domain.shape
+
+    @property
+    def constraints(self) -> list[int]:
+        """The equations without a time derivative."""
+        return [i for i, capacity in enumerate(self.capacity) if capacity.is_zero]
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether any equation is more than one component's own diffusion."""
+        for i, (forms, sides) in enumerate(zip(self.operators, self.sides, strict=True)):
+            if set(forms) - {i} or any(w.component != i for walls in sides for w in walls):
+                return True
+        return bool(self.constraints) or any(
+            not form.diffuses for forms in self.operators for form in forms.values()
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the implicit part is linear, with coefficients that do not vary in time."""
+        live = any(field.is_live for field in self.coefficients())
+        return not (live or self.implicit or any(wall.is_live for wall in self.walls()))
+
+    def coefficients(self) -> Iterator[Field]:
+        """Those of all operators, and the capacities."""
+        for forms in self.operators:
+            for form in forms.values():
+                yield from form.fields
+        yield from self.capacity
+
+    def walls(self) -> Iterator[Wall]:
+        """Every condition."""
+        return (wall for sides in self.sides for walls in sides for wall in walls)
+
+    def name(self, component: int) -> str:
+        """A component, for messages."""
+        return "u" if self.components is None else f"component {self.components[component]!r}"
+
+    def equation(self, number: int) -> str:
+        """An equation, for messages."""
+        return "the equation" if self.components is None else f"the equation of {self.name(number)}"
+
+    def state(self, field: Field) -> Field:
+        """`field`, if it can be a state."""
+        if self.ensemble is None:
+            return field.checked(self.domain, self.components)
+        field = field.on(self.domain, self.components or ())
+        if field.parts and all(part.array is not None for part in field.parts):
+            field = field.stacked()
+        if field.array is None or field.array.shape != self.shape:
+            raise ValueError(
+                f"With ensemble={self.ensemble}, {field.role} must be an array of shape "
+                f"{self.shape}; got {field}."
+            )
+        return field

@@ -1,0 +1,96 @@
+"""Adding to one of our own stores, without zarr's cost of milliseconds for each access.
+
+In version 2 of Zarr, an uncompressed chunk is a file of raw values, and all metadata is JSON.
+"""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class Appender:
+    """Writes to a committed store. Readers see nothing of it before the next `commit`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._consolidated = json.loads((path / ".zmetadata").read_bytes())
+        self._metadata: dict[str, Any] = self._consolidated["metadata"]
+        self._changed: dict[str, None] = {}
+        for name in ("t", "u", "checkpoint/state"):
+            described = self._metadata[f"{name}/.zarray"]
+            if described["compressor"] or described["filters"] or described["order"] != "C":
+                raise ValueError(
+                    f"{path} has been written anew by another program, and cannot go on."
+                )
+
+    def write(self, name: str, index: Sequence[np.ndarray], values: np.ndarray) -> None:
+        """Write `values` to the outer product of `index`, which has an array for each axis."""
+        described = self._metadata[f"{name}/.zarray"]
+        chunks, dtype = described["chunks"], np.dtype(described["dtype"])
+        values = values.reshape([len(i) for i in index])
+        for numbers in itertools.product(
+            *(np.unique(i // n) for i, n in zip(index, chunks, strict=True))
+        ):
+            here = [
+                np.flatnonzero(i // n == k) for i, n, k in zip(index, chunks, numbers, strict=True)
+            ]
+            file = self._path / name / ".".join(map(str, numbers))
+            part = values[_outer(here)]
+            if list(part.shape) != chunks:
+                whole = (
+                    np.fromfile(file, dtype).reshape(chunks)
+                    if file.exists()
+                    else np.full(chunks, np.nan, dtype)
+                )
+                whole[_outer([i[h] % n for i, h, n in zip(index, here, chunks, strict=True)])] = (
+                    part
+                )
+                part = whole
+            _replace(file, np.ascontiguousarray(part, dtype).data)
+
+    def resize(self, name: str, length: int) -> None:
+        """Change the length of an array."""
+        described = self._metadata[f"{name}/.zarray"]
+        self._set(f"{name}/.zarray", described | {"shape": [length, *described["shape"][1:]]})
+
+    def attributes(self, group: str = "") -> dict[str, Any]:
+        """Those of a group."""
+        return dict(self._metadata[f"{group}/.zattrs".lstrip("/")])
+
+    def set_attributes(self, attributes: dict[str, Any], group: str = "") -> None:
+        """Replace them."""
+        self._set(f"{group}/.zattrs".lstrip("/"), attributes)
+
+    def _set(self, key: str, value: dict[str, Any]) -> None:
+        self._metadata[key], self._changed[key] = value, None
+
+    def commit(self) -> None:
+        """Show readers what has been written."""
+        for key in self._changed:
+            _replace(self._path / key, json.dumps(self._metadata[key]).encode())
+        _replace(self._path / ".zmetadata", json.dumps(self._consolidated).encode())
+        self._changed.clear()
+
+
+def _outer(index: Sequence[np.ndarray]) -> Any:
+    if all((np.diff(i) == 1).all() for i in index):
+        return tuple(slice(i[0], i[-1] + 1) for i in index)
+    return np.ix_(*index)
+
+
+def _replace(file: Path, data: Any) -> None:
+    draft = file.with_name(f"{file.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        draft.write_bytes(data)
+        os.replace(draft, file)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise

@@ -1,0 +1,150 @@
+"""From the variables in a file to a solution, even after xarray has turned or cropped them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..geometry import chebyshev
+from ..geometry.coordinates import CARTESIAN, Coordinates, system
+from ..geometry.grid import Grid, domain_of, grid_of
+from ..geometry.shapes import with_collapsed_sides
+from .header import SETTINGS, STATS, Header, Variable, axis_names
+
+
+class ChangedError(ValueError):
+    """A file was ours, but no longer holds whole leaves. The message says what was changed."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The arguments of a `Solution`."""
+
+    t: np.ndarray
+    u: Any
+    header: Header
+    status: str
+    stats: dict[str, Any]
+
+
+class Arrangement:
+    """How the dimensions of `u` in a file map to ours.
+
+    Args:
+        attributes: The file's.
+        dimensions: Those of `u`.
+        variables: All others.
+
+    Attributes:
+        t: The times, ascending.
+        is_ours: Whether `u` lies as we write it.
+    """
+
+    def __init__(
+        self,
+        attributes: Mapping[str, Any],
+        dimensions: tuple[str, ...],
+        variables: Mapping[str, Variable],
+    ) -> None:
+        self._attributes, self._dimensions, self._variables = attributes, dimensions, variables
+        self._p, possible = int(attributes["p"]), axis_names(attributes)
+        self._axes = [name for name in possible if name in dimensions]
+        self._order = ["t", *(n for n in ("member", "component") if n in dimensions), *self._axes]
+        for name in dimensions:
+            if name not in self._order:
+                raise ChangedError(f"u has the dimension {name!r}, which was added or renamed")
+        for name in ("t", *self._axes):
+            if name not in variables:
+                raise ChangedError(f"the coordinate {name} was dropped, or reduced away")
+        cut = [name for name in possible if name in variables and name not in dimensions]
+        if (
+            not self._axes
+            or (cut and "axes" in attributes)
+            or tuple(self._axes) != possible[: len(self._axes)]
+        ):
+            lost = cut or [name for name in possible if name not in dimensions]
+            raise ChangedError(f"the axis {lost[0]} was cut to one point, reduced or renamed")
+        self._sorting = {
+            n: np.argsort(np.ravel(variables[n][1]), kind="stable") for n in ("t", *self._axes)
+        }
+        self.t = np.ravel(variables["t"][1])[self._sorting["t"]].astype(float)
+        in_order = all((np.diff(order) == 1).all() for order in self._sorting.values())
+        self.is_ours = in_order and list(dimensions) == self._order
+
+    def arrange(
+        self, dimensions: tuple[str, ...], values: np.ndarray, order: list[str] | None = None
+    ) -> np.ndarray:
+        """A variable with its dimensions in our `order` (by default that of `u`), all ascending."""
+        order = order or self._order
+        if "t" in order and "t" not in dimensions:
+            dimensions, values = ("t", *dimensions), values[None]
+        values = values.transpose([dimensions.index(name) for name in order])
+        for axis, name in enumerate(order):
+            if name in self._sorting and not (np.diff(self._sorting[name]) == 1).all():
+                values = values.take(self._sorting[name], axis)
+        return np.ascontiguousarray(values)
+
+    def contents(self, u: Any) -> Contents:
+        """With the snapshots `u`, which are arranged already."""
+        plain = {
+            n: np.asarray(v).item() for n, v in self._attributes.items() if n in (*STATS, *SETTINGS)
+        }
+        settings, stats = (
+            {n: plain[n] for n in group if n in plain} for group in (SETTINGS, STATS)
+        )
+        components = ensemble = None
+        if "component" in self._order:
+            components = tuple(range(u.shape[self._order.index("component")]))
+            if "component" in self._variables:
+                components = tuple(self._variables["component"][1].tolist())
+        if "member" in self._order:
+            ensemble = u.shape[1]
+        header = Header(self._grid(u), components, ensemble, u.dtype, settings)
+        return Contents(self.t, u, header, self._attributes["status"], stats)
+
+    def _grid(self, u: Any) -> Grid:
+        p, ndim = self._p, len(self._axes)
+        periodic = [name in self._attributes["periodic"].split() for name in self._axes]
+        for axis in range(ndim) if isinstance(u, np.ndarray) and u.size else ():
+            ends = u.take([0, -1], axis - ndim)  # a crop no longer wraps round
+            gap = np.abs(np.diff(ends, axis=axis - ndim))
+            periodic[axis] &= not (gap > 1e-6 * np.nanmax(np.abs(u), initial=0)).any()
+        box = domain_of(Grid.from_breaks([self._breaks(name) for name in self._axes], p, periodic))
+        kind = self._attributes.get("coordinate_system", "cartesian")
+        if kind == "mapped":
+            points = self._geometry("points", ["direction", *self._axes])
+            box = replace(
+                box,
+                coordinates=Coordinates(kind, tuple(self._axes), CARTESIAN[: len(points)]),
+                positions=points,
+            )
+        else:
+            box = replace(box, coordinates=system(kind, ndim))
+        names = tuple(json.loads(self._attributes.get("hole_names", "[]")))
+        if names:
+            holes = self._geometry("holes", self._axes)[(slice(1, None, p - 1),) * ndim]
+            box = (
+                replace(box, hole_names=names, holes=holes.astype(np.int16)) if holes.any() else box
+            )
+        return grid_of(with_collapsed_sides(box))
+
+    def _geometry(self, name: str, order: list[str]) -> np.ndarray:
+        if name not in self._variables:
+            raise ChangedError(f"the variable {name}, which describes its shape, was dropped")
+        return self.arrange(*self._variables[name], order)
+
+    def _breaks(self, name: str) -> np.ndarray:
+        found, p = self._variables[name][1][self._sorting[name]], self._p
+        edges, unit = found[:: p - 1], (chebyshev.points(p)[:-1] + 1) / 2
+        expected = np.append(edges[:-1, None] + np.diff(edges)[:, None] * unit, edges[-1])
+        whole = len(edges) > 1 and expected.shape == found.shape
+        if not whole or np.abs(found - expected).max() > 0.1 * np.diff(expected).min():
+            raise ChangedError(
+                f"its {name} coordinates were cropped inside a leaf, thinned or resampled: they "
+                f"are not those of whole leaves with p = {p}"
+            )
+        return np.asarray(edges)

@@ -1,1 +1,0 @@
-"""Chebyshev polynomials, the grid, and the layout of its values by leaf."""

@@ -1,0 +1,282 @@
+"""The step for any problem: each stage is solved by iteration.
+
+    capacity (U_i - base_i) = gamma dt F(U_i),    base_i = u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j),
+
+where `K = F / capacity` and `L = nonlinear / capacity`. The faces' equations and the constraints
+are rows with no capacity, and the method treats them so: each stage leaves `-beta_i` times the
+first stage's residual in them, and the last stage none. Data that do not fit thus do no harm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..backend import Array
+from ..discrete.posedness import Positivity, require_well_posed
+from ..discrete.residual import Stage
+from ..errors import ConvergenceError, DivergenceError
+from ..iterative.diagnosis import explain_failure, require_compatible
+from ..iterative.newton import Newton
+from ..model.boundary import Dirichlet
+from .boundary import StageBoundary, stage_defect
+from .scheme import Scheme, Terms, explicit_stages, named
+from .tableau import Tableau, Weights
+
+_TOLERANCES = 1e-12, 1e-6  # the range for a stage of a fixed step, relative
+_OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
+_OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
+_INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+
+
+class IteratedScheme(Scheme):
+    """The stack holds `u`, then `dt K_i` and `dt L_i` for each stage, all with their faces.
+
+    Args:
+        newton: Solves the stages.
+        tableau: The method.
+        corrected: Whether boundary values are; see `boundary`.
+        span: A typical time of the run.
+    """
+
+    def __init__(self, newton: Newton, tableau: Tableau, corrected: bool, span: float) -> None:
+        equation, stages = newton.residual.equation, range(tableau.stages)
+        self._newton, self._residual, self._span = newton, newton.residual, span
+        self._m, self._constraints = equation.shape[-1], equation.statement.constraints
+        slots: list[Hashable] = ["u"]
+        for i in stages:
+            slots += [("K", i)] + [("L", i)] * (i in explicit_stages(equation, tableau))
+        super().__init__(equation, tableau, slots, self._m + equation.layout.faces_size)
+        known = zip(np.tril(tableau.a, -1), tableau.a_hat, strict=True)
+        self._rows = [self._row({"u": 1, **self._increment(weights)}) for weights in known]
+        correction = stage_defect(tableau) if corrected else None
+        self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
+        self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
+        self._predictor, self._positivity = _Predictor(tableau), Positivity(self._residual)
+        self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
+        self._step: float | None = None
+        self._time = 0.0  # of the result
+        self._shown: Array | None = None  # the interior that `settled` gave last
+
+    def _increment(self, weights: Weights) -> Terms:
+        return named("K", weights[0]) | named("L", weights[1])
+
+    @property
+    def stored(self) -> list[Array]:
+        return self._newton.jacobian.stored if self._newton.jacobian else []
+
+    def adapt(self, rtol: float) -> None:
+        super().adapt(rtol)
+        self._tolerance, self._adapts = min(_OF_RTOL * rtol, _TOLERANCES[1]), True
+        self._newton.kept = 8
+
+    def load(self, t: float, block: Array) -> None:
+        self.state[...] = self.equation.block.to_leaves(block, faces=True)
+        self._positivity.require(t, self.state)
+        if self.equation.statement.is_coupled:
+            stage = Stage(t, _INSTANT * self._span, self.state, self._zero)
+            require_well_posed(
+                self._newton.linearize(stage, self.state).system(), self.equation.statement, True
+            )
+        self.restart(t)
+
+    def amend(self, t: float, block: Array) -> None:
+        given = self.equation.block.to_leaves(block)
+        if self._shown is None or not bool((given == self._shown).all()):
+            self.load(t, block)
+
+    def restart(self, t: float) -> None:
+        """Put the walls' values on the faces, and solve the constraints."""
+        equation, data = self.equation, self.equation.boundary_at(t)
+        self._predictor.forget()
+        faces = self.state[..., self._m :].copy()
+        on_walls = equation.walls.take(faces)
+        for row in self._residual.face_rows.rows:
+            if row.kind is Dirichlet and not row.value:
+                on_walls[row.component][:, row.faces] = data[row.equation][:, row.faces]
+        equation.walls.put(on_walls, faces)
+        self.state[..., self._m :] = faces
+        if self._constraints:
+            self._settle_constraints(t, data)
+
+    def _settle_constraints(self, t: float, data: Array) -> None:
+        x, anderson = self.state.copy(), self._newton.anderson
+        # A wall value that only enforces a second condition is noise in so short a step.
+        anderson.weights = self.backend.asarray(
+            np.arange(x.shape[-1]) < self._m, self.equation.real
+        )
+        self._newton.jacobian = None
+        try:
+            for _ in range(2):  # the first one absorbs whatever does not fit
+                x = self._solve(Stage(t, _INSTANT * self._span, x, data), x, _TOLERANCES[0], 30)
+        finally:
+            anderson.weights = None
+        require_compatible(self._newton, t, x)
+        self._newton.jacobian = None
+        for i in range(len(x)):
+            moving = slice(None) if i in self._constraints else slice(self._m, None)
+            self.state[i, ..., moving] = x[i, ..., moving]
+
+    def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
+        outcome = self._newton.solve(stage, guess, tolerance, refreshes)
+        if not outcome.converged:
+            fault = self._positivity.fault(stage.t, outcome.x)
+            raise ConvergenceError(explain_failure(self._newton, stage, outcome, fault))
+        return outcome.x
+
+    def attempt(self, t: float, dt: float) -> None:
+        residual, tableau, m = self._residual, self.tableau, self._m
+        data = [self._zero if each is None else each for each in self._boundary(t, dt)]
+        self._step, refreshes = tableau.gamma * dt, 2 if self._adapts else 20
+        first = residual.evaluate(t, self.state, data[0])
+        slope = self._slot(("K", 0))
+        slope[..., :m], slope[..., m:] = dt * first.rows[..., :m], 0
+        residual.per_capacity(slope[..., :m], first.capacity, per_volume=True)
+        for i in set(range(len(slope))) - set(self._constraints):
+            first.rows[i, ..., :m] = 0
+        self._explicit(0, t, dt, self.state)
+
+        self._predictor.begin(self.state, dt)
+        for i in range(1, tableau.stages):
+            time, beta = t + float(tableau.c[i]) * dt, float(tableau.beta[i])
+            lag = beta * first.rows if abs(beta) > 1e-12 else None
+            stage = Stage(time, self._step, self._combine(self._rows[i]), data[i], lag)
+            x = self._solve(stage, self._predictor.guess(i), self._tolerance, refreshes)
+            self._predictor.learn(i, x)
+            self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
+            self._explicit(i, time, dt, x)
+        self.result[...] = self._land(t + dt, x) if self.equation.nonlinear else x
+        self._time = t + dt
+        self._review(t + dt)
+
+    def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
+        equation, residual, slope = self.equation, self._residual, self._slot(("L", i))
+        if slope is None and self._jumps is None:
+            return
+        capacity = residual.capacity_at(t, x)
+        values = self.backend.empty(equation.shape, equation.dtype)
+        if self._jumps is not None:
+            values[...] = dt * residual.source_at(t)
+            residual.per_capacity(values, capacity, per_volume=False)
+            self._note_source(i, values, 1)
+        if slope is not None:
+            assert equation.nonlinear
+            equation.write_term(equation.nonlinear, t, *residual.split(x), values, dt)
+            if i == 0 and self._constraints and self._predictor.is_blank:
+                self._require_no_explicit_constraint(values)
+            residual.per_capacity(values, capacity, per_volume=False)
+            slope[..., : self._m] = values
+
+    def _require_no_explicit_constraint(self, values: Array) -> None:
+        for i in self._constraints:
+            if self.equation.layout.ranks.maximum(float(self.backend.largest(values[i]))):
+                raise ValueError(
+                    f"With capacity 0, {self.equation.statement.equation(i)} is a constraint, so "
+                    "its entry in nonlinear must be 0. Move that term to implicit."
+                )
+
+    def _land(self, t: float, last: Array) -> Array:
+        """The step's end, with faces and constraints to match, by solves like the last stage's."""
+        assert self._step
+        target, x, data = self._combine(self._final), last, self.equation.boundary_at(t)
+        push = self.tableau.gamma * self._slot(("K", self.tableau.stages - 1))
+        for _ in range(self.tableau.landings):
+            stage = Stage(t, self._step, target - push, data)
+            x = self._solve(stage, x, self._tolerance, 2 if self._adapts else 20)
+            push = x - stage.base
+        return x
+
+    def _review(self, t: float) -> None:
+        """Read one number: the step's error, or that a coefficient needs a look."""
+        xp, margin = self.backend.xp, self._positivity.margin(t, self.result)
+        error = 0 * margin
+        if self._error is not None and not self._adapts:
+            errors, sizes = self.errors()
+            error = xp.max(errors / (sizes + 1e-300))
+        found = float(xp.where(margin > 0, error, math.inf))
+        if not math.isfinite(self.equation.layout.ranks.maximum(found)):
+            faults = self.equation.layout.ranks.everyone(self._positivity.fault(t, self.result))
+            if any(faults):
+                raise CoefficientError(
+                    f"{next(filter(None, faults))}. Check its formula over the range that u takes; "
+                    "if u only overshoots there, refine the grid or the step."
+                )
+        elif not self._adapts:
+            self._tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES)) if found else 1e-10
+
+    def estimate(self) -> Array:
+        error = super().estimate()
+        for i in self._constraints:
+            error[i] = 0
+        return error
+
+    def accept(self) -> None:
+        super().accept()
+        self._predictor.accept()
+
+    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
+        x = state
+        if self._step is not None:  # an interpolated state meets its conditions only nearly
+            data = self.equation.boundary_at(t)
+            found = self._residual.evaluate(t, state, data)
+            push = self.backend.zeros(state.shape, state.dtype)
+            push[..., : self._m] = self._step * found.rows[..., : self._m]
+            self._residual.per_capacity(push[..., : self._m], found.capacity, per_volume=True)
+            x = self._solve(
+                Stage(t, self._step, state - push, data), state, min(self._tolerance, 1e-10), 20
+            )
+            require_compatible(self._newton, t, x)
+        self._shown, faces = self._residual.split(x)
+        return self._shown, faces
+
+    def smoothed(self, interior: Array) -> Array:
+        assert self._newton.jacobian
+        rows = self.backend.zeros(self.state.shape, self.state.dtype)
+        for i, capacity in enumerate(self._residual.capacity_at(self._time, self.result)):
+            rows[i, ..., : self._m] = capacity * interior[i]
+        return self.interior(self._newton.jacobian.solve(rows))
+
+
+class CoefficientError(DivergenceError):
+    """A coefficient has left its range. A shorter step may avoid that."""
+
+
+class _Predictor:
+    """Guesses each stage from the same stage of the last two steps, and from the stage before."""
+
+    def __init__(self, tableau: Tableau) -> None:
+        self._c = tableau.c.tolist()
+        self.forget()
+
+    @property
+    def is_blank(self) -> bool:
+        return not self._past
+
+    def forget(self) -> None:
+        self._past: list[tuple[float, dict[int, Array]]] = []
+
+    def begin(self, state: Array, dt: float) -> None:
+        self._state, self._dt = state, dt
+        self._moves: dict[int, Array] = {}
+        self._miss: Array | None = None  # of the stage before, per unit of c
+
+    def guess(self, i: int) -> Array:
+        self._expected = 0
+        if self._past:
+            dt, moves = self._past[-1]
+            self._expected = self._dt / dt * moves[i]
+            if len(self._past) == 2 and self._past[0][0] == dt == self._dt:
+                self._expected = 2 * self._expected - self._past[0][1][i]
+        guess = self._state + self._expected
+        if self._miss is not None:
+            guess += (self._c[i] if self._past else min(self._c[i], self._c[i - 1])) * self._miss
+        return guess
+
+    def learn(self, i: int, x: Array) -> None:
+        self._moves[i] = x - self._state
+        self._miss = (self._moves[i] - self._expected) / self._c[i]
+
+    def accept(self) -> None:
+        self._past = [*self._past[-1:], (self._dt, self._moves)]
