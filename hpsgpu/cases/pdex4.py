@@ -29,4 +29,6 @@ def problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case("1D stiff pair with boundary layers, adaptive", problem, leaves=6, p=16, dt=None, t_end=2)
+CASE = Case(
+    "1D stiff pair with boundary layers, adaptive", problem, leaves=6, p=16, dt=None, t_end=2
+)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
@@ -68,6 +69,11 @@ class Equation:
         initial = self.statement.initial
         block = self.block_of(initial)
         self.warn_of_dropped_values(initial)
+        for part in initial.parts or [initial]:
+            if part.function:
+                # It has served on the grid, and may be made for that shape alone.
+                with contextlib.suppress(ValueError, TypeError, IndexError):
+                    self.survey.sample(part, None if initial.parts else self.statement.count, False)
         self.admit([("initial", block), *self.boundary.entries(self.inside(t))], t)
         if self.source:
             self.admit([("source", entry) for entry in self.source.sampler(self.inside(t))], t)

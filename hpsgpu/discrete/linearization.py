@@ -61,6 +61,7 @@ class Linearization:
 
     Attributes:
         members: How many Jacobians there are: 1 if they do not depend on the state.
+        sizes: That of each component and member, and never 0.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class Linearization:
         self._components = range(equation.shape[0])
         interior, faces = residual.split(x)
         local = residual.local(x, faces)
-        self._sizes = _nonzero(equation.largest(x), equation.backend.xp)
+        self.sizes = _nonzero(equation.largest(x), equation.backend.xp)
 
         values = material.values(self._t, local.u)
         self._values = {given: each[None] for given, each in material.steady.items()}
@@ -113,7 +114,7 @@ class Linearization:
             return
         for k in self._components:
             changes = self._derivative(
-                lambda u: material.of_state(self._t, u), local.u, k, self._sizes[k]
+                lambda u: material.of_state(self._t, u), local.u, k, self.sizes[k]
             )
             for i, forms in enumerate(statement.operators):
                 found = balance(forms, changes, local)
@@ -139,7 +140,7 @@ class Linearization:
             )
         for name in term.field.names & {"u", *term.directions}:
             values = state[name][None] if scalar else state[name]
-            sizes = self._sizes
+            sizes = self.sizes
             if name != "u":
                 length = max(float(np.ptp(edges)) for edges in self._layout.domain.breaks)
                 sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes / length)
@@ -173,7 +174,7 @@ class Linearization:
                 return {0: spread}
 
             for k in self._components:
-                change = to_host(self._derivative(evaluate, u, k, self._sizes[k])[0])
+                change = to_host(self._derivative(evaluate, u, k, self.sizes[k])[0])
                 yield (row, k), np.nan_to_num(change[:, row.patch.faces], posinf=0, neginf=0)
 
     def system(self, member: int = 0) -> LinearSystem:

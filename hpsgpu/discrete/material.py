@@ -214,6 +214,7 @@ class Material:
     Attributes:
         steady: On the host, at the interior and face points, those that depend on position alone.
         live: The others.
+        floors: For those that vanish with `u`, what they are kept above.
     """
 
     def __init__(self, statement: Statement, layout: Layout, real: np.dtype) -> None:
@@ -226,6 +227,7 @@ class Material:
         self.sites = Sites(layout.domain, (), tuple(c[None] for c in inside.coordinates))
         self.steady: dict[Field, np.ndarray] = {}
         self.live: dict[Field, Sampler] = {}
+        self.floors: dict[Field, float] = {}
         in_flux = {f for form in forms for f in (*form.second.values(), *form.drift.values())}
         for given in dict.fromkeys(statement.coefficients()):
             if given.is_live:
@@ -243,16 +245,20 @@ class Material:
         """What a coefficient's function takes. It may change this copy."""
         return {"u": u[0].copy() if self._scalar else u.copy()}
 
-    def of_state(self, t: float, u: Array) -> dict[Field, Entry]:
+    def of_state(self, t: float, u: Array, floored: bool = True) -> dict[Field, Entry]:
         """The coefficients that depend on `u`."""
-        return {f: s(t, self.state(u))[0] for f, s in self.live.items() if "u" in f.names}
+        values = {f: s(t, self.state(u))[0] for f, s in self.live.items() if "u" in f.names}
+        for given, floor in self.floors.items() if floored else ():
+            positive = (values[given] + abs(values[given])) / 2
+            values[given] = (positive**2 + floor**2) ** 0.5
+        return values
 
-    def values(self, t: float, u: Array) -> dict[Field, Entry]:
+    def values(self, t: float, u: Array, floored: bool = True) -> dict[Field, Entry]:
         """All that are not zero."""
         if self._of_time[0] != t:
             timed = {f: s(t)[0] for f, s in self.live.items() if "u" not in f.names}
             self._of_time = t, self._uploaded | timed
-        return self._of_time[1] | self.of_state(t, u)
+        return self._of_time[1] | self.of_state(t, u, floored)
 
 
 def _padded(values: np.ndarray, layout: Layout) -> np.ndarray:

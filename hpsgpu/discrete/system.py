@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -86,6 +86,23 @@ class LinearSystem:
             for axes, values in product_rule(self.layout, factor, axis, inner).items():
                 accumulate(terms, (i, j, axes), values)
         return replace(self, terms=tidy(terms), flows={})
+
+    def in_units(self, units: np.ndarray) -> LinearSystem:
+        """The system for `u / units`, with data in those units too."""
+
+        def scaled(factors: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
+            return {key: factor * units[key[1]] for key, factor in factors.items()}
+
+        closure, each = self.closure, units[:, None, None]
+        weight = np.where(closure.fixed[:, None], 1, closure.weight * each)
+        return LinearSystem(
+            self.walls,
+            replace(closure, loss=closure.loss * each, weight=weight),
+            tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True)),
+            scaled(self.terms),
+            scaled(self.flux),
+            scaled(self.flows),
+        )
 
     def can_resonate(self, scale: float, shift: float) -> bool:
         """Whether it is of Helmholtz's kind, so that a leaf or box can be singular."""

@@ -110,7 +110,8 @@ class Choice:
     def _separable(
         self, system: LinearSystem, columns: int, within_iteration: bool = False
     ) -> Inverter | None:
-        if self._asked == "hps":
+        # On a line the tree's build is all but free, and needs no eigenvectors.
+        if self._asked == "hps" or (self._asked == "auto" and system.layout.ndim == 1):
             return None
         forced, layout = self._asked == "separable", system.layout
         try:

@@ -11,7 +11,8 @@ from ..backend import Array, select_ranks, to_host
 from ..discrete.equation import Equation
 from ..discrete.levels import slowest_rate
 from ..discrete.linearization import Linearization
-from ..discrete.posedness import Positivity, require_well_posed
+from ..discrete.posedness import require_well_posed
+from ..discrete.positivity import Positivity
 from ..discrete.residual import Residual
 from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem

@@ -10,7 +10,8 @@ from .._checks import real_number
 from ..backend import select_ranks, to_host
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
-from ..discrete.posedness import Positivity, require_well_posed
+from ..discrete.posedness import require_well_posed
+from ..discrete.positivity import Positivity
 from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton

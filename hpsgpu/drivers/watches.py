@@ -12,6 +12,7 @@ from ..stepping.scheme import Scheme
 
 _LOST = 0.03  # one step's error, relative to the largest size so far
 _SUSPECT = 2e-3  # and from where on it is worth a closer look
+_DAMPED = 0.25  # gamma dt times the rate of a mode that loses a factor of e in a step
 _SETTLING = 6  # steps in which rough data decay
 
 
@@ -87,21 +88,21 @@ class StepWatch:
         error = float(xp.max(self._equation.largest(estimate) / scale))
         late = taken >= _SETTLING
         if np.isfinite(error) and error > (min(_SUSPECT, 0.5 / total) if late else _LOST):
-            self._look_closer(t, dt, estimate / scale, total if late else 0)
+            self._look_closer(t, dt, estimate, scale, total if late else 0)
         return error
 
-    def _look_closer(self, t: float, dt: float, estimate: Array, total: float) -> None:
-        scheme, layout = self._scheme, self._equation.layout
-        smooth, integral = scheme.smoothed(estimate), Integral(layout, self._equation.real)
-        change = smooth - estimate  # gamma dt L smooth
+    def _look_closer(
+        self, t: float, dt: float, estimate: Array, scale: Array, total: float
+    ) -> None:
+        layout = self._equation.layout
+        smooth, estimate = self._scheme.smoothed(estimate) / scale, estimate / scale
+        integral = Integral(layout, self._equation.real)
 
         def product(first: Array, second: Array) -> float:
             return float(integral((first.conj() * second).real).sum())
 
-        damped = (
-            product(smooth, change)
-            < -0.2 * (product(smooth, smooth) * product(change, change)) ** 0.5
-        )
+        # Since smooth - estimate = gamma dt L smooth, this is a Rayleigh quotient of L.
+        damped = product(smooth, smooth - estimate) < -_DAMPED * product(smooth, smooth)
         errors = to_host(layout.backend.largest(smooth if damped else estimate, (0, 1, 3)))
         error, where = max(
             layout.ranks.everyone((float(errors.max()), layout.describe(int(errors.argmax()))))

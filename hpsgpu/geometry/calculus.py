@@ -102,11 +102,7 @@ def _touching(domain: Domain, axis: int, targets: np.ndarray) -> list[np.ndarray
 
 
 def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
-    """A unit point mass: the reproducing kernel of the leaves that touch `point`.
-
-    It has degree `p - 3` along each axis, the highest that the interior points carry.
-    """
-    nodes, degree = chebyshev.points(domain.p), domain.p - 3
+    """A unit point mass: the reproducing kernel of the leaves that touch `point`."""
     choices = []
     for axis, c in enumerate(point):
         target = np.array([c])
@@ -118,19 +114,36 @@ def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     if not shares:
         raise ValueError(f"The point {domain.describe_point(point)} lies inside a hole.")
 
-    def kernel(unit: float) -> np.ndarray:
-        legendre = np.polynomial.legendre.legvander(np.append(nodes, unit), degree)
-        return np.asarray(legendre[:-1] @ (legendre[-1] * (np.arange(degree + 1) + 0.5)))
-
     positions = np.array([[leaf for leaf, _ in share] for share in shares]).T
-    kernels = np.array([reduce(np.multiply.outer, [kernel(u) for _, u in s]) for s in shares])
-    unit_weights = chebyshev.quadrature(nodes)
-    masses = kernels * reduce(np.multiply.outer, [unit_weights] * domain.ndim) / len(shares)
+    unit_weights = chebyshev.quadrature(chebyshev.points(domain.p))
+    own = reduce(np.multiply.outer, [unit_weights] * domain.ndim) * _volume(domain, positions)
+    masses = np.array(
+        [
+            weights * _kernel(domain, weights, [unit for _, unit in share]) / len(shares)
+            for weights, share in zip(own, shares, strict=True)
+        ]
+    )
     # Mass over weight is the kernel inside a leaf, and keeps the integral 1 on its edges too.
     every = np.argwhere(domain.present).T
     weights = _summed(domain, every, _weights(domain, every, unit_weights) * _volume(domain, every))
     mass = _summed(domain, positions, masses)
     return np.divide(mass, weights, out=np.zeros_like(mass), where=weights > 0)
+
+
+def _kernel(domain: Domain, weights: np.ndarray, place: Sequence[float]) -> np.ndarray:
+    """The polynomial on a leaf whose integral against any other is that one's value at `place`.
+
+    Its degree `p - 5` leaves room for the two integrations that diffusion makes of it.
+    """
+    degree = max(0, domain.p - 5)
+    basis = np.polynomial.legendre.legvander(chebyshev.points(domain.p), degree)
+    values = [np.polynomial.legendre.legvander(unit, degree)[0] for unit in place]
+    if not domain.is_curved:
+        lines = [basis @ (at * (np.arange(degree + 1) + 0.5)) for at in values]
+        return np.asarray(reduce(np.multiply.outer, lines))
+    basis = reduce(np.kron, [basis] * domain.ndim)
+    gram = basis.T @ (weights.reshape(-1, 1) * basis)
+    return np.asarray(basis @ np.linalg.solve(gram, reduce(np.kron, values))).reshape(weights.shape)
 
 
 def locate(domain: Domain, position: Sequence[np.ndarray]) -> list[np.ndarray]:

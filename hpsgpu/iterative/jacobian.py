@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..backend import Array
+import numpy as np
+
+from ..backend import Array, to_host
 from ..discrete.levels import (
     LEAK,
     Integral,
@@ -37,7 +39,7 @@ class Group:
 
     components: list[int]
     members: slice
-    system: LinearSystem
+    units: Array | None  # those of its components in the factorization
     inverter: Inverter
     solvers: dict[tuple[float, float], LinearSolver] = field(default_factory=dict)
 
@@ -84,8 +86,14 @@ class Jacobian:
             members = slice(member * columns, (member + 1) * columns)
             for components in coupled_groups(system):
                 part = subsystem(system, components, list(statement.sides))
+                units = _units(to_host(linearization.sizes)[components, member, 0, 0])
+                if units is not None:
+                    part = part.in_units(units)
+                    units = self._equation.backend.asarray(
+                        units.reshape(-1, 1, 1, 1), self._equation.real
+                    )
                 self.groups.append(
-                    Group(components, members, part, choice.approximate(part, columns))
+                    Group(components, members, units, choice.approximate(part, columns))
                 )
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
@@ -123,6 +131,8 @@ class Jacobian:
                 own = backend.xp.stack([rows[i, group.members] for i in group.components])
             flux = own[..., m:].copy()
             data = -equation.walls.take(flux)  # it counts only where a value is held
+            if group.units is not None:
+                data /= group.units
             found = correct(
                 layout,
                 group.solvers[self._key],
@@ -131,6 +141,8 @@ class Jacobian:
                 data,
                 flux,
             )
+            if group.units is not None:
+                found *= group.units
             if change is None:
                 return found
             for i, values in zip(group.components, found, strict=True):
@@ -167,3 +179,10 @@ class Jacobian:
             for j, drift in self.drift.items()
         }
         return max(shares.items(), key=lambda item: item[1], default=None)
+
+
+def _units(sizes: np.ndarray) -> np.ndarray | None:
+    """Pivoting compares the components, so those of very different sizes get units of their own."""
+    return (
+        None if sizes.max() < 1e4 * sizes.min() else 2.0 ** np.round(np.log2(sizes / sizes.max()))
+    )

@@ -104,6 +104,8 @@ class Newton:
         exact = self.jacobian.is_exact
         if self._is_linear:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
+        if not exact:  # its corrections understate the error
+            tolerance /= 10
         return self.anderson.run(
             lambda x: self.correction(stage, x), x, tolerance, _MOST[exact], 3 if exact else 6
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.levels import slowest_rate
-from ..discrete.posedness import Positivity
+from ..discrete.positivity import Positivity
 from ..discrete.residual import Stage
 from ..errors import ConvergenceError
 from ..model.boundary import Flux, Regular
@@ -30,7 +30,7 @@ def find_steady_state(
     response = _response(newton, x)
     if response < _NEARLY_SINGULAR:
         outcome = newton.solve(stage, x, rtol, refreshes=25)
-        if outcome.converged and not positivity.is_violated(t, outcome.x):
+        if outcome.converged and not positivity.fault(t, outcome.x):
             return outcome.x
     try:
         return _march(newton, positivity, stage, rtol)
@@ -78,7 +78,7 @@ def _march(newton: Newton, positivity: Positivity, steady: Stage, rtol: float) -
         stage = Stage(steady.t, step, x, steady.data)
         outcome = newton.solve(stage, x, min(rtol, 1e-9), refreshes=3)
         length = step * _slowest(newton)
-        if not outcome.converged or positivity.is_violated(steady.t, outcome.x):
+        if not outcome.converged or positivity.fault(steady.t, outcome.x):
             step /= 5
             if length < 1e-10:
                 break

@@ -36,7 +36,9 @@ def require_pointwise(
     split: Split,
 ) -> None:
     """Warn of a function that looks beyond each point. `shape` is that of the points."""
-    arrays = {n: v for n, v in offered.items() if n in function.names - {"xp"} and getattr(v, "ndim", 0)}
+    arrays = {
+        n: v for n, v in offered.items() if n in function.names - {"xp"} and getattr(v, "ndim", 0)
+    }
     if not arrays:
         return
     offered = offered | {"integral": lambda values: 1.0}

@@ -15,7 +15,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..backend import Array
-from ..discrete.posedness import Positivity, require_well_posed
+from ..discrete.posedness import require_well_posed
+from ..discrete.positivity import Positivity
 from ..discrete.residual import Stage
 from ..errors import ConvergenceError, DivergenceError
 from ..iterative.diagnosis import explain_failure, require_compatible
@@ -25,7 +26,7 @@ from .boundary import StageBoundary, stage_defect
 from .scheme import Scheme, Terms, explicit_stages, named
 from .tableau import Tableau, Weights
 
-_TOLERANCES = 1e-12, 1e-6  # the range for a stage of a fixed step, relative
+_TOLERANCES = 1e-12, 1e-8  # the range for a stage of a fixed step, relative
 _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
@@ -57,6 +58,7 @@ class IteratedScheme(Scheme):
         self._predictor, self._positivity = _Predictor(tableau), Positivity(self._residual)
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
+        self._refreshes = 20
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
 
@@ -69,8 +71,8 @@ class IteratedScheme(Scheme):
 
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
-        self._tolerance, self._adapts = min(_OF_RTOL * rtol, _TOLERANCES[1]), True
-        self._newton.kept = 8
+        self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
+        self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def load(self, t: float, block: Array) -> None:
         self.state[...] = self.equation.block.to_leaves(block, faces=True)
@@ -91,6 +93,7 @@ class IteratedScheme(Scheme):
         """Put the walls' values on the faces, and solve the constraints."""
         equation, data = self.equation, self.equation.boundary_at(t)
         self._predictor.forget()
+        self._time = t
         faces = self.state[..., self._m :].copy()
         on_walls = equation.walls.take(faces)
         for row in self._residual.face_rows.rows:
@@ -122,6 +125,8 @@ class IteratedScheme(Scheme):
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
         if not outcome.converged:
+            if stage.t == self._time:  # on the initial data, the cause may be in them
+                require_compatible(self._newton, stage.t, outcome.x)
             fault = self._positivity.fault(stage.t, outcome.x)
             raise ConvergenceError(explain_failure(self._newton, stage, outcome, fault))
         return outcome.x
@@ -129,7 +134,7 @@ class IteratedScheme(Scheme):
     def attempt(self, t: float, dt: float) -> None:
         residual, tableau, m = self._residual, self.tableau, self._m
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
-        self._step, refreshes = tableau.gamma * dt, 2 if self._adapts else 20
+        self._step = tableau.gamma * dt
         first = residual.evaluate(t, self.state, data[0])
         slope = self._slot(("K", 0))
         slope[..., :m], slope[..., m:] = dt * first.rows[..., :m], 0
@@ -143,11 +148,13 @@ class IteratedScheme(Scheme):
             time, beta = t + float(tableau.c[i]) * dt, float(tableau.beta[i])
             lag = beta * first.rows if abs(beta) > 1e-12 else None
             stage = Stage(time, self._step, self._combine(self._rows[i]), data[i], lag)
-            x = self._solve(stage, self._predictor.guess(i), self._tolerance, refreshes)
+            x = self._solve(stage, self._predictor.guess(i), self._tolerance, self._refreshes)
             self._predictor.learn(i, x)
             self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
             self._explicit(i, time, dt, x)
-        self.result[...] = self._land(t + dt, x) if self.equation.nonlinear else x
+        if self.equation.nonlinear:
+            x = self._land(t + dt, self._combine(self._final), x, x - stage.base, tableau.landings)
+        self.result[...] = x
         self._time = t + dt
         self._review(t + dt)
 
@@ -177,14 +184,17 @@ class IteratedScheme(Scheme):
                     "its entry in nonlinear must be 0. Move that term to implicit."
                 )
 
-    def _land(self, t: float, last: Array) -> Array:
-        """The step's end, with faces and constraints to match, by solves like the last stage's."""
+    def _land(self, t: float, target: Array, x: Array, push: Array, passes: int) -> Array:
+        """A state with the interior of `target`, and faces and constraints to match.
+
+        It takes solves like a stage's, from the guess `x`. `push` is about `gamma dt K` there, and
+        each pass improves it by a factor of `dt`.
+        """
         assert self._step
-        target, x, data = self._combine(self._final), last, self.equation.boundary_at(t)
-        push = self.tableau.gamma * self._slot(("K", self.tableau.stages - 1))
-        for _ in range(self.tableau.landings):
+        data = self.equation.boundary_at(t)
+        for _ in range(passes):
             stage = Stage(t, self._step, target - push, data)
-            x = self._solve(stage, x, self._tolerance, 2 if self._adapts else 20)
+            x = self._solve(stage, x, self._tolerance, self._refreshes)
             push = x - stage.base
         return x
 
@@ -197,10 +207,9 @@ class IteratedScheme(Scheme):
             error = xp.max(errors / (sizes + 1e-300))
         found = float(xp.where(margin > 0, error, math.inf))
         if not math.isfinite(self.equation.layout.ranks.maximum(found)):
-            faults = self.equation.layout.ranks.everyone(self._positivity.fault(t, self.result))
-            if any(faults):
+            if fault := self._positivity.fault(t, self.result):
                 raise CoefficientError(
-                    f"{next(filter(None, faults))}. Check its formula over the range that u takes; "
+                    f"{fault}. Check its formula over the range that u takes; "
                     "if u only overshoots there, refine the grid or the step."
                 )
         elif not self._adapts:
@@ -217,16 +226,13 @@ class IteratedScheme(Scheme):
         self._predictor.accept()
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
-        x = state
+        x, m = state, self._m
         if self._step is not None:  # an interpolated state meets its conditions only nearly
-            data = self.equation.boundary_at(t)
-            found = self._residual.evaluate(t, state, data)
+            found = self._residual.evaluate(t, state, self.equation.boundary_at(t))
             push = self.backend.zeros(state.shape, state.dtype)
-            push[..., : self._m] = self._step * found.rows[..., : self._m]
-            self._residual.per_capacity(push[..., : self._m], found.capacity, per_volume=True)
-            x = self._solve(
-                Stage(t, self._step, state - push, data), state, min(self._tolerance, 1e-10), 20
-            )
+            push[..., :m] = self._step * found.rows[..., :m]
+            self._residual.per_capacity(push[..., :m], found.capacity, per_volume=True)
+            x = self._land(t, state, state, push, passes=2)  # the second restores the mass
             require_compatible(self._newton, t, x)
         self._shown, faces = self._residual.split(x)
         return self._shown, faces

@@ -120,7 +120,9 @@ def test_threads_change_nothing(diffusion, leaves, p):
     found = []
     for threads in (1, 5):
         with threadpool_limits(threads):
-            solver = hps.factorize(grid, hps.Operator(diffusion), hps.Dirichlet(ripple), solver="hps")
+            solver = hps.factorize(
+                grid, hps.Operator(diffusion), hps.Dirichlet(ripple), solver="hps"
+            )
             found.append([solver.solve(rhs[0]), *solver.solve(rhs)])
     assert gap(*found) < 1e-11
 

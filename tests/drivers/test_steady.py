@@ -24,7 +24,8 @@ def test_bratu_before_its_fold(backend, solver, term):
 
 
 @pytest.mark.parametrize(
-    "problem", [bratu(3.6), hps.Problem(LINE, hps.Operator(1), initial=0, boundary=CLOSED, source=1)]
+    "problem",
+    [bratu(3.6), hps.Problem(LINE, hps.Operator(1), initial=0, boundary=CLOSED, source=1)],
 )
 def test_no_steady_state_is_said(problem):
     with pytest.raises(hps.ConvergenceError, match=r"No steady state.*leaf at x in.*fold"):
@@ -93,7 +94,9 @@ def test_the_modes_of_a_square_come_with_their_repeats(backend, solver):
 
 
 def test_a_cube_has_triples_and_a_rate_of_zero():
-    problem = hps.Problem(hps.Grid([(0, np.pi)] * 3, 2, 12), hps.Operator(1), initial=0, boundary=CLOSED)
+    problem = hps.Problem(
+        hps.Grid([(0, np.pi)] * 3, 2, 12), hps.Operator(1), initial=0, boundary=CLOSED
+    )
     assert gap(hps.eigenmodes(problem, 8)[0], [0, -1, -1, -1, -2, -2, -2, -3]) < 1e-9
 
 
@@ -111,7 +114,9 @@ def test_an_operator_that_is_not_symmetric_near_a_target():
 
 
 def test_travelling_modes_are_complex():
-    problem = hps.Problem(hps.Grid((0, 2 * np.pi), 4, 16, periodic=True), hps.Operator(1, 2), initial=0)
+    problem = hps.Problem(
+        hps.Grid((0, 2 * np.pi), 4, 16, periodic=True), hps.Operator(1, 2), initial=0
+    )
     rates, modes = hps.eigenmodes(problem, 2, near=-1 + 1.9j)
     assert gap(rates, [-1 + 2j, 0]) < 1e-10
     assert gap(abs(modes), (2 * np.pi) ** -0.5) < 1e-9
@@ -119,7 +124,12 @@ def test_travelling_modes_are_complex():
 
 def test_a_reaction_is_linearized_about_the_initial_state():
     problem = hps.Problem(
-        LINE, hps.Operator(lambda u: u), capacity=2, initial=3, boundary=CLOSED, nonlinear=lambda u: -(u**3)
+        LINE,
+        hps.Operator(lambda u: u),
+        capacity=2,
+        initial=3,
+        boundary=CLOSED,
+        nonlinear=lambda u: -(u**3),
     )
     assert hps.eigenmodes(problem, 2)[0] == pytest.approx([-13.5, -13.5 - 1.5 * np.pi**2], rel=1e-9)
 
@@ -134,4 +144,6 @@ def test_a_reaction_is_linearized_about_the_initial_state():
 )
 def test_what_cannot_be_linearized_is_refused_by_name(changes, message):
     with pytest.raises(ValueError, match=message):
-        hps.eigenmodes(hps.Problem(LINE, hps.Operator(1), **{"initial": 0, "boundary": CLOSED} | changes))
+        hps.eigenmodes(
+            hps.Problem(LINE, hps.Operator(1), **{"initial": 0, "boundary": CLOSED} | changes)
+        )

@@ -75,7 +75,10 @@ def test_a_capacity_in_u():
 
 def test_a_drift_between_closed_walls(backend, solver):
     problem = hps.Problem(LINE, hps.Operator(1, drift=[5]), initial=1, boundary=CLOSED)
-    settled, options = 5 * np.exp(5 * LINE.axes[0]) / np.expm1(5), {"backend": backend, "solver": solver}
+    settled, options = (
+        5 * np.exp(5 * LINE.axes[0]) / np.expm1(5),
+        {"backend": backend, "solver": solver},
+    )
     solution = hps.solve(problem, 2, 0.05, t_eval=[0.5, 1, 2], **options)
     assert gap(LINE.integrate(solution.u), 1) < 1e-9
     assert gap(solution.u[-1], settled) < 1e-7
@@ -123,7 +126,9 @@ def test_each_member_has_its_own_integral_and_jacobian(backend):
     starts = np.array([a + np.cos(np.pi * LINE.axes[0]) for a in (0, 1, 3)])
 
     def run(initial, ensemble=None):
-        problem = warming(initial=initial, ensemble=ensemble, nonlinear=lambda u, integral: -integral(u) * u)
+        problem = warming(
+            initial=initial, ensemble=ensemble, nonlinear=lambda u, integral: -integral(u) * u
+        )
         return hps.solve(problem, 0.004, 5e-4, backend=backend).u[-1]
 
     assert gap(run(starts, 3), np.array([run(start) for start in starts])) < 1e-6
@@ -209,7 +214,9 @@ def test_si_units_give_the_digits_of_scaled_ones(dt):
 
 def test_a_default_keeps_a_new_name_unbound():
     operator = hps.Operator(lambda x, t=0.5, u=2: t * u + 0 * x)
-    problem = hps.Problem(LINE, operator, initial=lambda x: np.cos(np.pi * x), boundary=hps.Flux(lambda u=0: u))
+    problem = hps.Problem(
+        LINE, operator, initial=lambda x: np.cos(np.pi * x), boundary=hps.Flux(lambda u=0: u)
+    )
     solution = hps.solve(problem, 0.1, 0.002)
     assert solution.stats["iterations"] == 0
     assert solution.at(0)[-1] == pytest.approx(np.exp(-0.1 * np.pi**2), abs=1e-8)
@@ -235,7 +242,9 @@ def test_the_stepper_iterates_too(backend):
 @coarse
 @pytest.mark.parametrize("dt", [0.1, None])
 def test_a_stage_without_a_solution_is_an_error_with_the_snapshots(dt):
-    problem = hps.Problem(LINE, hps.Operator(1), initial=1, boundary=CLOSED, implicit=lambda u: u**2)
+    problem = hps.Problem(
+        LINE, hps.Operator(1), initial=1, boundary=CLOSED, implicit=lambda u: u**2
+    )
     with pytest.raises(hps.DivergenceError, match=r"t = (1|0\.9)") as caught:
         hps.solve(problem, 2, dt, t_eval=[0, 0.5, 2], rtol=1e-4)
     assert caught.value.solution.at(0.5) == pytest.approx([1, 2], rel=1e-3)
@@ -246,9 +255,18 @@ def test_a_stage_without_a_solution_is_an_error_with_the_snapshots(dt):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"operator": hps.Operator(lambda t, x: 0.5 - t * x)}, r"diffusion must be positive.* t = 0\.[56].*x = "),
-        ({"capacity": lambda t, x: 0.5 - t + x}, r"capacity must be positive.* t = 0\.[56].*x = 0\.0"),
-        ({"operator": hps.Operator(lambda u: np.sqrt(1.5 - u))}, r"diffusion is NaN.* t = 0\.[456].*x = "),
+        (
+            {"operator": hps.Operator(lambda t, x: 0.5 - t * x)},
+            r"diffusion must be positive.* t = 0\.[56].*x = ",
+        ),
+        (
+            {"capacity": lambda t, x: 0.5 - t + x},
+            r"capacity must be positive.* t = 0\.[56].*x = 0\.0",
+        ),
+        (
+            {"operator": hps.Operator(lambda u: np.sqrt(1.5 - u))},
+            r"diffusion is NaN.* t = 0\.[456].*x = ",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:diffusion vanishes", "ignore::hpsgpu.ResolutionWarning")
@@ -265,7 +283,9 @@ def test_a_porous_medium_is_warned_of_and_follows_barenblatt():
         return np.maximum(0, 1 - x**2 / (6 * t ** (2 / 3))) / t ** (1 / 3)
 
     grid = hps.Grid((-4, 4), 40, 7)
-    problem = hps.Problem(grid, hps.Operator(lambda u: abs(u)), initial=lambda x: exact(1, x), boundary=CLOSED)
+    problem = hps.Problem(
+        grid, hps.Operator(lambda u: abs(u)), initial=lambda x: exact(1, x), boundary=CLOSED
+    )
     with pytest.warns(RuntimeWarning, match="diffusion vanishes at t = 1, x = "):
         solution = hps.solve(problem, (1, 1.5), rtol=1e-3)
     assert error(solution, exact) < 0.03

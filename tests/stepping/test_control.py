@@ -50,7 +50,9 @@ def factorized(monkeypatch):
 @pytest.mark.parametrize("name", UNLIKE)
 def test_adaptive_steps_meet_the_tolerance_with_one_factorization_a_rung(name, rtol, factorized):
     problem, exact, end = UNLIKE[name]
-    solution = hps.solve(problem, end, rtol=rtol, atol=0, t_eval=np.linspace(0, end, 8), solver="hps")
+    solution = hps.solve(
+        problem, end, rtol=rtol, atol=0, t_eval=np.linspace(0, end, 8), solver="hps"
+    )
     assert error(solution, exact) < 10 * rtol
     rungs = np.log2(np.array(factorized) / factorized[0])
     assert gap(rungs, rungs.round()) < 1e-9

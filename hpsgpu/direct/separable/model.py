@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,9 +52,16 @@ def model_of(given: LinearSystem) -> Model:
     if any(second is None for _, second in by_axis):
         raise DoesNotFitError("a component does not diffuse")
 
-    weight = None
-    separates = all(_profile(layout, f, axis)[1] for axis, pair in enumerate(by_axis) for f in pair)
-    if not all(_profile(layout, pair[1], axis)[1] for axis, pair in enumerate(by_axis)):
+    def separate(divisor: Any, orders: slice = slice(None)) -> bool:
+        factors = ((axis, f) for axis, pair in enumerate(by_axis) for f in pair[orders])
+        return all(f is None or _profile(layout, f / divisor, axis)[1] for axis, f in factors)
+
+    weight, mass = None, system.mass[0]
+    if system.components == 1 and mass.size > 1 and separate(mass):
+        weight = mass
+    separates = weight is not None or separate(1)
+    keeps_slopes = separates or separate(1, slice(1, None))
+    if not keeps_slopes:
         if layout.domain.is_curved:
             raise DoesNotFitError("on this curved grid, a coefficient varies along another axis")
         # Divided by the diffusion, the highest derivatives are those of a Laplacian.
@@ -65,8 +73,10 @@ def model_of(given: LinearSystem) -> Model:
     for axis, (slope, curvature) in enumerate(by_axis):
         assert curvature is not None
         operator = _profile(layout, curvature / divisor, axis)[0][..., None] * second[1:-1]
-        if slope is not None and weight is None:
-            operator = operator + _profile(layout, slope, axis)[0][..., None] * first[1:-1]
+        if slope is not None and keeps_slopes:
+            operator = (
+                operator + _profile(layout, slope / divisor, axis)[0][..., None] * first[1:-1]
+            )
         operators.append(operator)
 
     components = range(system.components)
