@@ -11,10 +11,10 @@ the data does not give that. This tries three sources of `G` on the travelling w
 from functools import partial
 
 import numpy as np
+from hpsgpu.spectral.chebyshev import interpolation
 
 import hpsgpu as hps
 from hpsgpu.cases.burgers import _advection
-from hpsgpu.spectral.chebyshev import interpolation
 
 from .tools import report
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 import tempfile
 
 import matplotlib
@@ -11,11 +12,11 @@ from hpsgpu.cases import CASES
 
 from .tools import ROOT, keep
 
-NAMES = "burgers-wave", "heat-3d", "allen-cahn", "gray-scott", "fitzhugh-nagumo", "layered-wall"
+NAMES = ["burgers-wave", "heat-3d", *list(CASES)[list(CASES).index("allen-cahn") :]]
 
 if __name__ == "__main__":
     matplotlib.use("agg")
-    for name in NAMES:
+    for name in sys.argv[1:] or NAMES:
         times = np.linspace(0, CASES[name].t_end, 5)
         keep(np.ravel(CASES[name].run(t_eval=times).plot())[0].figure, name)
     page, names = (ROOT / "docs/tutorial.md").read_text("utf-8"), {}

@@ -6,10 +6,10 @@ import tempfile
 from functools import partial
 
 import numpy as np
+from hpsgpu.direct.solver import Solver
 
 import hpsgpu as hps
 from hpsgpu.cases import CASES
-from hpsgpu.direct.solver import Solver
 from tests.support.processes import STANDIN
 
 from .peers import SIZES

@@ -62,22 +62,24 @@ def apart(function, *arguments, timeout=None, launcher=(sys.executable,), thread
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def in_turns(function, calls, rounds=9):
+def in_turns(function, calls, rounds=9, packages=None):
     """Time a piece of work for each list of arguments in `calls`, each in a process of its own.
 
     The processes take turns, the others being suspended, so that all meet the same drift in the
-    machine's speed. `function` returns a dict, and the work.
+    machine's speed. `function` returns a dict, and the work. `packages` has for each call the
+    folder to import hpsgpu from.
 
     Returns:
         The dicts, with the median seconds per call as "seconds".
     """
     processes, results = [], []
     try:
-        for arguments in calls:
-            command = [sys.executable, "-m", "bench.tools", "bench.tools:serve"]
+        for arguments, folder in zip(calls, packages or [ROOT] * len(calls), strict=True):
+            paths = {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
+            command = [sys.executable, "-P", "-m", "bench.tools", "bench.tools:serve"]
             pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
             command.append(json.dumps([function, *arguments]))
-            processes.append(subprocess.Popen(command, cwd=ROOT, text=True, **pipes))
+            processes.append(subprocess.Popen(command, env=os.environ | paths, text=True, **pipes))
             results.append(_ask(processes[-1]))
         times = [[_ask(process) for process in processes] for _ in range(rounds)]
     finally:
@@ -97,13 +99,19 @@ def _ask(process):
 
 def serve(function, *arguments):
     """The other end of `in_turns`."""
-    answer, work = _named(function)(*arguments)
+    answer, work = named(function)(*arguments)
     for _ in sys.stdin:
-        print(json.dumps(answer or typical(work, 0.3, 3)), flush=True)
+        print(json.dumps(answer or _turn(work)), flush=True)
         answer = None
 
 
-def _named(function):
+def _turn(work):
+    seconds = timed(work)[0]
+    return seconds if seconds > 0.3 else typical(work, 0.3, 3)
+
+
+def named(function):
+    """The function that is named as "module:name"."""
     module, _, name = function.partition(":")
     return getattr(importlib.import_module(module), name)
 
@@ -165,6 +173,6 @@ def keep(figure, name, folder=FIGURES):
 
 
 if __name__ == "__main__":
-    result = _named(sys.argv[1])(*json.loads(sys.argv[2]))
+    result = named(sys.argv[1])(*json.loads(sys.argv[2]))
     if result is not None:
         print(json.dumps(result))

@@ -17,6 +17,7 @@ from ._extras import require
 from ._version import __version__
 from .cases import CASES
 from .diagnostics import environment, selftest
+from .drivers.choice import SOLVERS
 from .errors import HPSError
 from .results.files import checked_path
 
@@ -60,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--backend", default=default, help=f"cpu, cuda, cuda:N or auto (default: {default})"
         )
+    run.add_argument("--solver", choices=SOLVERS, default="auto", help="default: auto")
     run.add_argument("--leaves", type=int, metavar="N", help="leaves along each axis")
     run.add_argument("--p", type=int, help="Chebyshev points per leaf and axis")
     run.add_argument("--dt", type=float, help="the largest step")
@@ -100,9 +102,8 @@ def _run(options: argparse.Namespace) -> int:
     t_eval = np.linspace(0, t_end, _SNAPSHOTS if options.save or film else 6 if lines else 2)
 
     start = time.perf_counter()
-    solution = case.run(
-        options.leaves, options.p, t_span=t_end, dt=dt, t_eval=t_eval, backend=options.backend
-    )
+    where = {"backend": options.backend, "solver": options.solver}
+    solution = case.run(options.leaves, options.p, t_span=t_end, dt=dt, t_eval=t_eval, **where)
     seconds, stats = time.perf_counter() - start, solution.stats
     print(f"case     {options.case}: {case.summary}")
     print(f"grid     {solution.grid}, {math.prod(solution.grid.shape):,} points")
@@ -110,6 +111,7 @@ def _run(options: argparse.Namespace) -> int:
         f"steps    {stats['steps']} to t = {t_end:g}, {stats['rejected']} rejected, "
         f"{stats['factorizations']} factorization{'s' * (stats['factorizations'] != 1)}"
     )
+    print(f"solver   {stats['solver']}, {stats['iterations']} iterations")
     each = f"{1e3 * seconds / stats['steps']:.3g} ms a step"
     print(f"time     {seconds:.2f} s on {stats['backend']}, {each}, set-up included")
     if case.exact:

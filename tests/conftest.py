@@ -7,6 +7,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -55,6 +56,14 @@ def backend(request):
 @pytest.fixture(params=["hps", "separable"])
 def solver(request):
     return request.param
+
+
+@pytest.fixture
+def each_solver(solver, monkeypatch):
+    """`solve` takes each solver in turn."""
+    import hpsgpu  # not before the limit on BLAS's threads is set
+
+    monkeypatch.setattr(hpsgpu, "solve", partial(hpsgpu.solve, solver=solver))
 
 
 @pytest.fixture

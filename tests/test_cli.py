@@ -20,11 +20,13 @@ def test_the_main_job(tmp_path):
         assert image.width > image.height
 
 
-def test_flags_change_the_run(tmp_path, backend):
+def test_flags_change_the_run(tmp_path, backend, solver):
     flags = "--leaves", "2", "--p", "12", "--dt", "0.05", "--t-end", "0.2", "--backend", backend
+    flags += "--solver", solver
     assert main(["run", "heat", *flags, "--save", str(tmp_path / "heat.nc")]) == 0
     saved = hps.load(tmp_path / "heat.nc")
     assert (saved.grid.shape, saved.t[-1], saved.stats["steps"]) == ((23, 23), 0.2, 4)
+    assert saved.stats["solver"] == solver
     assert saved.stats["backend"].startswith(backend)
 
 
@@ -43,10 +45,10 @@ def test_a_bad_flag_gets_one_line(capsys, flags):
 
 def test_the_selftest_passes(capsys):
     assert main(["selftest", "--backend", "cuda"]) == 0
-    assert "7 of 7 passed on cuda" in capsys.readouterr().out
+    assert "14 of 14 passed on cuda" in capsys.readouterr().out
 
 
 def test_the_selftest_notices_a_wrong_result(monkeypatch, capsys):
-    monkeypatch.setattr(diagnostics, "_TRIALS", {"wrong": (lambda **_: (1.0, 1.001), None)})
+    monkeypatch.setattr(diagnostics, "TRIALS", {"wrong": (lambda **_: (1.0, 1.001), None)})
     assert main(["selftest", "--backend", "cpu"]) == 1
     assert "FAILED" in capsys.readouterr().out

@@ -2,13 +2,21 @@
 
 from . import (
     allen_cahn,
+    billet,
     burgers,
+    cavity,
     filamentation,
     fitzhugh_nagumo,
+    freezing,
     gray_scott,
     heat,
+    heat_sink,
     layered_wall,
     line,
+    pdex4,
+    spinodal,
+    stirred_cup,
+    torus,
 )
 
 CASES = {
@@ -27,4 +35,12 @@ CASES = {
     "gray-scott": gray_scott.CASE,
     "fitzhugh-nagumo": fitzhugh_nagumo.CASE,
     "layered-wall": layered_wall.CASE,
+    "radiating-billet": billet.CASE,
+    "freezing-ground": freezing.CASE,
+    "stiff-pair": pdex4.CASE,
+    "spinodal": spinodal.CASE,
+    "cavity": cavity.CASE,
+    "heat-sink": heat_sink.CASE,
+    "stirred-cup": stirred_cup.CASE,
+    "torus": torus.CASE,
 }

@@ -59,7 +59,7 @@ def sample_form(form: Form, layout: Layout) -> Coefficients:
 
 
 def sample_coefficient(given: Field, layout: Layout, faces: bool) -> np.ndarray:
-    """A coefficient at the interior points, and with `faces` at those, seen from inside the leaf."""
+    """A coefficient at the interior points, and with `faces` at those, seen from inside."""
     if given.is_number:
         anywhere = (np.zeros((1, 1), int),) * layout.ndim
         return sample_scalar(given, Sites.at(layout.domain, anywhere))

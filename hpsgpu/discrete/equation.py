@@ -50,7 +50,9 @@ class Equation:
             self.warn_of_dropped_values(statement.source)
 
     def _term(self, field: Field | None, survey: Survey | None = None) -> Term | None:
-        return field and Term(field, self.layout, self.real, self.statement.count, survey)
+        if field is None:
+            return None
+        return Term(field, self.layout, self.real, self.statement.count, survey)
 
     def warn_of_dropped_values(self, field: Field) -> None:
         """Of those on leaf edges, in a state or source. A Dirichlet wall overrules its own."""

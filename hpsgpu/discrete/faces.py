@@ -23,7 +23,7 @@ class FaceSolver(Protocol):
     """Finds the faces on which a scalar system's flux is continuous and its conditions hold."""
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        """The faces `(..., leaves, faces_size)`; the arguments are those of `LinearSolver.solve`."""
+        """The faces `(..., leaves, faces_size)`. See `LinearSolver.solve` for the arguments."""
 
 
 def face_solver(equations: Collocation) -> FaceSolver:

@@ -6,7 +6,7 @@ Users' functions are pointwise, so one difference per component gives a derivati
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..backend import Array, to_host
 from ..geometry.layout import compact
 from ..model.boundary import Dirichlet, Flux, Regular
 from ..model.entries import Entry, is_number
-from .closure import penalty, require_a_condition, require_degenerate, whole_dirichlet
+from .closure import penalty, require_a_condition, require_degenerate
 from .coefficients import Coefficients, arrange
 from .material import Local, balance
 from .reference import discretize, volume
@@ -61,7 +61,7 @@ class Linearization:
 
     Attributes:
         members: How many Jacobians there are: 1 if they do not depend on the state.
-        sizes: That of each component and member, and never 0.
+        sizes: That of each component and member.
     """
 
     def __init__(
@@ -79,7 +79,8 @@ class Linearization:
         self._components = range(equation.shape[0])
         interior, faces = residual.split(x)
         local = residual.local(x, faces)
-        self.sizes = _nonzero(equation.largest(x), equation.backend.xp)
+        self.sizes = equation.largest(x)
+        self._scales = _nonzero(self.sizes, equation.backend.xp)
 
         values = material.values(self._t, local.u)
         self._values = {given: each[None] for given, each in material.steady.items()}
@@ -114,7 +115,7 @@ class Linearization:
             return
         for k in self._components:
             changes = self._derivative(
-                lambda u: material.of_state(self._t, u), local.u, k, self.sizes[k]
+                lambda u: material.of_state(self._t, u), local.u, k, self._scales[k]
             )
             for i, forms in enumerate(statement.operators):
                 found = balance(forms, changes, local)
@@ -140,7 +141,7 @@ class Linearization:
             )
         for name in term.field.names & {"u", *term.directions}:
             values = state[name][None] if scalar else state[name]
-            sizes = self.sizes
+            sizes = self._scales
             if name != "u":
                 length = max(float(np.ptp(edges)) for edges in self._layout.domain.breaks)
                 sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes / length)
@@ -174,7 +175,7 @@ class Linearization:
                 return {0: spread}
 
             for k in self._components:
-                change = to_host(self._derivative(evaluate, u, k, self.sizes[k])[0])
+                change = to_host(self._derivative(evaluate, u, k, self._scales[k])[0])
                 yield (row, k), np.nan_to_num(change[:, row.patch.faces], posinf=0, neginf=0)
 
     def system(self, member: int = 0) -> LinearSystem:
@@ -316,40 +317,3 @@ def _floored(values: np.ndarray) -> np.ndarray:
 
 def _on_faces(entry: Entry) -> Any:
     return entry if is_number(entry) or not entry.ndim else to_host(entry)[0]
-
-
-def coupled_groups(system: LinearSystem) -> list[list[int]]:
-    """The sets of components that must be solved for together."""
-    linked = np.eye(system.components, dtype=bool)
-    for i, j, *_ in (*system.terms, *system.flows, *system.flux):
-        linked[i, j] = linked[j, i] = True
-    linked = system.layout.ranks.maximum(linked)
-    for _ in range(system.components.bit_length()):
-        linked = linked @ linked
-    return [
-        list(group)
-        for group in dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in linked)
-    ]
-
-
-def subsystem(system: LinearSystem, group: list[int], sides: list[Any]) -> LinearSystem:
-    """The part of a Jacobian for a group, with the sides fixed where all of it is given."""
-
-    def renumbered(factors: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
-        return {
-            (group.index(i), group.index(j), *rest): factor
-            for (i, j, *rest), factor in factors.items()
-            if i in group
-        }
-
-    dirichlet = whole_dirichlet([sides[i] for i in group], system.layout.sides, group)
-    fixed = np.isin(system.walls.wall, np.flatnonzero(dirichlet))
-    loss = system.closure.loss[group] * ~fixed[:, None]
-    return replace(
-        system,
-        closure=Closure(dirichlet, fixed, loss, loss + fixed[:, None]),
-        mass=tuple(system.mass[i] for i in group),
-        terms=renumbered(system.terms),
-        flux=renumbered(system.flux),
-        flows=renumbered(system.flows),
-    )

@@ -33,7 +33,7 @@ def discretize(coefficients: Coefficients, layout: Layout) -> Discretized:
     """The operator on the reference leaf. `plain` second derivatives count in the flux too."""
     stretch, m = layout.stretch, layout.interior_size
     second, drift = _matrix(coefficients.second, layout), _vector(coefficients.drift, layout)
-    terms = {(): volume(layout) * coefficients.reaction[:, :m]}
+    terms: dict[tuple[int, ...], np.ndarray] = {(): volume(layout) * coefficients.reaction[:, :m]}
     flows = {}
 
     def add_flow(axis: int, inner: tuple[int, ...], factor: np.ndarray) -> None:

@@ -197,7 +197,7 @@ class Verified:
         return self._inverter.footprint
 
     def factor(self, scale: float, shift: float) -> LinearSolver:
-        """See `Inverter`. Where a test would cost more than the factorization, one serves for all."""
+        """See `Inverter`. Where a test costs more than a factorization, one serves for all."""
         solver, system = self._inverter.factor(scale, shift), self._system
         if not (self.is_cheap and self._has_passed and shift) or system.can_resonate(scale, shift):
             error = trial_error(Collocation(system, system.dtype(self._real)), solver, scale, shift)

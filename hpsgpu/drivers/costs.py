@@ -94,7 +94,7 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
 
 
 def iterated_cost(system: LinearSystem, columns: int, contrast: float) -> Cost:
-    """The separable solver as a preconditioner, with a residual and the mixing of each iteration."""
+    """The separable solver as a preconditioner, with each iteration's residual and mixing."""
     layout, once = system.layout, separable_cost(system, columns, False)
     numbers = (
         layout.count * (layout.interior_size + layout.faces_size) * columns * system.components

@@ -98,7 +98,7 @@ class _Lock:
 
 
 class Factorization(Portable):
-    """The stored inverse of an elliptic operator. Made by `factorize`; it can be pickled and copied.
+    """The stored inverse of an elliptic operator. Made by `factorize`; it can be pickled.
 
     Attributes:
         grid: The grid.
@@ -279,9 +279,9 @@ class Factorization(Portable):
         for old, new in zip_longest(self._patches, given):
             if not (old and new and self._agree(old, new)):
                 raise ValueError(
-                    f"boundary has {new and new.wall.label} on side {(old or new).name!r}, but this "
-                    f"was factorized for {old and old.wall.label}. Only the values may change: "
-                    "call factorize again."
+                    f"boundary has {new and new.wall.label} on side {(old or new).name!r}, but "
+                    f"this was factorized for {old and old.wall.label}. Only the values may "
+                    "change: call factorize again."
                 )
         return self._boundary_values(given)
 

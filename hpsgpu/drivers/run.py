@@ -153,7 +153,7 @@ class Run:
         return stopped
 
     def _inspect(self, pace: Pace, dt: float, taken: int, is_last: bool) -> None:
-        """Look at the attempt that leads to `pace`, the `taken`-th of its stretch, if that is due."""
+        """Look at the attempt that leads to `pace`, the `taken`-th of its stretch, if due."""
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):

@@ -88,7 +88,7 @@ class Setup:
             )
 
     def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array]:
-        """The scheme, loaded with the initial data, and that data on this rank's part of the grid."""
+        """The scheme, loaded with the initial data, and this rank's part of that data."""
         equation = Equation(self.statement, self.layout, self.precision)
         equation.window = start.window
         make = self._iterated if self.iterates else self._linear

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from .layout import Layout, Points, Sites
-from .metric import leaf_boxes
+from .metric import at_points, leaf_boxes
 
 
 class Block:
@@ -108,7 +108,7 @@ class Block:
         outer[(slice(1, -1),) * domain.ndim] = False
         outer &= ~np.isnan(values).all(axis=tuple(range(values.ndim - domain.ndim)))
         numbers = np.ravel_multi_index(index, domain.shape)
-        owned = values[(..., *np.ix_(*self._owned_in_block))]
+        owned = at_points(values, np.ix_(*self._owned_in_block))
         wanted = numbers[np.ix_(*self._owned_in_block)]
         for known, found in self._layout.ranks.everyone((numbers[outer], values[..., outer])):
             hit = np.isin(wanted, known)

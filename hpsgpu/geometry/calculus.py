@@ -12,7 +12,7 @@ import numpy as np
 
 from . import chebyshev
 from .domain import Domain
-from .metric import leaf_boxes, metric_of, slopes
+from .metric import at_points, leaf_boxes, metric_of, slopes
 
 _ON_EDGE = 1e-11  # in a leaf's own coordinate
 
@@ -22,7 +22,7 @@ def integrate(domain: Domain, values: np.ndarray) -> Any:
     unit = chebyshev.quadrature(chebyshev.points(domain.p))
     if not domain.is_box:
         positions = np.argwhere(domain.present).T
-        boxes = values[(..., *leaf_boxes(domain, positions))]
+        boxes = at_points(values, leaf_boxes(domain, positions))
         weights = _weights(domain, positions, unit) * _volume(domain, positions)
         return np.tensordot(boxes, weights, weights.ndim)[()]
     for axis in reversed(range(domain.ndim)):
@@ -46,7 +46,7 @@ def gradient(domain: Domain, values: np.ndarray) -> tuple[np.ndarray, ...]:
     if domain.is_box:
         return tuple(_derivative(domain, values, axis) for axis in range(domain.ndim))
     positions = np.argwhere(domain.present).T
-    boxes = values[(..., *leaf_boxes(domain, positions))]
+    boxes = at_points(values, leaf_boxes(domain, positions))
     along = [slopes(domain, positions, boxes, axis) for axis in range(domain.ndim)]
     parts = np.zeros((len(domain.coordinates.directions), *boxes.shape), along[0].dtype)
     for (direction, axis), factor in metric_of(domain, positions).gradient.items():
@@ -169,9 +169,9 @@ def _invert_mapping(domain: Domain, position: np.ndarray) -> list[np.ndarray]:
     inner = [np.flatnonzero(np.arange(n) % (domain.p - 1)) for n in domain.shape]
     index = [i.ravel() for i in np.meshgrid(*inner, indexing="ij")]
     tries = min(4, len(index[0]))
-    nearest = KDTree(domain.positions[(slice(None), *index)].T).query(
-        targets.T, [*range(1, tries + 1)]
-    )[1]
+    nearest = KDTree(at_points(domain.positions, index).T).query(targets.T, [*range(1, tries + 1)])[
+        1
+    ]
     size = max(np.ptp(values) for values in domain.positions)
     found = np.zeros((domain.ndim, targets.shape[1]))
     missing = np.ones(targets.shape[1], bool)

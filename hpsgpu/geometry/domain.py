@@ -115,7 +115,7 @@ class Domain:
         """The index along `axis` of each leaf's points, `(leaves, p)`."""
         return np.arange(self.leaves[axis])[:, None] * (self.p - 1) + np.arange(self.p)
 
-    def describe_leaf(self, position: Sequence[int]) -> str:
+    def describe_leaf(self, position: Sequence[int] | np.ndarray) -> str:
         """Where a leaf lies, for messages."""
         places = zip(self.names, self.breaks, position, strict=True)
         return ", ".join(f"{name} in [{e[i]:.4g}, {e[i + 1]:.4g}]" for name, e, i in places)

@@ -20,7 +20,7 @@ SMALLEST_P, LARGEST_P = 3, 64
 
 
 class PointMass(np.ndarray):
-    """An array that is rough on purpose, so that no check warns of it. Arithmetic keeps the mark."""
+    """An array that is rough on purpose, so no check warns of it. Arithmetic keeps the mark."""
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(PointMass) if array.ndim else array.view(np.ndarray)[()]

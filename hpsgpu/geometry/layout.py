@@ -24,7 +24,7 @@ Points = tuple[np.ndarray, ...]
 
 @dataclass(frozen=True)
 class Sites:
-    """Places where users' values are wanted: the grid `points`, at or beside their `coordinates`."""
+    """Where users' values are wanted: the grid `points`, at or beside their `coordinates`."""
 
     domain: Domain
     points: Points

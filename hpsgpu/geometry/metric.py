@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -53,16 +55,21 @@ def slopes(domain: Domain, positions: np.ndarray, boxes: np.ndarray, axis: int) 
 def jacobian(domain: Domain, positions: np.ndarray) -> np.ndarray:
     """That of a mapping, by spectral differentiation: `(leaves, p^d, directions, axes)`."""
     assert domain.positions is not None
-    boxes = domain.positions[(slice(None), *leaf_boxes(domain, positions))]
+    boxes = at_points(domain.positions, leaf_boxes(domain, positions))
     columns = [slopes(domain, positions, boxes, axis) for axis in range(domain.ndim)]
     matrices = np.moveaxis(np.stack(columns, axis=-1), 0, -2)
     return matrices.reshape(len(matrices), -1, *matrices.shape[-2:])
 
 
+def at_points(values: np.ndarray, index: Iterable[np.ndarray]) -> np.ndarray:
+    """An array `(..., *grid)` at the points that have these indices along each axis."""
+    where: Any = (..., *index)
+    return np.asarray(values[where])
+
+
 def metric_of(domain: Domain, positions: np.ndarray) -> Metric:
     """The metric on the leaves at `positions (ndim, leaves)`, their `p^d` points in C order."""
-    index = np.broadcast_arrays(*leaf_boxes(domain, positions))
-    index = [i.reshape(len(i), -1) for i in index]
+    index = [i.reshape(len(i), -1) for i in np.broadcast_arrays(*leaf_boxes(domain, positions))]
     regular = np.ones(index[0].shape, bool)
     for side in domain.collapsed:
         axis, end = divmod(side, 2)

@@ -65,7 +65,7 @@ class Walls:
         return np.asarray(by_side[self.leaf % len(factor), self.side])
 
     def take(self, faces: Array) -> Array:
-        """The wall faces `(..., count, face_size)` of a backend array `(..., leaves, faces_size)`."""
+        """The wall faces `(..., count, face_size)` of an array `(..., leaves, faces_size)`."""
         by_slot = faces.reshape(*faces.shape[:-2], -1, self.layout.face_size)
         return self.layout.backend.take(by_slot, self._slots, -2)
 

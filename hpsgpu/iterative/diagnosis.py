@@ -25,7 +25,8 @@ def explain_failure(newton: Newton, stage: Stage, outcome: Outcome, fault: str |
     if equation.statement.constraints:
         remedy += " Check that the constraints have a solution, and start them from a better guess."
     cause = f" {fault[0].upper()}{fault[1:]}." if fault else ""
-    return f"The iteration {finding} at t = {stage.t:g}, {worst_place(newton, stage, outcome.x)}.{cause} {remedy}"
+    place = worst_place(newton, stage, outcome.x)
+    return f"The iteration {finding} at t = {stage.t:g}, {place}.{cause} {remedy}"
 
 
 def worst_place(newton: Newton, stage: Stage, x: Array) -> str:
@@ -37,7 +38,8 @@ def worst_place(newton: Newton, stage: Stage, x: Array) -> str:
         rows = equation.backend.xp.where(equation.backend.xp.isfinite(change), change, rows)
     sizes = np.nan_to_num(to_host(equation.backend.largest(rows, -1)), nan=np.inf)
     component, _, leaf = np.unravel_index(sizes.argmax(), sizes.shape)
-    place = f"in {equation.statement.equation(int(component))}, in the leaf at {layout.describe(int(leaf))}"
+    name = equation.statement.equation(int(component))
+    place = f"in {name}, in the leaf at {layout.describe(int(leaf))}"
     return max(layout.ranks.everyone((float(sizes.max()), place)))[1]
 
 

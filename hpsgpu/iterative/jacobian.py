@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Protocol
 
-import numpy as np
-
 from ..backend import Array, to_host
+from ..discrete.groups import coupled_groups, subsystem, units_of
 from ..discrete.levels import (
     LEAK,
     Integral,
@@ -16,7 +15,7 @@ from ..discrete.levels import (
     require_anchored_pieces,
     slowest_rate,
 )
-from ..discrete.linearization import Linearization, coupled_groups, subsystem
+from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual
 from ..discrete.solvers import Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
@@ -86,7 +85,7 @@ class Jacobian:
             members = slice(member * columns, (member + 1) * columns)
             for components in coupled_groups(system):
                 part = subsystem(system, components, list(statement.sides))
-                units = _units(to_host(linearization.sizes)[components, member, 0, 0])
+                units = units_of(part, to_host(linearization.sizes)[components, member, 0, 0])
                 if units is not None:
                     part = part.in_units(units)
                     units = self._equation.backend.asarray(
@@ -179,10 +178,3 @@ class Jacobian:
             for j, drift in self.drift.items()
         }
         return max(shares.items(), key=lambda item: item[1], default=None)
-
-
-def _units(sizes: np.ndarray) -> np.ndarray | None:
-    """Pivoting compares the components, so those of very different sizes get units of their own."""
-    return (
-        None if sizes.max() < 1e4 * sizes.min() else 2.0 ** np.round(np.log2(sizes / sizes.max()))
-    )

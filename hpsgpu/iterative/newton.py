@@ -1,4 +1,4 @@
-"""Solving a stage: an old Jacobian for as long as it serves, and Newton's method when it does not."""
+"""Solving a stage: an old Jacobian while it serves, and Newton's method when it does not."""
 
 from __future__ import annotations
 

@@ -99,10 +99,10 @@ def _march(newton: Newton, positivity: Positivity, steady: Stage, rtol: float) -
         if length > 1e14:
             break
         before = change
-    fault = positivity.fault(steady.t, outcome.x)
+    fault, size = positivity.fault(steady.t, outcome.x), float(equation.largest(x).max())
     raise ConvergenceError(
         "No steady state was found: Newton's method fails from initial, and in pseudo-time the "
-        f"solution does not settle (it has reached the size {float(equation.largest(x).max()):.3g}), "
+        f"solution does not settle (it has reached the size {size:.3g}), "
         f"most of all {worst_place(newton, stage, x)}. {fault + '. ' if fault else ''}There may be "
         "none, as past a fold or with sources that no wall balances. Check with solve; or start "
         "from the steady state of a milder problem."

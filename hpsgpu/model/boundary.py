@@ -90,7 +90,7 @@ class Wall:
     @property
     def key(self) -> Hashable:
         """All that a factorization depends on, but for the component."""
-        return self.kind, self.region, tuple(field.key for field in self.robin or ())
+        return self.kind.__name__, self.region, tuple(field.key for field in self.robin or ())
 
     @property
     def is_live(self) -> bool:

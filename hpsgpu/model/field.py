@@ -94,7 +94,7 @@ class Field:
         return field
 
     def on(self, domain: Domain, components: Sequence[Any] = ()) -> Field:
-        """This field for `domain`: labelled axes put in order, holes filled, and all else finite."""
+        """This field for `domain`: labelled axes in order, holes filled, and all else finite."""
         if self.parts:
             field = copy.copy(self)
             field.parts = tuple(part.on(domain) for part in self.parts)

@@ -37,7 +37,9 @@ def require_pointwise(
 ) -> None:
     """Warn of a function that looks beyond each point. `shape` is that of the points."""
     arrays = {
-        n: v for n, v in offered.items() if n in function.names - {"xp"} and getattr(v, "ndim", 0)
+        name: value
+        for name, value in offered.items()
+        if name in function.names - {"xp"} and getattr(value, "ndim", 0) > 0
     }
     if not arrays:
         return

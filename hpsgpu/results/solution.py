@@ -24,9 +24,9 @@ class Solution:
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
         status: `"finished"`, or `"stopped"` if the run ended before its end time.
-        stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver`, `backend`, and `tail`: the largest of the
-            snapshots' last Chebyshev coefficients, relative to their size, a guide to the error
-            in space.
+        stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver`, `backend`, and `tail`:
+            the largest of the snapshots' last Chebyshev coefficients, relative to their size, a
+            guide to the error in space.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Solution:
         return self.u
 
     def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
-        """Every snapshot at these coordinates along the axes: `(time, [member], [component], *points)`."""
+        """Every snapshot at these axes' coordinates: `(time, [member], [component], *points)`."""
         u = self._snapshots
         if isinstance(u, np.ndarray) or not len(u):
             return np.asarray(self.grid.interpolate(u, x, y, z))

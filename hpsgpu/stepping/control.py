@@ -261,6 +261,7 @@ class _StallWatch:
         dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
         if self._schedule.end - pace.t < _HOPELESS * dt:
             return
+        assert pace.peak is not None
         moved = scheme.equation.largest(self._last[1] - last[1]) / (pace.peak + 1e-300)
         if float(moved.max()) < 1e-3:
             layout, errors = (
@@ -271,5 +272,6 @@ class _StallWatch:
                 f"The run has stalled at t = {pace.t:.6g}: steps stay near {dt:.0e} while u hardly "
                 f"changes, worst in the leaf at {layout.describe(int(errors.argmax()))}. Either "
                 "nonlinear jumps as a function of u, as sign(u) does, and the solution chatters "
-                "on the jump: smooth it, as in tanh(u / width). Or it is stiff: move it to implicit."
+                "on the jump: smooth it, as in tanh(u / width). Or it is stiff: move it to "
+                "implicit."
             )

@@ -55,7 +55,7 @@ class History:
         return len(self.records) == self.records.maxlen
 
     def accept(self, pace: Pace, wanted: bool) -> None:
-        """Accept the scheme's attempt, which leads to `pace`. `wanted`: an output falls within it."""
+        """Accept the scheme's attempt, which leads to `pace`. `wanted`: it holds an output."""
         bulges = self._scheme.bulges() if wanted else []
         self._scheme.accept()
         if self.full:  # the outputs in earlier steps have been served

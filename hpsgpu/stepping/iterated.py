@@ -1,6 +1,7 @@
 """The step for any problem: each stage is solved by iteration.
 
-    capacity (U_i - base_i) = gamma dt F(U_i),    base_i = u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j),
+    capacity (U_i - base_i) = gamma dt F(U_i),
+    base_i = u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j),
 
 where `K = F / capacity` and `L = nonlinear / capacity`. The faces' equations and the constraints
 are rows with no capacity, and the method treats them so: each stage leaves `-beta_i` times the

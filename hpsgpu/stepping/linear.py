@@ -207,7 +207,7 @@ class LinearPart:
     def write_nonlinear(
         self, t: float, interior: Array, faces: Array, out: Array, factor: float
     ) -> None:
-        """Write `factor * nonlinear / capacity` to `out`. The user's function may change `interior`."""
+        """Write `factor * nonlinear / capacity` to `out`. It may change `interior`."""
         assert self.equation.nonlinear
         self.equation.write_term(self.equation.nonlinear, t, interior, faces, out, factor)
         self._divide(out)

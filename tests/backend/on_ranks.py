@@ -11,6 +11,9 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 import hpsgpu as hps
+from hpsgpu.cases.cavity import cavity
+from hpsgpu.cases.spinodal import mixture
+from tests.support import shapes
 from tests.support.problems import SQUARE, busy, gap, growth
 
 comm = MPI.COMM_WORLD
@@ -23,14 +26,15 @@ GRIDS = [
 ]
 
 
-def agree(problem, *arguments, backend="cpu", **options):
+def agree(problem, *arguments, backend="cpu", within=1e-11, **options):
     shared = hps.solve(problem, *arguments, comm=comm, backend=backend, **options)
     if comm.rank:
         assert shared.u is None
         return shared
-    alone = hps.solve(problem, *arguments, **options)
+    alone = hps.solve(problem, *arguments, solver="hps", **options)
     assert gap(shared.t, alone.t) == 0
-    assert gap(shared.u, alone.u) < 1e-11
+    assert np.array_equal(np.isnan(shared.u), np.isnan(alone.u))
+    assert gap(np.nan_to_num(shared.u), np.nan_to_num(alone.u)) < within
     assert (shared.status, shared.stats["steps"]) == (alone.status, alone.stats["steps"])
     return shared
 
@@ -49,6 +53,59 @@ def elliptic(folder):
         rhs = np.random.default_rng(0).normal(size=(2, *grid.shape))
         u = hps.factorize(*arguments, comm=comm).solve(rhs)
         assert u is None if comm.rank else gap(u, hps.factorize(*arguments).solve(rhs)) < 1e-11
+
+
+def materials(folder):
+    grid, radiating = GRIDS[0], {"x-": hps.Dirichlet(1), "*": hps.Flux(lambda u: 1 - u**4)}
+    problem = hps.Problem(
+        grid,
+        hps.Operator(lambda t, u: 1 + t + u**2, drift=[0.5, 0]),
+        capacity=lambda x: 1 + x,
+        initial=1,
+        boundary=radiating,
+        implicit=lambda x, u, ux: x - u * ux,
+        nonlinear=lambda u, integral: 2 - integral(u),
+    )
+    agree(problem, 0.05, 0.025, t_eval=[0.03, 0.05], within=1e-8)
+    agree(problem, 0.05, rtol=1e-3, within=1e-5)
+    agree(busy(grid), 0.05, 0.025, factor_dtype="float32", within=1e-10)
+    u = hps.steady(problem, comm=comm).u
+    assert u is None if comm.rank else gap(u, hps.steady(problem).u) < 1e-9
+    with pytest.raises(hps.DivergenceError, match="diffusion"):
+        hps.solve(busy(grid, operator=hps.Operator(lambda t, x: 1.1 - x - t)), 1, 0.1, comm=comm)
+    arguments, rhs = (grid, hps.Operator(1), hps.Flux(0)), np.cos(np.pi * grid.mesh()[0])
+    u = hps.factorize(*arguments, mean=2, comm=comm).solve(rhs)
+    assert u is None if comm.rank else gap(u, 2 - rhs / np.pi**2) < 1e-7
+    with pytest.raises(ValueError, match="ranks of comm"):
+        hps.factorize(*arguments, mean=2, comm=comm, solver="separable")
+
+
+def coupled(folder):
+    agree(mixture(GRIDS[0], 0.02, lambda x, y: np.cos(np.pi * x) / 3), 2e-3, 1e-3, within=1e-7)
+    agree(cavity(3, 7, 0.1), 0.02, 0.01, within=1e-6)
+
+
+def shaped(folder):
+    for grid in (shapes.square_hole(7), shapes.disc(2, 3, 8), shapes.round_hole(7)):
+        problem = hps.Problem(
+            grid,
+            hps.Operator(1),
+            initial=lambda x, y: x * y,
+            boundary=hps.Robin(1, 1, lambda t, x: t * x),
+            nonlinear=lambda u: -(u**3),
+        )
+        agree(problem, 0.1, 0.05)
+        stored = hps.solve(problem, 0.1, 0.05, comm=comm, output=folder / "u.zarr", overwrite=True)
+        if not comm.rank:
+            assert np.allclose(stored.u, hps.solve(problem, 0.1, 0.05).u, 0, 1e-11, equal_nan=True)
+        rates = hps.eigenmodes(problem, 2, comm=comm)[0]
+        assert gap(rates, hps.eigenmodes(problem, 2)[0]) < 1e-9
+
+
+def memory(folder):
+    arguments = hps.Grid(SQUARE, 12, 10), hps.Operator(lambda x, y: 1 + x * y), hps.Dirichlet(0)
+    share = hps.factorize(*arguments, comm=comm).nbytes / hps.factorize(*arguments).nbytes
+    assert share < 1.25 / comm.size
 
 
 def threads(folder):

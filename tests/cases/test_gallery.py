@@ -45,5 +45,6 @@ def test_the_layered_wall_settles_to_its_resistances_in_series():
 def test_every_case_gives_the_same_on_the_device(name):
     case = CASES[name]
     dt = case.dt or case.t_end / 1000
-    cpu, cuda = (case.run(2, 9, t_span=2 * dt, dt=dt, backend=b).u for b in ("cpu", "cuda"))
+    runs = [case.run(2, 9, t_span=2 * dt, dt=dt, backend=b) for b in ("cpu", "cuda")]
+    cpu, cuda = (np.nan_to_num(run.u) for run in runs)  # in holes
     assert gap(cpu, cuda) < 1e-11 * np.abs(cpu).max()

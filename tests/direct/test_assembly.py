@@ -60,7 +60,8 @@ def compare(backend, seed, leaves, p, graded, variable, divergence, mixed, is_co
         operator = hps.Operator.from_coefficients(**names)
     grid = hps.Grid.from_breaks(breaks, p, periodic=[wall is None for wall in walls])
     rhs = field(rng, 1, 5, True)
-    found = to_host(hps.factorize(grid, operator, boundary, backend=backend).solve(rhs))
+    tree = hps.factorize(grid, operator, boundary, backend=backend, solver="hps")
+    found = to_host(tree.solve(rhs))
 
     assembly = Assembly(breaks, p, second, first, zeroth, walls, divergence)
     expected = assembly.solve(rhs, values)
@@ -80,8 +81,12 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 13, 20), (2, 7, 15), (3, 3, 6)])
-def test_random_problems(backend, ndim, most, highest):
-    @settings(max_examples=50 if backend == "cpu" else 12)
+@pytest.mark.parametrize("binary", [False, True])
+def test_random_problems(backend, ndim, most, highest, binary, request):
+    if binary:
+        request.getfixturevalue("binary_tree")
+
+    @settings(max_examples=30 if backend == "cpu" else 8)
     @given(leaves=st.tuples(*[st.integers(1, most)] * ndim), p=st.integers(4, highest), **OPTIONS)
     def check(**drawn):
         assert compare(backend, **drawn) < 1e-10

@@ -131,7 +131,7 @@ def test_a_point_source_gives_greens_function():
     [
         (disc(1, 4, 14), (0.5, 0)),
         (disc(2, 4, 14), (0, 0)),
-        (hps.Grid((0, 1), 2, 14, coordinates="spherical"), (0,)),
+        (hps.Grid((0, 1), 2, 20, coordinates="spherical"), (0,)),
         (l_shape(0, 14), (0, 0)),
         (hps.Grid((0, 1), 1, 14, True), (0,)),
     ],

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy import special
-from scipy.optimize import brentq
 
 import hpsgpu as hps
 from hpsgpu import Grid, Operator
@@ -112,7 +111,7 @@ def test_the_first_eigenvalue_of_the_l_shape():
 
 @coarse
 def test_motz(backend):
-    near = 0.25 ** np.arange(9)
+    near = 0.25 ** np.arange(8)
     grid = Grid.from_breaks([[*-near, 0, *near[::-1]], [0, *near[::-1]]], 10)
     boundary = {
         "y-": [hps.Dirichlet(0, where=lambda x: x < 0), hps.Neumann(0)],
@@ -178,7 +177,7 @@ def test_shapes_on_either_backend_and_through_the_iteration(backend, name, live)
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_closed_walls_keep_the_mass(name):
-    grid = SHAPES[name](19)
+    grid = SHAPES[name](21)
     problem = hps.Problem(
         grid, Operator(1), initial=lambda x, y: 1 + np.sin(x + 2 * y), boundary=CLOSED
     )

@@ -37,9 +37,12 @@ def test_cahn_hilliard_in_any_dimension_on_either_backend(backend, solver, ndim)
 def test_a_blend_coarsens_with_its_mass_kept_and_its_energy_falling():
     grid, kappa, times = hps.Grid(SQUARE, 4, 18), 0.006, []
     solution = hps.solve(
-        mixture(grid, kappa, noise), 30, rtol=1e-4, t_eval=[0, *np.geomspace(1e-3, 30, 20)],
+        mixture(grid, kappa, noise),
+        30,
+        rtol=1e-4,
+        t_eval=[0, *np.geomspace(1e-3, 30, 20)],
         stop_when=lambda t: times.append(t),
-    )  # fmt: skip
+    )
     c = solution.u[:, 0]
     energy = grid.integrate((c**2 - 1) ** 2 / 4 + kappa / 2 * np.square(grid.gradient(c)).sum(0))
     assert np.ptp(grid.integrate(c)) < 1e-8
@@ -92,8 +95,12 @@ def test_a_clamped_cube_has_no_free_mode_on_its_edges():
     problem = hps.Problem(
         grid,
         [{1: Operator(-1)}, {0: Operator(1), 1: Operator(0, reaction=-1)}],
-        components=2, capacity=[1, 0], source=[load, 0], initial=0, boundary=[ZERO, hps.Neumann(0, of=0)],
-    )  # fmt: skip
+        components=2,
+        capacity=[1, 0],
+        source=[load, 0],
+        initial=0,
+        boundary=[ZERO, hps.Neumann(0, of=0)],
+    )
     assert gap(hps.steady(problem).u[0, 0], np.prod(bump(np.array(grid.mesh())), axis=0)) < 1e-12
 
 
@@ -129,9 +136,15 @@ def test_cross_diffusion_in_u_against_a_manufactured_solution():
 
     problem = hps.Problem(
         LINE,
-        [{0: Operator(lambda u: 1 + u[1]), 1: Operator(lambda u: u[0])}, {0: Operator(0.1), 1: Operator(1)}],
-        components=2, initial=lambda x: exact(0, x), boundary=CLOSED, source=source,
-    )  # fmt: skip
+        [
+            {0: Operator(lambda u: 1 + u[1]), 1: Operator(lambda u: u[0])},
+            {0: Operator(0.1), 1: Operator(1)},
+        ],
+        components=2,
+        initial=lambda x: exact(0, x),
+        boundary=CLOSED,
+        source=source,
+    )
     errors = [error(hps.solve(problem, 0.5, 1 / n), exact) for n in (40, 80, 160)]
     assert orders(errors).min() >= 3.8, errors
 
@@ -146,10 +159,16 @@ def test_constraints_keep_the_order(term):
     problem = hps.Problem(
         hps.Grid((0, np.pi), 3, 16),
         [Operator(1), {"v": Operator(1), "u": Operator(0, reaction=1)}],
-        components=["u", "v"], capacity=[1, 0], initial=[lambda x: np.sin(x), 7], boundary=ZERO,
-        source=lambda t, x: [(np.cos(3 * t) - 3 * np.sin(3 * t)) * np.sin(x) + exact(t, x)[1] ** 2, 0],
+        components=["u", "v"],
+        capacity=[1, 0],
+        initial=[lambda x: np.sin(x), 7],
+        boundary=ZERO,
+        source=lambda t, x: [
+            (np.cos(3 * t) - 3 * np.sin(3 * t)) * np.sin(x) + exact(t, x)[1] ** 2,
+            0,
+        ],
         **{term: lambda u: [-(u[1] ** 2), 0]},
-    )  # fmt: skip
+    )
     found = orders([error(hps.solve(problem, 1, 1 / n), exact) for n in (20, 40, 80)])
     assert found.min() >= 3.8
 
@@ -166,10 +185,15 @@ def test_swift_hohenberg_against_fourier():
     expected = solve_ivp(rate, (0, 2), initial(x), "Radau", rtol=1e-10, atol=1e-12).y[:, -1]
     problem = hps.Problem(
         hps.Grid((0, 4 * np.pi), 8, 18, periodic=True),
-        [{"w": Operator(-1, reaction=-1), "u": Operator(0, reaction=0.3)},
-         {"u": Operator(1, reaction=1), "w": Operator(0, reaction=-1)}],
-        components=["u", "w"], capacity=[1, 0], initial=[initial, 0], nonlinear=lambda u: [-(u[0] ** 3), 0],
-    )  # fmt: skip
+        [
+            {"w": Operator(-1, reaction=-1), "u": Operator(0, reaction=0.3)},
+            {"u": Operator(1, reaction=1), "w": Operator(0, reaction=-1)},
+        ],
+        components=["u", "w"],
+        capacity=[1, 0],
+        initial=[initial, 0],
+        nonlinear=lambda u: [-(u[0] ** 3), 0],
+    )
     assert gap(hps.solve(problem, 2, 0.02).at(x)[-1, 0], expected) < 1e-7
 
 
@@ -236,9 +260,12 @@ def test_a_cavity_converges_spectrally():
 
 def test_waves_as_two_components():
     problem = hps.Problem(
-        LINE, [{1: Operator(0, reaction=1)}, {0: Operator(1)}], components=2,
-        initial=[lambda x: np.sin(np.pi * x), 0], boundary=[ZERO, None],
-    )  # fmt: skip
+        LINE,
+        [{1: Operator(0, reaction=1)}, {0: Operator(1)}],
+        components=2,
+        initial=[lambda x: np.sin(np.pi * x), 0],
+        boundary=[ZERO, None],
+    )
     assert gap(hps.solve(problem, 1, 0.005).u[-1, 0], -np.sin(np.pi * LINE.axes[0])) < 1e-8
 
 
@@ -249,18 +276,26 @@ def test_a_stiff_partner_that_does_not_diffuse(backend):
         return np.multiply.outer(expm(t * matrix)[:, 0], np.sin(x))
 
     problem = hps.Problem(
-        hps.Grid((0, np.pi), 2, 14), [Operator(1), None], components=2, initial=[lambda x: np.sin(x), 0],
-        boundary=[ZERO, None], implicit=lambda u: [1000 * (u[1] - u[0]), 1000 * (u[0] - u[1])],
-    )  # fmt: skip
+        hps.Grid((0, np.pi), 2, 14),
+        [Operator(1), None],
+        components=2,
+        initial=[lambda x: np.sin(x), 0],
+        boundary=[ZERO, None],
+        implicit=lambda u: [1000 * (u[1] - u[0]), 1000 * (u[0] - u[1])],
+    )
     assert error(hps.solve(problem, 1, 0.05, backend=backend), exact) < 1e-7
 
 
 def test_components_that_are_not_coupled_stay_apart():
     def stored(implicit):
         problem = hps.Problem(
-            hps.Grid(SQUARE, 4, 8), Operator(lambda x: 1 + x), components=3, initial=1, boundary=CLOSED,
+            hps.Grid(SQUARE, 4, 8),
+            Operator(lambda x: 1 + x),
+            components=3,
+            initial=1,
+            boundary=CLOSED,
             implicit=implicit,
-        )  # fmt: skip
+        )
         stepper = hps.Stepper(problem, 0.01, solver="hps")
         stepper.step()
         return sum(operators.nbytes for operators in stepper._scheme.stored)
@@ -274,9 +309,15 @@ def test_an_ensemble_streams_and_resumes(tmp_path):
     grid = hps.Grid((0, 1), 6, 14)
     starts = np.array([[a * np.cos(np.pi * grid.axes[0]), 0 * grid.axes[0]] for a in (0.1, 0.3)])
     problem = hps.Problem(
-        grid, [{1: Operator(1)}, {0: Operator(0.005)}], components=2, capacity=[1, 0], initial=starts,
-        ensemble=2, implicit=lambda u: [0, u[1] - u[0] ** 3 + u[0]], boundary=CLOSED,
-    )  # fmt: skip
+        grid,
+        [{1: Operator(1)}, {0: Operator(0.005)}],
+        components=2,
+        capacity=[1, 0],
+        initial=starts,
+        ensemble=2,
+        implicit=lambda u: [0, u[1] - u[0] ** 3 + u[0]],
+        boundary=CLOSED,
+    )
     hps.solve(problem, 0.01, 5e-4, output=tmp_path / "run.zarr")
     together = hps.solve(problem, 0.02, 5e-4, output=tmp_path / "run.zarr", resume=True).u[-1]
     alone = [hps.solve(mixture(grid, 0.005, start[0]), 0.02, 5e-4).u[-1] for start in starts]

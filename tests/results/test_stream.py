@@ -153,3 +153,25 @@ def test_memory_does_not_grow_with_the_snapshots(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_a_second_run_on_a_store_is_refused(store):
+    def intrude():
+        for options in ({"resume": True}, {"overwrite": True}):
+            with pytest.raises(FileExistsError, match="Another run is writing"):
+                hps.solve(growth(2), 1, 0.5, output=store, **options)
+
+    solution = hps.solve(growth(), 1, 0.5, output=store, stop_when=intrude)
+    assert gap(solution.u, hps.solve(growth(), 1, 0.5).u) == 0
+    assert [path.name for path in store.parent.iterdir()] == [store.name]
+
+
+def test_a_stores_tolerance_is_true_of_all_its_data(store):
+    def stored(end, rtol):
+        hps.solve(growth(), end, rtol=rtol, output=store, resume=True)
+        return hps.load(store).to_xarray().rtol
+
+    assert stored(1, 1e-3) == 1e-3
+    with pytest.warns(RuntimeWarning, match="new rtol changes nothing.*overwrite=True"):
+        assert stored(1, 1e-9) == 1e-3
+    assert [stored(2, 1e-9), stored(3, 1e-2)] == [1e-3, 1e-2]

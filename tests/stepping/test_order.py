@@ -7,6 +7,8 @@ import hpsgpu as hps
 from hpsgpu.cases import CASES
 from tests.support.problems import ARK, SQUARE, error, orders, wave, wave_problem, wave_slope
 
+pytestmark = pytest.mark.usefixtures("each_solver")
+
 
 def errors(problem, exact, steps=(20, 40, 80), end=1, **options):
     solutions = [hps.solve(problem, end, 1 / n, t_eval=[end], **options) for n in steps]

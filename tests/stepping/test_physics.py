@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 import hpsgpu as hps
 from tests.support.problems import SQUARE, coarse, error, gap, orders, wave, wave_problem
 
+pytestmark = pytest.mark.usefixtures("each_solver")
 ZERO = hps.Dirichlet(0)
 
 

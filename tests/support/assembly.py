@@ -32,9 +32,12 @@ class Assembly:
         zeroth: The coefficient of `u`.
         walls: Per axis `None` if periodic, else two `(alpha, beta, conormal)` for
             `alpha u + beta du/dn`, where `conormal` puts the flux in place of `du/dn`.
+        conservative: Whether to differentiate the flux itself, and not by the product rule.
     """
 
-    def __init__(self, breaks, p, second, first, zeroth, walls, divergence=True):
+    def __init__(
+        self, breaks, p, second, first, zeroth, walls, divergence=True, conservative=False
+    ):
         d, nodes = len(breaks), chebyshev.chebpts2(p)
         counts = [len(edges) - 1 for edges in breaks]
         self.shape = [
@@ -73,6 +76,9 @@ class Assembly:
         for a, coefficient in first.items():
             equation += _diagonal(at(coefficient)) @ slopes[a]
         for (a, b), coefficient in second.items():
+            if conservative:
+                equation += D[a] @ _diagonal(at(coefficient)) @ slopes[b]
+                continue
             equation += _diagonal(at(coefficient)) @ D[a] @ slopes[b]
             if divergence and callable(coefficient):
                 equation += _diagonal(D[a] @ at(coefficient)) @ slopes[b]

@@ -157,4 +157,4 @@ def _shared(box: Box, side: int) -> np.ndarray | slice:
         return slice(None)
     axis, end = divmod(side, 2)
     pair = box.present.take([-2, -1] if end else [0, 1], axis).all(axis=axis)
-    return np.ravel(pair[(slice(1, -1),) * (len(box.shape) - 1)])
+    return np.ravel(np.asarray(pair)[(slice(1, -1),) * (len(box.shape) - 1)])

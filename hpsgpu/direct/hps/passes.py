@@ -26,7 +26,7 @@ def build(tree: Tree, dtn: Operators, wall_loss: Array, stored: np.dtype) -> dic
 
 
 def upward(merges: Mapping[Group, Merge], faces: FaceBuffer, levels: Sequence[Level]) -> None:
-    """Carry the source's flux to the root, leaving on each interface the jump that it must cancel."""
+    """Carry the source's flux to the root, leaving on each interface the jump to cancel."""
     for level in levels:
         jump = faces.fetch_sum(level.shares, out=level.jump)
         if level.flux.size:
@@ -41,7 +41,7 @@ def downward(merges: Mapping[Group, Merge], faces: FaceBuffer, levels: Sequence[
 
 
 class Operators:
-    """DtN operators on their way up. Each is freed once merged, or sent to the rank that merges it."""
+    """DtN operators on their way up. Each is freed once merged, or sent to another rank."""
 
     def __init__(self, tree: Tree) -> None:
         self._backend, self._ranks = tree.layout.backend, tree.layout.ranks

@@ -92,7 +92,7 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
 
 
 def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Eigenvalues, eigenvectors and their inverse. With mirror symmetry, in a quarter of the time."""
+    """Eigenvalues, eigenvectors and their inverse. Mirror symmetry saves three quarters."""
     size, half = len(matrix), len(matrix) // 2
     rows = np.abs(matrix).max(axis=1, keepdims=True)
     if size < 2 or (np.abs(matrix - matrix[::-1, ::-1]) > 1e-13 * rows).any():
@@ -121,7 +121,8 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     condition = np.linalg.norm(inverse, axis=1).max()
     if not condition < _WORST_CONDITION:
         raise DoesNotFitError(
-            f"its eigenvectors are ill-conditioned ({condition:.0e}), as strong convection makes them"
+            f"its eigenvectors are ill-conditioned ({condition:.0e}), as strong convection "
+            "makes them"
         )
     # QR's error is relative to the largest eigenvalue. A first-order correction, whose rounding
     # is that of one product, gives the small ones their digits.

@@ -1,0 +1,36 @@
+"""Whole runs beside an earlier commit: `python -m bench.against COMMIT [RUN...]`."""
+
+import argparse
+import io
+import subprocess
+import tarfile
+import tempfile
+
+from .runs import NAMES
+from .tools import ROOT, in_turns, report
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("runs", nargs="*", help=f"of {', '.join(NAMES)}; by default all")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    packed = subprocess.check_output(["git", "archive", options.commit, "hpsgpu"], cwd=ROOT)
+    rows = []
+    with tempfile.TemporaryDirectory() as earlier:
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(earlier, filter="data")
+        for name in options.runs or NAMES:
+            old, new = in_turns("bench.runs:checked", [[name]] * 2, options.rounds, [earlier, ROOT])
+            rows.append(
+                {"run": name, "solver": new["solver"]}
+                | {"then, s": old["seconds"], "now, s": new["seconds"]}
+                | {"times as fast": old["seconds"] / new["seconds"]}
+                | {"error then": old["error"], "error now": new["error"]}
+            )
+    report(f"against-{options.commit}", rows)
+
+
+if __name__ == "__main__":
+    main()

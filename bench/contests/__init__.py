@@ -1,0 +1,74 @@
+"""Time to a given accuracy, set-up included, beside other packages. Needs the extra "bench".
+
+A *contest* has a `reference(*points)`, a `GOAL` for the largest error, and entrants. An entrant is
+a function of its settings that does a whole run, and returns what gives its values and their
+points. Each is tried on a list of settings, and the quickest that meet the goal then take turns.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..tools import OUT, apart, in_turns, named, timed
+
+SAMPLES = np.random.default_rng(0).uniform(size=(2, 400))
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`entrants` has each one's function and settings. Functions are named as "module:name"."""
+
+    reference: str
+    goal: float
+    entrants: dict
+
+    def results(self, patience=900):
+        """A row for each entrant. One that takes more seconds than `patience` is given up."""
+        best = {
+            name: apart(f"{__name__}:search", self.reference, self.goal, *each, timeout=patience)
+            for name, each in self.entrants.items()
+        }
+        quick = [name for name, found in best.items() if found and found["seconds"] < 5]
+        calls = [(name, best[name]["settings"]) for name in quick]
+        calls = [(self.entrants[name][0], settings) for name, settings in calls]
+        for name, found in zip(quick, in_turns(f"{__name__}:warm", calls, 5), strict=True):
+            best[name]["seconds"] = found["seconds"]
+        ours = best["hpsgpu"]["seconds"]
+        return [
+            {"entrant": name, "goal": self.goal}
+            | (found | {"over hpsgpu": found["seconds"] / ours} if found else {})
+            for name, found in best.items()
+        ]
+
+
+def search(reference, goal, entrant, settings):
+    """The quickest of the `settings` that meet the goal; nothing if none does."""
+    reference, entrant = (named(f"{__name__}.{name}") for name in (reference, entrant))
+    passed = []
+    for each in settings:
+        seconds, result = timed(partial(entrant, *each))
+        if seconds < 5:  # the first run may have compiled, or filled caches
+            seconds = min(timed(partial(entrant, *each))[0] for _ in range(2))
+        values, points = result()
+        error = float(np.abs(values - reference(*points)).max())
+        print(each, f"{seconds:.3g} s, error {error:.2e}", flush=True)
+        if error <= goal:
+            passed.append({"settings": each, "error": error, "seconds": seconds})
+    return min(passed, key=lambda found: found["seconds"], default={})
+
+
+def warm(entrant, settings):
+    """For `in_turns`."""
+    work = partial(named(f"{__name__}.{entrant}"), *settings)
+    work()
+    return {"warm": True}, work
+
+
+def remembered(name, compute):
+    """An array that is slow to compute, kept between processes."""
+    path = OUT / f"reference-{name}.npy"
+    if not path.exists():
+        OUT.mkdir(exist_ok=True)
+        np.save(path, compute())
+    return np.load(path)

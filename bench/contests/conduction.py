@@ -1,0 +1,112 @@
+"""Diffusion `1 + u^2` in a closed unit square, from `1 + cos(pi x) cos(pi y) / 2` to t = 0.05."""
+
+import numpy as np
+
+import hpsgpu as hps
+from hpsgpu.stepping.methods import DEFAULT_METHOD, METHODS
+
+from . import SAMPLES, Contest, remembered
+
+END = 0.05
+
+
+def initial(x, y, lib=np):
+    return 1 + lib.cos(np.pi * x) * lib.cos(np.pi * y) / 2
+
+
+def problem(leaves, p, diffusion=lambda u: 1 + u * u):
+    grid = hps.Grid([(0, 1)] * 2, leaves, p)
+    return hps.Problem(grid, hps.Operator(diffusion), initial=initial, boundary=hps.Flux(0))
+
+
+def reference(x, y):
+    """Ours on a far finer grid; that the peers converge to it confirms it."""
+    fine = problem(4, 18)
+    u = remembered("conduction", lambda: hps.solve(fine, END, rtol=1e-10, atol=1e-12).u[-1])
+    return fine.grid.interpolate(u, x, y)
+
+
+def ours(leaves, p, steps):
+    solution = hps.solve(problem(leaves, p), END, END / steps)
+    return lambda: (solution.at(*SAMPLES)[-1], SAMPLES)
+
+
+def with_fipy(cells, steps, solver):
+    """Crank-Nicolson with the diffusion extrapolated to the midpoint: second order, one solve."""
+    import fipy
+
+    mesh = fipy.Grid2D(nx=cells, ny=cells, dx=1 / cells, dy=1 / cells)
+    points = mesh.cellCenters.value
+    u, middle = (fipy.CellVariable(mesh=mesh, value=initial(*points)) for _ in range(2))
+    equation = fipy.TransientTerm() == fipy.DiffusionTerm(1 + middle.faceValue**2)
+    linear, before = getattr(fipy, solver)(tolerance=1e-9), None
+    for _ in range(steps):
+        now = u.value.copy()
+        for _ in range(2 if before is None else 1):
+            middle.value = u.value if before is None else 1.5 * now - 0.5 * before
+            u.value = now
+            equation.solve(u, dt=END / steps / 2, solver=linear)
+        u.value, before = 2 * u.value - now, now
+    return lambda: (u.value, points)
+
+
+def with_ngsolve(leaves, p, steps, refresh):
+    """Our default method, and Newton's with a Jacobian that is kept for `refresh` steps."""
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    from ..solvers.ngsolve import ngs
+
+    tableau, dt = METHODS[DEFAULT_METHOD], END / steps
+    fes = ngs.H1(MakeStructured2DMesh(True, leaves, leaves), order=p - 1)
+    u, v = fes.TnT()
+    diffusion = (1 + u * u) * ngs.grad(u) * ngs.grad(v)
+    stage = ngs.BilinearForm(((u * v + tableau.gamma * dt * diffusion) * ngs.dx).Compile())
+    mass = ngs.BilinearForm(u * v * ngs.dx).Assemble().mat
+    state = ngs.GridFunction(fes)
+    state.Set(initial(ngs.x, ngs.y, ngs), bonus_intorder=4)
+    work, change = state.vec.CreateVector(), state.vec.CreateVector()
+    slopes, values = np.zeros((tableau.stages, fes.ndof)), work.FV().NumPy()
+    ngs.BilinearForm(diffusion * ngs.dx).Apply(state.vec, work)
+    slopes[-1] = -dt * values
+    for step in range(steps):
+        if step % refresh == 0:
+            stage.AssembleLinearization(state.vec)
+            inverse = stage.mat.Inverse(inverse="umfpack")
+        work.data = mass * state.vec
+        weak, slopes[0] = values.copy(), slopes[-1]
+        for i in range(1, tableau.stages):
+            known = weak + tableau.a[i, :i] @ slopes[:i]
+            for _ in range(30):
+                stage.Apply(state.vec, work)
+                values -= known
+                change.data = inverse * work
+                state.vec.data -= change
+                if change.Norm() < 1e-8:
+                    break
+            work.data = mass * state.vec
+            slopes[i] = (values - known) / tableau.gamma
+    return lambda: (state(fes.mesh(*SAMPLES))[:, 0], SAMPLES)
+
+
+_FIPY = [(n, 40, solver) for n in (100, 128) for solver in ("LinearLUSolver", "LinearPCGSolver")]
+CONTESTS = {
+    "conduction-5-digits": Contest(
+        "conduction:reference",
+        1e-5,
+        {
+            "hpsgpu": ("conduction:ours", [(1, p, n) for p in (12, 14) for n in (3, 4, 6)]),
+            "FiPy": ("conduction:with_fipy", _FIPY),
+        },
+    ),
+    "conduction-8-digits": Contest(
+        "conduction:reference",
+        1e-8,
+        {
+            "hpsgpu": ("conduction:ours", [(1, 20, 20), (1, 20, 28), (2, 14, 20), (2, 14, 28)]),
+            "NGSolve": (
+                "conduction:with_ngsolve",
+                [(*space, 24, k) for space in ((2, 12), (4, 9)) for k in (4, 12)],
+            ),
+        },
+    ),
+}

@@ -1,0 +1,156 @@
+"""Heat from a source that comes on smoothly, to t = 1: in a wavy channel, and in the L-shape.
+
+Walls are at 0, but for the channel's ends, which are closed. Both solvers take our default method.
+"""
+
+import numpy as np
+
+import hpsgpu as hps
+from hpsgpu.stepping.methods import DEFAULT_METHOD, METHODS
+
+from . import SAMPLES, Contest, remembered
+
+IN_CHANNEL = SAMPLES * [[2], [1]]  # along the axes
+IN_L = 2 * SAMPLES[:, (SAMPLES[0] < 0.5) | (SAMPLES[1] > 0.5)] - 1
+
+
+def power(t):
+    return 10 * np.sin(2 * t) ** 2
+
+
+def height(x, lib=np):
+    return 1 + 0.2 * lib.cos(np.pi * x)
+
+
+def in_channel(x, y, lib=np):
+    return (1 + lib.cos(np.pi * x)) * y
+
+
+def in_l(x, y, lib=np):
+    return (1 - x * x) * (1 - y * y)
+
+
+def _channel(leaves, p):
+    grid = hps.Grid([(0, 2), (0, 1)], (leaves, 1), p, coordinates=lambda x, s: [x, s * height(x)])
+    return _heated(grid, in_channel, {"x": hps.Flux(0), "s": hps.Dirichlet(0)})
+
+
+def _l_shape(levels, ratio, p):
+    near = ratio ** np.arange(levels + 1)
+    breaks = [*-near, 0, *near[::-1]]
+    grid = hps.Grid.from_breaks([breaks] * 2, p, holes={"notch": lambda x, y: (x > 0) & (y < 0)})
+    return _heated(grid, in_l, hps.Dirichlet(0))
+
+
+def _heated(grid, shape, boundary):
+    return hps.Problem(
+        grid,
+        hps.Operator(1),
+        initial=0,
+        boundary=boundary,
+        source=lambda t, x, y: power(t) * shape(x, y),
+    )
+
+
+def _reference(name, problem, points):
+    u = remembered(name, lambda: hps.solve(problem, 1, 1 / 300).u[-1])
+    return problem.grid.interpolate(u, *points)
+
+
+def channel_reference(*points):
+    return _reference("channel", _channel(8, 24), points)
+
+
+def l_reference(*points):
+    return _reference("l-shape", _l_shape(9, 0.25, 16), points)
+
+
+def channel(leaves, p, steps):
+    solution = hps.solve(_channel(leaves, p), 1, 1 / steps)
+    return lambda: (solution.at(*IN_CHANNEL)[-1], IN_CHANNEL)
+
+
+def l_shape(levels, ratio, p, steps):
+    solution = hps.solve(_l_shape(levels, ratio, p), 1, 1 / steps)
+    return lambda: (solution.at(*IN_L)[-1], IN_L)
+
+
+def _by_elements(fes, shape, steps):
+    """The source is a function of time times one load vector, which is assembled once."""
+    from ..solvers.ngsolve import condensed, ngs
+
+    tableau, dt, (u, v) = METHODS[DEFAULT_METHOD], 1 / steps, fes.TnT()
+    form = (u * v + tableau.gamma * dt * ngs.grad(u) * ngs.grad(v)) * ngs.dx(bonus_intorder=2)
+    add_solution, _ = condensed(form, fes)
+    mass = ngs.BilinearForm(u * v * ngs.dx(bonus_intorder=2)).Assemble().mat
+    load = ngs.LinearForm(shape(ngs.x, ngs.y, ngs) * v * ngs.dx(bonus_intorder=6)).Assemble().vec
+    state, work, load = ngs.GridFunction(fes), load.CreateVector(), load.FV().NumPy().copy()
+    values = work.FV().NumPy()
+    slopes, weak = np.zeros((tableau.stages, fes.ndof)), np.zeros(fes.ndof)
+    for step in range(steps):
+        slopes[0] = slopes[-1]
+        for i in range(1, tableau.stages):
+            known = weak + tableau.a[i, :i] @ slopes[:i]
+            values[:] = known + tableau.gamma * dt * power((step + tableau.c[i]) * dt) * load
+            state.vec[:] = 0
+            add_solution(work, state.vec)
+            work.data = mass * state.vec
+            slopes[i] = (values - known) / tableau.gamma
+        weak = values.copy()
+    return state
+
+
+def channel_ngsolve(along, across, order, steps):
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    from ..solvers.ngsolve import ngs
+
+    mesh = MakeStructured2DMesh(True, along, across, mapping=lambda x, y: (2 * x, y))
+    bend = ngs.GridFunction(ngs.VectorH1(mesh, order=order))
+    bend.Set((0, ngs.y * (height(ngs.x, ngs) - 1)), dual=True)
+    mesh.SetDeformation(bend)
+    state = _by_elements(ngs.H1(mesh, order=order, dirichlet="top|bottom"), in_channel, steps)
+    mesh.UnsetDeformation()
+    return lambda: (state(mesh(*IN_CHANNEL))[:, 0], IN_CHANNEL)
+
+
+def l_ngsolve(size, levels, ratio, order, steps):
+    from netgen.geom2d import SplineGeometry
+
+    from ..solvers.ngsolve import ngs
+
+    outline = SplineGeometry()
+    corners = (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)
+    numbers = [outline.AppendPoint(*corner, hpref=corner == (0, 0)) for corner in corners]
+    for i, number in enumerate(numbers):
+        outline.Append(["line", numbers[i - 1], number])
+    mesh = ngs.Mesh(outline.GenerateMesh(maxh=size))
+    mesh.RefineHP(levels, ratio)
+    state = _by_elements(ngs.H1(mesh, order=order, dirichlet=".*"), in_l, steps)
+    return lambda: (state(mesh(*IN_L))[:, 0], IN_L)
+
+
+CONTESTS = {
+    "wavy-channel": Contest(
+        "shapes:channel_reference",
+        1e-7,
+        {
+            "hpsgpu": ("shapes:channel", [(n, p, 40) for n, p in ((2, 18), (4, 14), (4, 16))]),
+            "NGSolve": (
+                "shapes:channel_ngsolve",
+                [(*space, 40) for space in ((4, 1, 11), (4, 2, 10), (8, 2, 8), (8, 4, 7))],
+            ),
+        },
+    ),
+    "l-shape": Contest(
+        "shapes:l_reference",
+        1e-7,
+        {
+            "hpsgpu": ("shapes:l_shape", [(6, 0.2, 12, 40), (5, 0.15, 14, 40), (7, 0.25, 11, 40)]),
+            "NGSolve": (
+                "shapes:l_ngsolve",
+                [(size, 6, 0.2, order, 40) for size, order in ((1, 10), (0.5, 8), (0.5, 9))],
+            ),
+        },
+    ),
+}

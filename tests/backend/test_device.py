@@ -1,0 +1,144 @@
+"""Devices, streams, memory and launches, on the stand-in."""
+
+import gc
+
+import numpy as np
+import pytest
+
+import hpsgpu as hps
+from hpsgpu.cases import CASES
+from hpsgpu.cases.spinodal import mixture
+from tests.support import shapes
+from tests.support.problems import SQUARE, busy, coarse, gap, growth
+
+pytestmark = coarse
+ZERO, CLOSED = hps.Dirichlet(0), hps.Flux(0)
+
+
+def varying(leaves, p):
+    operator = hps.Operator(lambda x, y: 1 + 0.5 * np.sin(3 * x + 2 * y))
+    return hps.Problem(hps.Grid(SQUARE, leaves, p), operator, initial=1, boundary=ZERO)
+
+
+def test_a_busy_device_0_is_not_touched(standin, monkeypatch):
+    monkeypatch.setattr("hpsgpu.backend.cuda._OPENED", set())
+    gc.collect()
+    monkeypatch.setattr(standin.machine, "live", 0)
+    standin.machine.busy, standin.machine.touched = 0, set()
+    assert hps.solve(growth(), 1, 0.5, backend="cuda:1").stats["backend"] == "cuda:1"
+    assert standin.machine.touched == {1}
+    with pytest.raises(hps.BackendUnavailableError, match=r"device 0 cannot be opened.*busy"):
+        hps.solve(growth(), 1, 0.5, backend="cuda:0")
+
+
+def test_the_estimate_is_near_the_peak(standin):
+    gc.collect()
+    idle = standin.machine.peak = standin.machine.live
+    stepper = hps.Stepper(varying(16, 14), 0.01, backend="cuda")
+    assert stepper._setup.needed == pytest.approx(standin.machine.peak - idle, rel=0.3)
+
+
+def test_the_pools_limit_is_honoured(standin):
+    needed = hps.Stepper(varying(8, 14), 0.01, backend="cuda")._setup.needed
+    gc.collect()
+    standin.machine.limit = standin.machine.live + int(0.7 * needed)
+    with pytest.raises(MemoryError, match=r"estimated .* of device memory"):
+        hps.Stepper(varying(8, 14), 0.01, backend="cuda")
+    standin.machine.limit += int(0.4 * needed)
+    assert hps.solve(varying(8, 14), 0.01, 0.01, backend="cuda").status == "finished"
+
+
+def test_a_change_of_stream_waits_once(standin):
+    stepper = hps.Stepper(busy(), 0.01, backend="cuda")
+    standin.counts.clear()
+    standin.machine.stream = 7
+    stepper.step()
+    stepper.step()
+    assert standin.counts["synchronizations"] == 1
+
+
+def test_arrays_from_another_device_are_copied_over(standin):
+    grid = hps.Grid(SQUARE, 2, 8)
+    values = 1 + np.prod(grid.mesh(), axis=0)
+
+    def run(c, backend):
+        problem = hps.Problem(grid, hps.Operator(c), initial=c, source=c, boundary=hps.Flux(c))
+        stepper = hps.Stepper(problem, 0.1, backend=backend)
+        stepper.u = c
+        stepper.step()
+        return stepper.u, hps.factorize(grid, hps.Operator(1), ZERO, backend=backend).solve(c)
+
+    for found, expected in zip(
+        run(standin.asarray(values), "cuda:1"), run(values, "cpu"), strict=True
+    ):
+        assert found.device.id == 1
+        assert gap(found, expected) < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("name", "solver", "most"),
+    [
+        ("heat", "hps", 320),
+        ("varying", "hps", 320),
+        ("burgers-wave", "hps", 320),
+        ("heat", "separable", 120),
+        ("burgers-wave", "separable", 120),
+    ],
+)
+def test_launches_in_a_step(standin, name, solver, most):
+    problem = CASES[name].problem(64, 5) if name in CASES else varying(64, 5)
+    stepper = hps.Stepper(problem, 1e-3, backend="cuda", solver=solver)
+    stepper.step()
+    standin.counts.clear()
+    stepper.step()
+    assert standin.counts["launches"] <= most
+
+
+def on(grid, operator=None, **changes):
+    arguments = {"initial": lambda x: 1 + x / 4, "boundary": {"*": CLOSED}} | changes
+    return hps.Problem(grid, operator or hps.Operator(1), **arguments)
+
+
+BOX = hps.Grid(SQUARE, 2, 8)
+DIRECT = {
+    "capacity and drift": lambda: on(BOX, hps.Operator(1, drift=[1, 0]), capacity=lambda x: 1 + x),
+    "integral": lambda: on(BOX, nonlinear=lambda u, integral: u - integral(u)),
+    "disc": lambda: on(shapes.disc(1, 4, 8), nonlinear=lambda u, ur: u * ur),
+    "hole": lambda: on(shapes.square_hole(6)),
+    "surface": lambda: on(shapes.torus(6)),
+    "part of a wall": lambda: on(
+        BOX,
+        boundary={"y-": [hps.Dirichlet(lambda t: t, where=lambda x: x < 0.5), CLOSED], "*": ZERO},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DIRECT)
+def test_a_step_without_iteration_transfers_nothing(standin, name):
+    stepper = hps.Stepper(DIRECT[name](), 0.01, backend="cuda")
+    standin.counts.clear()
+    stepper.step(2)
+    assert isinstance(stepper.u, standin.ndarray)
+    assert standin.counts["uploads"] == standin.counts["synchronizations"] == 0
+
+
+ITERATED = {
+    "diffusion in u": (lambda: on(BOX, hps.Operator(lambda u: 1 + u**2)), {}),
+    "radiation": (lambda: on(shapes.square_hole(6), boundary=hps.Flux(lambda u: 1 - u**4)), {}),
+    "coupled": (lambda: mixture(BOX, 0.05, lambda x: np.cos(np.pi * x) / 3), {}),
+    "float32 factors": (lambda: varying(3, 8), {"factor_dtype": "float32"}),
+    "separable in 3D": (lambda: busy(hps.Grid([(0, 1)] * 3, 2, 5)), {"solver": "separable"}),
+}
+
+
+@pytest.mark.parametrize("name", ITERATED)
+def test_an_iteration_reads_one_number(standin, name):
+    make, options = ITERATED[name]
+    stepper = hps.Stepper(make(), 1e-4, backend="cuda", **options)
+    stepper.step(3)
+    tally = stepper._choice.tally
+    iterations, factorizations = tally.iterations, tally.factorizations
+    standin.counts.clear()
+    stepper.step(2)
+    assert (tally.factorizations, standin.counts["uploads"]) == (factorizations, 0)
+    assert 0 < standin.counts["downloads"] <= tally.iterations - iterations + 2  # and one a step

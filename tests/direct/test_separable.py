@@ -1,0 +1,125 @@
+"""The separable solver against the tree: alone, and as a preconditioner."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hpsgpu as hps
+from hpsgpu import Operator
+from tests.direct.test_assembly import SIDES
+from tests.support.problems import SQUARE, busy, coarse, gap
+
+pytestmark = coarse
+CUBE, ZERO = [(0, 1)] * 3, hps.Dirichlet(0)
+
+
+def difference(grid, operator, boundary, rhs=lambda x: np.cos(3 * x), **options):
+    tree = hps.factorize(grid, operator, boundary, solver="hps")
+    other = hps.factorize(grid, operator, boundary, solver="separable", **options)
+    assert (tree.solver, other.solver) == ("hps", "separable")
+    return gap(tree.solve(rhs), other.solve(rhs)) / np.abs(tree.solve(rhs)).max()
+
+
+def along(axis, mean, swing):
+    return lambda x, y=0, z=0: mean + swing * np.sin(2 * np.pi * (x, y, z)[axis])
+
+
+@pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 12, 20), (2, 6, 14), (3, 3, 7)])
+def test_both_solve_the_same_system(backend, ndim, most, highest):
+    @settings(max_examples=30 if backend == "cpu" else 8)
+    @given(
+        seed=st.integers(0, 10**6),
+        leaves=st.tuples(*[st.integers(1, most)] * ndim),
+        p=st.integers(5, highest),
+        kinds=st.tuples(*[SIDES] * ndim),
+        graded=st.booleans(),
+        varies=st.booleans(),
+        turn=st.sampled_from([1, 1j, 1 + 1j]),
+    )
+    def check(seed, leaves, p, kinds, graded, varies, turn):
+        rng = np.random.default_rng(seed)
+        widths = [rng.uniform(0.2, 1, n) if graded else np.ones(n) for n in leaves]
+        breaks = [np.append(0, np.cumsum(w) / w.sum()) for w in widths]
+        grid = hps.Grid.from_breaks(breaks, p, [kind == "periodic" for kind in kinds])
+        diffusion = np.zeros((ndim, ndim)).tolist()
+        for a in range(ndim):
+            diffusion[a][a] = along(a, turn, 0.3 * turn) if varies else turn * rng.uniform(0.5, 2)
+        velocity = [along(a, 1, 1) if varies else 0 for a in range(ndim)]
+        value = along(ndim - 1, 1, 1)
+        walls = {"D": hps.Dirichlet(value), "N": hps.Neumann(value), "F": hps.Flux(value)}
+        walls["R"] = hps.Robin(2, 0.5, value)
+        boundary = {
+            axis + end: walls[kind]
+            for axis, pair in zip("xyz", kinds, strict=False)
+            for end, kind in zip("-+", pair.removeprefix("periodic"), strict=False)
+        }
+        rhs = np.multiply.outer([1, 2j], np.cos(sum(grid.mesh())))
+        operator = Operator(diffusion, velocity, -3)
+        assert difference(grid, operator, boundary, rhs, backend=backend) < 1e-10
+
+    check()
+
+
+@pytest.mark.parametrize("contrast", [3, 100])
+@pytest.mark.parametrize("boundary", [ZERO, {"x": hps.Flux(1), "*": hps.Robin(1, 1, 2)}])
+def test_the_iteration_in_3d_gives_the_trees_answer(backend, contrast, boundary):
+    operator = Operator(lambda x, y, z: contrast ** (x * y * z), [1, 0, 0], -1)
+    assert difference(hps.Grid(CUBE, (2, 3, 2), 8), operator, boundary, backend=backend) < 1e-10
+
+
+def test_so_do_its_steps():
+    problem = busy(hps.Grid(CUBE, 2, 7))
+    tree, other = (hps.solve(problem, 0.04, 0.02, solver=name) for name in ("hps", "separable"))
+    assert other.stats["iterations"] > tree.stats["iterations"] == 0
+    assert gap(tree.u, other.u) < 1e-10
+
+
+def test_its_memory_is_in_proportion_to_the_points():
+    per_point = []
+    for leaves in (3, 6):
+        grid = hps.Grid(CUBE, leaves, 7)
+        tracemalloc.start()
+        operator = Operator(lambda x, y, z: 1 + x * y * z)
+        hps.factorize(grid, operator, ZERO, solver="separable").solve(1)
+        per_point.append(tracemalloc.get_traced_memory()[1] / np.prod(grid.shape))
+        tracemalloc.stop()
+    assert per_point[1] < 1.1 * per_point[0] < 1000
+
+
+def test_an_iteration_that_stalls_is_an_error():
+    grid = hps.Grid(SQUARE, 4, 8)
+    chequers = Operator(lambda x, y: 1e9 ** ((4 * x // 1 + 4 * y // 1) % 2), reaction=300)
+    with pytest.raises(hps.ConvergenceError, match=r"stalled.*solver='hps'"):
+        hps.factorize(grid, chequers, ZERO, solver="separable").solve(1)
+
+
+MISFITS = {
+    "convection": (hps.Grid(SQUARE, 4, 14), Operator(1, [60, 0]), ZERO),
+    "mixed derivative": (hps.Grid(SQUARE, 2, 8), Operator([[1, 0.3], [0.3, 1]]), ZERO),
+    "holes": (
+        hps.Grid(SQUARE, 2, 8, holes={"notch": lambda x, y: (x > 0.5) & (y > 0.5)}),
+        Operator(1),
+        ZERO,
+    ),
+    "changes along a side": (
+        hps.Grid(SQUARE, 2, 8),
+        Operator(1),
+        {"y-": [hps.Flux(0, where=lambda x: x < 0.5), ZERO], "*": ZERO},
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", MISFITS)
+def test_what_does_not_fit_is_named_and_auto_takes_the_tree(cause):
+    with pytest.raises(ValueError, match=f"'separable' does not fit.*{cause}.*solver='auto'"):
+        hps.factorize(*MISFITS[cause], solver="separable")
+    assert hps.factorize(*MISFITS[cause]).solver == "hps"
+
+
+def test_auto_follows_the_size():
+    grids = hps.Grid(SQUARE, 4, 16), hps.Grid(CUBE, 4, 10), hps.Grid(SQUARE, 96, 8)
+    found = [hps.factorize(grid, Operator(1), ZERO).solver for grid in grids]
+    assert found == ["separable", "separable", "hps"]
