@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 import hpsgpu as hps
 from hpsgpu.cases import pdex4
@@ -23,10 +24,10 @@ def ours(leaves, p, method, rtol):
     return lambda: (solution.at(POINTS)[-1], [POINTS])
 
 
-def with_scipy(points, method, rtol):
+def with_scipy(points, grading, method, rtol):
     """Central differences on a grid that is finer at the walls, with the exact sparse Jacobian."""
     s = np.linspace(0, 1, points)
-    x = (s + (1 - np.cos(np.pi * s)) / 2) / 2
+    x = s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
     difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(points - 1, points))
     volumes = abs(difference).T @ np.diff(x) / 2
     second = -sparse.diags_array(1 / volumes) @ difference.T
@@ -49,11 +50,11 @@ def with_scipy(points, method, rtol):
 
     start = np.tile([1.0, 0.0], points)
     found = solve_ivp(rate, (0, 2), start, method, [2], jac=jacobian, rtol=rtol, atol=rtol)
-    return lambda: (found.y[:, -1].reshape(-1, 2).T, [x])
+    return lambda: (CubicSpline(x, found.y[:, -1].reshape(-1, 2))(POINTS).T, [POINTS])
 
 
-_OURS = [(n, p, "ARK4(3)6L[2]SA", r) for n, p in ((4, 14), (6, 14)) for r in (1e-2, 1e-3, 1e-4)]
-_SCIPY = [(n, m, r) for n in (600, 1000) for m, r in (("Radau", 1e-4), ("BDF", 1e-7))]
+_OURS = [(n, p, "ARK4(3)6L[2]SA", r) for n, p in ((5, 14), (6, 12), (6, 14)) for r in (1e-2, 1e-3)]
+_SCIPY = [(n, 0.9, *rest) for n in (1200, 1500, 1800) for rest in (("Radau", 1e-4), ("BDF", 1e-6))]
 CONTESTS = {
     "stiff-pair": Contest(
         "stiff_pair:reference",

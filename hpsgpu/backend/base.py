@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,7 +85,7 @@ class Backend(ABC):
         """Call `work` on slices that cover `range(count)`, in any order or at once."""
 
     def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
-        """Call `work` on contiguous blocks, one per thread, of the first two axes of `values`."""
+        """Call `work` on contiguous blocks, that fit the cache, of two axes of `values`."""
         work(slice(None), slice(None))
 
     @property
@@ -161,10 +162,13 @@ class Backend(ABC):
         self.transform(matrices[0], x.reshape(batch), out.reshape(batch))
         return out
 
+    def plan_along(self, matrix: Array, x: Array, axis: int, out: Array) -> Callable[[], object]:
+        """`along`, to be called many times on the same arrays."""
+        return partial(self.along, (matrix, self.asarray(matrix.T)), x, axis, out)
+
     def combine(self, weights: Array, stack: Array, out: Array) -> Array:
-        """The sum of the first `len(weights)` arrays of `stack`, weighted, in one pass."""
-        count = weights.shape[0]
-        self.times(weights, stack[:count].reshape(count, -1), out)
+        """The sum of the first `len(weights)` rows of `stack`, weighted, in one pass."""
+        self.times(weights, stack[: len(weights)], out)
         return out
 
     def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:

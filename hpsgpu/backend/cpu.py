@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from .memory import free_host_bytes
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
-_BLOCK_BYTES = 200 << 10  # the least that is worth a thread, for a chain of products
+_BLOCK_BYTES = 150 << 10, 400 << 10  # for a chain of products: worth a thread, and in its cache
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
+_SPLIT_ENTRIES = _WORTH_SPLITTING // 2
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
 _SMALLEST_BLOCK = 16  # below this, LAPACK inverts faster than GEMM on blocks
@@ -33,6 +35,9 @@ class CPU(Backend):
         import array_api_compat.numpy  # slow to import, so not at the top
 
         self.xp = self.users_xp = array_api_compat.numpy
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then,
+        # each temporary in a user's function is fresh memory, which takes longer than its sums.
+        np.empty(31 << 20, np.uint8)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CPU, ()
@@ -48,6 +53,14 @@ class CPU(Backend):
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return np.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return np.zeros(shape, dtype)
+
+    def take(self, source: Array, index: Array, axis: int = 0) -> Array:
+        if source.size + index.size < _SPLIT_ENTRIES // 2:
+            return source.take(index, axis, None, "clip")
+        return super().take(source, index, axis)
 
     def invert(self, matrices: Array, out: Array) -> None:
         # Block elimination runs at three times LAPACK's speed, but does not pivot between
@@ -109,7 +122,7 @@ class CPU(Backend):
             )
 
     def times(self, x: Array, matrix: Array, out: Array = None, add: bool = False) -> Array:
-        if x.size * matrix.shape[1] > _SMALL_PRODUCT or not x.size:
+        if not 0 < x.size * matrix.shape[1] <= _SMALL_PRODUCT:
             return super().times(x, matrix, out, add)
         rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
         if out is None:
@@ -132,27 +145,44 @@ class CPU(Backend):
             columns = even_slices(x.shape[2], parts)
             TEAM.run(lambda s: np.matmul(matrix, x[..., s], out=out[..., s]), columns)
 
+    def plan_along(self, matrix: Array, x: Array, axis: int, out: Array) -> Callable[[], object]:
+        if x.size > _SPLIT_ENTRIES // 8:
+            return super().plan_along(matrix, x, axis, out)
+        if axis == x.ndim - 1:
+            return partial(np.matmul, x, matrix.T.copy(), out)
+        batch = math.prod(x.shape[:axis]), -1, math.prod(x.shape[axis + 1 :])
+        return partial(np.matmul, matrix, x.reshape(batch), out.reshape(batch))
+
     def combine(self, weights: Array, stack: Array, out: Array) -> Array:
-        rows, flat = stack[: len(weights)].reshape(len(weights), -1), out.reshape(-1)
+        rows, flat = stack[: len(weights)], out.ravel()
         if rows.size < _WORTH_SPLITTING:
-            np.dot(weights, rows, out=flat)
+            weights.dot(rows, flat)
         else:
             parts = even_slices(flat.size, TEAM.size)
             TEAM.run(lambda s: np.matmul(weights, rows[:, s], out=flat[s]), parts)
         return out
 
     def copy(self, source: Array, out: Array) -> None:
-        _entrywise(np.copyto, out, source)
+        if out.size < _SPLIT_ENTRIES:
+            out[...] = source
+        else:
+            _entrywise(np.copyto, out, source)
 
     def multiply(self, x: Array, factor: Array, out: Array) -> None:
-        _entrywise(_multiply, out, x, factor)
+        if out.size < _SPLIT_ENTRIES:
+            np.multiply(x, factor, out)
+        else:
+            _entrywise(_multiply, out, x, factor)
 
     def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
-        _entrywise(_add_scaled, out, x, factor, y)
+        if out.size < _SPLIT_ENTRIES:
+            np.add(np.multiply(y, factor, out), x, out)
+        else:
+            _entrywise(_add_scaled, out, x, factor, y)
 
     def largest(self, values: Array, axis: Any = None) -> Array:
         if values.dtype.kind == "c" or values.size < 20_000:
-            return np.abs(values).max(axis=axis)
+            return np.maximum.reduce(np.abs(values), axis)
         return np.maximum(values.max(axis=axis), -values.min(axis=axis))  # with no temporary
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
@@ -181,7 +211,11 @@ class CPU(Backend):
 
     def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
         (columns, leaves), whole = values.shape[:2], slice(None)
-        count = max(1, min(TEAM.size, values.nbytes // _BLOCK_BYTES))
+        threads = max(1, min(TEAM.size, values.nbytes // _BLOCK_BYTES[0]))
+        count = threads * -(-values.nbytes // (threads * _BLOCK_BYTES[1]))
+        if count < 2:
+            work(whole, whole)
+            return
         if count <= columns:
             blocks = [(part, whole) for part in even_slices(columns, count)]
         else:
@@ -208,8 +242,8 @@ class CPU(Backend):
 
 
 def _entrywise(work: Callable[..., object], out: Array, *operands: Any) -> None:
-    """Call `work(out, *operands)`, on a part of `out` for each thread if it is large."""
-    if 2 * out.size < _WORTH_SPLITTING or TEAM.size < 2:
+    """Call `work(out, *operands)`, on a part of `out` for each thread."""
+    if TEAM.size < 2:
         work(out, *operands)
         return
     axis = next((a for a, n in enumerate(out.shape) if n % TEAM.size == 0 or n > 8), 0)

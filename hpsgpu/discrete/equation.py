@@ -91,7 +91,8 @@ class Equation:
 
     def inside(self, t: float) -> float:
         """`t`, moved into the window."""
-        return float(min(max(t, self.window[0]), self.window[1]))
+        start, end = self.window
+        return start if t < start else end if t > end else t
 
     def write_boundary(self, t: float, out: Array) -> Array:
         """Write the boundary values to `out (components, 1, wall faces, face_size)`."""

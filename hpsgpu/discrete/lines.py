@@ -90,7 +90,7 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
             by_line = _along(system, factor / size, axis)
             mean = by_line.mean(axis=-1)
             spread = np.abs(by_line - mean[..., None]).max()
-            if spread > 0.5 and trace != "normal":
+            if spread > 0.49 and trace != "normal":
                 raise DoesNotFitError("the kind of condition changes along a side")
             exact &= bool(spread < 1e-13)
             weights = weights + mean[..., None] * line_weights(layout.p, trace)

@@ -53,12 +53,17 @@ class Term:
         every = enumerate(layout.domain.coordinates.directions)
         self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
         self._integral = Integral(layout, real) if "integral" in field.names else None
-        self._factors = {
-            key: self._backend.asarray(factor, real)
-            for key, factor in _gradient_factors(layout).items()
-            if key[0] in self.directions.values()
-        }
-        self._slopes: dict[tuple[int, np.dtype], Array] = {}
+        factors = _gradient_factors(layout)
+        factors = {key: f for key, f in factors.items() if key[0] in self.directions.values()}
+        # On equal leaves, the factor goes into the derivative's matrix.
+        self._scales = {axis: 1.0 for _, axis in factors}
+        if layout.metric is None:
+            self._scales |= {axis: f.item() for (_, axis), f in factors.items() if f.size == 1}
+            factors = {key: f for key, f in factors.items() if f.size > 1}
+        self._factors = {key: self._backend.asarray(f, real) for key, f in factors.items()}
+        self._jobs: dict[np.dtype, list[tuple[int, Any, Array]]] = {}
+        self._points = -1, *layout.box, layout.interior_size
+        self._shape = (components, *self._points) if components else self._points
 
     @property
     def steady(self) -> bool:
@@ -67,31 +72,32 @@ class Term:
 
     def state(self, interior: Array, faces: Array) -> dict[str, Any]:
         """What its functions may take besides time and position. `u` is a view of `interior`."""
-        state = {"u": interior}
+        state = {"u": interior.reshape(self._shape)}
         if self.directions:
-            state |= self._gradient(interior, faces)
-        boxed = *interior.shape[:2], *self._layout.box, -1
-        which = slice(None) if self._components else 0
-        state = {name: values.reshape(boxed)[which] for name, values in state.items()}
-        return state | {"integral": self._integrate} if self._integral else state
+            for name, values in self._gradient(interior, faces).items():
+                state[name] = values.reshape(self._shape)
+        if self._integral:
+            state["integral"] = self._integrate
+        return state
 
     def _gradient(self, interior: Array, faces: Array) -> dict[str, Array]:
-        backend, leaf, along = self._backend, self._layout.leaf(interior.dtype), {}
-        for axis in {axis for _, axis in self._factors}:
-            # Kept between calls: fresh memory of this size costs more than the product.
-            kept = self._slopes.get((axis, leaf.dtype))
-            along[axis] = self._slopes[axis, leaf.dtype] = leaf.derivative(
-                interior, faces, (axis,), kept
-            )
-        gradient = {}
+        backend, leaf = self._backend, self._layout.leaf(interior.dtype)
+        if leaf.dtype not in self._jobs:
+            self._jobs[leaf.dtype] = [
+                (axis, leaf.first_derivative(scale), backend.empty(interior.shape, leaf.dtype))
+                for axis, scale in self._scales.items()
+            ]
+        leaf.gradient(interior, faces, self._jobs[leaf.dtype])
+        along, gradient = {axis: values for axis, _, values in self._jobs[leaf.dtype]}, {}
         for name, direction in self.directions.items():
             parts = [(axis, f) for (c, axis), f in self._factors.items() if c == direction]
-            if self._layout.domain.positions is None:
-                ((axis, factor),) = parts
-                backend.multiply(along[axis], factor, along[axis])
-                gradient[name] = along[axis]
-            else:
+            if self._layout.domain.positions is not None:
                 gradient[name] = sum((f * along[axis] for axis, f in parts), 0 * interior)
+                continue
+            axis, factor = parts[0] if parts else (direction, None)
+            if factor is not None:
+                backend.multiply(along[axis], factor, along[axis])
+            gradient[name] = along[axis]
         return gradient
 
     def _integrate(self, values: Any) -> Any:
@@ -107,9 +113,11 @@ class Term:
 
     def write(self, entries: list[Entry], out: Array, factor: float = 1.0) -> None:
         """Write `factor` times its `entries` to `out`."""
-        boxed = out.reshape(*out.shape[:2], *self._layout.box, -1)
-        for component, entry in enumerate(entries):
-            store(self._backend, entry, boxed[component], self.field.role, factor)
+        if not self._components:
+            store(self._backend, entries[0], out.reshape(self._points), self.field.role, factor)
+            return
+        for entry, part in zip(entries, out.reshape(self._shape), strict=True):
+            store(self._backend, entry, part, self.field.role, factor)
 
 
 def _gradient_factors(layout: Layout) -> dict[tuple[int, int], np.ndarray]:

@@ -47,6 +47,22 @@ class Leaf:
         self.backend.in_blocks(work, box[None])
         return out
 
+    def first_derivative(self, scale: float) -> Pair:
+        """The matrix along a line, times `scale`, for `gradient`."""
+        return self._pair(scale * chebyshev.derivatives(self.p)[0][1:-1])
+
+    def gradient(self, interior: Array, faces: Array, jobs: list[tuple[int, Pair, Array]]) -> None:
+        """For each job `(axis, first_derivative, out)`, write that derivative to `out`."""
+        box = self._boxed(interior)
+        faces = faces.reshape(len(box), -1)
+
+        def work(_: slice, part: slice) -> None:
+            for axis, matrices, out in jobs:
+                lines = self.lines(box[part], faces[part], axis)
+                self.backend.along(matrices, lines, 1 + axis, self._boxed(out)[part])
+
+        self.backend.in_blocks(work, box[None])
+
     def _differentiate(self, box: Array, faces: Array, axes: tuple[int, ...], out: Array) -> None:
         a, b = axes[0], axes[-1]
         lines = self._between(box, self._sides(faces, a), a)

@@ -41,11 +41,10 @@ def require_storable(entry: Entry, dtype: np.dtype, role: str) -> Entry:
 
 def store(backend: Backend, entry: Entry, out: Array, role: str, factor: float = 1.0) -> None:
     """Write `factor * entry` to `out`."""
-    require_storable(entry, out.dtype, role)
-    if is_number(entry):
+    if getattr(entry, "dtype", None) is out.dtype:
+        backend.multiply(entry, factor, out)
+    elif is_number(require_storable(entry, out.dtype, role)):
         out[...] = factor * entry
-    elif factor == 1:
-        out[...] = entry
     else:
         backend.multiply(entry, factor, out)
 

@@ -208,9 +208,11 @@ class LinearPart:
         self, t: float, interior: Array, faces: Array, out: Array, factor: float
     ) -> None:
         """Write `factor * nonlinear / capacity` to `out`. It may change `interior`."""
-        assert self.equation.nonlinear
-        self.equation.write_term(self.equation.nonlinear, t, interior, faces, out, factor)
-        self._divide(out)
+        term, time = self.equation.nonlinear, self.equation.inside(t)
+        assert term
+        term.write(term.sampler(time, term.state(interior, faces)), out, factor)
+        if self._per_capacity:
+            self._divide(out)
 
     def _divide(self, values: Array) -> None:
         for i, reciprocal in self._per_capacity:

@@ -35,6 +35,7 @@ class Scheme(ABC):
         self._slots = {slot: number for number, slot in enumerate(slots)}
         shape = (*equation.shape[:-1], width)
         self._stack = self.backend.zeros((len(slots), *shape), equation.dtype)
+        self._flat = self._stack.reshape(len(slots), -1)
         self._work = self.backend.empty(shape, equation.dtype)
         self.state, self.result = self._stack[0], self._work
         final = dict(self._increment(tableau.weights))
@@ -144,7 +145,7 @@ class Scheme(ABC):
 
     def _combine(self, row: Array, out: Array = None) -> Array:
         out = self.backend.empty(self.state.shape, self.state.dtype) if out is None else out
-        return self.backend.combine(row, self._stack, out)
+        return self.backend.combine(row, self._flat, out)
 
     def _slot(self, slot: Hashable) -> Array:
         return self._stack[self._slots[slot]] if slot in self._slots else None

@@ -109,7 +109,7 @@ class StageScheme(LinearScheme):
         for stage in self._stages:
             if self._varying:
                 self._source(stage.number, t, dt, stage.value, gamma)
-            rhs = backend.combine(stage.row, self._stack, work)
+            rhs = backend.combine(stage.row, self._flat, work)
             found = linear.solve(factors, rhs, data[stage.number], stage.value, faces is not None)
             if stage.slope is not None:
                 backend.add_scaled(stage.value, -stage.beta, self.state, work)

@@ -53,7 +53,7 @@ def test_a_step_transfers_nothing_and_copies_no_operator(standin, name):
     stepper.step(2)
     assert isinstance(stepper.u, standin.ndarray)
     assert traffic(standin) == [0, 0, 0]
-    stored = [array._values for array in stepper._scheme.stored]
+    stored = [getattr(array, "_values", array) for array in stepper._scheme.stored]
     assert not any(np.may_share_memory(a, b) for a in standin.copied for b in stored)
 
 

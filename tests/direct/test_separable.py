@@ -28,7 +28,9 @@ def along(axis, mean, swing):
 
 
 @pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 12, 20), (2, 6, 14), (3, 3, 7)])
-def test_both_solve_the_same_system(backend, ndim, most, highest):
+def test_both_solve_the_same_system(backend, ndim, most, highest, monkeypatch):
+    monkeypatch.setattr("hpsgpu.direct.separable.solver.FOLDED_FROM", 6)
+
     @settings(max_examples=30 if backend == "cpu" else 8)
     @given(
         seed=st.integers(0, 10**6),
@@ -63,6 +65,21 @@ def test_both_solve_the_same_system(backend, ndim, most, highest):
     check()
 
 
+@pytest.mark.parametrize("formulation", ["corrected", "slope"])
+@pytest.mark.parametrize(("leaves", "p"), [((3, 2), 7), ((2, 3), 8), ((1, 2, 3), 5)])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_mirrored_halves_give_the_trees_steps(monkeypatch, formulation, leaves, p, periodic):
+    monkeypatch.setattr("hpsgpu.direct.separable.solver.FOLDED_FROM", 0)
+    grid = hps.Grid(CUBE[: len(leaves)], leaves, p, (False, periodic, False)[: len(leaves)])
+    walls = {"x": hps.Dirichlet(lambda x, y: x + y), "*": hps.Robin(1, 2, lambda x, y: x * y)}
+    problem = busy(grid, operator=Operator(1), boundary=walls)
+    tree, other = (
+        hps.solve(problem, 0.04, 0.02, formulation=formulation, solver=name).u
+        for name in ("hps", "separable")
+    )
+    assert gap(tree, other) < 1e-10
+
+
 @pytest.mark.parametrize("contrast", [3, 100])
 @pytest.mark.parametrize("boundary", [ZERO, {"x": hps.Flux(1), "*": hps.Robin(1, 1, 2)}])
 def test_the_iteration_in_3d_gives_the_trees_answer(backend, contrast, boundary):
@@ -90,14 +107,14 @@ def test_its_memory_is_in_proportion_to_the_points():
 
 
 def test_an_iteration_that_stalls_is_an_error():
-    grid = hps.Grid(SQUARE, 4, 8)
-    chequers = Operator(lambda x, y: 1e9 ** ((4 * x // 1 + 4 * y // 1) % 2), reaction=300)
+    grid = hps.Grid(SQUARE, 4, 10)
+    waves = Operator(lambda x, y: 1 + x * y, reaction=lambda x, y: 3000 * x * y)
     with pytest.raises(hps.ConvergenceError, match=r"stalled.*solver='hps'"):
-        hps.factorize(grid, chequers, ZERO, solver="separable").solve(1)
+        hps.factorize(grid, waves, ZERO, solver="separable").solve(1)
 
 
 MISFITS = {
-    "convection": (hps.Grid(SQUARE, 4, 14), Operator(1, [60, 0]), ZERO),
+    "convection": (hps.Grid(SQUARE, 4, 14), Operator(1, [90, 0]), ZERO),
     "mixed derivative": (hps.Grid(SQUARE, 2, 8), Operator([[1, 0.3], [0.3, 1]]), ZERO),
     "holes": (
         hps.Grid(SQUARE, 2, 8, holes={"notch": lambda x, y: (x > 0.5) & (y > 0.5)}),

@@ -164,8 +164,7 @@ def manufactured(radiates):
 @pytest.mark.parametrize(("radiates", "least"), [(False, 3.8), (True, 3.0)])
 def test_implicit_terms_keep_the_order_under_moving_walls(radiates, least):
     exact, problem = manufactured(radiates)
-    found = orders([error(hps.solve(problem, 0.5, 1 / n), exact) for n in (20, 40, 80)])
-    print(found)
+    found = orders([error(hps.solve(problem, 0.5, 1 / n), exact) for n in (40, 80, 160)])
     assert found.min() >= least
 
 

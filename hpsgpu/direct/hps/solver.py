@@ -10,12 +10,14 @@ import numpy as np
 
 from ...backend import Array
 from ...discrete.collocation import Collocation
-from ...discrete.solvers import Footprint
+from ...discrete.solvers import Footprint, LinearSolver
 from ...discrete.system import LinearSystem
 from ..parts import solve_by_parts
 from .buffer import FaceBuffer
+from .diagonalized import DiagonalizedLeaves, is_diagonalized
 from .footprint import footprint
-from .leaves import LeafProblem, Leaves, build_leaves, is_diagonalized
+from .leaves import DenseLeaves, LeafProblem, Leaves
+from .line import LineSolver
 from .sharing import Batches, classify
 from .skeleton import FlatSkeleton, Skeleton, TreeSkeleton
 from .tree import Tree
@@ -160,18 +162,29 @@ class HPS:
         if not self._is_flat:
             self._plan.prepare(columns * (1 + (dtype.kind != self._working.dtype.kind)))
 
-    def factor(self, scale: float, shift: float) -> HPSSolver:
+    def factor(self, scale: float, shift: float) -> LinearSolver:
         """Factorize `scale * L + shift * mass`."""
         system, stored = self._system, self._working.dtype
-        leaves, *dtn = build_leaves(
+        leaves, *dtn = _build_leaves(
             LeafProblem(self._exact, self._working, self._batches, scale, shift)
         )
         if self._is_flat:
-            skeleton: Skeleton = FlatSkeleton(system, self._batches, dtn[0], stored)
-        else:
-            skeleton = TreeSkeleton(system, self._plan.tree, dtn, self._plan.buffer, stored)
+            flat = FlatSkeleton(system, self._batches, dtn[0], stored)
+            if system.layout.ndim == 1 and isinstance(leaves, DenseLeaves):
+                return LineSolver(self._working, self._batches, leaves, flat)
+            return HPSSolver(self._working, leaves, flat)
+        skeleton = TreeSkeleton(system, self._plan.tree, dtn, self._plan.buffer, stored)
         system.layout.backend.release()
         return HPSSolver(self._working, leaves, skeleton)
+
+
+def _build_leaves(problem: LeafProblem) -> tuple[Leaves, Array]:
+    """The leaves' solver, and the DtN operator of each batch: from face values to flux."""
+    exact = problem.exact
+    size = exact.system.components * exact.layout.faces_size
+    dtn = exact.backend.empty((problem.batches.count, size, size), exact.dtype)
+    kind = DiagonalizedLeaves if is_diagonalized(exact, problem.batches.count) else DenseLeaves
+    return kind(problem, dtn), dtn
 
 
 def is_flat(system: LinearSystem) -> bool:

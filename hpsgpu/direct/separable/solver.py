@@ -1,50 +1,57 @@
-"""A solve by diagonalization: to the eigenvectors along each axis, divide, and back.
-
-The interior points form a tensor. Extra layers along each axis carry the right-hand sides of the
-faces' equations in, and the face values out, so that `2 d` products do everything.
-"""
+"""A solve by diagonalization: to the eigenvectors along each axis, divide, and back."""
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ...discrete.lines import DoesNotFitError
 from ...discrete.solvers import Footprint
 from ...discrete.system import LinearSystem
 from ..parts import solve_by_parts
 from .model import Model
-from .spectrum import Spectra, Spectrum
+from .spectrum import Spectra
 from .tensor import Tensor
+from .transform import Part, Transform, Variant, transform
 
 _EXACT = 3e-11  # a test solve's error, up to which no iteration is needed
 _USEFUL = 1e-3  # and up to which one converges
-
-Pair = tuple[Array, Array]
+FOLDED_FROM = 56  # points on an axis: with fewer, the calls cost more than the flops saved
+_WORTH_THREADS = 16_000  # numbers in a solve
 
 
 @dataclass(frozen=True)
-class Variant:
-    """Which extra layers a solve needs.
+class _Problem:
+    """One part along each axis: its products to the `modes` and back, and its eigenvalues."""
 
-    Attributes:
-        given: `"none"`, `"walls"` for boundary data, or `"faces"` for an offset too.
-        faces: Whether the face values are wanted.
-    """
+    there: list[Callable[[], object]]
+    modes: Array
+    back: list[Callable[[], object]]
+    values: list[Array]  # per axis, shaped to broadcast
 
-    given: str
-    faces: bool
 
-    def layers(self, leaves: int, periodic: bool) -> list[int]:
-        """The faces of a line whose equations have a right-hand side."""
-        if self.given == "faces":
-            return list(range(leaves + 1))
-        return [0, leaves] if self.given == "walls" and not periodic else []
+def _plan(backend: Backend, parts: tuple[Part, ...], source: Array, target: Array) -> _Problem:
+    dtype, shape, ndim = source.dtype, list(source.shape), len(parts)
+    matrices = [part.forward for part in parts] + [part.backward for part in parts]
+    shapes = []
+    for k, matrix in enumerate(matrices[:-1]):
+        shape[1 + k % ndim] = len(matrix)
+        shapes.append(tuple(shape))
+    relay = backend.empty((2, max(map(math.prod, shapes))), dtype)
+    between = [relay[k % 2, : math.prod(s)].reshape(s) for k, s in enumerate(shapes)]
+    arrays = [source, *between, target]
+    products = [
+        backend.plan_along(backend.asarray(matrix, dtype), arrays[k], 1 + k % ndim, arrays[k + 1])
+        for k, matrix in enumerate(matrices)
+    ]
+    values = [backend.asarray(v, dtype) for v in np.ix_(*(part.values for part in parts))]
+    return _Problem(products[:ndim], arrays[ndim], products[ndim:], values)
 
 
 class Separable:
@@ -84,111 +91,112 @@ class Separable:
         )
         self.coupling = backend.asarray(model.coupling, self.dtype)
         self.fixed = backend.asarray(system.closure.fixed[:, None])
-        self._transforms: dict[Variant, tuple[list[Pair], list[Pair]]] = {}
-        self._tensors: dict[tuple[Variant, int], Tensor] = {}
+        self._transforms: dict[Variant, list[Transform]] = {}
+        self._plans: dict[tuple[Variant, int], tuple[Tensor, list[_Problem]]] = {}
 
     @property
     def footprint(self) -> Footprint:
-        """One factorization is a number for each mode; a solve has three tensors besides."""
+        """One factorization is a number for each mode; a solve has buffers and indices besides."""
         size = math.prod(self.layout.domain.shape) * self.working.itemsize
         components = self.system.components
-        return Footprint(components**2 * size, components * (components + 3) * size)
+        return Footprint(components**2 * size, components * (components + 6) * size)
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
-        """Upload the transforms of every variant."""
-        if self.layout.backend.is_device:
-            for given in ("none", "walls", "faces"):
-                for faces in (False, True):
-                    self.transforms(Variant(given, faces))
+        """Nothing: what a solve needs depends on its data."""
 
     def factor(self, scale: float, shift: float) -> SeparableSolver:
         """Divide by the eigenvalues of `scale * L + shift * mass`."""
         return SeparableSolver(self, scale, shift)
 
-    def transforms(self, variant: Variant) -> tuple[list[Pair], list[Pair]]:
-        """Per axis, the matrix to the modes and the one back, each with its transpose."""
+    def transforms(self, variant: Variant) -> list[Transform]:
+        """Those of the axes. On a device, flops are cheap and launches dear, so none folds."""
         if variant not in self._transforms:
-            pairs = zip(self.spectra, self.layout.shape, self.layout.domain.periodic, strict=True)
-            matrices = [
-                _transforms(s, variant.layers(n, wraps), variant.faces) for s, n, wraps in pairs
+            layout = self.layout
+            self._transforms[variant] = [
+                transform(
+                    spectrum,
+                    variant.layers(leaves, periodic),
+                    variant.faces,
+                    not layout.backend.is_device and len(spectrum.values) >= FOLDED_FROM,
+                )
+                for spectrum, leaves, periodic in zip(
+                    self.spectra, layout.shape, layout.domain.periodic, strict=True
+                )
             ]
-            forward, backward = ([self._pair(m[k]) for m in matrices] for k in (0, 1))
-            self._transforms[variant] = forward, backward
         return self._transforms[variant]
 
-    def _pair(self, matrix: np.ndarray) -> Pair:
-        upload = self.layout.backend.asarray
-        return upload(matrix, self.working), upload(matrix.T, self.working)
-
-    def tensor(self, variant: Variant, columns: int) -> Tensor:
-        """The buffers for this many right-hand sides."""
-        if (variant, columns) not in self._tensors:
-            if len(self._tensors) >= 3 or math.prod(self.layout.domain.shape) > 2e6:
-                self._tensors.clear()
-            forward, backward = self.transforms(variant)
-            self._tensors[variant, columns] = Tensor(
-                self.layout, columns, forward, backward, self.working
-            )
-        return self._tensors[variant, columns]
-
-
-def _transforms(
-    spectrum: Spectrum, layers: list[int], faces: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    size, count = len(spectrum.values), len(layers)
-    forward = np.hstack([spectrum.inverse, -spectrum.lifting[:, layers]])
-    if not faces:
-        return forward, spectrum.vectors
-    passing = np.hstack([np.zeros((count, size)), np.eye(count)])
-    inside = np.hstack([spectrum.vectors, np.zeros((size, count))])
-    on_faces = np.hstack([spectrum.to_faces, spectrum.face_solver[:, layers]])
-    return np.vstack([forward, passing]), np.vstack([inside, on_faces])
+    def plan(self, variant: Variant, columns: int) -> tuple[Tensor, list[_Problem]]:
+        """The buffers and products for this many right-hand sides."""
+        if (variant, columns) not in self._plans:
+            if len(self._plans) >= 4 or math.prod(self.layout.domain.shape) > 2e6:
+                self._plans.clear()
+            axes = self.transforms(variant)
+            tensor = Tensor(self.layout, variant, axes, columns, self.working)
+            every = itertools.product(*(axis.parts for axis in axes))
+            problems = [
+                _plan(self.layout.backend, parts, tensor.inputs[k], tensor.outputs[k])
+                for k, parts in enumerate(every)
+            ]
+            self._plans[variant, columns] = tensor, problems
+        return self._plans[variant, columns]
 
 
 class SeparableSolver:
     """See `LinearSolver`."""
 
     def __init__(self, separable: Separable, scale: float, shift: float) -> None:
-        self._separable, self._scale, self._shift = separable, scale, shift
-        backend, dtype = separable.layout.backend, separable.working
-        self._wall_gain, self._slot_gain = scale * separable.wall_gain, scale * separable.slot_gain
-        self._values = [backend.asarray(scale * s.values, dtype) for s in separable.spectra]
-        model = separable.model
+        self._separable, self._scale = separable, scale
+        backend, dtype, model = separable.layout.backend, separable.working, separable.model
+        self._wall_gain = scale * separable.wall_gain
         self._level = backend.asarray(scale * model.reaction + shift * np.diag(model.mass), dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
-        self._gains: dict[tuple[int, ...], Array] = {}
+        self._gains: dict[Variant, list[Array]] = {}
 
     @property
     def stored(self) -> list[Array]:
-        """The eigenvectors, and the gain of each mode."""
-        forward, backward = self._separable.transforms(Variant("none", False))
-        return [*(pair[0] for pair in forward + backward), *list(self._gains.values())[:1]]
+        """The eigenvectors, and once it has solved, the gain of each mode."""
+        vectors = [a for s in self._separable.spectra for a in (s.vectors, s.inverse)]
+        return [*vectors, *next(iter(self._gains.values()), [])]
 
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
     ) -> Array:
         """See `LinearSolver.solve`."""
-        separable, backend = self._separable, self._separable.layout.backend
-        coupled = separable.system.components > 1
+        separable, layout = self._separable, self._separable.layout
+        backend, coupled = layout.backend, separable.system.components > 1
         if rhs.dtype != separable.dtype and rhs.dtype != separable.working:
             return solve_by_parts(self, backend, coupled, (rhs, data, out, offset), faces)
         if data is not None and not data.size:
             data = None
-        given = "faces" if offset is not None else "none" if data is None else "walls"
-        tensor = separable.tensor(Variant(given, faces), math.prod(rhs.shape[:-2]))
+        variant = Variant(
+            "faces" if offset is not None else "none" if data is None else "walls", faces
+        )
+        tensor, problems = separable.plan(variant, math.prod(rhs.shape[:-2]))
+        gains = self._gains_of(variant, problems)
 
-        tensor.write_interior(rhs if separable.row_gain is None else rhs * separable.row_gain)
-        if data is not None:
-            data = self._coupled(data) if coupled else data
-        if offset is not None:
-            tensor.write_faces(self._on_slots(offset, data))
-        elif data is not None:
-            tensor.write_walls(data, self._wall_gain, rhs.shape[:-2])
-        modes = tensor.to_modes()
-        self._divide(modes)
-        tensor.from_modes()
-        tensor.read_interior(out)
-        return tensor.read_faces(out.shape[:-1], out.dtype) if faces else None
+        def diagonally(k: int) -> None:
+            for product in problems[k].there:
+                product()
+            self._divide(problems[k].modes, gains[k])
+            for product in problems[k].back:
+                product()
+
+        if separable.row_gain is not None:
+            rhs = rhs * separable.row_gain
+        if data is not None and coupled:
+            data = self._coupled(data)
+        if offset is None:
+            tensor.write(rhs, data, self._wall_gain)
+        else:
+            tensor.write(rhs, self._on_slots(offset, data), self._scale)
+        if rhs.size > _WORTH_THREADS and len(problems) >= backend.threads:
+            backend.side_by_side(diagonally, range(len(problems)))
+        else:
+            for k in range(len(problems)):
+                diagonally(k)
+        found = backend.empty((*out.shape[:-1], layout.faces_size), out.dtype) if faces else None
+        tensor.read(out, found)
+        return found
 
     def _coupled(self, data: Array) -> Array:
         """A flux holds the coupling of the components already, but a fixed value does not."""
@@ -197,35 +205,35 @@ class SeparableSolver:
         return backend.xp.where(separable.fixed, mixed.reshape(data.shape), data)
 
     def _on_slots(self, offset: Array, data: Array) -> Array:
-        walls, known = self._separable.system.walls, offset * self._slot_gain
+        separable = self._separable
+        walls, known = separable.system.walls, offset * separable.slot_gain
         if data is not None:
-            walls.put(walls.take(known) + data * self._wall_gain, known)
+            walls.put(walls.take(known) + data * separable.wall_gain, known)
         return known
 
-    def _divide(self, modes: Array) -> None:
-        backend, components = self._separable.layout.backend, self._separable.system.components
-        shape = modes.shape[1:]
-        if shape not in self._gains:
-            if math.prod(shape) > 2e6:
-                self._gains.clear()
-            self._gains[shape] = self._gains_for(shape)
-        gains = self._gains[shape]
-        if components == 1:
-            backend.multiply(modes, gains[0, 0], modes)
+    def _divide(self, modes: Array, gains: Array) -> None:
+        backend = self._separable.layout.backend
+        if len(gains) == 1:
+            backend.multiply(modes, gains[0], modes)
         else:
-            apart = modes.reshape(components, -1, *shape)
+            apart = modes.reshape(len(gains), -1, *modes.shape[1:])
             backend.xp.sum(gains[:, :, None] * apart, axis=1, out=apart)
 
-    def _gains_for(self, shape: tuple[int, ...]) -> Array:
-        """`(components, components, *shape)`. The extra layers only lose the scale again."""
+    def _gains_of(self, variant: Variant, problems: list[_Problem]) -> list[Array]:
+        if variant not in self._gains:
+            if problems[0].modes.size * len(problems) > 2e6:
+                self._gains.clear()
+            self._gains[variant] = list(map(self._gains_for, problems))
+        return self._gains[variant]
+
+    def _gains_for(self, problem: _Problem) -> Array:
+        """`(components, components, *modes)`. The extra layers only lose the scale again."""
         separable, backend = self._separable, self._separable.layout.backend
-        ndim, count = len(shape), separable.system.components
-        spread: list[Any] = [
-            v.reshape(-1, *(1,) * (ndim - 1 - a)) for a, v in enumerate(self._values)
-        ]
-        eigenvalues = reduce(backend.xp.add, spread)
+        shape, count = problem.modes.shape[1:], separable.system.components
+        eigenvalues = reduce(backend.xp.add, [self._scale * v for v in problem.values])
         gains = backend.empty((count, count, *shape), separable.working)
-        gains[...] = self._passing.reshape(count, count, *(1,) * ndim)
+        if shape != eigenvalues.shape:
+            gains[...] = self._passing.reshape(count, count, *(1,) * len(shape))
         inside = gains[(..., *map(slice, eigenvalues.shape))]
         if count == 1:
             inside[...] = 1 / (eigenvalues + self._level[0, 0])

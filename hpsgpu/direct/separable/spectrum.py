@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Spectrum:
 
     Attributes:
         error: That of a test solve, relative.
+        even: With mirror symmetry, the even modes come first, and are so many. Else 0.
     """
 
     values: np.ndarray
@@ -29,13 +30,11 @@ class Spectrum:
     to_faces: np.ndarray
     face_solver: np.ndarray
     error: float
+    even: int
 
     def scaled(self, factor: complex) -> Spectrum:
         """That of `factor * A`."""
-        values, lifting = factor * self.values, factor * self.lifting
-        return Spectrum(
-            values, self.vectors, self.inverse, lifting, self.to_faces, self.face_solver, self.error
-        )
+        return replace(self, values=factor * self.values, lifting=factor * self.lifting)
 
 
 class Spectra:
@@ -78,7 +77,9 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     lift, to_faces = lift.reshape(leaves * n, -1), -face_solver @ line.of_interior()
     matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
 
-    values, vectors, inverse = _by_parity(matrix)
+    rows = np.abs(matrix).max(axis=1, keepdims=True)
+    is_even = len(matrix) > 1 and (np.abs(matrix - matrix[::-1, ::-1]) <= 1e-13 * rows).all()
+    values, vectors, inverse = _by_parity(matrix) if is_even else _eigen(matrix)
     error = _test(matrix, values, vectors, inverse)
     return Spectrum(
         values,
@@ -88,15 +89,13 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
         to_faces @ vectors,
         face_solver,
         error,
+        (len(matrix) + 1) // 2 if is_even else 0,
     )
 
 
 def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Eigenvalues, eigenvectors and their inverse. Mirror symmetry saves three quarters."""
+    """`_eigen` of a matrix with mirror symmetry, in a quarter of the time."""
     size, half = len(matrix), len(matrix) // 2
-    rows = np.abs(matrix).max(axis=1, keepdims=True)
-    if size < 2 or (np.abs(matrix - matrix[::-1, ::-1]) > 1e-13 * rows).any():
-        return _eigen(matrix)
     low, mirror = np.eye(size)[:, : size - half], np.eye(size)[::-1, : size - half]
     bases = [low + mirror, (low - mirror)[:, :half]]
     bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
@@ -109,6 +108,7 @@ def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues, eigenvectors and their inverse."""
     values, vectors = np.linalg.eig(matrix)
     if np.isrealobj(matrix) and np.abs(values.imag).max() < 1e-15 * np.abs(values).max():
         # A double eigenvalue that rounding has split: the two parts of its vector span its space.

@@ -1,130 +1,175 @@
-"""Values by leaf as one tensor, with extra layers along each axis for the faces."""
+"""Between values by leaf and the tensors that the transforms act on."""
 
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ...backend import Array
 from ...geometry.layout import Layout
-
-Pair = tuple[Array, Array]
+from .transform import Transform, Variant
 
 
 class Tensor:
-    """The buffers of a solve, and views that show their parts by leaf.
+    """The buffers of a solve. Each choice of a part along every axis is a problem of its own.
 
-    Args:
-        layout: The leaves.
-        columns: The number of right-hand sides.
-        forward: Per axis, the matrix to the modes, with its transpose.
-        backward: The same for the way back.
-        dtype: Theirs.
+    Attributes:
+        inputs: Those problems' right-hand sides, `(problems, columns, *entries)`.
+        outputs: Where their solutions go.
     """
 
     def __init__(
-        self, layout: Layout, columns: int, forward: list[Pair], backward: list[Pair], dtype: Any
+        self, layout: Layout, variant: Variant, axes: list[Transform], columns: int, dtype: Any
     ) -> None:
-        self._layout, self._backend = layout, layout.backend
-        shape = [columns, *(matrix.shape[1] for matrix, _ in forward)]
-        # Where the extra layers cross, it stays zero for good.
-        arrays = [self._backend.zeros(tuple(shape), dtype)]
-        products = [
-            (axis, pair) for pairs in (forward, backward) for axis, pair in enumerate(pairs, 1)
-        ]
-        shapes = []
-        for axis, (matrix, _) in products:
-            shape[axis] = len(matrix)
-            shapes.append(tuple(shape))
-        relay = self._backend.empty((2, max(map(math.prod, shapes))), dtype)
-        arrays += [relay[k % 2, : math.prod(s)].reshape(s) for k, s in enumerate(shapes)]
-        steps = [(pair, arrays[k], axis, arrays[k + 1]) for k, (axis, pair) in enumerate(products)]
-        self._there, self._back = steps[: layout.ndim], steps[layout.ndim :]
-        self._modes = arrays[layout.ndim]
-        self._interior_in, self._interior_out = map(self._interior, (arrays[0], arrays[-1]))
-        self._layers_in, self._layers_out = (
-            [self._layers(array, axis) for axis in range(layout.ndim)]
-            for array in (arrays[0], arrays[-1])
+        self._layout, self._backend, self._columns = layout, layout.backend, columns
+        backend, inputs, outputs = (
+            layout.backend,
+            [t.inputs for t in axes],
+            [t.outputs for t in axes],
         )
+        count = math.prod(map(len, inputs))
+        shapes = [
+            (count, columns, *(pairs.shape[1] for pairs in each)) for each in (inputs, outputs)
+        ]
+        self.inputs, self.outputs = (backend.empty(shape, dtype) for shape in shapes)
+        self._unmixed_in, self._unmixed_out, self._butterfly = self.inputs, self.outputs, None
+        if count > 1:
+            signs = [np.array([[1, 1], [1, -1]]) for pairs in inputs if len(pairs) == 2]
+            self._butterfly = backend.asarray(reduce(np.kron, signs), dtype)
+            room = backend.empty((max(map(math.prod, shapes)),), dtype)
+            self._unmixed_in, self._unmixed_out = (room[: math.prod(s)].reshape(s) for s in shapes)
+        self._plan_input(variant, inputs)
+        self._plan_output(variant, outputs)
 
-    def _interior(self, tensor: Array) -> Array:
-        """`(columns, *leaves, n, ...)`."""
-        layout, n = self._layout, self._layout.p - 2
-        inside = tensor[(slice(None), *(slice(count * n) for count in layout.shape))]
-        split = inside.reshape(len(tensor), *(k for count in layout.shape for k in (count, n)))
-        return split.transpose(0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
+    def _plan_input(self, variant: Variant, inputs: list[np.ndarray]) -> None:
+        layout, backend, columns = self._layout, self._backend, self._columns
+        size = layout.count * layout.interior_size
+        number = np.full([pairs.max() + 1 for pairs in inputs], -1)
+        inside = _interior(layout, number)
+        inside[...] = np.arange(size).reshape(inside.shape)
+        number = _folded(number, inputs)
+        self._from_interior = backend.asarray(_for_columns(np.maximum(number, 0), columns, size))
+        if variant.given == "none":
+            return
+        sources = _layer_sources(layout, [pairs.max() + 1 for pairs in inputs], variant.given)
+        known = 1 + max(int(each.max()) for each in sources)
+        # Where layers cross, they take the 0 at the end of what is known.
+        self._known = backend.zeros((columns, known + 1), self.inputs.dtype)
+        targets = np.flatnonzero(np.broadcast_to(number[:, None] < 0, self._from_interior.shape))
+        table = [
+            _for_columns(_folded(s, inputs) % (known + 1), columns, known + 1) for s in sources
+        ]
+        self._targets = backend.asarray(targets)
+        self._sources = backend.asarray(np.array([each.ravel()[targets] for each in table]))
+        self._terms = backend.empty((len(table), len(targets), 1), self.inputs.dtype)
+        self._sums = backend.empty((len(targets), 1), self.inputs.dtype)
 
-    def _layers(self, tensor: Array, axis: int) -> Array:
-        """`(columns, *leaves, n, ...)`, with layers in place of the leaves along `axis`."""
-        layout, n = self._layout, self._layout.p - 2
-        index = [slice(count * n) for count in layout.shape]
-        index[axis] = slice(layout.shape[axis] * n, None)
-        layers = tensor[(slice(None), *index)]
-        sizes = [(count, n) for count in layout.shape]
-        sizes[axis] = layers.shape[1 + axis], 1
-        split = layers.reshape(len(tensor), *(k for pair in sizes for k in pair))
-        within = [2 + 2 * a for a in range(layout.ndim) if a != axis]
-        return split.transpose(0, *range(1, split.ndim, 2), *within, 2 + 2 * axis)[..., 0]
+    def _plan_output(self, variant: Variant, outputs: list[np.ndarray]) -> None:
+        layout, size = self._layout, math.prod(self.outputs.shape[2:])
+        place = np.zeros((1,) * layout.ndim, np.intp)
+        problems, entries = self._columns * size * len(self.outputs), size
+        for axis, pairs in enumerate(outputs):
+            problems, entries = problems // len(pairs), entries // pairs.shape[1]
+            along = np.empty(pairs.max() + 1, np.intp)
+            along[pairs] = np.add.outer(
+                problems * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
+            )
+            place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
+        columns = size * np.arange(self._columns)[:, None]
+        self._to_interior = self._backend.asarray(columns + _interior(layout, place).ravel())
+        if variant.faces:
+            faces = np.empty((layout.count, layout.faces_size), np.intp)
+            for side in range(layout.sides):
+                _side(layout, faces, side)[...] = _beside(layout, place, side)
+            self._to_faces = self._backend.asarray(columns + faces.ravel())
 
-    def _by_side(self, faces: Array, axis: int, end: int) -> Array:
-        layout = self._layout
-        shape = -1, *layout.shape, layout.sides, *(layout.p - 2,) * (layout.ndim - 1)
-        return faces.reshape(shape)[(*(slice(None),) * (1 + layout.ndim), 2 * axis + end)]
+    def write(self, rhs: Array, known: Array, gain: Array) -> None:
+        """Fill `inputs` from `rhs`, and from `known * gain` on walls or all slots."""
+        backend, flat = self._backend, self._unmixed_in.reshape(-1)
+        backend.gather(
+            backend.asarray(rhs, flat.dtype).reshape(-1), self._from_interior, self._unmixed_in
+        )
+        if known is not None:
+            scaled = self._known[:, :-1].reshape(*rhs.shape[:-2], *known.shape[-2:])
+            np.multiply(known, gain, out=scaled)
+            backend.gather_sum(self._known.reshape(-1, 1), self._sources, self._terms, self._sums)
+            flat[self._targets] = self._sums[:, 0]
+        self._mix(self._unmixed_in, self.inputs)
 
-    def write_interior(self, values: Array) -> None:
-        """From `(..., leaves, interior_size)`."""
-        self._backend.copy(values.reshape(self._interior_in.shape), self._interior_in)
+    def read(self, interior: Array, faces: Array) -> None:
+        """From `outputs` to the `interior`, and to the `faces` unless that is `None`."""
+        self._mix(self.outputs, self._unmixed_out)
+        self._read(self._to_interior, interior)
+        if faces is not None:
+            self._read(self._to_faces, faces)
 
-    def write_walls(self, data: Array, gain: Array, lead: tuple[int, ...]) -> None:
-        """Write `data * gain`, which broadcasts to `(*lead, wall faces, face_size)`."""
-        start = 0
-        for axis, layers in enumerate(self._layers_in):
-            if layers.size:
-                # Wall faces are numbered side after side.
-                target = self._backend.xp.moveaxis(layers, 1 + axis, 1)
-                stop = start + 2 * self._layout.count // self._layout.shape[axis]
-                values = data[..., start:stop, :].reshape(*data.shape[:-2], *target.shape[1:])
-                factor = gain[start:stop].reshape(target.shape[1:])
-                np.multiply(values, factor, out=target.reshape(*lead, *target.shape[1:]))
-                start = stop
+    def _mix(self, values: Array, out: Array) -> None:
+        if self._butterfly is not None:
+            shape = 1, len(values), -1
+            self._backend.transform(self._butterfly, values.reshape(shape), out.reshape(shape))
 
-    def write_faces(self, by_slot: Array) -> None:
-        """On each face, the sum over its slots of `(..., leaves, faces_size)`."""
-        for axis, layers in enumerate(self._layers_in):
-            before = (slice(None),) * (1 + axis)
-            layers[(*before, slice(-1))] = self._by_side(by_slot, axis, 0)
-            layers[(*before, -1)] = 0
-            upper = layers[(*before, slice(1, None))]
-            upper += self._by_side(by_slot, axis, 1)
-
-    def to_modes(self) -> Array:
-        """Transform along each axis, and return the result, `(columns, *modes)`."""
-        for step in self._there:
-            self._backend.along(*step)
-        return self._modes
-
-    def from_modes(self) -> None:
-        """Transform back."""
-        for step in self._back:
-            self._backend.along(*step)
-
-    def read_interior(self, out: Array) -> None:
-        """To `(..., leaves, interior_size)`."""
-        self._backend.copy(_like(self._interior_out, out), out.reshape(self._interior_out.shape))
-
-    def read_faces(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """As `(*shape, faces_size)`."""
-        faces = self._backend.empty((*shape, self._layout.faces_size), dtype)
-        for axis, layers in enumerate(self._layers_out):
-            for end, part in enumerate((slice(-1), slice(1, None))):
-                self._by_side(faces, axis, end)[...] = _like(
-                    layers[(*(slice(None),) * (1 + axis), part)], faces
-                )
-        return faces
+    def _read(self, index: Array, out: Array) -> None:
+        flat, target = self._unmixed_out.reshape(-1), out.reshape(index.shape)
+        if flat.dtype == out.dtype:
+            self._backend.gather(flat, index, target)
+        else:  # a real problem can have complex eigenvectors
+            target[...] = self._backend.take(flat, index).real
 
 
-def _like(values: Array, target: Array) -> Array:
-    """A real problem can have complex eigenvectors."""
-    return values if values.dtype == target.dtype else values.real
+def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    """`(problems, *entries)`."""
+    for axis, pairs in reversed(list(enumerate(axes))):
+        tensor = tensor.take(pairs, axis)
+    by_part = tensor.transpose(*range(0, tensor.ndim, 2), *range(1, tensor.ndim, 2))
+    return by_part.reshape(-1, *by_part.shape[len(axes) :])
+
+
+def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
+    """`(problems, columns, *entries)`."""
+    return np.asarray(
+        index[:, None] + stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
+    )
+
+
+def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndarray]:
+    """Tensors with the numbers of the known values that each layer is the sum of; -1 for none."""
+    sources = [np.full(shape, -1) for _ in range(1 + (given == "faces"))]
+    slots, start = np.arange(layout.count * layout.faces_size), 0
+    for side in range(layout.sides):
+        axis, end = divmod(side, 2)
+        if given == "faces":
+            _beside(layout, sources[end], side)[...] = _side(layout, slots, side)
+        elif not layout.domain.periodic[axis]:  # wall faces are numbered side after side
+            wall = _beside(layout, sources[0], side)
+            wall[...] = start + np.arange(wall.size).reshape(wall.shape)
+            start += wall.size
+    return sources
+
+
+def _interior(layout: Layout, tensor: np.ndarray) -> np.ndarray:
+    """A view `(*leaves, n, ...)`."""
+    n = layout.p - 2
+    inside = tensor[tuple(slice(count * n) for count in layout.shape)]
+    split = inside.reshape([k for count in layout.shape for k in (count, n)])
+    return split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2))
+
+
+def _beside(layout: Layout, tensor: np.ndarray, side: int) -> np.ndarray:
+    """A view of the layers on one side of the leaves that have any, shaped like `_side`."""
+    (axis, end), n = divmod(side, 2), layout.p - 2
+    index = [slice(count * n) for count in layout.shape]
+    index[axis] = slice(layout.shape[axis] * n + end, tensor.shape[axis] - 1 + end)
+    layers, sizes = tensor[tuple(index)], [(count, n) for count in layout.shape]
+    sizes[axis] = layers.shape[axis], 1
+    split = layers.reshape([k for pair in sizes for k in pair])
+    within = [1 + 2 * a for a in range(layout.ndim) if a != axis]
+    return split.transpose(*range(0, split.ndim, 2), *within, 1 + 2 * axis)[..., 0]
+
+
+def _side(layout: Layout, faces: np.ndarray, side: int) -> np.ndarray:
+    """A view `(*leaves, n, ...)` of one side of values by leaf."""
+    by_side = faces.reshape(*layout.shape, layout.sides, *(layout.p - 2,) * (layout.ndim - 1))
+    return np.moveaxis(by_side, layout.ndim, 0)[side, ...]
