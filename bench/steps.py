@@ -6,7 +6,6 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from hpsgpu.direct.solver import Solver
 
 import hpsgpu as hps
 from hpsgpu.cases import CASES

@@ -71,6 +71,7 @@ def test_no_module_uses_a_private_name_of_another():
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_"
         ]
         own = {node.attr for node in private if isinstance(node.ctx, ast.Store)}
+        own |= {"_getframe"}  # of sys
         own |= {getattr(node, "name", None) for node in ast.walk(tree)}
         foreign = [n.attr for n in private if ast.unparse(n.value) != "self" and n.attr not in own]
         assert not foreign, name

@@ -68,6 +68,10 @@ class Backend(ABC):
     def invert(self, matrices: Array, out: Array) -> None:
         """Invert a stack `(batch, n, n)` by LU. A singular matrix yields inf or NaN."""
 
+    def solve(self, matrix: Array, rhs: Array) -> Array:
+        """One small system, by LU, whose residual is small where an inverse's would not be."""
+        return self.xp.linalg.solve(matrix, rhs)
+
     @abstractmethod
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         """Write or add `x @ matrices` to `out`: `(batch, r, a) @ (batch, a, b)`."""

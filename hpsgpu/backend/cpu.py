@@ -78,6 +78,12 @@ class CPU(Backend):
             redo = unsure[~(error[unsure] < np.minimum(bound, 1e-2))]
             out[redo] = _pivoted_inverse(matrices[redo])
 
+    def solve(self, matrix: Array, rhs: Array) -> Array:
+        try:
+            return np.linalg.solve(matrix, rhs)
+        except np.linalg.LinAlgError:
+            return np.full_like(rhs, np.nan)
+
     def _invert_by_blocks(self, matrices: Array, out: Array) -> None:
         count, n, _ = matrices.shape
         if n <= _SMALLEST_BLOCK:

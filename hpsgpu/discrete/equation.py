@@ -18,7 +18,8 @@ from ..model.sampling import call, sample
 from ..model.statement import Statement
 from .closure import whole_dirichlet
 from .conditions import DirichletRim, WallValues, patches
-from .survey import Survey, warn_of_dropped_values
+from .edges import warn_of_dropped_values
+from .survey import Survey
 from .terms import Term
 
 
@@ -88,6 +89,16 @@ class Equation:
             entries = term.sampler(self.inside(t), term.state(interior.copy(), faces))
             self.admit([(f"{term.field.role}, on the initial data,", e) for e in entries], t)
             term.sampler.try_out(self.inside(t), term.state(interior, faces))
+            self.check_function(self.survey, term.field, t, interior)
+
+    def check_function(
+        self, survey: Survey | None, field: Field, t: float, interior: Array
+    ) -> None:
+        """Warn if the points miss part of a function of both position and the state."""
+        if survey and not field.names.isdisjoint(self.layout.domain.coordinates.offered):
+            sizes = to_host(self.backend.largest(interior, (1, 2, 3)))
+            typical = 0.6 * np.where(sizes > 0, sizes, 1).astype(interior.dtype)
+            survey.check_function(field, self.statement.count, self.inside(t), typical)
 
     def inside(self, t: float) -> float:
         """`t`, moved into the window."""

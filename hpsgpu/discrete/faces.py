@@ -7,11 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array
 from ..errors import SingularOperatorError
-from ..geometry.partition import block_of
+from ..geometry.sharing import SharedFaces
 from ..geometry.traces import ALONG_LINES, line_weights
-from ..geometry.walls import tabulate
 from .collocation import Collocation
 from .lines import DoesNotFitError, Lines, lines_of
 
@@ -92,12 +91,9 @@ class JacobiFaces:
         self.equations = equations
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
         walls, closure, f = equations.system.walls, equations.system.closure, layout.face_size
-        # A face has two slots, or one at a wall or the block's border.
-        numbers = layout.face_numbers.ravel()
-        distinct, slots = tabulate(numbers, np.arange(numbers.size))
-        face = np.searchsorted(distinct, numbers)
-        on_wall = face[walls.slot]
-        self._borders = self._find_borders(slots, on_wall)
+        shared = SharedFaces(walls)
+        distinct, slots, face = shared.numbers, shared.slots, shared.of_slot
+        on_wall, self._across_ranks = face[walls.slot], shared.across_ranks
         counted = slots >= 0
         counted[:, on_wall[closure.fixed]] = False
         slots = np.maximum(slots, 0)
@@ -149,31 +145,6 @@ class JacobiFaces:
         inverses = backend.empty(blocks.shape, dtype)
         backend.invert(blocks, inverses)
         return inverses
-
-    def _find_borders(self, slots: np.ndarray, on_wall: np.ndarray) -> list[tuple[int, Array]]:
-        """For each neighbouring rank, the faces that we share with it, in their global order."""
-        layout, domain = self.equations.layout, self.equations.layout.domain
-        border = np.setdiff1d(np.flatnonzero((slots >= 0).sum(axis=0) == 1), on_wall)
-        leaf, side = np.divmod(slots[0, border], layout.sides)
-        beyond = layout.positions[:, leaf].T
-        beyond[np.arange(len(leaf)), side // 2] += 2 * (side % 2) - 1
-        beyond %= domain.leaves
-        borders = []
-        for rank in range(layout.ranks.size):
-            start, shape = block_of(domain.leaves, rank, layout.ranks.size)
-            theirs = ((beyond >= start) & (beyond < np.add(start, shape))).all(axis=1)
-            if theirs.any():
-                borders.append((rank, layout.backend.asarray(border[theirs])))
-        return borders
-
-    def _across_ranks(self, partial: Array) -> Array:
-        """Add in place what other ranks have for the same faces, `(..., faces, face_size)`."""
-        backend, ranks = self.equations.backend, self.equations.layout.ranks
-        for rank, faces in self._borders:
-            ranks.send(to_host(backend.take(partial, faces, -2)), rank)
-        for rank, faces in self._borders:
-            partial[..., faces, :] += backend.asarray(ranks.receive(rank))
-        return partial
 
     def _count_sweeps(self, error: np.ndarray) -> int:
         equations = self.equations

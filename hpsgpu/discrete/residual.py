@@ -14,6 +14,7 @@ from ..model.entries import Entry, is_number, require_storable
 from .equation import Equation
 from .material import Local, Material, Values, balance
 from .rows import FaceRows
+from .survey import Survey
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class Residual:
         for row in self.face_rows.rows:
             found += [(sampler.field.role, sampler(time)[0]) for sampler in row.robin]
             if row.value:
+                survey = Survey.of_walls(equation.walls, row.patch.faces, equation.real)
+                equation.check_function(survey, row.value.field, t, interior)
                 value = self.face_rows.value_of(row, time, on_walls)
                 found.append((f"{row.value.field.role}, on the initial data,", value))
         equation.admit(found, t)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array, on_device, to_host
+from ..backend import Array, host, to_host
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout, Sites
@@ -98,10 +98,8 @@ class Survey:
                     self.check_array(field.role, to_host(entry))
             return entries
         unit, size = self._unit(_PROBES), self._sites.shape[-1]
-        pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
-        joint = Sites(self._layout.domain, (), tuple(np.concatenate(pair, -1) for pair in pairs))
         entries = []
-        for both in call(field.function, joint, components, shared):
+        for both in call(field.function, self._with_probes(unit), components, shared):
             is_flat = is_number(both) or both.shape[-1:] in ((), (1,))
             entries.append(both if is_flat else np.ascontiguousarray(to_host(both)[..., :size]))
             require_finite(entries[-1], f"The result of {field.function.label}")
@@ -109,6 +107,33 @@ class Survey:
                 fitted = self._fitted(entries[-1], unit)
                 self._judge(field.role, _misfit(fitted, to_host(both)[..., size:]))
         return entries
+
+    def check_function(self, field: Field, components: int | None, t: float, u: np.ndarray) -> None:
+        """Warn if a function of the state jumps with position, where each component is uniform."""
+        for part in field.parts:
+            self.check_function(part, components, t, u)
+        names = field.names & set(self._layout.domain.coordinates.offered)
+        if field.function is None or not names:
+            return
+        unit, size = self._unit(_PROBES // 4), self._sites.shape[-1]
+        joint = self._with_probes(unit)
+        state = np.multiply.outer(u if components else u[0], np.ones(joint.shape))
+        offered = {name: state.copy() for name in field.names if name[0] == "u"}
+        offered |= {n: np.broadcast_to(c, joint.shape) for n, c in joint.named(names).items()}
+        try:
+            result = field.function(offered | {"t": t, "xp": host().xp, "integral": np.mean})
+        except Exception:  # it is not made for this state, or for the host
+            return
+        for values in result if isinstance(result, list | tuple) else [result]:
+            if isinstance(values, np.ndarray) and values.shape[-len(joint.shape) :] == joint.shape:
+                for each in values.reshape(-1, *joint.shape):
+                    fitted = self._fitted(np.ascontiguousarray(each[..., :size]), unit)
+                    if self._judge(field.role, _misfit(fitted, each[..., size:])):
+                        return
+
+    def _with_probes(self, unit: np.ndarray) -> Sites:
+        pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
+        return Sites(self._layout.domain, (), tuple(np.concatenate(pair, -1) for pair in pairs))
 
     def check_array(self, role: str, values: np.ndarray) -> None:
         """Warn of values on the points whose last Chebyshev coefficients are large."""
@@ -185,67 +210,3 @@ class Survey:
 def _misfit(fitted: np.ndarray, probed: np.ndarray) -> np.ndarray:
     probed = np.where(np.isfinite(probed), probed, fitted)
     return np.asarray(np.abs(fitted - probed).max(axis=-1) / (np.abs(probed).max() + 1e-300))
-
-
-def warn_of_dropped_values(field: Field, layout: Layout, held: Sequence[bool]) -> None:
-    """Warn if an array has values on leaf edges that the points beside them know nothing of.
-
-    Args:
-        field: What may hold arrays on the grid.
-        layout: The leaves.
-        held: Per side, whether a condition overrules the values there.
-    """
-    domain = layout.domain
-    for part in field.parts:
-        warn_of_dropped_values(part, layout, held)
-    array = field.array
-    if array is None or array.shape[-domain.ndim :] != domain.shape or field.is_point_mass:
-        return
-    if on_device(array) or not array.size or layout.ranks.rank:
-        return
-    size, ends = np.abs(array).max(), chebyshev.extrapolation(domain.p)
-    last = chebyshev.to_coefficients(chebyshev.points(domain.p)[1:-1])[-2:]
-    for axis in range(domain.ndim):
-        lines = np.moveaxis(array, axis - domain.ndim, -1)
-        inner = lines[..., :-1].reshape(*lines.shape[:-1], -1, domain.p - 1)[..., 1:]
-        found = inner @ np.vstack([ends, last]).T
-        doubt = 10 * domain.p * np.abs(found[..., 2:]).max(axis=-1)
-        below, doubt_below = (_beside(v, domain.periodic[axis], 0) for v in (found[..., 1], doubt))
-        above, doubt_above = (_beside(v, domain.periodic[axis], 1) for v in (found[..., 0], doubt))
-        if not domain.periodic[axis]:
-            below[..., 0], above[..., -1] = above[..., 0], below[..., -1]
-        edge = lines[..., :: domain.p - 1]
-        # At a jump, anything between the two sides is a fair value.
-        detour = (np.abs(edge - below) + np.abs(edge - above) - np.abs(above - below)) / 2
-        lost = detour > _MISFIT * size + doubt_below + doubt_above
-        lost = np.moveaxis(lost, -1, axis - domain.ndim)
-        for side in np.flatnonzero(held):
-            np.moveaxis(lost, side // 2 - domain.ndim, 0)[-(side % 2)] = False
-        if domain.holes is not None:
-            lost &= _off_holes(domain.inside).take(
-                np.arange(0, domain.shape[axis], domain.p - 1), axis
-            )
-        if lost.any():
-            index = np.argwhere(lost)[0][-domain.ndim :]
-            index[axis] *= domain.p - 1
-            point = [float(x[i]) for x, i in zip(domain.axes, index, strict=True)]
-            warn(
-                f"{field.role} has a value on a leaf edge, at {domain.describe_point(point)}, that "
-                "does not continue those beside it. Values on edges are dropped, as they follow "
-                "from the rest. For a point mass use grid.delta; for a wall, a boundary condition.",
-                ResolutionWarning,
-            )
-            return
-
-
-def _beside(by_leaf: np.ndarray, periodic: bool, end: int) -> np.ndarray:
-    """Per edge, the value of the leaf below it (`end` 0) or above it."""
-    width = [(0, 0)] * (by_leaf.ndim - 1) + [(1 - end, end)]
-    return np.pad(by_leaf, width, "wrap" if periodic else "constant")
-
-
-def _off_holes(inside: np.ndarray) -> np.ndarray:
-    """The points that are not on a hole's wall either."""
-    from scipy.ndimage import binary_erosion
-
-    return np.asarray(binary_erosion(inside, np.ones((3,) * inside.ndim), border_value=1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -103,6 +104,14 @@ class LinearSystem:
             scaled(self.flux),
             scaled(self.flows),
         )
+
+    @cached_property
+    def stiffness(self) -> float:
+        """About the fastest rate of `L / mass`, for a scalar system."""
+        rates = [
+            np.abs(f / self.mass[0]).max() for key, f in self.terms.items() if len(key[2]) == 2
+        ]
+        return float(self.layout.ranks.maximum(0.05 * self.layout.p**4 * max(rates, default=0)))
 
     def can_resonate(self, scale: float, shift: float) -> bool:
         """Whether it is of Helmholtz's kind, so that a leaf or box can be singular."""

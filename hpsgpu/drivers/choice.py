@@ -25,6 +25,7 @@ from .memory import free_bytes, require_room
 
 SOLVERS = ("auto", "hps", "separable")
 _TOLERANCE = 2e-12
+_MILD = 1e8  # the ratio of L to the shift, up to which a factorization needs no test of its own
 _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
@@ -199,7 +200,11 @@ class Verified:
     def factor(self, scale: float, shift: float) -> LinearSolver:
         """See `Inverter`. Where a test costs more than a factorization, one serves for all."""
         solver, system = self._inverter.factor(scale, shift), self._system
-        if not (self.is_cheap and self._has_passed and shift) or system.can_resonate(scale, shift):
+        # The shift is lost in the rounding of a far larger L, as across a very thin sheet.
+        is_mild = _MILD * abs(shift) > abs(scale) * system.stiffness
+        if not (self.is_cheap and self._has_passed and is_mild) or system.can_resonate(
+            scale, shift
+        ):
             error = trial_error(Collocation(system, system.dtype(self._real)), solver, scale, shift)
             require_sound(system, error, scale, shift, self._real)
             self._has_passed = True

@@ -16,9 +16,10 @@ from ..backend import Array, Portable, Ranks, on_device, select_backend, select_
 from ..discrete.closure import scalar_system
 from ..discrete.coefficients import require_elliptic, sample_form
 from ..discrete.conditions import DirichletRim, Patch, WallValues, patches
+from ..discrete.edges import warn_of_dropped_values
 from ..discrete.levels import LEAK, is_floating, leaking, require_anchored_pieces
 from ..discrete.solvers import Inverter, stored_bytes
-from ..discrete.survey import Survey, warn_of_dropped_values
+from ..discrete.survey import Survey
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..geometry.block import Block

@@ -72,9 +72,8 @@ class Span:
         used = slice(len(products))
         gram = self._gram[used, used]
         unit = 1 / xp.sqrt(gram.diagonal() + 1e-290)
-        inverse = backend.empty((1, *gram.shape), gram.dtype)
-        backend.invert((gram * unit * unit[:, None] + self._ridge[used, used])[None], inverse)
-        weights = backend.asarray(unit * (inverse[0] @ (unit * products)), self._values.dtype)
+        matrix = gram * unit * unit[:, None] + self._ridge[used, used]
+        weights = backend.asarray(unit * backend.solve(matrix, unit * products), self._values.dtype)
         out = backend.empty(like.shape, like.dtype)
         backend.combine(weights, self._values, _real(out))
         return out

@@ -19,7 +19,7 @@ from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual
 from ..discrete.solvers import Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
-from .refinement import correct
+from .refinement import Corrector
 
 
 class Approximate(Protocol):
@@ -66,6 +66,8 @@ class Jacobian:
             self._equation.statement,
             self._equation.shape[1] // linearization.members,
         )
+        precision = self._equation.precision
+        self._correct = Corrector(self._equation.walls, precision.real, precision.stored)
         self.groups: list[Group] = []
         self.drift: dict[int, Array] = {}
         self._leaks: dict[tuple[int, int], Array] = {}
@@ -132,14 +134,7 @@ class Jacobian:
             data = -equation.walls.take(flux)  # it counts only where a value is held
             if group.units is not None:
                 data /= group.units
-            found = correct(
-                layout,
-                group.solvers[self._key],
-                equation.precision.stored,
-                own[..., :m],
-                data,
-                flux,
-            )
+            found = self._correct(group.solvers[self._key], own[..., :m], data, flux)
             if group.units is not None:
                 found *= group.units
             if change is None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from ..discrete.levels import Integral
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError
-from ..geometry.layout import Layout
+from ..geometry.sharing import SharedFaces
+from ..geometry.walls import Walls
 from .anderson import Anderson, Span
 
 _DEPTH = 16
@@ -56,6 +58,10 @@ class Refined:
         self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
+        self.correct = Corrector(system.walls, real, how.stored)
+        closure, on_walls = system.closure, self.equations.on_walls
+        self.is_fixed = on_walls(1.0 * closure.fixed[None, :, None])
+        self.weight = on_walls(closure.weight * ~closure.fixed[:, None])
         self.history = Span(system.layout, _REMEMBERED)
         self.integral = None if how.mean is None else Integral(system.layout, real)
         self.exact: Inverter | None = None
@@ -120,7 +126,7 @@ class RefinedSolver:
 
         def correction(x: Array) -> Array:
             lacking = (rhs, data, offset) if x is zero else self._residual(x, rhs, data, offset)
-            return self._levelled(x, correct(layout, self._near, how.stored, *lacking))
+            return self._levelled(x, owner.correct(self._near, *lacking))
 
         outcome = owner.anderson.run(
             correction, x, how.tolerance, _MOST, patience=25 if not owner.near.is_exact else 3
@@ -148,8 +154,13 @@ class RefinedSolver:
         flux = equations.flux(interior, faces)
         if offset is not None:
             flux += offset
-        held = equations.alpha * equations.system.walls.take(faces)
-        return lacking, -held if data is None else data - held, flux
+        owner, walls = self._owner, equations.system.walls
+        missing = -equations.alpha * walls.take(faces)
+        if data is not None:
+            missing += data
+        if walls.count:  # the flux and the data cancel too, so that is done here
+            walls.put(walls.take(flux) * (1 - owner.is_fixed) - owner.weight * missing, flux)
+        return lacking, missing * owner.is_fixed, flux
 
     def _levelled(self, x: Array, change: Array) -> Array:
         integral, m = self._owner.integral, self._owner.equations.layout.interior_size
@@ -170,23 +181,41 @@ class RefinedSolver:
         self._near, self._is_exact = owner.exact.factor(self._scale, self._shift), True
 
 
-def correct(
-    layout: Layout, solver: LinearSolver, stored: np.dtype, rhs: Array, data: Array, offset: Array
-) -> Array:
-    """The solution, interior and then faces, by a solver that works in the real dtype `stored`."""
-    backend, dtype = layout.backend, rhs.dtype
-    working = np.result_type(stored, 1j if dtype.kind == "c" else 1)
-    size = None
-    if working != dtype:  # a small residual would underflow
-        parts = [backend.largest(a) for a in (rhs, data) if a is not None and a.size]
-        size = backend.xp.maximum(parts[0], parts[-1])
+class Corrector:
+    """Applies solvers that work in the real dtype `stored` to residuals that may be finer."""
+
+    def __init__(self, walls: Walls, real: np.dtype, stored: np.dtype) -> None:
+        self._layout, self._stored = walls.layout, stored
+        self._shared = None if stored == real else SharedFaces(walls)
+
+    def __call__(self, solver: LinearSolver, rhs: Array, data: Array, offset: Array) -> Array:
+        """The solution: interior, and then faces."""
+        layout, backend, dtype = self._layout, self._layout.backend, rhs.dtype
+        m, working = (
+            layout.interior_size,
+            np.result_type(self._stored, 1j if dtype.kind == "c" else 1),
+        )
+        interior = backend.empty(rhs.shape, working)
+        if self._shared is None:
+            faces = solver.solve(backend.asarray(rhs), data, interior, offset)
+            return backend.xp.concat([interior, faces], axis=-1)
+        # The fluxes of two leaves must cancel before they are rounded, and the rest not underflow.
+        offset = None if offset is None else self._shared.net(offset)
+        parts = [backend.largest(a) for a in (rhs, data, offset) if a is not None and a.size]
+        size = reduce(backend.xp.maximum, parts)
         if layout.ranks.size > 1:
             size = backend.asarray(layout.ranks.maximum(float(size)))
         size = backend.xp.where(size > 0, size, 1.0)
-        rhs, data, offset = (
-            None if a is None else backend.asarray(a / size, working) for a in (rhs, data, offset)
-        )
-    interior = backend.empty(rhs.shape, working)
-    faces = solver.solve(backend.asarray(rhs), data, interior, offset)
-    joined = backend.xp.concat([interior, faces], axis=-1)
-    return joined if size is None else backend.asarray(joined, dtype) * size
+
+        def rounded(values: Array) -> Array:
+            if values is None:
+                return None
+            out = backend.empty(values.shape, working if values.dtype == dtype else self._stored)
+            backend.multiply(values, 1 / size, out)
+            return out
+
+        faces = solver.solve(rounded(rhs), rounded(data), interior, rounded(offset))
+        joined = backend.empty((*rhs.shape[:-1], m + layout.faces_size), dtype)
+        backend.multiply(interior, size, joined[..., :m])
+        backend.multiply(faces, size, joined[..., m:])
+        return joined

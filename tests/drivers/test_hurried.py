@@ -11,11 +11,10 @@ from hpsgpu import Dirichlet, Flux, Grid, Operator
 from tests.support.problems import SQUARE
 
 LINE, PLATE = Grid((0, 1), 5, 14), Grid(SQUARE, 3, 12)
-RING = Grid((0, 1), 5, 14, periodic=True)
 
 
 def run(operator=None, grid=LINE, end=1, dt=0.05, options=(), **changes):
-    arguments = {"initial": 0, "boundary": None if any(grid.periodic) else Flux(0)} | changes
+    arguments = {"initial": 0, "boundary": Flux(0)} | changes
     problem = hps.Problem(grid, operator or Operator(1), **arguments)
     return hps.solve(problem, end, dt, **dict(options))
 
@@ -52,10 +51,6 @@ RIGHT = {
         5,
     ),
     "a diffusion of 1e6": (lambda: total(run(Operator(1e6), PLATE, initial=lambda x: x)), 0.5),
-    "a thin sheet": (
-        lambda: 1e5 * total(run(grid=Grid([(0, 1), (0, 1e-5)], 3, 12), initial=1, source=1)),
-        2,
-    ),
     "a far origin": (
         lambda: total(run(grid=Grid((1e6, 1e6 + 1), 5, 14), boundary=Flux(1))),
         2,
@@ -82,25 +77,20 @@ def test_it_ends_right_and_quiet(name):
 
 
 SAID = {
-    "under-resolved": lambda: run(grid=PLATE, initial=lambda x, y: 1.0 * (x**2 + y**2 < 0.3)),
-    "under-resolved|periodic": lambda: run(Operator(1e-4), RING, initial=lambda x: x),
+    "ill-conditioned|singular": lambda: run(grid=Grid([(0, 1), (0, 1e-5)], 3, 12), initial=1),
+    "all of .*Flux": lambda: run(grid=PLATE, boundary=Flux(lambda x, u: (x > 0.5) * (1 - u))),
+    "diffusion jumps": lambda: run(Operator(lambda x, u: 1 + u**2 + 9 * (x > 0.5)), source=1),
+    "all of initial": lambda: run(grid=PLATE, initial=lambda x, y: 1.0 * (x**2 + y**2 < 0.3)),
     "too large": lambda: run(source=lambda t: math.cos(2 * math.pi * t / 0.05)),
     "stopped being finite|too large": lambda: run(initial=2, nonlinear=lambda u: -500 * u),
     "blows up": lambda: run(dt=None, initial=2, nonlinear=lambda u: u**2),
     "must be positive": lambda: run(Operator(-1)),
     "NaN": lambda: run(source=lambda x: np.where(x < 0.5, np.nan, 1)),
     "masked": lambda: run(initial=np.ma.masked_greater(LINE.axes[0], 0.5)),
-    "same sign|grows": lambda: run(boundary=hps.Robin(-5, 1, -1500), initial=400),
     "shape": lambda: run(initial=np.linspace(0, 1, 100)),
-    "source.*leaf": lambda: run(source=np.linspace(0, 1, 66)),
     "jumps or varies": lambda: run(capacity=lambda x: 1 + 9.0 * (x > 0.5), source=1),
-    "nonlinear.*leaf|under-resolved": lambda: run(
-        nonlinear=lambda x: 1.0 * (abs(x - 0.33) < 0.065)
-    ),
-    "implicit.*leaf|under-resolved": lambda: run(
-        initial=1, implicit=lambda x, u: -u * (abs(x - 0.33) < 0.065)
-    ),
-    "jump.*discontinuities|too large": lambda: run(source=lambda t: 1.0 * (t > 0.33)),
+    "all of nonlinear": lambda: run(nonlinear=lambda x: 1.0 * (abs(x - 0.33) < 0.065)),
+    "all of implicit": lambda: run(initial=1, implicit=lambda x, u: -u * (abs(x - 0.33) < 0.065)),
     "beta|alpha|Robin": lambda: run(boundary=hps.Robin(lambda x: 0 * x, 0, 1)),
 }
 

@@ -32,8 +32,16 @@ def test_the_gallery_gives_the_double_runs_results(name):
     assert gap(single, double) < 1e-9 * np.abs(double).max()
 
 
-def test_where_single_precision_is_too_coarse_that_is_said():
-    arguments = hps.Grid(SQUARE, 8, 10), hps.Operator(lambda x, y: 1 + x * y, reaction=-1e-5)
+def test_where_the_iteration_stalls_that_is_said_and_double_precision_takes_over(monkeypatch):
+    arguments = hps.Grid(SQUARE, 8, 10), hps.Operator(lambda x, y: 1 + x * y), hps.Dirichlet(1)
+    monkeypatch.setattr("hpsgpu.iterative.refinement._MOST", 1)
     with pytest.warns(RuntimeWarning, match="too coarse.*double precision"):
-        u = hps.factorize(*arguments, hps.Flux(0), factor_dtype="float32").solve(-1e-5)
-    assert gap(u, 1) < 1e-5
+        assert gap(hps.factorize(*arguments, factor_dtype="float32").solve(0), 1) < 1e-11
+
+
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_a_periodic_seam_stays_closed(solver, ndim):
+    arguments = hps.Grid(SQUARE[:ndim], 5, 14, periodic=True), hps.Operator(1, reaction=-1)
+    inverse = hps.factorize(*arguments, solver=solver, factor_dtype="float32")
+    rhs = np.sin(2 * np.pi * sum(arguments[0].mesh()) + 1)
+    assert gap(inverse.solve(rhs), hps.factorize(*arguments).solve(rhs)) < 1e-12

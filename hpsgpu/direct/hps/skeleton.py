@@ -118,9 +118,9 @@ class FlatSkeleton:
         matrix[:, fixed] = 0
         matrix[fixed, fixed] = -1
         try:
-            inverse = -np.linalg.inv(matrix)[:, unknown.ravel()]
+            inverse = -np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
-            inverse = np.full((size, unknown.size), np.nan)
+            inverse = np.full((size, size), np.nan)
         from_data = data_factor(system).reshape(-1, 1) * inverse[on_walls.ravel()]
         inverse[fixed] = 0
         self.stored = []
@@ -130,6 +130,8 @@ class FlatSkeleton:
             target[...] = built
             keep(target, self.stored[-1])
         self._from_flux, self._from_data = self.stored
+        # Both slots of a face read one number, so that no rounding can part them.
+        self.of_slots = unknown.ravel()
         self._shape = layout.count, on_leaves.shape[1]
 
     def flux(self, columns: int) -> Array:
@@ -139,4 +141,4 @@ class FlatSkeleton:
         faces = np.dot(flux.reshape(len(flux), -1), self._from_flux)
         if data is not None and data.size:
             faces += np.dot(data.reshape(len(flux), -1), self._from_data)
-        return faces.reshape(flux.shape)
+        return faces.take(self.of_slots, 1).reshape(flux.shape)

@@ -77,6 +77,8 @@ class Tensor:
             along[pairs] = np.add.outer(
                 problems * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
             )
+            if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
+                along[-1] = along[-1 - layout.shape[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
         columns = size * np.arange(self._columns)[:, None]
         self._to_interior = self._backend.asarray(columns + _interior(layout, place).ravel())

@@ -23,7 +23,8 @@ def inv(a):
 def solve(a, b):
     if b.ndim > 1 and b.shape[:-1] != a.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    result = contents(inv(a)) @ contents(b)
+    inverse = contents(inv(a))
+    result = np.linalg.solve(*contents((a, b))) if np.isfinite(inverse).all() else inverse @ contents(b)
     return ndarray(np.ascontiguousarray(result.mT).mT if a.ndim > 2 else result)
 
 
