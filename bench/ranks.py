@@ -9,7 +9,7 @@ from tests.support.processes import mpiexec
 
 from .solvers import Problem
 from .solvers.hpsgpu import factorize, prepare
-from .steps import DT, problem
+from .steps import DT
 from .tools import apart, report
 
 # The model's machine: a rank's memory bandwidth and the network's, in bytes/s, and its latency.
@@ -42,16 +42,15 @@ def step_seconds():
         marks.append((t, MPI.Wtime()))
         return 0
 
-    base = problem("variable", 64, 11)
     stated = hps.Problem(
-        base.grid,
-        base._operators[0],
-        initial=base._initial.array,
+        hps.Grid([(0, 1)] * 2, 64, 11),
+        hps.Operator(Problem(2, 64, 11, True).c),
+        initial=lambda x, y: np.sin(np.pi * x) * np.sin(np.pi * y),
         boundary=hps.Dirichlet(0),
         source=source,
     )
     hps.solve(stated, 24 * DT, DT, comm=MPI.COMM_WORLD)
-    steps = np.diff([clock for _, clock in marks[-6 * 20 :: 6]])
+    steps = np.diff([clock for t, clock in marks if abs(t / DT % 1 - 0.5) < 1e-6][-20:])
     return None if MPI.COMM_WORLD.rank else float(np.median(steps))
 
 

@@ -7,6 +7,15 @@ import numpy as np
 from .solvers import Problem
 from .tools import apart, report
 
+CUBES = [
+    ("constant", 8, 10, "auto"),
+    ("constant", 16, 16, "auto"),
+    ("variable", 8, 10, "auto"),
+    ("variable", 16, 10, "auto"),
+    ("constant", 8, 10, "hps"),
+    ("variable", 4, 10, "hps"),
+]
+
 
 def plane():
     """Each figure relative to 64x64 leaves, and divided by the growth that theory allows."""
@@ -32,16 +41,13 @@ def plane():
 
 
 def space():
-    """Steps of the heat equation with p = 10, on ever more leaves."""
+    """Steps of the heat equation in cubes."""
     rows = []
-    for name, counts in {"heat-3d": (4, 8, 12, 14), "variable": (4, 8, 11)}.items():
-        for leaves in counts:
-            if not (found := apart("bench.steps:memory", name, leaves, 10, 3)):
-                break
-            rows.append(
-                {"problem": name, "leaves": leaves, "points": (9 * leaves + 1) ** 3} | found
-            )
-            print(rows[-1], flush=True)
+    for name, leaves, p, solver in CUBES:
+        found = apart("bench.steps:memory", name, leaves, p, 3, solver)
+        points = ((p - 1) * leaves + 1) ** 3
+        rows.append({"diffusion": name, "leaves": leaves, "p": p, "points": points} | (found or {}))
+        print(rows[-1], flush=True)
     report("scaling-3d", rows)
 
 

@@ -1,4 +1,4 @@
-"""What a step costs beyond its solves, ensembles, memory, launches, the import and float32."""
+"""Small studies of what a step costs: `python -m bench.steps [STUDY...]`, by default all."""
 
 import subprocess
 import sys
@@ -11,10 +11,12 @@ import hpsgpu as hps
 from hpsgpu.cases import CASES
 from tests.support.processes import STANDIN
 
-from .peers import SIZES
-from .tools import apart, peak_bytes, race, report, timed
+from . import runs
+from .contests import conduction
+from .tools import apart, named, peak_bytes, race, report, timed
 
 DT = 1e-3
+DTYPES = None, "float32"
 
 
 def _diffusion(x, y, z=0):
@@ -36,39 +38,87 @@ def problem(name, leaves, p, ndim=2, members=None):
     )
 
 
-def step_cost(name, leaves, p):
-    stated = problem(name, leaves, p)
-    stepper = hps.Stepper(stated, DT)
-    implicit = hps.Operator(DT / 4, reaction=-1)
-    public = partial(hps.factorize(stated.grid, implicit, hps.Dirichlet(1)).solve, stepper.u)
-    step, solve = race([stepper.step, public])
-    inner, bare = [], Solver.solve
-    Solver.solve = lambda *a: inner.append(timed(lambda: bare(*a))) or inner[-1][1]
-    whole, _ = timed(lambda: stepper.step(10))
-    return {
-        "step ms": 1e3 * step,
-        "over five Factorization.solve": step / (5 * solve),
-        "over its own solves": whole / sum(seconds for seconds, _ in inner),
+def single_factors():
+    """A variable-coefficient step in double precision, over one with factors in single."""
+    steppers = [hps.Stepper(problem("variable", 32, 16), DT, factor_dtype=k) for k in DTYPES]
+    for stepper in steppers:
+        stepper.step(4)
+    double, single = race([stepper.step for stepper in steppers])
+    found = {"double, s": double, "single, s": single, "times as fast": double / single}
+    count = max(stepper.t for stepper in steppers)
+    for stepper in steppers:
+        stepper.step(round((count - stepper.t) / DT))
+    return found | {"difference": float(np.abs(steppers[0].u - steppers[1].u).max())}
+
+
+def iteration(leaves, p):
+    """Twenty steps with the diffusion `1 + u^2`, over those with it frozen at the start."""
+    frozen = conduction.problem(leaves, p, lambda x, y: 1 + conduction.initial(x, y) ** 2)
+    live, frozen = hps.Stepper(conduction.problem(leaves, p), DT), hps.Stepper(frozen, DT)
+    times = np.array([[timed(each.step)[0] for each in (live, frozen)] for _ in range(21)])[1:]
+    ours, theirs = times.mean(axis=0).tolist()
+    work = live._choice.tally
+    return {"leaves": f"{leaves}x{leaves}", "p": p, "step ms": 1e3 * ours} | {
+        "over frozen": ours / theirs,
+        "iterations a stage": work.iterations / 105,
+        "factorizations in 21 steps": work.factorizations,
     }
 
 
-def memory(name, leaves, p, ndim=2):
-    """The peak of a build and two steps, beside what is kept and what was estimated."""
-    from hpsgpu.stepping.setup import Setup
+CHECKS = {
+    "discrete.survey.Survey": ["_fitted", "check_array", "check_function"],
+    "model.sampling.Sampler": ["try_out"],
+    "discrete.equation.Equation": ["warn_of_dropped_values"],
+    "drivers.watches.DataWatch": ["__init__", "probe", "report"],
+    "drivers.watches.StepWatch": ["__init__", "check"],
+    "stepping.control._StallWatch": ["check"],
+}
 
-    estimates, build, idle = [], Setup.build, peak_bytes()
-    Setup.build = lambda setup, *a: (build(setup, *a), estimates.append(setup.needed))[0]
-    seconds, stepper = timed(lambda: hps.Stepper(problem(name, leaves, p, ndim), DT))
+
+def checks(name):
+    """The share of a whole run that goes to the guards against silent errors."""
+    spent, run = [], getattr(runs, name)()[0]
+    run()
+
+    def clocked(method):
+        def call(*arguments, **options):
+            seconds, result = timed(lambda: method(*arguments, **options))
+            spent.append(seconds)
+            return result
+
+        return call
+
+    for path, methods in CHECKS.items():
+        owner = named("hpsgpu." + ":".join(path.rsplit(".", 1)))
+        for method in methods:
+            setattr(owner, method, clocked(getattr(owner, method)))
+    whole = timed(run)[0]
+    return {"run": name, "s": whole, "checks, %": 100 * sum(spent) / whole}
+
+
+def snapshots():
+    """Milliseconds for each of 200 snapshots of 66 points, kept in memory and streamed."""
+    stated = hps.Problem(hps.Grid((0, 1), 5, 14), hps.Operator(1), initial=1, boundary=hps.Flux(1))
+    run, times = partial(hps.solve, stated, 1, 0.005), np.linspace(0, 1, 201)
+    with tempfile.TemporaryDirectory() as folder:
+        streamed = partial(run, t_eval=times, output=f"{folder}/run.zarr", overwrite=True)
+        bare, *others = race([run, partial(run, t_eval=times), streamed])
+    return dict(zip(("in memory", "streamed"), (5 * (s - bare) for s in others), strict=True))
+
+
+def memory(name, leaves, p, ndim=2, solver="auto"):
+    """The peak of a build and two steps, beside what is kept and what was estimated."""
+    idle = peak_bytes()
+    seconds, stepper = timed(lambda: hps.Stepper(problem(name, leaves, p, ndim), DT, solver=solver))
     stepper.step()
     step, _ = timed(stepper.step)
     assert np.isfinite(stepper.u).all()
-    kept = sum(s.nbytes for s in stepper._factors.values()) + stepper._scheme._stack.nbytes
     return {
+        "solver": stepper._choice.name,
         "build s": seconds,
         "step s": step,
-        "operators and stages MB": kept / 1e6,
         "peak MB": peak_bytes() / 1e6,
-        "estimate over peak": estimates[0] / (peak_bytes() - idle),
+        "estimate over peak": stepper._setup.needed / (peak_bytes() - idle),
     }
 
 
@@ -84,20 +134,18 @@ def launches():
     sys.path.insert(0, str(STANDIN))
     from cupy import counts
 
-    def count(work):
-        work()
+    def count(name, solver):
+        stepper = hps.Stepper(problem(name, 64, 11), DT, backend="cuda", solver=solver)
+        stepper.step()
         counts.clear()
-        work()
+        stepper.step()
         return counts["launches"]
 
-    rows = []
-    for name in ("heat", "variable", "burgers-wave"):
-        stepper = hps.Stepper(stated := problem(name, 64, 11), DT, backend="cuda")
-        solver = hps.factorize(stated.grid, stated._operators[0], hps.Dirichlet(1), backend="cuda")
-        rhs = stepper.u
-        each = {"solve": count(partial(solver.solve, rhs)), "step": count(stepper.step)}
-        rows.append({"problem": name, **each, "per level of 12": each["solve"] / 12})
-    return rows
+    return [
+        {"problem": name, "hps": count(name, "hps")}
+        | ({} if name == "variable" else {"separable": count(name, "separable")})
+        for name in ("constant", "variable", "rotating-flow", "heat", "burgers-wave")
+    ]
 
 
 def single_precision():
@@ -119,19 +167,21 @@ def import_seconds():
         return float(np.median([float(subprocess.check_output(command)) for _ in range(9)]))
 
 
-def over_sizes(function, names):
-    return [
-        {"problem": name, "leaves": f"{leaves}x{leaves}", "p": p}
-        | apart(f"bench.steps:{function}", name, leaves, p)
-        for name in names
-        for leaves, p in SIZES
-    ]
+def _apart(function, *calls):
+    return [apart(f"bench.steps:{function}", *arguments) for arguments in calls]
 
+
+STUDIES = {
+    "checks": lambda: _apart("checks", ["line"], ["quench"], ["heat"], ["cube"], ["varying"]),
+    "snapshots": lambda: [snapshots()],
+    "iteration": lambda: _apart("iteration", (4, 12), (8, 14), (16, 14)),
+    "single-factors": lambda: _apart("single_factors", []),
+    "32-members-over-32-runs": lambda: [ensemble()],
+    "launches-on-the-stand-in": lambda: apart("bench.steps:launches"),
+    "import": lambda: [{"seconds": import_seconds()}],
+    "float32-errors": single_precision,
+}
 
 if __name__ == "__main__":
-    report("step-cost", over_sizes("step_cost", ["heat", "burgers-wave"]))
-    report("step-memory", over_sizes("memory", ["heat", "variable", "burgers-wave"]))
-    report("32-members-over-32-runs", [ensemble()])
-    report("launches-on-the-stand-in", apart("bench.steps:launches"))
-    report("import", [{"seconds": import_seconds()}])
-    report("float32-errors", single_precision())
+    for study in sys.argv[1:] or STUDIES:
+        report(study, STUDIES[study]())

@@ -13,7 +13,10 @@ LEAVES = np.array([4, 8, 16, 32, 64])
 
 def _ours(leaves, coefficients):
     stated = problem(coefficients, leaves, 11)
-    builds = [timed(lambda: hps.Stepper(stated, DT, method="backward-euler")) for _ in range(2)]
+    builds = [
+        timed(lambda: hps.Stepper(stated, DT, method="backward-euler", solver="hps"))
+        for _ in range(2)
+    ]
     return min(seconds for seconds, _ in builds), typical(builds[-1][1].step)
 
 

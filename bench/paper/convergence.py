@@ -53,7 +53,7 @@ def _study(ax, title, problem, exact, end, formulations, counts, floor=2e-11):
     steps, row = end / np.array(counts), {"problem": title}
     expected = np.array(exact(end, *problem.grid.mesh()))
     for formulation, marker in zip(formulations, "o+x", strict=False):
-        runs = (hps.solve(problem, end, dt, formulation=formulation) for dt in steps)
+        runs = (hps.solve(problem, end, dt, formulation=formulation, solver="hps") for dt in steps)
         errors = np.array([np.abs(run.u[-1] - expected).max() for run in runs])
         ax.loglog(steps, errors, marker + "-", label=formulation, fillstyle="none")
         used = np.flatnonzero(errors > floor)[-3:]

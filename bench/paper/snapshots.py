@@ -14,7 +14,7 @@ def lines():
     figure, axes = panels(1, 3, 3.9, 3.2)
     rows = []
     for ax, name in zip(axes, LINES, strict=True):
-        solution = CASES[name].run(t_eval=[0, 0.01, 0.05, 0.2, 0.35, 0.5])
+        solution = CASES[name].run(solver="hps", t_eval=[0, 0.01, 0.05, 0.2, 0.35, 0.5])
         solution.plot(ax=ax).set_title(name)
         rows.append({"case": name, "error": line_error(name, solution)})
     report("lines", rows)
@@ -23,7 +23,9 @@ def lines():
 
 def rotating_flow():
     times = [0.01, 0.51, 1.01]
-    seconds, solution = timed(lambda: CASES["rotating-flow"].run(t_eval=[*times, 1.5]))
+    seconds, solution = timed(
+        lambda: CASES["rotating-flow"].run(solver="hps", t_eval=[*times, 1.5])
+    )
     figure, axes = panels(2, 3, 3.9, 3.2)
     for column, t in enumerate(times):
         for ax in solution.plot(t, ax=axes[column::3]):
@@ -44,18 +46,18 @@ def _axisymmetric(times):
         boundary={"x-": hps.Neumann(0), "x+": hps.Dirichlet(0)},
         nonlinear=lambda u: (1j - beam.C * beam.EPS) * abs(u) ** 2 * u,
     )
-    return abs(hps.solve(problem, times[-1], t_eval=times, rtol=1e-7).at(0))
+    return abs(hps.solve(problem, times[-1], t_eval=times, rtol=1e-7, solver="hps").at(0))
 
 
 def filamentation():
     figure, axes = panels(2, 3, 3.9, 3.2)
     shown, early = [0, 1.66, 3.325, 4.995], np.arange(1, 20) * 0.005
-    coarse = CASES["filamentation"].run(t_eval=sorted([*shown, *early]))
+    coarse = CASES["filamentation"].run(solver="hps", t_eval=sorted([*shown, *early]))
     for ax, t in zip(axes, shown, strict=False):
         coarse.plot(t, ax=ax)
 
     times = np.r_[0:0.0901:0.005, 0.091:0.0941:0.001, 0.0941:0.09499:0.00002, 0.095]
-    seconds, fine = timed(lambda: CASES["filamentation-collapse"].run(t_eval=times))
+    seconds, fine = timed(lambda: CASES["filamentation-collapse"].run(solver="hps", t_eval=times))
     centre, radial = abs(fine.at(beam.CENTRE, beam.CENTRE)), _axisymmetric(times)
     axes[4].semilogy(times, radial, color="0.7", linewidth=4, label="radial equation")
     axes[4].semilogy(times, centre, label="graded, adaptive")

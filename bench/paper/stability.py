@@ -13,7 +13,9 @@ STEPS = 1, 1e-2, 1e-4, 1e-6
 
 
 def _spectra(ax, title, grid, operator, method):
-    spectra = [np.linalg.eigvals(step_map(grid, operator, dt, method=method)) for dt in STEPS]
+    spectra = [
+        np.linalg.eigvals(step_map(grid, operator, dt, method=method, solver="hps")) for dt in STEPS
+    ]
     if ax is not None:
         for dt, values in zip(STEPS, spectra, strict=True):
             ax.plot(np.sort(values.real), ".", markersize=3, label=f"dt = {dt:g}")

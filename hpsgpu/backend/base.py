@@ -166,6 +166,20 @@ class Backend(ABC):
         self.transform(matrices[0], x.reshape(batch), out.reshape(batch))
         return out
 
+    def along_lines(
+        self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
+    ) -> None:
+        """`along` for cubes `(count, n, ...)`, whose lines go on into `ends (count, 2, lines)`."""
+        shape = [1 if a == axis else n for a, n in enumerate(box.shape)]
+        lines = self.xp.concat(
+            [ends[:, 0].reshape(shape), box, ends[:, 1].reshape(shape)], axis=axis
+        )
+        self.along(matrices, lines, axis, out)
+
+    def add_rows(self, values: Array, index: Array, out: Array) -> None:
+        """Add `values` to the rows `index` of `out`, which are distinct."""
+        out[index] += values.reshape(*index.shape, out.shape[1])
+
     def plan_along(self, matrix: Array, x: Array, axis: int, out: Array) -> Callable[[], object]:
         """`along`, to be called many times on the same arrays."""
         return partial(self.along, (matrix, self.asarray(matrix.T)), x, axis, out)

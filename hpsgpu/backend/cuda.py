@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -144,7 +145,8 @@ class CUDA(Backend):
                 self._cupy.matmul(x[part], matrices[part], out=target)
 
     def transform(self, matrix: Array, x: Array, out: Array) -> None:
-        parts: list[Any] = [0] if len(x) == 1 else _slices(len(x), _LARGEST_BATCH)
+        # A batch against one matrix takes four launches.
+        parts: Any = range(len(x)) if len(x) < 4 else _slices(len(x), _LARGEST_BATCH)
         for part in parts:
             self._cupy.matmul(matrix, x[part], out=out[part])
 
@@ -157,6 +159,15 @@ class CUDA(Backend):
 
     def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
         kernel(self._cupy, "add_scaled")(x, out.dtype.type(factor), y, out)
+
+    def add_rows(self, values: Array, index: Array, out: Array) -> None:
+        kernel(self._cupy, "add_rows")(values, index, out.shape[1], out)
+
+    def along_lines(
+        self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
+    ) -> None:
+        sizes = box.shape[axis], math.prod(box.shape[axis + 1 :]), ends.shape[2]
+        kernel(self._cupy, "along_lines")(matrices[0], box, ends, *sizes, out)
 
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         needed = _TEMPORARIES * item_bytes

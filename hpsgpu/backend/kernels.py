@@ -8,6 +8,25 @@ from typing import Any
 # The arguments of `cupy.ElementwiseKernel`: inputs, outputs and the operation on entry `i`.
 SOURCES = {
     "add_scaled": ("T x, T factor, T y", "T out", "out = x + factor * y"),
+    "add_rows": (
+        "T values, raw int64 index, int64 width",
+        "raw T out",
+        "out[index[i / width] * width + i % width] += values",
+    ),
+    "along_lines": (
+        "raw T matrix, raw T box, raw T ends, int64 n, int64 stride, int64 lines",
+        "T out",
+        """
+        long long row = i / stride % n, line = i / (stride * n) * stride + i % stride;
+        long long end = line / lines * 2 * lines + line % lines;
+        T sum = matrix[row * (n + 2)] * ends[end];
+        sum += matrix[row * (n + 2) + n + 1] * ends[end + lines];
+        for (long long k = 0; k < n; ++k) {
+            sum += matrix[row * (n + 2) + 1 + k] * box[i + (k - row) * stride];
+        }
+        out = sum;
+        """,
+    ),
     "gather_sum": (
         "raw T source, raw int64 index, int64 terms, int64 rows, int64 width",
         "T out",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..geometry.traces import ALONG_LINES
+from ..geometry.traces import ALONG_LINES, from_interior
 from .system import Flow, LinearSystem, Term, Trace
 
 
@@ -86,6 +86,8 @@ class Collocation:
     def flux_of_interior(self, interior: Array, out: Array = None) -> Array:
         """The flux if the faces are zero."""
         leaf = self.layout.leaf(interior.dtype)
+        if self._to_flux is not None and interior.dtype == self.dtype:
+            return self.backend.times(interior, self._to_flux, out)
         if self.has_only_normal:
             out = leaf.trace_of_interior(interior, "normal", out)
             out *= self.traces[0, 0, "normal"]
@@ -100,6 +102,15 @@ class Collocation:
                     factor * leaf.trace_of_interior(self._part(interior, j), trace),
                 )
         return out
+
+    @cached_property
+    def _to_flux(self) -> Array:
+        """The matrix of `flux_of_interior`, where all leaves have the same small one."""
+        layout, factor = self.layout, self.system.flux.get((0, 0, "normal"), ())
+        if not self.has_only_normal or len(factor) > 1 or layout.ndim > 2:
+            return None
+        matrix = from_interior(layout.p, layout.ndim, "normal") * factor
+        return self.backend.asarray(matrix, self.dtype)
 
     def flux_of_faces(self, faces: Array) -> Array:
         """The flux if the interior is zero."""

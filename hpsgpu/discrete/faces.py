@@ -54,9 +54,8 @@ class LineFaces:
             *layout.shape, layout.ndim, 2, -1
         )
         by_axis = [np.moveaxis(number[..., a, :, :], (a, -2), (-2, -1)) for a in range(layout.ndim)]
-        order = np.array([each.ravel() for each in by_axis])
-        self._order = [backend.asarray(each) for each in order]
-        self._back = backend.asarray(np.argsort(order.ravel()).reshape(layout.count, -1))
+        self._order = np.array([each.ravel() for each in by_axis])
+        self._orders: dict[int, tuple[Array, ...]] = {}
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
         equations, backend = self._equations, self._equations.backend
@@ -66,17 +65,21 @@ class LineFaces:
             known += offset
         known *= self._gain
         if data is not None and walls.count:
-            walls.put(walls.take(known) + self._wall_gain * data, known)
+            walls.add(self._wall_gain * data, known)
         if dtype not in self._uploaded:
             self._uploaded[dtype] = [backend.asarray(matrix, dtype) for matrix in self._matrices]
         flat = known.reshape(*known.shape[:-2], -1)
-        solved = [
-            backend.times(backend.take(flat, order, -1).reshape(-1, len(matrix)), matrix)
-            for order, matrix in zip(self._order, self._uploaded[dtype], strict=True)
-        ]
-        solved = [each.reshape(*flat.shape[:-1], -1) for each in solved]
-        joined = solved[0] if len(solved) == 1 else backend.xp.concat(solved, axis=-1)
-        return backend.take(joined, self._back, -1)
+        # By line, with the right-hand sides between the axes and the lines.
+        columns = flat.size // flat.shape[-1]
+        if columns not in self._orders:
+            order = self._order[:, None] + flat.shape[-1] * np.arange(columns)[:, None]
+            self._orders[columns] = tuple(map(backend.asarray, (order, np.argsort(order, None))))
+        there, back = self._orders[columns]
+        lines = backend.take(flat.reshape(-1), there)
+        solved = backend.empty(lines.shape, dtype)
+        for given, matrix, out in zip(lines, self._uploaded[dtype], solved, strict=True):
+            backend.times(given.reshape(-1, len(matrix)), matrix, out)
+        return backend.take(solved.reshape(-1), back).reshape(known.shape)
 
 
 class JacobiFaces:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array
 from ..geometry.layout import Layout
-from ..model.entries import Entry, is_number, store
+from ..model.entries import Entry, Rows, is_number, store
 from ..model.field import Field
 from ..model.sampling import Sampler
 from .levels import Integral
@@ -62,8 +62,8 @@ class Term:
             factors = {key: f for key, f in factors.items() if f.size > 1}
         self._factors = {key: self._backend.asarray(f, real) for key, f in factors.items()}
         self._jobs: dict[np.dtype, list[tuple[int, Any, Array]]] = {}
-        self._points = -1, *layout.box, layout.interior_size
-        self._shape = (components, *self._points) if components else self._points
+        points = -1, *layout.box, layout.interior_size
+        self._shape = (components, *points) if components else points
 
     @property
     def steady(self) -> bool:
@@ -113,8 +113,9 @@ class Term:
 
     def write(self, entries: list[Entry], out: Array, factor: float = 1.0) -> None:
         """Write `factor` times its `entries` to `out`."""
-        if not self._components:
-            store(self._backend, entries[0], out.reshape(self._points), self.field.role, factor)
+        if not self._components or isinstance(entries, Rows):
+            whole = entries.whole if isinstance(entries, Rows) else entries[0]
+            store(self._backend, whole, out.reshape(self._shape), self.field.role, factor)
             return
         for entry, part in zip(entries, out.reshape(self._shape), strict=True):
             store(self._backend, entry, part, self.field.role, factor)

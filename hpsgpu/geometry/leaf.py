@@ -58,15 +58,16 @@ class Leaf:
 
         def work(_: slice, part: slice) -> None:
             for axis, matrices, out in jobs:
-                lines = self.lines(box[part], faces[part], axis)
-                self.backend.along(matrices, lines, 1 + axis, self._boxed(out)[part])
+                self._along_lines(matrices, box[part], faces[part], axis, self._boxed(out)[part])
 
         self.backend.in_blocks(work, box[None])
 
     def _differentiate(self, box: Array, faces: Array, axes: tuple[int, ...], out: Array) -> None:
         a, b = axes[0], axes[-1]
-        lines = self._between(box, self._sides(faces, a), a)
-        if a != b:
+        if a == b:
+            self._along_lines(self._second if len(axes) == 2 else self._first, box, faces, a, out)
+        else:
+            lines = self._between(box, self._sides(faces, a), a)
             # A mixed derivative needs corners: the mean of the extrapolations from both faces.
             concat, sides = self.backend.xp.concat, self._sides(faces, b)
             from_a = concat(
@@ -76,7 +77,11 @@ class Leaf:
             corners = _halves((from_a + from_b) / 2, b)
             caps = [self._between(s, _halves(c, a), a) for s, c in zip(sides, corners, strict=True)]
             lines = self._along(self._first, self._between(lines, caps, b), b)
-        self.backend.along(self._second if axes == (a, a) else self._first, lines, 1 + a, out)
+            self.backend.along(self._first, lines, 1 + a, out)
+
+    def _along_lines(self, matrices: Pair, box: Array, faces: Array, axis: int, out: Array) -> None:
+        ends = faces.reshape(len(box), self.ndim, 2, -1)[:, axis]
+        self.backend.along_lines(matrices, box, ends, 1 + axis, out)
 
     def flow(self, interior: Array, faces: Array, factor: Array, axis: int, order: int) -> Array:
         """`d(factor * d^order u)` along `axis`, with `factor (leaves, interior + faces)`."""

@@ -32,6 +32,7 @@ class Walls:
         rim = layout.sorted_points[2]
         ends = [(axis, end) for axis in range(layout.ndim) for end in (0, layout.p - 1)]
         self.rim_of_side = np.array([np.flatnonzero(rim[axis] == end) for axis, end in ends])
+        self._rows: dict[int, Array] = {}
         self._slots = layout.backend.asarray(self.slot)
 
     def _beyond(self, side: int) -> np.ndarray:
@@ -72,6 +73,17 @@ class Walls:
     def put(self, values: Array, faces: Array) -> None:
         """The inverse of `take`. `faces` must be contiguous."""
         faces.reshape(*faces.shape[:-2], -1, self.layout.face_size)[..., self._slots, :] = values
+
+    def add(self, values: Array, faces: Array) -> None:
+        """Add `values`, which broadcast to the result of `take`, to contiguous `faces`."""
+        backend, rows = self.layout.backend, faces.reshape(-1, self.layout.face_size)
+        if len(rows) not in self._rows:
+            starts = np.arange(0, len(rows), self.layout.count * self.layout.sides)
+            self._rows[len(rows)] = backend.asarray(starts[:, None] + self.slot)
+        shape = *faces.shape[:-2], self.count, self.layout.face_size
+        if values.shape != shape or values.dtype != faces.dtype:
+            values = backend.asarray(backend.xp.broadcast_to(values, shape), faces.dtype)
+        backend.add_rows(values, self._rows[len(rows)], rows)
 
 
 def tabulate(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,17 @@ class ComplexValuesError(TypeError):
     """Complex values have met real storage."""
 
 
+class Rows(list[Entry]):
+    """Entries that are the rows of one array, `whole`."""
+
+    def __init__(self, whole: Array) -> None:
+        super().__init__(whole)
+        self.whole = whole
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Rows, (self.whole,)
+
+
 def is_complex(entry: Entry) -> bool:
     """Whether a number or array has a complex type."""
     return entry.dtype.kind == "c" if hasattr(entry, "dtype") else isinstance(entry, complex)
@@ -55,8 +66,8 @@ def split(
     """A function's result as one checked entry per component."""
     if components is None:
         return [_entry(result, shape, label, "")]
-    if isinstance(result, np.ndarray) and result.shape == (components, *shape):
-        return list(numeric(result, f"The result of {label}"))
+    if getattr(result, "shape", None) == (components, *shape):
+        return Rows(numeric(result, f"The result of {label}"))
     listed = isinstance(result, list | tuple)
     if not listed:
         result = numeric(result, f"The result of {label}")

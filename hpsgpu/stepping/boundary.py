@@ -54,8 +54,11 @@ class StageBoundary:
         if correction is None or tableau.order == 1:
             return
         if not values.steady:
-            self._correction = backend.asarray(correction, dtype)
-            self._defect = backend.asarray(stage_defect(tableau), dtype)
+            change = np.eye(tableau.stages) - np.eye(tableau.stages)[0]
+            limits = _LARGEST_CORRECTION * change, stage_defect(tableau) @ change
+            self._correction = backend.asarray(
+                np.vstack([plain, correction @ change, *limits]), dtype
+            )
         self._prepare_nonlinear()
 
     def _prepare_nonlinear(self) -> None:
@@ -102,21 +105,20 @@ class StageBoundary:
         if not self._equation.boundary.steady:
             for time, row in zip(times, self._values, strict=True):
                 self._equation.write_boundary(time, row)
-        data = self._mixed(self._plain, self._values)
-        if self._correction is not None:
-            data += self._limited_correction()
+        data = (
+            self._mixed(self._plain, self._values)
+            if self._correction is None
+            else self._corrected()
+        )
         if self._nonlinear is not None:
             data[..., self._known, :] += self._mixed(self._difference, self._wall_slopes(times, dt))
         return data
 
-    def _limited_correction(self) -> Array:
-        xp = self._equation.backend.xp
-        change = self._values - self._values[0]
-        allowed = _LARGEST_CORRECTION * xp.max(xp.abs(change), axis=0)
-        wanted = xp.max(xp.abs(self._mixed(self._defect, change)), axis=0)
-        return self._mixed(self._correction, change) * xp.where(
-            wanted > allowed, allowed / wanted, 1.0
-        )
+    def _corrected(self) -> Array:
+        xp, values = self._equation.backend.xp, self._values
+        parts = self._mixed(self._correction, values).reshape(4, *values.shape)
+        allowed, wanted = xp.max(xp.abs(parts[2:]), axis=1)
+        return parts[0] + parts[1] * np.fmin(allowed / wanted, 1.0)
 
     def _wall_slopes(self, times: list[float], dt: float) -> Array:
         """`dt * G` at each stage."""
@@ -135,7 +137,7 @@ class StageBoundary:
 
     def _mixed(self, matrix: Array, values: Array) -> Array:
         flat = values.reshape(len(values), values.size // len(values))
-        return self._equation.backend.times(matrix, flat).reshape(values.shape)
+        return self._equation.backend.times(matrix, flat).reshape(len(matrix), *values.shape[1:])
 
 
 def stage_defect(tableau: Tableau) -> np.ndarray:

@@ -75,19 +75,32 @@ def test_arrays_from_another_device_are_copied_over(standin):
         assert gap(found, expected) < 1e-11
 
 
-@pytest.mark.parametrize(
-    ("name", "solver", "most"),
-    [
-        ("heat", "hps", 320),
-        ("varying", "hps", 320),
-        ("burgers-wave", "hps", 320),
-        ("heat", "separable", 120),
-        ("burgers-wave", "separable", 120),
-    ],
-)
-def test_launches_in_a_step(standin, name, solver, most):
-    problem = CASES[name].problem(64, 5) if name in CASES else varying(64, 5)
-    stepper = hps.Stepper(problem, 1e-3, backend="cuda", solver=solver)
+def still(name):
+    """With walls at rest: moving ones add the launches of the user's own function."""
+    advection = None if name == "heat" else lambda u, ux, uy: -u[0] * ux - u[1] * uy
+    return hps.Problem(
+        hps.Grid(SQUARE, 64, 5),
+        hps.Operator(1),
+        initial=1,
+        boundary=ZERO,
+        nonlinear=advection,
+        components=advection and 2,
+    )
+
+
+LAUNCHES = {
+    "the gallery's heat": (lambda: CASES["heat"].problem(64, 5), "hps", 320),
+    "the gallery's Burgers": (lambda: CASES["burgers-wave"].problem(64, 5), "hps", 320),
+    "variable diffusion": (lambda: varying(64, 5), "hps", 320),
+    "heat": (lambda: still("heat"), "separable", 120),
+    "Burgers": (lambda: still("Burgers"), "separable", 120),
+}
+
+
+@pytest.mark.parametrize("name", LAUNCHES)
+def test_launches_in_a_step(standin, name):
+    make, solver, most = LAUNCHES[name]
+    stepper = hps.Stepper(make(), 1e-3, backend="cuda", solver=solver)
     stepper.step()
     standin.counts.clear()
     stepper.step()

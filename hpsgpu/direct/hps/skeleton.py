@@ -94,9 +94,9 @@ class TreeSkeleton:
         backend.xp.multiply(data, self._data_factor, out=faces.data.reshape(data.shape))
         if faces.lifted_rows.size:
             values = faces.fetch(faces.lift).reshape(len(self._lift), -1, self._lift.shape[1])
-            flux = backend.take(faces.array, faces.lifted_rows)
-            backend.apply(values, self._lift, flux.reshape(values.shape), add=True)
-            faces.array[faces.lifted_rows] = flux
+            flux = backend.empty(values.shape, values.dtype)
+            backend.apply(values, self._lift, flux)
+            backend.add_rows(flux, faces.lifted_rows, faces.array)
 
 
 class FlatSkeleton:

@@ -25,7 +25,7 @@ from .tree import Tree
 _FLAT = 260  # unknowns on the faces of all leaves, up to which one level is quicker than a tree
 _BUFFERS_KEPT = 4
 _FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
-_FOURFOLD_ON_DEVICE = 300_000  # points in a box, up to which launches do
+_FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 
 
 class HPSSolver:

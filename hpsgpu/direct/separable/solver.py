@@ -208,7 +208,7 @@ class SeparableSolver:
         separable = self._separable
         walls, known = separable.system.walls, offset * separable.slot_gain
         if data is not None:
-            walls.put(walls.take(known) + data * separable.wall_gain, known)
+            walls.add(data * separable.wall_gain, known)
         return known
 
     def _divide(self, modes: Array, gains: Array) -> None:

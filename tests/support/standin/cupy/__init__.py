@@ -14,6 +14,7 @@ from ._array import contents, copied, counts, kernel, machine, matmul, ndarray
 
 __version__ = "0+standin"
 _OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel", "where"]
+_OWN += ["concatenate"]
 _ON_HOST = ("dtype", "finfo", "iinfo", "result_type", "can_cast", "isdtype", "broadcast_shapes")
 _VIEWS = ("empty", "broadcast_to", "moveaxis", "swapaxes", "transpose", "real", "imag", "squeeze")
 _ABSENT = ("vectorize", "test", "matrix")
@@ -101,8 +102,22 @@ def where(condition, x, y):
     return kernel(np.where)(condition, x, y)
 
 
+def concatenate(arrays, axis=0, **options):
+    """One copy for each array."""
+    return kernel(np.concatenate, launches=len(arrays))(arrays, axis, **options)
+
+
 def _gather_sum(source, index, terms, rows, width, out):
     out[...] = source.reshape(-1, width)[index.reshape(terms, rows)].sum(axis=0).reshape(out.shape)
+
+
+def _add_rows(values, index, width, out):
+    out[index.ravel()] += values.reshape(-1, width)
+
+
+def _along_lines(matrix, box, ends, n, stride, lines, out):
+    low, high = (ends[:, end].reshape(-1, 1, stride) for end in (0, 1))
+    out[...] = (matrix @ np.hstack([low, box.reshape(-1, n, stride), high])).reshape(out.shape)
 
 
 def _add_scaled(x, factor, y, out):

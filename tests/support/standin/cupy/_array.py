@@ -223,7 +223,8 @@ def matmul(a, b, out=None):
             hidden_copy(x)
     if out is not None and not (target.flags.c_contiguous and target.dtype == dtype):
         hidden_copy(target)
-    return kernel(np.matmul)(a, b, out=out)
+    broadcasts = operands[0].shape[:-2] != operands[1].shape[:-2]  # through three lists of pointers
+    return kernel(np.matmul, launches=1 + 3 * broadcasts)(a, b, out=out)
 
 
 def _method(name):

@@ -24,7 +24,9 @@ def solve(a, b):
     if b.ndim > 1 and b.shape[:-1] != a.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
     inverse = contents(inv(a))
-    result = np.linalg.solve(*contents((a, b))) if np.isfinite(inverse).all() else inverse @ contents(b)
+    result = (
+        np.linalg.solve(*contents((a, b))) if np.isfinite(inverse).all() else inverse @ contents(b)
+    )
     return ndarray(np.ascontiguousarray(result.mT).mT if a.ndim > 2 else result)
 
 
