@@ -23,7 +23,7 @@ class Contest:
     goal: float
     entrants: dict
 
-    def results(self, patience=900):
+    def results(self, patience=300):
         """A row for each entrant. One that takes more seconds than `patience` is given up."""
         best = {
             name: apart(f"{__name__}:search", self.reference, self.goal, *each, timeout=patience)
@@ -48,8 +48,8 @@ def search(reference, goal, entrant, settings):
     passed = []
     for each in settings:
         seconds, result = timed(partial(entrant, *each))
-        if seconds < 5:  # the first run may have compiled, or filled caches
-            seconds = min(timed(partial(entrant, *each))[0] for _ in range(2))
+        for _ in range((seconds < 15) + (seconds < 2)):  # the first may have compiled
+            seconds = min(seconds, timed(partial(entrant, *each))[0])
         values, points = result()
         error = float(np.abs(values - reference(*points)).max())
         print(each, f"{seconds:.3g} s, error {error:.2e}", flush=True)

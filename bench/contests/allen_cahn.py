@@ -4,10 +4,12 @@ The solution is even in `y`, so it also solves the channel `0 < y < pi` with clo
 """
 
 import logging
+import os
 from functools import cache
 
 import numpy as np
 from scipy import fft
+from threadpoolctl import threadpool_limits
 
 import hpsgpu as hps
 
@@ -83,9 +85,11 @@ def with_exponax(n, steps):
 
 
 def with_dedalus(nx, ny, method, steps):
+    logging.disable(logging.WARNING)
+    os.environ["OMP_NUM_THREADS"] = "1"  # as Dedalus advises
+    threadpool_limits(1)
     import dedalus.public as d3
 
-    logging.disable(logging.WARNING)
     coordinates = d3.CartesianCoordinates("x", "y")
     dist = d3.Distributor(coordinates, dtype=float)
     along = d3.RealFourier(coordinates["x"], nx, (0, TURN))
@@ -110,10 +114,10 @@ def with_dedalus(nx, ny, method, steps):
 
 _OURS = [
     (leaves, p, method, steps)
-    for leaves, p in ((4, 36), (6, 26), (6, 28))
-    for method, steps in (("ARK5(4)8L[2]SAb", 24), ("ARK5(4)8L[2]SAb", 30), ("ARK4(3)7L[2]SA", 50))
+    for leaves, p in ((4, 48), (4, 50), (6, 34))
+    for method, steps in (("ARK5(4)8L[2]SAb", 26), ("ARK4(3)7L[2]SA", 38))
 ]
-_FFT = [(n, steps) for n in (96, 108, 120) for steps in (70, 85, 100)]
+_FFT = [(n, steps) for n in (140, 144) for steps in (50, 60, 70, 85)]
 CONTESTS = {
     "allen-cahn-periodic": Contest(
         "allen_cahn:reference",
@@ -121,7 +125,7 @@ CONTESTS = {
         {
             "hpsgpu": ("allen_cahn:periodic", _OURS),
             "SciPy's FFT": ("allen_cahn:scipy_fft", [(*s, w) for s in _FFT for w in (1, CORES)]),
-            "exponax": ("allen_cahn:with_exponax", _FFT),
+            "exponax": ("allen_cahn:with_exponax", _FFT[4:]),
         },
     ),
     "allen-cahn-channel": Contest(
@@ -129,7 +133,7 @@ CONTESTS = {
         1e-8,
         {
             "hpsgpu": ("allen_cahn:channel", _OURS),
-            "Dedalus": ("allen_cahn:with_dedalus", [(112, 80, "SBDF4", 400)]),
+            "Dedalus": ("allen_cahn:with_dedalus", [(140, 112, "SBDF4", n) for n in (270, 300)]),
         },
     ),
 }

@@ -52,7 +52,8 @@ def with_fipy(cells, steps):
 
     mesh = fipy.Grid2D(nx=cells, ny=cells, dx=1 / cells, dy=1 / cells)
     points = mesh.cellCenters.value
-    c, mu, near = (fipy.CellVariable(mesh=mesh, value=initial(*points)) for _ in range(3))
+    c = fipy.CellVariable(mesh=mesh, value=initial(*points), hasOld=True)
+    mu, near = (fipy.CellVariable(mesh=mesh, value=0.0) for _ in range(2))
     potential = fipy.ImplicitSourceTerm(3 * near**2 - 1, var=c) - 2 * near**3
     equations = (fipy.TransientTerm(var=c) == fipy.DiffusionTerm(1.0, var=mu)) & (
         fipy.ImplicitSourceTerm(1.0, var=mu) == potential - fipy.DiffusionTerm(KAPPA, var=c)
@@ -60,7 +61,10 @@ def with_fipy(cells, steps):
     before = c.value.copy()
     for step in range(steps):
         now = c.value.copy()
-        near.value, c.value, before = 2 * now - before, (4 * now - before) / 3, now
+        c.value = (4 * now - before) / 3
+        c.updateOld()
+        near.value = c.value = 2 * now - before
+        before = now
         equations.solve(dt=END / steps * (2 / 3 if step else 1), solver=fipy.LinearLUSolver())
     return lambda: (c.value, points)
 
@@ -82,13 +86,13 @@ CONTESTS = {
         "cahn_hilliard:reference",
         1e-4,
         {
-            "hpsgpu": ("cahn_hilliard:ours", [(2, p, n) for p in (10, 12) for n in (5, 8, 12)]),
+            "hpsgpu": ("cahn_hilliard:ours", [(2, p, n) for p in (10, 12) for n in (2, 3, 4)]),
             "cosine transform": (
                 "cahn_hilliard:with_cosines",
-                [(n, steps) for n in (12, 16) for steps in (20, 40, 80)],
+                [(n, steps) for n in (12, 16) for steps in (10, 14, 20)],
             ),
-            "FiPy": ("cahn_hilliard:with_fipy", [(64, 100)]),
-            "py-pde": ("cahn_hilliard:with_pypde", [(64,)]),
+            "FiPy": ("cahn_hilliard:with_fipy", [(128, 150)]),
+            "py-pde": ("cahn_hilliard:with_pypde", [(94,)]),
         },
     )
 }

@@ -88,13 +88,13 @@ def with_ngsolve(leaves, p, steps, refresh):
     return lambda: (state(fes.mesh(*SAMPLES))[:, 0], SAMPLES)
 
 
-_FIPY = [(n, 40, solver) for n in (100, 128) for solver in ("LinearLUSolver", "LinearPCGSolver")]
+_FIPY = [(*size, "LinearPCGSolver") for size in ((100, 70), (128, 70), (128, 90), (160, 90))]
 CONTESTS = {
     "conduction-5-digits": Contest(
         "conduction:reference",
         1e-5,
         {
-            "hpsgpu": ("conduction:ours", [(1, p, n) for p in (12, 14) for n in (3, 4, 6)]),
+            "hpsgpu": ("conduction:ours", [(1, p, n) for p in (11, 12) for n in (4, 5)]),
             "FiPy": ("conduction:with_fipy", _FIPY),
         },
     ),
@@ -102,10 +102,10 @@ CONTESTS = {
         "conduction:reference",
         1e-8,
         {
-            "hpsgpu": ("conduction:ours", [(1, 20, 20), (1, 20, 28), (2, 14, 20), (2, 14, 28)]),
+            "hpsgpu": ("conduction:ours", [(1, 18, 24), (1, 20, 24), (2, 14, 24)]),
             "NGSolve": (
                 "conduction:with_ngsolve",
-                [(*space, 24, k) for space in ((2, 12), (4, 9)) for k in (4, 12)],
+                [(*space, 24, 6) for space in ((2, 10), (2, 11), (4, 8))],
             ),
         },
     ),

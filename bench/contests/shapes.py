@@ -135,10 +135,10 @@ CONTESTS = {
         "shapes:channel_reference",
         1e-7,
         {
-            "hpsgpu": ("shapes:channel", [(n, p, 40) for n, p in ((2, 18), (4, 14), (4, 16))]),
+            "hpsgpu": ("shapes:channel", [(n, p, 34) for n, p in ((2, 15), (2, 16), (3, 14))]),
             "NGSolve": (
                 "shapes:channel_ngsolve",
-                [(*space, 40) for space in ((4, 1, 11), (4, 2, 10), (8, 2, 8), (8, 4, 7))],
+                [(*space, 34) for space in ((4, 2, 9), (6, 3, 7), (6, 3, 8), (8, 4, 7))],
             ),
         },
     ),
@@ -146,10 +146,15 @@ CONTESTS = {
         "shapes:l_reference",
         1e-7,
         {
-            "hpsgpu": ("shapes:l_shape", [(6, 0.2, 12, 40), (5, 0.15, 14, 40), (7, 0.25, 11, 40)]),
+            "hpsgpu": ("shapes:l_shape", [(7, 0.2, 13, 40), (6, 0.17, 15, 34), (7, 0.2, 14, 32)]),
             "NGSolve": (
                 "shapes:l_ngsolve",
-                [(size, 6, 0.2, order, 40) for size, order in ((1, 10), (0.5, 8), (0.5, 9))],
+                [
+                    (0.5, 10, 0.35, 10, 36),
+                    (0.5, 12, 0.4, 9, 36),
+                    (0.5, 14, 0.45, 8, 36),
+                    (0.5, 9, 0.3, 11, 36),
+                ],
             ),
         },
     ),

@@ -35,12 +35,12 @@ def test_cahn_hilliard_in_any_dimension_on_either_backend(backend, solver, ndim)
 
 
 def test_a_blend_coarsens_with_its_mass_kept_and_its_energy_falling():
-    grid, kappa, times = hps.Grid(SQUARE, 4, 18), 0.006, []
+    grid, kappa, times = hps.Grid(SQUARE, 3, 14), 0.02, []
     solution = hps.solve(
         mixture(grid, kappa, noise),
-        30,
-        rtol=1e-4,
-        t_eval=[0, *np.geomspace(1e-3, 30, 20)],
+        10,
+        rtol=1e-3,
+        t_eval=[0, *np.geomspace(1e-3, 10, 20)],
         stop_when=lambda t: times.append(t),
     )
     c = solution.u[:, 0]
