@@ -17,7 +17,10 @@ nav:
   - tutorial.md
   - How to:
       - boundary-conditions.md
+      - materials.md
       - systems.md
+      - coupled.md
+      - shapes.md
       - resolution.md
       - long-runs.md
       - files.md
@@ -27,6 +30,7 @@ nav:
   - gallery.md
   - Background:
       - method.md
+      - architecture.md
       - validation.md
       - performance.md
   - reference.md

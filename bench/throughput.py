@@ -10,38 +10,98 @@ import numpy as np
 
 import hpsgpu as hps
 from hpsgpu.backend import select_backend
+from hpsgpu.cases import CASES
 
+from .contests import conduction
 from .steps import DT, problem
 from .tools import OUT, apart, keep, panels, peak_bytes, report, timed, typical
 
 STEPS = 4  # between synchronizations
 
+# Each feature once: from the leaves and `p` to a problem, with the arguments of its `Stepper`.
+FEATURES = {
+    "separable": (lambda n, p: problem("constant", n, p), {"solver": "separable"}),
+    "separable, 3D": (lambda n, p: problem("constant", n // 4, p, 3), {"solver": "separable"}),
+    "iterated, 3D": (lambda n, p: problem("variable", n // 4, p, 3), {"solver": "separable"}),
+    "Burgers": (CASES["burgers-wave"].problem, {}),
+    "float32 factors": (lambda n, p: problem("variable", n, p), {"factor_dtype": "float32"}),
+    "diffusion in u": (conduction.problem, {}),
+    "coupled": (CASES["spinodal"].problem, {"dt": 1e-4}),
+    "holes": (lambda n, p: CASES["heat-sink"].problem(n // 4, p), {}),
+    "surface": (lambda n, p: CASES["torus"].problem(n // 2, p), {}),
+}
 
-def measure(name, coefficients, leaves, p, dtype, members):
-    backend = select_backend(name)
 
-    def build(leaves):
-        stated = problem(coefficients, leaves, p, members=members)
-        seconds, stepper = timed(
-            lambda: (hps.Stepper(stated, DT, backend=name, dtype=dtype), backend.synchronize())[0]
-        )
-        return seconds, stepper, np.prod(stated.shape)
+def _timings(name, make, leaves, p, **options):
+    backend, options = select_backend(name), {"dt": DT, "backend": name} | options
 
-    build(4)[1].step()  # the first use compiles kernels and loads libraries
-    seconds, stepper, points = build(leaves)
-    step = typical(lambda: (stepper.step(STEPS), backend.synchronize()), least=3) / STEPS
-    # The heat equation's lowest mode decays at a rate between 10 and 30.
-    assert 0 < float(stepper.u.max()) < np.exp(-9 * stepper.t) + 1e-3
-    operators = sum(solver.nbytes for solver in stepper._factors.values())
-    # The least that must move: each of five solves reads the operators, and reads and writes u.
-    moved = 5 * (operators + 2 * stepper._scheme.state.nbytes)
-    return {
+    def build(stated):
+        stepper = hps.Stepper(stated, **options)
+        backend.synchronize()
+        return stepper
+
+    build(make(4, p)).step()  # the first use compiles kernels and loads libraries
+    stated = make(leaves, p)
+    seconds, stepper = timed(lambda: build(stated))
+    step = typical(lambda: (stepper.step(STEPS), backend.synchronize()), 1, 2) / STEPS
+    points = int(np.prod(stated.shape))
+    return stepper, {
+        "solver": stepper._choice.name,
         "build s": seconds,
         "step ms": 1e3 * step,
-        "million point-steps/s": float(points / step / 1e6),
-        "GB/s": moved / step / 1e9,
+        "million point-steps/s": points / step / 1e6,
         "peak MB": (backend.pool_bytes() if backend.is_device else peak_bytes()) / 1e6,
     }
+
+
+def measure(name, coefficients, leaves, p, dtype, members):
+    def make(leaves, p):
+        return problem(coefficients, leaves, p, members=members)
+
+    stepper, found = _timings(name, make, leaves, p, dtype=dtype, solver="hps")
+    # The heat equation's lowest mode decays at a rate between 10 and 30.
+    assert 0 < float(stepper.u.max()) < np.exp(-9 * stepper.t) + 1e-3
+    operators = sum(array.nbytes for array in stepper._scheme.stored)
+    # The least that must move: each of five solves reads the operators, and reads and writes u.
+    moved = 5 * (operators + 2 * stepper._scheme.state.nbytes)
+    return found | {"GB/s": moved / found["step ms"] / 1e6}
+
+
+def feature(name, which, leaves, p):
+    make, options = FEATURES[which]
+    stepper, found = _timings(name, make, leaves, p, **options)
+    assert float(np.isfinite(stepper._scheme.state).all())
+    return {"feature": which, "values": int(stepper.u.size)} | found
+
+
+def features(name, leaves, p):
+    """A row for each feature."""
+    found = (apart("bench.throughput:feature", name, which, leaves, p) for which in FEATURES)
+    return [row or {"feature": which} for row, which in zip(found, FEATURES, strict=True)]
+
+
+def sizes(backend, options):
+    """Rows for heat flow on the tree, and their figure."""
+    figure, axes = panels(2, 4, 3.6, 3)
+    rows = []
+    for kind, row in zip(("constant", "variable"), axes.reshape(2, -1), strict=True):
+        for dtype, members in itertools.product(options.dtypes, options.members):
+            series = []
+            for leaves in options.leaves:
+                arguments = backend.name, kind, leaves, options.p, dtype, members
+                if found := apart("bench.throughput:measure", *arguments):
+                    case = {"backend": backend.name, "coefficients": kind, "dtype": dtype}
+                    points = (leaves * (options.p - 1) + 1) ** 2
+                    series.append(case | {"members": members, "points": points} | found)
+            keys = "build s", "million point-steps/s", "GB/s", "peak MB"
+            for ax, key in zip(row, keys, strict=True):
+                values = [[each[name] for each in series] for name in ("points", key)]
+                ax.loglog(*values, "o-", label=f"{dtype} x {members}")
+                ax.set(xlabel="points", title=f"{kind}: {key}")
+            rows += series
+    axes[0].legend(fontsize="small")
+    figure.suptitle(backend.describe())
+    return rows, figure
 
 
 def main():
@@ -54,30 +114,10 @@ def main():
     options = parser.parse_args()
     backend = select_backend(options.backend)
     print(backend.describe())
-
-    figure, axes = panels(2, 4, 3.6, 3)
-    rows = []
-    for kind, row in zip(("constant", "variable"), axes.reshape(2, -1), strict=True):
-        for dtype, members in itertools.product(options.dtypes, options.members):
-            series = []
-            for leaves in options.leaves:
-                arguments = backend.name, kind, leaves, options.p, dtype, members
-                if found := apart("bench.throughput:measure", *arguments):
-                    case = {"backend": backend.name, "coefficients": kind, "dtype": dtype}
-                    points = (leaves * (options.p - 1) + 1) ** 2
-                    series.append(case | {"members": members, "points": points} | found)
-            for ax, key in zip(
-                row, ("build s", "million point-steps/s", "GB/s", "peak MB"), strict=True
-            ):
-                values = [[each[name] for each in series] for name in ("points", key)]
-                ax.loglog(*values, "o-", label=f"{dtype} x {members}")
-                ax.set(xlabel="points", title=f"{kind}: {key}")
-            rows += series
-    axes[0].legend(fontsize="small")
-    figure.suptitle(backend.describe())
-    name = f"throughput-{backend.name.replace(':', '')}"
-    report(name, rows)
-    keep(figure, name, OUT)
+    name, (rows, figure) = backend.name.replace(":", ""), sizes(backend, options)
+    report(f"throughput-{name}", rows)
+    keep(figure, f"throughput-{name}", OUT)
+    report(f"features-{name}", features(backend.name, min(32, max(options.leaves)), options.p))
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def hardware():
     return f"{CORES} cores of {model[1] if model else platform.machine()}"
 
 
-def report(name, rows):
+def report(name, rows, where=None):
     """Print a list of dicts as a Markdown table, and keep it as `out/name.json`."""
 
     def cell(value):
@@ -147,12 +147,13 @@ def report(name, rows):
             return f"{value:,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
         return "-" if value is None else f"{value:,}" if type(value) is int else str(value)
 
+    where = where or hardware()
     columns = list(dict.fromkeys(column for row in rows for column in row))
     lines = [columns, ["---"] * len(columns), *([cell(r.get(c)) for c in columns] for r in rows)]
-    print(f"\n{name}, on {hardware()}\n")
+    print(f"\n{name}, on {where}\n")
     print("\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)
     OUT.mkdir(exist_ok=True)
-    (OUT / f"{name}.json").write_text(json.dumps({"hardware": hardware(), "rows": rows}, indent=1))
+    (OUT / f"{name}.json").write_text(json.dumps({"hardware": where, "rows": rows}, indent=1))
 
 
 def panels(rows, columns, width=4.4, height=3.4):

@@ -36,3 +36,7 @@ def build(problem, prepared):
 
 def error(problem, prepared, u):
     return np.abs(np.reshape(u, prepared[1].shape) - prepared[1]).max()
+
+
+def devices():
+    return str(jax.devices())

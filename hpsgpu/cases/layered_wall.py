@@ -1,6 +1,6 @@
 """A warm wall of brick and insulation on a cold day, in SI units and degrees Celsius.
 
-Both layers have the same heat capacity per volume, as `u_t = div(diffusion grad u)` assumes.
+Both layers have the same heat capacity per volume, so it divides the conductivity.
 """
 
 from __future__ import annotations

@@ -101,7 +101,7 @@ def _with_a_hole(**options: Any) -> tuple[Any, Any]:
     return u[inside], np.exp(x - y)[inside]
 
 
-def _disc(**options: Any) -> tuple[Any, Any]:
+def _disc(dtype: None, **options: Any) -> tuple[Any, Any]:
     """The slowest rate of decay is minus the square of the first zero of Bessel's `J_0`."""
     grid = Grid([(0, 1), (0, 2 * np.pi)], (1, 2), 14, (False, True), coordinates="polar")
     problem = Problem(grid, Operator(1), initial=0, boundary=Dirichlet(0))

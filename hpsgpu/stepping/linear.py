@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from abc import ABC
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,7 @@ from ..discrete.coefficients import Coefficients, require_elliptic, sample_capac
 from ..discrete.collocation import Collocation
 from ..discrete.equation import Equation
 from ..discrete.faces import FaceSolver, face_solver
+from ..discrete.levels import Integral, is_floating
 from ..discrete.solvers import Choose, Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import Closure, LinearSystem
 from ..model.entries import is_complex
@@ -117,6 +118,17 @@ class LinearPart:
     def needs_no_build(self) -> bool:
         """Whether a new step size needs no build."""
         return all(inverter.name == "separable" for inverter in self._inverters.values())
+
+    def free_mean(self) -> Callable[[Array], Array] | None:
+        """The mean of each component that `L` and the walls leave alone, and 0 for the others."""
+        free = np.zeros((self.equation.shape[0], 1, 1, 1))
+        for block in self.blocks:
+            free[block.part] = is_floating(block.diffuser.equations.system)
+        if not free.any():
+            return None
+        integral = Integral(self.equation.layout, self.equation.real)
+        weights = self._backend.asarray(free / integral.volume, self.equation.real)
+        return lambda u: weights * integral(u)
 
     def prepare(self) -> None:
         """Upload all that the steps will need."""

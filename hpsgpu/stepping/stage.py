@@ -35,13 +35,19 @@ class _Stage:
 
 
 class StageScheme(LinearScheme):
-    """The stack holds `u`, `gamma dt q_1`, and then `W_i` and `gamma dt G_i` for each stage."""
+    """The stack holds `u`, `gamma dt q_1`, and then `W_i` and `gamma dt G_i` for each stage.
+
+    In single precision, rounding would make a level that nothing restores drift from step to step.
+    There `v`, which is `u` less its mean, takes the place of `u`, and the mean is never solved for.
+    """
 
     def __init__(self, linear: LinearPart, tableau: Tableau, corrected: bool) -> None:
         equation, stages = linear.equation, range(tableau.stages)
         source = equation.source
         self._varying = bool(source and not source.steady)
-        slots: list[Hashable] = ["u"]
+        self._mean = linear.free_mean() if equation.real.itemsize < 8 else None
+        self._base = "u" if self._mean is None else "v"
+        slots: list[Hashable] = list(dict.fromkeys(("u", self._base)))
         if source and (source.steady or tableau.beta.any()):
             slots.append("q")
         for i in stages:
@@ -67,7 +73,8 @@ class StageScheme(LinearScheme):
         if equation.nonlinear and equation.nonlinear.directions:
             shape = (*equation.shape[:-1], equation.layout.faces_size)
             self._faces = self.backend.empty(shape, equation.dtype)
-        if not equation.nonlinear:  # stiffly accurate
+        self._is_last_stage = not equation.nonlinear and self._mean is None  # stiffly accurate
+        if self._is_last_stage:
             self.result = self._slot(("W", stages[-1]))
         self._source_step: float | None = None
 
@@ -76,7 +83,7 @@ class StageScheme(LinearScheme):
         tableau = self.tableau
         w = weights[1:] @ tableau.inverse
         explicit = named("G", -w @ tableau.a_hat[1:] / tableau.gamma)
-        return {"u": -w @ (1 + tableau.beta[1:]), **named("W", w, start=1), **explicit}
+        return {self._base: -w @ (1 + tableau.beta[1:]), **named("W", w, start=1), **explicit}
 
     def _increment(self, weights: Weights) -> Terms:
         terms = self._in_stages(weights[0])
@@ -102,6 +109,9 @@ class StageScheme(LinearScheme):
             self._source(0, t, dt, self._slot("q"), gamma)
             self._source_step = dt
         first_faces = None if faces is None else linear.restore(self.state, data[0])
+        base, mean = self._slot(self._base), None if self._mean is None else self._mean(self.state)
+        if mean is not None:
+            np.subtract(self.state, mean, out=base)
         if self.equation.nonlinear:
             backend.copy(self.state, work)
             linear.write_nonlinear(t, work, first_faces, self._slot(("G", 0)), gamma * dt)
@@ -112,9 +122,13 @@ class StageScheme(LinearScheme):
             rhs = backend.combine(stage.row, self._flat, work)
             found = linear.solve(factors, rhs, data[stage.number], stage.value, faces is not None)
             if stage.slope is not None:
-                backend.add_scaled(stage.value, -stage.beta, self.state, work)
+                backend.add_scaled(stage.value, -stage.beta, base, work)
                 if faces is not None:
                     backend.add_scaled(found, -stage.beta, first_faces, faces)
+                if mean is not None:
+                    work += mean
+                    if faces is not None:
+                        faces += (1 + stage.beta) * mean
                 linear.write_nonlinear(t + stage.c * dt, work, faces, stage.slope, gamma * dt)
-        if self.equation.nonlinear:
+        if not self._is_last_stage:
             self._combine(self._final, self.result)

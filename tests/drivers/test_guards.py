@@ -120,7 +120,23 @@ def test_chatter_on_a_jump_ends_the_run():
 
 def test_a_uniform_plate_stays_so_in_single_precision(solver):
     plate = problem(grid=hps.Grid(SQUARE, 12, 14), initial=300)
-    assert gap(hps.solve(plate, 10, 0.1, dtype="float32", solver=solver).u[-1], 300) < 0.03
+    assert gap(hps.solve(plate, 10, 0.1, dtype="float32", solver=solver).u[-1], 300) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"dt": 0.01}, {"rtol": 1e-4}])
+def test_a_level_leaves_the_rest_alone_in_single_precision(backend, options):
+    warm = problem(
+        hps.Operator(0.1),
+        initial=lambda x: [3 + np.cos(np.pi * x), np.sin(np.pi * x)],
+        boundary=[hps.Flux(0.01), hps.Dirichlet(0)],
+        nonlinear=lambda u, ux: [u[1] - u[0] * ux[0] / 10, -u[1] * u[0]],
+        components=2,
+    )
+    single, double = (
+        hps.solve(warm, 0.2, t_eval=[0.123, 0.2], dtype=dtype, backend=backend, **options).u
+        for dtype in ("float32", None)
+    )
+    assert gap(single, double) < 1e-4
 
 
 @pytest.mark.parametrize("dt", [0.03, None])
