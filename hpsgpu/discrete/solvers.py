@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -33,6 +33,16 @@ class LinearSolver(Protocol):
         """
 
 
+class DiagonalSolver(LinearSolver, Protocol):
+    """One that works on the modes of a scalar system, with zero on its walls."""
+
+    def to_modes(self, values: Array) -> Any:
+        """The amplitudes of interior values `(..., leaves, interior_size)`."""
+
+    def from_modes(self, modes: Any, coefficients: tuple[float, ...], out: Array) -> None:
+        """Write to `out` a polynomial in `solve - identity`, applied to those values."""
+
+
 @dataclass(frozen=True)
 class Footprint:
     """Bytes on this rank."""
@@ -48,11 +58,13 @@ class Inverter(Protocol):
         name: `"hps"` or `"separable"`.
         is_exact: Whether its solvers invert the system itself, and not one that is near it.
         is_cheap: Whether a factorization costs no more than a few solves.
+        is_diagonal: Whether each of its solvers is a `DiagonalSolver`.
     """
 
     name: str
     is_exact: bool
     is_cheap: bool
+    is_diagonal: bool
 
     @property
     def footprint(self) -> Footprint:

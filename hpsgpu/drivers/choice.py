@@ -188,7 +188,7 @@ class Verified:
     def __init__(self, inverter: Inverter, system: LinearSystem, real: np.dtype) -> None:
         self._inverter, self._system, self._real = inverter, system, real
         self.name, self.is_cheap = inverter.name, inverter.is_cheap
-        self.prepare = inverter.prepare
+        self.is_diagonal, self.prepare = inverter.is_diagonal, inverter.prepare
         # The separable solver has tested its eigenvectors, which serve every scale and shift.
         self._has_passed = inverter.name == "separable"
 

@@ -17,6 +17,7 @@ from ..model.statement import Statement
 from ..stepping.iterated import IteratedScheme
 from ..stepping.linear import LinearPart
 from ..stepping.methods import METHODS
+from ..stepping.modal import ModalScheme
 from ..stepping.scheme import Scheme
 from ..stepping.slope import SlopeScheme
 from ..stepping.stage import StageScheme
@@ -120,6 +121,10 @@ class Setup:
         linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
         if self._formulation == "slope":
             return SlopeScheme(linear, self.tableau), block
+        is_steady = equation.boundary.steady and (not equation.source or equation.source.steady)
+        is_double = equation.real.itemsize == 8  # in single, only the stages keep a level exact
+        if is_steady and is_double and linear.is_diagonal and not equation.nonlinear:
+            return ModalScheme(linear, self.tableau), block
         return StageScheme(linear, self.tableau, self._formulation == "corrected"), block
 
     def _iterated(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:

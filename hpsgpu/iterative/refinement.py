@@ -51,6 +51,7 @@ class Refined:
     """An exact `Inverter` made from an approximate one."""
 
     is_exact = True
+    is_diagonal = False
 
     def __init__(
         self, system: LinearSystem, real: np.dtype, near: Inverter, how: Refinement, tally: Tally

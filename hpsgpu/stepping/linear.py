@@ -119,6 +119,14 @@ class LinearPart:
         """Whether a new step size needs no build."""
         return all(inverter.name == "separable" for inverter in self._inverters.values())
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether every component's solver has its modes, and takes the state's dtype as it is."""
+        return all(
+            d.inverter and d.inverter.is_diagonal and d.equations.dtype == self.equation.dtype
+            for d in self._diffusers.values()
+        )
+
     def free_mean(self) -> Callable[[Array], Array] | None:
         """The mean of each component that `L` and the walls leave alone, and 0 for the others."""
         free = np.zeros((self.equation.shape[0], 1, 1, 1))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hpsgpu as hps
 from hpsgpu import Operator
 from tests.direct.test_assembly import SIDES
-from tests.support.problems import SQUARE, busy, coarse, gap
+from tests.support.problems import ARK, SQUARE, busy, coarse, gap
 
 pytestmark = coarse
 CUBE, ZERO = [(0, 1)] * 3, hps.Dirichlet(0)
@@ -29,7 +29,7 @@ def along(axis, mean, swing):
 
 @pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 12, 20), (2, 6, 14), (3, 3, 7)])
 def test_both_solve_the_same_system(backend, ndim, most, highest, monkeypatch):
-    monkeypatch.setattr("hpsgpu.direct.separable.solver.FOLDED_FROM", 6)
+    monkeypatch.setattr("hpsgpu.direct.separable.plans.FOLDED_FROM", 6)
 
     @settings(max_examples=30 if backend == "cpu" else 8)
     @given(
@@ -69,7 +69,7 @@ def test_both_solve_the_same_system(backend, ndim, most, highest, monkeypatch):
 @pytest.mark.parametrize(("leaves", "p"), [((3, 2), 7), ((2, 3), 8), ((1, 2, 3), 5)])
 @pytest.mark.parametrize("periodic", [False, True])
 def test_mirrored_halves_give_the_trees_steps(monkeypatch, formulation, leaves, p, periodic):
-    monkeypatch.setattr("hpsgpu.direct.separable.solver.FOLDED_FROM", 0)
+    monkeypatch.setattr("hpsgpu.direct.separable.plans.FOLDED_FROM", 0)
     grid = hps.Grid(CUBE[: len(leaves)], leaves, p, (False, periodic, False)[: len(leaves)])
     walls = {"x": hps.Dirichlet(lambda x, y: x + y), "*": hps.Robin(1, 2, lambda x, y: x * y)}
     problem = busy(grid, operator=Operator(1), boundary=walls)
@@ -140,3 +140,24 @@ def test_auto_follows_the_size():
     grids = hps.Grid(SQUARE, 4, 16), hps.Grid(CUBE, 4, 10), hps.Grid(SQUARE, 96, 8)
     found = [hps.factorize(grid, Operator(1), ZERO).solver for grid in grids]
     assert found == ["separable", "separable", "hps"]
+
+
+@pytest.mark.parametrize("method", ["backward-euler", *ARK])
+@pytest.mark.parametrize("forcing", [0, 1])
+def test_a_step_on_the_modes_is_the_trees_step_by_stages(backend, method, forcing):
+    grid = hps.Grid(SQUARE, (5, 2), 14, (False, True))
+    problem = hps.Problem(
+        grid,
+        [Operator(1, [0, 2]), Operator(0.1, reaction=1)],
+        capacity=[2, 1],
+        initial=np.multiply.outer([[1, 2], [3, 4], [5, 6]], np.cos(3 * sum(grid.mesh()))),
+        boundary=[hps.Robin(1, 1, forcing), hps.Dirichlet(forcing)],
+        source=forcing and (lambda x: [x, 1]),
+        components=2,
+        ensemble=3,
+    )
+    tree, modal = (
+        hps.solve(problem, 0.02, 0.005, t_eval=[0.003, 0.02], method=method, **options).u
+        for options in ({"solver": "hps"}, {"solver": "separable", "backend": backend})
+    )
+    assert gap(tree, modal) < 1e-10

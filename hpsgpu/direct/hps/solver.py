@@ -122,6 +122,7 @@ class HPS:
 
     name = "hps"
     is_exact = True
+    is_diagonal = False
 
     def __init__(self, system: LinearSystem, stored: np.dtype, plans: dict[Hashable, Plan]) -> None:
         self._system, self._plans = system, plans

@@ -2,56 +2,26 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from ...backend import Array, Backend
+from ...backend import Array
 from ...discrete.lines import DoesNotFitError
 from ...discrete.solvers import Footprint
 from ...discrete.system import LinearSystem
 from ..parts import solve_by_parts
 from .model import Model
+from .plans import Piece, Plans
 from .spectrum import Spectra
-from .tensor import Tensor
-from .transform import Part, Transform, Variant, transform
+from .transform import Variant
 
 _EXACT = 3e-11  # a test solve's error, up to which no iteration is needed
 _USEFUL = 1e-3  # and up to which one converges
-FOLDED_FROM = 56  # points on an axis: with fewer, the calls cost more than the flops saved
 _WORTH_THREADS = 16_000  # numbers in a solve
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """One part along each axis: its products to the `modes` and back, and its eigenvalues."""
-
-    there: list[Callable[[], object]]
-    modes: Array
-    back: list[Callable[[], object]]
-    values: list[Array]  # per axis, shaped to broadcast
-
-
-def _plan(backend: Backend, parts: tuple[Part, ...], source: Array, target: Array) -> _Problem:
-    dtype, shape, ndim = source.dtype, list(source.shape), len(parts)
-    matrices = [part.forward for part in parts] + [part.backward for part in parts]
-    shapes = []
-    for k, matrix in enumerate(matrices[:-1]):
-        shape[1 + k % ndim] = len(matrix)
-        shapes.append(tuple(shape))
-    relay = backend.empty((2, max(map(math.prod, shapes))), dtype)
-    between = [relay[k % 2, : math.prod(s)].reshape(s) for k, s in enumerate(shapes)]
-    arrays = [source, *between, target]
-    products = [
-        backend.plan_along(backend.asarray(matrix, dtype), arrays[k], 1 + k % ndim, arrays[k + 1])
-        for k, matrix in enumerate(matrices)
-    ]
-    values = [backend.asarray(v, dtype) for v in np.ix_(*(part.values for part in parts))]
-    return _Problem(products[:ndim], arrays[ndim], products[ndim:], values)
+_PLAIN = Variant("none", faces=False)
 
 
 class Separable:
@@ -79,6 +49,7 @@ class Separable:
                 "strong convection or grading makes them"
             )
         self.is_exact = model.is_exact and error < _EXACT
+        self.is_diagonal = model.weight is None and system.components == 1
         self.dtype = system.dtype(real)
         # Real eigenvectors take the two parts of complex values as two right-hand sides.
         self.has_real_vectors = all(np.isrealobj(s.vectors) for s in self.spectra)
@@ -91,15 +62,14 @@ class Separable:
         )
         self.coupling = backend.asarray(model.coupling, self.dtype)
         self.fixed = backend.asarray(system.closure.fixed[:, None])
-        self._transforms: dict[Variant, list[Transform]] = {}
-        self._plans: dict[tuple[Variant, int], tuple[Tensor, list[_Problem]]] = {}
+        self.plans = Plans(self.layout, self.spectra, self.working)
 
     @property
     def footprint(self) -> Footprint:
-        """One factorization is a number for each mode; a solve has buffers and indices besides."""
+        """A factorization is a few numbers for each mode; a solve has buffers and indices too."""
         size = math.prod(self.layout.domain.shape) * self.working.itemsize
         components = self.system.components
-        return Footprint(components**2 * size, components * (components + 6) * size)
+        return Footprint(3 * components**2 * size, components * (3 * components + 7) * size)
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
         """Nothing: what a solve needs depends on its data."""
@@ -107,38 +77,6 @@ class Separable:
     def factor(self, scale: float, shift: float) -> SeparableSolver:
         """Divide by the eigenvalues of `scale * L + shift * mass`."""
         return SeparableSolver(self, scale, shift)
-
-    def transforms(self, variant: Variant) -> list[Transform]:
-        """Those of the axes. On a device, flops are cheap and launches dear, so none folds."""
-        if variant not in self._transforms:
-            layout = self.layout
-            self._transforms[variant] = [
-                transform(
-                    spectrum,
-                    variant.layers(leaves, periodic),
-                    variant.faces,
-                    not layout.backend.is_device and len(spectrum.values) >= FOLDED_FROM,
-                )
-                for spectrum, leaves, periodic in zip(
-                    self.spectra, layout.shape, layout.domain.periodic, strict=True
-                )
-            ]
-        return self._transforms[variant]
-
-    def plan(self, variant: Variant, columns: int) -> tuple[Tensor, list[_Problem]]:
-        """The buffers and products for this many right-hand sides."""
-        if (variant, columns) not in self._plans:
-            if len(self._plans) >= 4 or math.prod(self.layout.domain.shape) > 2e6:
-                self._plans.clear()
-            axes = self.transforms(variant)
-            tensor = Tensor(self.layout, variant, axes, columns, self.working)
-            every = itertools.product(*(axis.parts for axis in axes))
-            problems = [
-                _plan(self.layout.backend, parts, tensor.inputs[k], tensor.outputs[k])
-                for k, parts in enumerate(every)
-            ]
-            self._plans[variant, columns] = tensor, problems
-        return self._plans[variant, columns]
 
 
 class SeparableSolver:
@@ -151,6 +89,7 @@ class SeparableSolver:
         self._level = backend.asarray(scale * model.reaction + shift * np.diag(model.mass), dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
         self._gains: dict[Variant, list[Array]] = {}
+        self._polynomials: dict[tuple[float, ...], list[Array]] = {}
 
     @property
     def stored(self) -> list[Array]:
@@ -171,14 +110,14 @@ class SeparableSolver:
         variant = Variant(
             "faces" if offset is not None else "none" if data is None else "walls", faces
         )
-        tensor, problems = separable.plan(variant, math.prod(rhs.shape[:-2]))
-        gains = self._gains_of(variant, problems)
+        tensor, pieces = separable.plans.of(variant, rhs)
+        gains = self._gains_of(variant, pieces)
 
         def diagonally(k: int) -> None:
-            for product in problems[k].there:
+            for product in pieces[k].there:
                 product()
-            self._divide(problems[k].modes, gains[k])
-            for product in problems[k].back:
+            self._divide(pieces[k].modes, gains[k])
+            for product in pieces[k].back:
                 product()
 
         if separable.row_gain is not None:
@@ -189,14 +128,46 @@ class SeparableSolver:
             tensor.write(rhs, data, self._wall_gain)
         else:
             tensor.write(rhs, self._on_slots(offset, data), self._scale)
-        if rhs.size > _WORTH_THREADS and len(problems) >= backend.threads:
-            backend.side_by_side(diagonally, range(len(problems)))
-        else:
-            for k in range(len(problems)):
-                diagonally(k)
+        self._each(diagonally, len(pieces), rhs.size)
         found = backend.empty((*out.shape[:-1], layout.faces_size), out.dtype) if faces else None
         tensor.read(out, found)
         return found
+
+    def to_modes(self, values: Array) -> list[Array]:
+        """See `DiagonalSolver`."""
+        tensor, pieces = self._separable.plans.of(_PLAIN, values)
+
+        def there(k: int) -> None:
+            for product in pieces[k].there:
+                product()
+
+        tensor.write(values, None, None)
+        self._each(there, len(pieces), values.size)
+        return [piece.modes.copy() for piece in pieces]
+
+    def from_modes(self, modes: list[Array], coefficients: tuple[float, ...], out: Array) -> None:
+        """See `DiagonalSolver`."""
+        tensor, pieces = self._separable.plans.of(_PLAIN, out)
+        if coefficients not in self._polynomials:
+            changes = [gains[0] - 1 for gains in self._gains_of(_PLAIN, pieces)]
+            self._polynomials[coefficients] = [_horner(coefficients, h) for h in changes]
+        factors, multiply = self._polynomials[coefficients], self._separable.layout.backend.multiply
+
+        def back(k: int) -> None:
+            multiply(modes[k], factors[k], pieces[k].modes)
+            for product in pieces[k].back:
+                product()
+
+        self._each(back, len(pieces), out.size)
+        tensor.read(out, None)
+
+    def _each(self, work: Callable[[int], None], count: int, numbers: int) -> None:
+        backend = self._separable.layout.backend
+        if numbers > _WORTH_THREADS and count >= backend.threads:
+            backend.side_by_side(work, range(count))
+        else:
+            for k in range(count):
+                work(k)
 
     def _coupled(self, data: Array) -> Array:
         """A flux holds the coupling of the components already, but a fixed value does not."""
@@ -219,18 +190,16 @@ class SeparableSolver:
             apart = modes.reshape(len(gains), -1, *modes.shape[1:])
             backend.xp.sum(gains[:, :, None] * apart, axis=1, out=apart)
 
-    def _gains_of(self, variant: Variant, problems: list[_Problem]) -> list[Array]:
+    def _gains_of(self, variant: Variant, pieces: list[Piece]) -> list[Array]:
         if variant not in self._gains:
-            if problems[0].modes.size * len(problems) > 2e6:
-                self._gains.clear()
-            self._gains[variant] = list(map(self._gains_for, problems))
+            self._gains[variant] = list(map(self._gains_for, pieces))
         return self._gains[variant]
 
-    def _gains_for(self, problem: _Problem) -> Array:
+    def _gains_for(self, piece: Piece) -> Array:
         """`(components, components, *modes)`. The extra layers only lose the scale again."""
         separable, backend = self._separable, self._separable.layout.backend
-        shape, count = problem.modes.shape[1:], separable.system.components
-        eigenvalues = reduce(backend.xp.add, [self._scale * v for v in problem.values])
+        shape, count = piece.modes.shape[1:], separable.system.components
+        eigenvalues = reduce(backend.xp.add, [self._scale * v for v in piece.values])
         gains = backend.empty((count, count, *shape), separable.working)
         if shape != eigenvalues.shape:
             gains[...] = self._passing.reshape(count, count, *(1,) * len(shape))
@@ -243,3 +212,12 @@ class SeparableSolver:
             backend.invert(blocks, inverses)
             inside[...] = inverses.transpose(1, 2, 0).reshape(inside.shape)
         return gains
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total += coefficient
+        total *= x
+    total += coefficients[0]
+    return total

@@ -14,10 +14,10 @@ from .transform import Transform, Variant
 
 
 class Tensor:
-    """The buffers of a solve. Each choice of a part along every axis is a problem of its own.
+    """The buffers of a solve. Each choice of a part along every axis is a piece of its own.
 
     Attributes:
-        inputs: Those problems' right-hand sides, `(problems, columns, *entries)`.
+        inputs: The pieces' right-hand sides, `(pieces, columns, *entries)`.
         outputs: Where their solutions go.
     """
 
@@ -70,12 +70,12 @@ class Tensor:
     def _plan_output(self, variant: Variant, outputs: list[np.ndarray]) -> None:
         layout, size = self._layout, math.prod(self.outputs.shape[2:])
         place = np.zeros((1,) * layout.ndim, np.intp)
-        problems, entries = self._columns * size * len(self.outputs), size
+        pieces, entries = self._columns * size * len(self.outputs), size
         for axis, pairs in enumerate(outputs):
-            problems, entries = problems // len(pairs), entries // pairs.shape[1]
+            pieces, entries = pieces // len(pairs), entries // pairs.shape[1]
             along = np.empty(pairs.max() + 1, np.intp)
             along[pairs] = np.add.outer(
-                problems * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
+                pieces * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
             )
             if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
                 along[-1] = along[-1 - layout.shape[axis]]
@@ -122,7 +122,7 @@ class Tensor:
 
 
 def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """`(problems, *entries)`."""
+    """`(pieces, *entries)`."""
     for axis, pairs in reversed(list(enumerate(axes))):
         tensor = tensor.take(pairs, axis)
     by_part = tensor.transpose(*range(0, tensor.ndim, 2), *range(1, tensor.ndim, 2))
@@ -130,7 +130,7 @@ def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
 
 
 def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
-    """`(problems, columns, *entries)`."""
+    """`(pieces, columns, *entries)`."""
     return np.asarray(
         index[:, None] + stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
     )
