@@ -75,3 +75,38 @@ print(len(caught))
     message, *rest = python(code, paths=PATHS, CUDA_VISIBLE_DEVICES="").splitlines()
     assert re.search("no working NVIDIA driver or GPU.*HPSGPU_FALLBACK=cpu", message)
     assert rest == ["cpu", "cpu", "cpu", "1"]
+
+
+def test_nvrtc_compiles_the_fused_kernels():
+    code = """
+import itertools
+import cupy
+from cupy.cuda import nvrtc
+from hpsgpu.backend.kernels import SOURCES
+
+TYPES = "float", "double", "complex<float>", "complex<double>"
+source = "#include <cupy/complex.cuh>\\ntypedef long long int64;\\n"
+for k, ((inputs, outputs, operation), T) in enumerate(itertools.product(SOURCES.values(), TYPES)):
+    names = [each.split() for each in f"{inputs},{outputs}".split(",")]
+    listed = ", ".join(f"{n[-2]}{'*' * (n[0] == 'raw')} {n[-1]}" for n in names)
+    source += f"namespace n{k} {{ typedef {T} T; __global__ void f({listed}, int64 i) {{"
+    source += operation + "; } }\\n"
+folders = "", "cupy/_cccl/thrust", "cupy/_cccl/libcudacxx"
+options = [f"-I{cupy.__path__[0]}/_core/include/{folder}" for folder in folders]
+options += "--std=c++17", "-arch=compute_80"
+try:
+    nvrtc.getVersion()
+except Exception:
+    print("absent")
+else:
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, options)
+        print(nvrtc.getPTX(program).count(b".entry") == 4 * len(SOURCES))
+    except nvrtc.NVRTCError:
+        print(nvrtc.getProgramLog(program))
+"""
+    found = python(code, paths=PATHS).strip()
+    if found == "absent":
+        pytest.skip("NVRTC is not installed")
+    assert found == "True"
