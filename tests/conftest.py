@@ -74,6 +74,14 @@ def binary_tree(monkeypatch):
 
 
 @pytest.fixture
+def cupy_paths(request):
+    """Where another process finds the CuPy that these tests use."""
+    return (
+        os.environ.get("PYTHONPATH", "").split(os.pathsep) if request.config.has_gpu else [STANDIN]
+    )
+
+
+@pytest.fixture
 def standin(request):
     """The stand-in, with its counts at zero and its machine put right afterwards."""
     if request.config.has_gpu:

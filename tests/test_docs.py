@@ -5,7 +5,7 @@ import re
 import pytest
 
 import hpsgpu as hps
-from tests.support.processes import ROOT, STANDIN, python
+from tests.support.processes import ROOT, python
 
 PAGES = {
     path.name: "\n".join(re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL))
@@ -14,9 +14,9 @@ PAGES = {
 
 
 @pytest.mark.parametrize("page", [name for name, code in PAGES.items() if code])
-def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, request):
+def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, cupy_paths):
     strict = "import warnings; warnings.filterwarnings('error', module='__main__')\n"
-    paths = [STANDIN] if page == "gpu.md" and not request.config.has_gpu else []
+    paths = cupy_paths if page == "gpu.md" else []
     assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith(
         "done\n"
     )

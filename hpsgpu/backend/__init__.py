@@ -2,6 +2,7 @@
 
 from .base import Array, Backend, Rates, on_device, to_host
 from .choice import describe_device, host, select_backend
+from .cuda import at_home
 from .pickling import Portable
 from .ranks import Ranks, select_ranks
 
@@ -11,6 +12,7 @@ __all__ = [
     "Portable",
     "Ranks",
     "Rates",
+    "at_home",
     "describe_device",
     "host",
     "on_device",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -126,12 +127,13 @@ class CUDA(Backend):
 
     def invert(self, matrices: Array, out: Array) -> None:
         count, n, _ = matrices.shape
-        if count > 1 and count * 65_536 >= n * n:  # CuPy's own crossover for batched LU
-            for part in _slices(count, _LARGEST_BATCH):
-                out[part] = self._cupy.linalg.inv(matrices[part])
-        else:
-            for i in range(count):
-                out[i] = self._cupy.linalg.inv(matrices[i])
+        is_batched = count > 1 and count * 65_536 >= n * n  # CuPy's own crossover
+        parts: Any = _slices(count, _LARGEST_BATCH) if is_batched else range(count)
+        for part in parts:
+            # Its LU pivots among the columns, our equations, so their sizes must agree.
+            scales = 1 / (self.largest(matrices[part], -2) + float(np.finfo(out.dtype).tiny))
+            np.multiply(matrices[part], scales[..., None, :], out=out[part])
+            np.multiply(self._cupy.linalg.inv(out[part]), scales[..., None], out=out[part])
 
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         count = matrices.shape[0]
@@ -207,6 +209,13 @@ class CUDA(Backend):
             f"CuPy {self._cupy.__version__} on {found['name'].decode()} "
             f"(device {self._number}, {found['totalGlobalMem'] / 1e9:.0f} GB)"
         )
+
+
+def at_home(array: Array) -> AbstractContextManager[Any]:
+    """The context in which to compute with a user's array, which may be on any device."""
+    if on_device(array) and array.device.id != _import_cupy().cuda.runtime.getDevice():
+        return _import_cupy().cuda.Device(array.device.id)
+    return contextlib.nullcontext()
 
 
 def reduce_array(array: Array) -> tuple[Any, ...] | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, on_device, to_host
+from ..backend import Array, at_home, on_device, to_host
 from ..geometry.domain import Domain
 from ..geometry.grid import PointMass
 from ..geometry.labels import is_labelled, unlabelled
@@ -40,7 +40,8 @@ class Field:
         elif isinstance(value, list | tuple) and _is_mixed(value):
             self.parts = tuple(Field(v, f"{role}[{i}]", vocabulary) for i, v in enumerate(value))
         else:
-            self.array = numeric(value, role).copy() if keep else numeric(value, role)
+            with at_home(value):
+                self.array = numeric(value, role).copy() if keep else numeric(value, role)
             if self.is_number and (keep or not on_device(self.array)):
                 require_finite(self.array, role)
         self.names: frozenset[str] = frozenset().union(*(f.names for f in self.functions()))
@@ -60,7 +61,7 @@ class Field:
     @property
     def is_zero(self) -> bool:
         """Whether it is the number 0."""
-        return self.is_number and bool(self.array == 0)
+        return self.is_number and self.key == 0
 
     @property
     def is_live(self) -> bool:
@@ -180,7 +181,9 @@ def require_finite(array: Array, role: str) -> None:
     """Refuse NaN and inf."""
     if isinstance(array, np.ndarray) and np.isfinite(np.vdot(array, array)):
         return  # twice as quick, but it can overflow
-    if not bool(np.isfinite(array).all()):  # NumPy hands this to CuPy for device arrays
+    with at_home(array):
+        is_finite = bool(np.isfinite(array).all())  # NumPy hands this to CuPy for device arrays
+    if not is_finite:
         raise ValueError(f"{role} is not finite: it holds NaN or inf. Give numbers everywhere.")
 
 

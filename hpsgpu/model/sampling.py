@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, host, on_device, to_host
+from ..backend import Array, Backend, at_home, host, on_device, to_host
 from ..geometry.layout import Sites
 from .entries import Entry, is_complex, is_number, split
 from .field import Field, require_finite
@@ -47,7 +47,8 @@ def sample(
     if field.is_number:
         return [to_host(field.array).item()] * (components or 1)
     if field.array is not None and field.on_grid(sites.domain):
-        return [field.array[sites.points]] * (components or 1)
+        with at_home(field.array):
+            return [field.array[sites.points]] * (components or 1)
     return [sample(part, sites)[0] for part in field.entries(components or 1) or ()]
 
 

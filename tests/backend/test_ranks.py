@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.processes import STANDIN, mpiexec, run
+from tests.support.processes import mpiexec, run
 
 
 def passes(ranks, folder, *checks, paths=()):
@@ -16,8 +16,8 @@ def test_ranks_equal_the_serial_run_and_fail_together(ranks, tmp_path):
     assert passes(ranks, tmp_path, "steps", "elliptic", "threads", "decisions", "failures")
 
 
-def test_ranks_share_out_the_devices(tmp_path, request):
-    assert passes(3, tmp_path, "device", paths=[] if request.config.has_gpu else [STANDIN])
+def test_ranks_share_out_the_devices(tmp_path, cupy_paths):
+    assert passes(3, tmp_path, "device", paths=cupy_paths)
 
 
 def test_a_store_resumes_on_another_number_of_ranks(tmp_path):

@@ -86,3 +86,8 @@ def test_random_systems(backend, ndim, most, highest):
         assert compare(backend, **drawn) < 1e-10
 
     check()
+
+
+def test_equations_of_very_different_sizes_do_not_mislead_the_pivots(backend):
+    kinds = ("RR", "DD", "DD"), ("DD", "DD", "DD"), ("DD", "DD", "RR")
+    assert compare(backend, 0, (2, 1, 2), 5, 3, False, kinds) < 1e-10

@@ -113,7 +113,7 @@ def test_equal_boxes_share_their_operators():
 
 @coarse
 @pytest.mark.parametrize("diffusion", [1, lambda x, y: 2 + x * y])
-@pytest.mark.parametrize(("leaves", "p"), [((27, 25), 16), ((52, 49), 9), ((6, 7, 5), 9)])
+@pytest.mark.parametrize(("leaves", "p"), [((19, 17), 16), ((52, 49), 9), ((5, 4, 5), 9)])
 def test_threads_change_nothing(diffusion, leaves, p):
     grid = hps.Grid([(0, 1)] * len(leaves), leaves, p)
     rhs = np.random.default_rng(0).normal(size=(2, *grid.shape))

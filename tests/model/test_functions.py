@@ -142,4 +142,4 @@ def test_a_coordinate_that_is_changed_only_later_does_no_harm_on_a_device():
     ],
 )
 def test_xp_takes_python_numbers_on_both_backends(source):
-    assert gap(run(backend="cuda", source=source), run(source=source)) < 1e-12
+    assert run(backend="cuda", source=source) == pytest.approx(run(source=source), rel=1e-12)

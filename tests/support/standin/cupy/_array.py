@@ -106,7 +106,7 @@ class ndarray:
     def __getitem__(self, key):
         key, gathers = self._index(key)
         counts["launches"] += gathers
-        return ndarray(self._values[key], None if gathers else self)
+        return ndarray(contents(self)[key]) if gathers else ndarray(self._values[key], self)
 
     def __setitem__(self, key, value):
         key, scatters = self._index(key)

@@ -17,7 +17,8 @@ def _silent_inverse(a):
 def inv(a):
     require_cublas(a)
     counts["batched LU" if a.ndim > 2 else "single LU"] += 1
-    return kernel(_silent_inverse)(a)
+    # CuPy factorizes the transpose, and so pivots among the columns.
+    return kernel(lambda a: np.ascontiguousarray(_silent_inverse(a.mT).mT))(a)
 
 
 def solve(a, b):
