@@ -1,6 +1,6 @@
 """hpsgpu beside NGSolve, jaxhps and SuperLU: build, solve and peak memory. Needs the extra "bench".
 
-`python -m bench.peers` takes about ten minutes; `python -m bench.peers 3d` up to half an hour.
+`python -m bench.peers` takes about ten minutes; `python -m bench.peers 3d` two.
 """
 
 import sys
@@ -94,18 +94,13 @@ def compare():
 
 
 def compare_3d():
-    """With p = 10, on the largest grid that NGSolve finishes in ten minutes and 20 GB."""
+    """On 4x4x4 leaves with p = 10. NGSolve takes minutes to build on more."""
     rows = []
-    for variable, sizes in {True: (4,), False: (8, 6, 4)}.items():
-        for leaves in sizes:
-            arguments = 3, leaves, 10, variable
-            for name in ("hpsgpu", "ngsolve"):
-                if figures := apart("bench.solvers:measure", name, *arguments, timeout=600):
-                    assert figures["error"] < 1e-6, figures
-                    rows.append(row(name, Problem(*arguments), figures))
-                print(name, arguments, figures, flush=True)
-            if figures:
-                break
+    for variable in (False, True):
+        arguments, names = (3, 4, 10, variable), ("hpsgpu", "ngsolve")
+        found = in_turns("bench.solvers:built", [(name, *arguments) for name in names])
+        assert all(figures["error"] < 1e-6 for figures in found), found
+        rows += [row(n, Problem(*arguments), f) for n, f in zip(names, found, strict=True)]
     report("peers-3d", rows)
 
 

@@ -9,12 +9,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..backend import Array
 from ..model.entries import Entry, is_number, require_storable
 from .equation import Equation
 from .material import Local, Material, Values, balance
 from .rows import FaceRows
 from .survey import Survey
+
+_DENSE = 400  # unknowns
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,12 @@ class Residual:
         self._volume = 1 if boxes.volume is None else boxes.interior(boxes.volume)
         self._capacity: list[Entry] = []
         self._source: tuple[float, Array] = math.nan, None
+        self._matrix: Array = None
+        layout = equation.layout
+        unknowns = equation.shape[0] * layout.count * (self._m + layout.faces_size)
+        is_live = self.material.live or any(wall.is_live for wall in equation.statement.walls())
+        is_local = layout.ranks.size == 1 and not self._backend.is_device
+        self._is_small = unknowns <= _DENSE and is_local and not is_live
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """Copies of the interior and of the faces."""
@@ -96,9 +106,32 @@ class Residual:
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
-        equation, backend, boxes = self.equation, self._backend, self.material.boxes
-        time = equation.inside(t)
         interior, faces = self.split(x)
+        if self._is_small and x.shape[1] == 1:
+            rows, capacity = self._by_matrix(x, data), self.capacity_at(t, x)
+        else:
+            rows, values = self._operator(self.equation.inside(t), x, interior, faces, data)
+            capacity = self.capacity(values)
+        self._add_terms(t, interior, faces, rows[..., : self._m])
+        return Evaluation(rows, capacity)
+
+    def _by_matrix(self, x: Array, data: Array) -> Array:
+        """`_operator` where it is linear, and so small that one product beats its many calls."""
+        if self._matrix is None:
+            unit = np.eye(x.size + data.size, dtype=x.dtype)
+            states, walls = (
+                part.reshape(len(unit), len(like), *like.shape[2:]).swapaxes(0, 1).copy()
+                for part, like in zip(np.hsplit(unit, [x.size]), (x, data), strict=True)
+            )
+            rows = self._operator(0, states, *self.split(states), walls)[0]
+            self._matrix = rows.swapaxes(0, 1).reshape(len(unit), -1)
+        return np.concatenate([x.ravel(), data.ravel()]).dot(self._matrix).reshape(x.shape)
+
+    def _operator(
+        self, time: float, x: Array, interior: Array, faces: Array, data: Array
+    ) -> tuple[Array, Values]:
+        """The rows of `L` and of the faces, and the coefficients that they were made with."""
+        equation, backend, boxes = self.equation, self._backend, self.material.boxes
         local = self.local(x, faces)
         values = self.material.values(time, local.u)
         for given, entry in values.items() if self.material.live else ():
@@ -115,8 +148,7 @@ class Residual:
             rows[i, ..., : self._m] = 0 if total is None else boxes.interior(total)
         self.face_rows.finish(time, interior, faces, data, flux)
         rows[..., self._m :] = flux
-        self._add_terms(t, interior, faces, rows[..., : self._m])
-        return Evaluation(rows, self.capacity(values))
+        return rows, values
 
     def capacity(self, values: Values) -> list[Entry]:
         """That of each equation at the interior points, per unit of the coordinates."""

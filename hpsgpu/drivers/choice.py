@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -145,6 +145,7 @@ class Choice:
 
     def _may_win(self, system: LinearSystem, columns: int, is_complex: bool) -> bool:
         ours, tree = separable_cost(system, columns, is_complex), tree_cost(system, columns)
+        ours = replace(ours, solve=ours.solve * self.workload.on_modes)
         return ours.total(self.workload) < tree.total(self.workload)
 
     def _iteration_wins(

@@ -19,10 +19,15 @@ _EIGENVALUES = 4e9  # flop/s on the host, at 25 n^3 flops
 
 @dataclass(frozen=True)
 class Workload:
-    """What a solver is expected to be asked for."""
+    """What a solver is expected to be asked for.
+
+    Attributes:
+        on_modes: The share of the solves that is left if whole steps are taken on the modes.
+    """
 
     solves: float
     factorizations: float = 1
+    on_modes: float = 1
 
 
 @dataclass(frozen=True)

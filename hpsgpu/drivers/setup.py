@@ -22,6 +22,7 @@ from ..stepping.scheme import Scheme
 from ..stepping.slope import SlopeScheme
 from ..stepping.stage import StageScheme
 from .choice import Choice
+from .costs import Workload
 from .memory import free_bytes, require_room, require_room_to_plan, state_bytes
 
 FORMULATIONS = ("corrected", "stage", "slope")
@@ -75,6 +76,23 @@ class Setup:
             self._require_slopes()
         _warn_of_borrowed_names(statement)
 
+    @property
+    def may_use_modes(self) -> bool:
+        """Whether `ModalScheme` would do. In single precision, only stages keep a level exact."""
+        stated = self.statement
+        data = [wall.value for wall in stated.walls()] + [stated.source] * bool(stated.source)
+        is_steady = not any(field and field.is_live for field in data)
+        is_plain = not (self.iterates or stated.nonlinear or self._formulation == "slope")
+        return is_steady and is_plain and self.precision.stored.itemsize == 8
+
+    def workload(self, steps: float, factorizations: float) -> Workload:
+        """What so many steps will ask of a solver."""
+        stages = self.tableau.stages - 1
+        if self.iterates and not self.statement.is_linear:
+            return Workload(2 * steps * stages, factorizations + steps / 20)
+        on_modes = min(1, 1.5 / stages) if self.may_use_modes else 1
+        return Workload(steps * stages, factorizations, on_modes)
+
     def _require_slopes(self) -> None:
         if self.iterates:
             raise ValueError(
@@ -121,9 +139,7 @@ class Setup:
         linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
         if self._formulation == "slope":
             return SlopeScheme(linear, self.tableau), block
-        is_steady = equation.boundary.steady and (not equation.source or equation.source.steady)
-        is_double = equation.real.itemsize == 8  # in single, only the stages keep a level exact
-        if is_steady and is_double and linear.is_diagonal and not equation.nonlinear:
+        if self.may_use_modes and linear.is_diagonal:
             return ModalScheme(linear, self.tableau), block
         return StageScheme(linear, self.tableau, self._formulation == "corrected"), block
 

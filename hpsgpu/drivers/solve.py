@@ -32,8 +32,6 @@ from .progress import progress_bar
 from .run import Run
 from .setup import Setup, Start, plan_layout
 
-_ADAPTIVE = Workload(solves=100, factorizations=8)  # a guess, with the solves counted in steps
-
 
 def solve(
     problem: Problem,
@@ -159,16 +157,10 @@ def _settings(schedule: Schedule, steps: float | Tolerance) -> dict[str, float]:
 
 
 def _workload(setup: Setup, schedule: Schedule, steps: float | Tolerance) -> Workload:
-    work = _ADAPTIVE
-    if not isinstance(steps, Tolerance):
-        work = Workload(
-            math.ceil((schedule.end - schedule.start) / steps),
-            len(schedule.stretches(schedule.start)),
-        )
-    solves = work.solves * (setup.tableau.stages - 1)
-    if setup.iterates and not setup.statement.is_linear:
-        return Workload(2 * solves, work.factorizations + work.solves / 20)
-    return Workload(solves, work.factorizations)
+    if isinstance(steps, Tolerance):
+        return setup.workload(steps=100, factorizations=8)  # a guess
+    count = math.ceil((schedule.end - schedule.start) / steps)
+    return setup.workload(count, len(schedule.stretches(schedule.start)))
 
 
 def _stop_test(stop_when: Any) -> Callable[[float, Array], bool]:

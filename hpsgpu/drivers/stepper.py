@@ -16,7 +16,6 @@ from ..stepping.methods import DEFAULT_METHOD
 from ..stepping.schedule import require_distinct
 from ..stepping.scheme import Scheme
 from .choice import Choice
-from .costs import Workload
 from .resolution import ResolutionWatch
 from .setup import Setup, Start, plan_layout
 from .watches import DataWatch, StepWatch
@@ -61,9 +60,7 @@ class Stepper(Portable):
         statement, precision = statement_of(problem), Precision(dtype, factor_dtype)
         layout = plan_layout(statement, backend, Ranks())
         self._setup = setup = Setup(statement, method, formulation, layout, precision)
-        self._choice = Choice(
-            solver, precision, Workload(_EXPECTED_STEPS * (setup.tableau.stages - 1))
-        )
+        self._choice = Choice(solver, precision, setup.workload(_EXPECTED_STEPS, 1))
         with layout.backend.working():
             self._scheme, initial = setup.build(
                 self._choice, Start(self._t0, _EXPECTED_STEPS * self._dt)
