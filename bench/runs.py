@@ -92,6 +92,10 @@ def _one_solve(leaves, p, variable):
     return hpsgpu.build(problem, prepared), lambda u: hpsgpu.error(problem, prepared, u)
 
 
+def small_solve():
+    return _one_solve(8, 21, False)
+
+
 def constant_solve():
     return _one_solve(64, 11, False)
 
@@ -101,7 +105,7 @@ def variable_solve():
 
 
 RUNS = burgers_wave, rotating_flow, line, quench, cube, heat, varying
-NAMES = [run.__name__ for run in (*RUNS, constant_solve, variable_solve)]
+NAMES = [run.__name__ for run in (*RUNS, small_solve, constant_solve, variable_solve)]
 
 
 def checked(name):

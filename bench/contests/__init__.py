@@ -23,7 +23,7 @@ class Contest:
     goal: float
     entrants: dict
 
-    def results(self, patience=300):
+    def results(self, patience=240):
         """A row for each entrant. One that takes more seconds than `patience` is given up."""
         best = {
             name: apart(f"{__name__}:search", self.reference, self.goal, *each, timeout=patience)

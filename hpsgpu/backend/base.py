@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -19,7 +20,7 @@ Array: TypeAlias = Any
 
 def on_device(value: object) -> bool:
     """Whether `value` is an array in GPU memory."""
-    return not isinstance(value, np.ndarray) and bool(is_cupy_array(value))
+    return sys.modules.get("cupy") is not None and bool(is_cupy_array(value))
 
 
 def to_host(array: Array) -> np.ndarray:

@@ -31,6 +31,11 @@ def blas_libraries() -> list[Any]:
     return list(_controller().lib_controllers)
 
 
+@cache
+def _no_libraries() -> Any:
+    return _controller().select(user_api=[])
+
+
 def _libraries(per_thread: bool) -> list[Any]:
     """Those whose limit holds for the calling thread alone, or those with one for the process."""
 
@@ -45,7 +50,7 @@ def _set_limits(limits: Limits) -> None:
     changes = [(library, n) for library, n in limits if library.get_num_threads() != n]
     if changes:
         # Setting a limit claims OpenBLAS for this thread, and only the end of a `with` lets go.
-        with _controller().select(user_api=[]).limit():
+        with _no_libraries().limit():
             for library, count in changes:
                 library.set_num_threads(count)
 
