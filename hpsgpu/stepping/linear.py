@@ -287,6 +287,12 @@ class LinearScheme(Scheme, ABC):
         self._latest = self.linear.factors(dt, self.tableau.gamma)
         return self._latest
 
+    def load(self, t: float, block: Array) -> None:
+        self.amend(t, block)
+
+    def amend(self, t: float, block: Array) -> None:
+        self.state[...] = self.equation.block.to_leaves(block)
+
     def prepare(self, dt: float, slack: float = 0) -> float:
         dt = self.linear.nearest(dt, slack)
         self.factors(dt)

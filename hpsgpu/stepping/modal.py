@@ -53,12 +53,6 @@ class ModalScheme(LinearScheme):
             out += self.state
         return out
 
-    def load(self, t: float, block: Array) -> None:
-        self.amend(t, block)
-
-    def amend(self, t: float, block: Array) -> None:
-        self.state[...] = self.equation.block.to_leaves(block)
-
     def attempt(self, t: float, dt: float) -> None:
         factors, given = self.factors(dt), self.state
         if self._is_forced:

@@ -73,8 +73,7 @@ class StageScheme(LinearScheme):
         if equation.nonlinear and equation.nonlinear.directions:
             shape = (*equation.shape[:-1], equation.layout.faces_size)
             self._faces = self.backend.empty(shape, equation.dtype)
-        self._is_last_stage = not equation.nonlinear and self._mean is None  # stiffly accurate
-        if self._is_last_stage:
+        if not equation.nonlinear and self._mean is None:  # stiffly accurate
             self.result = self._slot(("W", stages[-1]))
         self._source_step: float | None = None
 
@@ -95,12 +94,6 @@ class StageScheme(LinearScheme):
         # Until the solve, the slot of W_i holds the source of that stage.
         terms = self._in_stages(-self.tableau.gamma * np.eye(self.tableau.stages)[i])
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
-
-    def load(self, t: float, block: Array) -> None:
-        self.amend(t, block)
-
-    def amend(self, t: float, block: Array) -> None:
-        self.state[...] = self.equation.block.to_leaves(block)
 
     def attempt(self, t: float, dt: float) -> None:
         linear, backend, work, faces = self.linear, self.backend, self._work, self._faces
@@ -130,5 +123,5 @@ class StageScheme(LinearScheme):
                     if faces is not None:
                         faces += (1 + stage.beta) * mean
                 linear.write_nonlinear(t + stage.c * dt, work, faces, stage.slope, gamma * dt)
-        if not self._is_last_stage:
+        if self.result is work:  # and not the last stage
             self._combine(self._final, self.result)

@@ -27,6 +27,16 @@ class Piece:
     back: list[Callable[[], object]]
     values: list[Array]  # per axis, shaped to broadcast
 
+    def to_modes(self) -> None:
+        """From its part of the tensor's inputs to `modes`."""
+        for product in self.there:
+            product()
+
+    def from_modes(self) -> None:
+        """From `modes` to its part of the tensor's outputs."""
+        for product in self.back:
+            product()
+
 
 def _piece(backend: Backend, parts: tuple[Part, ...], source: Array, target: Array) -> Piece:
     dtype, shape, ndim = source.dtype, list(source.shape), len(parts)

@@ -114,11 +114,9 @@ class SeparableSolver:
         gains = self._gains_of(variant, pieces)
 
         def diagonally(k: int) -> None:
-            for product in pieces[k].there:
-                product()
+            pieces[k].to_modes()
             self._divide(pieces[k].modes, gains[k])
-            for product in pieces[k].back:
-                product()
+            pieces[k].from_modes()
 
         if separable.row_gain is not None:
             rhs = rhs * separable.row_gain
@@ -136,13 +134,8 @@ class SeparableSolver:
     def to_modes(self, values: Array) -> list[Array]:
         """See `DiagonalSolver`."""
         tensor, pieces = self._separable.plans.of(_PLAIN, values)
-
-        def there(k: int) -> None:
-            for product in pieces[k].there:
-                product()
-
         tensor.write(values, None, None)
-        self._each(there, len(pieces), values.size)
+        self._each(lambda k: pieces[k].to_modes(), len(pieces), values.size)
         return [piece.modes.copy() for piece in pieces]
 
     def from_modes(self, modes: list[Array], coefficients: tuple[float, ...], out: Array) -> None:
@@ -155,8 +148,7 @@ class SeparableSolver:
 
         def back(k: int) -> None:
             multiply(modes[k], factors[k], pieces[k].modes)
-            for product in pieces[k].back:
-                product()
+            pieces[k].from_modes()
 
         self._each(back, len(pieces), out.size)
         tensor.read(out, None)
