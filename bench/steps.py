@@ -66,7 +66,7 @@ def iteration(leaves, p):
 
 
 CHECKS = {
-    "discrete.survey.Survey": ["_fitted", "check_array", "check_function"],
+    "discrete.probes.Probes": ["_fitted", "check_array", "check_function"],
     "model.sampling.Sampler": ["try_out"],
     "discrete.equation.Equation": ["warn_of_dropped_values"],
     "drivers.watches.DataWatch": ["__init__", "probe", "report"],

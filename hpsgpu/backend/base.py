@@ -167,6 +167,10 @@ class Backend(ABC):
         self.transform(matrices[0], x.reshape(batch), out.reshape(batch))
         return out
 
+    def along_leaves(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
+        """`along` for many small cubes, which a device does in one launch."""
+        return self.along(matrices, x, axis, out)
+
     def along_lines(
         self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
     ) -> None:

@@ -165,6 +165,11 @@ class CUDA(Backend):
     def add_rows(self, values: Array, index: Array, out: Array) -> None:
         kernel(self._cupy, "add_rows")(values, index, out.shape[1], out)
 
+    def along_leaves(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
+        sizes = *matrices[0].shape, math.prod(x.shape[axis + 1 :])
+        kernel(self._cupy, "along_leaves")(matrices[0], x, *sizes, out)
+        return out
+
     def along_lines(
         self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
     ) -> None:

@@ -13,6 +13,18 @@ SOURCES = {
         "raw T out",
         "out[index[i / width] * width + i % width] += values",
     ),
+    "along_leaves": (
+        "raw T matrix, raw T x, int64 rows, int64 n, int64 stride",
+        "T out",
+        """
+        long long row = i / stride % rows, start = i / (stride * rows) * stride * n + i % stride;
+        T sum = T(0);
+        for (long long k = 0; k < n; ++k) {
+            sum += matrix[row * n + k] * x[start + k * stride];
+        }
+        out = sum;
+        """,
+    ),
     "along_lines": (
         "raw T matrix, raw T box, raw T ends, int64 n, int64 stride, int64 lines",
         "T out",

@@ -1,143 +1,175 @@
-"""Steady coefficients on each leaf, sampled and checked on the host."""
+"""The coefficients and capacities of a problem on this rank's leaves.
+
+Host arrays are `(leaves, interior + faces)`, and backend arrays are given at the nodes. Both have
+length 1 along any axis where they are constant. A *dynamic* coefficient depends on `t` or `u`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import reduce
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..errors import ResolutionWarning, warn
+from ..backend import Array, to_host
+from ..geometry import traces
 from ..geometry.layout import Layout, Sites, compact
+from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
-from ..model.operator import Form
-from ..model.sampling import sample_scalar
+from ..model.sampling import Sampler, sample_scalar
+from ..model.statement import Statement
+from .fluxform import Factors, accumulate, needs_corners, pull_back, tidy
 
-_ROUGH = 1e-3  # a coefficient's last Chebyshev coefficients, relative to its size
-
-Matrix = dict[tuple[int, int], np.ndarray]
-Vector = dict[int, np.ndarray]
+Values = Mapping[Field, Entry]
 
 
-@dataclass
 class Coefficients:
-    """`div(second grad u - drift u) + plain : grad grad u - velocity . grad u + reaction u`.
-
-    Components are physical. Arrays are `(leaves, points)`, of length 1 along any axis where they
-    are constant. The points are the interior, and for what enters the flux, the faces too.
+    """Gives their values, and the factors of `fluxform`, at any time and state.
 
     Attributes:
-        plain: Second derivatives outside the divergence, as a symmetric matrix.
+        steady: The host values of those that depend on position alone.
+        dynamic: What evaluates the others.
+        floors: For diffusions that vanish with `u`, the value that they are kept above.
+        in_flux: Those that are needed on the faces too.
+        needs_corners: Whether any derivative is taken along a face.
     """
 
-    second: Matrix = field(default_factory=dict)
-    drift: Vector = field(default_factory=dict)
-    plain: Matrix = field(default_factory=dict)
-    velocity: Vector = field(default_factory=dict)
-    reaction: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    def __init__(self, statement: Statement, layout: Layout, real: np.dtype) -> None:
+        self._layout, self._real, self._is_scalar = layout, real, statement.count is None
+        self._unit: dict[Field, Factors] = {}  # the factors that the value 1 gives
+        self.in_flux: set[Field] = set()
+        for i, forms in enumerate(statement.operators):
+            for j, form in forms.items():
+                self.in_flux |= {*form.second.values(), *form.drift.values()}
+                for given, factors in pull_back(form, i, j, layout):
+                    self._unit.setdefault(given, {}).update(factors)
+        self.needs_corners = any(map(needs_corners, self._unit.values()))
+        self.steady: dict[Field, np.ndarray] = {}
+        self.dynamic: dict[Field, Sampler] = {}
+        self.floors: dict[Field, float] = {}
+        for given in dict.fromkeys(statement.coefficients()):
+            if given.is_dynamic:
+                self.dynamic[given] = Sampler(given, self._nodes, layout.backend, real)
+            else:
+                self.steady[given] = _sample(given, layout, on_faces=given in self.in_flux)
+        self._of_time: tuple[float, dict[Field, Entry]] = np.nan, {}
+        self._uploaded: dict[Field, Entry] = {}
 
+    @cached_property
+    def _nodes(self) -> Sites:
+        layout = self._layout
+        nearest = traces.nearest_points(layout.p, layout.ndim)
+        inside = layout.sites(np.hstack(layout.sorted_points[:2])[:, nearest])
+        return Sites(layout.domain, (), tuple(c[None] for c in inside.coordinates))
 
-def arrange(form: Form, values: dict[Field, np.ndarray]) -> Coefficients:
-    """The coefficients of `form`, from the values of its fields."""
-    second = {axes: values[given] for axes, given in form.second.items()}
-    first = {axis: values[given] for axis, given in form.first.items()}
-    if form.divergence:
-        drift = {axis: values[given] for axis, given in form.drift.items()}
-        return Coefficients(second, drift, {}, first, values[form.zeroth])
-    # uxy is the sum of two entries of a symmetric matrix.
-    mixed = {(a, b): entry / 2 for (a, b), entry in second.items() if a != b}
-    plain = second | mixed | {(b, a): entry for (a, b), entry in mixed.items()}
-    velocity = {axis: -entry for axis, entry in first.items()}
-    return Coefficients({}, {}, plain, velocity, values[form.zeroth])
+    def state(self, u: Array) -> dict[str, Any]:
+        """What a coefficient's function takes. It may change this copy."""
+        return {"u": u[0].copy() if self._is_scalar else u.copy()}
 
+    def of_state(self, t: float, u: Array) -> dict[Field, Entry]:
+        """The coefficients that depend on `u`, which is given at the nodes."""
+        return {f: s(t, self.state(u))[0] for f, s in self.dynamic.items() if "u" in f.names}
 
-def sample_form(form: Form, layout: Layout) -> Coefficients:
-    """The coefficients of a form that depends on position alone."""
-    in_flux = {*form.second.values(), *form.drift.values()}
-    values = {each: sample_coefficient(each, layout, each in in_flux) for each in form.fields}
-    return arrange(form, values)
+    def values(self, t: float, u: Array) -> dict[Field, Entry]:
+        """All dynamic coefficients, as the user's functions give them."""
+        if self._of_time[0] != t:
+            self._of_time = t, {f: s(t)[0] for f, s in self.dynamic.items() if "u" not in f.names}
+        return self._of_time[1] | self.of_state(t, u)
 
-
-def sample_coefficient(given: Field, layout: Layout, faces: bool) -> np.ndarray:
-    """A coefficient at the interior points, and with `faces` at those, seen from inside."""
-    if given.is_number:
-        anywhere = (np.zeros((1, 1), int),) * layout.ndim
-        return sample_scalar(given, Sites.at(layout.domain, anywhere))
-    within = np.hstack(layout.sorted_points[: 1 + faces])
-    values = compact(sample_scalar(given, layout.sites(within)))
-    if values.shape[1] == 1:
+    def floored(self, values: dict[Field, Entry]) -> dict[Field, Entry]:
+        """`values`, with `sqrt(max(k, 0)^2 + floor^2)` in place of each `k` that has a floor."""
+        for given, floor in self.floors.items():
+            positive = (values[given] + abs(values[given])) / 2
+            values = values | {given: (positive**2 + floor**2) ** 0.5}
         return values
-    leaf, m = layout.leaf_for(values), layout.interior_size
-    interior, on_faces = values[:, :m], values[:, m:] if faces else None
-    if on_faces is not None and given.array is not None:
-        # An array has one value on an edge. Where it does not continue this leaf's, it is the
+
+    def uploaded(self, given: Field) -> Entry:
+        """A steady coefficient on the backend."""
+        if given not in self._uploaded:
+            self._uploaded[given] = upload(self._layout, self.steady[given], self._real)
+        return self._uploaded[given]
+
+    def host_values(self, values: Values) -> dict[Field, np.ndarray]:
+        """All coefficients on the host, with an axis of members in front, from the dynamic ones."""
+        steady = {given: each[None] for given, each in self.steady.items()}
+        return steady | {given: download(self._layout, each) for given, each in values.items()}
+
+    def host_factors(self, values: Mapping[Field, np.ndarray]) -> Factors:
+        """The factors that these host values give."""
+        return _combine(self._unit, values, {})
+
+    def factors(self, values: Values) -> Factors:
+        """All factors on the backend, from the values of the dynamic coefficients."""
+        return _combine(self._uploaded_unit, values, dict(self._uploaded_steady))
+
+    def change_in_factors(self, changes: Values) -> Factors:
+        """The factors are linear in the coefficients, so this is their change."""
+        return _combine(self._uploaded_unit, changes, {})
+
+    @cached_property
+    def _uploaded_unit(self) -> dict[Field, Factors]:
+        dynamic = self.dynamic.keys() & self._unit.keys()
+        return {given: upload_all(self._layout, self._unit[given], self._real) for given in dynamic}
+
+    @cached_property
+    def _uploaded_steady(self) -> Factors:
+        return upload_all(self._layout, tidy(self.host_factors(self.steady)), self._real)
+
+
+def _combine(unit: Mapping[Field, Factors], values: Values, sums: Factors) -> Factors:
+    for given, value in values.items():
+        for part, factor in unit.get(given, {}).items():
+            accumulate(sums, part, value * factor)
+    return sums
+
+
+def upload(layout: Layout, values: np.ndarray, real: np.dtype) -> Entry:
+    """A host array at the nodes. If it has the interior points alone, the others are arbitrary."""
+    if values.size == 1:
+        return values.item()
+    if values.shape[1] > 1:
+        values = values.take(traces.nearest_points(layout.p, layout.ndim), 1, mode="clip")
+    return layout.backend.asarray(values, np.result_type(real, 1j if is_complex(values) else 1))
+
+
+def upload_all(layout: Layout, factors: Factors, real: np.dtype) -> Factors:
+    """`upload` for each factor."""
+    return {part: upload(layout, values, real) for part, values in factors.items()}
+
+
+def download(layout: Layout, entry: Entry) -> np.ndarray:
+    """The inverse of `upload`, in double precision and with an axis of members in front."""
+    values = np.array(to_host(entry), complex if is_complex(entry) else float, ndmin=3)
+    if values.shape[2] == 1:
+        return values
+    return values[..., traces.node_numbers(layout.p, layout.ndim)]
+
+
+def interior_of(layout: Layout, entry: Entry) -> Entry:
+    """The interior points of what broadcasts against the nodes."""
+    if is_number(entry) or entry.shape[-1:] in ((), (1,)):
+        return entry
+    return layout.leaf(entry.dtype).interior(entry)
+
+
+def _sample(given: Field, layout: Layout, *, on_faces: bool) -> np.ndarray:
+    """A steady coefficient, as each leaf sees it from inside.
+
+    Unless it is needed `on_faces`, it is not evaluated there: it may be singular on a wall.
+    """
+    if given.is_number:
+        return sample_scalar(given, Sites.at(layout.domain, (np.zeros((1, 1), int),) * layout.ndim))
+    within = np.hstack(layout.sorted_points[: 1 + on_faces])
+    values = compact(sample_scalar(given, layout.sites(within)))
+    if values.shape[1] == 1 or (on_faces and given.array is None):
+        return values
+    leaf, interior = layout.leaf_for(values), values[:, : layout.interior_size]
+    change = interior - interior[:, :1]
+    faces = leaf.extrapolated(change) + interior[:, :1]
+    if on_faces:
+        # An array has one value on an edge. If that does not continue this leaf, it is the
         # neighbour's.
-        change = interior - interior[:, :1]
-        inside = leaf.extrapolated(change) + interior[:, :1]
-        slack = 10 * layout.p * leaf.tail(change)[:, None]
-        on_faces[...] = np.where(np.abs(on_faces - inside) > slack, inside, on_faces)
-    warn_if_rough(given.role, layout, leaf.tail(interior, on_faces), values)
-    return compact(values)
-
-
-def warn_if_rough(role: str, layout: Layout, tails: np.ndarray, values: np.ndarray) -> bool:
-    """Warn, and say so, if the last Chebyshev coefficients of a leaf's `values` are large."""
-    size = np.abs(values).max(axis=1)
-    roughness = tails / np.maximum(size, 1e-3 * size.max() + 1e-300)
-    if not roughness.max() > _ROUGH:
-        return False
-    warn(
-        f"The coefficient {role} jumps or varies too fast inside the leaf at "
-        f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
-        f"{roughness.max():.0e} of its size. Put a leaf edge on each jump with Grid.from_breaks, "
-        "or raise leaves or p.",
-        ResolutionWarning,
-    )
-    return True
-
-
-def require_elliptic(coefficients: Coefficients, layout: Layout, parabolic: bool) -> None:
-    """Refuse a diffusion that is not positive. It may vanish on a face, for `Regular`."""
-    m, either_sign = layout.interior_size, bool(coefficients.plain) and not parabolic
-    matrix = {axes: v[:, :m] for axes, v in (coefficients.plain or coefficients.second).items()}
-    d = 1 + max(a for a, _ in matrix)
-    # Turning by 45 degrees either way admits an imaginary diffusion, as in Schroedinger's.
-    turns = np.exp(0.25j * np.pi * np.arange(8)) if either_sign else np.array([1, 1 + 1j, 1 - 1j])
-
-    def lowest(turn: complex) -> np.ndarray:
-        """The least eigenvalue of the real symmetric part, relative to its diagonal."""
-        scales = [np.abs(matrix[a, a]).max(axis=1, keepdims=True) + 1e-300 for a in range(d)]
-        if len(matrix) == d:
-            parts = [(turn * matrix[a, a]).real / scales[a] for a in range(d)]
-            return np.asarray(reduce(np.minimum, parts))
-        dense = np.zeros((*np.broadcast_shapes(*(v.shape for v in matrix.values())), d, d))
-        for (a, b), values in matrix.items():
-            dense[..., a, b] = (turn * values).real / np.sqrt(scales[a]) / np.sqrt(scales[b])
-        return np.linalg.eigvalsh(dense + dense.swapaxes(-1, -2))[..., 0] / 2
-
-    unturned = lowest(1)
-    if unturned.min() > 1e-11 or (either_sign and lowest(-1).min() > 1e-11):
-        return
-    good = max((lowest(turn) > 1e-11 for turn in turns), key=np.count_nonzero)
-    good = good if either_sign else good & (unturned > -1e-11)
-    if not good.all():
-        where = layout.describe(int(good.all(axis=1).argmin()))
-        name = "The diffusion (uxx, uyy, ...)" if coefficients.plain else "diffusion"
-        raise ValueError(
-            f"{name} must be positive (as a matrix, positive definite; if complex, nonzero "
-            f"with no negative real part), but is negative or zero in the leaf at {where}. "
-            "For a component that does not diffuse, give the operator None."
-        )
-
-
-def sample_capacity(given: Field, layout: Layout) -> np.ndarray:
-    """A steady capacity at the interior points."""
-    values = sample_coefficient(given, layout, faces=False)
-    bad = (values == 0) | ((values.imag == 0) & (values.real < 0))
-    if bad.any() and not given.is_zero:
-        raise ValueError(
-            f"{given.role} must be positive, but is negative or zero in the leaf at "
-            f"{layout.describe(int(bad.any(axis=1).argmax()))}. For an equation without a time "
-            "derivative, give the number 0."
-        )
-    return values
+        own, slack = values[:, layout.interior_size :], 10 * layout.p * leaf.tail(change)[:, None]
+        faces = np.where(np.abs(own - faces) > slack, faces, own)
+    return compact(np.hstack([interior, faces]))

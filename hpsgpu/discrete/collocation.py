@@ -1,4 +1,4 @@
-"""A linear system's equations on the backend, without matrices."""
+"""A linear system on the backend, applied without matrices."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..geometry.traces import ALONG_LINES, from_interior
-from .system import Flow, LinearSystem, Term, Trace
+from ..geometry.traces import from_interior, uses_interior
+from .coefficients import upload_all
+from .fluxform import Derivatives, Factors, evaluate, needs_corners
+from .system import LinearSystem
 
 
 class Collocation:
-    """`L` at the interior points and the flux on the faces, for arrays `(..., leaves, points)`.
+    """`L` at the interior points and the traces on the faces, for arrays `(..., leaves, points)`.
 
     Args:
         system: The equations.
@@ -28,19 +30,19 @@ class Collocation:
         return {key: self.backend.asarray(values, self.dtype) for key, values in factors.items()}
 
     @cached_property
-    def terms(self) -> dict[Term, Array]:
+    def terms(self) -> dict[Any, Array]:
         """As in the system."""
         return self._upload(self.system.terms)
 
     @cached_property
-    def flows(self) -> dict[Flow, Array]:
+    def fluxes(self) -> dict[Any, Array]:
         """As in the system."""
-        return self._upload(self.system.flows)
+        return self._upload(self.system.fluxes)
 
     @cached_property
-    def traces(self) -> dict[Trace, Array]:
-        """The system's `flux`."""
-        return self._upload(self.system.flux)
+    def traces(self) -> dict[Any, Array]:
+        """As in the system."""
+        return self._upload(self.system.traces)
 
     @cached_property
     def mass(self) -> dict[int, Array]:
@@ -48,11 +50,27 @@ class Collocation:
         return self._upload(dict(enumerate(self.system.mass)))
 
     @cached_property
+    def dealiased(self) -> dict[Any, Array]:
+        """As in the system."""
+        return self._upload(self.system.dealiased)
+
+    @cached_property
+    def row_scale(self) -> Array | None:
+        """As in the system."""
+        scale = self.system.row_scale
+        return None if scale is None else self.backend.asarray(scale, self.dtype)
+
+    @cached_property
+    def at_nodes(self) -> Factors:
+        """The factors of `L`, as `fluxform.evaluate` takes them."""
+        inside = {part: f for part, f in self.system.factors.items() if part.kind != "trace"}
+        return upload_all(self.layout, inside, np.finfo(self.dtype).dtype)
+
+    @cached_property
     def alpha(self) -> Array:
-        """The factor of `u` in each wall's condition, in the units of its data."""
-        closure = self.system.closure
-        weight = np.where(closure.weight == 0, 1, closure.weight)
-        return self.on_walls(np.where(closure.fixed[:, None], 1, closure.loss / weight))
+        """The factor of `u` in each wall's row, in the units of its data."""
+        rows = self.system.wall_rows
+        return self.on_walls(np.where(rows.fixed[:, None], 1, rows.robin / rows.weight))
 
     def on_walls(self, factors: np.ndarray) -> Array:
         """`(components, faces, face_size)`, uploaded so that it broadcasts against data."""
@@ -60,25 +78,29 @@ class Collocation:
             factors[0] if len(factors) == 1 else factors[:, None], self.dtype
         )
 
-    def apply(self, interior: Array, faces: Array, scale: float = 1, shift: float = 0) -> Array:
-        """`(scale * L + shift * mass) u`."""
-        leaf, part = self.layout.leaf(interior.dtype), self._part
-        total = self.backend.zeros(interior.shape, interior.dtype)
-        for (i, j, axes), factor in self.terms.items():
-            values = leaf.derivative(part(interior, j), part(faces, j), axes)
-            if axes:
-                self.backend.multiply(values, factor, values)
-            _add(part(total, i), values if axes else values * factor)
-        for (i, j, axis, order), factor in self.flows.items():
-            _add(part(total, i), leaf.flow(part(interior, j), part(faces, j), factor, axis, order))
-        if scale != 1:
-            total *= scale
-        for i, mass in self.mass.items() if shift else ():
-            _add(part(total, i), (shift * mass) * part(interior, i))
-        return total
+    def apply(self, x: Array, scale: float = 1, shift: float = 0) -> Array:
+        """`(scale * L + shift * mass) u`, for a state `x (..., interior + faces)`."""
+        leaf, m = self.layout.leaf(x.dtype), self.layout.interior_size
+        each = x[None] if self.system.components == 1 else x
+        if needs_corners(self.at_nodes):
+            u = Derivatives(leaf, leaf.nodes_with_corners(each, each[..., m:].copy()))
+        else:
+            u = Derivatives(leaf, leaf.nodes(each))
+        rows = []
+        for i, own in enumerate(each):
+            rate = evaluate(self.at_nodes, i, u, self.dealiased)[0]
+            row = 0 * own[..., :m] if rate is None else leaf.interior(rate)
+            if self.row_scale is not None:
+                row *= self.row_scale
+            if scale != 1:
+                row *= scale
+            if shift:
+                row += (shift * self.mass[i]) * own[..., :m]
+            rows.append(row)
+        return rows[0] if len(rows) == 1 else self.backend.xp.stack(rows)
 
     def flux(self, interior: Array, faces: Array) -> Array:
-        """The flux out of each leaf."""
+        """The sum of the traces. Between leaves, it is the outward flux."""
         flux = self.flux_of_interior(interior)
         flux += self.flux_of_faces(faces)
         return flux
@@ -96,17 +118,15 @@ class Collocation:
             out = self.backend.empty((*interior.shape[:-1], self.layout.faces_size), interior.dtype)
         out[...] = 0
         for (i, j, trace), factor in self.traces.items():
-            if reaches_interior(trace):
-                _add(
-                    self._part(out, i),
-                    factor * leaf.trace_of_interior(self._part(interior, j), trace),
-                )
+            if uses_interior(trace):
+                target = self._part(out, i)
+                target += factor * leaf.trace_of_interior(self._part(interior, j), trace)
         return out
 
     @cached_property
     def _to_flux(self) -> Array:
         """The matrix of `flux_of_interior`, where all leaves have the same small one."""
-        layout, factor = self.layout, self.system.flux.get((0, 0, "normal"), ())
+        layout, factor = self.layout, self.system.traces.get((0, 0, "normal"), ())
         if not self.has_only_normal or len(factor) > 1 or layout.ndim > 2:
             return None
         matrix = from_interior(layout.p, layout.ndim, "normal") * factor
@@ -116,29 +136,21 @@ class Collocation:
         """The flux if the interior is zero."""
         leaf, flux = self.layout.leaf(faces.dtype), self.backend.zeros(faces.shape, faces.dtype)
         for (i, j, trace), factor in self.traces.items():
-            _add(self._part(flux, i), factor * leaf.trace_of_faces(self._part(faces, j), trace))
+            target = self._part(flux, i)
+            target += factor * leaf.trace_of_faces(self._part(faces, j), trace)
         return flux
 
     @cached_property
     def has_only_normal(self) -> bool:
         """Whether it is scalar, and `du/dn` is all that the flux takes from the interior."""
-        inner = [key for key in self.system.flux if reaches_interior(key[2])]
+        inner = [key for key in self.system.traces if uses_interior(key[2])]
         return self.system.components == 1 and inner == [(0, 0, "normal")]
 
     def _part(self, array: Array, component: int) -> Array:
         return array if self.system.components == 1 else array[component]
 
     def of(self, values: Array, leaves: np.ndarray) -> Array:
-        """The rows for `leaves` of a factor, which may have one row for all."""
-        if len(values) == 1:
+        """The rows for `leaves` of a factor, which may be a number or have one row for all."""
+        if np.ndim(values) == 0 or len(values) == 1:
             return values
         return self.backend.take(values, self.backend.asarray(leaves))
-
-
-def reaches_interior(trace: str) -> bool:
-    """Whether a trace takes more than the faces."""
-    return trace in ALONG_LINES and trace != "value"
-
-
-def _add(target: Array, values: Array) -> None:
-    target += values

@@ -8,18 +8,17 @@ import math
 import numpy as np
 
 from ..backend import Array, to_host
-from ..geometry.block import Block
 from ..geometry.layout import Layout
+from ..geometry.part import GridPart
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_complex
 from ..model.field import Field, require_finite
 from ..model.precision import Precision
 from ..model.sampling import call, sample
 from ..model.statement import Statement
-from .closure import whole_dirichlet
-from .conditions import DirichletRim, WallValues, patches
+from .conditions import DirichletCorners, WallValues, patches
 from .edges import warn_of_dropped_values
-from .survey import Survey
+from .probes import Probes
 from .terms import Term
 
 
@@ -30,7 +29,6 @@ class Equation:
         shape: That of interior values, `(components, members, leaves, interior_size)`.
         patches: Per equation, where each of its conditions holds.
         dtype: Real, until `admit` meets something complex.
-        window: Times are kept within it, so that data is sampled on one side of a jump.
     """
 
     def __init__(self, statement: Statement, layout: Layout, precision: Precision) -> None:
@@ -38,50 +36,56 @@ class Equation:
         self.precision, self.real, self.dtype = precision, precision.real, precision.of(False)
         count = statement.count
         self.shape = count or 1, statement.ensemble or 1, layout.count, layout.interior_size
-        self.window = -math.inf, math.inf
-        self.block, self.walls = Block(layout), Walls(layout)
+        self._window = -math.inf, math.inf
+        self.part, self.walls = GridPart(layout), Walls(layout)
         self.patches = [patches(self.walls, sides) for sides in statement.sides]
         self.boundary = WallValues(self.walls, self.patches, count, self.real)
-        on_rim = WallValues(self.walls, self.patches, count, self.real, rim=True)
-        self._rim = DirichletRim(self.walls, on_rim, self.real)
-        self.survey = Survey.of_leaves(layout, self.real)
-        self.source = self._term(statement.source, self.survey)
+        self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
+        self.probes = Probes.of_leaves(layout, self.real)
+        self.source = self._term(statement.source, self.probes)
         self.implicit, self.nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
         if statement.source:
             self.warn_of_dropped_values(statement.source)
 
-    def _term(self, field: Field | None, survey: Survey | None = None) -> Term | None:
+    def _term(self, field: Field | None, probes: Probes | None = None) -> Term | None:
         if field is None:
             return None
-        return Term(field, self.layout, self.real, self.statement.count, survey)
+        return Term(field, self.layout, self.real, self.statement.count, probes)
 
     def warn_of_dropped_values(self, field: Field) -> None:
-        """Of those on leaf edges, in a state or source. A Dirichlet wall overrules its own."""
-        each = [whole_dirichlet([sides], self.layout.sides) for sides in self.statement.sides]
-        warn_of_dropped_values(field, self.layout, np.any(each, axis=0).tolist())
+        """Warn of values on leaf edges, in a state or source, unless a Dirichlet wall overrules them."""
+        held = [
+            any(each and all(wall.gives_value for wall in each) for each in equations)
+            for equations in zip(*self.statement.sides, strict=True)
+        ]
+        warn_of_dropped_values(field, self.layout, held[: self.layout.sides])
 
     def admit(self, entries: list[tuple[str, Entry]], t: float) -> None:
         """Refuse values that are not finite, and turn `dtype` complex if one is."""
         for role, entry in entries:
             require_finite(entry, f"At t = {t:g}, {role}")
-        if self.layout.ranks.maximum(any(is_complex(entry) for _, entry in entries)):
+        self.admit_complex(any(is_complex(entry) for _, entry in entries))
+
+    def admit_complex(self, is_needed: bool) -> None:
+        """Turn `dtype` complex, if that is needed on any rank."""
+        if self.layout.ranks.maximum(is_needed):
             self.dtype = self.precision.of(any_complex=True)
 
     def start(self, t: float) -> Array:
-        """Try the data at time `t`, and return the initial state's block."""
+        """Try the data at time `t`, and return the initial state on this rank's part."""
         initial = self.statement.initial
-        block = self.block_of(initial)
+        values = self.on_part(initial)
         self.warn_of_dropped_values(initial)
         for part in initial.parts or [initial]:
             if part.function:
                 # It has served on the grid, and may be made for that shape alone.
                 with contextlib.suppress(ValueError, TypeError, IndexError):
-                    self.survey.sample(part, None if initial.parts else self.statement.count, False)
-        self.admit([("initial", block), *self.boundary.entries(self.inside(t))], t)
+                    self.probes.sample(part, None if initial.parts else self.statement.count)
+        self.admit([("initial", values), *self.boundary.entries(self.inside(t))], t)
         if self.source:
             self.admit([("source", entry) for entry in self.source.sampler(self.inside(t))], t)
             self.source.sampler.try_out(self.inside(t))
-        return block
+        return values
 
     def try_out(self, t: float, interior: Array, faces: Array) -> None:
         """Try the functions of `u` on the initial data."""
@@ -89,20 +93,24 @@ class Equation:
             entries = term.sampler(self.inside(t), term.state(interior.copy(), faces))
             self.admit([(f"{term.field.role}, on the initial data,", e) for e in entries], t)
             term.sampler.try_out(self.inside(t), term.state(interior, faces))
-            self.check_function(self.survey, term.field, t, interior)
+            self.check_function(self.probes, term.field, t, interior)
 
     def check_function(
-        self, survey: Survey | None, field: Field, t: float, interior: Array
+        self, probes: Probes | None, field: Field, t: float, interior: Array
     ) -> None:
         """Warn if the points miss part of a function of both position and the state."""
-        if survey and not field.names.isdisjoint(self.layout.domain.coordinates.offered):
+        if probes and not field.names.isdisjoint(self.layout.domain.coordinates.offered):
             sizes = to_host(self.backend.largest(interior, (1, 2, 3)))
             typical = 0.6 * np.where(sizes > 0, sizes, 1).astype(interior.dtype)
-            survey.check_function(field, self.statement.count, self.inside(t), typical)
+            probes.check_function(field, self.statement.count, self.inside(t), typical)
+
+    def keep_within(self, start: float, end: float) -> None:
+        """Sample all data between these times, which lie on one side of each jump."""
+        self._window = start, end
 
     def inside(self, t: float) -> float:
-        """`t`, moved into the window."""
-        start, end = self.window
+        """`t`, moved between the times of `keep_within`."""
+        start, end = self._window
         return start if t < start else end if t > end else t
 
     def write_boundary(self, t: float, out: Array) -> Array:
@@ -111,52 +119,52 @@ class Equation:
 
     def boundary_at(self, t: float) -> Array:
         """The same, as a new array."""
-        return self.write_boundary(t, self.backend.zeros(self.boundary.shape, self.dtype))
+        return self.boundary.at(self.inside(t), self.dtype)
 
     def write_source(self, t: float, out: Array, factor: float = 1.0) -> None:
         """Write `factor * source` to `out`."""
         assert self.source
-        self.source.write(self.source.sampler(self.inside(t)), out, factor)
+        self.source.write(self.inside(t), None, out, factor)
 
-    def write_term(
-        self, term: Term, t: float, interior: Array, faces: Array, out: Array, factor: float = 1.0
-    ) -> None:
-        """Write `factor * term` to `out`. The user's function may change `interior`."""
-        term.write(term.sampler(self.inside(t), term.state(interior, faces)), out, factor)
+    def source_at(self, t: float) -> Array:
+        """The source as a new array, for all members."""
+        values = self.backend.empty((self.shape[0], 1, *self.shape[2:]), self.dtype)
+        self.write_source(t, values)
+        return values
 
     def largest(self, values: Array) -> Array:
         """The largest modulus on the whole grid, `(components, members, 1, 1)`."""
         return largest(self.layout, values)
 
-    def block_of(self, field: Field) -> Array:
-        """A state as users give it, on this rank's block: `(components, members, *block.shape)`."""
+    def on_part(self, field: Field) -> Array:
+        """A state as users give it, on this rank's part: `(components, members, *part.shape)`."""
         backend, domain, count = self.backend, self.layout.domain, self.statement.count
         if field.array is not None and field.array.shape == self.statement.shape:
-            return self.from_public(backend.asarray(field.array[(..., *self.block.slices)]))
+            return self.from_public(backend.asarray(field.array[(..., *self.part.slices)]))
         if domain.holes is None:
-            entries = sample(field, self.block.sites, count)
+            entries = sample(field, self.part.sites, count)
         else:
             entries = self._outside_holes(field, count)
         dtype = self.precision.complex if any(map(is_complex, entries)) else self.real
-        block = backend.empty((*self.shape[:2], *self.block.shape), dtype)
-        for entry, part in zip(entries, block, strict=True):
-            part[...] = backend.asarray(entry, dtype)
-        return block
+        values = backend.empty((*self.shape[:2], *self.part.shape), dtype)
+        for entry, own in zip(entries, values, strict=True):
+            own[...] = backend.asarray(entry, dtype)
+        return values
 
     def _outside_holes(self, field: Field, count: int | None) -> list[Entry]:
         if field.parts:
             return [self._outside_holes(part, None)[0] for part in field.parts]
         if field.function is None:
-            return sample(field, self.block.sites, count)
-        inside = self.layout.domain.inside[self.block.slices]
-        return [np.where(inside, e, 0) for e in call(field.function, self.block.sites, count)]
+            return sample(field, self.part.sites, count)
+        inside = self.layout.domain.inside[self.part.slices]
+        return [np.where(inside, e, 0) for e in call(field.function, self.part.sites, count)]
 
-    def on_grid(self, t: float, interior: Array, faces: Array, walls: bool = True) -> Array:
-        """This rank's part of the state that users see. `walls`: with their values on the rim."""
-        rim = self.layout.leaf(interior.dtype).rim(interior, faces)
-        if walls and self.layout.ndim > 1:
-            self._rim.impose(self._rim.values(self.inside(t), self.dtype), rim)
-        return self.to_public(self.block.to_grid(interior, faces, rim))
+    def on_grid(self, t: float | None, interior: Array, faces: Array) -> Array:
+        """This rank's points of the state that users see. Without `t`, no wall value is imposed."""
+        corners = self.layout.leaf(interior.dtype).corners(interior, faces)
+        if t is not None and self.layout.ndim > 1:
+            self.corners.impose(self.corners.values.at(self.inside(t), self.dtype), corners)
+        return self.to_public(self.part.to_grid(interior, faces, corners))
 
     def to_public(self, values: Array) -> Array:
         """From `(components, members, ...)` to `([members], [components], ...)`."""

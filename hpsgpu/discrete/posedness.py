@@ -14,9 +14,9 @@ _SAMPLES = 24
 def require_well_posed(system: LinearSystem, statement: Statement, in_time: bool) -> None:
     """Refuse constraints that fix nothing and, `in_time`, waves that grow the faster the shorter.
 
-    Both show in the symbol: the matrix by which the equations act on a very short wave.
+    Both show in the symbol: the matrix by which the equations act on a short wave `exp(i k x)`.
     """
-    system, layout = system.expanded(), system.layout
+    layout = system.layout
     constraints = statement.constraints
     moving = [i for i in range(system.components) if i not in constraints]
     spread = np.arange(_SAMPLES) * 0.618034 % 1
@@ -28,7 +28,7 @@ def require_well_posed(system: LinearSystem, statement: Statement, in_time: bool
 
     def rates(axis: int, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
         symbol = np.zeros((_SAMPLES, system.components, system.components), complex)
-        for (i, j, axes), factor in system.terms.items():
+        for (i, j, axes), factor in system.frozen.items():
             if set(axes) <= {axis}:
                 symbol[:, i, j] += sampled(factor) * (1j * wavenumber) ** len(axes)
         reduced = symbol[:, moving][:, :, moving]

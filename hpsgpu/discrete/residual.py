@@ -1,29 +1,35 @@
-"""The implicit part of any problem, evaluated without matrices.
+"""The discrete equations of any problem, evaluated without matrices.
 
-A state `x` is `(components, members, leaves, interior + faces)`. Equations are per unit of the
-coordinates. `div(k grad u)` is `D(k D u)` along each grid line, which keeps what it conserves.
+A state `x` is `(components, members, leaves, interior + faces)`. Its residual has the same shape:
+
+    at the interior points   F(t, x) = J (L u + source + implicit),   from `fluxform`;
+    on the faces             the outward flux, or a wall's condition,   from `rows`.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..backend import Array
 from ..model.entries import Entry, is_number, require_storable
+from .coefficients import Coefficients, Values, interior_of, upload
+from .degenerate import dealiased_sides, require_fitting_conditions
 from .equation import Equation
-from .material import Local, Material, Values, balance
+from .fluxform import Derivatives, evaluate, outward
+from .guards import Guard
+from .probes import Probes
 from .rows import FaceRows
-from .survey import Survey
 
 _DENSE = 400  # unknowns
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`capacity * (x - base) = step * F(t, x)`, with the conditions on the faces.
+    """The equation `capacity * (x - base) = step * F(t, x)`, with the conditions on the faces.
 
     Attributes:
         step: Infinite for a steady state.
@@ -52,66 +58,96 @@ class Evaluation:
 
 
 class Residual:
-    """Evaluates stages.
+    """Evaluates stages. Call `start` first.
 
     Args:
         equation: The problem.
-        whole: Whether `nonlinear` counts as implicit too.
+        with_nonlinear: Whether `nonlinear` counts as implicit too.
+
+    Attributes:
+        dealiased: See `degenerate`.
     """
 
-    def __init__(self, equation: Equation, whole: bool = False) -> None:
-        self.equation, self._backend = equation, equation.backend
-        self.material = Material(equation.statement, equation.layout, equation.real)
-        self.face_rows = FaceRows(equation)
-        self.terms = [t for t in (equation.implicit, equation.nonlinear if whole else None) if t]
-        self._m = equation.layout.interior_size
-        boxes = self.material.boxes
-        self._volume = 1 if boxes.volume is None else boxes.interior(boxes.volume)
+    def __init__(self, equation: Equation, *, with_nonlinear: bool = False) -> None:
+        layout, statement = equation.layout, equation.statement
+        self.equation, self._layout, self._backend = equation, layout, equation.backend
+        self.coefficients = Coefficients(statement, layout, equation.real)
+        self.guard, self.face_rows = Guard(equation, self.coefficients), FaceRows(equation)
+        self.terms = [t for t in (equation.implicit, with_nonlinear and equation.nonlinear) if t]
+        self.dealiased: dict[tuple[int, int], np.ndarray] = {}
+        self._m = layout.interior_size
         self._capacity: list[Entry] = []
         self._source: tuple[float, Array] = math.nan, None
         self._matrix: Array = None
-        layout = equation.layout
         unknowns = equation.shape[0] * layout.count * (self._m + layout.faces_size)
-        is_live = self.material.live or any(wall.is_live for wall in equation.statement.walls())
+        is_dynamic = self.coefficients.dynamic or any(wall.is_dynamic for wall in statement.walls())
         is_local = layout.ranks.size == 1 and not self._backend.is_device
-        self._is_small = unknowns <= _DENSE and is_local and not is_live
+        self._is_small = unknowns <= _DENSE and is_local and not is_dynamic
 
-    def split(self, x: Array) -> tuple[Array, Array]:
-        """Copies of the interior and of the faces."""
-        return x[..., : self._m].copy(), x[..., self._m :].copy()
+    def start(self, t: float = 0, x: Array = None) -> None:
+        """Check the coefficients on the initial state `x`. A linear problem needs none."""
+        equation, coefficients, time = self.equation, self.coefficients, self.equation.inside(t)
+        values: Values = {}
+        if x is not None:
+            self._try_out(t, x)
+            x = self._backend.asarray(x, equation.dtype)
+            values = coefficients.values(time, self._layout.leaf(x.dtype).nodes(x))
+        self.guard.require(t, x)
+        rows = [row for row in self.face_rows.rows if row.patch and set(row.coefficients) != {"u"}]
+        if rows:
+            first = {given: each[0] for given, each in coefficients.host_values(values).items()}
+            arguments = equation.walls, rows, coefficients.host_factors(first), equation.statement
+            require_fitting_conditions(*arguments)
+            self.dealiased = dealiased_sides(*arguments)
 
-    def local(self, x: Array, faces: Array) -> Local:
-        """The state and its derivatives in boxes."""
-        return self.material.boxes.local(x, faces, self.material.has_hessian)
-
-    def try_out(self, t: float, x: Array) -> None:
+    def _try_out(self, t: float, x: Array) -> None:
         """Try every function on the initial data, which may turn the equation's `dtype` complex."""
-        equation, material, time = self.equation, self.material, self.equation.inside(t)
-        interior, faces = self.split(x)
+        equation, coefficients, time = self.equation, self.coefficients, self.equation.inside(t)
+        interior, faces = self._layout.split(x)
         equation.try_out(t, interior, faces)
-        u, on_walls = self.local(x, faces).u, equation.walls.take(faces)
-        found = [(given.role, values) for given, values in material.steady.items()]
-        for given, sampler in material.live.items():
-            state = material.state(u) if "u" in given.names else None
+        u, on_walls = self._layout.leaf(x.dtype).nodes(x), equation.walls.take(faces)
+        found = [(given.role, values) for given, values in coefficients.steady.items()]
+        for given, sampler in coefficients.dynamic.items():
+            state = coefficients.state(u) if "u" in given.names else None
             found.append((f"{given.role}, on the initial data,", sampler(time, state)[0]))
-            sampler.try_out(time, material.state(u) if state else None)
+            sampler.try_out(time, coefficients.state(u) if state else None)
         for row in self.face_rows.rows:
-            found += [(sampler.field.role, sampler(time)[0]) for sampler in row.robin]
+            found += [(c.field.role, c(time)[0]) for c in row.coefficients.values() if c]
             if row.value:
-                survey = Survey.of_walls(equation.walls, row.patch.faces, equation.real)
-                equation.check_function(survey, row.value.field, t, interior)
+                probes = Probes.of_walls(equation.walls, row.faces, equation.real)
+                equation.check_function(probes, row.value.field, t, interior)
                 value = self.face_rows.value_of(row, time, on_walls)
                 found.append((f"{row.value.field.role}, on the initial data,", value))
         equation.admit(found, t)
 
+    @cached_property
+    def _volume(self) -> Entry:
+        return interior_of(
+            self._layout, upload(self._layout, self._layout.volume, self.equation.real)
+        )
+
+    @cached_property
+    def _uploaded(self) -> tuple[Array, dict[tuple[int, int], Array]]:
+        """What `_operator` needs: the factor `outward`, and `dealiased`."""
+        backend, real = self._backend, self.equation.real
+        dealiased = {key: backend.asarray(each, real) for key, each in self.dealiased.items()}
+        return backend.asarray(outward(self._layout), real), dealiased
+
+    def at_nodes(self, x: Array, faces: Array) -> tuple[Array, Derivatives]:
+        """A state as the coefficients take it, and its derivatives."""
+        leaf = self._layout.leaf(x.dtype)
+        u = leaf.nodes(x)
+        smooth = leaf.nodes_with_corners(x, faces) if self.coefficients.needs_corners else u
+        return u, Derivatives(leaf, smooth)
+
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
-        interior, faces = self.split(x)
+        interior, faces = self._layout.split(x)
         if self._is_small and x.shape[1] == 1:
             rows, capacity = self._by_matrix(x, data), self.capacity_at(t, x)
         else:
             rows, values = self._operator(self.equation.inside(t), x, interior, faces, data)
-            capacity = self.capacity(values)
+            capacity = self._capacities(values)
         self._add_terms(t, interior, faces, rows[..., : self._m])
         return Evaluation(rows, capacity)
 
@@ -123,58 +159,63 @@ class Residual:
                 part.reshape(len(unit), len(like), *like.shape[2:]).swapaxes(0, 1).copy()
                 for part, like in zip(np.hsplit(unit, [x.size]), (x, data), strict=True)
             )
-            rows = self._operator(0, states, *self.split(states), walls)[0]
+            rows = self._operator(0, states, *self._layout.split(states), walls)[0]
             self._matrix = rows.swapaxes(0, 1).reshape(len(unit), -1)
         return np.concatenate([x.ravel(), data.ravel()]).dot(self._matrix).reshape(x.shape)
 
     def _operator(
         self, time: float, x: Array, interior: Array, faces: Array, data: Array
     ) -> tuple[Array, Values]:
-        """The rows of `L` and of the faces, and the coefficients that they were made with."""
-        equation, backend, boxes = self.equation, self._backend, self.material.boxes
-        local = self.local(x, faces)
-        values = self.material.values(time, local.u)
-        for given, entry in values.items() if self.material.live else ():
+        """The rows of `L` and of the faces, and the dynamic coefficients that they were made with."""
+        backend, size, (signs, dealiased) = (
+            self._backend,
+            2 * self._layout.face_size,
+            self._uploaded,
+        )
+        u, derivatives = self.at_nodes(x, faces)
+        values = self.coefficients.floored(self.coefficients.values(time, u))
+        for given, entry in values.items():
             require_storable(entry, x.dtype, given.role)
+        factors, leaf = self.coefficients.factors(values), derivatives.leaf
 
-        rows, flux = backend.empty(x.shape, x.dtype), backend.zeros(faces.shape, x.dtype)
-        for i, forms in enumerate(equation.statement.operators):
-            found = balance(forms, values, local)
-            rate = found.rate.get(0)
-            if rate is not None and boxes.volume is not None:
-                rate = rate * boxes.volume
-            total = boxes.add_divergence(found.flux, rate, flux[i])
-            boxes.add_divergence(found.conormal, False, flux[i])
-            rows[i, ..., : self._m] = 0 if total is None else boxes.interior(total)
-        self.face_rows.finish(time, interior, faces, data, flux)
-        rows[..., self._m :] = flux
+        rows, outflow = backend.empty(x.shape, x.dtype), backend.zeros(faces.shape, x.dtype)
+        for i in range(len(x)):
+            rate, flux = evaluate(factors, i, derivatives, dealiased)
+            rows[i, ..., : self._m] = 0 if rate is None else leaf.interior(rate)
+            for axis, each in flux.items():
+                outflow[i, ..., axis * size : (axis + 1) * size] = leaf.ends(each, axis)
+        outflow *= signs
+        self.face_rows.residual(time, interior, faces, data, outflow)
+        rows[..., self._m :] = outflow
         return rows, values
 
-    def capacity(self, values: Values) -> list[Entry]:
-        """That of each equation at the interior points, per unit of the coordinates."""
-        interior = self.material.boxes.interior
-        return [
-            interior(values[given]) * self._volume if given in values else 0
-            for given in self.equation.statement.capacity
-        ]
-
-    def capacity_at(self, t: float, x: Array) -> list[Entry]:
-        """`capacity`, at this time and state."""
-        live = any(given.is_live for given in self.equation.statement.capacity)
-        if live or not self._capacity:
-            values = self.material.values(self.equation.inside(t), self.material.boxes.values(x))
-            self._capacity = self.capacity(values)
+    def _capacities(self, values: Values) -> list[Entry]:
+        """`J * capacity` of each equation at the interior points, from the dynamic coefficients."""
+        fields = self.equation.statement.capacity
+        if not self._capacity or any(given.is_dynamic for given in fields):
+            each = [values[f] if f.is_dynamic else self.coefficients.uploaded(f) for f in fields]
+            self._capacity = [
+                0 if given.is_zero else interior_of(self._layout, entry) * self._volume
+                for given, entry in zip(fields, each, strict=True)
+            ]
         return self._capacity
 
+    def capacity_at(self, t: float, x: Array) -> list[Entry]:
+        """`J * capacity` of each equation, at this time and state."""
+        if not any(given.is_dynamic for given in self.equation.statement.capacity):
+            return self._capacities({})
+        u = self._layout.leaf(x.dtype).nodes(x)
+        return self._capacities(self.coefficients.values(self.equation.inside(t), u))
+
     def _add_terms(self, t: float, interior: Array, faces: Array, out: Array) -> None:
-        equation, total = self.equation, self.source_at(t)
+        time, total = self.equation.inside(t), self.source_at(t)
         for term in self.terms:
             values = self._backend.empty(interior.shape, interior.dtype)
             spare = interior if term is self.terms[-1] else interior.copy()
-            equation.write_term(term, t, spare, faces, values)
+            term.write(time, term.state(spare, faces, "conservative"), values)
             total = values if total is None else total + values
         if total is not None:
-            out += total if is_number(self._volume) else total * self._volume
+            out += total if self._layout.metric is None else total * self._volume
 
     def source_at(self, t: float) -> Array:
         """The source, for all members; `None` if there is none."""
@@ -182,24 +223,26 @@ class Residual:
         if equation.source:
             time = 0 if equation.source.steady else equation.inside(t)
             if time != self._source[0]:
-                values = self._backend.empty(
-                    (equation.shape[0], 1, *equation.shape[2:]), equation.dtype
-                )
-                equation.write_source(t, values)
-                self._source = time, values
+                self._source = time, equation.source_at(t)
         return self._source[1]
 
-    def per_capacity(self, values: Array, capacity: list[Entry], per_volume: bool) -> None:
-        """Turn rates into slopes, in place. They are physical unless `per_volume`."""
+    def to_slopes(self, rows: Array, capacity: list[Entry]) -> None:
+        """Turn the interior rows of `F` into `du/dt`, in place. It is 0 for a constraint."""
         for i, each in enumerate(capacity):
             if is_number(each) and each == 0:
-                values[i] = 0
+                rows[i] = 0
             else:
-                part = values[i]
-                part /= each if per_volume else each / self._volume
+                part = rows[i]
+                part /= each
+
+    def physical(self, capacity: list[Entry]) -> list[Entry]:
+        """`capacity` without the factor `J`, for terms that do not have it either."""
+        if self._layout.metric is None:
+            return capacity
+        return [c if is_number(c) and c == 0 else c / self._volume for c in capacity]
 
     def __call__(self, x: Array, stage: Stage) -> Array:
-        """What a correction must supply inside the leaves, and cancel on their faces."""
+        """The stage residual: `step F(x) - capacity (x - base)` inside, and the faces' residuals."""
         found = self.evaluate(stage.t, x, stage.data)
         rows = found.rows
         if stage.lag is not None:

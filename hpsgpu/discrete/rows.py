@@ -1,190 +1,304 @@
-"""The equations on the faces of a system that is solved by iteration."""
+"""The equations on the faces, both as a residual and as rows of a matrix.
+
+Between leaves, the outward fluxes of the two sides sum to zero. On a wall, the condition is
+`sum(coefficient * quantity) - value = 0`. A quantity is the equation's own `"flux"` per area, or a
+sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its own name.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..geometry.traces import sort_points
-from ..model.boundary import Condition, Dirichlet, Flux, Neumann, Regular
 from ..model.coupling import diffusing, face_partners, with_flux
-from ..model.entries import Entry, require_storable
+from ..model.entries import Entry, is_number, require_storable
 from ..model.sampling import Sampler
-from .collocation import reaches_interior
 from .conditions import Patch, selector
 from .equation import Equation
-from .reference import area, unit_flux
+from .fluxform import Factors, Part, accumulate, area, unit_flux
+from .system import WallRows, real_if_possible
+
+_ROUNDING = 1e-14
+
+# By component and trace, the factors of a row on some wall faces.
+Traces = dict[tuple[int, str], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One condition on some wall faces.
+    """One condition, on some wall faces of one equation.
 
     Attributes:
-        equation: Whose face equation it replaces.
-        faces: `patch.faces`, as an index on the backend.
-        robin: `alpha` and `beta`.
-        value: Its value, if that depends on `u`.
-    """
-
-    equation: int
-    patch: Patch
-    faces: Any
-    robin: tuple[Sampler, ...]
-    value: Sampler | None
-
-    @property
-    def kind(self) -> type[Condition]:
-        """The class of its condition."""
-        return self.patch.wall.kind
-
-    @property
-    def component(self) -> int:
-        """The one that it speaks of."""
-        return self.patch.wall.component
-
-    @property
-    def holds_own(self) -> bool:
-        """Whether it gives its own equation's component a known value."""
-        return self.kind is Dirichlet and self.component == self.equation and not self.value
-
-
-@dataclass(frozen=True, eq=False)
-class Corner:
-    """Wall points `(faces, face_size)` whose condition is redundant, and what holds instead.
-
-    Where one component has both its value and its slope given on two walls that meet, the slopes
-    say the same thing twice at the corner, and another component's wall values have a free mode
-    there. So one equation gives way to that component's continuity round the corner.
+        component: The one that its quantities measure.
+        faces: Their numbers among the wall faces.
+        index: The same, as an index on the backend.
+        coefficients: By quantity; `None` stands for 1.
+        value: Its value, if that depends on `u`. Other values come as `data`.
+        patch: The user's condition, if it is one.
+        points: If given, it holds only at these points, in place of an earlier row.
     """
 
     equation: int
     component: int
-    trace: str
-    points: np.ndarray
+    faces: np.ndarray
+    index: Any
+    coefficients: Mapping[str, Sampler | None]
+    value: Sampler | None = None
+    patch: Patch | None = None
+    points: Array = field(default=None, repr=False)
 
 
 class FaceRows:
-    """Between leaves, the flux out of each. On a wall, what its condition lacks.
+    """All rows on the faces of a problem.
 
     Attributes:
-        rows: All conditions.
-        plain: By equation, the component whose `du/dn` is continuous in place of its flux.
-        smooth: The equations without a flux. On walls their faces are extrapolated.
-        unit: The flux under a diffusion of 1.
-        area: That of the wall faces.
+        rows: Those of the walls.
     """
 
     def __init__(self, equation: Equation) -> None:
-        statement, layout, walls = equation.statement, equation.layout, equation.walls
-        self._equation, self._backend, self._walls = equation, layout.backend, walls
-        operators, partners = statement.operators, face_partners(statement.operators)
-        self.smooth = [i for i in range(len(operators)) if i not in with_flux(operators)]
-        self.plain = {i: partners[i] for i in self.smooth}
-        for i, forms in enumerate(operators):
-            second = [j for j, form in forms.items() if form.diffuses]
-            if len(second) == 1 and not forms[second[0]].divergence:
-                self.plain[i] = second[0]
+        layout, operators = equation.layout, equation.statement.operators
+        self._equation, self._layout, self._walls = equation, layout, equation.walls
         self.rows = [self._row(i, patch) for i, own in enumerate(equation.patches) for patch in own]
-        self.corners = list(self._corners())
-        self.unit, self.area = unit_flux(layout), walls.of(area(layout))
-
-        upload = layout.backend.asarray
-        self._unit = {trace: upload(factor, equation.real) for trace, factor in self.unit.items()}
-        self._area = upload(self.area, equation.real)
-        self._per_area = upload(1 / np.where(self.area == 0, 1, self.area), equation.real)
-        self._redundant = [upload(corner.points) for corner in self.corners]
+        self.rows += list(self._clamped_corners())
+        # By equation, the component whose du/dn is continuous, in place of a flux.
+        self._smooth: dict[int, int] = {}
+        for i, (forms, partner) in enumerate(zip(operators, face_partners(operators), strict=True)):
+            second = [j for j, form in forms.items() if form.diffuses]
+            if len(second) == 1 and not forms[second[0]].conserves:
+                self._smooth[i] = second[0]
+            if i not in with_flux(operators):
+                self._smooth[i], every = partner, np.arange(self._walls.count)
+                self.rows.append(Row(i, partner, every, slice(None), {"extrapolation": None}))
+        self._unit_flux = unit_flux(layout)
+        areas = self._walls.of(area(layout))
+        self._per_area = 1 / np.where(areas == 0, 1, areas)
 
     def _row(self, number: int, patch: Patch) -> Row:
         equation, wall = self._equation, patch.wall
-        sites, place = self._walls.sites(patch.faces), (equation.backend, equation.real)
-        robin = tuple(Sampler(field, sites, *place) for field in wall.robin or ())
+        place = self._walls.sites(patch.faces), equation.backend, equation.real
+        coefficients = {
+            name: Sampler(given, *place) if given else None for name, given in wall.row.items()
+        }
         value = None
         if "u" in wall.value.names:
-            value = Sampler(wall.value, sites, *place, equation.statement.count, shared=True)
-        return Row(number, patch, selector(patch.faces, self._walls), robin, value)
+            value = Sampler(wall.value, *place, equation.statement.count, shared=True)
+        index = selector(patch.faces, self._walls)
+        return Row(number, wall.component, patch.faces, index, coefficients, value, patch)
 
-    def _corners(self) -> Iterator[Corner]:
-        walls, layout = self._walls, self._equation.layout
-        components = self._equation.shape[0]
-        holder = {kind: np.full((components, walls.count), -1) for kind in (Dirichlet, Neumann)}
+    def _clamped_corners(self) -> Iterator[Row]:
+        """The rows that replace a redundant condition.
+
+        Where `u` and `du/dn` of one component are both given on two walls that meet, they say the
+        same thing twice at the corner, and another component has a free mode there. So one row
+        gives way to the continuity of that other component round the corner.
+        """
+        walls, layout, statement = self._walls, self._layout, self._equation.statement
+        if len(statement.operators) == 1:
+            return
+        holder = {q: np.full((len(statement.operators), walls.count), -1) for q in ("u", "du/dn")}
         for row in self.rows:
-            if row.kind in holder:
-                holder[row.kind][row.component, row.patch.faces] = row.equation
+            if (name := " ".join(row.coefficients)) in holder:
+                holder[name][row.component, row.faces] = row.equation
         on_face = sort_points(layout.p, layout.ndim)[1].reshape(layout.ndim, layout.sides, -1)
-        for j in range(components):
-            clamped = (holder[Dirichlet][j] >= 0) & (holder[Neumann][j] >= 0)
-            if not clamped.any():
-                continue
-            spoken = (np.maximum(*holder.values())[:, clamped] >= 0).any(axis=1)
-            free = [k for k in diffusing(self._equation.statement.operators) if not spoken[k]]
+        for values, slopes in zip(*holder.values(), strict=True):
+            clamped = (values >= 0) & (slopes >= 0)
+            is_given = (np.maximum(*holder.values())[:, clamped] >= 0).any(axis=1)
+            free = [k for k in diffusing(statement.operators) if not is_given[k]]
             taken = np.zeros((walls.count, layout.face_size), bool)
-            for axis in range(layout.ndim - 1 if free else 0):
+            for axis in range(layout.ndim - 1 if free and clamped.any() else 0):
                 points = np.zeros_like(taken)
                 for end, beside in enumerate((1, layout.p - 2)):
-                    meets = np.isin(walls.leaf * layout.sides + 2 * axis + end, walls.slot[clamped])
+                    meets = np.isin(
+                        walls.leaf * layout.sides + 2 * axis + end, walls.index[clamped]
+                    )
                     faces = clamped & meets & (walls.side // 2 > axis)
                     points |= faces[:, None] & (on_face[axis, walls.side] == beside) & ~taken
                 taken |= points
-                for i in np.unique(holder[Neumann][j][points.any(axis=1)]):
-                    own = points & (holder[Neumann][j] == i)[:, None]
-                    yield Corner(int(i), free[0], f"corner {axis}", own)
+                for i in map(int, np.unique(slopes[points.any(axis=1)])):
+                    own = layout.backend.asarray(points & (slopes == i)[:, None])
+                    every, trace = np.arange(walls.count), {f"corner {axis}": None}
+                    yield Row(i, free[0], every, slice(None), trace, points=own)
+
+    def _traces(self, quantity: str) -> dict[str, np.ndarray | None]:
+        """A quantity as a sum of traces, with factors on the wall faces; `None` stands for 1."""
+        walls = self._walls
+        if quantity == "du/dn":
+            return {name: walls.of(f) * self._per_area for name, f in self._unit_flux.items()}
+        if quantity == "regular":
+            # On a line that is regular at both ends, the last two coefficients must vanish.
+            regular = [walls.index[r.faces] for r in self.rows if quantity in r.coefficients]
+            both = np.isin(walls.index ^ 1, np.concatenate(regular))[:, None]
+            if both.any():
+                return {"regular": 1.0 * ~both, "extrapolation": 1.0 * both}
+        return {"value" if quantity == "u" else quantity: None}
+
+    @cached_property
+    def _uploaded(self) -> dict[str, dict[str, Array]]:
+        """The factors that `residual` needs, on the backend."""
+        quantities = {name for row in self.rows for name in row.coefficients} - {"flux"}
+        found: dict[str, Any] = {name: self._traces(name) for name in quantities}
+        found["between"] = self._unit_flux
+        found["flux"] = {"flux": None if (self._per_area == 1).all() else self._per_area}
+        backend, real = self._layout.backend, self._equation.real
+        return {
+            quantity: {k: f if f is None else backend.asarray(f, real) for k, f in traces.items()}
+            for quantity, traces in found.items()
+        }
 
     def value_of(self, row: Row, t: float, on_walls: Array) -> Entry:
         """The value of a row that depends on `u`, from `u` on all wall faces."""
         assert row.value
-        u = on_walls[:, :, row.faces]
+        u = on_walls[:, :, row.index]
         state = {"u": u.copy() if self._equation.statement.count else u[0].copy()}
         return row.value(t, state)[row.component]
 
-    def finish(self, t: float, interior: Array, faces: Array, data: Array, out: Array) -> None:
-        """Turn the flux in `out (components, members, leaves, faces_size)` into the residual."""
-        walls, leaf = self._walls, self._equation.layout.leaf(interior.dtype)
+    def residual(self, t: float, interior: Array, faces: Array, data: Array, flux: Array) -> None:
+        """Turn the outward `flux (components, members, leaves, faces_size)` into the residual."""
+        walls, leaf = self._walls, self._layout.leaf(interior.dtype)
+        rows, u = (walls.take(each) if walls.count else each for each in (flux, faces))
         known: dict[tuple[str, int], Array] = {}
 
-        def trace(name: str, j: int) -> Array:
+        def on_walls(name: str, row: Row) -> Array:
+            j = row.component
+            if name in ("flux", "value"):
+                return rows[row.equation] if name == "flux" else u[j]
             if (name, j) not in known:
-                if name == "unit":
-                    known[name, j] = sum(
-                        factor * trace(part, j) for part, factor in self._unit.items()
-                    )
-                else:
-                    known[name, j] = leaf.trace_of_faces(faces[j], name)
-                    if reaches_interior(name):
-                        known[name, j] += leaf.trace_of_interior(interior[j], name)
+                known[name, j] = walls.take(leaf.trace(interior[j], faces[j], name))
             return known[name, j]
 
-        lacking = walls.take(out)
-        for i, j in self.plain.items():
-            out[i] = trace("unit", j)
+        for i, j in self._smooth.items():
+            terms = self._uploaded["between"].items()
+            flux[i] = _sum([f * leaf.trace(interior[j], faces[j], name) for name, f in terms])
         if not walls.count:
             return
-        u = walls.take(faces)
-        for i in self.smooth:
-            lacking[i] = walls.take(trace("reach", self.plain[i]))
         for row in self.rows:
-            i, j, here = row.equation, row.component, row.faces
-            value = self.value_of(row, t, u) if row.value else data[i][:, here]
-            if row.kind is Flux:
-                found = lacking[i][:, here] - self._area[here] * value
-            elif row.kind is Dirichlet:
-                found = u[j][:, here] - value
-            elif row.kind is Regular:
-                found = walls.take(trace("regular", j))[:, here]
-            else:
-                found = walls.take(trace("unit", j))[:, here] * self._per_area[here]
-                if row.robin:
-                    alpha, beta = (sampler(t)[0] for sampler in row.robin)
-                    found = alpha * u[j][:, here] + beta * found
-                found = found - value
-            lacking[i][:, here] = require_storable(found, out.dtype, row.patch.wall.label)
-        for corner, points in zip(self.corners, self._redundant, strict=True):
-            mismatch = walls.take(trace(corner.trace, corner.component))
-            lacking[corner.equation] = self._backend.xp.where(
-                points, mismatch, lacking[corner.equation]
-            )
-        walls.put(lacking, out)
+            here, quantities = row.index, []
+            for quantity, coefficient in row.coefficients.items():
+                terms = self._uploaded[quantity].items()
+                pairs = [(on_walls(name, row)[:, here], f) for name, f in terms]
+                total = _sum([values if f is None else f[here] * values for values, f in pairs])
+                quantities.append(coefficient(t)[0] * total if coefficient else total)
+            found = _sum(quantities)
+            if row.patch:
+                value = self.value_of(row, t, u) if row.value else data[row.equation][:, here]
+                found = require_storable(found - value, flux.dtype, row.patch.wall.label)
+            if row.points is not None:
+                found = self._layout.backend.xp.where(row.points, found, rows[row.equation])
+            rows[row.equation][:, here] = found
+        walls.put(rows, flux)
+
+    def matrix(
+        self, t: float, flux: Factors, changes: Mapping[tuple[Row, int], np.ndarray]
+    ) -> tuple[Factors, WallRows]:
+        """The derivative of `residual`, as the traces and the wall rows of a `LinearSystem`.
+
+        Args:
+            t: The time.
+            flux: The derivative of the outward flux, as traces.
+            changes: By row and component, the derivative of a value that depends on `u`.
+        """
+        walls, layout = self._walls, self._layout
+        traces = {part: f for part, f in flux.items() if part.equation not in self._smooth}
+        for i, j in self._smooth.items():
+            traces |= {Part("trace", i, j, name): f for name, f in self._unit_flux.items()}
+        rows = []
+        for i in range(self._equation.shape[0]):
+            between = {part[2:]: walls.of(f) for part, f in traces.items() if part.equation == i}
+            wanted, *row = self._like(i, between, self._wanted(i, t, flux, changes))
+            rows.append(row)
+            for key, values in wanted.items():
+                part = Part("trace", i, *key)
+                spread = np.zeros((layout.count, layout.faces_size), values.dtype) + traces.get(
+                    part, 0
+                )
+                spread.reshape(-1, layout.face_size)[walls.index] = values
+                traces[part] = spread
+        kept = {part: f[:1] if (f == f[:1]).all() else f for part, f in traces.items() if f.any()}
+        return kept, WallRows(*map(np.array, zip(*rows, strict=True)))
+
+    def _wanted(
+        self, i: int, t: float, flux: Factors, changes: Mapping[tuple[Row, int], np.ndarray]
+    ) -> Traces:
+        """The rows of one equation on all wall faces, in the units of their values."""
+        walls, shape = self._walls, (self._walls.count, self._layout.face_size)
+        wanted: Traces = {}
+
+        def add(row: Row, key: tuple[int, str], factor: Any) -> None:
+            spread = np.zeros(shape, np.result_type(factor, float))
+            spread[row.faces] = factor
+            accumulate(wanted, key, spread if row.points is None else spread * to_host(row.points))
+
+        for row in (row for row in self.rows if row.equation == i):
+            if row.points is not None:
+                wanted.update({key: f * ~to_host(row.points) for key, f in wanted.items()})
+            values = {q: _on_host(c(t)[0]) if c else 1.0 for q, c in row.coefficients.items()}
+            if row.patch and not np.all(sum(map(np.abs, values.values()))):
+                raise ValueError(
+                    f"Robin's alpha and beta are both zero on side {row.patch.name!r}, which "
+                    "imposes nothing. Make one of them nonzero at every point."
+                )
+            for quantity, value in values.items():
+                if quantity == "flux":
+                    for part in (part for part in flux if part.equation == i):
+                        add(row, part[2:], (walls.of(flux[part]) * self._per_area)[row.faces])
+                else:
+                    for name, f in self._traces(quantity).items():
+                        add(
+                            row, (row.component, name), value if f is None else value * f[row.faces]
+                        )
+            for (changed, k), change in changes.items():
+                if changed is row:
+                    add(row, (k, "value"), -change)
+        return wanted
+
+    def _like(
+        self, i: int, between: Traces, wanted: Traces
+    ) -> tuple[Traces, np.ndarray, np.ndarray, np.ndarray]:
+        """Write the `wanted` rows of equation `i` as `traces + robin * u = weight * data`.
+
+        Where they can, the traces equal those `between` leaves. A leaf at a wall then equals its
+        neighbours, and shares their operators. Returns the traces that differ, and the rest as in
+        `WallRows`.
+        """
+        zero = np.zeros((self._walls.count, self._layout.face_size))
+        own = wanted.pop((i, "value"), zero)
+        normals = [key for key in between if key[1] == "normal"] or [(i, "normal")]
+        key = (i, "normal") if (i, "normal") in normals else normals[0]
+        present, asked = between.get(key, zero), wanted.get(key, zero)
+        matches = (present != 0) & (asked != 0)
+        weight = np.where(matches, present / np.where(matches, asked, 1), 1)
+        robin = _change(weight * own, between.get((i, "value"), zero))
+
+        # Where the row has nothing but `u`, a large factor makes the traces negligible.
+        alone = (own != 0) & (sum(map(np.abs, wanted.values()), zero) == 0)
+        size = max((np.abs(f).max(initial=0) for f in between.values()), default=0) or 1
+        penalty = size / float(np.finfo(self._equation.precision.stored).eps) ** 2
+        robin = np.where(alone, penalty, robin)
+        weight = np.where(alone, penalty / np.where(alone, own, 1), weight)
+
+        traces = {}
+        for key in (between | wanted).keys() - {(i, "value")}:
+            old, new = between.get(key, zero), weight * wanted.get(key, zero)
+            differs = (_change(new, old) != 0) & ~alone
+            if differs.any():
+                traces[key] = real_if_possible(np.where(differs, new, old))
+        return traces, robin, weight, (alone & (own == 1)).all(axis=1)
+
+
+def _sum(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+def _change(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """`new - old`, and 0 where they differ by rounding alone."""
+    return np.where(np.abs(new - old) > _ROUNDING * np.abs(old), new - old, 0)
+
+
+def _on_host(entry: Entry) -> np.ndarray:
+    return np.asarray(entry) if is_number(entry) else to_host(entry).reshape(entry.shape[1:])

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..backend import Array
+from .collocation import Collocation
 from .system import LinearSystem
 
 
@@ -79,6 +80,35 @@ class Inverter(Protocol):
 
 # From a system, and the number of right-hand sides at a time, to what inverts it.
 Choose = Callable[[LinearSystem, int], Inverter]
+
+
+class FaceSolver(Protocol):
+    """Finds the faces of a scalar system from its interior values."""
+
+    def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
+        """The faces `(..., leaves, faces_size)`. See `LinearSolver.solve` for the arguments."""
+
+
+class Solvers(Protocol):
+    """Chooses the solver for each system.
+
+    Attributes:
+        tally: The work done so far.
+    """
+
+    tally: Tally
+
+    def exact(self, system: LinearSystem, columns: int) -> Inverter:
+        """What solves `system` to rounding error, for this many right-hand sides at a time."""
+
+    def approximate(self, system: LinearSystem, columns: int) -> Inverter:
+        """An inverter of `system`, or of one that is near it."""
+
+    def insist(self) -> bool:
+        """Let `approximate` give only exact inverters from now on. False if that changes nothing."""
+
+    def faces(self, equations: Collocation) -> FaceSolver:
+        """What restores the faces of a system."""
 
 
 @dataclass

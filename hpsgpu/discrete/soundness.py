@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import SingularOperatorError, warn
+from ..geometry.faces import SideMap
 from .collocation import Collocation
 from .solvers import LinearSolver
 from .system import LinearSystem
@@ -20,15 +21,16 @@ def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shif
     lead = () if system.components == 1 else (system.components, 1)
     # Rough, so that it holds every mode; not near 0 on average; a function of the face alone.
     rough = np.cos(np.arange(layout.interior_size) ** 2)
-    inside = 1 + rough * np.cos(layout.face_numbers[:, :1])
-    values = 1 + np.cos(layout.face_numbers)[..., None] * rough[: layout.face_size]
-    values.reshape(-1, layout.face_size)[system.walls.slot] = 0
+    inside = 1 + rough * np.cos(layout.faces[:, :1])
+    values = 1 + np.cos(layout.faces)[..., None] * rough[: layout.face_size]
+    values.reshape(-1, layout.face_size)[system.walls.index] = 0
     interior, faces = (
         backend.asarray(np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)), equations.dtype)
         for each in (inside, values)
     )
 
-    rhs = equations.apply(interior, faces, scale, shift)
+    faces = SideMap(layout)("to_side", faces)
+    rhs = equations.apply(backend.xp.concat([interior, faces], axis=-1), scale, shift)
     found = backend.empty(rhs.shape, rhs.dtype)
     solver.solve(rhs, None, found, -equations.flux(interior, faces), faces=False)
     found -= interior
@@ -54,7 +56,7 @@ def require_sound(
             f"({finding}): the reaction coefficient is at a resonance. {remedy}"
         )
     advice = (
-        "Check that a Dirichlet or Robin condition or a reaction term fixes the level of u, and "
+        "Check that a Dirichlet or Robin condition or a reaction term fixes the constant part of u, and "
         "avoid extreme contrasts in diffusion or leaf size"
         + (", or use float64." if doubtful > 1e-8 else ".")
     )

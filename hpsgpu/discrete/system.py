@@ -1,62 +1,67 @@
-"""A linear collocation system as plain arrays: all that a solver is told."""
+"""A linear system as plain arrays: all that a solver is told."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..geometry.layout import Layout, compact
 from ..geometry.walls import Walls
+from .fluxform import Factors, accumulate
 
-Key = TypeVar("Key")
-
-# Each starts with the numbers of the equation and of the component that it acts on.
-Term = tuple[int, int, tuple[int, ...]]  # the axes of a derivative, ascending
-Flow = tuple[int, int, int, int]  # an axis, and the order (0 or 1) of the inner derivative
-Trace = tuple[int, int, str]  # see `geometry.traces`
+# By equation, component, and axes or trace: the factors of one kind of `Part`.
+ByBlock = dict[tuple[int, int, Any], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Closure:
-    """On each wall face, `u = data` if it is `fixed`, and else `flux + loss u = weight data`.
+class WallRows:
+    """The rows of the wall faces: `traces + robin * u = weight * data`.
 
     Attributes:
-        dirichlet: Per side of the domain, whether all its faces are fixed, on every rank.
-        fixed: Per wall face.
-        loss: `(components, faces, face_size)`; 0 where fixed.
-        weight: The same; 1 where fixed.
+        robin: `(components, faces, face_size)`. It acts on each equation's own component.
+        weight: The same shape.
+        is_dirichlet: `(components, faces)`, where the row says `u = data`. `robin` is then a penalty.
+        fixed: Per face, whether that holds for all components. Solvers eliminate such a face, so it
+            needs no penalty: `robin` is 0 and `weight` is 1.
     """
 
-    dirichlet: tuple[bool, ...]
-    fixed: np.ndarray
-    loss: np.ndarray
+    robin: np.ndarray
     weight: np.ndarray
+    is_dirichlet: np.ndarray
+    fixed: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        fixed = np.asarray(self.is_dirichlet.all(axis=0))
+        robin, weight = self.robin * ~fixed[:, None], np.where(fixed[:, None], 1, self.weight)
+        vars(self).update(
+            fixed=fixed, robin=real_if_possible(robin), weight=real_if_possible(weight)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """`(scale * L + shift * mass) u = rhs` inside leaves, and no net flux through their faces.
+    """`(scale * L + shift * mass) u = rhs` inside the leaves, and a zero sum of traces on each face.
 
-    Derivatives are those of the reference leaf. Factors are on the host, and have length 1 along
-    any axis where they are constant.
+    All arrays are on the host, and have length 1 along any axis where they are constant.
 
     Attributes:
-        mass: Per equation, the factor of its own component, `(leaves, interior_size)`.
-        terms: `L` as a sum of `factor * derivative`, with factors like `mass`.
-        flux: The flux out of each leaf as a sum of `factor * trace`, `(leaves, faces_size)`.
-        flows: More of `L`, as `d(factor * d^order u)`, `(leaves, interior_size + faces_size)`.
+        factors: Those of `L` and of the faces' rows; see `Part`. Terms are given at the interior
+            points, fluxes there and then on the faces, and traces at every face point.
+        mass: Per equation, the factor of its own component at the interior points.
+        dealiased: See `degenerate`.
+        row_scale: If given, it multiplies the rows of `L` in a scalar system.
     """
 
     walls: Walls
-    closure: Closure
+    wall_rows: WallRows
+    factors: Factors
     mass: tuple[np.ndarray, ...]
-    terms: dict[Term, np.ndarray]
-    flux: dict[Trace, np.ndarray]
-    flows: dict[Flow, np.ndarray] = field(default_factory=dict)
+    dealiased: dict[tuple[int, int], np.ndarray]
+    row_scale: np.ndarray | None = None
 
     @property
     def layout(self) -> Layout:
@@ -68,88 +73,98 @@ class LinearSystem:
         """How many are coupled. If several, they are the first axis of every array."""
         return len(self.mass)
 
-    def factors(self) -> Iterator[np.ndarray]:
+    def _of_kind(self, kind: str) -> ByBlock:
+        return {part[1:]: factor for part, factor in self.factors.items() if part.kind == kind}
+
+    @cached_property
+    def terms(self) -> ByBlock:
+        """The parts of `L` that are a factor times a derivative."""
+        return self._of_kind("term")
+
+    @cached_property
+    def fluxes(self) -> ByBlock:
+        """The parts of `L` that are the derivative of a flux."""
+        return self._of_kind("flux")
+
+    @cached_property
+    def traces(self) -> ByBlock:
+        """The parts of the faces' rows. Between leaves, their sum is the outward flux."""
+        return self._of_kind("trace")
+
+    @cached_property
+    def frozen(self) -> ByBlock:
+        """`L` as terms alone, without the derivatives of its coefficients. It serves estimates."""
+        terms, m = dict(self.terms), self.layout.interior_size
+        for (i, j, axes), factor in self.fluxes.items():
+            accumulate(terms, (i, j, tuple(sorted(axes))), factor[:, :m])
+        return (
+            terms if self.row_scale is None else {k: f * self.row_scale for k, f in terms.items()}
+        )
+
+    def arrays(self) -> Iterator[np.ndarray]:
         """All that makes one leaf differ from another."""
-        yield from self.mass
-        for group in (self.terms, self.flux, self.flows):
-            yield from group.values()
+        yield from (*self.mass, *self.factors.values(), *self.dealiased.values())
+        if self.row_scale is not None:
+            yield self.row_scale
 
     def dtype(self, real: np.dtype) -> np.dtype:
         """`real`, or its complex twin if any rank has a complex factor."""
-        here = any(map(np.iscomplexobj, (*self.factors(), self.closure.loss, self.closure.weight)))
+        here = any(
+            map(np.iscomplexobj, (*self.arrays(), self.wall_rows.robin, self.wall_rows.weight))
+        )
         return np.result_type(real, 1j if self.layout.ranks.maximum(here) else 1)
 
-    def expanded(self) -> LinearSystem:
-        """The same with its flows written out by the product rule."""
-        terms = dict(self.terms)
-        for (i, j, axis, order), factor in self.flows.items():
-            inner = (axis,) * order
-            for axes, values in product_rule(self.layout, factor, axis, inner).items():
-                accumulate(terms, (i, j, axes), values)
-        return replace(self, terms=tidy(terms), flows={})
+    def part(self, components: Sequence[int]) -> LinearSystem:
+        """The system of some components, which must not depend on the others."""
+        new, rows = {old: k for k, old in enumerate(components)}, self.wall_rows
+        return LinearSystem(
+            self.walls,
+            WallRows(*(a[list(new)] for a in (rows.robin, rows.weight, rows.is_dirichlet))),
+            {
+                part._replace(equation=new[part.equation], component=new[part.component]): factor
+                for part, factor in self.factors.items()
+                if part.equation in new
+            },
+            tuple(self.mass[i] for i in new),
+            {(new[i], side): each for (i, side), each in self.dealiased.items() if i in new},
+        )
+
+    def per_mass(self) -> LinearSystem:
+        """A scalar system with `L / mass` in place of `L`, and a mass of 1."""
+        (mass,), one = self.mass, (np.ones((1, 1)),)
+        if (mass == 1).all():
+            return self
+        if self.dealiased or (self.fluxes and mass.shape[1] > 1):
+            return replace(self, mass=one, row_scale=1 / mass)
+        inside = {p: compact(f / mass) for p, f in self.factors.items() if p.kind != "trace"}
+        return replace(self, mass=one, factors=self.factors | inside)
 
     def in_units(self, units: np.ndarray) -> LinearSystem:
         """The system for `u / units`, with data in those units too."""
-
-        def scaled(factors: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
-            return {key: factor * units[key[1]] for key, factor in factors.items()}
-
-        closure, each = self.closure, units[:, None, None]
-        weight = np.where(closure.fixed[:, None], 1, closure.weight * each)
-        return LinearSystem(
-            self.walls,
-            replace(closure, loss=closure.loss * each, weight=weight),
-            tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True)),
-            scaled(self.terms),
-            scaled(self.flux),
-            scaled(self.flows),
+        rows, each = self.wall_rows, units[:, None, None]
+        return replace(
+            self,
+            wall_rows=WallRows(rows.robin * each, rows.weight * each, rows.is_dirichlet),
+            factors={part: f * units[part.component] for part, f in self.factors.items()},
+            mass=tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True)),
         )
 
     @cached_property
     def stiffness(self) -> float:
         """About the fastest rate of `L / mass`, for a scalar system."""
-        rates = [
-            np.abs(f / self.mass[0]).max() for key, f in self.terms.items() if len(key[2]) == 2
-        ]
-        return float(self.layout.ranks.maximum(0.05 * self.layout.p**4 * max(rates, default=0)))
+        second = [f for (_, _, axes), f in self.frozen.items() if len(axes) == 2]
+        rate = max((np.abs(f / self.mass[0]).max() for f in second), default=0)
+        return float(self.layout.ranks.maximum(0.05 * self.layout.p**4 * rate))
 
     def can_resonate(self, scale: float, shift: float) -> bool:
-        """Whether it is of Helmholtz's kind, so that a leaf or box can be singular."""
-        if (0, 0, (0, 0)) not in self.terms:
+        """Whether it is a Helmholtz equation, so that a leaf or a box of leaves can be singular."""
+        if (0, 0, (0, 0)) not in self.frozen:
             return False
-        level = self.terms.get((0, 0, ()), 0) + shift / scale * self.mass[0]
-        ratio = level / self.terms[0, 0, (0, 0)]
+        reaction = self.frozen.get((0, 0, ()), 0) + shift / scale * self.mass[0]
+        ratio = reaction / self.frozen[0, 0, (0, 0)]
         return bool((ratio.real > 1e-3 * np.abs(ratio.imag)).any())
 
 
-def product_rule(
-    layout: Layout, factor: np.ndarray, axis: int, inner: tuple[int, ...]
-) -> dict[tuple[int, ...], np.ndarray]:
-    """The derivative along `axis` of `factor` times the derivative `inner`, as terms."""
-    m = layout.interior_size
-    terms = {tuple(sorted((axis, *inner))): factor[:, :m]}
-    if factor.shape[1] > 1:
-        change = factor - factor[:, :1]
-        slope = layout.leaf_for(change).derivative(change[:, :m], change[:, m:], (axis,))
-        # Along an axis on which nothing changes, leave no rounding error behind.
-        terms[inner] = slope * (np.abs(slope).max() > 1e-12 * layout.p**2 * np.abs(factor).max())
-    return terms
-
-
-def accumulate(terms: dict[Key, np.ndarray], key: Key, values: np.ndarray) -> None:
-    """Add `values` to a term."""
-    terms[key] = terms[key] + values if key in terms else values
-
-
-def tidy(terms: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
-    """`terms`, compact and without those that vanish."""
-    return {key: compact(values) for key, values in terms.items() if values.any()}
-
-
-def tidy_flux(flux: dict[Trace, np.ndarray]) -> dict[Trace, np.ndarray]:
-    """The same for the factors of traces, which keep a column for each point."""
-    return {
-        key: values[:1] if (values == values[:1]).all() else values
-        for key, values in flux.items()
-        if values.any()
-    }
+def real_if_possible(values: np.ndarray) -> np.ndarray:
+    """`values`, without an imaginary part that is zero."""
+    return values if np.isrealobj(values) or values.imag.any() else values.real.copy()

@@ -9,18 +9,21 @@ import numpy as np
 
 from .._checks import one_of
 from ..direct.hps.solver import HPS, Plan
+from ..direct.jacobi import JacobiFaces
+from ..direct.separable.costs import Workload, iterated_cost, separable_cost, tree_cost
+from ..direct.separable.faces import LineFaces
+from ..direct.separable.lines import DoesNotFitError, lattice_shape
 from ..direct.separable.model import Model, model_of
 from ..direct.separable.solver import Separable
 from ..direct.separable.spectrum import Spectra
 from ..discrete.collocation import Collocation
-from ..discrete.lines import DoesNotFitError
-from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
+from ..discrete.nullspace import FixedMean, regularized
+from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Tally
 from ..discrete.soundness import require_sound, trial_error
 from ..discrete.system import LinearSystem
 from ..errors import warn
 from ..iterative.refinement import Refined, Refinement
 from ..model.precision import Precision
-from .costs import Workload, iterated_cost, separable_cost, tree_cost
 from .memory import free_bytes, require_room
 
 SOLVERS = ("auto", "hps", "separable")
@@ -31,7 +34,7 @@ _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
 
 class Choice:
-    """Chooses for all the systems of one call.
+    """Chooses the solvers for all the systems of one call. See `Solvers`.
 
     Args:
         solver: One of `SOLVERS`.
@@ -55,7 +58,7 @@ class Choice:
         """The solver that ran: the tree, if it took any part."""
         return "separable" if (self._used or {self._asked}) == {"separable"} else "hps"
 
-    def exact(self, system: LinearSystem, columns: int, remembers: bool = True) -> Inverter:
+    def exact(self, system: LinearSystem, columns: int, *, remembers: bool = True) -> Inverter:
         """What solves `system` to rounding error, and says so if it cannot."""
         real, stored = self._precision.real, self._precision.stored
         inverter = self._separable(system, columns) or self._tree(system, stored)
@@ -64,11 +67,18 @@ class Choice:
         how = Refinement(_TOLERANCE, stored, remembers, self._fallback(system, inverter))
         return Refined(system, real, inverter, how, self.tally)
 
-    def levelled(self, system: LinearSystem, leaky: LinearSystem, mean: complex) -> Inverter:
-        """The same where a constant can be added to the solution, by way of a regular neighbour."""
-        real = self._precision.real
-        near = self._separable(leaky, 1) or self._tree(leaky, real)
+    def with_mean(self, system: LinearSystem, mean: FixedMean) -> Inverter:
+        """The same where a constant can be added to the solution; see `nullspace`."""
+        real, regular = self._precision.real, regularized(system, 0, 0)
+        near = self._separable(regular, 1) or self._tree(regular, real)
         return Refined(system, real, near, Refinement(_TOLERANCE, real, mean=mean), self.tally)
+
+    def faces(self, equations: Collocation) -> FaceSolver:
+        """What restores the faces of a system from its interior: the quickest that fits."""
+        try:
+            return LineFaces(equations)
+        except DoesNotFitError:
+            return JacobiFaces(equations)
 
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
@@ -116,7 +126,7 @@ class Choice:
             return None
         forced, layout = self._asked == "separable", system.layout
         try:
-            if max(layout.shape) * layout.p > _LONGEST_AXIS:
+            if max(lattice_shape(layout)) * layout.p > _LONGEST_AXIS:
                 raise DoesNotFitError(f"an axis has more than {_LONGEST_AXIS:,} points")
             if not (forced or self._may_win(system, columns, is_complex=False)):
                 return None

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import real_number, whole_number
 from ..backend import Array, select_ranks, to_host
+from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
-from ..discrete.levels import slowest_rate
 from ..discrete.linearization import Linearization
+from ..discrete.nullspace import slowest_rate
 from ..discrete.posedness import require_well_posed
-from ..discrete.positivity import Positivity
 from ..discrete.residual import Residual
-from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..iterative.arnoldi import dominant
@@ -24,7 +24,6 @@ from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..model.statement import Statement
 from .choice import Choice
-from .costs import Workload
 from .resolution import ResolutionWatch
 from .setup import plan_layout, start_residual
 
@@ -68,21 +67,18 @@ def eigenmodes(
         choice = Choice(solver, precision, Workload(solves=100 + 10 * count))
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual, block = start_residual(equation, time, whole=True)
-            x = equation.block.to_leaves(block, faces=True)
-            Positivity(residual).require(time, x)
+            residual = Residual(equation, with_nonlinear=True)
+            x = equation.part.state(start_residual(residual, time))
             resolvent = _resolvent(residual, time, x, target.item(), choice)
             rates, vectors = resolvent.nearest(count, target.item())
             states = layout.backend.xp.concat([resolvent.state(v) for v in vectors.T], axis=1)
-            interior, faces = residual.split(states)
+            interior, faces = layout.split(states)
             ResolutionWatch(layout, statement.components).check(" in a mode", interior, faces)
             owned = [
-                equation.on_grid(
-                    time, interior[:, i : i + 1].copy(), faces[:, i : i + 1].copy(), walls=False
-                )
+                equation.on_grid(None, interior[:, i : i + 1].copy(), faces[:, i : i + 1].copy())
                 for i in range(count)
             ]
-            modes = equation.block.collect(layout.backend.xp.stack(owned))
+            modes = equation.part.collect(layout.backend.xp.stack(owned))
     return rates, None if modes is None else _normalized(problem, to_host(modes))
 
 
@@ -95,22 +91,10 @@ def _require_local(statement: Statement) -> None:
         raise ValueError("Every capacity is 0, so there are no modes in time.")
 
 
-class _Exact:
-    """Eigenvalues need the solves themselves to be exact."""
-
-    def __init__(self, choice: Choice) -> None:
-        self._choice = choice
-
-    def approximate(self, system: LinearSystem, columns: int) -> Inverter:
-        return self._choice.exact(system, columns, remembers=False)
-
-    def insist(self) -> bool:
-        return False
-
-
 def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Choice) -> _Resolvent:
     equation = residual.equation
-    system = Linearization(residual, t, x, direction=1).system()
+    linearization = Linearization(residual, t, x, direction=1)
+    system, exact = linearization.system(), partial(choice.exact, remembers=False)
     if equation.statement.is_coupled:
         require_well_posed(system, equation.statement, in_time=False)
     if x.dtype.kind == "c":
@@ -126,12 +110,7 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
     unit = max(float(equation.layout.ranks.maximum(min(rates, default=1.0))), 1e-3 * abs(near))
     for offset in _OFFSETS:
         shift = near + offset * unit
-        jacobian = Jacobian(
-            residual,
-            Linearization(residual, t, x, direction=1, rate=shift),
-            _Exact(choice),
-            choice.tally,
-        )
+        jacobian = Jacobian(residual, linearization, exact, choice.tally, rate=shift)
         try:
             jacobian.factor(1, 0)
         except SingularOperatorError:
@@ -143,9 +122,9 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
 
 
 def _require_holomorphic(along_real: LinearSystem, along_imaginary: LinearSystem) -> None:
-    for key in along_real.terms.keys() | along_imaginary.terms.keys():
+    for key in along_real.factors.keys() | along_imaginary.factors.keys():
         first, second = (
-            system.terms.get(key, np.zeros(1)) for system in (along_real, along_imaginary)
+            system.factors.get(key, np.zeros(1)) for system in (along_real, along_imaginary)
         )
         if np.abs(first - second).max() > 1e-6 * (np.abs(first) + np.abs(second)).max() + 1e-9:
             raise ValueError(
@@ -180,7 +159,7 @@ class _Resolvent:
         rows[self._moving, 0, :, : layout.interior_size] = (
             self._mass * vector[self._own].reshape(self._mass.shape) / self._weight
         )
-        return self._jacobian.solve_without_leak(layout.backend.asarray(rows))
+        return self._jacobian.solve_exactly(layout.backend.asarray(rows))
 
     def _apply(self, vector: np.ndarray) -> np.ndarray:
         layout = self._equation.layout

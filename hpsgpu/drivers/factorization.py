@@ -12,21 +12,17 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance
-from ..backend import Array, Portable, Ranks, on_device, select_backend, select_ranks, to_host
-from ..discrete.closure import scalar_system
-from ..discrete.coefficients import require_elliptic, sample_form
-from ..discrete.conditions import DirichletRim, Patch, WallValues, patches
-from ..discrete.edges import warn_of_dropped_values
-from ..discrete.levels import LEAK, is_floating, leaking, require_anchored_pieces
+from ..backend import Array, Portable, on_device, select_ranks, to_host
+from ..direct.separable.costs import Workload
+from ..discrete.conditions import DirichletCorners, Patch, WallValues, patches
+from ..discrete.equation import Equation
+from ..discrete.linearization import Linearization
+from ..discrete.nullspace import FixedMean, is_floating, require_anchored_pieces
+from ..discrete.residual import Residual
 from ..discrete.solvers import Inverter, stored_bytes
-from ..discrete.survey import Survey
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
-from ..geometry.block import Block
 from ..geometry.grid import Grid, domain_of
-from ..geometry.layout import Layout
-from ..geometry.walls import Walls
-from ..iterative.refinement import RefinedSolver
 from ..model.boundary import BoundaryReader, Sides
 from ..model.entries import is_complex, is_number
 from ..model.field import Field, numeric
@@ -34,10 +30,11 @@ from ..model.function import SPACE
 from ..model.operator import Operator, form_of
 from ..model.precision import Precision
 from ..model.sampling import sample_scalar
+from ..model.statement import Statement
 from .choice import Choice
-from .costs import Workload
-from .memory import require_room, require_room_to_plan, state_bytes
+from .memory import require_room, state_bytes
 from .resolution import ResolutionWatch, Screen
+from .setup import plan_layout
 
 _EXPECTED = Workload(solves=200)
 _CHECK_EVERY = 64  # solves between the checks of an array, which cost as much as one
@@ -76,16 +73,24 @@ def factorize(
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     with ranks.together():
         choice = Choice(solver, precision, _EXPECTED)
-        return Factorization(grid, operator, boundary, backend, precision, ranks, choice, mean)
+        instance(grid, "grid", Grid)
+        instance(operator, "operator", Operator)
+        form, sides = form_of(operator, domain_of(grid)), _read(boundary, grid)
+        _require_linear(form.fields)
+        one, zero = Field(1, "capacity", SPACE), Field(0, "initial", SPACE)
+        statement = Statement(domain_of(grid), None, None, ({0: form},), (sides,), (one,), zero)
+        layout = plan_layout(statement, backend, ranks)
+        with layout.backend.working():
+            return Factorization(grid, Equation(statement, layout, precision), choice, mean)
 
 
 @dataclass(frozen=True)
 class _Boundary:
-    """The values on the wall faces (`None` if they vanish), and on their rims."""
+    """The values on the wall faces (`None` if they vanish), and at the corners."""
 
     data: Array
-    rim: DirichletRim
-    on_rim: Array
+    corners: DirichletCorners
+    at_corners: Array
 
 
 class _Lock:
@@ -106,50 +111,26 @@ class Factorization(Portable):
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        operator: Operator,
-        boundary: Any,
-        backend: str,
-        precision: Precision,
-        ranks: Ranks,
-        choice: Choice,
-        mean: complex | None,
+        self, grid: Grid, equation: Equation, choice: Choice, mean: complex | None
     ) -> None:
-        instance(grid, "grid", Grid)
-        instance(operator, "operator", Operator)
-        self.grid, self._precision, self._choice = grid, precision, choice
-        domain = domain_of(grid)
-        form, sides = form_of(operator, domain), self._read(boundary)
-        _require_linear(form.fields)
-        chosen = select_backend(backend, ranks.turn)
-        require_room_to_plan(domain, ranks)
-        self._layout = layout = Layout(domain, chosen, ranks)
+        self.grid, self._equation, self._choice = grid, equation, choice
+        layout, precision = equation.layout, equation.precision
+        self._layout, self._precision, self._screen = layout, precision, Screen(layout)
         self._lock, self._solves = _Lock(), 0  # solves share their buffers
-        with layout.backend.working():
-            self._block, self._walls = Block(layout), Walls(layout)
-            self._survey, self._screen = Survey.of_leaves(layout, precision.real), Screen(layout)
-            self._patches = patches(self._walls, sides)
-            self._boundary = self._boundary_values(self._patches)
-            coefficients = sample_form(form, layout)
-            require_elliptic(coefficients, layout, parabolic=False)
-            system = scalar_system(
-                self._walls, coefficients, sides, self._patches, precision.stored
-            )
-            self._held = system.closure.dirichlet
-            self._dtype = precision.of(system.dtype(precision.real).kind == "c" or is_complex(mean))
-            inverter = self._inverter(system, mean)
-            fields = _FIELDS_PER_SOLVE * state_bytes(domain, ranks, self._dtype)
-            require_room(
-                layout.backend, ranks, inverter.footprint.peak + fields, f"Factorizing on {grid}"
-            )
-            self._solver = inverter.factor(1, 0)
-
-    def _read(self, boundary: Any) -> Sides:
-        reader = BoundaryReader(domain_of(self.grid))
-        sides = reader.complete(reader.sides(boundary))
-        _require_linear([f for walls in sides for w in walls for f in (w.value, *(w.robin or ()))])
-        return sides
+        self._mean: FixedMean | None = None
+        self._boundary = self._boundary_values(equation.boundary, equation.corners)
+        residual = Residual(equation)
+        if not equation.statement.operators[0][0].divergence:
+            residual.guard.allow_any_sign()
+        residual.start()
+        system = Linearization(residual).system().per_mass()
+        del residual  # its coefficients are large
+        self._dtype = precision.of(system.dtype(precision.real).kind == "c" or is_complex(mean))
+        inverter = self._inverter(system, mean)
+        fields = _FIELDS_PER_SOLVE * state_bytes(layout.domain, layout.ranks, self._dtype)
+        needed = inverter.footprint.peak + fields
+        require_room(layout.backend, layout.ranks, needed, f"Factorizing on {grid}")
+        self._solver = inverter.factor(1, 0)
 
     def _inverter(self, system: LinearSystem, mean: complex | None) -> Inverter:
         require_anchored_pieces(system)
@@ -161,16 +142,17 @@ class Factorization(Portable):
             )
         if mean is None:
             return self._choice.exact(system, 1, remembers=False)
-        level = numeric(mean, "mean")
-        if level.ndim or not np.isfinite(level):
+        value = numeric(mean, "mean")
+        if value.ndim or not np.isfinite(value):
             raise ValueError(f"mean must be one finite number, got {mean!r}.")
         if not is_floating(system):
             raise ValueError(
                 "mean is given, but no constant can be added to u: a wall, a reaction or a drift "
-                "acts on its level. Leave mean out; for a drift between closed walls, use steady, "
+                "prevents that. Leave mean out; for a drift between closed walls, use steady, "
                 "which keeps the mass of initial."
             )
-        return self._choice.levelled(system, leaking(system, 0, 0), level.item())
+        self._mean = FixedMean(self._layout, self._precision.real, value.item())
+        return self._choice.with_mean(system, self._mean)
 
     @property
     def nbytes(self) -> int:
@@ -197,28 +179,28 @@ class Factorization(Portable):
         Returns:
             A backend array on the grid. With `comm`, a NumPy array on rank 0 and `None` elsewhere.
         """
-        layout, backend, block = self._layout, self._layout.backend, self._block
+        layout, backend, part = self._layout, self._layout.backend, self._equation.part
         with self._lock.held, layout.ranks.together(), backend.working():
             values = self._boundary if boundary is None else self._new_values(boundary)
             field = Field(rhs, "rhs", SPACE, keep=False).on(layout.domain)
             is_resident = on_device(field.array) and self._solves > 0
             source = self._right_hand_side(field)
             self._solves += 1
-            any_complex = any(map(is_complex, (source, values.data, values.on_rim)))
+            any_complex = any(map(is_complex, (source, values.data, values.at_corners)))
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
             source = backend.asarray(source, dtype)
             if not source.size:
-                return block.collect(
-                    backend.empty((*source.shape[:-2], *map(len, block.owned)), dtype)
+                return part.collect(
+                    backend.empty((*source.shape[:-2], *map(len, part.owned)), dtype)
                 )
-            interior, room = block.empty_interior(source.shape[:-2], dtype)
+            interior, room = part.empty_interior(source.shape[:-2], dtype)
             faces = self._solver.solve(source, values.data, interior)
             if not is_resident:
                 self._check(interior, faces)
             self._require_solvable(interior, faces)
-            rim = layout.leaf(dtype).rim(interior, faces)
-            values.rim.impose(values.on_rim, rim[None])
-            return block.collect(block.to_grid(interior, faces, rim, room))
+            corners = layout.leaf(dtype).corners(interior, faces)
+            values.corners.impose(values.at_corners, corners[None])
+            return part.collect(part.to_grid(interior, faces, corners, room))
 
     def _check(self, interior: Array, faces: Array) -> float:
         """Warn of a result that is under-resolved, and return its tail; 0 if that is far off."""
@@ -231,10 +213,10 @@ class Factorization(Portable):
 
     def _require_solvable(self, interior: Array, faces: Array) -> None:
         """With a fixed mean: the sources must balance, to what the grid can tell."""
-        if not isinstance(self._solver, RefinedSolver) or self._solver.drift is None:
+        if self._mean is None:
             return
         layout = self._layout
-        change = interior - self._solver.mean
+        change = interior - self._mean.mean
         size, tail = (
             layout.ranks.maximum(to_host(layout.backend.largest(values, axes)))
             for values, axes in (
@@ -242,8 +224,8 @@ class Factorization(Portable):
                 (layout.leaf(change.dtype).tail(interior, faces), -1),
             )
         )
-        noise = np.finfo(change.dtype).eps ** 0.5 * (size + abs(self._solver.mean))
-        if (LEAK * np.abs(to_host(self._solver.drift))[..., 0, 0] > noise + 10 * tail).any():
+        noise = np.finfo(change.dtype).eps ** 0.5 * (size + abs(self._mean.mean))
+        if (to_host(self._mean.imbalance)[..., 0, 0] > noise + 10 * tail).any():
             raise ValueError(
                 "There is no solution: with only Neumann, Flux or periodic sides, the integral of "
                 "rhs must equal the flux through the walls, and it does not. Subtract the "
@@ -258,57 +240,59 @@ class Factorization(Portable):
                 needed = count * _FIELDS_PER_SOLVE * state_bytes(domain, layout.ranks, self._dtype)
                 what = f"Solving for {count} right-hand sides"
                 require_room(layout.backend, layout.ranks, needed, what, "Pass fewer at a time.")
-            values = self._block.to_leaves(
-                layout.backend.asarray(field.array[(..., *self._block.slices)])
+            values = self._equation.part.interior(
+                layout.backend.asarray(field.array[(..., *self._equation.part.slices)])
             )
             if self._solves % _CHECK_EVERY == 0 and count and not on_device(field.array):
-                warn_of_dropped_values(field, layout, self._held)
+                self._equation.warn_of_dropped_values(field)
                 if not field.is_point_mass:
-                    first = to_host(values.reshape(-1, *layout.box, layout.interior_size)[:1])
-                    self._survey.check_array("rhs", first)
+                    first = to_host(
+                        values.reshape(-1, *layout.leaf_shape, layout.interior_size)[:1]
+                    )
+                    self._equation.probes.check_array("rhs", first)
             return values
         if field.parts and all(part.array is not None for part in field.parts):  # device arrays
             return layout.backend.xp.stack(list(map(self._right_hand_side, field.parts)))
-        (values,) = self._survey.sample(field.checked(domain), None, False)
+        (values,) = self._equation.probes.sample(field.checked(domain), None)
         dtype = self._precision.complex if is_complex(values) else self._dtype
-        out = layout.backend.empty((1, *layout.box, layout.interior_size), dtype)
+        out = layout.backend.empty((1, *layout.leaf_shape, layout.interior_size), dtype)
         out[...] = values if is_number(values) else layout.backend.asarray(values)
         return out.reshape(layout.count, -1)
 
     def _new_values(self, boundary: Any) -> _Boundary:
-        given = patches(self._walls, self._read(boundary))
-        for old, new in zip_longest(self._patches, given):
+        given = patches(self._equation.walls, _read(boundary, self.grid))
+        for old, new in zip_longest(self._equation.patches[0], given):
             if not (old and new and self._agree(old, new)):
                 raise ValueError(
                     f"boundary has {new and new.wall.label} on side {(old or new).name!r}, but "
                     f"this was factorized for {old and old.wall.label}. Only the values may "
                     "change: call factorize again."
                 )
-        return self._boundary_values(given)
+        place = self._equation.walls, [given], None, self._precision.real
+        return self._boundary_values(WallValues(*place), DirichletCorners(*place))
 
     def _agree(self, old: Patch, new: Patch) -> bool:
         if old.wall.kind is not new.wall.kind or not np.array_equal(old.faces, new.faces):
             return False
-        sites = self._walls.sites(old.faces)
+        sites = self._equation.walls.sites(old.faces)
         return all(
             a.key == b.key or (sample_scalar(a, sites) == sample_scalar(b, sites)).all()
             for a, b in zip(old.wall.robin or (), new.wall.robin or (), strict=True)
         )
 
-    def _boundary_values(self, given: list[Patch]) -> _Boundary:
-        precision, backend = self._precision, self._layout.backend
-        on_faces, on_rim = (
-            WallValues(self._walls, [given], None, precision.real, rim) for rim in (False, True)
-        )
-        any_complex = self._layout.ranks.maximum(on_faces.is_complex(0) or on_rim.is_complex(0))
-        dtype = precision.complex if any_complex else precision.real
-        data = (
-            None
-            if on_faces.is_zero
-            else on_faces.write(0, backend.zeros(on_faces.shape, dtype))[0, 0]
-        )
-        rim = DirichletRim(self._walls, on_rim, precision.real)
-        return _Boundary(data, rim, rim.values(0, dtype))
+    def _boundary_values(self, on_faces: WallValues, corners: DirichletCorners) -> _Boundary:
+        any_complex = on_faces.is_complex(0) or corners.values.is_complex(0)
+        precision = self._precision
+        dtype = precision.complex if self._layout.ranks.maximum(any_complex) else precision.real
+        data = None if on_faces.is_zero else on_faces.at(0, dtype)[0, 0]
+        return _Boundary(data, corners, corners.values.at(0, dtype))
+
+
+def _read(boundary: Any, grid: Grid) -> Sides:
+    reader = BoundaryReader(domain_of(grid))
+    sides = reader.complete(reader.sides(boundary))
+    _require_linear([f for walls in sides for w in walls for f in (w.value, *(w.robin or ()))])
+    return sides
 
 
 def _require_linear(fields: Iterable[Field]) -> None:

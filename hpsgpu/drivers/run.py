@@ -105,7 +105,7 @@ class Run:
     def _finish(self) -> str:
         self._steps = StepWatch(self._scheme)
         stopped = self._sink.status == "stopped" and self._stops(self._pace.t)
-        for start, end in self._schedule.stretches(self._pace.t):
+        for start, end in self._schedule.intervals(self._pace.t):
             stopped = stopped or self._cover(start, end)
         t = self._pace.t
         self._size(t, self._scheme.state)
@@ -126,9 +126,9 @@ class Run:
             error.solution = self._sink.solution("stopped", self._stats())  # type: ignore[attr-defined]
 
     def _cover(self, start: float, end: float) -> bool:
-        """Step through one stretch, and tell whether `stop_when` cut it short."""
+        """Step through one interval, and tell whether `stop_when` cut it short."""
         scheme, control, schedule = self._scheme, self._control, self._schedule
-        self._equation.window = schedule.window(start, end)
+        self._equation.keep_within(*schedule.window(start, end))
         if schedule.is_jump(start):
             scheme.restart(start)
         pace = first = control.begin(self._pace, end)
@@ -153,7 +153,7 @@ class Run:
         return stopped
 
     def _inspect(self, pace: Pace, dt: float, taken: int, is_last: bool) -> None:
-        """Look at the attempt that leads to `pace`, the `taken`-th of its stretch, if due."""
+        """Look at the attempt that leads to `pace`, the `taken`-th of its interval, if due."""
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
@@ -193,7 +193,7 @@ class Run:
         values = to_host(self._equation.on_grid(t, interior, faces))
         finite = np.isfinite(values)
         if self._equation.layout.domain.holes is not None:
-            finite |= ~self._equation.layout.domain.inside[np.ix_(*self._equation.block.owned)]
+            finite |= ~self._equation.layout.domain.inside[np.ix_(*self._equation.part.owned)]
         if self._ranks.maximum(not finite.all()):
             raise ValueError(
                 f"A boundary value is NaN or inf at t = {t:g}. Give numbers everywhere."
@@ -207,7 +207,7 @@ class Run:
         if self._stop_when is None:
             return False
         owned = self._equation.on_grid(t, *self._scheme.settled(t, self._scheme.state))
-        whole = self._equation.block.collect(owned)
+        whole = self._equation.part.collect(owned)
         return bool(self._ranks.broadcast(whole is not None and self._stop_when(t, whole)))
 
     def _size(self, t: float, values: Array) -> np.ndarray:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 from .._checks import one_of
 from ..backend import Array, Ranks, select_backend
+from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.residual import Residual
 from ..errors import warn
 from ..geometry.layout import Layout
+from ..geometry.tables import layout_of
 from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement
@@ -22,7 +24,6 @@ from ..stepping.scheme import Scheme
 from ..stepping.slope import SlopeScheme
 from ..stepping.stage import StageScheme
 from .choice import Choice
-from .costs import Workload
 from .memory import free_bytes, require_room, require_room_to_plan, state_bytes
 
 FORMULATIONS = ("corrected", "stage", "slope")
@@ -32,7 +33,7 @@ def plan_layout(statement: Statement, backend: str, ranks: Ranks) -> Layout:
     """This rank's leaves, on the backend of that name."""
     chosen = select_backend(backend, ranks.turn)
     require_room_to_plan(statement.domain, ranks)
-    return Layout(statement.domain, chosen, ranks)
+    return layout_of(statement.domain, chosen, ranks)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Start:
 
     Attributes:
         span: A typical time of the run.
-        window: See `Equation.window`.
+        window: See `Equation.keep_within`.
         kept: How many more states the caller will hold on the backend.
         reserved: The host memory that it will take besides.
     """
@@ -78,10 +79,10 @@ class Setup:
 
     @property
     def may_use_modes(self) -> bool:
-        """Whether `ModalScheme` would do. In single precision, only stages keep a level exact."""
+        """Whether `ModalScheme` would do. In single precision, only stages keep a constant exact."""
         stated = self.statement
         data = [wall.value for wall in stated.walls()] + [stated.source] * bool(stated.source)
-        is_steady = not any(field and field.is_live for field in data)
+        is_steady = not any(field and field.is_dynamic for field in data)
         is_plain = not (self.iterates or stated.nonlinear or self._formulation == "slope")
         return is_steady and is_plain and self.precision.stored.itemsize == 8
 
@@ -109,12 +110,12 @@ class Setup:
     def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         """The scheme, loaded with the initial data, and this rank's part of that data."""
         equation = Equation(self.statement, self.layout, self.precision)
-        equation.window = start.window
+        equation.keep_within(*start.window)
         make = self._iterated if self.iterates else self._linear
-        scheme, block = make(equation, choice, start)
-        block = equation.backend.asarray(block, equation.dtype)
-        scheme.load(start.t, block)
-        shown = equation.block.to_owned(block)
+        scheme, values = make(equation, choice, start)
+        values = equation.backend.asarray(values, equation.dtype)
+        scheme.load(start.t, values)
+        shown = equation.part.to_owned(values)
         if self.statement.constraints:  # they hold from the first snapshot on
             solved = equation.on_grid(start.t, *scheme.settled(start.t, scheme.state))
             for i in self.statement.constraints:
@@ -122,11 +123,11 @@ class Setup:
         return scheme, equation.to_public(shown)
 
     def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
-        linear = LinearPart(equation, choice.exact, choice.tally)
+        linear = LinearPart(Residual(equation), choice)
         self._require_room(equation, linear.footprint.peak, start.kept)
-        block = equation.start(start.t)
+        values = equation.start(start.t)
         if equation.nonlinear:
-            interior = equation.block.to_leaves(equation.backend.asarray(block, equation.dtype))
+            interior = equation.part.interior(equation.backend.asarray(values, equation.dtype))
             faces = None
             if equation.nonlinear.directions:
                 faces = linear.restore(interior, equation.boundary_at(start.t))
@@ -138,18 +139,18 @@ class Setup:
         reserved = start.reserved * (not equation.backend.is_device)
         linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
         if self._formulation == "slope":
-            return SlopeScheme(linear, self.tableau), block
+            return SlopeScheme(linear, self.tableau), values
         if self.may_use_modes and linear.is_diagonal:
-            return ModalScheme(linear, self.tableau), block
-        return StageScheme(linear, self.tableau, self._formulation == "corrected"), block
+            return ModalScheme(linear, self.tableau), values
+        return StageScheme(linear, self.tableau, self._formulation == "corrected"), values
 
     def _iterated(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 30)
-        residual, block = start_residual(equation, start.t)
-        newton = Newton(residual, choice, choice.tally)
+        residual = Residual(equation)
+        values, newton = start_residual(residual, start.t), Newton(residual, choice)
         return IteratedScheme(
             newton, self.tableau, self._formulation == "corrected", start.span
-        ), block
+        ), values
 
     def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
         layout, nonlinear = self.layout, equation.nonlinear
@@ -167,13 +168,12 @@ class Setup:
         require_room(layout.backend, layout.ranks, self.needed, f"Stepping on {layout.domain}")
 
 
-def start_residual(equation: Equation, t: float, whole: bool = False) -> tuple[Residual, Array]:
-    """The residual of a problem, tried on the initial data, and that data's block."""
-    residual, block = Residual(equation, whole), equation.start(t)
-    residual.try_out(
-        t, equation.block.to_leaves(equation.backend.asarray(block, equation.dtype), faces=True)
-    )
-    return residual, equation.backend.asarray(block, equation.dtype)
+def start_residual(residual: Residual, t: float) -> Array:
+    """Start a residual on the initial data, and return this rank's part of that data."""
+    equation, as_array = residual.equation, residual.equation.backend.asarray
+    values = equation.start(t)
+    residual.start(t, equation.part.state(as_array(values, equation.dtype)))
+    return as_array(values, equation.dtype)
 
 
 def _warn_of_borrowed_names(statement: Statement) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._checks import real_number
 from ..backend import Array, select_ranks
+from ..direct.separable.costs import Workload
 from ..errors import warn
 from ..geometry.layout import Layout
 from ..model.entries import ComplexValuesError
@@ -22,12 +23,11 @@ from ..results.header import Header
 from ..results.sink import InMemory, Sink
 from ..results.solution import Solution
 from ..results.stream import Stream
-from ..stepping.control import DEFAULT_ATOL, Control, EqualSteps, Ladder, Tolerance
+from ..stepping.control import DEFAULT_ATOL, AdaptiveSteps, Control, EqualSteps, Tolerance
 from ..stepping.history import history_length
 from ..stepping.methods import DEFAULT_METHOD
 from ..stepping.schedule import Schedule, require_distinct
 from .choice import Choice
-from .costs import Workload
 from .progress import progress_bar
 from .run import Run
 from .setup import Setup, Start, plan_layout
@@ -62,7 +62,7 @@ def solve(
         problem: The problem.
         t_span: `(t0, t1)`, or `t1` alone to start from 0.
         dt: The steps are the largest equal ones, not above `dt`, that fit the span (or each
-            stretch between discontinuities). `None` adapts them to `rtol` and `atol`.
+            interval between discontinuities). `None` adapts them to `rtol` and `atol`.
         t_eval: The output times, met exactly whatever the steps. By default `(t0, t1)`.
         method: `"ARK3(2)4L[2]SA"`, `"ARK4(3)6L[2]SA"`, `"ARK4(3)7L[2]SA"`, `"ARK5(4)8L[2]SA"`,
             `"ARK5(4)8L[2]SAb"` or `"backward-euler"`.
@@ -160,7 +160,7 @@ def _workload(setup: Setup, schedule: Schedule, steps: float | Tolerance) -> Wor
     if isinstance(steps, Tolerance):
         return setup.workload(steps=100, factorizations=8)  # a guess
     count = math.ceil((schedule.end - schedule.start) / steps)
-    return setup.workload(count, len(schedule.stretches(schedule.start)))
+    return setup.workload(count, len(schedule.intervals(schedule.start)))
 
 
 def _stop_test(stop_when: Any) -> Callable[[float, Array], bool]:
@@ -207,14 +207,14 @@ def _prepare(
     stop_when: Callable[[float, Array], bool] | None,
     report: Callable[[float], None],
 ) -> Run:
-    window = schedule.window(*schedule.stretches(schedule.start)[0])
+    window = schedule.window(*schedule.intervals(schedule.start)[0])
     kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
     start = Start(schedule.start, schedule.end - schedule.start, window, kept, sink.reserved)
     scheme, initial = setup.build(choice, start)
     checkpoint = sink.open(replace(header, dtype=scheme.equation.dtype), scheme.state.shape)
 
     if isinstance(steps, Tolerance):
-        control: Control = Ladder(scheme, schedule, steps)
+        control: Control = AdaptiveSteps(scheme, schedule, steps)
     else:
         control = EqualSteps(scheme, schedule, steps)
     run = Run(scheme, control, schedule, sink, choice, stop_when, report)

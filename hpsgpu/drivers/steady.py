@@ -8,10 +8,11 @@ import numpy as np
 
 from .._checks import real_number
 from ..backend import select_ranks, to_host
+from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
 from ..discrete.posedness import require_well_posed
-from ..discrete.positivity import Positivity
+from ..discrete.residual import Residual
 from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
@@ -21,7 +22,6 @@ from ..model.problem import Problem, statement_of
 from ..results.header import Header
 from ..results.solution import Solution
 from .choice import Choice
-from .costs import Workload
 from .resolution import ResolutionWatch
 from .setup import plan_layout, start_residual
 from .watches import DataWatch
@@ -68,9 +68,8 @@ def steady(
         )
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual, block = start_residual(equation, time, whole=True)
-            x, positivity = equation.block.to_leaves(block, faces=True), Positivity(residual)
-            positivity.require(time, x)
+            residual = Residual(equation, with_nonlinear=True)
+            x = equation.part.state(start_residual(residual, time))
             if statement.is_coupled:
                 require_well_posed(
                     Linearization(residual, time, x).system(), statement, in_time=False
@@ -80,7 +79,7 @@ def steady(
             data.report(time)
 
             newton, resolution = (
-                Newton(residual, choice, choice.tally),
+                Newton(residual, choice),
                 ResolutionWatch(layout, statement.components),
             )
             header = Header(
@@ -97,13 +96,13 @@ def steady(
                 return Solution(np.array(times), u, header, status, stats)
 
             try:
-                x = find_steady_state(newton, positivity, time, x, tolerance)
+                x = find_steady_state(newton, time, x, tolerance)
             except ConvergenceError as error:
                 error.solution = solution(
                     [], np.empty((0, *problem.shape), equation.dtype), "stopped"
                 )
                 raise
             require_compatible(newton, time, x)
-            resolution.check("", *residual.split(x))
-            whole = equation.block.collect(equation.on_grid(time, *residual.split(x)))
+            resolution.check("", *layout.split(x))
+            whole = equation.part.collect(equation.on_grid(time, *layout.split(x)))
             return solution([time], None if whole is None else to_host(whole)[None], "finished")

@@ -98,13 +98,13 @@ class Stepper(Portable):
         equation = self._equation
         field = equation.statement.state(Field(value, "u", SPACE, keep=False))
         with equation.backend.working():
-            given = equation.block_of(field)
-            block = equation.backend.empty(given.shape, equation.dtype)
-            store(equation.backend, given, block, "u")
+            given = equation.on_part(field)
+            values = equation.backend.empty(given.shape, equation.dtype)
+            store(equation.backend, given, values, "u")
             if self._steps % _CHECK_EVERY < 2:
                 equation.warn_of_dropped_values(field)
-            self._scheme.load(self.t, block)
-            self._shown, self._taken = equation.to_public(block), 0
+            self._scheme.load(self.t, values)
+            self._shown, self._taken = equation.to_public(values), 0
 
     def step(self, n: int = 1) -> None:
         """Take `n` steps. If a user's function raises, the last whole step stands."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
-from ..discrete.levels import Integral
+from ..discrete.nullspace import Integral
 from ..errors import warn
 from ..stepping.scheme import Scheme
 
@@ -22,11 +22,11 @@ class DataWatch:
     def __init__(self, equation: Equation) -> None:
         self._equation, count = equation, equation.statement.count
         self._watched = equation.boundary.moving()
-        for survey, sampler in self._watched:
-            survey.prepare(sampler, count, shared=True)
+        for probes, sampler in self._watched:
+            probes.prepare(sampler, count, shared=True)
         if equation.source and not equation.source.steady:
-            equation.survey.prepare(equation.source.sampler, count, shared=False)
-            self._watched.append((equation.survey, equation.source.sampler))
+            equation.probes.prepare(equation.source.sampler, count, shared=False)
+            self._watched.append((equation.probes, equation.source.sampler))
         offered = equation.layout.domain.coordinates.offered
         self._watched = [
             pair for pair in self._watched if not pair[1].field.names.isdisjoint(offered)
@@ -35,8 +35,8 @@ class DataWatch:
 
     def probe(self, t: float) -> None:
         """Compare them with their interpolants at time `t`."""
-        for number, (survey, sampler) in enumerate(self._watched):
-            found = survey.misfit(sampler, self._equation.inside(t))
+        for number, (probes, sampler) in enumerate(self._watched):
+            found = probes.misfit(sampler, self._equation.inside(t))
             self._worst[number] = self._equation.backend.xp.maximum(
                 found, self._worst.get(number, 0)
             )
@@ -46,8 +46,8 @@ class DataWatch:
         """Warn, once, of what the probes have found by time `t`."""
         if self._worst and self._is_new:
             self._is_new = False
-            for number, (survey, sampler) in enumerate(self._watched):
-                if survey.judge(sampler.field.role, to_host(self._worst[number]), f" by t = {t:g}"):
+            for number, (probes, sampler) in enumerate(self._watched):
+                if probes.judge(sampler.field.role, to_host(self._worst[number]), f" by t = {t:g}"):
                     self._watched, self._worst = [], {}
                     return
 

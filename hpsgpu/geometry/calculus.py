@@ -10,25 +10,68 @@ from typing import Any
 
 import numpy as np
 
-from . import chebyshev
+from . import chebyshev, traces
 from .domain import Domain
-from .metric import at_points, leaf_boxes, metric_of, slopes
+from .metric import at_points, leaf_nodes, metric_of, slopes
 
 _ON_EDGE = 1e-11  # in a leaf's own coordinate
 
 
-def integrate(domain: Domain, values: np.ndarray) -> Any:
-    """The integral over the last axes."""
-    unit = chebyshev.quadrature(chebyshev.points(domain.p))
+def integrate(domain: Domain, values: np.ndarray, unit: np.ndarray) -> Any:
+    """The integral over the last axes, by the rule with the weights `unit` on `p` points."""
     if not domain.is_box:
         positions = np.argwhere(domain.present).T
-        boxes = at_points(values, leaf_boxes(domain, positions))
         weights = _weights(domain, positions, unit) * _volume(domain, positions)
-        return np.tensordot(boxes, weights, weights.ndim)[()]
+        return np.tensordot(_by_leaf(domain, values, positions), weights, weights.ndim)[()]
     for axis in reversed(range(domain.ndim)):
         weights = np.diff(domain.breaks[axis])[:, None] / 2 * unit
         values = values @ np.bincount(domain.leaf_points(axis).ravel(), weights.ravel())
     return values
+
+
+def total(domain: Domain, values: np.ndarray) -> Any:
+    """The integral from the interior points alone. This is the sum that the scheme conserves."""
+    return integrate(domain, values, np.pad(chebyshev.inner_weights(domain.p), 1))
+
+
+def _by_leaf(domain: Domain, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`values` at the nodes of the leaves at `positions`: `(..., leaves, p, ...)`.
+
+    Two leaves that touch only at a corner have different values there, but the grid holds one. So
+    each leaf gets its own, by extrapolation.
+    """
+    nodes, (p, ndim) = at_points(values, leaf_nodes(domain, positions)), (domain.p, domain.ndim)
+    if domain.holes is None or ndim == 1:
+        return nodes
+    corners = traces.sort_points(p, ndim)[2]
+    place = 2 * positions[:, :, None] + (1 + (corners == p - 1) - (corners == 0))[:, None]
+    is_pinched = _pinched(domain)[tuple(place)]
+    if not is_pinched.any():
+        return nodes
+    flat = nodes.reshape(*nodes.shape[:-ndim], -1)
+    matrix = np.vstack([traces.output_corners(p, ndim, sort) for sort in (0, 1)])
+    own = flat[..., traces.node_numbers(p, ndim)] @ matrix
+    numbers = np.ravel_multi_index(tuple(corners), (p,) * ndim)
+    flat[..., numbers] = np.where(is_pinched, own, flat[..., numbers])
+    return flat.reshape(nodes.shape)
+
+
+def _pinched(domain: Domain) -> np.ndarray:
+    """Where the leaves that touch a place are not all joined by faces.
+
+    Along each axis, the places are the leaves' edges and middles in turn.
+    """
+    around, ndim = domain.present, domain.ndim
+    for axis, (count, periodic) in enumerate(zip(domain.leaves, domain.periodic, strict=True)):
+        touching = (np.arange(2 * count + 1)[:, None] - np.array([1, 0])) // 2
+        touching = touching % count if periodic else touching.clip(0, count - 1)
+        around = np.moveaxis(around.take(touching, axis), axis + 1, -1)
+    around = around.reshape(*around.shape[:ndim], -1)
+    # Spread from the first leaf that is present to its neighbours across faces.
+    joined = around & (around.cumsum(axis=-1) == 1)
+    for axis in [*range(ndim)] * 4:
+        joined |= around & joined[..., np.arange(2**ndim) ^ (1 << axis)]
+    return np.asarray((joined != around).any(axis=-1))
 
 
 def _weights(domain: Domain, positions: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -46,9 +89,9 @@ def gradient(domain: Domain, values: np.ndarray) -> tuple[np.ndarray, ...]:
     if domain.is_box:
         return tuple(_derivative(domain, values, axis) for axis in range(domain.ndim))
     positions = np.argwhere(domain.present).T
-    boxes = at_points(values, leaf_boxes(domain, positions))
-    along = [slopes(domain, positions, boxes, axis) for axis in range(domain.ndim)]
-    parts = np.zeros((len(domain.coordinates.directions), *boxes.shape), along[0].dtype)
+    nodes = _by_leaf(domain, values, positions)
+    along = [slopes(domain, positions, nodes, axis) for axis in range(domain.ndim)]
+    parts = np.zeros((len(domain.coordinates.directions), *nodes.shape), along[0].dtype)
     for (direction, axis), factor in metric_of(domain, positions).gradient.items():
         parts[direction] += factor.reshape(-1, *(domain.p,) * domain.ndim) * along[axis]
     for side in sorted(domain.collapsed):  # the limit along each line that ends there
@@ -72,62 +115,79 @@ def _derivative(domain: Domain, values: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(np.concatenate([inner, last[..., -1:]], axis=-1), -1, axis - domain.ndim)
 
 
-def _summed(domain: Domain, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """On the grid, the sum over the leaves that share a point. A periodic axis's ends are one."""
-    total = np.zeros((*boxes.shape[: -1 - domain.ndim], *domain.shape), boxes.dtype)
-    index: tuple[Any, ...] = (..., *leaf_boxes(domain, positions))
-    np.add.at(total, index, boxes)
+    sums = np.zeros((*nodes.shape[: -1 - domain.ndim], *domain.shape), nodes.dtype)
+    index: tuple[Any, ...] = (..., *leaf_nodes(domain, positions))
+    np.add.at(sums, index, nodes)
     for axis in np.flatnonzero(domain.periodic):
-        lines = np.moveaxis(total, axis - domain.ndim, 0)
+        lines = np.moveaxis(sums, axis - domain.ndim, 0)
         lines[0] = lines[-1] = lines[0] + lines[-1]
-    return total
+    return sums
 
 
 def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
     if domain.holes is None:
         return domain.interpolate(values, targets)
-    found = domain.interpolate(np.where(domain.inside, values, 0), targets)
-    choices = [_touching(domain, axis, c) for axis, c in enumerate(targets)]
-    touched = [domain.present[leaf] for leaf in itertools.product(*choices)]
-    return np.where(np.any(touched, axis=0), found, np.nan)
+    flat = [c.ravel() for c in targets]
+    found = np.full(
+        (*values.shape[: -domain.ndim], flat[0].size), np.nan, np.result_type(values, 1.0)
+    )
+    left, unit = np.ones(flat[0].size, bool), chebyshev.points(domain.p)
+    batch = max(1, 2**21 // max(1, found[..., :1].size * domain.p**domain.ndim))
+    for positions, places in _touching(domain, flat):
+        here = np.flatnonzero(left & domain.present[tuple(positions)])
+        left[here] = False
+        for part in np.split(here, range(batch, len(here), batch)) if here.size else ():
+            near = _by_leaf(domain, values, positions[:, part])
+            for axis in reversed(range(domain.ndim)):
+                weights = chebyshev.interpolation(unit, places[axis, part])
+                near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
+            found[..., part] = near
+    return found.reshape((*found.shape[:-1], *targets[0].shape))
 
 
-def _touching(domain: Domain, axis: int, targets: np.ndarray) -> list[np.ndarray]:
-    """Along `axis`, the leaf that holds each target, and the other one if it is on an edge."""
-    leaf, unit = domain.leaf_at(axis, targets)
-    other = leaf + np.where(np.abs(unit) > 1 - _ON_EDGE, np.sign(unit), 0).astype(int)
-    count = domain.leaves[axis]
-    return [leaf, other % count if domain.periodic[axis] else other.clip(0, count - 1)]
+def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> list[tuple[np.ndarray, ...]]:
+    """The `2^d` leaves that touch each target, with its place in each; both `(ndim, targets)`.
+
+    A target that is not on an edge has the same leaf several times.
+    """
+    choices = []
+    for axis, (count, periodic) in enumerate(zip(domain.leaves, domain.periodic, strict=True)):
+        leaf, unit = domain.leaf_at(axis, targets[axis])
+        other = leaf + np.where(np.abs(unit) > 1 - _ON_EDGE, np.sign(unit), 0).astype(int)
+        exists = (other != leaf) & (periodic | ((other >= 0) & (other < count)))
+        beyond = np.where(exists, other % count, leaf), np.where(exists, -unit, unit)
+        choices.append([(leaf, unit), beyond])
+    return [tuple(map(np.array, zip(*each, strict=True))) for each in itertools.product(*choices)]
 
 
 def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     """A unit point mass: the reproducing kernel of the leaves that touch `point`."""
-    choices = []
-    for axis, c in enumerate(point):
-        target = np.array([c])
-        (leaf,), (unit,) = domain.leaf_at(axis, target)
-        other = int(_touching(domain, axis, target)[1][0])
-        wraps = domain.periodic[axis] and abs(unit) > 1 - _ON_EDGE
-        choices.append([(int(leaf), unit)] + [(other, -unit)] * bool(other != leaf or wraps))
-    shares = [c for c in itertools.product(*choices) if domain.present[tuple(i for i, _ in c)]]
+    touching = _touching(domain, [np.array([c]) for c in point])
+    every = dict.fromkeys((tuple(leaf[:, 0]), tuple(place[:, 0])) for leaf, place in touching)
+    shares = [(leaf, place) for leaf, place in every if domain.present[leaf]]
     if not shares:
         raise ValueError(f"The point {domain.describe_point(point)} lies inside a hole.")
 
-    positions = np.array([[leaf for leaf, _ in share] for share in shares]).T
-    unit_weights = chebyshev.quadrature(chebyshev.points(domain.p))
-    own = reduce(np.multiply.outer, [unit_weights] * domain.ndim) * _volume(domain, positions)
-    masses = np.array(
-        [
-            weights * _kernel(domain, weights, [unit for _, unit in share]) / len(shares)
-            for weights, share in zip(own, shares, strict=True)
-        ]
-    )
-    # Mass over weight is the kernel inside a leaf, and keeps the integral 1 on its edges too.
-    every = np.argwhere(domain.present).T
-    weights = _summed(domain, every, _weights(domain, every, unit_weights) * _volume(domain, every))
-    mass = _summed(domain, positions, masses)
-    return np.divide(mass, weights, out=np.zeros_like(mass), where=weights > 0)
+    positions = np.array([leaf for leaf, _ in shares]).T
+    unit = chebyshev.quadrature(chebyshev.points(domain.p))
+    own = reduce(np.multiply.outer, [unit] * domain.ndim) * _volume(domain, positions)
+    kernels = [w * _kernel(domain, w, place) for w, (_, place) in zip(own, shares, strict=True)]
+    # Mass over weight is the kernel inside a leaf, and keeps the integral on its edges too.
+    present = np.argwhere(domain.present).T
+    weights = _summed(domain, present, _weights(domain, present, unit) * _volume(domain, present))
+    mass = _summed(domain, positions, np.array(kernels) / len(shares))
+    values = np.divide(mass, weights, out=np.zeros_like(mass), where=weights > 0)
+    if domain.is_curved:
+        # The two quadratures differ slightly here. The interior gives the mass that the scheme
+        # takes. The edges, which it drops, then make `integrate` agree.
+        values /= total(domain, values)
+        edges = np.pad(np.zeros((domain.p - 2,) * domain.ndim), 1, constant_values=1)
+        edges = _summed(domain, positions, np.array([edges] * len(shares)))
+        values += edges * (1 - integrate(domain, values, unit)) / integrate(domain, edges, unit)
+    return values
 
 
 def _kernel(domain: Domain, weights: np.ndarray, place: Sequence[float]) -> np.ndarray:

@@ -50,7 +50,7 @@ def to_coefficients(nodes: np.ndarray) -> np.ndarray:
 
 
 def last_coefficients(nodes: np.ndarray) -> np.ndarray:
-    """The last two, as symmetry can hide one. Those up to degree 2 are content, never a tail."""
+    """Values to the last two Chebyshev coefficients above degree 2. Symmetry can hide one."""
     rows = to_coefficients(nodes)[3:][-2:]
     return rows if len(rows) else np.zeros((1, len(nodes)))
 
@@ -67,6 +67,29 @@ def derivatives(p: int) -> tuple[np.ndarray, np.ndarray]:
     """The first and second derivative on all `p` points."""
     first = differentiation(points(p))
     return first, without_constants(first @ first)
+
+
+@cache
+def inner_weights(p: int) -> np.ndarray:
+    """Fejer's second rule on the `p - 2` inner points. The scheme conserves this sum."""
+    return quadrature(points(p)[1:-1])
+
+
+@cache
+def conservative_derivative(p: int) -> np.ndarray:
+    """The first derivative `D`, corrected so that `w @ (D f)[1:-1] = f[-1] - f[0]` for every `f`.
+
+    `w` is `inner_weights`. It integrates `D f` exactly if `p` is odd. If `p` is even it misses the
+    part of the last Chebyshev polynomial, so that part is added as a constant:
+
+        D[inner] + (e - w @ D[inner]) / 2,    with  e @ f = f[-1] - f[0].
+
+    Polynomials of degree `p - 2` keep their exact derivative.
+    """
+    matrix = derivatives(p)[0].copy()
+    if p % 2 == 0:
+        matrix[1:-1] += (np.eye(p)[-1] - np.eye(p)[0] - inner_weights(p) @ matrix[1:-1]) / 2
+    return without_constants(matrix)
 
 
 def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:

@@ -115,10 +115,19 @@ class Domain:
         """The index along `axis` of each leaf's points, `(leaves, p)`."""
         return np.arange(self.leaves[axis])[:, None] * (self.p - 1) + np.arange(self.p)
 
-    def describe_leaf(self, position: Sequence[int] | np.ndarray) -> str:
-        """Where a leaf lies, for messages."""
-        places = zip(self.names, self.breaks, position, strict=True)
-        return ", ".join(f"{name} in [{e[i]:.4g}, {e[i + 1]:.4g}]" for name, e, i in places)
+    def bounds(self, positions: np.ndarray) -> np.ndarray:
+        """The least and greatest coordinates of the leaves at `positions`, `(2, ndim, ...)`."""
+        pairs = list(zip(self.breaks, positions, strict=True))
+        return np.array([[edges[index + end] for edges, index in pairs] for end in (0, 1)])
+
+    def describe_box(self, low: np.ndarray, high: np.ndarray) -> str:
+        """Where a leaf with these bounds lies, for messages."""
+        places = zip(self.names, low, high, strict=True)
+        return ", ".join(f"{name} in [{a:.4g}, {b:.4g}]" for name, a, b in places)
+
+    def describe_leaf(self, position: np.ndarray) -> str:
+        """Where the leaf at this position lies, for messages."""
+        return self.describe_box(*self.bounds(position))
 
     def describe_point(self, point: Sequence[float]) -> str:
         """Where a point lies, for messages."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import real_number, real_numbers, whole_number
 from ..backend import Array, host, to_host
-from . import calculus
+from . import calculus, chebyshev
 from .coordinates import system
 from .domain import Domain
 from .labels import unlabelled
@@ -143,7 +143,8 @@ class Grid:
 
     def integrate(self, u: Array) -> Any:
         """The integral of `u` over its last `ndim` axes, with the true volume or area."""
-        return calculus.integrate(self._domain, self._on_grid(u))
+        unit = chebyshev.quadrature(chebyshev.points(self.p))
+        return calculus.integrate(self._domain, self._on_grid(u), unit)
 
     def gradient(self, u: Array) -> tuple[np.ndarray, ...]:
         """The physical components of the gradient; on a leaf edge, the mean of both sides."""

@@ -1,30 +1,29 @@
-"""One rank's leaves: which they are, where their points lie, and which faces they share."""
+"""The leaves of one rank and the faces that join them, as plain tables."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from ..backend import Backend, Ranks
+from ..backend import Array, Backend, Ranks
 from . import chebyshev
 from .domain import Domain
 from .leaf import Leaf, host_leaf
-from .metric import Metric, metric_of
-from .partition import block_of
-from .traces import places_in_box, sort_points
+from .metric import Metric
+from .partition import Lattice
+from .traces import sort_points
 
-# Grid points, as one array of indices per axis; the arrays broadcast against one another.
+# Grid points, as one array of indices per axis. The arrays broadcast against one another.
 Points = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Where users' values are wanted: the grid `points`, at or beside their `coordinates`."""
+    """Where users' values are wanted: arrays are read at `points`, functions at `coordinates`."""
 
     domain: Domain
     points: Points
@@ -37,49 +36,82 @@ class Sites:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of an array with a value for each."""
+        """The shape of an array with one value for each site."""
         return np.broadcast_shapes(*(c.shape for c in self.coordinates))
 
     def named(self, wanted: Collection[str]) -> dict[str, np.ndarray]:
         """The `wanted` coordinates, by name."""
         return self.domain.named(self.coordinates, wanted)
 
-    def describe(self, number: int) -> str:
-        """Where one of them lies, for messages."""
-        place = np.unravel_index(number, self.shape)
-        point = [float(np.broadcast_to(c, self.shape)[place]) for c in self.coordinates]
-        return self.domain.describe_point(point)
 
+@dataclass(frozen=True, eq=False)
+class SideMatrices:
+    """The sides whose points are not those of their face, as when they run the other way.
 
-class Layout:
-    """The box of leaves that this rank holds (all, if it is alone), in C order and less any holes.
+        values on the side = values on the face @ to_side,
+        flux on the face  += flux on the side @ to_face.
 
-    Values are `interior (..., leaves, interior_size)` and `faces (..., leaves, faces_size)`.
-    A *slot* is one side of one leaf, and has the number `leaf * sides + side`.
+    The scheme conserves if `to_face` keeps the integral of the flux. A wall's side has no matrix.
 
     Attributes:
-        start: The position of the box's first leaf.
-        shape: Its leaves along each axis.
-        count: How many of them are present.
-        box: `shape`, or with holes `(count,)`: how users' functions see the axis of leaves.
+        sides: Their numbers, `leaf * layout.sides + side`.
+        to_side: `(sides, face_size, face_size)`.
+        to_face: The same shape.
     """
 
-    def __init__(self, domain: Domain, backend: Backend, ranks: Ranks) -> None:
-        self.domain, self.backend, self.ranks = domain, backend, ranks
-        self.p, self.ndim = domain.p, domain.ndim
-        self.start, self.shape = block_of(domain.leaves, ranks.rank, ranks.size)
-        self.box = self.shape if domain.holes is None else (self.positions.shape[1],)
-        self.count = math.prod(self.box)
-        if not self.count:
-            raise ValueError(
-                f"With {ranks.size} ranks in comm, all leaves of rank {ranks.rank} lie in holes. "
-                "Use another number of ranks."
-            )
-        self.sides = 2 * self.ndim
-        self.interior_size = (self.p - 2) ** self.ndim
-        self.face_size = (self.p - 2) ** (self.ndim - 1)
-        self.faces_size = self.sides * self.face_size
-        self._leaves: dict[np.dtype, Leaf] = {}
+    sides: np.ndarray
+    to_side: np.ndarray
+    to_face: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The leaves that this rank holds, in any order, and each turned in any way.
+
+    A leaf has `2 * ndim` *sides*: the lower and the upper one across each of its own axes. Sides
+    that touch share a *face*. Values are stored by leaf, as `interior (..., leaves, interior_size)`
+    and `faces (..., leaves, faces_size)`, so each side has its own copy of its face's values.
+
+    Attributes:
+        faces: `(leaves, sides)`, the number of each side's face. All ranks use the same numbers.
+        walls: `(leaves, sides)`, the number of each side's wall; -1 where there is a neighbour.
+        origins: `(ndim, leaves)`, the grid index of each leaf's first point.
+        steps: `(ndim, ndim, leaves or 1)`. One step along axis `a` of a leaf adds `steps[:, a]`
+            to the grid index.
+        scales: Per axis of the leaves, `2 / width`, as `(leaves or 1, 1)`.
+        metric: At the interior and then the face points; `None` if those axes are x, y and z.
+        leaf_shape: How users' functions see the axis of leaves. Its product is their number.
+        side_matrices: For the sides that have one.
+        lattice: Set if the leaves are a box in C order. Solvers can then take short cuts.
+    """
+
+    domain: Domain
+    backend: Backend
+    ranks: Ranks
+    faces: np.ndarray
+    walls: np.ndarray
+    origins: np.ndarray
+    steps: np.ndarray
+    scales: tuple[np.ndarray, ...]
+    metric: Metric | None
+    leaf_shape: tuple[int, ...]
+    side_matrices: SideMatrices | None = None
+    lattice: Lattice | None = None
+    _leaves: dict[np.dtype, Leaf] = field(default_factory=dict, init=False)
+
+    p: int = field(init=False)
+    ndim: int = field(init=False)
+    count: int = field(init=False)
+    sides: int = field(init=False)
+    interior_size: int = field(init=False)
+    face_size: int = field(init=False)
+    faces_size: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        (count, sides), p, ndim = self.faces.shape, self.domain.p, self.domain.ndim
+        face = (p - 2) ** (ndim - 1)
+        vars(self).update(p=p, ndim=ndim, count=count, sides=sides, face_size=face)
+        vars(self).update(interior_size=(p - 2) * face, faces_size=sides * face)
 
     def leaf(self, dtype: Any) -> Leaf:
         """The reference leaf for backend arrays of `dtype`."""
@@ -94,90 +126,84 @@ class Layout:
         """The reference leaf for this host array."""
         return host_leaf(self.p, self.ndim, values.dtype)
 
-    @cached_property
-    def positions(self) -> np.ndarray:
-        """Each leaf's place in the whole lattice, `(ndim, leaves)`."""
-        every = np.indices(self.shape).reshape(self.ndim, -1) + np.array(self.start)[:, None]
-        return every if self.domain.holes is None else every[:, self.domain.present[tuple(every)]]
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Copies of the interior and of the faces of a state `(..., interior + faces)`."""
+        return x[..., : self.interior_size].copy(), x[..., self.interior_size :].copy()
 
     @cached_property
-    def face_numbers(self) -> np.ndarray:
-        """Per slot `(leaves, sides)`, a number that the two slots of a face share, on all ranks."""
-        extents = [n + 1 for n in self.domain.leaves]
-        numbers = []
-        for side in range(self.sides):
-            axis, end = divmod(side, 2)
-            above = self.positions.copy()
-            above[axis] += end
-            if self.domain.periodic[axis]:
-                above[axis] %= self.domain.leaves[axis]
-            numbers.append(axis * math.prod(extents) + np.ravel_multi_index(tuple(above), extents))
-        return np.stack(numbers, axis=1)
+    def volume(self) -> np.ndarray:
+        """`J`, the volume per unit of the coordinates, at the interior points."""
+        if self.metric is None:
+            return np.ones((1, 1))
+        return compact(self.metric.volume[:, : self.interior_size])
 
     @cached_property
-    def stretch(self) -> list[np.ndarray]:
-        """Per axis, 2 / width, which scales derivatives: `(leaves, 1)`, `(1, 1)` if all agree."""
-        scales = []
-        for edges, position in zip(self.domain.breaks, self.positions, strict=True):
-            widths = _snapped(np.diff(edges), 8 * np.spacing(np.abs(edges).max()))
-            scales.append(compact(2 / widths[position, None]))
-        return scales
-
-    @cached_property
-    def metric(self) -> Metric | None:
-        """That of a curved grid, at the interior points and then the faces."""
-        if not self.domain.is_curved:
-            return None
-        return metric_of(self.domain, self.positions).at(places_in_box(self.p, self.ndim))
+    def gradient(self) -> dict[tuple[int, int], np.ndarray]:
+        """`G[c, a]`, such that `du/dx_c = sum_a G[c, a] D_a u`, with `D` on the reference leaf."""
+        if self.metric is None:
+            return {(axis, axis): scale for axis, scale in enumerate(self.scales)}
+        return {(c, a): compact(f * self.scales[a]) for (c, a), f in self.metric.gradient.items()}
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Quadrature on the interior points: the sum that closed walls conserve."""
-        unit = chebyshev.quadrature(chebyshev.points(self.p)[1:-1])
-        weights = reduce(np.kron, [unit] * self.ndim) / reduce(np.multiply, self.stretch)
-        if self.metric:
-            weights = weights * self.metric.volume[:, : self.interior_size]
+        """The quadrature on the interior points. Closed walls conserve this sum."""
+        unit = reduce(np.kron, [chebyshev.inner_weights(self.p)] * self.ndim)
+        weights = unit * self.volume / reduce(np.multiply, self.scales)
         return np.broadcast_to(weights, (self.count, self.interior_size))
 
     @property
     def sorted_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The positions within a leaf of its interior, face and rim points."""
+        """The positions `(ndim, count)` within a leaf of its interior, face and corner points."""
         return sort_points(self.p, self.ndim)
 
     def points(self, within: np.ndarray, leaves: Any = slice(None)) -> Points:
-        """The grid points `(leaves, count)` at the positions `within (ndim, count)` of a leaf."""
-        corners = self.positions[:, leaves] * (self.p - 1)
-        return tuple(corner[:, None] + w for corner, w in zip(corners, within, strict=True))
+        """The grid points `(leaves, count)` at the positions `within (ndim, [leaves], count)`."""
+        offsets = self._turned(within, leaves)
+        return tuple(o[leaves, None] + w for o, w in zip(self.origins, offsets, strict=True))
+
+    def _turned(self, vectors: np.ndarray, leaves: Any) -> list[Any]:
+        """From components along the leaves' axes to components along the grid's."""
+        steps = self.steps if self.steps.shape[2] == 1 else self.steps[:, :, leaves]
+        return [sum(s[:, None] * v for s, v in zip(row, vectors, strict=True)) for row in steps]
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The least and the greatest coordinates of each leaf, `(2, ndim, leaves)`."""
+        ends = Sites.at(self.domain, self.points(np.tile([0, self.p - 1], (self.ndim, 1))))
+        return np.sort(ends.coordinates, axis=-1).transpose(2, 0, 1)
+
+    def coordinates(self, unit: np.ndarray, leaves: Any = slice(None)) -> list[np.ndarray]:
+        """The coordinates `(leaves, count)` of places `unit (ndim, [leaves], count)` in [-1, 1]."""
+        low, high = self.bounds[:, :, leaves, None]
+        rows = zip(low, high, self._turned(unit, leaves), strict=True)
+        return [np.where(s == 1, b, a + (b - a) * (s + 1) / 2) for a, b, s in rows]
 
     def sites(self, within: np.ndarray) -> Sites:
-        """Those points, as seen from inside each leaf: on a face, a rounding error from it."""
+        """These points of every leaf. Those on a face lie a rounding error inside their leaf."""
         points = self.points(within)
-        inward = (within == 0).astype(float) - (within == self.p - 1)
+        inward = self._turned((within == 0).astype(float) - (within == self.p - 1), slice(None))
         coordinates = tuple(
             axis[index] + step * 8 * np.spacing(np.abs(axis).max()) if step.any() else axis[index]
             for axis, index, step in zip(self.domain.axes, points, inward, strict=True)
         )
         return Sites(self.domain, points, coordinates)
 
-    @property
-    def open_positions(self) -> tuple[np.ndarray, ...]:
-        """`positions`, as small arrays that broadcast to `box`."""
-        if self.domain.holes is not None:
-            return tuple(self.positions)
-        return np.ix_(*(s + np.arange(n) for s, n in zip(self.start, self.shape, strict=True)))
+    def folded(self, values: np.ndarray) -> np.ndarray:
+        """From `(leaves, count)` to what broadcasts to `(1, *leaf_shape, count)`.
 
-    def open_interior(self) -> Sites:
-        """The interior points, to broadcast to `(1, *box, interior_size)`.
-
-        The arrays are small, so that `sin(x)` is not evaluated once for every `y`.
+        Axes along which nothing changes are cut, so `sin(x)` is not evaluated again for each `y`.
         """
-        pairs = zip(self.open_positions, self.sorted_points[0], strict=True)
-        points = tuple(place[None, ..., None] * (self.p - 1) + within for place, within in pairs)
-        return Sites.at(self.domain, points)
+        cut = compact(values.reshape(1, *self.leaf_shape, -1))
+        return np.ascontiguousarray(np.broadcast_to(cut, (*cut.shape[:-1], values.shape[-1])))
+
+    @cached_property
+    def interior_sites(self) -> Sites:
+        """The interior points, `folded`."""
+        return Sites.at(self.domain, tuple(map(self.folded, self.points(self.sorted_points[0]))))
 
     def describe(self, leaf: int) -> str:
         """Where a leaf lies, for messages."""
-        return self.domain.describe_leaf(self.positions[:, leaf].tolist())
+        return self.domain.describe_box(*self.bounds[:, :, leaf])
 
 
 def compact(values: np.ndarray) -> np.ndarray:
@@ -188,11 +214,3 @@ def compact(values: np.ndarray) -> np.ndarray:
             if (first == values.take([-1], axis)).all() and (values == first).all():
                 values = first
     return values
-
-
-def _snapped(widths: np.ndarray, tolerance: float) -> np.ndarray:
-    """Widths that differ by rounding alone made equal, so that their leaves share operators."""
-    order = np.argsort(widths)
-    cluster = np.empty(len(widths), np.intp)
-    cluster[order] = np.cumsum(np.diff(widths[order], prepend=widths.min()) > tolerance)
-    return np.asarray((np.bincount(cluster, widths) / np.bincount(cluster))[cluster])

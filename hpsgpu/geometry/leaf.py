@@ -1,7 +1,8 @@
-"""Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` explains its sorts of points."""
+"""Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` names the sorts of points."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -13,172 +14,165 @@ from . import chebyshev, traces
 Pair = tuple[Array, Array]  # a matrix and its transpose
 
 
+def _dealiasing(p: int, end: int) -> np.ndarray:
+    """The matrix `r e^T`: `e` extrapolates to one end, and `r` is a ripple with `e . r = 1`."""
+    weights = chebyshev.extrapolation(p)[end]
+    return np.pad(np.outer(1 / weights, weights) / (p - 2), 1)
+
+
+# Matrices along one grid line, by name.
+_MATRICES: dict[str, Callable[[int], np.ndarray]] = {
+    "first": lambda p: chebyshev.derivatives(p)[0],
+    "second": lambda p: chebyshev.derivatives(p)[1],
+    "conservative": chebyshev.conservative_derivative,
+    "dealias 0": lambda p: _dealiasing(p, 0),
+    "dealias 1": lambda p: _dealiasing(p, 1),
+    "extrapolation": chebyshev.extrapolation,
+    "tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)),
+    "inner tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)[1:-1]),
+}
+
+
 class Leaf:
-    """Derivatives of arrays `interior (..., n^d)` and `faces (..., 2d n^(d-1))` of one dtype."""
+    """Operations on arrays of one dtype, with `n = p - 2`.
+
+    Arrays are `interior (..., n^d)`, `faces (..., 2d n^(d-1))`, a state with both, or
+    `nodes (..., p^d)`. The nodes are all points in C order, so a derivative is one product.
+    """
 
     def __init__(self, p: int, ndim: int, backend: Backend, dtype: Any) -> None:
         self.backend, self.p, self.ndim, self.n, self.dtype = backend, p, ndim, p - 2, dtype
-        first, second = chebyshev.derivatives(p)
-        nodes = chebyshev.points(p)
-        self._first, self._second = self._pair(first[1:-1]), self._pair(second[1:-1])
-        self._ends = self._pair(chebyshev.extrapolation(p))
-        self._last_of_all = self._pair(chebyshev.last_coefficients(nodes))
-        self._last_of_inner = self._pair(chebyshev.last_coefficients(nodes[1:-1]))
-        self._of_interior: dict[str, Any] = {}
-        self._of_faces: dict[str, Array] = {}
-        self._rim: list[Array] = []
+        self._kept: dict[Any, Any] = {}
+
+    def _upload(self, make: Any, *arguments: Any) -> Array:
+        """`make(p, ndim, *arguments)` on the backend. It is uploaded only once."""
+        key = make, *arguments
+        if key not in self._kept:
+            values = make(self.p, self.ndim, *arguments)
+            dtype = self.dtype if values.dtype.kind == "f" else None
+            self._kept[key] = self.backend.asarray(values, dtype)
+        return self._kept[key]
 
     def _pair(self, matrix: np.ndarray) -> Pair:
+        """A matrix and its transpose, on the backend."""
         return self.backend.asarray(matrix, self.dtype), self.backend.asarray(matrix.T, self.dtype)
 
-    def derivative(
-        self, interior: Array, faces: Array, axes: tuple[int, ...], out: Array = None
-    ) -> Array:
-        """The derivative along `axes` (none, one or two, ascending) at the interior points."""
-        if not axes:
-            return interior
-        out = self.backend.empty(interior.shape, interior.dtype) if out is None else out
-        box, result = self._boxed(interior), self._boxed(out)
-        faces = faces.reshape(len(box), -1)
+    def inner_rows(self, name: str, scale: float) -> Pair:
+        """A named matrix times `scale`, from a grid line to its inner points, for `gradient`."""
+        return self._pair(scale * _MATRICES[name](self.p)[1:-1])
 
-        def work(_: slice, part: slice) -> None:
-            self._differentiate(box[part], faces[part], axes, result[part])
+    def _along(self, name: str, cubes: Array, axis: int) -> Array:
+        """Apply a named matrix along one axis of `cubes (count, points, points, ...)`."""
+        if name not in self._kept:
+            if name in _MATRICES:
+                self._kept[name] = self._pair(_MATRICES[name](self.p))
+            else:
+                self._kept[name] = self._pair(traces.line_weights(self.p, name.split()[1])[:, 1:-1])
+        matrices = self._kept[name]
+        shape = (*cubes.shape[: 1 + axis], len(matrices[0]), *cubes.shape[2 + axis :])
+        out = self.backend.empty(shape, cubes.dtype)
+        return self.backend.along_leaves(matrices, self.backend.asarray(cubes), 1 + axis, out)
 
-        self.backend.in_blocks(work, box[None])
-        return out
+    def nodes(self, x: Array) -> Array:
+        """A state at the nodes. A corner repeats its nearest face point, so it stays in range."""
+        return self.backend.take(x, self._upload(traces.nearest_points), -1)
 
-    def first_derivative(self, scale: float) -> Pair:
-        """The matrix along a line, times `scale`, for `gradient`."""
-        return self._pair(scale * chebyshev.derivatives(self.p)[0][1:-1])
+    def nodes_with_corners(self, x: Array, faces: Array) -> Array:
+        """The same for derivatives along the faces, which need true values at the corners."""
+        corners = self.backend.times(faces, self._upload(traces.mean_corners))
+        every = self.backend.xp.concat([x, corners], axis=-1)
+        return self.backend.take(every, self._upload(traces.node_order), -1)
+
+    def along(self, name: str, nodes: Array, axis: int) -> Array:
+        """Apply a square matrix, such as the `"first"` derivative, along one axis."""
+        return self._along(name, nodes.reshape(-1, *(self.p,) * self.ndim), axis).reshape(
+            nodes.shape
+        )
+
+    def interior(self, nodes: Array) -> Array:
+        """The interior points among the nodes."""
+        return self.backend.take(self.backend.asarray(nodes), self._upload(_interior_nodes), -1)
+
+    def ends(self, nodes: Array, axis: int) -> Array:
+        """The points of the two sides across `axis` among the nodes."""
+        return self.backend.take(nodes, self._upload(_end_nodes, axis), -1)
 
     def gradient(self, interior: Array, faces: Array, jobs: list[tuple[int, Pair, Array]]) -> None:
-        """For each job `(axis, first_derivative, out)`, write that derivative to `out`."""
-        box = self._boxed(interior)
-        faces = faces.reshape(len(box), -1)
+        """For each job `(axis, matrices, out)`, apply an `(n, p)` matrix along the grid lines."""
+        cubes = self._cubes(interior)
+        ends = faces.reshape(len(cubes), self.ndim, 2, -1)
 
         def work(_: slice, part: slice) -> None:
             for axis, matrices, out in jobs:
-                self._along_lines(matrices, box[part], faces[part], axis, self._boxed(out)[part])
+                target = self._cubes(out)[part]
+                self.backend.along_lines(matrices, cubes[part], ends[part, axis], 1 + axis, target)
 
-        self.backend.in_blocks(work, box[None])
+        self.backend.in_blocks(work, cubes[None])
 
-    def _differentiate(self, box: Array, faces: Array, axes: tuple[int, ...], out: Array) -> None:
-        a, b = axes[0], axes[-1]
-        if a == b:
-            self._along_lines(self._second if len(axes) == 2 else self._first, box, faces, a, out)
-        else:
-            lines = self._between(box, self._sides(faces, a), a)
-            # A mixed derivative needs corners: the mean of the extrapolations from both faces.
-            concat, sides = self.backend.xp.concat, self._sides(faces, b)
-            from_a = concat(
-                [self._along(self._ends, s, b) for s in self._sides(faces, a)], axis=1 + a
-            )
-            from_b = self._along(self._ends, concat(sides, axis=1 + b), a)
-            corners = _halves((from_a + from_b) / 2, b)
-            caps = [self._between(s, _halves(c, a), a) for s, c in zip(sides, corners, strict=True)]
-            lines = self._along(self._first, self._between(lines, caps, b), b)
-            self.backend.along(self._first, lines, 1 + a, out)
+    def trace(self, interior: Array, faces: Array, name: str) -> Array:
+        """A trace; see `traces`."""
+        values = self.trace_of_faces(faces, name)
+        if traces.uses_interior(name):
+            values += self.trace_of_interior(interior, name)
+        return values
 
-    def _along_lines(self, matrices: Pair, box: Array, faces: Array, axis: int, out: Array) -> None:
-        ends = faces.reshape(len(box), self.ndim, 2, -1)[:, axis]
-        self.backend.along_lines(matrices, box, ends, 1 + axis, out)
-
-    def flow(self, interior: Array, faces: Array, factor: Array, axis: int, order: int) -> Array:
-        """`d(factor * d^order u)` along `axis`, with `factor (leaves, interior + faces)`."""
-        m, leaves = interior.shape[-1], interior.shape[-2]
-        lines = self.lines(interior, faces, axis)
-        if order:
-            lines = self._along(self._pair(chebyshev.derivatives(self.p)[0]), lines, axis)
-        weights = self.lines(factor[:, :m], factor[:, m:], axis)
-        weighted = lines.reshape(-1, leaves, *lines.shape[1:]) * weights
-        return self._along(self._first, weighted.reshape(lines.shape), axis).reshape(interior.shape)
-
-    def lines(self, interior: Array, faces: Array, axis: int) -> Array:
-        """The grid lines along `axis`: `(leaves, n, ..., p, ..., n)`."""
-        return self._between(self._boxed(interior), self._sides(faces, axis), axis)
-
-    def trace_of_interior(self, interior: Array, trace: str, out: Array = None) -> Array:
+    def trace_of_interior(self, interior: Array, name: str, out: Array = None) -> Array:
         """A trace along lines, if the faces are zero."""
-        if trace not in self._of_interior:
-            if self.ndim < 3:  # one dense product is quicker than several thin ones
-                dense = traces.from_interior(self.p, self.ndim, trace)
-                self._of_interior[trace] = self.backend.asarray(dense, self.dtype)
-            else:
-                self._of_interior[trace] = self._pair(traces.line_weights(self.p, trace)[:, 1:-1])
-        if self.ndim < 3:
-            return self.backend.times(interior, self._of_interior[trace], out)
-        return self._at_ends(self._of_interior[trace], interior, out)
+        if self.ndim < 3:  # one dense product is quicker than several thin ones
+            return self.backend.times(interior, self._upload(traces.from_interior, name), out)
+        return self._at_ends(f"trace {name}", interior, out)
 
-    def trace_of_faces(self, faces: Array, trace: str) -> Array:
+    def trace_of_faces(self, faces: Array, name: str) -> Array:
         """A trace, if the interior is zero."""
-        if trace == "value":
+        if name == "value":
             return faces
-        if trace in traces.ALONG_LINES and self.ndim == 3:
-            across, own = map(float, traces.line_weights(self.p, trace)[1, [0, -1]])
+        if name in traces.ALONG_LINES and self.ndim == 3:
+            across, own = map(float, traces.line_weights(self.p, name)[1, [0, -1]])
             pairs = faces.reshape(-1, 2, self.n**2)
             return (own * pairs + across * pairs[:, ::-1]).reshape(faces.shape)
-        return self.backend.times(faces, self.faces_matrix(trace))
+        return self.backend.times(faces, self.faces_matrix(name))
 
-    def faces_matrix(self, trace: str) -> Array:
+    def faces_matrix(self, name: str) -> Array:
         """The matrix of `trace_of_faces`."""
-        if trace not in self._of_faces:
-            matrix = traces.from_faces(self.p, self.ndim, trace)
-            self._of_faces[trace] = self.backend.asarray(matrix, self.dtype)
-        return self._of_faces[trace]
+        return self._upload(traces.from_faces, name)
 
     def extrapolated(self, interior: Array) -> Array:
         """Face values from the interior alone."""
-        return self._at_ends(self._ends, interior)
+        return self._at_ends("extrapolation", interior)
 
-    def rim(self, interior: Array, faces: Array) -> Array:
-        """The values on the rim."""
+    def corners(self, interior: Array, faces: Array) -> Array:
+        """The corner values, for output."""
         if self.ndim == 1:
             return self.backend.empty((*interior.shape[:-1], 0), self.dtype)
-        if not self._rim:
-            matrices = traces.rim_matrices(self.p, self.ndim)
-            self._rim = [self.backend.asarray(matrix, self.dtype) for matrix in matrices]
-        rim = self.backend.times(interior, self._rim[0])
-        return self.backend.times(faces, self._rim[1], rim, add=True)
+        corners = self.backend.times(interior, self._upload(traces.output_corners, 0))
+        return self.backend.times(faces, self._upload(traces.output_corners, 1), corners, add=True)
 
     def tail(self, interior: Array, faces: Array = None) -> Array:
         """The size of the last Chebyshev coefficients of each leaf, along its worst grid line."""
-        sizes = []
+        sizes, cubes = [], self._cubes(interior)
         for axis in range(self.ndim):
             if faces is None:
-                last = self._along(self._last_of_inner, self._boxed(interior), axis)
+                last = self._along("inner tail", cubes, axis)
             else:
-                last = self._along(self._last_of_all, self.lines(interior, faces, axis), axis)
+                shape = [1 if a == axis else self.n for a in range(self.ndim)]
+                ends = faces.reshape(-1, self.ndim, 2, *shape)[:, axis]
+                lines = self.backend.xp.concat([ends[:, 0], cubes, ends[:, 1]], axis=1 + axis)
+                last = self._along("tail", lines, axis)
             sizes.append(self.backend.largest(last.reshape(*interior.shape[:-1], -1), -1))
         return reduce(self.backend.xp.maximum, sizes)
 
-    def _at_ends(self, weights: Pair, interior: Array, out: Array = None) -> Array:
-        """Two rows of `weights` on each grid line, as faces."""
-        box, size = self._boxed(interior), self.n ** (self.ndim - 1)
+    def _at_ends(self, name: str, interior: Array, out: Array = None) -> Array:
+        """A named `(2, n)` matrix on each grid line, as faces."""
+        cubes, size = self._cubes(interior), self.n ** (self.ndim - 1)
         if out is None:
             out = self.backend.empty((*interior.shape[:-1], 2 * self.ndim * size), self.dtype)
-        by_axis = out.reshape(len(box), self.ndim, 2, *(self.n,) * (self.ndim - 1))
+        by_axis = out.reshape(len(cubes), self.ndim, 2, *(self.n,) * (self.ndim - 1))
         for axis in range(self.ndim):
-            by_axis[:, axis] = self.backend.xp.moveaxis(
-                self._along(weights, box, axis), 1 + axis, 1
-            )
+            by_axis[:, axis] = self.backend.xp.moveaxis(self._along(name, cubes, axis), 1 + axis, 1)
         return out
 
-    def _boxed(self, interior: Array) -> Array:
+    def _cubes(self, interior: Array) -> Array:
         return interior.reshape(-1, *(self.n,) * self.ndim)
-
-    def _sides(self, faces: Array, axis: int) -> list[Array]:
-        """The two faces across `axis`, shaped as layers of the interior."""
-        shape = [1 if a == axis else self.n for a in range(self.ndim)]
-        sides = faces.reshape(-1, 2 * self.ndim, *shape)
-        return [sides[:, 2 * axis], sides[:, 2 * axis + 1]]
-
-    def _between(self, box: Array, caps: list[Array], axis: int) -> Array:
-        return self.backend.xp.concat([caps[0], box, caps[1]], axis=1 + axis)
-
-    def _along(self, matrices: Pair, box: Array, axis: int) -> Array:
-        shape = (*box.shape[: 1 + axis], len(matrices[0]), *box.shape[2 + axis :])
-        box = self.backend.asarray(box)
-        return self.backend.along(matrices, box, 1 + axis, self.backend.empty(shape, box.dtype))
 
 
 @lru_cache(maxsize=16)
@@ -187,6 +181,9 @@ def host_leaf(p: int, ndim: int, dtype: np.dtype) -> Leaf:
     return Leaf(p, ndim, host(), dtype)
 
 
-def _halves(pair: Array, axis: int) -> list[Array]:
-    before = (slice(None),) * (1 + axis)
-    return [pair[(*before, slice(0, 1))], pair[(*before, slice(1, 2))]]
+def _interior_nodes(p: int, ndim: int) -> np.ndarray:
+    return traces.node_numbers(p, ndim)[: (p - 2) ** ndim]
+
+
+def _end_nodes(p: int, ndim: int, axis: int) -> np.ndarray:
+    return np.asarray(traces.node_numbers(p, ndim)[(p - 2) ** ndim :].reshape(ndim, -1)[axis])

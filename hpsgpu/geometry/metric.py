@@ -36,27 +36,27 @@ class Metric:
         return np.asarray(self.volume * np.sqrt(squares))
 
 
-def leaf_boxes(domain: Domain, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+def leaf_nodes(domain: Domain, positions: np.ndarray) -> tuple[np.ndarray, ...]:
     """The grid indices of the leaves at `positions`, to broadcast to `(leaves, p, ...)`."""
     within = np.ix_(*[np.arange(domain.p)] * domain.ndim)
     corners = positions.reshape(domain.ndim, -1, *(1,) * domain.ndim) * (domain.p - 1)
     return tuple(corner + w for corner, w in zip(corners, within, strict=True))
 
 
-def slopes(domain: Domain, positions: np.ndarray, boxes: np.ndarray, axis: int) -> np.ndarray:
-    """The derivative along `axis` of `boxes (..., leaves, p, ...)`."""
-    stretch = 2 / np.diff(domain.breaks[axis])[positions[axis]]
+def slopes(domain: Domain, positions: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:
+    """The derivative along `axis` of `nodes (..., leaves, p, ...)`."""
+    scale = 2 / np.diff(domain.breaks[axis])[positions[axis]]
     # Differences keep the digits of a small leaf far from the origin.
-    change = boxes - boxes.take([domain.p // 2], axis - domain.ndim)
+    change = nodes - nodes.take([domain.p // 2], axis - domain.ndim)
     first = chebyshev.along(chebyshev.derivatives(domain.p)[0], change, axis - domain.ndim)
-    return np.asarray(first * stretch.reshape(-1, *(1,) * domain.ndim))
+    return np.asarray(first * scale.reshape(-1, *(1,) * domain.ndim))
 
 
 def jacobian(domain: Domain, positions: np.ndarray) -> np.ndarray:
     """That of a mapping, by spectral differentiation: `(leaves, p^d, directions, axes)`."""
     assert domain.positions is not None
-    boxes = at_points(domain.positions, leaf_boxes(domain, positions))
-    columns = [slopes(domain, positions, boxes, axis) for axis in range(domain.ndim)]
+    nodes = at_points(domain.positions, leaf_nodes(domain, positions))
+    columns = [slopes(domain, positions, nodes, axis) for axis in range(domain.ndim)]
     matrices = np.moveaxis(np.stack(columns, axis=-1), 0, -2)
     return matrices.reshape(len(matrices), -1, *matrices.shape[-2:])
 
@@ -69,7 +69,7 @@ def at_points(values: np.ndarray, index: Iterable[np.ndarray]) -> np.ndarray:
 
 def metric_of(domain: Domain, positions: np.ndarray) -> Metric:
     """The metric on the leaves at `positions (ndim, leaves)`, their `p^d` points in C order."""
-    index = [i.reshape(len(i), -1) for i in np.broadcast_arrays(*leaf_boxes(domain, positions))]
+    index = [i.reshape(len(i), -1) for i in np.broadcast_arrays(*leaf_nodes(domain, positions))]
     regular = np.ones(index[0].shape, bool)
     for side in domain.collapsed:
         axis, end = divmod(side, 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 Shape = tuple[int, ...]
 
@@ -26,8 +27,21 @@ def replaced(values: Shape, axis: int, value: int) -> Shape:
     return (*values[:axis], value, *values[axis + 1 :])
 
 
-def block_of(leaves: Shape, rank: int, size: int) -> tuple[Shape, Shape]:
-    """The first leaf and the shape of the box that `rank` holds alone."""
+@dataclass(frozen=True)
+class Lattice:
+    """A box of a grid's leaves: the position of its first leaf, and its leaves along each axis."""
+
+    start: Shape
+    shape: Shape
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        """The box, as slices of the grid's leaves."""
+        return tuple(slice(s, s + n) for s, n in zip(self.start, self.shape, strict=True))
+
+
+def lattice_of(leaves: Shape, rank: int, size: int) -> Lattice:
+    """The box that `rank` holds alone."""
     if size > math.prod(leaves):
         raise ValueError(
             f"comm has {size} ranks, but the grid has only {math.prod(leaves)} leaves. "
@@ -41,4 +55,4 @@ def block_of(leaves: Shape, rank: int, size: int) -> tuple[Shape, Shape]:
         else:
             start = replaced(start, axis, start[axis] + cut)
             shape, ranks = replaced(shape, axis, shape[axis] - cut), second
-    return start, shape
+    return Lattice(start, shape)

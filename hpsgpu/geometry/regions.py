@@ -46,23 +46,20 @@ class Region:
             )
         return np.broadcast_to(verdict, dense[0].shape)
 
-    def covers(self, positions: np.ndarray, side: int | None = None) -> np.ndarray:
-        """Whether it holds on each leaf at `positions (ndim, leaves)`, or on one `side` of each."""
-        domain = self._domain
-        units = [chebyshev.points(max(domain.p, 9)) * (1 - 2 * _INSET)] * domain.ndim
-        if side is not None:
-            units[side // 2] = np.array([2.0 * (side % 2) - 1])
-        point = []
-        for axis, unit in enumerate(units):
-            others = tuple(1 + a for a in range(domain.ndim) if a != axis)
-            point.append(np.expand_dims(domain.spread(axis, unit)[positions[axis]], others))
+    def covers(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Whether it holds on each of the leaves or faces with these bounds, `(ndim, count)`."""
+        domain, point = self._domain, []
+        unit = (chebyshev.points(max(domain.p, 9)) * (1 - 2 * _INSET) + 1) / 2
+        for axis, (a, b) in enumerate(zip(low[..., None], high[..., None], strict=True)):
+            others = tuple(1 + k for k in range(domain.ndim) if k != axis)
+            point.append(np.expand_dims(a + (b - a) * unit if (b > a).any() else a, others))
         verdicts = self._holds(point)
         by_leaf = verdicts.reshape(len(verdicts), -1)
         cut = by_leaf.any(axis=1) & ~by_leaf.all(axis=1)
         if cut.any():
+            where = domain.describe_box(low[:, cut.argmax()], high[:, cut.argmax()])
             raise ValueError(
-                f"{self._label} cuts through the leaf at "
-                f"{domain.describe_leaf(positions[:, cut.argmax()])}, but must end on leaf "
+                f"{self._label} cuts through the leaf at {where}, but must end on leaf "
                 f"edges. {self._advice(np.broadcast_arrays(*point), verdicts)}"
             )
         return np.asarray(by_leaf[:, 0])

@@ -152,7 +152,7 @@ def _require_no_kink(domain: Domain) -> None:
             raise ValueError(
                 f"The function in coordinates has a kink, or varies too fast, along "
                 f"{domain.names[axis]} inside the leaf at "
-                f"{domain.describe_leaf(np.argwhere(kinked)[0].tolist())}. Put a leaf edge on "
+                f"{domain.describe_leaf(np.argwhere(kinked)[0])}. Put a leaf edge on "
                 "each kink with Grid.from_breaks, or use more leaves."
             )
 
@@ -221,7 +221,7 @@ def _without(domain: Domain, holes: Any) -> Domain:
     for number, (name, test) in enumerate(holes.items(), start=1):
         if not isinstance(name, str) or name in ("", "*", *domain.names, *domain.sides):
             raise ValueError(f"A hole needs a name that no side has; got {name!r}.")
-        covered = Region(test, f"The hole {name!r}", domain).covers(positions)
+        covered = Region(test, f"The hole {name!r}", domain).covers(*domain.bounds(positions))
         if not (covered & (labels == 0)).any():
             raise ValueError(
                 f"The hole {name!r} removes no leaf. Put leaf edges round it with "

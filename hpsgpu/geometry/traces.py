@@ -1,23 +1,25 @@
-"""What can be measured on a leaf's faces. These matrices act on row vectors, on the host.
+"""The points of a leaf, and what can be measured on its faces.
 
-A leaf's points are of three sorts. With `n = p - 2`:
+A leaf has three sorts of points. With `n = p - 2`:
 
-- the *interior*, `n^d` points in C order, where the equation holds;
-- the *faces*, `2d` sides (x-, x+, y-, ...) of `n^(d-1)` points, which join leaves;
-- the *rim*: corners, and in 3D edges. These take no part in a solve.
+    c f f f c      i  the *interior*: `n^d` points in C order, where the equation holds;
+    f i i i f      f  the *faces*: `2d` sides of `n^(d-1)` points, which join the leaves;
+    f i i i f      c  the *corners*, and in 3D the edges too. They are not unknowns.
+    f i i i f
+    c f f f c
 
-A *trace* is a linear map from interior and faces to the faces. Some use only the grid line that
-ends at a point:
+A *trace* is a linear map from interior and faces to the faces. Its matrices act on row vectors.
+Some traces use only the grid line that ends at a face point:
 
 - `"value"`: `u` itself;
 - `"normal"`: its outward derivative;
-- `"regular"`: the line's last Chebyshev coefficient;
-- `"reach"`: by how much the interior's extrapolation misses `u`.
+- `"regular"`: the last Chebyshev coefficient of the line;
+- `"extrapolation"`: `u` minus its extrapolation from the interior.
 
 The others use only faces. `j` counts the axes along a face:
 
 - `"tangent j"`: the derivative along that axis;
-- `"corner j"`: at either end of that axis, by how much two faces disagree on the rim between them.
+- `"corner j"`: at either end of that axis, the difference of two faces' extrapolations to the corner.
 """
 
 from __future__ import annotations
@@ -29,12 +31,17 @@ import numpy as np
 
 from . import chebyshev
 
-ALONG_LINES = ("value", "normal", "regular", "reach")
+ALONG_LINES = ("value", "normal", "regular", "extrapolation")
+
+
+def uses_interior(trace: str) -> bool:
+    """Whether a trace takes more than the faces."""
+    return trace in ALONG_LINES and trace != "value"
 
 
 @cache
 def sort_points(p: int, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions `(ndim, count)` within a leaf of its interior, face and rim points."""
+    """The positions `(ndim, count)` within a leaf of its interior, face and corner points."""
     positions = np.indices((p,) * ndim).reshape(ndim, -1)
     ends = (positions % (p - 1) == 0).sum(axis=0)
     sides = [(ends == 1) & (positions[a] == end) for a in range(ndim) for end in (0, p - 1)]
@@ -43,9 +50,25 @@ def sort_points(p: int, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
-def places_in_box(p: int, ndim: int) -> np.ndarray:
+def node_numbers(p: int, ndim: int) -> np.ndarray:
     """For the interior and then the face points, their number among all `p^d` in C order."""
     return np.ravel_multi_index(tuple(np.hstack(sort_points(p, ndim)[:2])), (p,) * ndim)
+
+
+@cache
+def node_order(p: int, ndim: int) -> np.ndarray:
+    """For all points in C order, their number among the interior, face and corner points."""
+    return np.argsort(np.ravel_multi_index(tuple(np.hstack(sort_points(p, ndim))), (p,) * ndim))
+
+
+@cache
+def nearest_points(p: int, ndim: int) -> np.ndarray:
+    """For all points in C order, the number of the nearest interior or face point."""
+    positions = np.indices((p,) * ndim).reshape(ndim, -1)
+    nearest = positions.clip(1, p - 2)
+    first_end = (positions != nearest).argmax(axis=0), np.arange(p**ndim)
+    nearest[first_end] = positions[first_end]
+    return np.asarray(node_order(p, ndim)[np.ravel_multi_index(tuple(nearest), (p,) * ndim)])
 
 
 def tangential_axis(normal: int, j: int) -> int:
@@ -67,7 +90,7 @@ def line_weights(p: int, trace: str) -> np.ndarray:
     elif trace == "regular":
         upper = chebyshev.to_coefficients(chebyshev.points(p))[-1]
         upper = upper / upper[-1]
-    elif trace == "reach":
+    elif trace == "extrapolation":
         upper[1:-1] = -chebyshev.extrapolation(p)[1]
     return np.array([upper[::-1], upper])
 
@@ -91,15 +114,14 @@ def from_faces(p: int, ndim: int, trace: str) -> np.ndarray:
     ends = chebyshev.extrapolation(p)
     if kind == "corner":
         at_ends = np.eye(n)[:, [0, -1]]
-        return _across_rim(p, ndim, int(j), at_ends @ ends, -at_ends)
-    # A line on a face ends on the rim, at the mean of the extrapolations from both faces that meet
-    # there. The face's own extrapolation alone would give growing modes at a `Flux` wall.
+        return _across_corners(p, ndim, int(j), at_ends @ ends, -at_ends)
+    # A line on a face ends at corners, whose values are those of `mean_corners`.
     first = chebyshev.derivatives(p)[0][1:-1]
     halves = first[:, [0, -1]] / 2
-    return _across_rim(p, ndim, int(j), first[:, 1:-1] + halves @ ends, halves)
+    return _across_corners(p, ndim, int(j), first[:, 1:-1] + halves @ ends, halves)
 
 
-def _across_rim(p: int, ndim: int, j: int, own: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+def _across_corners(p: int, ndim: int, j: int, own: np.ndarray, beyond: np.ndarray) -> np.ndarray:
     """A map along the `j`-th axis of each face.
 
     Args:
@@ -127,21 +149,32 @@ def _across_rim(p: int, ndim: int, j: int, own: np.ndarray, beyond: np.ndarray) 
     return matrix
 
 
-@lru_cache(maxsize=8)
-def rim_matrices(p: int, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The parts of the interior and of the faces in the rim.
+def _to_corners(p: int, ndim: int, sort: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of the extrapolations from the interior (0) or the faces (1) to the corners.
 
-    They extrapolate the interior, then correct by what that misses on each face. The error is the
-    product of the errors along each axis, so the rim is as accurate as the other points.
+    With it comes the number of faces that touch each corner point.
     """
-    interior, faces, rim = sort_points(p, ndim)
-    extend = np.eye(p)  # [from, to]: inner points reach the ends, the ends only themselves
+    sources, corners = sort_points(p, ndim)[sort], sort_points(p, ndim)[2]
+    extend = np.eye(p)  # [from, to]: inner points extrapolate to both ends
     extend[1:-1, [0, -1]] = chebyshev.extrapolation(p).T
+    factors = (extend[np.ix_(s, t)] for s, t in zip(sources, corners, strict=True))
+    return np.asarray(reduce(np.multiply, factors)), (corners % (p - 1) == 0).sum(axis=0)
 
-    def reach(sources: np.ndarray) -> np.ndarray:
-        factors = (extend[np.ix_(s, t)] for s, t in zip(sources, rim, strict=True))
-        return np.asarray(reduce(np.multiply, factors))
 
-    # A rim point touches as many faces as it has coordinates at an end.
-    touched = (rim % (p - 1) == 0).sum(axis=0)
-    return reach(interior) * (1 - touched), reach(faces)
+def mean_corners(p: int, ndim: int) -> np.ndarray:
+    """From the faces to the corners that the equations use: the mean of the faces' extrapolations.
+
+    One face's extrapolation alone, or `output_corners`, would give growing modes.
+    """
+    total, touching = _to_corners(p, ndim, 1)
+    return np.asarray(total / touching)
+
+
+def output_corners(p: int, ndim: int, sort: int) -> np.ndarray:
+    """From the interior (0) or the faces (1) to their part in the corners that users see.
+
+    In 2D, a corner is the sum of the two faces' extrapolations, minus that of the interior. Its
+    error is the product of the errors along each axis, so it is as accurate as the other points.
+    """
+    total, touching = _to_corners(p, ndim, sort)
+    return total if sort else total * (1 - touching)

@@ -49,8 +49,8 @@ def require_compatible(newton: Newton, t: float, x: Array) -> None:
     if found and found[1] > _CONTRADICTION:
         statement = newton.residual.equation.statement
         raise ValueError(
-            f"At t = {t:g} the data contradict {statement.equation(found[0])}: nothing fixes the "
-            f"level of {statement.name(found[0])}, so its sources must balance the flux through "
+            f"At t = {t:g} the data contradict {statement.equation(found[0])}: any constant can be "
+            f"added to {statement.name(found[0])}, so its sources must balance the flux through "
             "its walls, and they do not. Subtract their mean, or give one wall a Dirichlet or "
             "Robin condition."
         )

@@ -3,33 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from ..backend import Array, to_host
-from ..discrete.groups import coupled_groups, subsystem, units_of
-from ..discrete.levels import (
-    LEAK,
-    Integral,
+from ..discrete.groups import coupled_groups, units_of
+from ..discrete.linearization import Linearization
+from ..discrete.nullspace import (
+    FixedMean,
     is_floating,
-    leaking,
+    regularized,
     require_anchored_pieces,
     slowest_rate,
 )
-from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual
-from ..discrete.solvers import Inverter, LinearSolver, Tally
+from ..discrete.solvers import Choose, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from .refinement import Corrector
-
-
-class Approximate(Protocol):
-    """Finds what to precondition a system with."""
-
-    def approximate(self, system: LinearSystem, columns: int) -> Inverter:
-        """An inverter of `system`, or of one that is near it."""
-
-    def insist(self) -> bool:
-        """Give only exact inverters from now on. False if that changes nothing."""
 
 
 @dataclass
@@ -40,6 +28,7 @@ class Group:
     members: slice
     units: Array | None  # those of its components in the factorization
     inverter: Inverter
+    has_free_walls: bool  # whether any wall face is not fixed
     solvers: dict[tuple[float, float], LinearSolver] = field(default_factory=dict)
 
 
@@ -49,58 +38,64 @@ class Jacobian:
     Args:
         residual: Whose Jacobian it is.
         linearization: Its derivatives at some state.
-        choice: Of solvers.
+        choose: Gives the inverter of each system.
         tally: Counts the factorizations.
+        rate: This times the capacity is subtracted from it.
 
     Attributes:
         whole: The system of all components, for the first member.
-        floating: The components that a constraint fixes up to a constant. They get the mean 0.
-        drift: Per floating component, the constant that the latest correction had to lose.
+        floating: The components that a constraint fixes only up to a constant. They get the mean 0.
     """
 
     def __init__(
-        self, residual: Residual, linearization: Linearization, choice: Approximate, tally: Tally
+        self,
+        residual: Residual,
+        linearization: Linearization,
+        choose: Choose,
+        tally: Tally,
+        *,
+        rate: complex = 0,
     ) -> None:
-        self._equation, self._tally = residual.equation, tally
-        statement, columns = (
-            self._equation.statement,
-            self._equation.shape[1] // linearization.members,
-        )
-        precision = self._equation.precision
-        self._correct = Corrector(self._equation.walls, precision.real, precision.stored)
+        equation = residual.equation
+        self._equation, self._tally = equation, tally
+        columns = equation.shape[1] // linearization.members
+        self._correct = Corrector(equation.layout, equation.real, equation.precision.stored)
         self.groups: list[Group] = []
-        self.drift: dict[int, Array] = {}
-        self._leaks: dict[tuple[int, int], Array] = {}
+        self.floating: dict[int, FixedMean] = {}
+        self._decays: dict[tuple[int, int], Array] = {}
         for member in reversed(range(linearization.members)):
-            self.whole = system = linearization.system(member)
-            self.floating = [j for j in statement.constraints if is_floating(system, j)]
-            for j in statement.constraints:
-                if j in self.floating:
-                    rows = [
-                        i for i in statement.constraints if slowest_rate(system, i, j) is not None
-                    ]
-                    for i in [j] if j in rows else rows[:1]:
-                        system = leaking(system, i, j)
-                        self._leaks[i, j] = system.terms[i, j, ()]
-                else:
-                    require_anchored_pieces(system, j, statement.name(j))
-            members = slice(member * columns, (member + 1) * columns)
+            self.whole = linearization.system(member, rate)
+            system, members = (
+                self._regular(self.whole),
+                slice(member * columns, (member + 1) * columns),
+            )
             for components in coupled_groups(system):
-                part = subsystem(system, components, list(statement.sides))
+                part = system.part(components)
                 units = units_of(part, to_host(linearization.sizes)[components, member, 0, 0])
                 if units is not None:
                     part = part.in_units(units)
-                    units = self._equation.backend.asarray(
-                        units.reshape(-1, 1, 1, 1), self._equation.real
-                    )
+                    units = equation.backend.asarray(units.reshape(-1, 1, 1, 1), equation.real)
+                is_free = not part.wall_rows.fixed.all()
                 self.groups.append(
-                    Group(components, members, units, choice.approximate(part, columns))
+                    Group(components, members, units, choose(part, columns), is_free)
                 )
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
-        self._integral = (
-            Integral(self._equation.layout, self._equation.real) if self.floating else None
-        )
+
+    def _regular(self, system: LinearSystem) -> LinearSystem:
+        """`system`, regularized for its floating components; see `nullspace`."""
+        equation, constraints = self._equation, self._equation.statement.constraints
+        floating = [j for j in constraints if is_floating(system, j)]
+        self.floating = {j: FixedMean(equation.layout, equation.real) for j in floating}
+        for j in constraints:
+            if j not in floating:
+                require_anchored_pieces(system, j, equation.statement.name(j))
+                continue
+            rows = [i for i in constraints if slowest_rate(system, i, j) is not None]
+            for i in [j] if j in rows else rows[:1]:
+                system = regularized(system, i, j)
+                self._decays[i, j] = system.terms[i, j, ()]
+        return system
 
     def factor(self, scale: float, shift: float, kept: int = 1) -> bool:
         """Have `scale * L + shift * mass` ready, among at most `kept`. True if it is new."""
@@ -131,7 +126,9 @@ class Jacobian:
             else:
                 own = backend.xp.stack([rows[i, group.members] for i in group.components])
             flux = own[..., m:].copy()
-            data = -equation.walls.take(flux)  # it counts only where a value is held
+            data = -equation.walls.take(flux)
+            if group.has_free_walls:  # their residual is in the data, and must not count twice
+                equation.walls.put(0, flux)
             if group.units is not None:
                 data /= group.units
             found = self._correct(group.solvers[self._key], own[..., :m], data, flux)
@@ -143,33 +140,30 @@ class Jacobian:
                 change[i, group.members] = values
         return change
 
-    def solve_without_leak(self, rows: Array) -> Array:
-        """`solve` for a factorization of `L` itself, with the floating components exact."""
+    def solve_exactly(self, rows: Array) -> Array:
+        """`solve` for a factorization of `L` itself, without the error of the regularization."""
         m, backend = self._equation.layout.interior_size, self._equation.backend
-        change = self.level(0 * rows, self.solve(rows))
-        for _ in range(3 * bool(self._leaks)):
+        change = self.keep_means(0 * rows, self.solve(rows))
+        for _ in range(3 * bool(self._decays)):
             mended = rows.copy()
-            for (i, j), leak in self._leaks.items():
+            for (i, j), decay in self._decays.items():
                 part = mended[i, ..., :m]
-                part += backend.asarray(leak) * change[j, ..., :m]
-            change = self.level(0 * rows, self.solve(mended))
+                part += backend.asarray(decay) * change[j, ..., :m]
+            change = self.keep_means(0 * rows, self.solve(mended))
         return change
 
-    def level(self, x: Array, change: Array) -> Array:
-        """`change`, less the constants that would move a floating component's mean from 0."""
-        m = self._equation.layout.interior_size
-        for j in self.floating:
-            assert self._integral
-            self.drift[j] = self._integral((x[j] + change[j])[..., :m]) / self._integral.volume
-            part = change[j]
-            part -= self.drift[j]
+    def keep_means(self, x: Array, change: Array) -> Array:
+        """`change`, minus the constants that would move the mean of a floating component from 0."""
+        for j, mean in self.floating.items():
+            mean.restore(x[j], change[j])
         return change
 
     def contradiction(self, x: Array) -> tuple[int, float] | None:
         """The floating component whose constraint the data miss most, and by what share."""
         xp, sizes = self._equation.backend.xp, self._equation.largest(x)
         shares = {
-            j: float(xp.max(LEAK * abs(drift) / (sizes[j] + 1e-9 * xp.max(sizes, axis=0) + 1e-300)))
-            for j, drift in self.drift.items()
+            j: float(xp.max(mean.imbalance / (sizes[j] + 1e-9 * xp.max(sizes, axis=0) + 1e-300)))
+            for j, mean in self.floating.items()
+            if mean.imbalance is not None
         }
         return max(shares.items(), key=lambda item: item[1], default=None)

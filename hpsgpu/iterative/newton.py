@@ -7,9 +7,9 @@ import math
 from ..backend import Array
 from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual, Stage
-from ..discrete.solvers import Tally
+from ..discrete.solvers import Solvers
 from .anderson import Anderson, Outcome
-from .jacobian import Approximate, Jacobian
+from .jacobian import Jacobian
 
 _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
@@ -26,10 +26,10 @@ class Newton:
         kept: How many step sizes keep their factorization, while the Jacobian stays.
     """
 
-    def __init__(self, residual: Residual, choice: Approximate, tally: Tally) -> None:
-        self.residual, self._choice, self._tally = residual, choice, tally
+    def __init__(self, residual: Residual, choice: Solvers) -> None:
+        self.residual, self._choice, self._tally = residual, choice, choice.tally
         equation = residual.equation
-        self.anderson = Anderson(equation.layout, _DEPTH, tally)
+        self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
         self.kept = 1
         self._is_linear = equation.statement.is_linear and not residual.terms
@@ -41,12 +41,14 @@ class Newton:
     def linearize(self, stage: Stage, x: Array) -> Linearization:
         """The derivatives of a stage's residual at `x`."""
         slope = None if stage.is_steady else (x - stage.base) / stage.step
-        return Linearization(self.residual, stage.t, x, slope)
+        return Linearization(self.residual, stage.t, x, slope=slope)
 
     def refresh(self, stage: Stage, x: Array) -> Jacobian:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
-        self.jacobian = Jacobian(self.residual, self.linearize(stage, x), self._choice, self._tally)
+        self.jacobian = Jacobian(
+            self.residual, self.linearize(stage, x), self._choice.approximate, self._tally
+        )
         self._age = self._wasted = 0
         self._fewest, self._step = math.inf, stage.step
         self._factor(stage)
@@ -72,7 +74,7 @@ class Newton:
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""
         assert self.jacobian
-        return self.jacobian.level(x, self.jacobian.solve(self.residual(x, stage)))
+        return self.jacobian.keep_means(x, self.jacobian.solve(self.residual(x, stage)))
 
     def solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Outcome:
         """Iterate from `guess`, with at most so many new Jacobians if the present one fails."""

@@ -1,6 +1,6 @@
 """A linear system, solved to double precision by iterating with an inverse that is only near it.
 
-That inverse may be separable, stored in single precision, or of a system made regular by a leak.
+That inverse may be separable, stored in single precision, or of a regularized system.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ import numpy as np
 from ..backend import Array
 from ..discrete.collocation import Collocation
 from ..discrete.equation import largest
-from ..discrete.levels import Integral
+from ..discrete.nullspace import FixedMean
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError
-from ..geometry.sharing import SharedFaces
-from ..geometry.walls import Walls
+from ..geometry.faces import SharedFaces
+from ..geometry.layout import Layout
 from .anderson import Anderson, Span
 
 _DEPTH = 16
@@ -37,14 +37,14 @@ class Refinement:
         stored: The real dtype in which the approximate inverse works.
         remembers: Whether successive right-hand sides are alike, as a run's stages are.
         fallback: Makes an exact inverter, should the iteration fail.
-        mean: Where given, a constant can be added to the solution, and this is its mean.
+        mean: If a constant can be added to the solution, what holds its mean.
     """
 
     tolerance: float
     stored: np.dtype
     remembers: bool = False
     fallback: Callable[[], Inverter] | None = None
-    mean: complex | None = None
+    mean: FixedMean | None = None
 
 
 class Refined:
@@ -59,12 +59,11 @@ class Refined:
         self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
-        self.correct = Corrector(system.walls, real, how.stored)
-        closure, on_walls = system.closure, self.equations.on_walls
-        self.is_fixed = on_walls(1.0 * closure.fixed[None, :, None])
-        self.weight = on_walls(closure.weight * ~closure.fixed[:, None])
+        self.correct = Corrector(system.layout, real, how.stored)
+        rows, on_walls = system.wall_rows, self.equations.on_walls
+        self.is_fixed = on_walls(1.0 * rows.fixed[None, :, None])
+        self.weight = on_walls(rows.weight * ~rows.fixed[:, None])
         self.history = Span(system.layout, _REMEMBERED)
-        self.integral = None if how.mean is None else Integral(system.layout, real)
         self.exact: Inverter | None = None
         self._columns = 1
 
@@ -92,19 +91,12 @@ class Refined:
 
 
 class RefinedSolver:
-    """See `LinearSolver`.
-
-    Attributes:
-        mean: The one that is fixed, if any.
-        drift: With a fixed mean, the constant that the latest correction had to lose.
-    """
+    """See `LinearSolver`."""
 
     def __init__(self, owner: Refined, scale: float, shift: float) -> None:
         self._owner, self._scale, self._shift = owner, scale, shift
         self._near = owner.near.factor(scale, shift)
         self._is_exact = False
-        self.mean = owner.how.mean or 0
-        self.drift: Array | None = None
 
     @property
     def stored(self) -> list[Array]:
@@ -126,8 +118,11 @@ class RefinedSolver:
         zero = None if guessed else x
 
         def correction(x: Array) -> Array:
-            lacking = (rhs, data, offset) if x is zero else self._residual(x, rhs, data, offset)
-            return self._levelled(x, owner.correct(self._near, *lacking))
+            residual = (rhs, data, offset) if x is zero else self._residual(x, rhs, data, offset)
+            change = owner.correct(self._near, *residual)
+            if how.mean:
+                how.mean.restore(x, change)
+            return change
 
         outcome = owner.anderson.run(
             correction, x, how.tolerance, _MOST, patience=25 if not owner.near.is_exact else 3
@@ -148,10 +143,10 @@ class RefinedSolver:
     def _residual(
         self, x: Array, rhs: Array, data: Array, offset: Array
     ) -> tuple[Array, Array, Array]:
-        equations, m = self._owner.equations, self._owner.equations.layout.interior_size
-        interior, faces = x[..., :m].copy(), x[..., m:].copy()
-        lacking = equations.apply(interior, faces, -self._scale, -self._shift)
-        lacking += rhs
+        equations = self._owner.equations
+        interior, faces = equations.layout.split(x)
+        residual = equations.apply(x, -self._scale, -self._shift)
+        residual += rhs
         flux = equations.flux(interior, faces)
         if offset is not None:
             flux += offset
@@ -161,14 +156,7 @@ class RefinedSolver:
             missing += data
         if walls.count:  # the flux and the data cancel too, so that is done here
             walls.put(walls.take(flux) * (1 - owner.is_fixed) - owner.weight * missing, flux)
-        return lacking, missing * owner.is_fixed, flux
-
-    def _levelled(self, x: Array, change: Array) -> Array:
-        integral, m = self._owner.integral, self._owner.equations.layout.interior_size
-        if integral:
-            self.drift = integral((x + change)[..., :m]) / integral.volume - self._owner.how.mean
-            change -= self.drift
-        return change
+        return residual, missing * owner.is_fixed, flux
 
     def _give_up(self, iterations: int, size: float) -> None:
         owner = self._owner
@@ -185,9 +173,9 @@ class RefinedSolver:
 class Corrector:
     """Applies solvers that work in the real dtype `stored` to residuals that may be finer."""
 
-    def __init__(self, walls: Walls, real: np.dtype, stored: np.dtype) -> None:
-        self._layout, self._stored = walls.layout, stored
-        self._shared = None if stored == real else SharedFaces(walls)
+    def __init__(self, layout: Layout, real: np.dtype, stored: np.dtype) -> None:
+        self._layout, self._stored = layout, stored
+        self._shared = None if stored == real else SharedFaces(layout)
 
     def __call__(self, solver: LinearSolver, rhs: Array, data: Array, offset: Array) -> Array:
         """The solution: interior, and then faces."""

@@ -7,11 +7,9 @@ import math
 import numpy as np
 
 from ..backend import Array
-from ..discrete.levels import slowest_rate
-from ..discrete.positivity import Positivity
+from ..discrete.nullspace import slowest_rate
 from ..discrete.residual import Stage
 from ..errors import ConvergenceError
-from ..model.boundary import Flux, Regular
 from .diagnosis import worst_place
 from .newton import Newton
 
@@ -21,19 +19,17 @@ _GROWTH = 3
 _MOST_STEPS = 120
 
 
-def find_steady_state(
-    newton: Newton, positivity: Positivity, t: float, x: Array, rtol: float
-) -> Array:
+def find_steady_state(newton: Newton, t: float, x: Array, rtol: float) -> Array:
     """A state at which the residual vanishes. What closed walls conserve stays as it is in `x`."""
     stage = Stage(t, math.inf, x, newton.residual.equation.boundary_at(t))
     newton.refresh(stage, x)
     response = _response(newton, x)
     if response < _NEARLY_SINGULAR:
         outcome = newton.solve(stage, x, rtol, refreshes=25)
-        if outcome.converged and not positivity.fault(t, outcome.x):
+        if outcome.converged and not newton.residual.guard.fault(t, outcome.x):
             return outcome.x
     try:
-        return _march(newton, positivity, stage, rtol)
+        return _march(newton, stage, rtol)
     except ConvergenceError:
         if _NEARLY_SINGULAR <= response < _SINGULAR:  # near a resonance, which time never reaches
             newton.refresh(stage, x)
@@ -66,19 +62,16 @@ def _response(newton: Newton, x: Array) -> float:
     return float(np.nan_to_num(found, nan=math.inf))
 
 
-def _march(newton: Newton, positivity: Positivity, steady: Stage, rtol: float) -> Array:
+def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
     """Backward Euler, until a step much longer than diffusion's time changes nothing."""
     equation, anderson = newton.residual.equation, newton.anderson
-    is_closed = all(
-        wall.kind in (Flux, Regular) and not wall.is_live for wall in equation.statement.walls()
-    )
-    x, step, before = steady.base, 0.01 / _slowest(newton), math.inf
+    x, step = steady.base, 0.01 / _slowest(newton)
     newton.jacobian = None
     for _ in range(_MOST_STEPS):
         stage = Stage(steady.t, step, x, steady.data)
         outcome = newton.solve(stage, x, min(rtol, 1e-9), refreshes=3)
         length = step * _slowest(newton)
-        if not outcome.converged or positivity.fault(steady.t, outcome.x):
+        if not outcome.converged or newton.residual.guard.fault(steady.t, outcome.x):
             step /= 5
             if length < 1e-10:
                 break
@@ -89,29 +82,13 @@ def _march(newton: Newton, positivity: Positivity, steady: Stage, rtol: float) -
         x, step = outcome.x, _GROWTH * step
         if length > 10 and change <= rtol:
             return x
-        # A mass is conserved only as well as the grid resolves it, so it drifts at that pace.
-        if (
-            is_closed
-            and 10 < length < 1e4
-            and before / 2 < change < min(1e-3, length * _tail(newton, x))
-        ):
-            return x
         if length > 1e14:
             break
-        before = change
-    fault, size = positivity.fault(steady.t, outcome.x), float(equation.largest(x).max())
+    fault, size = newton.residual.guard.fault(steady.t, outcome.x), float(equation.largest(x).max())
     raise ConvergenceError(
         "No steady state was found: Newton's method fails from initial, and in pseudo-time the "
         f"solution does not settle (it has reached the size {size:.3g}), "
         f"most of all {worst_place(newton, stage, x)}. {fault + '. ' if fault else ''}There may be "
         "none, as past a fold or with sources that no wall balances. Check with solve; or start "
         "from the steady state of a milder problem."
-    )
-
-
-def _tail(newton: Newton, x: Array) -> float:
-    equation = newton.residual.equation
-    tails = equation.layout.leaf(x.dtype).tail(*newton.residual.split(x))
-    return max(
-        1e-11, float((equation.largest(tails[..., None]) / newton.anderson.scale(x, 1e-9)).max())
     )

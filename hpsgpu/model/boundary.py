@@ -13,13 +13,16 @@ from .function import ROBIN, WALL_VALUE
 
 
 class Condition:
-    """What all kinds share.
+    """What all kinds of boundary condition share.
 
     Args:
         value: A number, an array on the grid, or a function of `t`, position, `u` and `xp`.
         where: A function of position that is true on the part of a side where this holds.
-        of: The name or number of the component that it speaks of, if not its own.
+        of: The name or number of the component that it applies to, if not its own.
     """
+
+    # Its equation is `sum(coefficient * quantity) = value`. `discrete.rows` defines the quantities.
+    quantities: tuple[str, ...] = ()
 
     def __init__(self, value: Any, *, where: Any = None, of: int | str | None = None) -> None:
         self._value = Field(value, f"the {type(self).__name__} boundary value", WALL_VALUE)
@@ -30,22 +33,48 @@ class Condition:
 
 
 class Dirichlet(Condition):
-    """`u = value`."""
+    """`u = value`.
+
+    Examples:
+        >>> warming = hps.Dirichlet(lambda t: 300 + 5 * t)
+    """
+
+    quantities = ("u",)
 
 
 class Neumann(Condition):
-    """`du/dn = value`."""
+    """`du/dn = value`, with the normal `n` pointing outward.
+
+    Examples:
+        >>> outlet = hps.Neumann(0)
+    """
+
+    quantities = ("du/dn",)
 
 
 class Flux(Condition):
-    """`n . (diffusion grad u - drift u) = value`. `Flux(0)` closes a wall; more than 0 heats."""
+    """`n . (diffusion grad u - drift u) = value`. `Flux(0)` closes a wall; more than 0 heats.
+
+    Examples:
+        >>> radiating = hps.Flux(lambda u: 5.67e-8 * (300**4 - u**4))
+    """
+
+    quantities = ("flux",)
 
     def __init__(self, value: Any, *, where: Any = None) -> None:
         super().__init__(value, where=where)
 
 
 class Robin(Condition):
-    """`alpha u + beta du/dn = value`. `alpha` and `beta` may depend on position and `t`."""
+    """`alpha u + beta du/dn = value`. `alpha` and `beta` may depend on position and `t`.
+
+    Examples:
+        Steel of conductivity 50 in air at 293, with a film coefficient of 25:
+
+        >>> cooled = hps.Robin(25, 50, 25 * 293)
+    """
+
+    quantities = ("u", "du/dn")
 
     def __init__(
         self, alpha: Any, beta: Any, value: Any, *, where: Any = None, of: int | str | None = None
@@ -59,7 +88,13 @@ class Robin(Condition):
 
 
 class Regular(Condition):
-    """Nothing but smoothness, for a side where the diffusion across it vanishes."""
+    """`u` is smooth up to the wall. It is for a side where the diffusion across it vanishes.
+
+    Examples:
+        >>> sides = {"x-": hps.Regular(), "x+": hps.Dirichlet(0)}  # for Operator(lambda x: x)
+    """
+
+    quantities = ("regular",)
 
     def __init__(self, *, where: Any = None) -> None:
         super().__init__(0, where=where)
@@ -74,7 +109,7 @@ class Wall:
 
     Attributes:
         kind: Its class.
-        component: The one that it speaks of.
+        component: The one that it applies to.
         region: The part of a side that it covers; `None` for all that is left.
         robin: `alpha` and `beta`.
         label: What to call it in messages.
@@ -88,14 +123,24 @@ class Wall:
     label: str
 
     @property
+    def row(self) -> dict[str, Field | None]:
+        """The coefficient of each quantity in its equation; `None` stands for 1."""
+        return dict(zip(self.kind.quantities, self.robin or (None,), strict=True))
+
+    @property
+    def gives_value(self) -> bool:
+        """Whether it is `u = value`, with a value that does not depend on `u`."""
+        return self.row == {"u": None} and not self.is_dynamic
+
+    @property
     def key(self) -> Hashable:
         """All that a factorization depends on, but for the component."""
         return self.kind.__name__, self.region, tuple(field.key for field in self.robin or ())
 
     @property
-    def is_live(self) -> bool:
+    def is_dynamic(self) -> bool:
         """Whether its equation is nonlinear, or has coefficients that vary in time."""
-        return "u" in self.value.names or any(field.is_live for field in self.robin or ())
+        return "u" in self.value.names or any(field.is_dynamic for field in self.robin or ())
 
 
 # The conditions on each side (x-, x+, y-, ...) and then on each hole. The first that applies wins.

@@ -64,7 +64,7 @@ class Field:
         return self.is_number and self.key == 0
 
     @property
-    def is_live(self) -> bool:
+    def is_dynamic(self) -> bool:
         """Whether it depends on time or on the solution."""
         return not self.names.isdisjoint(("t", "u"))
 

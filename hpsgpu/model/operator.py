@@ -36,6 +36,14 @@ class Form:
         return list(dict.fromkeys(every))
 
     @property
+    def conserves(self) -> bool:
+        """Whether its second derivatives are a divergence, as they are if they are uniform."""
+        uniform = (
+            f.is_number or (f.function and f.names <= {"t", "xp"}) for f in self.second.values()
+        )
+        return self.divergence or all(uniform)
+
+    @property
     def diffuses(self) -> bool:
         """Whether it has a second derivative."""
         return not all(field.is_zero for field in self.second.values())

@@ -68,7 +68,7 @@ class Sampler:
         real: The real dtype of the run.
         components: The number of components; `None` for a scalar.
         shared: Whether one scalar field may stand for all components.
-        live: Whether functions are evaluated anew even if they take neither `t` nor `u`.
+        dynamic: Whether functions are evaluated anew even if they take neither `t` nor `u`.
         evaluate: What evaluates a steady field, in place of `sample`.
     """
 
@@ -79,13 +79,14 @@ class Sampler:
         backend: Backend,
         real: np.dtype,
         components: int | None = None,
+        *,
         shared: bool = False,
-        live: bool = False,
+        dynamic: bool = False,
         evaluate: Evaluate | None = None,
     ) -> None:
         self.field, self._backend, self._real = field, backend, real
         self._components, self._shared, self._shape = components, shared, sites.shape
-        self.steady = not (field.is_live or (live and field.names))
+        self.steady = not (field.is_dynamic or (dynamic and field.names))
         self._parts: list[Sampler] = []
         self._entries: list[Entry] = []
         self._tried = False
@@ -97,7 +98,7 @@ class Sampler:
             self._entries = list(map(self._uploaded, entries))
         elif field.parts:
             self._parts = [
-                Sampler(part, sites, backend, real, live=live, evaluate=evaluate)
+                Sampler(part, sites, backend, real, dynamic=dynamic, evaluate=evaluate)
                 for part in field.parts
             ]
         else:

@@ -62,8 +62,8 @@ class Statement:
     @property
     def is_linear(self) -> bool:
         """Whether the implicit part is linear, with coefficients that do not vary in time."""
-        live = any(field.is_live for field in self.coefficients())
-        return not (live or self.implicit or any(wall.is_live for wall in self.walls()))
+        live = any(field.is_dynamic for field in self.coefficients())
+        return not (live or self.implicit or any(wall.is_dynamic for wall in self.walls()))
 
     def coefficients(self) -> Iterator[Field]:
         """Those of all operators, and the capacities."""

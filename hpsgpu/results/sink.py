@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import host
-from ..geometry.block import Block
 from ..geometry.layout import Layout
+from ..geometry.part import GridPart
 from .header import Header
 from .solution import Solution
 
@@ -38,7 +38,7 @@ class Sink(ABC):
     keeps_checkpoints = False
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._ranks, self._block = layout, layout.ranks, Block(layout)
+        self._layout, self._ranks, self._part = layout, layout.ranks, GridPart(layout)
         self.times: list[float] = []
         self.status = "running"
         self.earlier_stats: dict[str, Any] = {}
@@ -94,7 +94,7 @@ class InMemory(Sink):
         self._header, self._u = header, np.empty(self._shape, header.dtype)
 
     def append(self, t: float, owned: np.ndarray) -> None:
-        whole = self._block.collect(owned)
+        whole = self._part.collect(owned)
         if whole is not None:
             self._u[len(self.times)] = whole
         self.times.append(float(t))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
+from ..geometry import calculus
 from . import netcdf, paraview, plots, store
 from .files import checked_path
 from .header import Header
@@ -59,6 +60,22 @@ class Solution:
         if isinstance(u, np.ndarray) or not len(u):
             return np.asarray(self.grid.interpolate(u, x, y, z))
         return np.array([self.grid.interpolate(snapshot, x, y, z) for snapshot in u])
+
+    def total(self) -> np.ndarray:
+        """The integral of `u` over the domain: `(time, [member], [component])`.
+
+        It uses the interior points of the leaves, which is the sum that the scheme conserves. So
+        between closed walls it stays constant to rounding, even on a coarse grid. `Grid.integrate`
+        uses all points, and differs from it by the error of the grid.
+
+        Examples:
+            >>> grid = hps.Grid((0, 1), leaves=2, p=10)
+            >>> closed = hps.Problem(grid, hps.Operator(1), initial=lambda x: x, boundary=hps.Flux(0))
+            >>> hps.solve(closed, 0.1).total().round(12)
+            array([0.5, 0.5])
+        """
+        totals = [calculus.total(self._header.domain, snapshot) for snapshot in self._snapshots]
+        return np.reshape(totals, (len(self.t), *self._header.shape[: -self.grid.ndim]))
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes."""

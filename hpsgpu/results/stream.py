@@ -44,8 +44,8 @@ class Stream(Sink):
         self._appender: Appender | None = None
         self._pending: list[np.ndarray] = []
         self._note: dict[str, Any] = {}  # on the committed checkpoint
-        self._leaves = [s + np.arange(n) for s, n in zip(layout.start, layout.shape, strict=True)]
-        self._present = layout.domain.present[np.ix_(*self._leaves)]
+        self._leaves = [np.arange(part.start, part.stop) for part in self._part.leaves]
+        self._present: Any = (slice(None), slice(None), *self._part.positions)
 
     def __enter__(self) -> Stream:
         path = self._path
@@ -86,9 +86,8 @@ class Stream(Sink):
         self.status, self.earlier_stats = self._stored.status, self._stored.stats
         with reading(self._path):
             self._note = dict(group["checkpoint"].attrs)
-            box = (slice(i[0], i[-1] + 1) for i in self._leaves)
-            state = group["checkpoint/state"][(self._note["slot"], slice(None), slice(None), *box)]
-            state = state[:, :, self._present]
+            index = self._note["slot"], slice(None), slice(None), *self._part.leaves
+            state = group["checkpoint/state"][index][self._present]
             if not np.isfinite(state).all():
                 raise ValueError("part of its checkpoint is missing")
         if state.shape != state_shape:
@@ -187,13 +186,13 @@ class Stream(Sink):
         with self._ranks.in_turn():
             lead = [np.arange(n) for n in self._header.shape[: -self._layout.ndim]]
             for i, owned in enumerate(self._pending, first):
-                appender.write("u", [np.array([i]), *lead, *self._block.owned], owned)
+                appender.write("u", [np.array([i]), *lead, *self._part.owned], owned)
             if moved:
                 state = np.zeros(
-                    (*self._state_shape[:2], *self._layout.shape, self._state_shape[-1]),
+                    (*self._state_shape[:2], *map(len, self._leaves), self._state_shape[-1]),
                     self._header.dtype,
                 )
-                state[:, :, self._present] = checkpoint.state
+                state[self._present] = checkpoint.state
                 components, members, *_, points = map(np.arange, state.shape)
                 appender.write(
                     "checkpoint/state",

@@ -16,7 +16,6 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.equation import Equation
-from ..model.boundary import Dirichlet
 from ..model.entries import store
 from ..model.sampling import Sampler, sample_scalar
 from .tableau import Tableau
@@ -70,22 +69,20 @@ class StageBoundary:
         )
         if term is None or term.directions or term.steady or "integral" in term.field.names:
             return
-        if statement.constraints or any(capacity.is_live for capacity in statement.capacity):
+        if statement.constraints or any(capacity.is_dynamic for capacity in statement.capacity):
             return
         if equation.boundary.steady and "t" not in term.field.names:
             return  # a constant G cancels, since the rows of both tables have equal sums
         given = np.zeros((equation.shape[0], equation.walls.count), bool)
         for i, patches in enumerate(equation.patches):
             for wall, faces in ((patch.wall, patch.faces) for patch in patches):
-                given[i, faces] = (
-                    wall.kind is Dirichlet and wall.component == i and not wall.is_live
-                )
+                given[i, faces] = wall.gives_value and wall.component == i
         known = np.flatnonzero(given.all(axis=0))
         if not known.size:
             return
         backend, sites = equation.backend, equation.walls.sites(known)
         self._nonlinear = Sampler(
-            term.field, sites, backend, equation.real, statement.count, live=True
+            term.field, sites, backend, equation.real, statement.count, dynamic=True
         )
         self._known = backend.asarray(known)
         self._difference = backend.asarray(self._tableau.a_hat - self._tableau.a, equation.dtype)

@@ -1,4 +1,4 @@
-"""Choosing the steps: equal ones, or rungs of a ladder to meet a tolerance."""
+"""Choosing the steps: equal ones, or sizing of a ladder to meet a tolerance."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..errors import ConvergenceError, DivergenceError, warn
 from .iterated import CoefficientError
-from .pace import Pace, Rungs
+from .pace import Pace, StepSize
 from .schedule import Schedule
 from .scheme import Scheme
 
@@ -20,14 +20,14 @@ DEFAULT_ATOL = 1e-9
 _SAFETY = 0.25  # the share of the tolerance that one step may use
 _DEAD_BAND = 0.5  # climb only if the longer step is predicted to stay below this error
 _PATIENCE = 4  # steps after a rejection before the next climb
-_FINE = 4  # rungs to a doubling, where a new step size is free
+_FINE = 4  # sizing to a doubling, where a new step size is free
 _MOST_FAILURES = 12  # of the iteration, in one step
 _WINDOW = 1000  # attempts between two looks for a stall
 _HOPELESS = 1e7  # steps still to go
 
 
 class Control(ABC):
-    """Takes a scheme through one stretch of time after another.
+    """Takes a scheme through one interval of time after another.
 
     Attributes:
         adapts: Whether it looks at the error of each step.
@@ -40,11 +40,11 @@ class Control(ABC):
 
     @abstractmethod
     def begin(self, pace: Pace, end: float) -> Pace:
-        """Start on a stretch, or go on with one."""
+        """Start on an interval, or go on with one."""
 
     @abstractmethod
     def may_miss(self, times: np.ndarray) -> bool:
-        """Whether any of these times within the stretch might fall between steps."""
+        """Whether any of these times within the interval might fall between steps."""
 
     @abstractmethod
     def advance(self, pace: Pace) -> Pace:
@@ -52,7 +52,7 @@ class Control(ABC):
 
 
 class EqualSteps(Control):
-    """The largest equal steps, not above `dt`, that fit each stretch."""
+    """The largest equal steps, not above `dt`, that fit each interval."""
 
     def __init__(self, scheme: Scheme, schedule: Schedule, dt: float) -> None:
         super().__init__(scheme, schedule)
@@ -89,12 +89,12 @@ class Tolerance:
     max_step: float
 
 
-class Ladder(Control):
-    """Steps of `unit * 2^rung`, where the unit is the span.
+class AdaptiveSteps(Control):
+    """Steps of `unit * 2^exponent`, where the unit is the span.
 
-    Where each size costs a factorization, rungs are whole, and a step starts at a multiple of its
+    Where each size costs a factorization, sizing are whole, and a step starts at a multiple of its
     own size. So steps end exactly at the end of the span, and at a jump need one step of an odd
-    size at most. Where sizes are free, the rungs are finer.
+    size at most. Where sizes are free, the sizing are finer.
     """
 
     adapts = True
@@ -116,39 +116,39 @@ class Ladder(Control):
     def begin(self, pace: Pace, end: float) -> Pace:
         schedule, scheme = self._schedule, self._scheme
         span = schedule.end - schedule.start
-        rungs, self._end = pace.rungs or Rungs(span), end
+        sizing, self._end = pace.sizing or StepSize(span), end
         # With steps longer than this, a short pulse could pass between the stages.
-        self._top = self._rung_below(min(span / 16, self._tolerance.max_step) / rungs.unit)
-        rung = min(self._rung_below(2.0**rungs.rung), self._top)
-        if rungs.landed or schedule.is_jump(pace.t) or rung != rungs.rung:
-            rungs = replace(rungs, anchor=pace.t, position=0.0, landed=False)
+        self._top = self._exponent_below(min(span / 16, self._tolerance.max_step) / sizing.unit)
+        exponent = min(self._exponent_below(2.0**sizing.exponent), self._top)
+        if sizing.at_end or schedule.is_jump(pace.t) or exponent != sizing.exponent:
+            sizing = replace(sizing, anchor=pace.t, position=0.0, at_end=False)
         if schedule.is_jump(pace.t) or not pace.steps:
-            rung -= _pulse_depth(
-                scheme, pace.t, min(rungs.unit * 2.0**rung, end - pace.t), pace.steps > 0
+            exponent -= _pulse_depth(
+                scheme, pace.t, min(sizing.unit * 2.0**exponent, end - pace.t), pace.steps > 0
             )
         peak = (
             scheme.equation.largest(scheme.interior(scheme.state))
             if pace.peak is None
             else pace.peak
         )
-        return replace(pace, rungs=replace(rungs, rung=rung), peak=peak)
+        return replace(pace, sizing=replace(sizing, exponent=exponent), peak=peak)
 
-    def _rung_below(self, size: float) -> float:
+    def _exponent_below(self, size: float) -> float:
         return math.floor(self._divisions * math.log2(size) + 1e-9) / self._divisions
 
     def may_miss(self, times: np.ndarray) -> bool:
         return bool(times.size)
 
     def advance(self, pace: Pace) -> Pace:
-        assert pace.rungs
-        t, rungs, peak, failures = pace.t, pace.rungs, pace.peak, 0
+        assert pace.sizing
+        t, sizing, peak, failures = pace.t, pace.sizing, pace.peak, 0
         slack, left = float(self._schedule.slack(self._end)), self._end - pace.t
         while True:
-            dt = rungs.unit * 2.0**rungs.rung
-            landed, odd = dt >= left - min(slack, dt / 2), dt > left + min(slack, dt / 2)
+            dt = sizing.unit * 2.0**sizing.exponent
+            at_end, odd = dt >= left - min(slack, dt / 2), dt > left + min(slack, dt / 2)
             dt = self._scheme.prepare(left, slack) if odd else dt
             # Where time itself is too coarse to close in on a jump, one step goes across.
-            shortest = dt < 4 * self._schedule.slack(t) or rungs.rung < -200
+            shortest = dt < 4 * self._schedule.slack(t) or sizing.exponent < -200
             try:
                 self._scheme.attempt(t, dt)
                 error, peak, size = self._error(peak)
@@ -156,7 +156,7 @@ class Ladder(Control):
                 failures, error = failures + 1, math.inf
                 if shortest or failures >= _MOST_FAILURES:
                     raise
-            if error <= 1 or (shortest and math.isfinite(error) and not rungs.forced):
+            if error <= 1 or (shortest and math.isfinite(error) and not sizing.forced):
                 break
             if shortest:
                 raise DivergenceError(
@@ -164,38 +164,41 @@ class Ladder(Control):
                     "tolerance. The solution blows up there, or a function returns NaN: check "
                     "the signs in nonlinear, declare jumps in discontinuities, or refine the grid."
                 )
-            rungs, pace = self._dropped(rungs, dt, error), replace(pace, rejected=pace.rejected + 1)
+            sizing, pace = (
+                self._shortened(sizing, dt, error),
+                replace(pace, rejected=pace.rejected + 1),
+            )
 
-        position = rungs.position + 2.0**rungs.rung
-        t = self._end if landed else rungs.anchor + position * rungs.unit
-        rungs = replace(
-            rungs, position=position, wait=max(0, rungs.wait - 1), forced=error > 1, landed=landed
+        position = sizing.position + 2.0**sizing.exponent
+        t = self._end if at_end else sizing.anchor + position * sizing.unit
+        sizing = replace(
+            sizing, position=position, wait=max(0, sizing.wait - 1), forced=error > 1, at_end=at_end
         )
-        rungs = rungs if odd or rungs.wait else self._climbed(rungs, error)
+        sizing = sizing if odd or sizing.wait else self._lengthened(sizing, error)
         pace = Pace(
-            t, pace.steps + 1, pace.rejected, rungs, self._scheme.backend.xp.maximum(peak, size)
+            t, pace.steps + 1, pace.rejected, sizing, self._scheme.backend.xp.maximum(peak, size)
         )
         self._watch.check(pace)
         return pace
 
-    def _dropped(self, rungs: Rungs, dt: float, error: float) -> Rungs:
+    def _shortened(self, sizing: StepSize, dt: float, error: float) -> StepSize:
         drop = (
             math.log2(error / _DEAD_BAND) / self._scheme.tableau.order
             if math.isfinite(error)
             else 2
         )
-        present = min(rungs.rung, -self._rung_below(rungs.unit / dt))
-        rung = present + self._rung_below(2.0 ** -min(4, drop))
-        return replace(rungs, rung=rung, wait=_PATIENCE if self._divisions == 1 else 2)
+        present = min(sizing.exponent, -self._exponent_below(sizing.unit / dt))
+        exponent = present + self._exponent_below(2.0 ** -min(4, drop))
+        return replace(sizing, exponent=exponent, wait=_PATIENCE if self._divisions == 1 else 2)
 
-    def _climbed(self, rungs: Rungs, error: float) -> Rungs:
-        rung, rise = rungs.rung, 1 / self._divisions
+    def _lengthened(self, sizing: StepSize, error: float) -> StepSize:
+        exponent, rise = sizing.exponent, 1 / self._divisions
         for _ in range(2 * self._divisions):
             error *= 2 ** (rise * self._scheme.tableau.order)
-            aligned = self._divisions > 1 or rungs.position % 2.0 ** (rung + 1) == 0
-            if error < _DEAD_BAND and aligned and rung < self._top:
-                rung += rise
-        return replace(rungs, rung=rung)
+            aligned = self._divisions > 1 or sizing.position % 2.0 ** (exponent + 1) == 0
+            if error < _DEAD_BAND and aligned and exponent < self._top:
+                exponent += rise
+        return replace(sizing, exponent=exponent)
 
     def _error(self, peak: Array) -> tuple[float, Array, Array]:
         """The error as a share of what is allowed, which is the one number that leaves the device.
@@ -218,15 +221,10 @@ def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
     depths = [k for k in range(0, 27, 2) if dt * 2.0**-k > 64 * np.spacing(abs(t))] or [0]
     others = statement.implicit, statement.nonlinear, *statement.coefficients()
     timed = [field for field in others if field and "t" in field.names]
-    if after_jump and (timed or any(wall.is_live for wall in statement.walls())):
+    if after_jump and (timed or any(wall.is_dynamic for wall in statement.walls())):
         return depths[-1]  # these cannot be probed apart from the solution
 
-    def source(time: float) -> Array:
-        values = scheme.backend.empty((equation.shape[0], 1, *equation.shape[2:]), equation.dtype)
-        equation.write_source(time, values)
-        return values
-
-    probes = [source] if equation.source and not equation.source.steady else []
+    probes = [equation.source_at] if equation.source and not equation.source.steady else []
     depth = 0
     for probe in probes + [equation.boundary_at] * (not equation.boundary.steady):
         start = probe(t)

@@ -25,7 +25,7 @@ class Record:
 
     pace: Pace
     state: Array
-    bulges: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
+    extension: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
     smooth: Array | None = None  # per component and member, whether the polynomial serves it
 
     @property
@@ -40,7 +40,7 @@ def history_length(order: int) -> int:
 
 
 class History:
-    """The records of one stretch. Unless outputs fall `between` steps, only the latest."""
+    """The records of one interval. Unless outputs fall `between` steps, only the latest."""
 
     def __init__(self, scheme: Scheme, pace: Pace, between: bool) -> None:
         self._scheme, self._between = scheme, between
@@ -56,16 +56,16 @@ class History:
 
     def accept(self, pace: Pace, wanted: bool) -> None:
         """Accept the scheme's attempt, which leads to `pace`. `wanted`: it holds an output."""
-        bulges = self._scheme.bulges() if wanted else []
+        extension = self._scheme.extension() if wanted else []
         self._scheme.accept()
         if self.full:  # the outputs in earlier steps have been served
             for record in self.records:
-                record.bulges = []
-        self._append(pace, bulges)
+                record.extension = []
+        self._append(pace, extension)
 
-    def _append(self, pace: Pace, bulges: list[Array]) -> None:
+    def _append(self, pace: Pace, extension: list[Array]) -> None:
         state = self._scheme.state.copy() if self._between else self._scheme.state
-        self.records.append(Record(pace, state, bulges))
+        self.records.append(Record(pace, state, extension))
 
     def at(self, t: float, slack: Any) -> Array:
         """The state at a time within the records; `slack(t)` is the rounding of a time."""
@@ -94,6 +94,6 @@ def _polynomial(records: list[Record], t: float) -> Array:
 def _extension(before: Record, after: Record, t: float) -> Array:
     theta = float((t - before.t) / (after.t - before.t))
     state = (1 - theta) * before.state + theta * after.state
-    for power, bulge in enumerate(after.bulges, start=2):
+    for power, bulge in enumerate(after.extension, start=2):
         state += (theta**power - theta) * bulge
     return state

@@ -17,12 +17,10 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.posedness import require_well_posed
-from ..discrete.positivity import Positivity
 from ..discrete.residual import Stage
 from ..errors import ConvergenceError, DivergenceError
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
-from ..model.boundary import Dirichlet
 from .boundary import StageBoundary, stage_defect
 from .scheme import Scheme, Terms, explicit_stages, named
 from .tableau import Tableau, Weights
@@ -56,7 +54,7 @@ class IteratedScheme(Scheme):
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
-        self._predictor, self._positivity = _Predictor(tableau), Positivity(self._residual)
+        self._predictor, self._guard = _Predictor(tableau), self._residual.guard
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._refreshes = 20
@@ -75,9 +73,9 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
-    def load(self, t: float, block: Array) -> None:
-        self.state[...] = self.equation.block.to_leaves(block, faces=True)
-        self._positivity.require(t, self.state)
+    def load(self, t: float, values: Array) -> None:
+        self.state[...] = self.equation.part.state(values)
+        self._guard.require(t, self.state)
         if self.equation.statement.is_coupled:
             stage = Stage(t, _INSTANT * self._span, self.state, self._zero)
             require_well_posed(
@@ -85,10 +83,10 @@ class IteratedScheme(Scheme):
             )
         self.restart(t)
 
-    def amend(self, t: float, block: Array) -> None:
-        given = self.equation.block.to_leaves(block)
+    def amend(self, t: float, values: Array) -> None:
+        given = self.equation.part.interior(values)
         if self._shown is None or not bool((given == self._shown).all()):
-            self.load(t, block)
+            self.load(t, values)
 
     def restart(self, t: float) -> None:
         """Put the walls' values on the faces, and solve the constraints."""
@@ -98,8 +96,8 @@ class IteratedScheme(Scheme):
         faces = self.state[..., self._m :].copy()
         on_walls = equation.walls.take(faces)
         for row in self._residual.face_rows.rows:
-            if row.kind is Dirichlet and not row.value:
-                on_walls[row.component][:, row.faces] = data[row.equation][:, row.faces]
+            if row.patch and row.patch.wall.gives_value:
+                on_walls[row.component][:, row.index] = data[row.equation][:, row.index]
         equation.walls.put(on_walls, faces)
         self.state[..., self._m :] = faces
         if self._constraints:
@@ -128,7 +126,7 @@ class IteratedScheme(Scheme):
         if not outcome.converged:
             if stage.t == self._time:  # on the initial data, the cause may be in them
                 require_compatible(self._newton, stage.t, outcome.x)
-            fault = self._positivity.fault(stage.t, outcome.x)
+            fault = self._guard.fault(stage.t, outcome.x)
             raise ConvergenceError(explain_failure(self._newton, stage, outcome, fault))
         return outcome.x
 
@@ -139,7 +137,7 @@ class IteratedScheme(Scheme):
         first = residual.evaluate(t, self.state, data[0])
         slope = self._slot(("K", 0))
         slope[..., :m], slope[..., m:] = dt * first.rows[..., :m], 0
-        residual.per_capacity(slope[..., :m], first.capacity, per_volume=True)
+        residual.to_slopes(slope[..., :m], first.capacity)
         for i in set(range(len(slope))) - set(self._constraints):
             first.rows[i, ..., :m] = 0
         self._explicit(0, t, dt, self.state)
@@ -154,7 +152,9 @@ class IteratedScheme(Scheme):
             self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
             self._explicit(i, time, dt, x)
         if self.equation.nonlinear:
-            x = self._land(t + dt, self._combine(self._final), x, x - stage.base, tableau.landings)
+            x = self._project(
+                t + dt, self._combine(self._final), x, x - stage.base, tableau.final_solves
+            )
         self.result[...] = x
         self._time = t + dt
         self._review(t + dt)
@@ -163,18 +163,19 @@ class IteratedScheme(Scheme):
         equation, residual, slope = self.equation, self._residual, self._slot(("L", i))
         if slope is None and self._jumps is None:
             return
-        capacity = residual.capacity_at(t, x)
+        capacity = residual.physical(residual.capacity_at(t, x))
         values = self.backend.empty(equation.shape, equation.dtype)
         if self._jumps is not None:
             values[...] = dt * residual.source_at(t)
-            residual.per_capacity(values, capacity, per_volume=False)
+            residual.to_slopes(values, capacity)
             self._note_source(i, values, 1)
         if slope is not None:
-            assert equation.nonlinear
-            equation.write_term(equation.nonlinear, t, *residual.split(x), values, dt)
+            term = equation.nonlinear
+            assert term
+            term.write(equation.inside(t), term.state(*equation.layout.split(x)), values, dt)
             if i == 0 and self._constraints and self._predictor.is_blank:
                 self._require_no_explicit_constraint(values)
-            residual.per_capacity(values, capacity, per_volume=False)
+            residual.to_slopes(values, capacity)
             slope[..., : self._m] = values
 
     def _require_no_explicit_constraint(self, values: Array) -> None:
@@ -185,7 +186,7 @@ class IteratedScheme(Scheme):
                     "its entry in nonlinear must be 0. Move that term to implicit."
                 )
 
-    def _land(self, t: float, target: Array, x: Array, push: Array, passes: int) -> Array:
+    def _project(self, t: float, target: Array, x: Array, push: Array, passes: int) -> Array:
         """A state with the interior of `target`, and faces and constraints to match.
 
         It takes solves like a stage's, from the guess `x`. `push` is about `gamma dt K` there, and
@@ -201,17 +202,16 @@ class IteratedScheme(Scheme):
 
     def _review(self, t: float) -> None:
         """Read one number: the step's error, or that a coefficient needs a look."""
-        xp, margin = self.backend.xp, self._positivity.margin(t, self.result)
+        xp, margin = self.backend.xp, self._guard.margin(t, self.result)
         error = 0 * margin
         if self._error is not None and not self._adapts:
             errors, sizes = self.errors()
             error = xp.max(errors / (sizes + 1e-300))
         found = float(xp.where(margin > 0, error, math.inf))
         if not math.isfinite(self.equation.layout.ranks.maximum(found)):
-            if fault := self._positivity.fault(t, self.result):
+            if fault := self._guard.fault(t, self.result):
                 raise CoefficientError(
-                    f"{fault}. Check its formula over the range that u takes; "
-                    "if u only overshoots there, refine the grid or the step."
+                    f"{fault}. If u only overshoots, refine the grid or the step."
                 )
         elif not self._adapts:
             self._tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES)) if found else 1e-10
@@ -232,10 +232,10 @@ class IteratedScheme(Scheme):
             found = self._residual.evaluate(t, state, self.equation.boundary_at(t))
             push = self.backend.zeros(state.shape, state.dtype)
             push[..., :m] = self._step * found.rows[..., :m]
-            self._residual.per_capacity(push[..., :m], found.capacity, per_volume=True)
-            x = self._land(t, state, state, push, passes=2)  # the second restores the mass
+            self._residual.to_slopes(push[..., :m], found.capacity)
+            x = self._project(t, state, state, push, passes=2)  # the second restores the mass
             require_compatible(self._newton, t, x)
-        self._shown, faces = self._residual.split(x)
+        self._shown, faces = self.equation.layout.split(x)
         return self._shown, faces
 
     def smoothed(self, interior: Array) -> Array:

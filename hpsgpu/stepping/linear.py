@@ -6,20 +6,17 @@ import contextlib
 import itertools
 from abc import ABC
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..backend import Array
-from ..discrete.closure import scalar_system
-from ..discrete.coefficients import Coefficients, require_elliptic, sample_capacity, sample_form
 from ..discrete.collocation import Collocation
-from ..discrete.equation import Equation
-from ..discrete.faces import FaceSolver, face_solver
-from ..discrete.levels import Integral, is_floating
-from ..discrete.solvers import Choose, Footprint, Inverter, LinearSolver, Tally
-from ..discrete.system import Closure, LinearSystem
+from ..discrete.linearization import Linearization
+from ..discrete.nullspace import Integral, is_floating
+from ..discrete.residual import Residual
+from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Solvers
+from ..discrete.system import LinearSystem
 from ..model.entries import is_complex
 from .scheme import Scheme
 from .tableau import Tableau
@@ -28,26 +25,21 @@ _MOST_KEPT = 64
 
 
 class Diffuser:
-    """One operator under one kind of walls. `inverter` is `None` if it is no operator at all."""
+    """One operator under one kind of walls. `inverter` is `None` for a component without any."""
 
-    def __init__(self, system: LinearSystem, real: np.dtype, inverter: Inverter | None) -> None:
-        self.equations, self.inverter = Collocation(system, system.dtype(real)), inverter
+    def __init__(
+        self, system: LinearSystem, real: np.dtype, solvers: Solvers, columns: int
+    ) -> None:
+        self.equations, self._solvers = Collocation(system, system.dtype(real)), solvers
+        self.inverter: Inverter | None = solvers.exact(system, columns) if system.frozen else None
 
     @cached_property
     def faces(self) -> FaceSolver:
         """What restores face values from interior ones."""
-        return face_solver(self.equations)
+        return self._solvers.faces(self.equations)
 
 
 Factors = dict[Diffuser, LinearSolver]
-
-
-@dataclass(frozen=True)
-class Block:
-    """Consecutive components with one diffuser, to which they are more right-hand sides."""
-
-    part: slice
-    diffuser: Diffuser
 
 
 class LinearPart:
@@ -57,34 +49,33 @@ class LinearPart:
     `(components, members or 1, wall faces, face_size)`, or `None` for zero.
 
     Attributes:
+        groups: Consecutive components with one diffuser, to which they are more right-hand sides.
         room: The bytes that factorizations for further step sizes may take.
     """
 
-    def __init__(self, equation: Equation, choose: Choose, tally: Tally) -> None:
-        self.equation, self._backend, self._tally = equation, equation.backend, tally
-        statement, layout = equation.statement, equation.layout
-        capacities = {
-            given: sample_capacity(given, layout) for given in dict.fromkeys(statement.capacity)
-        }
-        self._capacities = [capacities[given] for given in statement.capacity]
+    def __init__(self, residual: Residual, solvers: Solvers) -> None:
+        self.equation = equation = residual.equation
+        self._backend, self._tally, layout = equation.backend, solvers.tally, equation.layout
+        residual.start()
+        system = Linearization(residual).system()
         self._diffusers: dict[Hashable, Diffuser] = {}
-        self.blocks = []
+        self.groups: list[tuple[slice, Diffuser]] = []
         for key, run in itertools.groupby(range(equation.shape[0]), self._key):
             numbers = list(run)
             if key not in self._diffusers:
-                system = self._system(numbers[0])
-                inverter = choose(system, len(numbers) * equation.shape[1]) if key else None
-                self._diffusers[key] = Diffuser(system, equation.real, inverter)
-            self.blocks.append(Block(slice(numbers[0], numbers[-1] + 1), self._diffusers[key]))
+                own, columns = system.part(numbers[:1]).per_mass(), len(numbers) * equation.shape[1]
+                self._diffusers[key] = Diffuser(own, equation.real, solvers, columns)
+            self.groups.append((slice(numbers[0], numbers[-1] + 1), self._diffusers[key]))
+        steady = residual.coefficients.steady
+        capacities = [steady[c][:, : layout.interior_size] for c in equation.statement.capacity]
         self._inverters = {d: d.inverter for d in self._diffusers.values() if d.inverter}
         self._per_capacity = [
             (i, self._backend.asarray(1 / c, equation.precision.of(is_complex(c))))
-            for i, c in enumerate(self._capacities)
+            for i, c in enumerate(capacities)
             if (c != 1).any()
         ]
-        dtypes = [d.equations.dtype for d in self._inverters] + [c.dtype for c in self._capacities]
-        if layout.ranks.maximum(any(dtype.kind == "c" for dtype in dtypes)):
-            equation.dtype = equation.precision.of(any_complex=True)
+        dtypes = [d.equations.dtype for d in self._inverters] + [c.dtype for c in capacities]
+        equation.admit_complex(any(dtype.kind == "c" for dtype in dtypes))
         self._kept: dict[float, Factors] = {}
         self.room = 0.0
 
@@ -94,18 +85,6 @@ class LinearPart:
             return None
         walls = tuple(tuple(wall.key for wall in side) for side in statement.sides[i])
         return statement.operators[i][i].key, walls, statement.capacity[i].key
-
-    def _system(self, i: int) -> LinearSystem:
-        equation, statement = self.equation, self.equation.statement
-        if not statement.operators[i]:
-            return _smoothing(equation)
-        coefficients = sample_form(statement.operators[i][i], equation.layout)
-        require_elliptic(coefficients, equation.layout, parabolic=True)
-        capacity = self._capacities[i] if (self._capacities[i] != 1).any() else None
-        sides, stored = statement.sides[i], equation.precision.stored
-        return scalar_system(
-            equation.walls, coefficients, sides, equation.patches[i], stored, capacity
-        )
 
     @property
     def footprint(self) -> Footprint:
@@ -130,8 +109,8 @@ class LinearPart:
     def free_mean(self) -> Callable[[Array], Array] | None:
         """The mean of each component that `L` and the walls leave alone, and 0 for the others."""
         free = np.zeros((self.equation.shape[0], 1, 1, 1))
-        for block in self.blocks:
-            free[block.part] = is_floating(block.diffuser.equations.system)
+        for part, diffuser in self.groups:
+            free[part] = is_floating(diffuser.equations.system)
         if not free.any():
             return None
         integral = Integral(self.equation.layout, self.equation.real)
@@ -140,10 +119,10 @@ class LinearPart:
 
     def prepare(self) -> None:
         """Upload all that the steps will need."""
-        for block in self.blocks:
-            if block.diffuser.inverter:
-                columns = (block.part.stop - block.part.start) * self.equation.shape[1]
-                block.diffuser.inverter.prepare(columns, self.equation.dtype)
+        for part, diffuser in self.groups:
+            if diffuser.inverter:
+                columns = (part.stop - part.start) * self.equation.shape[1]
+                diffuser.inverter.prepare(columns, self.equation.dtype)
 
     def nearest(self, step: float, slack: float) -> float:
         """A step within `slack` of `step` that has been factorized, or else `step`."""
@@ -176,47 +155,36 @@ class LinearPart:
         offset: Array = None,
     ) -> Array:
         """Solve with `factors` into `out`; and if they are wanted, return the faces."""
-        if len(self.blocks) == len(factors) == 1:
-            return factors[self.blocks[0].diffuser].solve(rhs, data, out, offset, faces)
+        if len(self.groups) == len(factors) == 1:
+            return factors[self.groups[0][1]].solve(rhs, data, out, offset, faces)
         found = []
-        for block in self.blocks:
-            part = block.part
-            if block.diffuser in factors:
+        for part, diffuser in self.groups:
+            if diffuser in factors:
                 arguments = rhs[part], _of(data, part), out[part], _of(offset, part)
-                own = factors[block.diffuser].solve(*arguments, faces)
+                own = factors[diffuser].solve(*arguments, faces)
             else:
                 out[part] = rhs[part]
-                own = self._smooth_faces(block, out[part]) if faces else None
+                own = diffuser.faces.solve(out[part], None) if faces else None
             found.append(own.copy() if faces else None)  # the next solve may take its place
         return self._joined(found) if faces else None
 
     def restore(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces that make the flux continuous and meet the boundary conditions."""
         found = []
-        for block in self.blocks:
-            part = block.part
-            if block.diffuser.inverter:
-                found.append(
-                    block.diffuser.faces.solve(interior[part], _of(data, part), _of(offset, part))
-                )
-            else:
-                found.append(self._smooth_faces(block, interior[part]))
+        for part, diffuser in self.groups:
+            given = (_of(data, part), _of(offset, part)) if diffuser.inverter else (None, None)
+            found.append(diffuser.faces.solve(interior[part], *given))
         return self._joined(found)
 
-    def apply(self, interior: Array, faces: Array) -> Array:
-        """`L u`."""
-        return self._joined(
-            [b.diffuser.equations.apply(interior[b.part], faces[b.part]) for b in self.blocks]
-        )
+    def apply(self, x: Array) -> Array:
+        """`L u`, for a state with its faces."""
+        return self._joined([diffuser.equations.apply(x[part]) for part, diffuser in self.groups])
 
     def residuals(self, interior: Array, faces: Array) -> tuple[Array, Array]:
         """The flux out of each leaf, and the term in `u` itself of each boundary condition."""
-        on_walls, pairs = (
-            self.equation.walls.take(faces),
-            [(b.diffuser.equations, b.part) for b in self.blocks],
-        )
-        flux = [equations.flux(interior[part], faces[part]) for equations, part in pairs]
-        held = [equations.alpha * on_walls[part] for equations, part in pairs]
+        on_walls = self.equation.walls.take(faces)
+        flux = [d.equations.flux(interior[part], faces[part]) for part, d in self.groups]
+        held = [d.equations.alpha * on_walls[part] for part, d in self.groups]
         return self._joined(flux), self._joined(held)
 
     def write_source(self, t: float, out: Array, factor: float) -> None:
@@ -228,9 +196,9 @@ class LinearPart:
         self, t: float, interior: Array, faces: Array, out: Array, factor: float
     ) -> None:
         """Write `factor * nonlinear / capacity` to `out`. It may change `interior`."""
-        term, time = self.equation.nonlinear, self.equation.inside(t)
+        term = self.equation.nonlinear
         assert term
-        term.write(term.sampler(time, term.state(interior, faces)), out, factor)
+        term.write(self.equation.inside(t), term.state(interior, faces), out, factor)
         if self._per_capacity:
             self._divide(out)
 
@@ -239,24 +207,8 @@ class LinearPart:
             part = values[i]
             part *= reciprocal
 
-    def _smooth_faces(self, block: Block, interior: Array) -> Array:
-        reached = self.equation.layout.leaf(interior.dtype).extrapolated(interior)
-        return block.diffuser.faces.solve(interior, self.equation.walls.take(reached))
-
     def _joined(self, parts: list[Array]) -> Array:
         return parts[0] if len(parts) == 1 else self._backend.xp.concat(parts)
-
-
-def _smoothing(equation: Equation) -> LinearSystem:
-    """The faces of a component that does not diffuse: smooth between leaves, and given on walls."""
-    walls, layout = equation.walls, equation.layout
-    unit = Coefficients(
-        {(c, c): np.ones((1, 1)) for c in range(len(layout.domain.coordinates.directions))}
-    )
-    flux = scalar_system(walls, unit, ((),) * layout.sides, [], equation.real).flux
-    zero = np.zeros((1, walls.count, layout.face_size))
-    closure = Closure((True,) * layout.sides, np.ones(walls.count, bool), zero, zero + 1)
-    return LinearSystem(walls, closure, (np.ones((1, 1)),), {}, flux)
 
 
 def _of(array: Array, part: slice) -> Array:
@@ -287,11 +239,11 @@ class LinearScheme(Scheme, ABC):
         self._latest = self.linear.factors(dt, self.tableau.gamma)
         return self._latest
 
-    def load(self, t: float, block: Array) -> None:
-        self.amend(t, block)
+    def load(self, t: float, values: Array) -> None:
+        self.amend(t, values)
 
-    def amend(self, t: float, block: Array) -> None:
-        self.state[...] = self.equation.block.to_leaves(block)
+    def amend(self, t: float, values: Array) -> None:
+        self.state[...] = self.equation.part.interior(values)
 
     def prepare(self, dt: float, slack: float = 0) -> float:
         dt = self.linear.nearest(dt, slack)

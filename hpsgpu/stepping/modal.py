@@ -63,7 +63,7 @@ class ModalScheme(LinearScheme):
             self.linear.solve(factors, rhs, self._data, given, faces=False)
             given -= self.state
         self._modes = []
-        for block in self.linear.blocks:
-            solver = cast(DiagonalSolver, factors[block.diffuser])
-            self._modes.append((block.part, solver, solver.to_modes(given[block.part])))
+        for part, diffuser in self.linear.groups:
+            solver = cast(DiagonalSolver, factors[diffuser])
+            self._modes.append((part, solver, solver.to_modes(given[part])))
         self._combine(self._final, self.result)

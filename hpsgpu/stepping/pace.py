@@ -7,25 +7,27 @@ from typing import Any
 
 from ..backend import Array, Backend, to_host
 
+_STORED_AS = {"exponent": "rung", "at_end": "landed"}  # the names in a checkpoint
+
 
 @dataclass(frozen=True)
-class Rungs:
-    """The state of adaptive steps, which are `unit * 2^rung` long.
+class StepSize:
+    """The state of adaptive steps, which are `unit * 2^exponent` long.
 
     Attributes:
         anchor: The time from which `position` counts, in units.
-        wait: The steps that must pass before the next climb.
+        wait: The number of steps that must pass before they get longer.
         forced: Whether the latest step missed the tolerance, because none could be shorter.
-        landed: Whether it ended a stretch.
+        at_end: Whether it ended an interval between jumps.
     """
 
     unit: float
-    rung: float = -6
+    exponent: float = -6
     anchor: float = 0
     position: float = 0
     wait: int = 0
     forced: bool = False
-    landed: bool = True
+    at_end: bool = True
 
 
 @dataclass(frozen=True)
@@ -39,21 +41,21 @@ class Pace:
     t: float
     steps: int = 0
     rejected: int = 0
-    rungs: Rungs | None = None
+    sizing: StepSize | None = None
     peak: Array | None = None
 
     def as_json(self) -> dict[str, Any]:
         """As a store holds it."""
         plain: dict[str, Any] = {"steps": self.steps, "rejected": self.rejected}
-        if self.rungs:
-            plain |= vars(self.rungs) | {"t": self.t}
+        if self.sizing:
+            plain |= {_STORED_AS.get(k, k): v for k, v in vars(self.sizing).items()} | {"t": self.t}
         return plain if self.peak is None else plain | {"peak": to_host(self.peak).tolist()}
 
     @classmethod
     def from_json(cls, t: float, plain: dict[str, Any], backend: Backend, real: Any) -> Pace:
         """The inverse of `as_json`."""
-        rungs = None
+        sizing = None
         if "unit" in plain:
-            rungs = Rungs(**{field.name: plain[field.name] for field in fields(Rungs)})
+            sizing = StepSize(*(plain[_STORED_AS.get(f.name, f.name)] for f in fields(StepSize)))
         peak = backend.asarray(plain["peak"], real) if "peak" in plain else None
-        return cls(t, plain["steps"], plain["rejected"], rungs, peak)
+        return cls(t, plain["steps"], plain["rejected"], sizing, peak)

@@ -47,7 +47,7 @@ class Schedule:
             return 8 * math.ulp(max(abs(t), abs(self.start)))
         return 8 * np.spacing(np.maximum(np.abs(t), abs(self.start)))
 
-    def stretches(self, t: float) -> list[tuple[float, float]]:
+    def intervals(self, t: float) -> list[tuple[float, float]]:
         """What is left of the span after `t`, cut at the jumps."""
         cuts = [t]
         for cut in [*self._jumps[self._jumps < self.end - self.slack(self.end)], self.end]:
@@ -60,7 +60,7 @@ class Schedule:
         return bool((np.abs(self._jumps - t) <= self.slack(t)).any())
 
     def window(self, start: float, end: float) -> tuple[float, float]:
-        """The times at which a stretch may sample its data: short of a jump at either end."""
+        """The times at which an interval may sample its data: short of a jump at either end."""
         inset = min(2 * float(self.slack(max(abs(start), abs(end)))), (end - start) / 2)
         return (
             start + inset if self.is_jump(start) else -math.inf,

@@ -41,7 +41,7 @@ class Scheme(ABC):
         final = dict(self._increment(tableau.weights))
         final["u"] = final.get("u", 0) + 1
         self._final = self._row(final)
-        self._bulges = [self._row(self._increment(weights)) for weights in tableau.bulges]
+        self._extension = [self._row(self._increment(weights)) for weights in tableau.extension]
         self._error: Array | None = None
         if tableau.embedded is not None:
             implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
@@ -59,11 +59,11 @@ class Scheme(ABC):
         """The operators of the latest step."""
 
     @abstractmethod
-    def load(self, t: float, block: Array) -> None:
-        """Start from a state on this rank's block of the grid."""
+    def load(self, t: float, values: Array) -> None:
+        """Start from a state on this rank's part of the grid."""
 
     @abstractmethod
-    def amend(self, t: float, block: Array) -> None:
+    def amend(self, t: float, values: Array) -> None:
         """Go on from such a state, and exactly as before if it is the present one."""
 
     def restart(self, t: float) -> None:
@@ -102,9 +102,9 @@ class Scheme(ABC):
         """The interior values of a state, contiguous."""
         return self.backend.asarray(state[..., : self.equation.shape[-1]])
 
-    def bulges(self) -> list[Array]:
-        """The latest attempt's continuous extension; see `Tableau.bulges`."""
-        return [self._combine(row) for row in self._bulges]
+    def extension(self) -> list[Array]:
+        """The latest attempt's continuous extension; see `Tableau.extension`."""
+        return [self._combine(row) for row in self._extension]
 
     def adapt(self, rtol: float) -> None:
         """Get ready for steps that adapt to this tolerance."""

@@ -43,15 +43,15 @@ class SlopeScheme(LinearScheme):
     def _increment(self, weights: Weights) -> Terms:
         return named("k", weights[0]) | named("l", weights[1])
 
-    def load(self, t: float, block: Array) -> None:
-        self.state[..., : self._m] = self.equation.block.to_leaves(block)
+    def load(self, t: float, values: Array) -> None:
+        self.state[..., : self._m] = self.equation.part.interior(values)
         self.restart(t)
 
     def restart(self, t: float) -> None:
         self.state[..., self._m :] = self.settled(t, self.state)[1]
 
-    def amend(self, t: float, block: Array) -> None:
-        interior = self.equation.block.to_leaves(block)
+    def amend(self, t: float, values: Array) -> None:
+        interior = self.equation.part.interior(values)
         change = interior - self.interior(self.state)
         faces = self.state[..., self._m :] + self.linear.restore(change, None)
         self._join(interior, faces, self.state)
@@ -64,8 +64,7 @@ class SlopeScheme(LinearScheme):
             data = slopes[i]
             if self._penalized:
                 data = -held if data is None else data - held
-            interior, faces = self._split(self._combine(row, self._work))
-            rhs = linear.apply(interior, faces)
+            rhs = linear.apply(self._combine(row, self._work))
             rhs *= dt
             k = self.backend.empty(rhs.shape, rhs.dtype)
             if equation.source:
@@ -77,7 +76,7 @@ class SlopeScheme(LinearScheme):
                 k_faces = linear.solve(factors, rhs, data, k, True, flux)
             self._join(k, k_faces, self._slot(("k", i)))
             if ("l", i) in self._slots:
-                own = float(tableau.a[i, i])
+                own, (interior, faces) = float(tableau.a[i, i]), self._split(self._work)
                 time = t + float(tableau.c[i]) * dt
                 linear.write_nonlinear(time, interior + own * k, faces + own * k_faces, k, dt)
                 self._join(k, linear.restore(k, None), self._slot(("l", i)))

@@ -47,7 +47,7 @@ class Tableau:
         return chebyshev.differentiation(self.c)
 
     @cached_property
-    def bulges(self) -> list[Weights]:
+    def extension(self) -> list[Weights]:
         """The weights of `theta^2 - theta` and `theta^3 - theta` in the continuous extension.
 
         Added to the chord across a step, they meet the conditions of order 3 at every `theta`,
@@ -57,16 +57,16 @@ class Tableau:
             return []
         c, stiff = self.c, self.a[1:].T  # any combination of the rows of `a` stays bounded
         conditions = np.array([c**0, c, c**2, self.a_hat @ c])
-        bulges = []
+        extension = []
         for moments in np.array([[0, 1 / 2, 0, 0], [0, 0, 1 / 3, 1 / 6]]):
             implicit = stiff @ np.linalg.lstsq(conditions[:3] @ stiff, moments[:3])[0]
-            bulges.append(
+            extension.append(
                 (
                     implicit,
                     implicit + np.linalg.lstsq(conditions, moments - conditions @ implicit)[0],
                 )
             )
-        return bulges
+        return extension
 
     @cached_property
     def jump_weights(self) -> np.ndarray:
@@ -81,7 +81,7 @@ class Tableau:
         return np.asarray(weights * (np.maximum(*errors) / np.abs(after @ weights)).max())
 
     @cached_property
-    def landings(self) -> int:
+    def final_solves(self) -> int:
         """How many solves carry the last stage to the step's end, at the method's order.
 
         The two differ by explicit terms, and each solve leaves `O(dt)` of what is left of that.

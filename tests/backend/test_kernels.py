@@ -17,12 +17,22 @@ def along_lines(ndim, axis):
     return "along_lines", arguments
 
 
+def along_leaves(axis):
+    def arguments(random):
+        matrix, shape = random(2, 4), [3, 4, 4, 4]
+        shape[axis] = 2
+        return (matrix, matrix.T), random(3, 4, 4, 4), axis, random(*shape)
+
+    return "along_leaves", arguments
+
+
 INDEX = np.array([[4, 0, 2], [1, 6, 3]])
 CALLS = [
     ("add_scaled", lambda random: (random(2, 5), 0.3, random(2, 5), random(2, 5))),
     ("add_rows", lambda random: (random(1, 2, 15), INDEX, random(7, 5))),
     ("gather_sum", lambda random: (random(7, 5), INDEX, random(2, 3, 5), random(1, 15))),
     *(along_lines(ndim, 1 + axis) for ndim in (1, 2, 3) for axis in range(ndim)),
+    *map(along_leaves, (1, 2, 3)),
 ]
 
 

@@ -44,7 +44,7 @@ def compare(backend, seed, leaves, p, count, variable, kinds):
             operators[i][j] = hps.Operator(diffusion, list(map(negated, first.values())), zeroth)
             walls = [None if periodic[a] else [ROWS[k][i != j] for k in kinds[i][a]] for a in axes]
             second = {(a, a): diffusion for a in axes}
-            assembly = Assembly(breaks, p, second, first, zeroth, walls, conservative=True)
+            assembly = Assembly(breaks, p, second, first, zeroth, walls)
             blocks[i][j] = assembly.matrix
         right.append(assembly.right_hand_side(negated(sources[i]), values[i]))
         boundary.append(

@@ -54,9 +54,9 @@ def test_adaptive_steps_meet_the_tolerance_with_one_factorization_a_rung(name, r
         problem, end, rtol=rtol, atol=0, t_eval=np.linspace(0, end, 8), solver="hps"
     )
     assert error(solution, exact) < 10 * rtol
-    rungs = np.log2(np.array(factorized) / factorized[0])
-    assert gap(rungs, rungs.round()) < 1e-9
-    assert solution.stats["factorizations"] == len(rungs) == len(set(rungs.round()))
+    exponents = np.log2(np.array(factorized) / factorized[0])
+    assert gap(exponents, exponents.round()) < 1e-9
+    assert solution.stats["factorizations"] == len(exponents) == len(set(exponents.round()))
 
 
 @pytest.mark.parametrize("formulation", ["stage", "corrected", "slope"])

@@ -17,6 +17,15 @@ def _lagrange(nodes, targets, derivative=0):
     return chebyshev.chebval(targets, chebyshev.chebder(basis, derivative)).T
 
 
+def _conservative(nodes):
+    """The derivative whose inner rows sum, by Fejer's second rule, to the last value less the first."""
+    n = len(nodes) - 1
+    angles, odd = np.pi * np.arange(1, n) / n, np.arange(1, n, 2)
+    weights = 4 / n * np.sin(angles) * (np.sin(np.outer(angles, odd)) / odd).sum(axis=1)
+    matrix = _lagrange(nodes, nodes, 1)
+    return matrix + (np.r_[-1, np.zeros(n - 1), 1] - weights @ matrix[1:-1]) / 2
+
+
 def _diagonal(values):
     return sparse.diags_array(1.0 * np.ravel(values)).tocsr()
 
@@ -32,12 +41,9 @@ class Assembly:
         zeroth: The coefficient of `u`.
         walls: Per axis `None` if periodic, else two `(alpha, beta, conormal)` for
             `alpha u + beta du/dn`, where `conormal` puts the flux in place of `du/dn`.
-        conservative: Whether to differentiate the flux itself, and not by the product rule.
     """
 
-    def __init__(
-        self, breaks, p, second, first, zeroth, walls, divergence=True, conservative=False
-    ):
+    def __init__(self, breaks, p, second, first, zeroth, walls, divergence=True):
         d, nodes = len(breaks), chebyshev.chebpts2(p)
         counts = [len(edges) - 1 for edges in breaks]
         self.shape = [
@@ -64,29 +70,31 @@ class Assembly:
 
         slope = _lagrange(nodes, nodes, 1)
         D = [along(sparse.kron(_diagonal(2 / h), slope), a) for a, h in enumerate(widths)]
-        reach = np.zeros((p, p))
-        reach[[0, -1], 1:-1] = _lagrange(nodes[1:-1], nodes[[0, -1]])
+        C = [
+            along(sparse.kron(_diagonal(2 / h), _conservative(nodes)), a)
+            for a, h in enumerate(widths)
+        ]
+        extrapolate = np.zeros((p, p))
+        extrapolate[[0, -1], 1:-1] = _lagrange(nodes[1:-1], nodes[[0, -1]])
         corners = sum(
-            along(sparse.kron(sparse.eye_array(n), reach), a) for a, n in enumerate(counts)
+            along(sparse.kron(sparse.eye_array(n), extrapolate), a) for a, n in enumerate(counts)
         )
         values = (_diagonal(ends < 2) + _diagonal(ends == 2) @ corners / 2) @ copy
         slopes = [derivative @ values for derivative in D]
 
+        # Constant second derivatives are a divergence, however they are given.
+        conserves = divergence or not any(map(callable, second.values()))
+        symmetric = {(b, a): c for (a, b), c in second.items()} | second
+        entries = {(a, b): at(c) / (1 + (a != b)) for (a, b), c in symmetric.items()}
+        entries = {axes: at(c) for axes, c in second.items()} if divergence else entries
         equation = _diagonal(at(zeroth)) @ values
         for a, coefficient in first.items():
-            equation += _diagonal(at(coefficient)) @ slopes[a]
-        for (a, b), coefficient in second.items():
-            if conservative:
-                equation += D[a] @ _diagonal(at(coefficient)) @ slopes[b]
-                continue
-            equation += _diagonal(at(coefficient)) @ D[a] @ slopes[b]
-            if divergence and callable(coefficient):
-                equation += _diagonal(D[a] @ at(coefficient)) @ slopes[b]
+            equation += _diagonal(at(coefficient)) @ C[a] @ values
+        for (a, b), entry in entries.items():
+            outer = C[a] @ _diagonal(entry) if conserves else _diagonal(entry) @ D[a]
+            equation += outer @ slopes[b]
         plain = sum(_diagonal(normal[a]) @ slopes[a] for a in range(d))
-        flux = sum(_diagonal(normal[a] * at(c)) @ slopes[b] for (a, b), c in second.items())
-        if not divergence:  # a mixed coefficient is split evenly over the symmetric matrix
-            flux += sum(_diagonal(normal[b] * at(c)) @ slopes[a] for (a, b), c in second.items())
-            flux /= 2
+        flux = sum(_diagonal(normal[a] * c) @ slopes[b] for (a, b), c in entries.items())
 
         rows, between = _diagonal(ends == 0) @ equation, ends == 1
         side_of = np.full(len(point), -1)
@@ -97,7 +105,7 @@ class Assembly:
                 side_of[here] = 2 * a + end
                 rows += _diagonal(here * at(alpha)) @ values
                 rows += _diagonal(here * at(beta)) @ (flux if conormal else plain)
-        rows += _diagonal(between) @ (flux if divergence else plain)
+        rows += _diagonal(between) @ (flux if conserves else plain)
 
         self.unknowns, origin = np.unique(point[ends < 2], return_index=True)
         self.matrix = (copy.T @ rows).tocsr()[self.unknowns][:, self.unknowns].tocsc()

@@ -7,21 +7,25 @@ from functools import lru_cache
 import numpy as np
 
 from ...backend import Array
-from ...discrete.collocation import Collocation, reaches_interior
-from ...geometry import chebyshev
-from ...geometry.leaf import host_leaf
+from ...discrete.collocation import Collocation
+from ...discrete.fluxform import Derivatives, Factors, evaluate
+from ...geometry import chebyshev, traces
 
 
 def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shift: float) -> Array:
-    """`scale * L + shift * mass` on `leaves`: `(leaves, interior + faces, interior)`."""
+    """`scale * L + shift * mass` on `leaves`: `(leaves, interior + faces, interior)`.
+
+    What acts along single grid lines is sparse, so only its entries are touched. The rest is dense,
+    and comes from applying it to every unit vector.
+    """
     layout, backend, c = equations.layout, equations.backend, equations.system.components
     p, m = layout.p, layout.interior_size
     matrix = backend.zeros((len(leaves), c * (m + layout.faces_size), c * m), equations.dtype)
-    flat = matrix.reshape(len(leaves), -1)
+    flat, every = matrix.reshape(len(leaves), -1), np.arange(m)
     first, second = chebyshev.derivatives(p)
+    conservative = chebyshev.conservative_derivative(p)[1:-1]
 
     def add(i: int, j: int, sources: np.ndarray, targets: np.ndarray, entries: Array) -> None:
-        """Derivatives are sparse, so only their entries `(source, target)` are touched."""
         places = _unknowns(equations, j)[sources] * (c * m) + i * m + targets
         flat[:, backend.asarray(places.ravel())] += entries.reshape(len(entries), -1)
 
@@ -34,25 +38,61 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
     def upload(values: np.ndarray) -> Array:
         return backend.asarray(values, equations.dtype)
 
-    every = np.arange(m)
-    for i, mass in equations.mass.items() if shift else ():
-        add(i, i, every, every, at(mass, every) * upload(np.full(m, shift)))
-    for (i, j, axes), factor in equations.terms.items():
-        if len(set(axes)) == 1:
+    dense: dict[tuple[int, int], Factors] = {}
+    dealiased = {(i, i) for i, _ in equations.dealiased}
+    for part in equations.system.factors:
+        kind, i, j, axes = part
+        if kind == "trace":
+            continue
+        if len(set(axes)) > 1 or (i, j) in dealiased:
+            factor = equations.of(equations.at_nodes[part], leaves)
+            dense.setdefault((i, j), {})[part._replace(equation=0, component=0)] = factor
+        elif not axes:
+            add(
+                i,
+                j,
+                every,
+                every,
+                at(equations.terms[i, j, axes], every) * upload(np.full(m, scale)),
+            )
+        else:
             lines = _lines(p, layout.ndim, axes[0])
             sources, targets = lines[:, :, None], lines[:, None, 1:-1]
-            along = (first if len(axes) == 1 else second)[1:-1].T
-            entries = np.broadcast_to(along, (len(lines), *along.shape))
-        else:
-            sources, targets, entries = _entries(p, layout.ndim, axes)
-        add(i, j, sources, targets, at(factor, targets) * upload(scale * entries))
-    for (i, j, axis, order), factor in equations.flows.items():
-        lines = _lines(p, layout.ndim, axis)
-        # From the factor on a line to the entries (source, target) of that line.
-        spread = np.einsum("qs,tq->qst", first if order else np.eye(p), first[1:-1])
-        entries = backend.times(at(factor, lines), upload(scale * spread.reshape(p, -1)))
-        add(i, j, lines[:, :, None], lines[:, None, 1:-1], entries)
+            if kind == "term":
+                along = (conservative if len(axes) == 1 else second[1:-1]).T
+                entries = upload(scale * np.broadcast_to(along, (len(lines), *along.shape)))
+                entries = at(equations.terms[i, j, axes], targets) * entries
+            else:  # from the factor on a line to the entries (source, target) of that line
+                spread = np.einsum(
+                    "qs,tq->qst", first if len(axes) == 2 else np.eye(p), conservative
+                )
+                factor = at(equations.fluxes[i, j, axes], lines)
+                entries = backend.times(factor, upload(scale * spread.reshape(p, -1)))
+            add(i, j, sources, targets, entries)
+    for (i, j), factors in dense.items():
+        own = {
+            (0, s): equations.of(f, leaves)
+            for (k, s), f in equations.dealiased.items()
+            if k == i == j
+        }
+        rows = _applied_to_unit_vectors(equations, factors, own)
+        matrix[:, backend.asarray(_unknowns(equations, j)), i * m : (i + 1) * m] += scale * rows
+    if equations.row_scale is not None:
+        matrix *= equations.of(equations.row_scale, leaves)[:, None]
+    for i, mass in equations.mass.items() if shift else ():
+        add(i, i, every, every, at(mass, every) * upload(np.full(m, shift)))
     return matrix
+
+
+def _applied_to_unit_vectors(
+    equations: Collocation, factors: Factors, dealiased: dict[tuple[int, int], Array]
+) -> Array:
+    """The matrices `(leaves or 1, interior + faces, interior)` of one block."""
+    layout, backend = equations.layout, equations.backend
+    leaf, m = layout.leaf(equations.dtype), layout.interior_size
+    unit = backend.asarray(np.eye(m + layout.faces_size)[None, :, None], equations.dtype)
+    u = Derivatives(leaf, leaf.nodes_with_corners(unit, unit[..., m:].copy()))
+    return leaf.interior(evaluate(factors, 0, u, dealiased)[0]).swapaxes(0, 1)
 
 
 def flux_of_rows(equations: Collocation, rows: Array, leaves: np.ndarray) -> Array:
@@ -66,7 +106,7 @@ def flux_of_rows(equations: Collocation, rows: Array, leaves: np.ndarray) -> Arr
     flux = backend.zeros((*rows.shape[:2], layout.sides, c, layout.face_size), rows.dtype)
     by_component = rows.reshape(*rows.shape[:2], c, -1)
     for (i, j, trace), factor in equations.traces.items():
-        if reaches_interior(trace):
+        if traces.uses_interior(trace):
             values = leaf.trace_of_interior(backend.asarray(by_component[:, :, j]), trace)
             values *= equations.of(factor, leaves)[:, None]
             target = flux[:, :, :, i]
@@ -96,19 +136,5 @@ def _unknowns(equations: Collocation, component: int) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _lines(p: int, ndim: int, axis: int) -> np.ndarray:
     """The numbers `(lines, p)`, among interior and faces, of the points on each grid line."""
-    m = (p - 2) ** ndim
-    numbers = np.arange(m + 2 * ndim * (p - 2) ** (ndim - 1))[None]
-    lines = host_leaf(p, ndim, np.dtype(float)).lines(numbers[:, :m], numbers[:, m:], axis)
-    return np.moveaxis(lines[0], axis, -1).reshape(-1, p)
-
-
-@lru_cache(maxsize=8)
-def _entries(p: int, ndim: int, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sources, targets and values of the entries of a mixed derivative, or of none."""
-    m = (p - 2) ** ndim
-    if not axes:
-        return np.arange(m), np.arange(m), np.ones(m)
-    unit = np.eye(m + 2 * ndim * (p - 2) ** (ndim - 1))
-    matrix = host_leaf(p, ndim, unit.dtype).derivative(unit[:, :m], unit[:, m:], axes)
-    sources, targets = np.nonzero(matrix)
-    return sources, targets, matrix[sources, targets]
+    lines = np.moveaxis(traces.node_order(p, ndim).reshape((p,) * ndim), axis, -1)
+    return lines[(slice(1, -1),) * (ndim - 1)].reshape(-1, p)

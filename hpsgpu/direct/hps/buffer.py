@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, to_host
-from ...geometry.walls import tabulate
-from .lanes import Stop, plan_stops
+from ...geometry.faces import tabulate
+from .subtrees import Portion, portions
 from .tree import Group, Tree
 
 
@@ -60,7 +60,7 @@ class _Import:
 
 
 @dataclass
-class _Stretch:
+class _Segment:
     """Levels that lie between two exchanges with other ranks."""
 
     imports: list[_Import] = field(default_factory=list)
@@ -70,7 +70,7 @@ class _Stretch:
 
 @dataclass
 class _Places:
-    """Where a stop reads and writes.
+    """Where a portion reads and writes.
 
     A *place* stands for a face's rows, one per right-hand side. It is the first row and the step to
     the next, as the one number `row * base + step`, so that tables of places are plain arrays.
@@ -114,25 +114,25 @@ class FaceBuffer:
 
         data, on_walls = self._claim((1, walls.count))
         self.data = data.reshape(columns, walls.count, tree.width)
-        flux, on_leaves = self._claim((1, layout.face_numbers.size))
+        flux, on_leaves = self._claim((1, layout.faces.size))
         self.leaf_flux = flux.reshape(columns, layout.count, -1)
         on_walls, on_leaves = on_walls[0], on_leaves.reshape(layout.count, -1)
 
-        stops = plan_stops(tree, self.backend.threads, columns)
-        places = self._route_upward(stops, on_leaves, on_walls)
+        every = portions(tree, self.backend.threads, columns)
+        places = self._route_upward(every, on_leaves, on_walls)
         self._route_downward(places, on_walls)
         fixed = np.zeros(on_leaves.size, np.int64)
-        fixed[walls.slot[tree.fixed]] = on_walls[tree.fixed]
+        fixed[walls.index[tree.wall_faces.fixed]] = on_walls[tree.wall_faces.fixed]
         fixed = fixed.reshape(on_leaves.shape)[tree.lifted]
 
         self._scratch = self._allocate_scratch(places, fixed.size)
-        self.leaf_faces = self._gather(places[stops[0]].known, columns)
+        self.leaf_faces = self._gather(places[every[0]].known, columns)
         self.lift = self._gather(fixed, 1)
         self.lifted_rows = self.backend.asarray(self._rows(on_leaves[tree.lifted]))
-        self._lanes, self._trunk = self._arrange(places)
+        self._subtrees, self._top = self._arrange(places)
 
     def fetch(self, gather: Gather) -> Array:
-        """The gathered vectors, valid until the next gather in that lane."""
+        """The gathered vectors, valid until the next gather in that subtree."""
         self.backend.gather(self.array, gather.index, gather.rows)
         return gather.vectors
 
@@ -143,12 +143,12 @@ class FaceBuffer:
 
     def climb(self, upward: Pass) -> None:
         """Run `upward` on all levels, children first, over threads and ranks."""
-        self.backend.side_by_side(upward, self._lanes)
-        for stretch in self._trunk:
-            for box in stretch.imports:
+        self.backend.side_by_side(upward, self._subtrees)
+        for segment in self._top:
+            for box in segment.imports:
                 box.flux[...] = self.backend.asarray(self._ranks.receive(box.rank))
-            upward(stretch.levels)
-            if box_out := stretch.export:
+            upward(segment.levels)
+            if box_out := segment.export:
                 total = self.backend.empty(box_out.values.shape, self._dtype)
                 if total.size:
                     self.fetch_sum(box_out.shares, total)
@@ -156,13 +156,13 @@ class FaceBuffer:
 
     def descend(self, downward: Pass) -> None:
         """Run `downward` on all levels, parents first."""
-        for stretch in reversed(self._trunk):
-            if box_out := stretch.export:
+        for segment in reversed(self._top):
+            if box_out := segment.export:
                 box_out.values[...] = self.backend.asarray(self._ranks.receive(box_out.rank))
-            downward(stretch.levels)
-            for box in reversed(stretch.imports):
+            downward(segment.levels)
+            for box in reversed(segment.imports):
                 self._ranks.send(to_host(self.fetch(box.values)), box.rank)
-        self.backend.side_by_side(downward, self._lanes)
+        self.backend.side_by_side(downward, self._subtrees)
 
     def _claim(self, shape: tuple[int, ...], batches: int = 1) -> tuple[Array, np.ndarray]:
         """Rows for an array of faces `(boxes, faces)`: their view, and their places."""
@@ -179,85 +179,92 @@ class FaceBuffer:
         return np.asarray(first + step * np.arange(self._columns)[:, None])
 
     def _route_upward(
-        self, stops: list[Stop], on_leaves: np.ndarray, on_walls: np.ndarray
-    ) -> dict[Stop, _Places]:
+        self, every: list[Portion], on_leaves: np.ndarray, on_walls: np.ndarray
+    ) -> dict[Portion, _Places]:
         tree = self._tree
-        waiting = _Shares(tree.lattice.size * tree.layout.ndim)
-        waiting.add(tree.wall_faces[~tree.fixed], on_walls[~tree.fixed])
+        waiting = _Shares(tree.face_count)
+        waiting.add(tree.wall_faces.faces[~tree.wall_faces.fixed], on_walls[~tree.wall_faces.fixed])
         places = {}
-        for stop in stops:
-            batches = stop.group.batches.count
-            if stop is stops[0]:
+        for portion in every:
+            batches = portion.group.batches.count
+            if portion is every[0]:
                 flux, claimed = self.leaf_flux, on_leaves
             else:
-                flux, claimed = self._claim(stop.exterior.shape, batches)
-            own = places[stop] = _Places(flux)
-            if stop.interface.size:
-                own.shares = waiting.collect(stop.interface)
-                own.jump, own.at_jump = self._claim(stop.interface.shape, batches)
-            if stop.interface.size or not stop.group.children:
-                waiting.add(stop.exterior, claimed)
-            if stop.group.receiver is not None:
-                own.report = waiting.collect(stop.exterior)
+                flux, claimed = self._claim(portion.exterior.shape, batches)
+            own = places[portion] = _Places(flux)
+            if portion.interface.size:
+                own.shares = waiting.collect(portion.interface)
+                own.jump, own.at_jump = self._claim(portion.interface.shape, batches)
+            if portion.interface.size or not portion.group.children:
+                waiting.add(portion.exterior, claimed)
+            if portion.group.receiver is not None:
+                own.report = waiting.collect(portion.exterior)
                 waiting.clear()
         return places
 
-    def _route_downward(self, places: dict[Stop, _Places], on_walls: np.ndarray) -> None:
+    def _route_downward(self, places: dict[Portion, _Places], on_walls: np.ndarray) -> None:
         tree, leaves = self._tree, next(iter(places))
         # Merges see zero on fixed faces: the leaves have accounted for the values there.
-        solution = np.zeros(tree.lattice.size * tree.layout.ndim, np.int64)
-        for stop, own in reversed(places.items()):
-            if stop.group.receiver is not None:
-                own.given, solution[stop.exterior] = self._claim(stop.exterior.shape)
-            if stop is leaves:
-                solution[tree.wall_faces[tree.fixed]] = on_walls[tree.fixed]
-                own.known = solution[stop.exterior].ravel()
-            elif stop.interface.size:
-                own.known = np.hstack([own.at_jump, solution[stop.exterior]])
-                batches = stop.group.batches.count
-                own.interface, solution[stop.interface] = self._claim(stop.interface.shape, batches)
-            elif stop.group.sender is not None:
-                own.known = solution[stop.exterior]
+        solution = np.zeros(tree.face_count, np.int64)
+        for portion, own in reversed(places.items()):
+            if portion.group.receiver is not None:
+                own.given, solution[portion.exterior] = self._claim(portion.exterior.shape)
+            if portion is leaves:
+                solution[tree.wall_faces.faces[tree.wall_faces.fixed]] = on_walls[
+                    tree.wall_faces.fixed
+                ]
+                own.known = solution[portion.exterior].ravel()
+            elif portion.interface.size:
+                own.known = np.hstack([own.at_jump, solution[portion.exterior]])
+                batches = portion.group.batches.count
+                own.interface, solution[portion.interface] = self._claim(
+                    portion.interface.shape, batches
+                )
+            elif portion.group.sender is not None:
+                own.known = solution[portion.exterior]
 
-    def _allocate_scratch(self, places: dict[Stop, _Places], least: int) -> dict[int, Array]:
-        """In a lane, one gather is used up before the next, so they share their scratch space."""
+    def _allocate_scratch(self, places: dict[Portion, _Places], least: int) -> dict[int, Array]:
+        """In a subtree, one gather is used up before the next, so they share their scratch space."""
         sizes = {0: least}
-        for stop, own in places.items():
+        for portion, own in places.items():
             tables = [table for table in (own.shares, own.known, own.report) if table is not None]
-            lane = stop.lane or 0
-            sizes[lane] = max(sizes.get(lane, 0), 0, *(table.size for table in tables))
+            subtree = portion.subtree or 0
+            sizes[subtree] = max(sizes.get(subtree, 0), 0, *(table.size for table in tables))
         row = self._columns * self._tree.width
         return {
-            lane: self.backend.empty((size * row,), self._dtype) for lane, size in sizes.items()
+            subtree: self.backend.empty((size * row,), self._dtype)
+            for subtree, size in sizes.items()
         }
 
-    def _gather(self, places: np.ndarray, batches: int, lane: int | None = None) -> Gather:
+    def _gather(self, places: np.ndarray, batches: int, subtree: int | None = None) -> Gather:
         index, width = self._rows(places), self._tree.width
-        scratch = self._scratch[lane or 0][: index.size * width]
+        scratch = self._scratch[subtree or 0][: index.size * width]
         vectors = scratch.reshape(
             batches, np.prod(index.shape[:-1]) // batches, index.shape[-1] * width
         )
         return Gather(self.backend.asarray(index), scratch.reshape(*index.shape, width), vectors)
 
-    def _arrange(self, places: dict[Stop, _Places]) -> tuple[list[list[Level]], list[_Stretch]]:
-        lanes: dict[int, list[Level]] = {}
-        trunk = [_Stretch()]
-        for stop, own in places.items():
-            group, batches = stop.group, stop.group.batches.count
+    def _arrange(self, places: dict[Portion, _Places]) -> tuple[list[list[Level]], list[_Segment]]:
+        subtrees: dict[int, list[Level]] = {}
+        top = [_Segment()]
+        for portion, own in places.items():
+            group, batches = portion.group, portion.group.batches.count
             if group.sender is not None:
-                trunk[-1].imports.append(
-                    _Import(group.sender, own.flux, self._gather(own.known, 1))
-                )
-            if stop.interface.size:
+                top[-1].imports.append(_Import(group.sender, own.flux, self._gather(own.known, 1)))
+            if portion.interface.size:
                 shares, known = (
-                    self._gather(t, batches, stop.lane) for t in (own.shares, own.known)
+                    self._gather(t, batches, portion.subtree) for t in (own.shares, own.known)
                 )
-                levels = trunk[-1].levels if stop.lane is None else lanes.setdefault(stop.lane, [])
+                levels = (
+                    top[-1].levels
+                    if portion.subtree is None
+                    else subtrees.setdefault(portion.subtree, [])
+                )
                 levels.append(Level(group, shares, own.jump, own.flux, known, own.interface))
             if group.receiver is not None:
-                trunk[-1].export = _Export(group.receiver, self._gather(own.report, 1), own.given)
-                trunk.append(_Stretch())
-        return list(lanes.values()), trunk
+                top[-1].export = _Export(group.receiver, self._gather(own.report, 1), own.given)
+                top.append(_Segment())
+        return list(subtrees.values()), top
 
 
 class _Shares:

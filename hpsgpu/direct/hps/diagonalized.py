@@ -23,7 +23,7 @@ Pair = tuple[Array, Array]
 def is_diagonalized(equations: Collocation, batches: int) -> bool:
     """Whether leaves are separable with eigenvectors that are well conditioned, and gain by it."""
     layout, system = equations.layout, equations.system
-    if layout.ndim == 1 or system.flows or not equations.has_only_normal:
+    if layout.ndim == 1 or system.fluxes or not equations.has_only_normal:
         return False
     pure = [(axis, axis) for axis in range(layout.ndim)]
     present = {axes for _, _, axes in system.terms}

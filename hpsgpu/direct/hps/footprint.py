@@ -45,7 +45,7 @@ def footprint(
         stored += group.batches.count * i * (i + 2 * e)
         dtn[group] = group.batches.count * e * e
         passing = (2 * i * (i + e) + (built > kept) * i * (i + 2 * e)) * built
-        passing = max(passing, chunk(group.batches.count * 4 * (i + e) ** 2 * built))
+        passing = max(passing, int(chunk(group.batches.count * 4 * (i + e) ** 2 * built)))
         peak = max(peak, stored * kept + sum(dtn.values()) * built + passing)
         readers.subtract(child.group for child in group.children)
         dtn = {group: size for group, size in dtn.items() if readers[group]}

@@ -102,3 +102,28 @@ class DenseLeaves:
                 out += result
             else:
                 out[...] = result
+
+
+def correct_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> None:
+    """Mend the diagonal of a scalar DtN operator, so that it gives the true flux of a constant.
+
+    The diagonal is a difference of terms `p^2` times its size, and its rounding error acts like a
+    source on the face. But the solution with 1 on the faces is `1 - v`, where `v` is zero on the faces
+    and has the right-hand side `(scale * L + shift * mass) 1`. The flux of `v` has no such error.
+    """
+    exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
+    system = exact.system
+    has_drift = (0, 0, "value") in system.traces or any(len(key[2]) == 1 for key in system.fluxes)
+    if system.components > 1 or has_drift or problem.working.dtype != exact.dtype:
+        return
+    rhs, out, spare = (
+        backend.empty((1, layout.count, layout.interior_size), dtn.dtype) for _ in range(3)
+    )
+    reaction = system.frozen.get((0, 0, ()), 0)
+    rhs[...] = backend.asarray(problem.scale * reaction + problem.shift * system.mass[0], dtn.dtype)
+    flux = backend.empty((1, layout.count, layout.faces_size), dtn.dtype)
+    leaves.upward(rhs, out, spare, flux)
+    diagonal = dtn.reshape(len(dtn), -1)[:, :: layout.faces_size + 1]
+    diagonal -= backend.xp.sum(dtn, axis=1) + backend.take(
+        flux[0], backend.asarray(problem.batches.first)
+    )

@@ -25,7 +25,7 @@ class LineSolver:
             own = [matrices[batches.of] for matrices in own]
         self.stored = [*own, *skeleton.stored]
         self._inverse, self._to_flux, self._from_faces = own
-        (self._from_flux, self._from_data), self._of_slots = skeleton.stored, skeleton.of_slots
+        (self._from_flux, self._from_data), self._of_sides = skeleton.stored, skeleton.of_sides
         self._is_plain, self._count, self._components = c == batches.count == 1, count, c
         if self._is_plain:
             self._inverse, self._to_flux, self._from_faces = (matrices[0] for matrices in own)
@@ -45,7 +45,7 @@ class LineSolver:
         found = rows.dot(self._to_flux).reshape(-1, 2 * self._count).dot(self._from_flux)
         if data is not None and data.size:
             found.reshape(*rhs.shape[:-2], -1)[...] += data[..., 0].dot(self._from_data)
-        found = found.take(self._of_slots, 1)
+        found = found.take(self._of_sides, 1)
         change = found.reshape(-1, 2).dot(self._from_faces)
         np.add(rows.dot(self._inverse), change, out.reshape(rows.shape))
         return found.reshape(*rhs.shape[:-1], 2) if faces else found
@@ -65,7 +65,7 @@ class LineSolver:
                 data = np.broadcast_to(data, (*rhs.shape[:-2], 2, 1))
             by_wall = data.reshape(c, -1, 2).transpose(1, 2, 0)
             found += by_wall.reshape(len(flux), -1).dot(self._from_data)
-        found = found.take(self._of_slots, 1)
+        found = found.take(self._of_sides, 1)
         interior = rows @ self._inverse
         interior += found.reshape(-1, count, 2 * c).swapaxes(0, 1) @ self._from_faces
         out.reshape(c, -1, count, m)[...] = interior.reshape(count, -1, c, m).transpose(2, 1, 0, 3)

@@ -1,4 +1,4 @@
-"""Joining boxes: the Schur complement of their Dirichlet-to-Neumann operators."""
+"""Joining boxes: the Schur complement of their Dirichlet-to-Neumann (DtN) operators."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Array, Backend
 from .precision import in_precision, keep
-from .tree import Group
+from .tree import Child, Group, ScatteredChild
 
 
 @dataclass(frozen=True)
@@ -20,29 +20,42 @@ class Merge:
     to_interface: Array  # (batches, interface + exterior, interface): from jump and exterior, down
 
 
+@dataclass(frozen=True)
+class WallTerms:
+    """Arrays `(1 + wall faces, width)`. The first row is for faces that are not on a wall.
+
+    Attributes:
+        robin: What the wall's condition adds to the diagonal.
+        free: 0 on a fixed face, and 1 elsewhere.
+    """
+
+    robin: Array
+    free: Array
+
+
 def merge(
-    backend: Backend, group: Group, children: list[Array], wall_loss: Array, stored: np.dtype
+    backend: Backend, group: Group, children: list[Array], walls: WallTerms, stored: np.dtype
 ) -> tuple[Merge, Array]:
     """The merges of `group` and its boxes' DtN operators, from those of the `children`.
 
-    With `T` the sum of the children's operators, split into interface `i` and exterior `e`, no
-    flux may be left on the interface: `u_i T_ii + u_e T_ei + jump = 0`.
+    Let `T` be the sum of the children's operators, split into interface `i` and exterior `e`. The
+    flux on the interface must vanish: `u_i T_ii + u_e T_ei + jump = 0`. So the parent's operator is
+    `T_ee - T_ei inv(T_ii) T_ie`.
     """
-    count, dtype, width = group.batches.count, children[0].dtype, wall_loss.shape[1]
+    count, dtype, width = group.batches.count, children[0].dtype, walls.robin.shape[1]
     i, e = group.interface.shape[1] * width, group.exterior.shape[1] * width
     result = Merge(backend.empty((count, i, e), stored), backend.empty((count, i + e, i), stored))
     dtn = backend.zeros((count, e, e), dtype) if not i else backend.empty((count, e, e), dtype)
 
     def work(part: slice) -> None:
-        blocks = _Blocks(backend, group, children, part)
+        blocks = _Blocks(backend, group, children, part, width)
         if i:
-            minus_ii = blocks.assemble("interface", "interface", (i, i))
-            blocks.add_loss(minus_ii, wall_loss)
-            minus_ii *= -1
             up, down = (in_precision(backend, a[part], dtype) for a in vars(result).values())
             inverse, from_exterior = down[:, :i], down[:, i:]
-            backend.invert(minus_ii, inverse)
-            del minus_ii
+            numbers = None if group.walls is None else backend.asarray(group.walls[part] + 1)
+            _invert(
+                backend, blocks.assemble("interface", "interface", (i, i)), walls, numbers, inverse
+            )
             if e:
                 ei = blocks.assemble("exterior", "interface", (e, i))
                 backend.apply(ei, inverse, from_exterior)
@@ -56,42 +69,76 @@ def merge(
     return result, dtn
 
 
+def _invert(backend: Backend, ii: Array, walls: WallTerms, numbers: Array, out: Array) -> None:
+    """Write `-inv(T_ii)` to `out`, with zero in the rows and columns of fixed faces."""
+    free = None
+    if numbers is not None:
+        robin, free = (backend.take(a, numbers).reshape(len(ii), -1) for a in vars(walls).values())
+        ii *= free[:, None]
+        ii *= free[:, :, None]
+        diagonal = ii.reshape(len(ii), -1)[:, :: ii.shape[1] + 1]
+        diagonal += robin + (1 - free)
+    ii *= -1
+    backend.invert(ii, out)
+    if free is not None:
+        out *= free[:, None]
+
+
 class _Blocks:
     """The sum of the children's operators, block by block, for some batches of a group."""
 
-    def __init__(self, backend: Backend, group: Group, children: list[Array], part: slice) -> None:
-        self._backend, self._group, self._part = backend, group, part
-        self._operators = [
-            select(backend, operators, child.batch[part])
-            for child, operators in zip(group.children, children, strict=True)
+    def __init__(
+        self, backend: Backend, group: Group, children: list[Array], part: slice, width: int
+    ) -> None:
+        self._backend, self._part, self._width, self._dtype = (
+            backend,
+            part,
+            width,
+            children[0].dtype,
+        )
+        self._count = len(range(group.batches.count)[part])
+        self._children = [
+            (
+                child,
+                select(backend, stack, child.batch[part]) if isinstance(child, Child) else stack,
+            )
+            for child, stack in zip(group.children, children, strict=True)
         ]
 
     def assemble(self, rows: str, columns: str, shape: tuple[int, int]) -> Array:
         """The block from the values on `rows` to the flux on `columns`."""
-        first = self._operators[0]
-        block = self._backend.zeros((len(first), *shape), first.dtype)
+        block = self._backend.zeros((self._count, *shape), self._dtype)
         self.add(rows, columns, block)
         return block
 
     def add(self, rows: str, columns: str, target: Array) -> None:
         """Add that block to `target`."""
-        for child, operators in zip(self._group.children, self._operators, strict=True):
-            runs = {"interface": child.to_interface, "exterior": child.to_exterior}
+        for child, operators in self._children:
+            if isinstance(child, ScatteredChild):
+                self._add_scattered(child, operators, rows, columns, target)
+                continue
             for (from_rows, to_rows), (from_columns, to_columns) in product(
-                runs[rows], runs[columns]
+                child.runs[rows], child.runs[columns]
             ):
                 block = target[:, to_rows, to_columns]
                 block += operators[:, from_rows, from_columns]
 
-    def add_loss(self, ii: Array, wall_loss: Array) -> None:
-        """Add the loss of the walls that these boxes close, on the diagonal."""
-        if self._group.walls is not None:
-            backend, width = self._backend, wall_loss.shape[1]
-            places, faces = self._group.walls
-            points = (places[:, None] * width + np.arange(width)).ravel()
-            loss = backend.take(wall_loss, backend.asarray(faces[self._part]))
-            diagonal = backend.asarray(points * (ii.shape[1] + 1))
-            ii.reshape(len(ii), -1)[:, diagonal] += loss.reshape(len(ii), -1)
+    def _add_scattered(
+        self, child: ScatteredChild, operators: Array, rows: str, columns: str, target: Array
+    ) -> None:
+        backend, width, faces = self._backend, self._width, operators.shape[1] // self._width
+        own = slice(*child.parents.searchsorted([self._part.start, self._part.stop]))
+        if own.start == own.stop or not (target.size and faces):
+            return
+        parents = backend.asarray(child.parents[own] - self._part.start)
+        for a, b in product(child.sources[rows][:, own], child.sources[columns][:, own]):
+            # One entry of `index` stands for the part of a matrix row that belongs to one face.
+            row = (child.batch[own, None, None] * faces + a[:, :, None]) * width + np.arange(width)
+            present = (a >= 0)[:, :, None, None] & (b >= 0)[:, None, None]
+            index = (row[..., None] * faces + b[:, None, None]) * present
+            values = backend.take(operators.reshape(-1, width), backend.asarray(index))
+            values *= backend.asarray(present[..., None])
+            backend.add_rows(values, parents, target.reshape(len(target), -1))
 
 
 def select(backend: Backend, stack: Array, index: np.ndarray) -> Array:

@@ -9,17 +9,17 @@ import numpy as np
 
 from ...backend import Array, to_host
 from .buffer import FaceBuffer, Level
-from .merges import Merge, merge
+from .merges import Merge, WallTerms, merge
 from .tree import Group, Tree
 
 
-def build(tree: Tree, dtn: Operators, wall_loss: Array, stored: np.dtype) -> dict[Group, Merge]:
+def build(tree: Tree, dtn: Operators, walls: WallTerms, stored: np.dtype) -> dict[Group, Merge]:
     """From the leaves to the root, merge the children's DtN operators into their parent's."""
     merges = {}
     for group in tree.groups:
         if group.children:
             children = [dtn.take(child.group) for child in group.children]
-            merges[group], parent = merge(tree.layout.backend, group, children, wall_loss, stored)
+            merges[group], parent = merge(tree.layout.backend, group, children, walls, stored)
             dtn.put(group, parent)
             del children, parent
     return merges

@@ -12,6 +12,7 @@ from ...backend import Array
 from ...discrete.system import LinearSystem
 from . import passes
 from .buffer import FaceBuffer
+from .merges import WallTerms
 from .precision import in_precision, keep
 from .sharing import Batches
 from .tree import Tree
@@ -36,8 +37,8 @@ def by_face(system: LinearSystem, values: np.ndarray) -> np.ndarray:
 
 def data_factor(system: LinearSystem) -> np.ndarray:
     """A fixed value is used as it is; any other is a share of the flux on its face."""
-    closure = system.closure
-    return by_face(system, np.where(closure.fixed[:, None], 1, -closure.weight))
+    rows = system.wall_rows
+    return by_face(system, np.where(rows.fixed[:, None], 1, -rows.weight))
 
 
 class TreeSkeleton:
@@ -65,10 +66,12 @@ class TreeSkeleton:
         lifted = leaves.batches.of[tree.lifted]
         lifted = lifted if lifted.any() else lifted[:1]
         self._lift = backend.asarray(backend.take(dtn[0], backend.asarray(lifted)), stored)
-        loss = backend.asarray(by_face(system, system.closure.loss), dtn[0].dtype)
+        robin = np.pad(by_face(system, system.wall_rows.robin), ((1, 0), (0, 0)))
+        free = np.append(True, ~system.wall_rows.fixed)[:, None] + 0 * robin.real
+        walls = WallTerms(*(backend.asarray(each, dtn[0].dtype) for each in (robin, free)))
         operators = passes.Operators(tree)
         operators.put(leaves, dtn.pop())
-        self._merges = passes.build(tree, operators, loss, stored)
+        self._merges = passes.build(tree, operators, walls, stored)
         merged = [
             a for each in self._merges.values() for a in (each.jump_to_flux, each.to_interface)
         ]
@@ -105,16 +108,16 @@ class FlatSkeleton:
     def __init__(
         self, system: LinearSystem, batches: Batches, dtn: np.ndarray, stored: np.dtype
     ) -> None:
-        layout, walls, closure = system.layout, system.walls, system.closure
+        layout, walls, rows = system.layout, system.walls, system.wall_rows
         width = system.components * layout.face_size
-        _, face = np.unique(layout.face_numbers, return_inverse=True)
-        unknown = face.reshape(-1, 1) * width + np.arange(width)  # per slot
-        on_leaves, on_walls = unknown.reshape(layout.count, -1), unknown[walls.slot]
-        fixed, size = on_walls[closure.fixed].ravel(), unknown.max() + 1
+        _, face = np.unique(layout.faces, return_inverse=True)
+        unknown = face.reshape(-1, 1) * width + np.arange(width)  # per side
+        on_leaves, on_walls = unknown.reshape(layout.count, -1), unknown[walls.index]
+        fixed, size = on_walls[rows.fixed].ravel(), unknown.max() + 1
 
         matrix = np.zeros((size, size), dtn.dtype)
         np.add.at(matrix, (on_leaves[:, :, None], on_leaves[:, None, :]), dtn[batches.of])
-        matrix[on_walls, on_walls] += by_face(system, closure.loss)
+        matrix[on_walls, on_walls] += by_face(system, rows.robin)
         matrix[:, fixed] = 0
         matrix[fixed, fixed] = -1
         try:
@@ -130,8 +133,8 @@ class FlatSkeleton:
             target[...] = built
             keep(target, self.stored[-1])
         self._from_flux, self._from_data = self.stored
-        # Both slots of a face read one number, so that no rounding can part them.
-        self.of_slots = unknown.ravel()
+        # Both sides of a face read one number, so that no rounding can part them.
+        self.of_sides = unknown.ravel()
         self._shape = layout.count, on_leaves.shape[1]
 
     def flux(self, columns: int) -> Array:
@@ -141,4 +144,4 @@ class FlatSkeleton:
         faces = np.dot(flux.reshape(len(flux), -1), self._from_flux)
         if data is not None and data.size:
             faces += np.dot(data.reshape(len(flux), -1), self._from_data)
-        return faces.take(self.of_slots, 1).reshape(flux.shape)
+        return faces.take(self.of_sides, 1).reshape(flux.shape)

@@ -12,15 +12,18 @@ from ...backend import Array
 from ...discrete.collocation import Collocation
 from ...discrete.solvers import Footprint, LinearSolver
 from ...discrete.system import LinearSystem
+from ...geometry.faces import SideMap
 from ..parts import solve_by_parts
 from .buffer import FaceBuffer
 from .diagonalized import DiagonalizedLeaves, is_diagonalized
 from .footprint import footprint
-from .leaves import DenseLeaves, LeafProblem, Leaves
+from .graph import GraphPlanner
+from .lattice import LatticePlanner
+from .leaves import DenseLeaves, LeafProblem, Leaves, correct_row_sums
 from .line import LineSolver
 from .sharing import Batches, classify
 from .skeleton import FlatSkeleton, Skeleton, TreeSkeleton
-from .tree import Tree
+from .tree import Planner, Tree, WallFaces
 
 _FLAT = 260  # unknowns on the faces of all leaves, up to which one level is quicker than a tree
 _BUFFERS_KEPT = 4
@@ -34,7 +37,7 @@ class HPSSolver:
     def __init__(self, equations: Collocation, leaves: Leaves, skeleton: Skeleton) -> None:
         self._layout, self._dtype = equations.layout, equations.dtype
         self._components = equations.system.components
-        self._leaves, self._skeleton = leaves, skeleton
+        self._leaves, self._skeleton, self._map = leaves, skeleton, SideMap(equations.layout)
 
     @property
     def stored(self) -> list[Array]:
@@ -62,7 +65,7 @@ class HPSSolver:
         self._leaves.upward(rhs, out, spare, flux)
         if offset is not None:
             flux += offset.reshape(flux.shape)
-        faces = self._skeleton.solve(flux, data)
+        faces = self._map("to_side", self._skeleton.solve(self._map("to_face", flux), data))
         self._leaves.downward(faces, out, spare)
         return faces
 
@@ -129,26 +132,34 @@ class HPS:
         self._exact = self._working = Collocation(system, system.dtype(np.dtype(float)))
         if stored.itemsize < 8:
             self._working = Collocation(system, system.dtype(stored))
-        self._classes = classify(system.layout.count, *system.factors())
+        self._classes = classify(system.layout.count, *system.arrays())
         self._batches = Batches(self._classes)
+        if system.layout.side_matrices:  # they make the leaves differ for the merges
+            self._classes = np.arange(system.layout.count)
         self._is_flat = is_flat(system)
         self.is_cheap = self._is_flat and system.layout.ndim == 1
 
     @cached_property
     def _plan(self) -> Plan:
         system, layout = self._system, self._system.layout
-        closure, dtype = system.closure, self._working.dtype
-        wall_classes = classify(system.walls.count, closure.loss.swapaxes(0, 1))
-        features = self._classes, wall_classes, closure.fixed
-        key = *(a.tobytes() for a in features), bool(closure.loss.any()), system.components, dtype
-        if key not in self._plans:
+        walls, dtype = WallFaces(system), self._working.dtype
+        features = self._classes, walls.classes, walls.fixed, walls.is_special
+        key = *(a.tobytes() for a in features), system.components, dtype
+        if layout.ranks.maximum(key not in self._plans):  # the ranks plan together
             if len(self._plans) >= 8:
                 del self._plans[next(iter(self._plans))]
-            fourfold = _FOURFOLD_ON_HOST if self._batches.count == 1 and layout.ndim < 3 else 0
-            if layout.backend.is_device and layout.ndim < 3:
-                fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
-            self._plans[key] = Plan(Tree(system.walls, closure, self._classes, fourfold), dtype)
+            self._plans[key] = Plan(Tree(system, walls, self._planner(walls)), dtype)
         return self._plans[key]
+
+    def _planner(self, walls: WallFaces) -> Planner:
+        system, layout = self._system, self._system.layout
+        if layout.lattice is None:
+            return GraphPlanner(layout, walls, self._classes)
+        fourfold = _FOURFOLD_ON_HOST if self._batches.count == 1 and layout.ndim < 3 else 0
+        if layout.backend.is_device and layout.ndim < 3:
+            fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
+        width = system.components * layout.face_size
+        return LatticePlanner(system.walls, walls, self._classes, width, fourfold)
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -169,13 +180,17 @@ class HPS:
         leaves, *dtn = _build_leaves(
             LeafProblem(self._exact, self._working, self._batches, scale, shift)
         )
+        layout = system.layout
+        if layout.side_matrices:
+            each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))
+            dtn.append(SideMap(layout).operators(each))
         if self._is_flat:
-            flat = FlatSkeleton(system, self._batches, dtn[0], stored)
-            if system.layout.ndim == 1 and isinstance(leaves, DenseLeaves):
+            flat = FlatSkeleton(system, Batches(self._classes), dtn[0], stored)
+            if layout.ndim == 1 and isinstance(leaves, DenseLeaves) and not layout.side_matrices:
                 return LineSolver(self._working, self._batches, leaves, flat)
             return HPSSolver(self._working, leaves, flat)
         skeleton = TreeSkeleton(system, self._plan.tree, dtn, self._plan.buffer, stored)
-        system.layout.backend.release()
+        layout.backend.release()
         return HPSSolver(self._working, leaves, skeleton)
 
 
@@ -185,7 +200,9 @@ def _build_leaves(problem: LeafProblem) -> tuple[Leaves, Array]:
     size = exact.system.components * exact.layout.faces_size
     dtn = exact.backend.empty((problem.batches.count, size, size), exact.dtype)
     kind = DiagonalizedLeaves if is_diagonalized(exact, problem.batches.count) else DenseLeaves
-    return kind(problem, dtn), dtn
+    leaves = kind(problem, dtn)
+    correct_row_sums(problem, leaves, dtn)
+    return leaves, dtn
 
 
 def is_flat(system: LinearSystem) -> bool:

@@ -1,189 +1,185 @@
-"""This rank's part of the tree, planned on the host as groups of like boxes."""
+"""The plan of the tree: which boxes of leaves are merged, on this rank, and in which groups.
+
+A *box* is any set of leaves. Its *exterior* is the faces that are still unknown to it. A merge joins
+some boxes, and eliminates their *interface*: the faces that no other box touches. All merges of a
+*group* have the same sizes, so they are done by one batched operation.
+
+A planner (`lattice` or `graph`) makes the groups of one rank. This module joins the ranks.
+"""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from ...discrete.system import Closure
-from ...geometry.walls import Walls
-from .boxes import Box, Lattice
+from ...discrete.system import LinearSystem
 from .sharing import Batches, classify
 
-# Consecutive faces of a child, and where they go among its parent's; in points.
+# Consecutive unknowns of a child, and where they go among those of its parent.
 Run = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
 class Child:
-    """One child of each box in a group."""
+    """One child of each box in a group. Its faces go to the same places in all of them.
+
+    Attributes:
+        batch: For each batch of the parents, that of this child.
+        runs: For `"interface"` and `"exterior"`.
+    """
 
     group: Group
-    batch: np.ndarray  # for each of the parent's batches, this child's
-    to_interface: list[Run]
-    to_exterior: list[Run]
+    batch: np.ndarray
+    runs: dict[str, list[Run]]
+
+
+@dataclass(frozen=True)
+class ScatteredChild:
+    """One child of some boxes in a group. Its faces go to other places in each of them.
+
+    Attributes:
+        parents: Those boxes, ascending.
+        batch: For each of them, the batch of this child.
+        sources: For `"interface"` and `"exterior"`, the child's face behind each face of the parent,
+            or -1: `(terms, parents, faces)`. A leaf that is its own neighbour has two terms.
+    """
+
+    group: Group
+    parents: np.ndarray
+    batch: np.ndarray
+    sources: dict[str, np.ndarray]
 
 
 @dataclass(eq=False)
 class Group:
-    """All boxes of one kind: leaves, merges, or a box that another step of the tree sends."""
+    """The leaves, merges of one size, or a box that another rank sends.
 
-    box: Box
+    Attributes:
+        exterior: `(boxes, faces)`. Merged boxes are in the order of their batches.
+        walls: `(batches, interface)`, the numbers of the wall faces there, or -1. It is `None` if
+            they need no special care.
+    """
+
     batches: Batches
-    exterior: np.ndarray  # (boxes, faces), the boxes in batch order unless they are leaves
+    exterior: np.ndarray
     interface: np.ndarray = field(default_factory=lambda: np.empty((0, 0), np.intp))
-    origins: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # of merged boxes
-    children: list[Child] = field(default_factory=list)
-    walls: tuple[np.ndarray, np.ndarray] | None = None  # place in the interface, (batches, place)
+    children: list[Child | ScatteredChild] = field(default_factory=list)
+    walls: np.ndarray | None = None
     sender: int | None = None
     receiver: int | None = None
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The boxes of a group that are one child of each box of some kind."""
+class WallFaces:
+    """What a planner must know of the walls.
 
-    group: Group
-    offset: int  # of the child's origin from its parent's
-    classes: np.ndarray
-    batch: np.ndarray
+    Attributes:
+        faces: The number in `Layout.faces` of each wall face.
+        fixed: Whether each is a Dirichlet face. Its leaf turns its values into a flux, so merges
+            take it for 0, or drop it.
+        classes: A number that wall faces with equal rows share.
+    """
+
+    def __init__(self, system: LinearSystem) -> None:
+        walls, rows = system.walls, system.wall_rows
+        self.faces, self.fixed = walls.layout.faces.ravel()[walls.index], rows.fixed
+        self.classes = classify(walls.count, rows.robin.swapaxes(0, 1), rows.fixed)
+        self.is_special = rows.fixed | rows.robin.any(axis=(0, 2))
+
+    def numbers(self, faces: np.ndarray) -> np.ndarray:
+        """Where each of these faces stands among the wall faces, or -1."""
+        return positions(faces, self.faces)
+
+    def are_fixed(self, numbers: np.ndarray) -> np.ndarray:
+        """For the result of `numbers`."""
+        return np.asarray(np.append(self.fixed, False)[numbers])
+
+    def if_special(self, numbers: np.ndarray) -> np.ndarray | None:
+        """`numbers`, as `Group.walls` takes them."""
+        return numbers if np.append(self.is_special, False)[numbers].any() else None
+
+
+class Planner(Protocol):
+    """Plans the merges of one rank.
+
+    Attributes:
+        groups: First the leaves, and children before their parents. The last is one box.
+    """
+
+    groups: list[Group]
+
+    def subtrees(self, group: Group, depth: int) -> np.ndarray | None:
+        """Which of the subtrees at this depth each box lies in; `None` if a box spans several."""
 
 
 class Tree:
-    """The groups that this rank works on, children before parents.
-
-    They are its own subtree, and then at most one of the merges that join ranks.
-
-    Args:
-        walls: The wall faces, and through them the leaves.
-        closure: Which of them are fixed, and their loss.
-        leaf_classes: Per leaf, a number that equal leaves share.
-        fourfold: The most leaves in a box that is merged from four parts at once. That halves the
-            levels, for a third more stored numbers.
+    """The groups that this rank works on: its own, and at most one merge that joins ranks.
 
     Attributes:
-        width: The unknowns on a face.
-        lifted: The leaves at a fixed wall. They turn its values into flux, so no merge needs them.
+        width: The number of unknowns on a face.
+        lifted: The leaves that have a fixed face.
+        face_count: More than the number of any face in it.
     """
 
-    def __init__(
-        self, walls: Walls, closure: Closure, leaf_classes: np.ndarray, fourfold: int
-    ) -> None:
-        self.walls, self.layout, self.fixed = walls, walls.layout, closure.fixed
-        layout, self.lattice = self.layout, Lattice(walls.layout.domain)
-        self.width = len(closure.loss) * layout.face_size
-        self.lifted = np.unique(walls.leaf[closure.fixed])
-        self.wall_faces = layout.face_numbers.ravel()[walls.slot]
-        self.groups: list[Group] = []
-        self._dirichlet, self._has_loss = closure.dirichlet, bool(closure.loss.any())
-        self._wall_classes = classify(walls.count, closure.loss.swapaxes(0, 1))
-        self._leaf_classes, self._fourfold = leaf_classes, fourfold
-        self._shareable = tuple(fixed and not leaf_classes.any() for fixed in closure.dirichlet)
-
-        rank, box = layout.ranks.rank, self.lattice.root(layout.ranks.size)
-        receiver: int | None = None
-        origin, joint = 0, None
-        while len(box.ranks) > 1:
-            if box.owner == rank:
-                joint = box, origin, receiver
-            receiver = box.owner
-            halves = self.lattice.children(box, self._shareable)
-            box, offset = next(half for half in halves if rank in half[0].ranks)
-            origin += offset
-        self._plan_subtree(box, origin)
-        self.groups[-1].receiver = receiver
-        if joint:
-            self._plan_joint(*joint)
-
-    def _parts(self, box: Box) -> list[tuple[Box, int]]:
-        """The boxes that `box` is merged from, each with the offset of its origin."""
-        if box.is_leaf:
-            return []
-        halves = self.lattice.children(box, self._shareable)
-        if math.prod(box.shape) > self._fourfold or sorted((1, *box.shape))[-2] * 2 <= max(
-            box.shape
-        ):
-            return halves
-        return [
-            (quarter, offset + further)
-            for half, offset in halves
-            for quarter, further in (
-                [(half, 0)] if half.is_leaf else self.lattice.children(half, self._shareable)
-            )
-        ]
-
-    def _plan_subtree(self, root: Box, origin: int) -> None:
-        waiting = {root: np.array([origin])}
-        found = []  # each kind, its origins, and where its children stand among their kind
-        while waiting:
-            box = max(waiting, key=lambda kind: kind.height)
-            origins, children = waiting.pop(box), []
-            for child, offset in self._parts(box):
-                before = waiting.get(child, origins[:0])
-                waiting[child] = np.concatenate([before, origins + offset])
-                children.append((child, offset, slice(len(before), len(waiting[child]))))
-            found.append((box, origins, children))
-
-        planned: dict[Box, _Part] = {}
-        for box, origins, children in reversed(found):
-            if box.is_leaf:
-                group = Group(box, Batches(self._leaf_classes), self.layout.face_numbers)
-                leaves = np.searchsorted(self.lattice.strides @ self.layout.positions, origins)
-                planned[box] = _Part(group, 0, self._leaf_classes[leaves], group.batches.of[leaves])
-            else:
-                parts = []
-                for child, offset, place in children:
-                    kind = planned[child]
-                    parts.append(_Part(kind.group, offset, kind.classes[place], kind.batch[place]))
-                group, classes = self._merge(box, origins, parts)
-                planned[box] = _Part(group, 0, classes, group.batches.of)
-            self.groups.append(group)
-
-    def _plan_joint(self, box: Box, origin: int, receiver: int | None) -> None:
-        one, parts = np.zeros(1, np.intp), []
-        for child, offset in self.lattice.children(box, self._shareable):
-            faces = self.lattice.placed(one + origin + offset, self.lattice.exterior(child))
-            self.groups.append(Group(child, Batches(one), faces, sender=child.owner))
-            parts.append(_Part(self.groups[-1], offset, one, one))
-        self.groups.append(self._merge(box, one + origin, parts)[0])
-        self.groups[-1].receiver = receiver
-
-    def _merge(self, box: Box, origins: np.ndarray, parts: list[_Part]) -> tuple[Group, np.ndarray]:
-        """The group that joins `parts`, and the class of each of its boxes."""
-        lattice = self.lattice
-        exterior = lattice.exterior(box)
-        fronts = [lattice.wrapped(lattice.exterior(part.group.box) + part.offset) for part in parts]
-        dropped = [
-            lattice.side(box.shape, side)
-            for side, closed in enumerate(box.closed)
-            if closed and self._dirichlet[side]
-        ]
-        front = np.concatenate(fronts)
-        front = front[np.sort(np.unique(front, return_index=True)[1])]
-        interface = front[_positions(front, np.concatenate([exterior, *dropped])) < 0]
-        placed = lattice.placed(origins, interface)
-
-        wall_places = np.flatnonzero(_positions(placed[0], self.wall_faces) >= 0)
-        wall_numbers = _positions(placed[:, wall_places], self.wall_faces)
-        features = *(part.classes for part in parts), self._wall_classes[wall_numbers]
-        classes = classify(len(origins), *features)
-        batches = Batches(classes)
-
-        in_order = origins[batches.order]
-        group = Group(
-            box, batches, lattice.placed(in_order, exterior), placed[batches.order], in_order
+    def __init__(self, system: LinearSystem, wall_faces: WallFaces, planner: Planner) -> None:
+        self.layout, self.walls, self.wall_faces = system.layout, system.walls, wall_faces
+        self.width = system.components * self.layout.face_size
+        self.lifted = np.unique(self.walls.leaf[wall_faces.fixed])
+        self.groups, self.subtrees = list(planner.groups), planner.subtrees
+        if self.layout.ranks.size > 1:
+            self._join_ranks()
+        self.face_count = 1 + max(
+            int(faces.max(initial=0)) for g in self.groups for faces in (g.exterior, g.interface)
         )
-        if wall_places.size and self._has_loss:
-            group.walls = wall_places, wall_numbers[batches.first]
-        for part, faces in zip(parts, fronts, strict=True):
-            runs = [_runs(_positions(faces, among), self.width) for among in (interface, exterior)]
-            group.children.append(Child(part.group, part.batch[batches.first], *runs))
-        return group, classes
+
+    def _join_ranks(self) -> None:
+        """The ranks are halved again and again. The first rank of a second half merges the two."""
+        ranks = self.layout.ranks
+        own = ranks.everyone(self.groups[-1].exterior[0])
+
+        def halves(some: range) -> tuple[range, range]:
+            return some[: len(some) // 2], some[len(some) // 2 :]
+
+        def exterior(some: range) -> np.ndarray:
+            if len(some) == 1:
+                return np.asarray(own[some[0]])
+            faces = distinct(np.concatenate([exterior(half) for half in halves(some)]))
+            others = [own[rank] for rank in range(ranks.size) if rank not in some]
+            return faces[np.isin(faces, np.concatenate([faces[:0], *others]))]
+
+        some = range(ranks.size)
+        receiver: int | None = None
+        joint: tuple[range, int | None] | None = None
+        while len(some) > 1:
+            if halves(some)[1][0] == ranks.rank:
+                joint = some, receiver
+            receiver = halves(some)[1][0]
+            some = next(half for half in halves(some) if ranks.rank in half)
+        self.groups[-1].receiver = receiver
+        if joint is None:
+            return
+        one, outer = np.zeros(1, np.intp), exterior(joint[0])
+        parts = [
+            Group(Batches(one), exterior(half)[None], sender=halves(half)[1][0])
+            for half in halves(joint[0])
+        ]
+        faces = distinct(np.concatenate([part.exterior[0] for part in parts]))
+        inner = faces[~np.isin(faces, outer)]
+        merged = Group(Batches(one), outer[None], inner[None], receiver=joint[1])
+        for part in parts:
+            merged.children.append(
+                Child(part, one, runs(part.exterior[0], inner, outer, self.width))
+            )
+        self.groups += [*parts, merged]
 
 
-def _positions(items: np.ndarray, among: np.ndarray) -> np.ndarray:
+def distinct(faces: np.ndarray) -> np.ndarray:
+    """Each of `faces` once, in the order of their first appearance."""
+    return np.asarray(faces[np.sort(np.unique(faces, return_index=True)[1])])
+
+
+def positions(items: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Where each of `items` stands in `among`; -1 if nowhere."""
     if not among.size:
         return np.full(items.shape, -1)
@@ -192,13 +188,19 @@ def _positions(items: np.ndarray, among: np.ndarray) -> np.ndarray:
     return np.where(among[guess] == items, guess, -1)
 
 
-def _runs(targets: np.ndarray, size: int) -> list[Run]:
-    """The map `i -> targets[i]` of blocks of `size` points, as slices; -1 is no target."""
-    sources = np.flatnonzero(targets >= 0)
-    breaks = np.flatnonzero((np.diff(sources) != 1) | (np.diff(targets[sources]) != 1)) + 1
+def runs(
+    faces: np.ndarray, interface: np.ndarray, exterior: np.ndarray, width: int
+) -> dict[str, list[Run]]:
+    """`Child.runs` for a child with these `faces`, each of which has `width` unknowns."""
 
-    def points(first: int, last: int) -> slice:
-        return slice(int(first) * size, (int(last) + 1) * size)
+    def unknowns(first: int, last: int) -> slice:
+        return slice(int(first) * width, (int(last) + 1) * width)
 
-    runs = np.split(sources, breaks) if sources.size else []
-    return [(points(run[0], run[-1]), points(targets[run[0]], targets[run[-1]])) for run in runs]
+    def to(among: np.ndarray) -> list[Run]:
+        targets = positions(faces, among)
+        sources = np.flatnonzero(targets >= 0)
+        breaks = np.flatnonzero((np.diff(sources) != 1) | (np.diff(targets[sources]) != 1)) + 1
+        ends = [run[[0, -1]] for run in np.split(sources, breaks) if run.size]
+        return [(unknowns(*pair), unknowns(*targets[pair])) for pair in ends]
+
+    return {"interface": to(interface), "exterior": to(exterior)}

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...discrete.lines import DoesNotFitError, Lines, lines_of
 from ...discrete.system import LinearSystem
-from ...geometry import chebyshev
+from ...geometry import chebyshev, traces
 from ...geometry.layout import Layout
+from .lines import DoesNotFitError, Lines, lattice_shape, lines_of
 
 _ROUNDING = 1e-12
 
@@ -40,72 +40,113 @@ class Model:
     is_exact: bool
 
 
-def model_of(given: LinearSystem) -> Model:
+@dataclass(frozen=True)
+class _Piece:
+    """A part of `L` along one axis: `outer * C(inner * D^(order - 1) u)`.
+
+    Attributes:
+        outer: At the interior points.
+        inner: On the grid lines, `(*leaves, n, ..., p, ..., n)`; `None` for 1.
+    """
+
+    axis: int
+    order: int
+    outer: np.ndarray
+    inner: np.ndarray | None = None
+
+    def separates(self, layout: Layout, divisor: Any) -> bool:
+        """Whether it is the same on all parallel grid lines, once it is divided by `divisor`."""
+        tensors = [_as_tensor(layout, self.outer / divisor), self.inner]
+        return all(t is None or _is_near(t, _mean_across(layout, t, self.axis)) for t in tensors)
+
+    def matrices(self, layout: Layout, divisor: Any) -> np.ndarray:
+        """Its mean over those lines, on each leaf along the axis: `(leaves, n, p)`."""
+        first, second = chebyshev.derivatives(layout.p)
+        conservative = chebyshev.conservative_derivative(layout.p)[1:-1]
+        matrix = conservative if self.order == 1 else second[1:-1]
+        if self.inner is not None:
+            matrix = conservative * _profile(layout, self.inner, self.axis)[:, None]
+            matrix = matrix if self.order == 1 else matrix @ first
+        outer = _profile(layout, _as_tensor(layout, self.outer / divisor), self.axis)
+        return np.asarray(outer[..., None] * matrix)
+
+
+def _pieces(system: LinearSystem, block: tuple[int, int]) -> list[_Piece]:
+    """Those of one block of `L`."""
+    layout, p, ndim = system.layout, system.layout.p, system.layout.ndim
+    scale = 1 if system.row_scale is None else system.row_scale
+    pieces = []
+    for (kind, i, j, axes), factor in system.factors.items():
+        if (i, j) == block and kind == "term" and axes:
+            pieces.append(_Piece(axes[0], len(axes), factor * scale))
+        elif (i, j) == block and kind == "flux":
+            leaves = lattice_shape(layout) if len(factor) > 1 else (1,) * ndim
+            nodes = factor[:, traces.nearest_points(p, ndim)].reshape(*leaves, *(p,) * ndim)
+            lines = nodes[
+                (..., *(slice(None) if a == axes[0] else slice(1, -1) for a in range(ndim)))
+            ]
+            # The size of each line goes outside, where the mass can cancel it.
+            size = np.abs(lines).max(axis=ndim + axes[0], keepdims=True)
+            outer = np.broadcast_to(size, (*leaves, *(p - 2,) * ndim)).reshape(len(factor), -1)
+            pieces.append(
+                _Piece(axes[0], len(axes), outer * scale, lines / np.where(size, size, 1))
+            )
+    return pieces
+
+
+def model_of(system: LinearSystem) -> Model:
     """The model of a system. Raises `DoesNotFitError` if none would come near it."""
-    system, layout = given.expanded(), given.layout
-    if any(len(set(axes)) > 1 for _, _, axes in system.terms):
+    layout, axes = system.layout, range(system.layout.ndim)
+    if any(len(set(axes)) > 1 for _, _, axes in system.frozen):
         raise DoesNotFitError("the operator has a mixed derivative, or its grid is not orthogonal")
     coupling, block = _coupling(system)
-    lines = lines_of(system, *block)
-    terms = {axes: factor for (i, j, axes), factor in system.terms.items() if (i, j) == block}
-    by_axis = [[terms.get((axis,) * order) for order in (1, 2)] for axis in range(layout.ndim)]
-    if any(second is None for _, second in by_axis):
+    lines, pieces = lines_of(system, *block), _pieces(system, block)
+    if any((*block, (axis, axis)) not in system.frozen for axis in axes):
         raise DoesNotFitError("a component does not diffuse")
 
-    def separate(divisor: Any, orders: slice = slice(None)) -> bool:
-        factors = ((axis, f) for axis, pair in enumerate(by_axis) for f in pair[orders])
-        return all(f is None or _profile(layout, f / divisor, axis)[1] for axis, f in factors)
-
     weight, mass = None, system.mass[0]
-    if system.components == 1 and mass.size > 1 and separate(mass):
+    if (
+        system.components == 1
+        and mass.size > 1
+        and all(each.separates(layout, mass) for each in pieces)
+    ):
         weight = mass
-    separates = weight is not None or separate(1)
-    keeps_slopes = separates or separate(1, slice(1, None))
-    if not keeps_slopes:
+    separates = weight is not None or all(each.separates(layout, 1) for each in pieces)
+    if not (separates or all(each.separates(layout, 1) for each in pieces if each.order == 2)):
         if layout.domain.is_curved:
             raise DoesNotFitError("on this curved grid, a coefficient varies along another axis")
         # Divided by the diffusion, the highest derivatives are those of a Laplacian.
-        weight = terms[0, 0] / layout.stretch[0] ** 2
+        pieces = [_Piece(axis, 2, system.frozen[*block, (axis, axis)]) for axis in axes]
+        weight = pieces[0].outer / layout.scales[0] ** 2
     divisor = 1 if weight is None else weight
+    operators = [
+        np.sum([each.matrices(layout, divisor) for each in pieces if each.axis == axis], axis=0)
+        for axis in axes
+    ]
 
-    first, second = chebyshev.derivatives(layout.p)
-    operators = []
-    for axis, (slope, curvature) in enumerate(by_axis):
-        assert curvature is not None
-        operator = _profile(layout, curvature / divisor, axis)[0][..., None] * second[1:-1]
-        if slope is not None and keeps_slopes:
-            operator = (
-                operator + _profile(layout, slope / divisor, axis)[0][..., None] * first[1:-1]
-            )
-        operators.append(operator)
-
-    components = range(system.components)
-    zero = np.zeros((1, 1))
-    levels = [
-        [system.terms.get((i, j, ()), zero) / divisor for j in components] for i in components
+    components, zero = range(system.components), np.zeros((1, 1))
+    reactions = [
+        [system.frozen.get((i, j, ()), zero) / divisor for j in components] for i in components
     ]
     masses = [mass / divisor for mass in system.mass]
-    constant = all(_is_near(f, f.mean()) for f in (*masses, *(f for row in levels for f in row)))
+    constant = all(_is_near(f, f.mean()) for f in (*masses, *(f for row in reactions for f in row)))
     if (
         system.components == 1
         and separates
         and not constant
         and _is_near(masses[0], masses[0].mean())
     ):
-        constant = _absorb(layout, levels[0][0], operators)
-    others = any(axes and (i, j) != block for i, j, axes in system.terms)
-    exact_derivatives = (
-        separates and lines.exact and (not others or _follow(system, coupling, block))
-    )
+        constant = _absorb(layout, reactions[0][0], operators)
+    exact_derivatives = separates and lines.exact and _follow(system, coupling, block)
     return Model(
         operators,
         lines,
         coupling,
-        np.array([[level.mean() for level in row] for row in levels]),
+        np.array([[reaction.mean() for reaction in row] for row in reactions]),
         np.array(list(map(_typical, masses))),
         weight,
         exact_derivatives,
-        exact_derivatives and constant and not given.flows,
+        exact_derivatives and constant,
     )
 
 
@@ -121,7 +162,7 @@ def _typical(values: np.ndarray) -> np.ndarray:
 
 
 def _as_tensor(layout: Layout, factor: np.ndarray) -> np.ndarray:
-    leaves = layout.shape if len(factor) > 1 else (1,) * layout.ndim
+    leaves = lattice_shape(layout) if len(factor) > 1 else (1,) * layout.ndim
     return factor.reshape(*leaves, *(layout.p - 2 if factor.shape[1] > 1 else 1,) * layout.ndim)
 
 
@@ -130,16 +171,13 @@ def _mean_across(layout: Layout, tensor: np.ndarray, axis: int) -> np.ndarray:
     return np.asarray(tensor.mean(axis=others, keepdims=True))
 
 
-def _on_line(layout: Layout, mean: np.ndarray, axis: int) -> np.ndarray:
-    profile = mean.reshape(mean.shape[axis], mean.shape[layout.ndim + axis])
-    return np.broadcast_to(profile, (layout.shape[axis], layout.p - 2))
-
-
-def _profile(layout: Layout, factor: np.ndarray | None, axis: int) -> tuple[np.ndarray, bool]:
-    """The mean `(leaves, n)` of a factor across `axis`, and whether that is all there is to it."""
-    tensor = _as_tensor(layout, np.zeros((1, 1)) if factor is None else factor)
+def _profile(layout: Layout, tensor: np.ndarray, axis: int) -> np.ndarray:
+    """The mean of a tensor across `axis`: `(leaves, points)`."""
     mean = _mean_across(layout, tensor, axis)
-    return _on_line(layout, mean, axis), _is_near(tensor, mean)
+    points = max(layout.p - 2, mean.shape[layout.ndim + axis])
+    return np.broadcast_to(
+        mean.reshape(mean.shape[axis], -1), (lattice_shape(layout)[axis], points)
+    )
 
 
 def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -> bool:
@@ -150,7 +188,7 @@ def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -
         return False
     for axis, part in enumerate(parts):
         operators[axis] = (
-            operators[axis] + _on_line(layout, part, axis)[..., None] * np.eye(layout.p)[1:-1]
+            operators[axis] + _profile(layout, part, axis)[..., None] * np.eye(layout.p)[1:-1]
         )
     return True
 
@@ -158,7 +196,7 @@ def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -
 def _coupling(system: LinearSystem) -> tuple[np.ndarray, tuple[int, int]]:
     """The size of each block's second derivatives relative to one block's, and that block."""
     sizes = np.zeros((system.components, system.components), complex)
-    for (i, j, axes), factor in system.terms.items():
+    for (i, j, axes), factor in system.frozen.items():
         if axes == (0, 0):
             sizes[i, j] = factor.mean()
     if not sizes.any(axis=0).all() or not sizes.any(axis=1).all():
@@ -170,8 +208,7 @@ def _coupling(system: LinearSystem) -> tuple[np.ndarray, tuple[int, int]]:
         raise DoesNotFitError("the matrix of diffusions is singular")
     i, j = map(int, np.argwhere(sizes)[0])
     coupling = sizes / sizes[i, j]
-    closure = system.closure
-    if closure.loss.any() or not _follow_in_flux(system, coupling, (i, j)):
+    if system.wall_rows.robin.any() or not _follow_in_flux(system, coupling, (i, j)):
         raise DoesNotFitError(
             "coupled components must share their eigenvectors: diffusions in proportion, and on "
             "each side Dirichlet for all or Flux for all"
@@ -180,11 +217,11 @@ def _coupling(system: LinearSystem) -> tuple[np.ndarray, tuple[int, int]]:
 
 
 def _follow_in_flux(system: LinearSystem, coupling: np.ndarray, block: tuple[int, int]) -> bool:
-    reference = system.flux[*block, "normal"]
+    reference = system.traces[*block, "normal"]
     return all(
         trace == "normal"
         and np.abs(factor - coupling[i, j] * reference).max() <= 1e-9 * np.abs(factor).max()
-        for (i, j, trace), factor in system.flux.items()
+        for (i, j, trace), factor in system.traces.items()
     )
 
 
@@ -193,9 +230,10 @@ def _follow(system: LinearSystem, coupling: np.ndarray, block: tuple[int, int]) 
     zero = np.zeros((1, 1))
     return all(
         _is_near(
-            system.terms.get((i, j, axes), zero) + zero,
-            coupling[i, j] * system.terms.get((*block, axes), zero),
+            factors.get((i, j, axes), zero) + zero,
+            coupling[i, j] * factors.get((*block, axes), zero),
         )
+        for factors in (system.terms, system.fluxes)
         for i, j in np.ndindex(coupling.shape)
-        for axes in {axes for _, _, axes in system.terms if axes}
+        for axes in {axes for _, _, axes in factors if axes and (i, j) != block}
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backend import Array, Backend
 from ...geometry.layout import Layout
+from .lines import lattice_shape
 from .spectrum import Spectrum
 from .tensor import Tensor
 from .transform import Part, Transform, Variant, transform
@@ -80,7 +81,7 @@ class Plans:
 
     def _transform(self, variant: Variant, axis: int) -> Transform:
         layout, spectrum = self._layout, self._spectra[axis]
-        layers = variant.layers(layout.shape[axis], layout.domain.periodic[axis])
+        layers = variant.layers(lattice_shape(layout)[axis], layout.domain.periodic[axis])
         # On a device, flops are cheap and launches dear.
         folds = not layout.backend.is_device and len(spectrum.values) >= FOLDED_FROM
         return transform(spectrum, layers, variant.faces, folds)

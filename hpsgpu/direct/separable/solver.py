@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 
 from ...backend import Array
-from ...discrete.lines import DoesNotFitError
 from ...discrete.solvers import Footprint
 from ...discrete.system import LinearSystem
 from ..parts import solve_by_parts
+from .lines import DoesNotFitError
 from .model import Model
 from .plans import Piece, Plans
 from .spectrum import Spectra
@@ -55,13 +55,14 @@ class Separable:
         self.has_real_vectors = all(np.isrealobj(s.vectors) for s in self.spectra)
         self.working = self.dtype if self.has_real_vectors else np.result_type(real, 1j)
         backend, lines = self.layout.backend, model.lines
-        self.slot_gain = backend.asarray(-lines.gain, self.dtype)
-        self.wall_gain = backend.asarray(lines.wall_gain, self.dtype)
+        self.side_gain = backend.asarray(-lines.gain, self.dtype)
+        gain = lines.wall_gain[0] if system.components == 1 else lines.wall_gain[:, None]
+        self.wall_gain = backend.asarray(gain, self.dtype)
         self.row_gain = (
             None if model.weight is None else backend.asarray(1 / model.weight, self.dtype)
         )
         self.coupling = backend.asarray(model.coupling, self.dtype)
-        self.fixed = backend.asarray(system.closure.fixed[:, None])
+        self.fixed = backend.asarray(system.wall_rows.fixed[:, None])
         self.plans = Plans(self.layout, self.spectra, self.working)
 
     @property
@@ -86,7 +87,9 @@ class SeparableSolver:
         self._separable, self._scale = separable, scale
         backend, dtype, model = separable.layout.backend, separable.working, separable.model
         self._wall_gain = scale * separable.wall_gain
-        self._level = backend.asarray(scale * model.reaction + shift * np.diag(model.mass), dtype)
+        self._diagonal = backend.asarray(
+            scale * model.reaction + shift * np.diag(model.mass), dtype
+        )
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
         self._gains: dict[Variant, list[Array]] = {}
         self._polynomials: dict[tuple[float, ...], list[Array]] = {}
@@ -125,7 +128,7 @@ class SeparableSolver:
         if offset is None:
             tensor.write(rhs, data, self._wall_gain)
         else:
-            tensor.write(rhs, self._on_slots(offset, data), self._scale)
+            tensor.write(rhs, self._on_sides(offset, data), self._scale)
         self._each(diagonally, len(pieces), rhs.size)
         found = backend.empty((*out.shape[:-1], layout.faces_size), out.dtype) if faces else None
         tensor.read(out, found)
@@ -167,9 +170,9 @@ class SeparableSolver:
         mixed = backend.times(separable.coupling, backend.asarray(data).reshape(len(data), -1))
         return backend.xp.where(separable.fixed, mixed.reshape(data.shape), data)
 
-    def _on_slots(self, offset: Array, data: Array) -> Array:
+    def _on_sides(self, offset: Array, data: Array) -> Array:
         separable = self._separable
-        walls, known = separable.system.walls, offset * separable.slot_gain
+        walls, known = separable.system.walls, offset * separable.side_gain
         if data is not None:
             walls.add(data * separable.wall_gain, known)
         return known
@@ -197,9 +200,9 @@ class SeparableSolver:
             gains[...] = self._passing.reshape(count, count, *(1,) * len(shape))
         inside = gains[(..., *map(slice, eigenvalues.shape))]
         if count == 1:
-            inside[...] = 1 / (eigenvalues + self._level[0, 0])
+            inside[...] = 1 / (eigenvalues + self._diagonal[0, 0])
         else:
-            blocks = eigenvalues.reshape(-1, 1, 1) * separable.coupling + self._level
+            blocks = eigenvalues.reshape(-1, 1, 1) * separable.coupling + self._diagonal
             inverses = backend.empty(blocks.shape, blocks.dtype)
             backend.invert(blocks, inverses)
             inside[...] = inverses.transpose(1, 2, 0).reshape(inside.shape)

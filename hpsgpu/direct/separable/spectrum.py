@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...discrete.lines import DoesNotFitError, Line
+from .lines import DoesNotFitError, Line
 
 _WORST_CONDITION = 1e6
 

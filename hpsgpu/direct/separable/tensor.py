@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import Array
 from ...geometry.layout import Layout
+from .lines import lattice_shape
 from .transform import Transform, Variant
 
 
@@ -78,7 +79,7 @@ class Tensor:
                 pieces * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
             )
             if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
-                along[-1] = along[-1 - layout.shape[axis]]
+                along[-1] = along[-1 - lattice_shape(layout)[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
         columns = size * np.arange(self._columns)[:, None]
         self._to_interior = self._backend.asarray(columns + _interior(layout, place).ravel())
@@ -89,7 +90,7 @@ class Tensor:
             self._to_faces = self._backend.asarray(columns + faces.ravel())
 
     def write(self, rhs: Array, known: Array, gain: Array) -> None:
-        """Fill `inputs` from `rhs`, and from `known * gain` on walls or all slots."""
+        """Fill `inputs` from `rhs`, and from `known * gain` on walls or all sides."""
         backend, flat = self._backend, self._unmixed_in.reshape(-1)
         backend.gather(
             backend.asarray(rhs, flat.dtype).reshape(-1), self._from_interior, self._unmixed_in
@@ -139,11 +140,11 @@ def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
 def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndarray]:
     """Tensors with the numbers of the known values that each layer is the sum of; -1 for none."""
     sources = [np.full(shape, -1) for _ in range(1 + (given == "faces"))]
-    slots, start = np.arange(layout.count * layout.faces_size), 0
+    sides, start = np.arange(layout.count * layout.faces_size), 0
     for side in range(layout.sides):
         axis, end = divmod(side, 2)
         if given == "faces":
-            _beside(layout, sources[end], side)[...] = _side(layout, slots, side)
+            _beside(layout, sources[end], side)[...] = _side(layout, sides, side)
         elif not layout.domain.periodic[axis]:  # wall faces are numbered side after side
             wall = _beside(layout, sources[0], side)
             wall[...] = start + np.arange(wall.size).reshape(wall.shape)
@@ -154,17 +155,17 @@ def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndar
 def _interior(layout: Layout, tensor: np.ndarray) -> np.ndarray:
     """A view `(*leaves, n, ...)`."""
     n = layout.p - 2
-    inside = tensor[tuple(slice(count * n) for count in layout.shape)]
-    split = inside.reshape([k for count in layout.shape for k in (count, n)])
+    inside = tensor[tuple(slice(count * n) for count in lattice_shape(layout))]
+    split = inside.reshape([k for count in lattice_shape(layout) for k in (count, n)])
     return split.transpose(*range(0, split.ndim, 2), *range(1, split.ndim, 2))
 
 
 def _beside(layout: Layout, tensor: np.ndarray, side: int) -> np.ndarray:
     """A view of the layers on one side of the leaves that have any, shaped like `_side`."""
     (axis, end), n = divmod(side, 2), layout.p - 2
-    index = [slice(count * n) for count in layout.shape]
-    index[axis] = slice(layout.shape[axis] * n + end, tensor.shape[axis] - 1 + end)
-    layers, sizes = tensor[tuple(index)], [(count, n) for count in layout.shape]
+    index = [slice(count * n) for count in lattice_shape(layout)]
+    index[axis] = slice(lattice_shape(layout)[axis] * n + end, tensor.shape[axis] - 1 + end)
+    layers, sizes = tensor[tuple(index)], [(count, n) for count in lattice_shape(layout)]
     sizes[axis] = layers.shape[axis], 1
     split = layers.reshape([k for pair in sizes for k in pair])
     within = [1 + 2 * a for a in range(layout.ndim) if a != axis]
@@ -173,5 +174,7 @@ def _beside(layout: Layout, tensor: np.ndarray, side: int) -> np.ndarray:
 
 def _side(layout: Layout, faces: np.ndarray, side: int) -> np.ndarray:
     """A view `(*leaves, n, ...)` of one side of values by leaf."""
-    by_side = faces.reshape(*layout.shape, layout.sides, *(layout.p - 2,) * (layout.ndim - 1))
+    by_side = faces.reshape(
+        *lattice_shape(layout), layout.sides, *(layout.p - 2,) * (layout.ndim - 1)
+    )
     return np.moveaxis(by_side, layout.ndim, 0)[side, ...]

@@ -115,6 +115,10 @@ def _add_rows(values, index, width, out):
     out[index.ravel()] += values.reshape(-1, width)
 
 
+def _along_leaves(matrix, x, rows, n, stride, out):
+    out[...] = (matrix @ x.reshape(-1, n, stride)).reshape(out.shape)
+
+
 def _along_lines(matrix, box, ends, n, stride, lines, out):
     low, high = (ends[:, end].reshape(-1, 1, stride) for end in (0, 1))
     out[...] = (matrix @ np.hstack([low, box.reshape(-1, n, stride), high])).reshape(out.shape)

@@ -6,12 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.traces import ALONG_LINES, line_weights
-from .system import LinearSystem
+from ...discrete.system import LinearSystem
+from ...geometry.layout import Layout
+from ...geometry.traces import ALONG_LINES, line_weights
 
 
 class DoesNotFitError(ValueError):
     """A problem is not of the kind that a solver takes. The message says why."""
+
+
+def lattice_shape(layout: Layout) -> tuple[int, ...]:
+    """The number of leaves along each axis, if they fill the whole grid in C order."""
+    if layout.ranks.size > 1:
+        raise DoesNotFitError("its lines cross the ranks of comm")
+    if layout.domain.holes is not None:
+        raise DoesNotFitError("the grid has holes")
+    if layout.lattice is None:
+        raise DoesNotFitError("its leaves are not a lattice")
+    return layout.lattice.shape
 
 
 @dataclass(frozen=True)
@@ -52,8 +64,8 @@ class Lines:
     """One `Line` per axis.
 
     Attributes:
-        gain: `(leaves or 1, faces_size)`: what turns a slot's flux into its line's units.
-        wall_gain: `(wall faces, face_size)`: the same for boundary data.
+        gain: `(leaves or 1, faces_size)`: what turns a side's flux into its line's units.
+        wall_gain: `(components, wall faces, face_size)`: the same for boundary data.
         exact: Whether they are the system's equations, and not merely their mean.
     """
 
@@ -65,22 +77,21 @@ class Lines:
 
 def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lines:
     """The face equations of one block of `system`, averaged over parallel lines."""
-    layout, walls, closure = system.layout, system.walls, system.closure
-    if layout.ranks.size > 1:
-        raise DoesNotFitError("its lines cross the ranks of comm")
-    if layout.domain.holes is not None:
-        raise DoesNotFitError("the grid has holes")
-    flux = {trace: f for (i, j, trace), f in system.flux.items() if (i, j) == (equation, component)}
+    layout, walls, rows = system.layout, system.walls, system.wall_rows
+    lattice_shape(layout)
+    flux = {
+        trace: f for (i, j, trace), f in system.traces.items() if (i, j) == (equation, component)
+    }
     if not set(flux) <= set(ALONG_LINES):
         raise DoesNotFitError("the flux has a part along the faces, from a mixed derivative")
 
-    slots = layout.count * layout.sides, layout.face_size
-    dtype = np.result_type(closure.loss, *flux.values())
-    factors = {trace: np.zeros(slots, dtype) for trace in ("value", "normal", *flux)}
+    sides = layout.count * layout.sides, layout.face_size
+    dtype = np.result_type(rows.robin, *flux.values())
+    factors = {trace: np.zeros(sides, dtype) for trace in ("value", "normal", *flux)}
     for trace, factor in flux.items():
         factors[trace].reshape(layout.count, -1)[...] = factor
-        factors[trace][walls.slot[closure.fixed]] = 0
-    factors["value"][walls.slot] += closure.loss[equation] + closure.fixed[:, None]
+        factors[trace][walls.index[rows.fixed]] = 0
+    factors["value"][walls.index] += rows.robin[equation] + rows.fixed[:, None]
 
     size = _row_sizes(system, factors)
     axes, exact = [], True
@@ -96,28 +107,28 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
             weights = weights + mean[..., None] * line_weights(layout.p, trace)
         axes.append(Line(np.asarray(weights), layout.domain.periodic[axis]))
     gain = 1 / size
-    wall_gain = closure.weight[equation] * gain[walls.slot]
-    gain[walls.slot[closure.fixed]] = 0
+    wall_gain = rows.weight * gain[walls.index]
+    gain[walls.index[rows.fixed]] = 0
     return Lines(axes, gain.reshape(layout.count, -1), wall_gain, exact)
 
 
 def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarray:
-    """Per slot, a size for the equation of its face, on which the face's two slots agree."""
+    """Per side, a size for the equation of its face, on which the face's two sides agree."""
     normal, walls = factors["normal"], system.walls
-    _, face = np.unique(system.layout.face_numbers, return_inverse=True)
+    _, face = np.unique(system.layout.faces, return_inverse=True)
     size = np.zeros((face.max() + 1, normal.shape[1]), normal.dtype)
     np.add.at(size, face.ravel(), normal)
     size = size[face.ravel()]
-    others = sum(factor[walls.slot] for trace, factor in factors.items() if trace != "normal")
-    own = normal[walls.slot]
-    size[walls.slot] = np.where(own == 0, others, own * (1 + np.abs(others / own)))
+    others = sum(factor[walls.index] for trace, factor in factors.items() if trace != "normal")
+    own = normal[walls.index]
+    size[walls.index] = np.where(own == 0, others, own * (1 + np.abs(others / own)))
     if not size.all():
         raise DoesNotFitError("the diffusion vanishes on a face")
     return size
 
 
-def _along(system: LinearSystem, by_slot: np.ndarray, axis: int) -> np.ndarray:
-    """The slots across `axis`, as `(leaves along it, 2, lines)`."""
-    layout = system.layout
-    pairs = by_slot.reshape(*layout.shape, layout.ndim, 2, -1)[..., axis, :, :]
-    return np.moveaxis(pairs, (axis, -2), (0, 1)).reshape(layout.shape[axis], 2, -1)
+def _along(system: LinearSystem, by_side: np.ndarray, axis: int) -> np.ndarray:
+    """The sides across `axis`, as `(leaves along it, 2, lines)`."""
+    layout, shape = system.layout, lattice_shape(system.layout)
+    pairs = by_side.reshape(*shape, layout.ndim, 2, -1)[..., axis, :, :]
+    return np.moveaxis(pairs, (axis, -2), (0, 1)).reshape(shape[axis], 2, -1)

@@ -7,7 +7,6 @@ is therefore compared with its interpolant at *probes* between the points.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,45 +24,34 @@ _PROBES = 6000  # in all, if that is more than there are points
 _MOST_PROBES = 400_000
 
 
-class Survey:
-    """Probes for values on `cells`: leaves, or the faces of a wall.
+class Probes:
+    """Probes for values on *cells*: leaves, or the faces of a wall.
 
     Args:
         layout: The leaves.
         sites: The points `(1, *cells, n^rank)`.
-        positions: The leaf of each cell along each axis; arrays that broadcast to `cells`.
-        sides: For faces, the side of its leaf that each is.
         real: The real dtype of the run.
+        faces: If the cells are faces, the walls and their numbers there.
     """
 
     def __init__(
-        self,
-        layout: Layout,
-        sites: Sites,
-        positions: Sequence[np.ndarray],
-        sides: np.ndarray | None,
-        real: np.dtype,
+        self, layout: Layout, sites: Sites, real: np.dtype, faces: tuple[Walls, np.ndarray] | None
     ) -> None:
-        self._layout, self._sites, self._positions, self._sides = layout, sites, positions, sides
-        self._real, self._rank = real, layout.ndim - (sides is not None)
+        self._layout, self._sites, self._faces = layout, sites, faces
+        self._real, self._rank = real, layout.ndim - (faces is not None)
         self._cells = sites.shape[1:-1]
         self._later: dict[Field, tuple[Sampler, tuple[Array, Array]]] = {}
 
     @classmethod
-    def of_leaves(cls, layout: Layout, real: np.dtype) -> Survey:
-        """For values at `layout.open_interior()`."""
-        return cls(layout, layout.open_interior(), layout.open_positions, None, real)
+    def of_leaves(cls, layout: Layout, real: np.dtype) -> Probes:
+        """For values at `layout.interior_sites`."""
+        return cls(layout, layout.interior_sites, real, None)
 
     @classmethod
-    def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Survey | None:
+    def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Probes | None:
         """For values on these wall faces, unless those are single points."""
         layout = walls.layout
-        positions = layout.positions[:, walls.leaf[faces]]
-        return (
-            cls(layout, walls.sites(faces), list(positions), walls.side[faces], real)
-            if layout.ndim > 1
-            else None
-        )
+        return cls(layout, walls.sites(faces), real, (walls, faces)) if layout.ndim > 1 else None
 
     def _unit(self, least: int) -> np.ndarray:
         """The probes along one axis of a cell: evenly spaced, and never on a round number."""
@@ -73,24 +61,19 @@ class Survey:
         return np.asarray(2 * (np.arange(count) + 0.4627) / count - 1)
 
     def _probes(self, unit: np.ndarray) -> Sites:
-        domain = self._layout.domain
+        layout = self._layout
         within = unit[np.indices((len(unit),) * self._rank).reshape(self._rank, -1)]
-        coordinates = []
-        for axis, position in enumerate(self._positions):
-            if self._sides is None:
-                place = within[axis]
-            else:
-                normal, end = np.divmod(self._sides, 2)
-                along = within[np.clip(axis - (axis > normal), 0, self._rank - 1)]
-                place = np.where((normal == axis)[:, None], 2.0 * end[:, None] - 1, along)
-            low, high = (domain.breaks[axis][position + end][None, ..., None] for end in (0, 1))
-            coordinates.append(np.where(place == 1, high, low + (high - low) * (place + 1) / 2))
-        return Sites(domain, (), tuple(coordinates))
+        if self._faces:
+            walls, faces = self._faces
+            return Sites(
+                layout.domain, (), tuple(c[None] for c in walls.coordinates(faces, within))
+            )
+        return Sites(layout.domain, (), tuple(map(layout.folded, layout.coordinates(within))))
 
-    def sample(self, field: Field, components: int | None, shared: bool) -> list[Entry]:
+    def sample(self, field: Field, components: int | None, shared: bool = False) -> list[Entry]:
         """`sampling.sample` for a steady field, with a warning if the points miss part of it."""
         if field.parts:
-            return [self.sample(part, None, False)[0] for part in field.parts]
+            return [self.sample(part, None)[0] for part in field.parts]
         if field.function is None or not field.names:
             entries = sample(field, self._sites, components, shared)
             if not field.is_point_mass:
@@ -133,24 +116,29 @@ class Survey:
 
     def _with_probes(self, unit: np.ndarray) -> Sites:
         pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
-        return Sites(self._layout.domain, (), tuple(np.concatenate(pair, -1) for pair in pairs))
+        joined = []
+        for points, probes in pairs:
+            cells = np.broadcast_shapes(points.shape[:-1], probes.shape[:-1])
+            both = [np.broadcast_to(c, (*cells, c.shape[-1])) for c in (points, probes)]
+            joined.append(np.concatenate(both, -1))
+        return Sites(self._layout.domain, (), tuple(joined))
 
     def check_array(self, role: str, values: np.ndarray) -> None:
         """Warn of values on the points whose last Chebyshev coefficients are large."""
         n = self._layout.p - 2
-        boxes = np.broadcast_to(values, self._sites.shape).reshape(-1, *(n,) * self._rank)
+        cubes = np.broadcast_to(values, self._sites.shape).reshape(-1, *(n,) * self._rank)
         last = chebyshev.last_coefficients(chebyshev.points(n + 2)[1:-1])
-        tails = [chebyshev.along(last, boxes, 1 + axis) for axis in range(self._rank)]
-        worst = np.max([np.abs(tail).reshape(len(boxes), -1).max(axis=1) for tail in tails], axis=0)
-        self._judge(role, worst / (np.abs(boxes).max() + 1e-300))
+        tails = [chebyshev.along(last, cubes, 1 + axis) for axis in range(self._rank)]
+        worst = np.max([np.abs(tail).reshape(len(cubes), -1).max(axis=1) for tail in tails], axis=0)
+        self._judge(role, worst / (np.abs(cubes).max() + 1e-300))
 
     def _fitted(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
         n = self._layout.p - 2
         matrix = chebyshev.interpolation(chebyshev.points(n + 2)[1:-1], unit)
-        boxes = values.reshape(*values.shape[:-1], *(n,) * self._rank)
+        cubes = values.reshape(*values.shape[:-1], *(n,) * self._rank)
         for axis in range(-self._rank, 0):
-            boxes = chebyshev.along(matrix, boxes, axis)
-        return boxes.reshape(*values.shape[:-1], -1)
+            cubes = chebyshev.along(matrix, cubes, axis)
+        return cubes.reshape(*values.shape[:-1], -1)
 
     def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
         """Upload what `misfit` needs for a field that varies in time."""
@@ -163,7 +151,7 @@ class Survey:
             backend,
             self._real,
             components,
-            shared,
+            shared=shared,
             evaluate=lambda *_: [0.0],  # steady parts have been checked
         )
         self._later[sampler.field] = probing, matrices
@@ -176,11 +164,11 @@ class Survey:
         for values, probed in zip(sampler(t), probing(t), strict=True):
             if is_number(probed) or probed.shape[-1:] in ((), (1,)):
                 continue
-            boxes = backend.asarray(values.real, self._real).reshape(-1, *(n,) * self._rank)
+            cubes = backend.asarray(values.real, self._real).reshape(-1, *(n,) * self._rank)
             for axis in range(1, 1 + self._rank):
-                shape = (*boxes.shape[:axis], len(matrices[0]), *boxes.shape[axis + 1 :])
-                boxes = backend.along(matrices, boxes, axis, backend.empty(shape, self._real))
-            gap = backend.largest(boxes.reshape(*values.shape[:-1], -1) - probed.real, -1)
+                shape = (*cubes.shape[:axis], len(matrices[0]), *cubes.shape[axis + 1 :])
+                cubes = backend.along(matrices, cubes, axis, backend.empty(shape, self._real))
+            gap = backend.largest(cubes.reshape(*values.shape[:-1], -1) - probed.real, -1)
             backend.xp.maximum(worst[0], gap[0], out=worst[0])
             backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
         return worst
@@ -194,11 +182,11 @@ class Survey:
             return False
         if misfit.size != math.prod(self._cells):
             misfit = np.broadcast_to(misfit, (1, *self._cells))
-        cell = np.unravel_index(misfit.argmax(), self._cells)
-        position = [int(np.broadcast_to(p, self._cells)[cell]) for p in self._positions]
+        cell = int(misfit.argmax())
+        leaf = self._faces[0].leaf[self._faces[1][cell]] if self._faces else cell
         warn(
             f"The grid cannot see all of {role}: it jumps, or is narrower than the points' "
-            f"spacing, in the leaf at {self._layout.domain.describe_leaf(position)}, where the "
+            f"spacing, in the leaf at {self._layout.describe(leaf)}, where the "
             f"points miss {min(misfit.max(), 1):.0%} of its largest value. Put a leaf edge on "
             "each jump with Grid.from_breaks, refine there, or smooth it; for a point, use "
             "grid.delta.",

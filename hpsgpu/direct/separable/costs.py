@@ -1,4 +1,4 @@
-"""A model of what each solver would take, from its launches, flops and bytes.
+"""Whether the separable solver pays: a model of its time and of the tree's, on a lattice.
 
 It only has to rank them. On the CPU its constants are fitted to `bench.solver_choice`; on a device
 they are assumed, and no timing stands behind them.
@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..direct.hps.solver import is_flat
-from ..discrete.system import LinearSystem
-from ..geometry.partition import bisect, replaced
+from ...discrete.system import LinearSystem
+from ...geometry.partition import bisect, replaced
+from ..hps.solver import is_flat
+from .lines import lattice_shape
 
 _THIN = 0.35  # the share of a large product's speed that a thin one reaches
 _EIGENVALUES = 4e9  # flop/s on the host, at 25 n^3 flops
@@ -46,7 +47,7 @@ class Cost:
 def separable_cost(system: LinearSystem, columns: int, is_complex: bool) -> Cost:
     """`2 d` large products, and three passes over the points."""
     layout, rates = system.layout, system.layout.backend.rates
-    lengths = [count * (layout.p - 2) for count in layout.shape]
+    lengths = [count * (layout.p - 2) for count in lattice_shape(layout)]
     numbers = math.prod(lengths) * columns * system.components
     flops = 4 * sum(lengths) * numbers * (4 if is_complex else 1)
     moved = 8 * (1 + is_complex) * (6 * numbers + 2 * sum(n * n for n in lengths))
@@ -62,8 +63,8 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     """Two thin products and two gathers a level; stored operators are read once a solve."""
     layout, rates, c = system.layout, system.layout.backend.rates, system.components
     m, e, leaves = c * layout.interior_size, c * layout.faces_size, layout.count
-    shared = all(len(factor) == 1 for factor in system.factors())
-    constant = all(factor.shape[1] == 1 for factor in system.terms.values()) and not system.flows
+    shared = all(len(factor) == 1 for factor in system.arrays())
+    constant = all(factor.shape[1] == 1 for factor in system.terms.values()) and not system.fluxes
     if (
         constant
         and c == 1
@@ -76,14 +77,14 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     distinct = 1 if shared else leaves
     products, stored, build = leaves * per_leaf, distinct * stored, distinct * build
     gathered, levels = leaves * (3 * m + 4 * e), 0
-    shape, boxes = layout.shape, 1
+    shape, boxes = lattice_shape(layout), 1
     while max(shape) > 1 and not is_flat(system):
         axis, cut, *_ = bisect(shape, range(1))
         areas = [math.prod(shape) // n * c * layout.face_size for n in shape]
         i = areas[axis]
         outer = sum(
             area * (1 if 2 * n >= whole else 2) * (n < whole)
-            for area, n, whole in zip(areas, shape, layout.shape, strict=True)
+            for area, n, whole in zip(areas, shape, lattice_shape(layout), strict=True)
         )
         kinds = min(boxes, 4) if shared else boxes
         products += boxes * i * (i + 2 * outer)

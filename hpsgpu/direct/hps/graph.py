@@ -1,0 +1,119 @@
+"""The planner for any leaves: nested dissection by their centres, with merges grouped by size."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...geometry.faces import tabulate
+from ...geometry.layout import Layout
+from .sharing import Batches
+from .tree import Group, ScatteredChild, WallFaces, distinct, positions
+
+
+@dataclass(eq=False)
+class _Box:
+    """One box. `group` and `batch` say where its operator is, once that is planned."""
+
+    exterior: np.ndarray
+    interface: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
+    children: tuple[_Box, ...] = ()
+    height: int = 0
+    group: int = 0
+    batch: int = 0
+
+
+class GraphPlanner:
+    """See `Planner`. Only equal leaves share an operator; merges do not.
+
+    Args:
+        layout: The leaves.
+        walls: Their walls.
+        classes: Per leaf, a number that equal leaves share.
+    """
+
+    def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray) -> None:
+        self._layout, self._walls = layout, walls
+        self.groups = [Group(Batches(classes), layout.faces)]
+        self._centres = layout.bounds.mean(axis=0)
+        self._faces, self._sides = np.unique(layout.faces, return_counts=True)
+        others = layout.ranks.everyone(self._faces)
+        del others[layout.ranks.rank]
+        self._sides += np.isin(self._faces, np.concatenate([self._faces[:0], *others]))
+        self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
+        every = np.arange(layout.count)
+        if layout.count > 1:
+            self._box(every)
+        else:  # one merge closes its walls
+            self._merge(every, (self._box(every),))
+        for size in sorted(self._by_size):
+            self.groups.append(self._group(self._by_size[size]))
+        del self._by_size
+
+    def subtrees(self, group: Group, depth: int) -> None:
+        """Threads share each batch instead."""
+
+    def _box(self, leaves: np.ndarray) -> _Box:
+        if len(leaves) == 1:
+            return _Box(self._layout.faces[leaves[0]], batch=self.groups[0].batches.of[leaves[0]])
+        return self._merge(leaves, tuple(map(self._box, self._halves(leaves))))
+
+    def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
+        """A cut near the middle, across the direction in which it crosses the fewest faces."""
+        cuts = []
+        for centres in self._centres[:, leaves]:
+            order = np.argsort(centres, kind="stable")
+            # Prefer a place between two rows of leaves.
+            places, middle = np.flatnonzero(np.diff(centres[order])) + 1, len(leaves) // 2
+            places = places[np.abs(places - len(leaves) / 2) <= len(leaves) / 4]
+            cut = places[np.abs(places - middle).argmin()] if places.size else middle
+            cuts.append(np.split(leaves[order], [cut]))
+        faces = self._layout.faces
+        return min(cuts, key=lambda halves: len(np.intersect1d(*(faces[half] for half in halves))))
+
+    def _merge(self, leaves: np.ndarray, children: tuple[_Box, ...]) -> _Box:
+        faces = distinct(np.concatenate([child.exterior for child in children]))
+        inside, counts = np.unique(self._layout.faces[leaves], return_counts=True)
+        is_open = counts[inside.searchsorted(faces)] < self._sides[self._faces.searchsorted(faces)]
+        is_fixed = self._walls.are_fixed(self._walls.numbers(faces))
+        height = 1 + max(child.height for child in children)
+        box = _Box(faces[is_open], faces[~is_open & ~is_fixed], children, height)
+        self._by_size[height, len(box.interface), len(box.exterior)].append(box)
+        return box
+
+    def _group(self, boxes: list[_Box]) -> Group:
+        exterior, interface = (
+            np.array([b.exterior for b in boxes]),
+            np.array([b.interface for b in boxes]),
+        )
+        group = Group(Batches(np.arange(len(boxes))), exterior, interface)
+        group.walls = self._walls.if_special(self._walls.numbers(interface))
+        by_source: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for number, box in enumerate(boxes):
+            box.group, box.batch = len(self.groups), number
+            for place, child in enumerate(box.children):
+                by_source[child.group, place].append(number)
+        for (source, place), parents in by_source.items():
+            children = [boxes[number].children[place] for number in parents]
+            sources = {
+                "interface": _sources(children, interface[parents]),
+                "exterior": _sources(children, exterior[parents]),
+            }
+            batch = np.array([child.batch for child in children])
+            group.children.append(
+                ScatteredChild(self.groups[source], np.array(parents), batch, sources)
+            )
+        return group
+
+
+def _sources(children: list[_Box], faces: np.ndarray) -> np.ndarray:
+    """`ScatteredChild.sources` for the `faces (parents, count)`."""
+    own = np.array([child.exterior for child in children])
+    apart = np.arange(len(own))[:, None] * (1 + max(own.max(initial=0), faces.max(initial=0)))
+    targets = positions(own + apart, (faces + apart).ravel())
+    found, table = tabulate(targets[targets >= 0], np.nonzero(targets >= 0)[1])
+    sources = np.full((len(table), faces.size), -1)
+    sources[:, found] = table
+    return sources.reshape(len(table), *faces.shape)

@@ -1,0 +1,290 @@
+"""The planner for a lattice of leaves, in which equal boxes share their operators.
+
+Boxes are halved along their longest axis. The operators of a box involve only its *open* sides. A
+side on a wall is closed, which eliminates its faces, near the root: there it saves most, and few
+boxes could share anyway. A periodic axis closes in the box that spans it. A hole's wall is closed
+at once.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.domain import Domain
+from ...geometry.partition import Shape, bisect, replaced
+from ...geometry.walls import Walls
+from .sharing import Batches, classify
+from .tree import Child, Group, WallFaces, distinct, positions, runs
+
+
+@dataclass(frozen=True)
+class Box:
+    """A kind of box: all that have these attributes are handled in one batch."""
+
+    shape: Shape  # leaves along each axis
+    closed: tuple[bool, ...]  # per side
+    ranks: range  # those that share it
+    # Near a hole: which of its leaves, and of the layer round it, are present.
+    pattern: bytes | None = None
+
+    @property
+    def present(self) -> np.ndarray:
+        """`pattern` as an array, two longer than `shape` along each axis."""
+        padded = tuple(n + 2 for n in self.shape)
+        if self.pattern is None:
+            return np.ones(padded, bool)
+        return np.frombuffer(self.pattern, bool).reshape(padded)
+
+    @property
+    def is_leaf(self) -> bool:
+        """Whether it is a single leaf with all sides open."""
+        return max(self.shape) == 1 and not any(self.closed) and self.pattern is None
+
+    @property
+    def height(self) -> tuple[int, int]:
+        """Greater for a box than for its children."""
+        return math.prod(self.shape), sum(self.closed) + (self.pattern is not None)
+
+
+class _Numbering:
+    """Numbers for leaves and faces, such that moving a box adds one offset to all of its own.
+
+    A leaf's number comes from its position. The face below it across `axis` has that number plus
+    `axis * size`, as in `Layout.faces`.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        extents = [n + 1 for n in domain.leaves]
+        self.size = math.prod(extents)
+        self.strides = np.array([math.prod(extents[axis + 1 :]) for axis in range(domain.ndim)])
+        self._exteriors: dict[Box, np.ndarray] = {}
+
+    def root(self, ranks: int) -> Box:
+        """The box of all leaves."""
+        present = self.domain.present
+        for axis, periodic in enumerate(self.domain.periodic if self.domain.hole_names else ()):
+            width = [(a == axis,) * 2 for a in range(present.ndim)]
+            present = np.pad(present, np.array(width, int), "wrap" if periodic else "edge")
+        closed = (True,) * (2 * self.domain.ndim)
+        return Box(self.domain.leaves, closed, range(ranks), _pattern(present))
+
+    def position(self, leaves: np.ndarray) -> np.ndarray:
+        """The positions `(ndim, leaves)` of the leaves with these numbers."""
+        return np.array(np.unravel_index(leaves, [n + 1 for n in self.domain.leaves]))
+
+    def side(self, shape: Shape, side: int) -> np.ndarray:
+        """The faces on one side of a box at the origin, not yet wrapped."""
+        axis, end = divmod(side, 2)
+        layer = np.indices(replaced(shape, axis, 1)).reshape(len(shape), -1)
+        return np.asarray(
+            axis * self.size + self.strides @ layer + end * shape[axis] * self.strides[axis]
+        )
+
+    def exterior(self, box: Box) -> np.ndarray:
+        """The faces on the open sides of a box at the origin, not yet wrapped."""
+        if box not in self._exteriors:
+            sides = [
+                self.side(box.shape, side)[_shared(box, side)]
+                for side, closed in enumerate(box.closed)
+                if not closed
+            ]
+            self._exteriors[box] = np.concatenate([np.empty(0, np.intp), *sides])
+        return self._exteriors[box]
+
+    def wrapped(self, faces: np.ndarray) -> np.ndarray:
+        """`faces`, with those at the end of a periodic axis named as those at its start."""
+        for axis, n in enumerate(self.domain.leaves):
+            if self.domain.periodic[axis]:
+                at_end = faces % self.size // self.strides[axis] % (n + 1) == n
+                faces = faces - (at_end & (faces // self.size == axis)) * n * self.strides[axis]
+        return faces
+
+    def placed(self, origins: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        """The `faces` of a box at the origin, for boxes at `origins`: `(boxes, faces)`."""
+        return self.wrapped(origins[:, None] + faces)
+
+    def children(self, box: Box, shareable: tuple[bool, ...]) -> list[tuple[Box, int]]:
+        """The halves of `box` that hold a leaf, each with the offset of its origin.
+
+        A side that is `shareable` stays open for longer, so that more boxes are of one kind.
+        """
+        all_open = (False,) * len(box.closed)
+        if max(box.shape) == 1:  # a leaf that is a whole tree: one step closes its walls
+            return [(Box(box.shape, all_open, box.ranks), 0)]
+        axis, cut, *ranks = bisect(box.shape, box.ranks)
+        halves = []
+        for end, (start, stop) in enumerate(((0, cut), (cut, box.shape[axis]))):
+            shape, pattern = replaced(box.shape, axis, stop - start), None
+            if box.pattern is not None:
+                present = box.present.take(range(start, stop + 2), axis)
+                if not present[(slice(1, -1),) * len(shape)].any():
+                    continue
+                pattern = _pattern(present)
+            closed = self._closed(box, shape, 2 * axis + end, shareable)
+            if len(box.ranks) == 1 and max(shape) == 1:
+                closed, pattern = all_open, None
+            halves.append(
+                (Box(shape, closed, ranks[end], pattern), start * int(self.strides[axis]))
+            )
+        return halves
+
+    def _closed(
+        self, parent: Box, shape: Shape, outer: int, shareable: tuple[bool, ...]
+    ) -> tuple[bool, ...]:
+        """The closed sides of the half of `parent` that lies at its side `outer`."""
+        axis, closed = outer // 2, list(parent.closed)
+        closed[outer ^ 1] = False  # the cut
+        closed[outer] &= not self.domain.periodic[axis]
+        if len(parent.ranks) == 1:  # between ranks, walls are always closed: only one knows them
+            closed[outer] &= parent.shape[axis] == self.domain.leaves[axis]
+            if all(n < whole for n, whole in zip(shape, self.domain.leaves, strict=True)):
+                closed = [c and not s for c, s in zip(closed, shareable, strict=True)]
+        return tuple(closed)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The boxes of a group that are one child of each box of some kind."""
+
+    box: Box
+    group: Group
+    offset: int  # of the child's origin from its parent's
+    classes: np.ndarray
+    batch: np.ndarray
+
+
+class LatticePlanner:
+    """See `Planner`.
+
+    Args:
+        walls: The wall faces, and through them the leaves.
+        wall_faces: Their rows.
+        classes: Per leaf, a number that equal leaves share.
+        width: The number of unknowns on a face.
+        fourfold: The most leaves in a box that is merged from four parts at once. That halves the
+            number of levels, for a third more stored numbers.
+    """
+
+    def __init__(
+        self, walls: Walls, wall_faces: WallFaces, classes: np.ndarray, width: int, fourfold: int
+    ) -> None:
+        self._layout = layout = walls.layout
+        self._numbering, self._walls = _Numbering(layout.domain), wall_faces
+        self._classes, self._width, self._fourfold = classes, width, fourfold
+        self._shareable = tuple(
+            bool(on_side.any() and wall_faces.fixed[on_side].all() and not classes.any())
+            for on_side in walls.wall == np.arange(layout.sides)[:, None]
+        )
+        self.groups: list[Group] = []
+        self._boxes: dict[Group, tuple[Shape, np.ndarray]] = {}  # their shape and origins
+        box, origin = self._numbering.root(layout.ranks.size), 0
+        while len(box.ranks) > 1:
+            halves = self._numbering.children(box, self._shareable)
+            box, offset = next(half for half in halves if layout.ranks.rank in half[0].ranks)
+            origin += offset
+        self._plan(box, origin)
+
+    def subtrees(self, group: Group, depth: int) -> np.ndarray | None:
+        """See `Planner`."""
+        lattice = self._layout.lattice
+        if lattice is None or group not in self._boxes:
+            return None
+        labels, (shape, origins) = _label(np.zeros(lattice.shape, int), depth), self._boxes[group]
+        first = self._numbering.position(origins) - np.array(lattice.start)[:, None]
+        last = first + np.array(shape)[:, None] - 1
+        return labels[tuple(first)] if (labels[tuple(first)] == labels[tuple(last)]).all() else None
+
+    def _parts(self, box: Box) -> list[tuple[Box, int]]:
+        """The boxes that `box` is merged from, each with the offset of its origin."""
+        if box.is_leaf:
+            return []
+        halves = self._numbering.children(box, self._shareable)
+        is_long = 2 * sorted((1, *box.shape))[-2] <= max(box.shape)
+        if is_long or math.prod(box.shape) > self._fourfold:
+            return halves
+        return [
+            (quarter, offset + further)
+            for half, offset in halves
+            for quarter, further in (
+                [(half, 0)] if half.is_leaf else self._numbering.children(half, self._shareable)
+            )
+        ]
+
+    def _plan(self, root: Box, origin: int) -> None:
+        waiting = {root: np.array([origin])}
+        found = []  # each kind, its origins, and where its children stand among their kind
+        while waiting:
+            box = max(waiting, key=lambda kind: kind.height)
+            origins, children = waiting.pop(box), []
+            for child, offset in self._parts(box):
+                before = waiting.get(child, origins[:0])
+                waiting[child] = np.concatenate([before, origins + offset])
+                children.append((child, offset, slice(len(before), len(waiting[child]))))
+            found.append((box, origins, children))
+
+        planned: dict[Box, tuple[Group, np.ndarray, np.ndarray]] = {}  # with classes and batches
+        for box, origins, children in reversed(found):
+            if box.is_leaf:
+                group = Group(Batches(self._classes), self._layout.faces)
+                numbers = self._numbering.strides @ self._layout.origins // (self._layout.p - 1)
+                leaves = np.searchsorted(numbers, origins)
+                planned[box] = group, self._classes[leaves], group.batches.of[leaves]
+            else:
+                parts = []
+                for child, offset, place in children:
+                    source, classes, batch = planned[child]
+                    parts.append(_Part(child, source, offset, classes[place], batch[place]))
+                group, classes = self._merge(box, origins, parts)
+                planned[box] = group, classes, group.batches.of
+            self.groups.append(group)
+
+    def _merge(self, box: Box, origins: np.ndarray, parts: list[_Part]) -> tuple[Group, np.ndarray]:
+        """The group that joins `parts`, and the class of each of its boxes."""
+        numbering, exterior = self._numbering, self._numbering.exterior(box)
+        fronts = [numbering.wrapped(numbering.exterior(part.box) + part.offset) for part in parts]
+        front = distinct(np.concatenate(fronts))
+        interface = front[positions(front, exterior) < 0]
+        walls = self._walls.numbers(numbering.placed(origins, interface))
+        is_kept = ~self._walls.are_fixed(walls).all(axis=0)
+        interface, walls = interface[is_kept], walls[:, is_kept]
+
+        wall_classes = self._walls.classes[walls[:, walls[0] >= 0]]
+        classes = classify(len(origins), *(part.classes for part in parts), wall_classes)
+        batches = Batches(classes)
+        in_order = origins[batches.order]
+        group = Group(
+            batches, numbering.placed(in_order, exterior), numbering.placed(in_order, interface)
+        )
+        group.walls = self._walls.if_special(walls[batches.first])
+        self._boxes[group] = box.shape, in_order
+        for part, faces in zip(parts, fronts, strict=True):
+            places = runs(faces, interface, exterior, self._width)
+            group.children.append(Child(part.group, part.batch[batches.first], places))
+        return group, classes
+
+
+def _label(box: np.ndarray, depth: int) -> np.ndarray:
+    """Number the parts that `depth` levels of the tree cut `box` into."""
+    if depth and box.size > 1:
+        axis, cut, _, _ = bisect(box.shape, range(1))
+        for end, half in enumerate(np.split(box, [cut], axis)):
+            half += end << (depth - 1)
+            _label(half, depth - 1)
+    return box
+
+
+def _pattern(present: np.ndarray) -> bytes | None:
+    return None if present.all() else present.tobytes()
+
+
+def _shared(box: Box, side: int) -> np.ndarray | slice:
+    """Which faces on a side of `box` belong to one of its leaves, and have no hole beyond."""
+    if box.pattern is None:
+        return slice(None)
+    axis, end = divmod(side, 2)
+    pair = box.present.take([-2, -1] if end else [0, 1], axis).all(axis=axis)
+    return np.ravel(np.asarray(pair)[(slice(1, -1),) * (len(box.shape) - 1)])

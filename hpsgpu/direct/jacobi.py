@@ -1,0 +1,128 @@
+"""Face values from interior ones, for any system: Jacobi's iteration over the faces.
+
+The flux through a face depends on the face itself about `p^2` times more strongly than on the opposite
+faces of its two leaves, so about eight sweeps reach rounding error. A flux along the faces couples
+adjacent faces too, and takes more. The number of sweeps is found once, and then stays fixed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array
+from ..discrete.collocation import Collocation
+from ..errors import SingularOperatorError
+from ..geometry.faces import SharedFaces, SideMap
+from ..geometry.traces import ALONG_LINES, line_weights
+
+_MOST_SWEEPS = 300
+
+
+class JacobiFaces:
+    """See `FaceSolver`. Its own arrays are `(columns, faces, face_size)`, with each face once."""
+
+    def __init__(self, equations: Collocation) -> None:
+        layout, backend, dtype = equations.layout, equations.backend, equations.dtype
+        self._equations, self._backend, self._shared = equations, backend, SharedFaces(layout)
+        rows, shared, size = equations.system.wall_rows, self._shared, layout.face_size
+        on_wall = shared.of_side[equations.system.walls.index]
+        counted = shared.sides >= 0  # a fixed face ignores the flux
+        counted[:, on_wall[rows.fixed]] = False
+        self._minus_counted = backend.asarray(-1.0 * counted[..., None], np.finfo(dtype).dtype)
+        self._on_wall, self._weight = (
+            backend.asarray(on_wall),
+            backend.asarray(rows.weight[0], dtype),
+        )
+        self._robin = backend.zeros((len(shared.numbers), size), dtype)
+        self._robin[self._on_wall] = backend.asarray(rows.robin[0] + rows.fixed[:, None], dtype)
+        is_along_lines = all(trace in ALONG_LINES for _, _, trace in equations.traces)
+        self._inverses = None
+        if layout.ranks.maximum(bool(layout.side_matrices or not is_along_lines)):
+            self._invert_blocks()
+        else:
+            self._invert_diagonal()
+        start = np.cos(shared.numbers[:, None] % 1009 * 0.7 + np.arange(size))
+        self._sweeps = self._count_sweeps(backend.asarray(start[None], dtype))
+
+    def _invert_diagonal(self) -> None:
+        """Each face point depends only on itself and on the opposite points of its two leaves."""
+        layout, backend, shared = self._equations.layout, self._backend, self._shared
+        sides = np.maximum(shared.sides, 0)
+        self._opposite = backend.asarray(shared.of_side[sides ^ 1])
+        diagonal, across = self._robin.copy(), 0
+        for (_, _, trace), factor in self._equations.traces.items():
+            every = backend.xp.broadcast_to(factor, (layout.count, layout.faces_size))
+            by_side = backend.take(every.reshape(-1, layout.face_size), backend.asarray(sides))
+            by_side *= -self._minus_counted
+            weights = line_weights(layout.p, trace)[1]
+            diagonal += float(weights[-1]) * backend.xp.sum(by_side, axis=0)
+            across = across + float(weights[0]) * by_side
+        self._gain = 1 / shared.across_ranks(diagonal)
+        self._coupling = -across * self._gain
+
+    def _invert_blocks(self) -> None:
+        """Invert the dependence of each face on itself."""
+        equations, backend, layout = self._equations, self._backend, self._equations.layout
+        size, dtype = layout.face_size, equations.dtype
+        # Row k of every block comes from the k-th unit vector on every face.
+        unit = np.tile(np.eye(size)[:, None], (1, layout.count, layout.sides))
+        values = SideMap(layout)("to_side", backend.asarray(unit, dtype))
+        own_side = backend.asarray(np.kron(np.eye(layout.sides), np.ones((size, size))), dtype)
+        flux = backend.zeros(values.shape, dtype)
+        for (_, _, trace), factor in equations.traces.items():
+            flux += factor * backend.times(
+                values, own_side * layout.leaf(dtype).faces_matrix(trace)
+            )
+        blocks = backend.asarray(np.eye(size)[:, None], dtype) * self._robin - self._inflow(flux)
+        blocks = backend.asarray(self._shared.across_ranks(blocks).swapaxes(0, 1))
+        self._inverses = backend.empty(blocks.shape, dtype)
+        backend.invert(blocks, self._inverses)
+
+    def _count_sweeps(self, error: Array) -> int:
+        for sweeps in range(_MOST_SWEEPS):
+            error = self._sweep(error, 0)
+            size = self._equations.layout.ranks.maximum(float(self._backend.largest(error)))
+            if size < 4 * np.finfo(error.dtype).eps:
+                return sweeps
+        raise SingularOperatorError(
+            "The boundary conditions do not determine the values on the walls. Check that Robin's "
+            "alpha and beta have the same sign, or use more leaves between the walls."
+        )
+
+    def _sweep(self, values: Array, known: Array) -> Array:
+        backend, shared = self._backend, self._shared
+        if self._inverses is None:
+            terms = backend.take(values, self._opposite, 1)
+            terms *= self._coupling
+            total = terms[:, 0] + terms[:, 1] if terms.shape[1] == 2 else terms[:, 0]
+            total += known
+            return shared.across_ranks(total)
+        inflow = self._inflow(self._equations.flux_of_faces(shared.by_leaf(values)))
+        residual = shared.across_ranks(known + inflow - self._robin * values)
+        # Real blocks stay real: the two parts of complex values are more rows.
+        split = values.dtype != self._inverses.dtype
+        rows = backend.xp.concat([residual.real, residual.imag]) if split else residual
+        change = backend.empty(rows.shape, rows.dtype)
+        backend.apply(rows.swapaxes(0, 1), self._inverses, change.swapaxes(0, 1))
+        return values + (change[: len(values)] + 1j * change[len(values) :] if split else change)
+
+    def _inflow(self, flux: Array) -> Array:
+        """Minus the sum on each face of its leaves' `flux`; zero on fixed faces."""
+        return self._shared.total(flux, self._minus_counted)
+
+    def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
+        """See `FaceSolver`."""
+        lead, flux = interior.shape[:-2], self._equations.flux_of_interior(interior)
+        if offset is not None:
+            flux += offset
+        known = self._inflow(flux)
+        if data is not None and self._on_wall.size:
+            known.reshape(*lead, *known.shape[1:])[..., self._on_wall, :] += self._weight * data
+        if self._inverses is None:
+            known *= self._gain
+            values = self._shared.across_ranks(known.copy())
+        else:
+            values = self._sweep(self._backend.zeros(known.shape, known.dtype), known)
+        for _ in range(self._sweeps):
+            values = self._sweep(values, known)
+        return self._shared.by_leaf(values).reshape(flux.shape)

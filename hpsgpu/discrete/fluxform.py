@@ -1,0 +1,215 @@
+"""The one discretization of the operator `L`.
+
+On the reference leaf, and multiplied by the volume `J` per unit of the coordinates, every operator is
+
+    J L u = sum_a C_a F_a + sum of terms,        F_a = sum_b A_ab D_b u + A_a u.
+
+`D_a` is the Chebyshev derivative along axis `a`, and `C_a` is its conservative version
+(`chebyshev.conservative_derivative`). The flux out of a leaf is `F_a` on its faces. So the weighted
+sum of `C_a F_a` over a leaf equals the flux through its faces, whether `u` is resolved or not.
+
+With `G` the matrix that takes these derivatives to the physical gradient,
+
+    diffusion K:  A_ab = J (G^T K G)_ab,        velocity v:  the terms -J (G^T v)_a C_a u,
+    drift d:      A_a = -J (G^T d)_a,           reaction c:  the term J c u.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..backend import Array
+from ..geometry.layout import Layout, compact
+from ..geometry.leaf import Leaf
+from ..geometry.traces import tangential_axis
+from ..model.entries import Entry, is_number
+from ..model.field import Field
+from ..model.operator import Form
+
+Key = TypeVar("Key")
+
+
+class Part(NamedTuple):
+    """What a factor multiplies, in the rows of one `equation`, for one `component` of `u`.
+
+    | `kind`     | `what`           | Meaning                                            |
+    |------------|------------------|----------------------------------------------------|
+    | `"flux"`   | `(a,)`, `(a, b)` | `factor * u` or `factor * D_b u`, as part of `F_a` |
+    | `"term"`   | `()`, `(a,)`     | `factor * u` or `factor * C_a u`                   |
+    | `"term"`   | `(a, b)`         | `factor * D_a D_b u`, outside the divergence       |
+    | `"conormal"` | `(a, b)`       | the flux of such a term, which only `Flux` walls use |
+    | `"trace"`  | a trace's name   | `factor * trace(u)`, in the rows of the faces      |
+    """
+
+    kind: str
+    equation: int
+    component: int
+    what: Any
+
+
+Factors = dict[Part, Entry]
+
+
+def pull_back(form: Form, i: int, j: int, layout: Layout) -> Iterator[tuple[Field, Factors]]:
+    """For each coefficient of an operator, the factors that its value 1 gives."""
+    volume = np.ones((1, 1)) if layout.metric is None else layout.metric.volume
+    found: dict[Field, Factors] = {given: {} for given in form.fields}
+
+    def add(given: Field, kind: str, axes: tuple[int, ...], factor: np.ndarray) -> None:
+        accumulate(found[given], Part(kind, i, j, axes), volume * factor)
+
+    for (c, a), left in layout.gradient.items():
+        if c in form.drift:
+            add(form.drift[c], "flux", (a,), -left)
+        if c in form.first:
+            add(form.first[c], "term", (a,), -left if form.divergence else left)
+        for (d, b), right in layout.gradient.items():
+            pair = (c, d) if form.divergence else (min(c, d), max(c, d))
+            if pair in form.second:
+                # uxy is the sum of two entries of a symmetric matrix.
+                factor = left * right / (1 if form.divergence or c == d else 2)
+                add(form.second[pair], "flux" if form.conserves else "conormal", (a, b), factor)
+                if not form.conserves:
+                    add(form.second[pair], "term", (min(a, b), max(a, b)), factor)
+    add(form.zeroth, "term", (), np.ones((1, 1)))
+    return ((given, tidy(factors)) for given, factors in found.items() if not given.is_zero)
+
+
+def accumulate(sums: dict[Key, Entry], key: Key, values: Entry) -> None:
+    """Add `values` to an entry, which need not exist yet."""
+    sums[key] = sums[key] + values if key in sums else values
+
+
+def tidy(factors: Factors) -> Factors:
+    """Host factors, compact and without those that vanish.
+
+    That includes a mixed derivative on axes that are orthogonal but for rounding.
+    """
+
+    def vanishes(part: Part, values: np.ndarray) -> bool:
+        if part.kind != "trace" and len(set(part.what)) == 2:
+            first, second = (factors.get(part._replace(what=(a, a)), 0) for a in part.what)
+            return not (np.abs(values) > 1e-11 * np.abs(first) ** 0.5 * np.abs(second) ** 0.5).any()
+        return not values.any()
+
+    return {part: compact(values) for part, values in factors.items() if not vanishes(part, values)}
+
+
+class Derivatives:
+    """Those of `u (components, ..., nodes)` on the reference leaf. Each is computed only once."""
+
+    def __init__(self, leaf: Leaf, u: Array) -> None:
+        self.leaf = leaf
+        self._known: dict[tuple[str, tuple[int, ...]], Array] = {("first", ()): u}
+
+    def _of(self, name: str, axes: tuple[int, ...]) -> Array:
+        if (name, axes) not in self._known:
+            inner = self._of("first", axes[1:])
+            self._known[name, axes] = self.leaf.along(name, inner, axes[0])
+        return self._known[name, axes]
+
+    def __getitem__(self, part: Part) -> Array:
+        """What the factor of `part` multiplies."""
+        axes = part.what if part.kind == "term" else part.what[1:]
+        if part.kind == "term" and len(axes) == 1:
+            return self._of("conservative", axes)[part.component]
+        if len(axes) == 2 and axes[0] == axes[1]:
+            return self._of("second", axes[:1])[part.component]
+        return self._of("first", axes)[part.component]
+
+
+def needs_corners(factors: Mapping[Part, Any]) -> bool:
+    """Whether any derivative is taken along a face."""
+    return any(part.kind != "trace" and len(set(part.what)) == 2 for part in factors)
+
+
+def evaluate(
+    factors: Factors, equation: int, u: Derivatives, dealiased: Mapping[tuple[int, int], Array]
+) -> tuple[Array | None, dict[int, Array]]:
+    """`J L u` for one equation, and its flux `F_a` by axis. All are given at the nodes.
+
+    Args:
+        factors: Those of all equations, on the backend.
+        equation: Which one.
+        u: The state.
+        dealiased: By equation and side, 1 on the leaves that need it; see `degenerate`.
+    """
+    own = {part: factor for part, factor in factors.items() if part.equation == equation}
+    rate, flux = _sum(own, u)
+    for (i, side), leaves in dealiased.items():
+        if i == equation:
+            axis, end = divmod(side, 2)
+            second = {p: f for p, f in own.items() if len(p.what) == 2 and p.component == i}
+            vanishing = _sum(second, u)[0]
+            for part, factor in second.items():  # D(A Du) has the part DA Du, which does not vanish
+                if part.kind == "flux" and part.what[0] == axis and _varies(factor):
+                    vanishing = vanishing - u.leaf.along("first", factor, axis) * u[part]
+            rate = rate - leaves * u.leaf.along(f"dealias {end}", vanishing, axis)
+    return rate, flux
+
+
+def _varies(factor: Entry) -> bool:
+    return not is_number(factor) and factor.shape[-1:] not in ((), (1,))
+
+
+def _sum(factors: Factors, u: Derivatives) -> tuple[Array | None, dict[int, Array]]:
+    sums: dict[str, dict[int, Array]] = {"term": {}, "flux": {}, "conormal": {}}
+    for part, factor in factors.items():
+        accumulate(sums[part.kind], 0 if part.kind == "term" else part.what[0], factor * u[part])
+    for axis, flux in sums["flux"].items():
+        accumulate(sums["term"], 0, u.leaf.along("conservative", flux, axis))
+        accumulate(sums["conormal"], axis, flux)
+    return sums["term"].get(0), sums["conormal"]
+
+
+def outward(layout: Layout) -> np.ndarray:
+    """What turns `F_a` on the faces into the outward flux per unit of the other coordinates."""
+    signs = [(2 * (side % 2) - 1) / layout.scales[side // 2] for side in range(layout.sides)]
+    return np.repeat(np.hstack(np.broadcast_arrays(*signs)), layout.face_size, axis=1)
+
+
+def outward_flux(factors: Factors, layout: Layout) -> Factors:
+    """The flux out of each leaf as a sum of traces, from factors on the host."""
+    found: Factors = {}
+    signs, crossed = outward(layout), np.arange(layout.faces_size) // (2 * layout.face_size)
+    for part, factor in factors.items():
+        if part.kind in ("flux", "conormal"):
+            axis, *inner = part.what
+            weight = signs * (crossed == axis)
+            if inner == [axis]:  # this trace points outward already
+                name, weight = "normal", np.abs(weight)
+            else:
+                along = [tangential_axis(axis, j) for j in range(layout.ndim - 1)]
+                name = f"tangent {along.index(*inner)}" if inner else "value"
+            accumulate(
+                found, part._replace(kind="trace", what=name), on_faces(factor, layout) * weight
+            )
+    return found
+
+
+def on_faces(values: np.ndarray, layout: Layout) -> np.ndarray:
+    """The face points of a host array on the interior and face points."""
+    return values if values.shape[-1] == 1 else values[..., layout.interior_size :]
+
+
+def unit_flux(layout: Layout) -> dict[str, np.ndarray]:
+    """The outward flux under a diffusion of 1, by trace. It is `area` times `du/dn`."""
+    volume = 1 if layout.metric is None else layout.metric.volume
+    factors: Factors = {}
+    for (c, a), left in layout.gradient.items():
+        for (d, b), right in layout.gradient.items():
+            if c == d:
+                accumulate(factors, Part("flux", 0, 0, (a, b)), volume * (left * right))
+    return {part.what: f for part, f in outward_flux(tidy(factors), layout).items()}
+
+
+def area(layout: Layout) -> np.ndarray:
+    """The area of the faces per unit of the coordinates, `(leaves or 1, faces_size)`."""
+    crossed = np.arange(layout.faces_size) // (2 * layout.face_size)
+    if layout.metric is None:
+        return np.ones((1, layout.faces_size))
+    by_axis = [on_faces(layout.metric.area(a), layout) * (crossed == a) for a in range(layout.ndim)]
+    return np.asarray(sum(by_axis))

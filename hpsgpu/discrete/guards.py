@@ -1,0 +1,290 @@
+"""The checks on coefficients: before a run, and after each step for those that can change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import ResolutionWarning, warn
+from ..geometry.layout import Sites
+from ..model.entries import Entry, is_complex, is_number
+from ..model.field import Field
+from ..model.operator import Form
+from .coefficients import Coefficients, interior_of
+from .equation import Equation
+from .fluxform import on_faces
+
+# Shares of a coefficient's largest value.
+_ZERO = 1e-14
+_OVERSHOOT = 0.05  # how far a diffusion that vanishes with u may swing below 0
+_FLOOR = 1e-3  # what it is then kept above
+_ROUGH = 1e-3  # its last Chebyshev coefficients
+
+_SINGULAR = 1e-11  # the least pivot of a matrix with a unit diagonal
+_TOO_OBLIQUE = 0.5  # |k_nt| / sqrt(k_nn k_tt), beyond which a du/dn wall can have growing modes
+
+_CHECK_FORMULA = "Check its formula over the range that t and u take"
+
+Matrix = dict[tuple[int, int], Entry]
+
+
+@dataclass(frozen=True)
+class _Check:
+    """One coefficient that must be positive, or a `form` whose diffusion must be definite."""
+
+    fields: tuple[Field, ...]
+    is_capacity: bool = False
+    form: Form | None = None
+
+    @property
+    def is_dynamic(self) -> bool:
+        return any(given.is_dynamic for given in self.fields)
+
+    @property
+    def may_vanish(self) -> bool:
+        """A diffusion that vanishes with `u`, as in a porous medium, is given a floor instead."""
+        return not (self.is_capacity or self.form) and "u" in self.fields[0].names
+
+
+class Guard:
+    """All coefficients must be finite, capacities positive, and diffusions positive definite.
+
+    Args:
+        equation: The problem.
+        coefficients: Its coefficients.
+    """
+
+    def __init__(self, equation: Equation, coefficients: Coefficients) -> None:
+        self._equation, self._layout, self._coefficients = equation, equation.layout, coefficients
+        statement, self._turn = equation.statement, 1.0
+        # With cross terms or constraints, `posedness` judges the signs.
+        self._forms = {
+            i: forms[i]
+            for i, forms in enumerate(statement.operators)
+            if set(forms) == {i} and forms[i].diffuses and i not in statement.constraints
+        }
+        checks = []
+        for form in {form.key: form for form in self._forms.values()}.values():
+            checks += [_Check((given,)) for (a, b), given in form.second.items() if a == b]
+        self._checks = list(dict.fromkeys(checks)) + [
+            _Check(tuple(form.second.values()), form=form)
+            for form in self._forms.values()
+            if any(a != b for a, b in form.second)
+        ]
+        capacities = dict.fromkeys(given for given in statement.capacity if not given.is_zero)
+        self._checks += [_Check((given,), is_capacity=True) for given in capacities]
+        self._is_first = True
+
+    def allow_any_sign(self) -> None:
+        """Without time, `-L u = -rhs` is the same equation, so only the relative signs count."""
+        first = self._coefficients.steady[self._forms[0].second[0, 0]].flat[0]
+        self._turn = abs(first) / first if first else 1.0
+
+    def _values(self, t: float, x: Array) -> dict[Field, Entry]:
+        if not self._coefficients.dynamic:
+            return {}
+        u = self._layout.leaf(x.dtype).nodes(x)
+        return self._coefficients.values(self._equation.inside(t), u)
+
+    def _margin(
+        self, check: _Check, values: Mapping[Field, Entry], largest: Callable[..., Any]
+    ) -> Any:
+        """Point by point, a number that is above 0 if the check passes."""
+        if check.form:
+            floors = self._coefficients.floors
+            lifted = {
+                f: abs(values[f]) + floors[f] if f in floors else values[f] for f in check.fields
+            }
+            return _definiteness(_matrix(check.form, lifted, self._turn)) - _SINGULAR
+        (given,) = check.fields
+        entry = (
+            values[given] if check.is_capacity or self._turn == 1 else self._turn * values[given]
+        )
+        if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
+            is_negative = (
+                entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
+            )
+            entry = is_negative * entry.real + (1 - is_negative) * abs(entry)
+        least = -_OVERSHOOT if given in self._coefficients.floors else _ZERO
+        return entry - least * largest(entry, check.may_vanish)
+
+    def margin(self, t: float, x: Array) -> Array:
+        """On the backend, a number that is above 0 unless `fault` has something to say."""
+        layout, xp = self._layout, self._layout.backend.xp
+        checks = [check for check in self._checks if check.is_dynamic]
+        given = self._values(t, x) if checks else {}
+        fields = dict.fromkeys(field for check in checks for field in check.fields)
+        values = {
+            f: interior_of(layout, given[f] if f.is_dynamic else self._coefficients.uploaded(f))
+            for f in fields
+        }
+
+        def largest(entry: Entry, everywhere: bool) -> Entry:
+            if everywhere or is_number(entry) or not entry.ndim:
+                return abs(entry) if is_number(entry) else layout.backend.largest(entry)
+            return layout.backend.largest(entry, -1)[..., None]
+
+        margin = xp.ones((), dtype=self._equation.real)
+        for check in checks:
+            found = self._margin(check, values, largest)
+            margin = xp.minimum(margin, float(found) if isinstance(found, float) else xp.min(found))
+        return margin
+
+    def fault(self, t: float, x: Array) -> str | None:
+        """Which coefficient is out of range, and where. All ranks must call it."""
+        return self._fault(t, self._coefficients.host_values(self._values(t, x)))
+
+    def _fault(self, t: float, whole: Mapping[Field, np.ndarray]) -> str | None:
+        layout, floors = self._layout, self._coefficients.floors
+        values = {given: each[..., : layout.interior_size] for given, each in whole.items()}
+
+        def largest(entry: np.ndarray, everywhere: bool) -> Any:
+            sizes = np.abs(entry).max(axis=-1, keepdims=True)
+            return layout.ranks.maximum(sizes.max()) if everywhere else sizes
+
+        for given in self._coefficients.dynamic:
+            is_finite, where = self._lowest(np.isfinite(values[given]), t)
+            if not is_finite:
+                return f"{given.role} is NaN or inf {where}. {_CHECK_FORMULA}"
+        for check in (check for check in self._checks if check.is_dynamic or self._is_first):
+            given, margins = check.fields[0], self._margin(check, values, largest)
+            least, where = self._lowest(
+                np.nan_to_num(margins, nan=-1), t if check.is_dynamic else None
+            )
+            if least > 0:
+                continue
+            size = float(largest(whole[given], everywhere=True))
+            if not (check.may_vanish and least >= -_OVERSHOOT * size * (given not in floors)):
+                return _complaint(check, where)
+            if size:
+                floors[given] = _FLOOR * size
+                warn(
+                    f"{given.role} vanishes {where}, so the solution has a sharp front. It is kept "
+                    f"above {_FLOOR * size:.2g} from here on, which leaves two or three digits. "
+                    "For more, add a smaller constant yourself, and refine."
+                )
+        return None
+
+    def _lowest(self, values: np.ndarray, t: float | None) -> tuple[float, str]:
+        """The least of all ranks' `values (members, leaves, interior_size)`, and its place."""
+        layout = self._layout
+        # A steady coefficient is reported where it first fails, and a dynamic one at its worst.
+        first = values.argmin() if t is not None else (values > 0).argmin()
+        member, leaf, point = np.unravel_index(first, values.shape)
+        least, where = float(values.min()), ""
+        if not least > 0:
+            index = layout.points(layout.sorted_points[0][:, [point]], [leaf])
+            place = [c.item() for c in Sites.at(layout.domain, index).coordinates]
+            where = f"in the leaf at {layout.describe(int(leaf))}"
+            if t is not None:
+                where = f"at t = {t:g}, {layout.domain.describe_point(place)}, {where}"
+            where += f", in member {member}" * (len(values) > 1)
+        return min(layout.ranks.everyone((least, where)))
+
+    def require(self, t: float, x: Array) -> None:
+        """Refuse initial data with a `fault`, and warn of coefficients that the grid cannot take."""
+        whole = self._coefficients.host_values(self._values(t, x))
+        if fault := self._fault(t, whole):
+            raise ValueError(f"{fault}.")
+        for given, values in whole.items():
+            if (given.is_dynamic or self._is_first) and given not in self._coefficients.floors:
+                self._warn_if_rough(given, values[0])
+        for name in self._oblique_walls(whole) if self._is_first else ():
+            warn(
+                f"Side {name!r} prescribes du/dn under a strongly anisotropic diffusion, which can "
+                "give growing modes. For an insulated or heated wall use Flux."
+            )
+        self._is_first = False
+
+    def _warn_if_rough(self, given: Field, values: np.ndarray) -> None:
+        if values.shape[1] == 1:
+            return
+        layout, (interior, faces) = self._layout, self._layout.split(values)
+        # The faces of a state need not meet its conditions yet.
+        use_faces = given in self._coefficients.in_flux and "u" not in given.names
+        tails = layout.leaf_for(values).tail(interior, faces if use_faces else None)
+        size = np.abs(values if use_faces else interior).max(axis=1)
+        roughness = tails / np.maximum(size, 1e-3 * size.max() + 1e-300)
+        if roughness.max() > _ROUGH:
+            warn(
+                f"The coefficient {given.role} jumps or varies too fast inside the leaf at "
+                f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
+                f"{roughness.max():.0e} of its size. Put a leaf edge on each jump with "
+                "Grid.from_breaks, or raise leaves or p.",
+                ResolutionWarning,
+            )
+
+    def _oblique_walls(self, whole: Mapping[Field, np.ndarray]) -> Iterator[str]:
+        layout, walls = self._layout, self._equation.walls
+        for i, form in self._forms.items():
+            if all(a == b for a, b in form.second):
+                continue
+            points = np.zeros(layout.faces_size)
+            values = {
+                f: walls.of(on_faces(whole[f][0], layout) + points) for f in form.second.values()
+            }
+            matrix, normal = _matrix(form, values), walls.side[:, None] // 2
+            is_oblique = np.zeros(walls.count, bool)
+            for (a, b), entry in matrix.items():
+                mixed = abs(entry) * (a != b) * (normal == a if layout.metric is None else 1)
+                is_oblique |= (mixed**2 > _TOO_OBLIQUE**2 * abs(matrix[a, a] * matrix[b, b])).any(1)
+            for patch in self._equation.patches[i]:
+                if "du/dn" in patch.wall.row and is_oblique[patch.faces].any():
+                    yield patch.name
+
+
+def _matrix(form: Form, values: Mapping[Field, Entry], factor: complex = 1) -> Matrix:
+    """The diffusion of a form. `uxy` is the sum of two entries of a symmetric matrix."""
+    matrix = {axes: factor * values[given] for axes, given in form.second.items()}
+    if form.divergence:
+        return matrix
+    return {k: v if a == b else v / 2 for (a, b), v in matrix.items() for k in ((a, b), (b, a))}
+
+
+def _definiteness(matrix: Matrix) -> Entry:
+    """Point by point, a number that is above 0 where a matrix is positive definite.
+
+    A complex one counts as such if its real part is not negative, and if it has a definite real
+    part once it is turned by 45 degrees.
+    """
+    axes = range(1 + max(a for a, _ in matrix))
+    sizes = [abs(matrix[a, a]) ** 0.5 + np.float64(1e-150) for a in axes]
+    unit = {
+        (a, b): (matrix.get((a, b), 0) + matrix.get((b, a), 0)) / (2 * sizes[a] * sizes[b])
+        for a in axes
+        for b in axes[a:]
+    }
+
+    def least_pivot(turn: complex, shift: float = 0) -> Entry:
+        rows = {(a, b): (turn * entry).real + shift * (a == b) for (a, b), entry in unit.items()}
+        for k in axes:
+            for a, b in ((a, b) for a, b in unit if a > k):
+                rows[a, b] = rows[a, b] - rows[k, a] * rows[k, b] / (abs(rows[k, k]) + 1e-30)
+        return reduce(np.minimum, (rows[k, k] for k in axes))
+
+    if not any(map(is_complex, matrix.values())):
+        return least_pivot(1)
+    turned = reduce(np.maximum, map(least_pivot, (1, 1 + 1j, 1 - 1j)))
+    return np.minimum(turned, least_pivot(1, 3 * _SINGULAR))
+
+
+def _complaint(check: _Check, where: str) -> str:
+    role = check.fields[0].role
+    if check.is_capacity:
+        remedy = "For an equation without a time derivative, give the number 0"
+    else:
+        role = "diffusion" if role.startswith("diffusion") else "The diffusion (uxx, uyy, ...)"
+        remedy = "For a component that does not diffuse, give the operator None"
+    if check.is_dynamic:
+        remedy = _CHECK_FORMULA
+    rule = (
+        ""
+        if check.is_capacity
+        else " (as a matrix, positive definite; if complex, nonzero with no negative real part)"
+    )
+    return f"{role} must be positive{rule}, but is negative or zero {where}. {remedy}"

@@ -1,0 +1,123 @@
+"""Systems that fix a component only up to a constant: they have the constant null vector.
+
+A solver then factorizes a *regularized* system, with a weak decay of that component, and an iteration
+removes the error that this makes. After each correction, a constant restores the prescribed mean.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..errors import SingularOperatorError
+from ..geometry.layout import Layout
+from .fluxform import Part
+from .system import LinearSystem
+
+# The weak decay, as a share of the slowest rate of diffusion. It changes all modes but the constant
+# by about this share.
+DECAY = 1e-4
+
+
+def _anchors(system: LinearSystem, component: int) -> np.ndarray:
+    """Per leaf, whether any equation there takes the component itself, and not just a derivative."""
+    layout, walls, rows = system.layout, system.walls, system.wall_rows
+    anchored = np.zeros(layout.count, bool)
+    anchored[walls.leaf[rows.fixed | rows.robin[component].any(axis=1)]] = True
+    for (kind, _, j, what), factor in system.factors.items():
+        if j == component and (what in ((), "value") or (kind == "flux" and len(what) == 1)):
+            anchored |= factor.any(axis=1)
+    return anchored
+
+
+def is_floating(system: LinearSystem, component: int = 0) -> bool:
+    """Whether a constant can be added to the component everywhere, if the mass is left out."""
+    return not system.layout.ranks.maximum(_anchors(system, component).any())
+
+
+def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str = "u") -> None:
+    """Refuse a piece that holes cut off, and on which a constant can be added to the component."""
+    layout = system.layout
+    if layout.domain.holes is None:
+        return
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    own = layout.faces, layout.bounds.transpose(2, 0, 1), _anchors(system, component)
+    faces, bounds, anchored = map(np.concatenate, zip(*layout.ranks.everyone(own), strict=True))
+    leaves = np.repeat(np.arange(len(faces)), layout.sides)
+    incidence = coo_array((np.ones(faces.size), (leaves, faces.ravel()))).tocsr()
+    count, piece = connected_components(incidence @ incidence.T, directed=False)
+    loose = ~np.isin(piece, piece[anchored])
+    if count > 1 and loose.any():
+        raise SingularOperatorError(
+            f"The holes cut off a piece, with the leaf at "
+            f"{layout.domain.describe_box(*bounds[loose.argmax()])}, where any constant can be "
+            f"added to {name}. Give one of its walls a Dirichlet or Robin condition, or remove it too."
+        )
+
+
+def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndarray | None:
+    """About `diffusion / length^2` for the smoothest mode, point by point; `None` without diffusion."""
+    layout, terms = system.layout, system.frozen
+    lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
+    rates = [
+        terms[equation, component, (axis, axis)] / (scale * (lengths @ abs(steps))[:, None]) ** 2
+        for axis, (scale, steps) in enumerate(
+            zip(layout.scales, layout.steps.swapaxes(0, 1), strict=True)
+        )
+        if (equation, component, (axis, axis)) in terms
+    ]
+    if not rates:
+        return None
+    every = np.array(np.broadcast_arrays(*rates))
+    return np.take_along_axis(every, np.abs(every).argmin(axis=0)[None], 0)[0]
+
+
+def regularized(system: LinearSystem, equation: int, component: int) -> LinearSystem:
+    """`system` with a weak decay of a floating component, in an equation where it diffuses."""
+    rate = slowest_rate(system, equation, component)
+    assert rate is not None
+    decay = {Part("term", equation, component, ()): -DECAY * rate}
+    return replace(system, factors=system.factors | decay)
+
+
+class Integral:
+    """The integral over the whole domain of values at the interior points."""
+
+    def __init__(self, layout: Layout, real: np.dtype) -> None:
+        self._layout = layout
+        self._weights = layout.backend.asarray(layout.weights, real)
+        self.volume = float(layout.ranks.total(layout.weights.sum()))
+
+    def __call__(self, values: Array) -> Array:
+        """From `(..., leaves, interior_size)` to `(..., 1, 1)`."""
+        backend, ranks = self._layout.backend, self._layout.ranks
+        total = backend.xp.sum(values * self._weights, axis=(-2, -1), keepdims=True)
+        return total if ranks.size == 1 else backend.asarray(ranks.total(to_host(total)))
+
+
+class FixedMean:
+    """Holds the mean of one floating component during an iteration."""
+
+    def __init__(self, layout: Layout, real: np.dtype, mean: complex = 0) -> None:
+        self._integral, self._m, self.mean = Integral(layout, real), layout.interior_size, mean
+        self._removed: Array = None
+
+    def restore(self, x: Array, change: Array) -> None:
+        """Subtract a constant from `change`, such that `x + change` has the mean."""
+        self._removed = (
+            self._integral((x + change)[..., : self._m]) / self._integral.volume - self.mean
+        )
+        change -= self._removed
+
+    @property
+    def imbalance(self) -> Array | None:
+        """By how much the data have no solution, in the units of the component.
+
+        Sources that the walls do not balance drive the regularized system to a constant of about
+        `imbalance / DECAY`, which the latest call of `restore` had to remove.
+        """
+        return None if self._removed is None else DECAY * abs(self._removed)

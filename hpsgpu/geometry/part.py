@@ -1,0 +1,170 @@
+"""Input and output: between arrays on the grid and values stored by leaf."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, to_host
+from .layout import Layout, Points, Sites
+from .metric import at_points
+from .partition import lattice_of
+
+
+class GridPart:
+    """The box of grid points that one rank's leaves lie in.
+
+    Neighbouring parts overlap in their outer points, and one rank *owns* each of those. The end of
+    a periodic axis goes with its start, so that the two are exactly equal.
+
+    Attributes:
+        leaves: The part, as slices of the grid's leaves.
+        slices: The part, as slices of the grid's points.
+        shape: Its points along each axis.
+        owned: The grid indices that this rank owns along each axis.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._backend = layout, layout.backend
+        domain, step = layout.domain, layout.p - 1
+        self.leaves = lattice_of(domain.leaves, layout.ranks.rank, layout.ranks.size).slices
+        self.slices = tuple(slice(s.start * step, s.stop * step + 1) for s in self.leaves)
+        self.shape = tuple(part.stop - part.start for part in self.slices)
+        owned, in_part = [], []
+        for part, size, periodic in zip(self.slices, domain.shape, domain.periodic, strict=True):
+            has_end = part.start == 0 if periodic else part.stop == size
+            index = np.arange(part.start, part.stop - 1)
+            owned.append(np.append(index, size - 1) if has_end else index)
+            in_part.append(owned[-1] % (size - periodic) - part.start)
+        self.owned: Points = tuple(owned)
+        self._owned_in_part: Points = tuple(in_part)
+
+    @property
+    def sites(self) -> Sites:
+        """All of its points."""
+        index = np.ix_(*(np.arange(part.start, part.stop) for part in self.slices))
+        return Sites.at(self._layout.domain, index)
+
+    @property
+    def positions(self) -> Points:
+        """Where each leaf stands among `leaves`."""
+        inside = self._layout.points(np.ones((self._layout.ndim, 1), int))
+        pairs = zip(inside, self.leaves, strict=True)
+        return tuple(index[:, 0] // (self._layout.p - 1) - part.start for index, part in pairs)
+
+    def interior(self, values: Array) -> Array:
+        """The interior values, by leaf, of an array `(..., *shape)`."""
+        return self._take(values, self._interior)
+
+    def state(self, values: Array) -> Array:
+        """The interior and then the face values, by leaf, of an array `(..., *shape)`."""
+        return self._take(values, self._with_faces)
+
+    def _take(self, values: Array, index: Array) -> Array:
+        flat = values.reshape(*values.shape[: -self._layout.ndim], math.prod(self.shape))
+        return self._backend.take(flat, index, -1)
+
+    def to_owned(self, values: Array) -> Array:
+        """The owned points of an array `(..., *shape)`, as a new array. It is NaN in holes."""
+        backend, domain = self._backend, self._layout.domain
+        for axis, index in enumerate(self._owned_in_part):
+            values = backend.take(values, backend.asarray(index), axis - domain.ndim)
+        if domain.holes is None:
+            return values
+        return backend.xp.where(backend.asarray(domain.inside[np.ix_(*self.owned)]), values, np.nan)
+
+    def empty_interior(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+        """An array for interior values, and a longer one that starts with it, or `None`.
+
+        Given the longer one, `to_grid` need not copy the interior values.
+        """
+        layout = self._layout
+        shape = (*lead, layout.count, layout.interior_size)
+        if math.prod(lead) != 1 or layout.domain.holes is not None:
+            return self._backend.empty(shape, dtype), None
+        room = self._backend.empty((*lead, layout.count * layout.p**layout.ndim), dtype)
+        return room[..., : math.prod(shape)].reshape(shape), room
+
+    def to_grid(self, interior: Array, faces: Array, corners: Array, room: Array = None) -> Array:
+        """The owned points of the grid, from values by leaf."""
+        layout, xp, lead = self._layout, self._backend.xp, interior.shape[:-2]
+        parts = [a.reshape(*lead, math.prod(a.shape[-2:])) for a in (interior, faces, corners)]
+        if layout.domain.holes is not None:
+            parts.append(xp.full((*lead, 1), np.nan, dtype=interior.dtype))
+        if room is None:
+            room = xp.concat(parts, axis=-1)
+        else:
+            xp.concat(parts[1:], axis=-1, out=room[..., parts[0].shape[-1] :])
+        values = self._backend.take(room, self._sources, -1)
+        return self._completed(values) if self._needs_neighbours else values
+
+    def collect(self, owned: Array) -> Array:
+        """The whole grid on rank 0, from every rank's owned points; `None` elsewhere."""
+        domain, ranks = self._layout.domain, self._layout.ranks
+        if ranks.size == 1:
+            return owned
+        parts = ranks.gather((self.owned, to_host(owned)))
+        if not parts:
+            return None
+        whole = np.empty((*owned.shape[: -domain.ndim], *domain.shape), owned.dtype)
+        for where, values in parts:
+            whole[(..., *np.ix_(*where))] = values
+        return whole
+
+    @property
+    def _needs_neighbours(self) -> bool:
+        """Beside a hole, a point that we own may lie only on another rank's leaf."""
+        return self._layout.domain.holes is not None and self._layout.ranks.size > 1
+
+    def _completed(self, part: Array) -> Array:
+        """The owned points of an array `(..., *shape)`, with those that other ranks know."""
+        domain, values = self._layout.domain, to_host(part)
+        rows = zip(self.sites.points, domain.shape, domain.periodic, strict=True)
+        numbers = np.ravel_multi_index(
+            [i % (size - wraps) for i, size, wraps in rows], domain.shape
+        )
+        outer = np.ones(self.shape, bool)
+        outer[(slice(1, -1),) * domain.ndim] = False
+        outer &= ~np.isnan(values).all(axis=tuple(range(values.ndim - domain.ndim)))
+        owned = at_points(values, np.ix_(*self._owned_in_part))
+        wanted = numbers[np.ix_(*self._owned_in_part)]
+        for known, found in self._layout.ranks.everyone((numbers[outer], values[..., outer])):
+            hit = np.isin(wanted, known)
+            order = np.argsort(known)
+            owned[..., hit] = found[..., order[np.searchsorted(known, wanted[hit], sorter=order)]]
+        return self._backend.asarray(owned)
+
+    def _numbers(self, within: np.ndarray) -> np.ndarray:
+        """The flat index in the part of these positions in each leaf, `(leaves, count)`."""
+        layout, strides = self._layout, np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        first = strides @ (layout.origins - np.array([[part.start] for part in self.slices]))
+        return np.asarray(first[:, None] + np.tensordot(strides, layout.steps, 1).T @ within)
+
+    @cached_property
+    def _interior(self) -> Array:
+        return self._backend.asarray(self._numbers(self._layout.sorted_points[0]))
+
+    @cached_property
+    def _with_faces(self) -> Array:
+        return self._backend.asarray(self._numbers(np.hstack(self._layout.sorted_points[:2])))
+
+    @cached_property
+    def _sources(self) -> Array:
+        """Where `to_grid` finds each point. Those in holes get the entry after all others."""
+        layout, filled = self._layout, 0
+        nothing = layout.count * layout.p**layout.ndim
+        sources = np.full(self.shape, nothing)
+        for within in layout.sorted_points:  # of the leaves that share a point, the last one counts
+            numbers = self._numbers(within).ravel()
+            sources.reshape(-1)[numbers] = np.arange(filled, filled + numbers.size)
+            filled += numbers.size
+        for axis, periodic in enumerate(layout.domain.periodic):
+            if periodic and self.shape[axis] == layout.domain.shape[axis]:
+                lines = np.moveaxis(sources, axis, 0)
+                lines[0] = lines[-1] = np.where(lines[0] == nothing, lines[-1], lines[0])
+        if not self._needs_neighbours and layout.ranks.size > 1:
+            sources = sources[np.ix_(*self._owned_in_part)]
+        return self._backend.asarray(sources)
