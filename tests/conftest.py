@@ -10,7 +10,7 @@ import sys
 from functools import partial
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from tests.support.processes import STANDIN
 
@@ -25,6 +25,10 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=40,
+    phases=[
+        Phase.explicit,
+        Phase.generate,
+    ],  # shrinking a seed takes minutes and simplifies nothing
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -71,7 +71,7 @@ def test_no_module_uses_a_private_name_of_another():
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_"
         ]
         own = {node.attr for node in private if isinstance(node.ctx, ast.Store)}
-        own |= {"_getframe"}  # of sys
+        own |= {"_getframe", "_replace"}  # of sys, and of named tuples
         own |= {getattr(node, "name", None) for node in ast.walk(tree)}
         foreign = [n.attr for n in private if ast.unparse(n.value) != "self" and n.attr not in own]
         assert not foreign, name
@@ -82,3 +82,19 @@ def test_only_the_backend_imports_cupy_or_mpi():
         found = [n for n in ast.walk(tree) if isinstance(n, ast.Import | ast.ImportFrom)]
         text = " ".join(map(ast.unparse, found))
         assert folder(name) == "backend" or not ("cupy" in text or "mpi4py" in text), name
+
+
+def test_only_the_separable_solver_and_one_planner_know_of_a_lattice():
+    readers = {
+        name
+        for name, tree in TREES.items()
+        if any(
+            isinstance(node, ast.Attribute) and node.attr == "lattice" for node in ast.walk(tree)
+        )
+    }
+    chooses_the_planner = "hpsgpu.direct.hps.solver"
+    assert readers == {
+        "hpsgpu.direct.separable.lines",
+        "hpsgpu.direct.hps.lattice",
+        chooses_the_planner,
+    }

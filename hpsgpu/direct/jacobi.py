@@ -15,11 +15,14 @@ from ..errors import SingularOperatorError
 from ..geometry.faces import SharedFaces, SideMap
 from ..geometry.traces import ALONG_LINES, line_weights
 
-_MOST_SWEEPS = 300
+_MOST_SWEEPS = 100
 
 
 class JacobiFaces:
-    """See `FaceSolver`. Its own arrays are `(columns, faces, face_size)`, with each face once."""
+    """See `FaceSolver`. Raises `SingularOperatorError` if the iteration does not converge.
+
+    Its own arrays are `(columns, faces, face_size)`, with each face once.
+    """
 
     def __init__(self, equations: Collocation) -> None:
         layout, backend, dtype = equations.layout, equations.backend, equations.dtype
@@ -84,10 +87,7 @@ class JacobiFaces:
             size = self._equations.layout.ranks.maximum(float(self._backend.largest(error)))
             if size < 4 * np.finfo(error.dtype).eps:
                 return sweeps
-        raise SingularOperatorError(
-            "The boundary conditions do not determine the values on the walls. Check that Robin's "
-            "alpha and beta have the same sign, or use more leaves between the walls."
-        )
+        raise SingularOperatorError("Jacobi's iteration over the faces does not converge.")
 
     def _sweep(self, values: Array, known: Array) -> Array:
         backend, shared = self._backend, self._shared

@@ -25,7 +25,7 @@ from ..backend import Array
 from ..geometry.layout import Layout, compact
 from ..geometry.leaf import Leaf
 from ..geometry.traces import tangential_axis
-from ..model.entries import Entry, is_number
+from ..model.entries import Entry
 from ..model.field import Field
 from ..model.operator import Form
 
@@ -141,18 +141,25 @@ def evaluate(
     rate, flux = _sum(own, u)
     for (i, side), leaves in dealiased.items():
         if i == equation:
-            axis, end = divmod(side, 2)
             second = {p: f for p, f in own.items() if len(p.what) == 2 and p.component == i}
-            vanishing = _sum(second, u)[0]
-            for part, factor in second.items():  # D(A Du) has the part DA Du, which does not vanish
-                if part.kind == "flux" and part.what[0] == axis and _varies(factor):
-                    vanishing = vanishing - u.leaf.along("first", factor, axis) * u[part]
-            rate = rate - leaves * u.leaf.along(f"dealias {end}", vanishing, axis)
+            rate = rate - leaves * _aliasing(second, u, side)
     return rate, flux
 
 
-def _varies(factor: Entry) -> bool:
-    return not is_number(factor) and factor.shape[-1:] not in ((), (1,))
+def _aliasing(second: Factors, u: Derivatives, side: int) -> Array:
+    """What `degenerate` subtracts beside one side, from the factors of the second derivatives."""
+    (axis, end), along = divmod(side, 2), u.leaf.along
+    vanishing, mismatch = _sum(second, u)[0], 0
+    for part, factor in second.items():
+        if part.kind == "flux" and part.what[0] == axis:
+            # Of `C(A Du) = A DDu + DA Du`, the second part does not vanish on the wall. It is a
+            # velocity, and may have to cancel one, so along the wall it takes the derivative `C` too.
+            slope = along("first", factor, axis)
+            vanishing = vanishing - slope * u[part]
+            if part.what[1] != axis:
+                as_velocity = part._replace(kind="term", what=part.what[1:])
+                mismatch = mismatch + slope * (u[part] - u[as_velocity])
+    return mismatch + along(f"dealias {end}", vanishing, axis)
 
 
 def _sum(factors: Factors, u: Derivatives) -> tuple[Array | None, dict[int, Array]]:

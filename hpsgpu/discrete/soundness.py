@@ -15,7 +15,14 @@ from .system import LinearSystem
 _LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
-def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shift: float) -> float:
+def trial_error(
+    equations: Collocation,
+    solver: LinearSolver,
+    scale: float,
+    shift: float,
+    *,
+    on_faces: bool = False,
+) -> float:
     """The relative error of one solve. It reveals a singular problem, leaf or box alike."""
     layout, backend, system = equations.layout, equations.backend, equations.system
     lead = () if system.components == 1 else (system.components, 1)
@@ -32,9 +39,9 @@ def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shif
     faces = SideMap(layout)("to_side", faces)
     rhs = equations.apply(backend.xp.concat([interior, faces], axis=-1), scale, shift)
     found = backend.empty(rhs.shape, rhs.dtype)
-    solver.solve(rhs, None, found, -equations.flux(interior, faces), faces=False)
-    found -= interior
-    return float(layout.ranks.maximum(float(backend.largest(found))))
+    found_faces = solver.solve(rhs, None, found, -equations.flux(interior, faces), on_faces)
+    error = found_faces - faces if on_faces else found - interior
+    return float(layout.ranks.maximum(float(backend.largest(error))))
 
 
 def require_sound(

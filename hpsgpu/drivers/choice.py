@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._checks import one_of
+from ..backend import Array, Backend
 from ..direct.hps.solver import HPS, Plan
 from ..direct.jacobi import JacobiFaces
 from ..direct.separable.costs import Workload, iterated_cost, separable_cost, tree_cost
@@ -21,7 +23,7 @@ from ..discrete.nullspace import FixedMean, regularized
 from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Tally
 from ..discrete.soundness import require_sound, trial_error
 from ..discrete.system import LinearSystem
-from ..errors import warn
+from ..errors import SingularOperatorError, warn
 from ..iterative.refinement import Refined, Refinement
 from ..model.precision import Precision
 from .memory import free_bytes, require_room
@@ -75,10 +77,17 @@ class Choice:
 
     def faces(self, equations: Collocation) -> FaceSolver:
         """What restores the faces of a system from its interior: the quickest that fits."""
-        try:
+        with suppress(DoesNotFitError):
             return LineFaces(equations)
-        except DoesNotFitError:
+        with suppress(SingularOperatorError):
             return JacobiFaces(equations)
+        solver = HPS(equations.system, self._precision.real, {}).factor(0, 1)
+        if not trial_error(equations, solver, 0, 1, on_faces=True) < 1e-3:
+            raise SingularOperatorError(
+                "The boundary conditions do not determine the values on the walls. Check that "
+                "Robin's alpha and beta have the same sign, or use more leaves between the walls."
+            )
+        return _FactorizedFaces(equations.backend, solver)
 
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
@@ -189,6 +198,18 @@ class _Fallback:
                 "stored in double precision after all. Leave it out."
             )
         return self.choice.in_full_precision(self.system)
+
+
+@dataclass(frozen=True)
+class _FactorizedFaces:
+    """A `FaceSolver` from the factorization of the identity, which leaves the interior as it is."""
+
+    backend: Backend
+    solver: LinearSolver
+
+    def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
+        out = self.backend.empty(interior.shape, interior.dtype)
+        return self.solver.solve(self.backend.asarray(interior), data, out, offset).copy()
 
 
 class Verified:

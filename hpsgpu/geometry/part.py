@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_host
+from .faces import SharedFaces
 from .layout import Layout, Points, Sites
 from .metric import at_points
 from .partition import lattice_of
@@ -61,7 +62,14 @@ class GridPart:
 
     def state(self, values: Array) -> Array:
         """The interior and then the face values, by leaf, of an array `(..., *shape)`."""
-        return self._take(values, self._with_faces)
+        x, m = self._take(values, self._with_faces), self._layout.interior_size
+        if any(self._layout.domain.periodic):  # the two ends may differ, but are one face
+            x[..., m:] = self._shared.net(x[..., m:].copy())
+        return x
+
+    @cached_property
+    def _shared(self) -> SharedFaces:
+        return SharedFaces(self._layout)
 
     def _take(self, values: Array, index: Array) -> Array:
         flat = values.reshape(*values.shape[: -self._layout.ndim], math.prod(self.shape))
@@ -157,9 +165,11 @@ class GridPart:
         layout, filled = self._layout, 0
         nothing = layout.count * layout.p**layout.ndim
         sources = np.full(self.shape, nothing)
-        for within in layout.sorted_points:  # of the leaves that share a point, the last one counts
-            numbers = self._numbers(within).ravel()
-            sources.reshape(-1)[numbers] = np.arange(filled, filled + numbers.size)
+        order = np.lexsort(self.positions[::-1])  # a shared point is read from the leaf above it
+        for within in layout.sorted_points:
+            numbers = self._numbers(within)[order]
+            size = numbers.shape[1]
+            sources.reshape(-1)[numbers] = filled + size * order[:, None] + np.arange(size)
             filled += numbers.size
         for axis, periodic in enumerate(layout.domain.periodic):
             if periodic and self.shape[axis] == layout.domain.shape[axis]:

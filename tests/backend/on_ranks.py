@@ -14,6 +14,7 @@ import hpsgpu as hps
 from hpsgpu.cases.cavity import cavity
 from hpsgpu.cases.spinodal import mixture
 from tests.support import shapes
+from tests.support.layouts import scrambled
 from tests.support.problems import SQUARE, busy, gap, growth
 
 comm = MPI.COMM_WORLD
@@ -100,6 +101,14 @@ def shaped(folder):
             assert np.allclose(stored.u, hps.solve(problem, 0.1, 0.05).u, 0, 1e-11, equal_nan=True)
         rates = hps.eigenmodes(problem, 2, comm=comm)[0]
         assert gap(rates, hps.eigenmodes(problem, 2)[0]) < 1e-9
+
+
+def shuffled(folder):
+    for grid in GRIDS[:2]:
+        expected = hps.solve(busy(grid), 0.05, 0.025).u
+        with scrambled(turned=False):
+            found = hps.solve(busy(grid), 0.05, 0.025, comm=comm).u
+        assert found is None if comm.rank else gap(found, expected) < 1e-11
 
 
 def memory(folder):

@@ -95,7 +95,7 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     solve = rates.seconds(
         10 + 9 * levels, 2 * products * columns / _THIN, 8 * (stored + gathered * columns)
     )
-    factorization = rates.seconds(150 + 400 * levels, build / _THIN, 24 * stored) + 4 * solve
+    factorization = rates.seconds(190 + 400 * levels, build / _THIN, 24 * stored) + 4.5 * solve
     return Cost(1e-3 + 1.5e-3 * levels + 2e-5 * leaves, factorization, solve)
 
 
