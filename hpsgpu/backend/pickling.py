@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import pickle
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,24 @@ import numpy as np
 from .base import on_device
 from .cuda import reduce_array
 
+# Raise it whenever the classes inside a pickled object change.
+_VERSION = 2
+# Those that do not: what users state, and where it runs.
+_STABLE = (
+    "model",
+    "backend",
+    "geometry.grid",
+    "geometry.domain",
+    "geometry.coordinates",
+    "geometry.regions",
+)
+
 
 class Portable:
     """Pickles and copies with all its state, so that the copy gives the very same numbers.
 
-    Building it anew would be wrong wherever a user's function has changed its mind since.
+    Building it anew would be wrong wherever a user's function has changed since. That is done only
+    for a pickle from another release, whose inner classes no longer exist.
     """
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -27,13 +41,47 @@ class Portable:
 
         stream = io.BytesIO()
         Pickler(stream, protocol=4).dump(self.__getstate__())
-        return _restore, (type(self), stream.getvalue())
+        return _restore, (type(self), stream.getvalue(), _VERSION)
+
+    def _rebuild(self, old: Any) -> None:
+        """Become what `old` was. It has the attributes of another release, as plain records."""
+        raise pickle.UnpicklingError(
+            f"This {type(self).__name__} was pickled by another release of hpsgpu, whose stored "
+            "operators this one cannot use. Make it again from its problem."
+        )
 
 
-def _restore(kind: type, state: bytes) -> Any:
-    restored: Any = object.__new__(kind)
-    vars(restored).update(pickle.loads(state))
+def _restore(kind: type[Portable], state: bytes, version: int = 1) -> Any:
+    restored = object.__new__(kind)
+    if version == _VERSION:
+        vars(restored).update(pickle.loads(state))
+    else:
+        restored._rebuild(SimpleNamespace(**_AsRecords(io.BytesIO(state)).load()))
     return restored
+
+
+class _Record:
+    """Stands for any inner object, and keeps its attributes."""
+
+    def __init__(self, *_: Any) -> None:
+        return
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return None  # for a bound method
+
+    def __new__(cls, *_: Any) -> _Record:
+        return object.__new__(cls)
+
+
+class _AsRecords(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("hpsgpu.") and not module.removeprefix("hpsgpu.").startswith(
+            (*_STABLE, "cases")
+        ):
+            return _Record
+        return super().find_class(module, name)
 
 
 def _reduce_view(value: Any) -> tuple[Any, ...] | None:

@@ -288,7 +288,13 @@ class FaceRows:
             differs = (_change(new, old) != 0) & ~alone
             if differs.any():
                 traces[key] = real_if_possible(np.where(differs, new, old))
-        return traces, robin, weight, (alone & (own == 1)).all(axis=1)
+        return traces, robin, weight, self._worth_eliminating((alone & (own == 1)).all(axis=1))
+
+    def _worth_eliminating(self, is_dirichlet: np.ndarray) -> np.ndarray:
+        """On a device, that adds three launches to a solve. It pays only for a whole side."""
+        walls, layout = self._walls, self._layout
+        whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], walls.wall[~is_dirichlet])
+        return is_dirichlet & bool(whole.size or not layout.backend.is_device)
 
 
 def _sum(terms: list[Array]) -> Array:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from .._checks import real_number, whole_number
 from ..backend import Array, Portable, Ranks
+from ..geometry.tables import layout_of
 from ..model.entries import store
 from ..model.field import Field
 from ..model.function import SPACE
 from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
-from ..stepping.methods import DEFAULT_METHOD
+from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
 from ..stepping.scheme import Scheme
 from .choice import Choice
@@ -59,8 +62,11 @@ class Stepper(Portable):
         require_distinct(self._dt, self._t0)
         statement, precision = statement_of(problem), Precision(dtype, factor_dtype)
         layout = plan_layout(statement, backend, Ranks())
-        self._setup = setup = Setup(statement, method, formulation, layout, precision)
-        self._choice = Choice(solver, precision, setup.workload(_EXPECTED_STEPS, 1))
+        self._build(Setup(statement, method, formulation, layout, precision), solver)
+
+    def _build(self, setup: Setup, solver: str) -> None:
+        self._setup, layout = setup, setup.layout
+        self._choice = Choice(solver, setup.precision, setup.workload(_EXPECTED_STEPS, 1))
         with layout.backend.working():
             self._scheme, initial = setup.build(
                 self._choice, Start(self._t0, _EXPECTED_STEPS * self._dt)
@@ -75,6 +81,17 @@ class Stepper(Portable):
                 self._watches = _Watches(self._scheme)
         self._shown: Array = initial
         self._taken = 0  # steps since the state was last given
+
+    def _rebuild(self, old: Any) -> None:
+        known = vars(old) | vars(old._setup) | vars(old._choice)
+        self._dt, self._t0, statement = known["_dt"], known["_t0"], known["statement"]
+        method = next(k for k, m in METHODS.items() if np.array_equal(m.a, known["tableau"].a))
+        layout = layout_of(statement.domain, known["layout"].backend, Ranks())
+        setup = Setup(statement, method, known["_formulation"], layout, known["precision"])
+        self._build(setup, known["_asked"])
+        with layout.backend.working():
+            self._scheme.state[...] = known["_scheme"].state
+        self._steps, self._shown, self._taken = known["_steps"], known["_shown"], known["_taken"]
 
     @property
     def t(self) -> float:

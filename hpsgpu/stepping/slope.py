@@ -76,9 +76,11 @@ class SlopeScheme(LinearScheme):
                 k_faces = linear.solve(factors, rhs, data, k, True, flux)
             self._join(k, k_faces, self._slot(("k", i)))
             if ("l", i) in self._slots:
-                own, (interior, faces) = float(tableau.a[i, i]), self._split(self._work)
-                time = t + float(tableau.c[i]) * dt
-                linear.write_nonlinear(time, interior + own * k, faces + own * k_faces, k, dt)
+                time, own = t + float(tableau.c[i]) * dt, float(tableau.a[i, i])
+                stage = [self.backend.empty(each.shape, each.dtype) for each in (k, k_faces)]
+                self.backend.add_scaled(self._work[..., : self._m], own, k, stage[0])
+                self.backend.add_scaled(self._work[..., self._m :], own, k_faces, stage[1])
+                linear.write_nonlinear(time, stage[0], stage[1], k, dt)
                 self._join(k, linear.restore(k, None), self._slot(("l", i)))
         self._combine(self._final, self.result)
 
