@@ -12,6 +12,11 @@ plugins:
             heading_level: 3
             members_order: source
             filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js
 nav:
   - index.md
   - tutorial.md
@@ -21,6 +26,7 @@ nav:
       - systems.md
       - coupled.md
       - shapes.md
+      - conservation.md
       - resolution.md
       - long-runs.md
       - files.md
@@ -34,3 +40,4 @@ nav:
       - validation.md
       - performance.md
   - reference.md
+  - glossary.md
