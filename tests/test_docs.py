@@ -1,5 +1,7 @@
 """The Python in the README and the manual runs, page by page, and its assertions hold."""
 
+import doctest
+import inspect
 import re
 
 import pytest
@@ -20,6 +22,26 @@ def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, cupy_paths):
     assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith(
         "done\n"
     )
+
+
+def public():
+    """The functions and classes of the interface, other than errors, and their own methods."""
+    for name in set(hps.__all__) - {"__version__"}:
+        value = getattr(hps, name)
+        if not (inspect.isclass(value) and issubclass(value, Exception)):
+            yield name, value
+            for key in vars(value) if inspect.isclass(value) else ():
+                if key[0] != "_" and inspect.isroutine(method := getattr(value, key)):
+                    yield f"{name}.{key}", method
+
+
+@pytest.mark.parametrize("name", sorted(dict(public())))
+def test_each_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(PAGES["reference.md"], names := {})
+    examples = doctest.DocTestParser().get_doctest(dict(public())[name].__doc__, names, name, "", 0)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert attempted > failed == 0
 
 
 def test_the_reference_lists_the_whole_interface():

@@ -58,12 +58,14 @@ class Inverter(Protocol):
     Attributes:
         name: `"hps"` or `"separable"`.
         is_exact: Whether its solvers invert the system itself, and not one that is near it.
+        conserves: Whether they keep the totals between closed walls, even so.
         is_cheap: Whether a factorization costs no more than a few solves.
         is_diagonal: Whether each of its solvers is a `DiagonalSolver`.
     """
 
     name: str
     is_exact: bool
+    conserves: bool
     is_cheap: bool
     is_diagonal: bool
 

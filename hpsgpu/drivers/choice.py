@@ -215,7 +215,7 @@ class _FactorizedFaces:
 class Verified:
     """An inverter whose factorizations must pass a test solve."""
 
-    is_exact = True
+    is_exact = conserves = True
 
     def __init__(self, inverter: Inverter, system: LinearSystem, real: np.dtype) -> None:
         self._inverter, self._system, self._real = inverter, system, real

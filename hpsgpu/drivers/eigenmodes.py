@@ -55,6 +55,11 @@ def eigenmodes(
     Returns:
         The rates `(k,)`, and the modes `(k, *problem.shape)`, each with a unit integral of `|u|^2`.
             Both are real if they can be. With `comm`, the modes are `None` off rank 0.
+
+    Examples:
+        >>> rates, modes = hps.eigenmodes(problem, k=2)
+        >>> rates / np.pi**2
+        array([-1., -4.])
     """
     ranks, precision = select_ranks(comm), Precision(None)
     with ranks.together():

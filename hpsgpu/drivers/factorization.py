@@ -69,6 +69,9 @@ def factorize(
     Raises:
         SingularOperatorError: If the problem, or a leaf or box of it, is singular.
         MemoryError: If the factorization would not fit.
+
+    Examples:
+        >>> poisson = hps.factorize(grid, hps.Operator(1), cold)
     """
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     with ranks.together():
@@ -108,6 +111,10 @@ class Factorization(Portable):
 
     Attributes:
         grid: The grid.
+
+    Examples:
+        >>> hps.factorize(grid, hps.Operator(1), cold).solver
+        'hps'
     """
 
     def __init__(
@@ -178,6 +185,9 @@ class Factorization(Portable):
 
         Returns:
             A backend array on the grid. With `comm`, a NumPy array on rank 0 and `None` elsewhere.
+
+        Examples:
+            >>> u = hps.factorize(grid, hps.Operator(1), cold).solve(lambda x: -6 * x)
         """
         layout, backend, part = self._layout, self._layout.backend, self._equation.part
         with self._lock.held, layout.ranks.together(), backend.working():

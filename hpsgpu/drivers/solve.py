@@ -89,6 +89,10 @@ def solve(
             Ctrl-C included, it holds the snapshots so far as `solution`.
         ConvergenceError: If a stage's iteration fails.
         MemoryError: If the run would not fit, before it starts.
+
+    Examples:
+        >>> hps.solve(problem, (0, 0.1), t_eval=[0.05, 0.1]).at(0.5).round(4)
+        array([0.6105, 0.3727])
     """
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     while True:

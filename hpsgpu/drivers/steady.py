@@ -57,6 +57,11 @@ def steady(
 
     Raises:
         ConvergenceError: If none is found.
+
+    Examples:
+        >>> heated = hps.Problem(grid, hps.Operator(1), initial=0, source=8, boundary=cold)
+        >>> hps.steady(heated).at(0.5)
+        array([1.])
     """
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     with ranks.together():

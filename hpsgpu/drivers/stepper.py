@@ -43,6 +43,11 @@ class Stepper(Portable):
         dtype: As in `solve`.
         solver: As in `solve`.
         factor_dtype: As in `solve`.
+
+    Examples:
+        >>> stepper = hps.Stepper(problem, dt=0.01)
+        >>> stepper.step(10)
+        >>> stepper.u = 2 * stepper.u
     """
 
     def __init__(
@@ -124,7 +129,11 @@ class Stepper(Portable):
             self._shown, self._taken = equation.to_public(values), 0
 
     def step(self, n: int = 1) -> None:
-        """Take `n` steps. If a user's function raises, the last whole step stands."""
+        """Take `n` steps. If a user's function raises, the last whole step stands.
+
+        Examples:
+            >>> hps.Stepper(problem, dt=0.01).step(10)
+        """
         count, scheme, equation = whole_number(n, "n", least=0), self._scheme, self._equation
         with equation.backend.working():
             if self._shown is not None:

@@ -46,6 +46,10 @@ class Grid:
         leaves: The number of leaves along each axis.
         p: Points per leaf and axis.
         periodic: Whether each axis is periodic.
+
+    Examples:
+        >>> hps.Grid([(0, 2), (0, 1)], leaves=(4, 2), p=10).shape
+        (37, 19)
     """
 
     def __init__(
@@ -81,7 +85,12 @@ class Grid:
         coordinates: str | Callable[..., Any] | None = None,
         holes: Mapping[str, Callable[..., Any]] | None = None,
     ) -> Grid:
-        """A grid of unequal leaves, from one increasing sequence of leaf edges per axis."""
+        """A grid of unequal leaves, from one increasing sequence of leaf edges per axis.
+
+        Examples:
+            >>> hps.Grid.from_breaks([0, 0.01, 0.1, 1], p=12).leaves
+            (3,)
+        """
         expected = "one increasing sequence of at least 2 leaf edges for each of 1 to 3 axes"
         if not np.iterable(breaks):
             raise TypeError(f"breaks must be {expected}, got {breaks!r}.")
@@ -125,29 +134,50 @@ class Grid:
         return self.p, self.periodic, tuple(map(tuple, self.breaks)), domain.coordinates, holes
 
     def mesh(self) -> tuple[np.ndarray, ...]:
-        """One dense coordinate array per axis, indexed `[ix, iy, iz]`."""
+        """One dense coordinate array per axis, indexed `[ix, iy, iz]`.
+
+        Examples:
+            >>> (x,) = grid.mesh()
+        """
         needed = 8 * self.ndim * math.prod(self.shape)
         host().require_memory(needed, f"The mesh of {self}", "Use `axes`, or fewer leaves.")
         return tuple(np.meshgrid(*self.axes, indexing="ij"))
 
     def points(self) -> tuple[np.ndarray, ...]:
-        """The Cartesian coordinates of every point; `x, z` where the turning angle is left out."""
+        """The Cartesian coordinates of every point; `x, z` where the turning angle is left out.
+
+        Examples:
+            >>> x, y = hps.Grid([(0, 1), (0, 1)], 2, coordinates="polar").points()
+        """
         if self._domain.positions is not None:
             return tuple(self._domain.positions.copy())
         return tuple(self._domain.cartesian(self.mesh()))
 
     def locate(self, x: Any, y: Any = None, z: Any = None) -> tuple[Any, ...]:
-        """The coordinates along the axes of Cartesian points: the inverse of `points`."""
+        """The coordinates along the axes of Cartesian points: the inverse of `points`.
+
+        Examples:
+            >>> r, theta = hps.Grid([(0, 1), (0, 1)], 2, coordinates="polar").locate(0.4, 0.3)
+        """
         position = _point(self._domain.coordinates.drawn, x, y, z)
         return tuple(np.array(c)[()] for c in calculus.locate(self._domain, position))
 
     def integrate(self, u: Array) -> Any:
-        """The integral of `u` over its last `ndim` axes, with the true volume or area."""
+        """The integral of `u` over its last `ndim` axes, with the true volume or area.
+
+        Examples:
+            >>> print(grid.integrate(grid.axes[0] ** 3).round(12))
+            0.25
+        """
         unit = chebyshev.quadrature(chebyshev.points(self.p))
         return calculus.integrate(self._domain, self._on_grid(u), unit)
 
     def gradient(self, u: Array) -> tuple[np.ndarray, ...]:
-        """The physical components of the gradient; on a leaf edge, the mean of both sides."""
+        """The physical components of the gradient; on a leaf edge, the mean of both sides.
+
+        Examples:
+            >>> (ux,) = grid.gradient(solution.u[-1])
+        """
         return calculus.gradient(self._domain, self._on_grid(u))
 
     def interpolate(self, u: Array, x: Any, y: Any = None, z: Any = None) -> Any:
@@ -155,6 +185,10 @@ class Grid:
 
         The result has the leading axes of `u`, then those of the points. Points outside the grid
         are an error, except along a periodic axis. Those inside a hole give NaN.
+
+        Examples:
+            >>> grid.interpolate(grid.axes[0] ** 2, [0.2, 0.3])
+            array([0.04, 0.09])
         """
         values = self._on_grid(u)
         return calculus.interpolate(self._domain, values, _point(self._domain.names, x, y, z))[()]
@@ -163,6 +197,9 @@ class Grid:
         """An array that acts as a unit point mass, as `initial`, `source` or right-hand side.
 
         It oscillates within the leaves that touch the point, and is 0 in all others.
+
+        Examples:
+            >>> spill = 5 * grid.delta(0.3)
         """
         names = self._domain.names
         point = [real_number(c, n) for n, c in zip(names, _point(names, x, y, z), strict=True)]

@@ -17,6 +17,7 @@ from ..discrete.nullspace import (
 from ..discrete.residual import Residual
 from ..discrete.solvers import Choose, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
+from .balance import Balance
 from .refinement import Corrector
 
 
@@ -28,8 +29,10 @@ class Group:
     members: slice
     units: Array | None  # those of its components in the factorization
     inverter: Inverter
-    has_free_walls: bool  # whether any wall face is not fixed
-    solvers: dict[tuple[float, float], LinearSolver] = field(default_factory=dict)
+    system: LinearSystem
+    solvers: dict[tuple[float, float], tuple[LinearSolver, Balance | None]] = field(
+        default_factory=dict
+    )
 
 
 class Jacobian:
@@ -75,10 +78,7 @@ class Jacobian:
                 if units is not None:
                     part = part.in_units(units)
                     units = equation.backend.asarray(units.reshape(-1, 1, 1, 1), equation.real)
-                is_free = not part.wall_rows.fixed.all()
-                self.groups.append(
-                    Group(components, members, units, choose(part, columns), is_free)
-                )
+                self.groups.append(Group(components, members, units, choose(part, columns), part))
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
 
@@ -105,14 +105,21 @@ class Jacobian:
         for group in self.groups:
             while len(group.solvers) >= kept:
                 del group.solvers[next(iter(group.solvers))]
-            group.solvers[self._key] = group.inverter.factor(scale, shift)
+            balance = None
+            if (
+                shift
+                and not group.inverter.conserves
+                and self._equation.statement.is_closed(group.components)
+            ):
+                balance = Balance(group.system, scale, shift, self._equation.dtype)
+            group.solvers[self._key] = group.inverter.factor(scale, shift), balance
         self._tally.factorizations += 1
         return True
 
     @property
     def stored(self) -> list[Array]:
         """The operators of the latest factorization."""
-        return [a for group in self.groups for a in group.solvers[self._key].stored]
+        return [a for group in self.groups for a in group.solvers[self._key][0].stored]
 
     def solve(self, rows: Array) -> Array:
         """The change in a state that removes the residual `rows`, were the problem linear."""
@@ -127,11 +134,14 @@ class Jacobian:
                 own = backend.xp.stack([rows[i, group.members] for i in group.components])
             flux = own[..., m:].copy()
             data = -equation.walls.take(flux)
-            if group.has_free_walls:  # their residual is in the data, and must not count twice
+            if not group.system.wall_rows.fixed.all():  # the data hold their residual already
                 equation.walls.put(0, flux)
             if group.units is not None:
                 data /= group.units
-            found = self._correct(group.solvers[self._key], own[..., :m], data, flux)
+            solver, balance = group.solvers[self._key]
+            found = self._correct(solver, own[..., :m], data, flux)
+            if balance:
+                balance(own[..., :m], data, flux, found)
             if group.units is not None:
                 found *= group.units
             if change is None:

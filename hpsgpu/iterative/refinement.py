@@ -50,7 +50,7 @@ class Refinement:
 class Refined:
     """An exact `Inverter` made from an approximate one."""
 
-    is_exact = True
+    is_exact = conserves = True
     is_diagonal = False
 
     def __init__(

@@ -61,6 +61,10 @@ class Operator:
         velocity: A list with one coefficient per direction; in 1D also a single one.
         reaction: A coefficient.
         drift: Like `velocity`, but it carries what is conserved: `Flux(0)` is a closed wall.
+
+    Examples:
+        >>> steel = hps.Operator(lambda u: 60 - 0.03 * u)
+        >>> river = hps.Operator([[5, 1], [1, 2]], drift=[0.3, 0])
     """
 
     def __init__(
@@ -90,6 +94,9 @@ class Operator:
         """The sum of each coefficient times the derivative that it names, with no factor 2.
 
         Across leaf edges `du/dn` is continuous. The grid must be Cartesian.
+
+        Examples:
+            >>> option = hps.Operator.from_coefficients(uxx=lambda x: 0.02 * x**2, u=-0.05)
         """
         given = {"uxx": uxx, "uxy": uxy, "uyy": uyy, "uxz": uxz, "uyz": uyz, "uzz": uzz}
         given |= {"ux": ux, "uy": uy, "uz": uz, "u": u}

@@ -47,6 +47,10 @@ class Problem:
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
         shape: The shape of a state.
+
+    Examples:
+        >>> sides = {"x-": hps.Dirichlet(1), "x+": hps.Flux(0)}
+        >>> rod = hps.Problem(grid, hps.Operator(0.1), initial=0, boundary=sides, source=2)
     """
 
     def __init__(

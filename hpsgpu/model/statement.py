@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,8 +62,20 @@ class Statement:
     @property
     def is_linear(self) -> bool:
         """Whether the implicit part is linear, with coefficients that do not vary in time."""
-        live = any(field.is_dynamic for field in self.coefficients())
-        return not (live or self.implicit or any(wall.is_dynamic for wall in self.walls()))
+        parts: list[Field | Wall] = [*self.coefficients(), *self.walls()]
+        return not (self.implicit or any(part.is_dynamic for part in parts))
+
+    def is_closed(self, equations: Sequence[int]) -> bool:
+        """Whether their derivatives are all in a flux, and every wall gives that flux."""
+        forms = [form for i in equations for form in self.operators[i].values()]
+        walls = [wall for i in equations for side in self.sides[i] for wall in side]
+        takes = self.implicit.names if self.implicit else ()
+        return (
+            all(form.conserves and not form.first for form in forms)
+            and all("flux" in wall.row and not wall.is_dynamic for wall in walls)
+            and not any(name[0] == "u" and name != "u" for name in takes)
+            and set(equations).isdisjoint(self.constraints)
+        )
 
     def coefficients(self) -> Iterator[Field]:
         """Those of all operators, and the capacities."""

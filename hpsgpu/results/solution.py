@@ -28,6 +28,10 @@ class Solution:
         stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver`, `backend`, and `tail`:
             the largest of the snapshots' last Chebyshev coefficients, relative to their size, a
             guide to the error in space.
+
+    Examples:
+        >>> solution.u.shape
+        (2, 45)
     """
 
     def __init__(
@@ -55,7 +59,12 @@ class Solution:
         return self.u
 
     def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
-        """Every snapshot at these axes' coordinates: `(time, [member], [component], *points)`."""
+        """Every snapshot at these axes' coordinates: `(time, [member], [component], *points)`.
+
+        Examples:
+            >>> solution.at(0.5).round(4)
+            array([1.    , 0.3727])
+        """
         u = self._snapshots
         if isinstance(u, np.ndarray) or not len(u):
             return np.asarray(self.grid.interpolate(u, x, y, z))
@@ -69,16 +78,18 @@ class Solution:
         uses all points, and differs from it by the error of the grid.
 
         Examples:
-            >>> grid = hps.Grid((0, 1), leaves=2, p=10)
-            >>> closed = hps.Problem(grid, hps.Operator(1), initial=lambda x: x, boundary=hps.Flux(0))
-            >>> hps.solve(closed, 0.1).total().round(12)
-            array([0.5, 0.5])
+            >>> solution.total().round(4)
+            array([0.6366, 0.2373])
         """
         totals = [calculus.total(self._header.domain, snapshot) for snapshot in self._snapshots]
         return np.reshape(totals, (len(self.t), *self._header.shape[: -self.grid.ndim]))
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes."""
+        """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes.
+
+        Examples:
+            >>> last = solution.to_xarray().u.sel(t=0.1)
+        """
         xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
         variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))} | self._header.geometry
         return xarray.Dataset(
@@ -89,6 +100,9 @@ class Solution:
         """Write NetCDF (`.nc`), Zarr (`.zarr`) or a ParaView time series (`.pvd`).
 
         An earlier file of that name is replaced, once the new one is whole.
+
+        Examples:
+            >>> solution.save("rod.nc")
         """
         target = checked_path(path, "path", (".nc", ".zarr", ".pvd"))
         if target.suffix.lower() == ".pvd":
@@ -126,6 +140,9 @@ class Solution:
 
         Returns:
             The axes; an array of them if there are several panels.
+
+        Examples:
+            >>> ax = solution.plot(leaves=True)
         """
         view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
         return view.plot(t, ax, leaves, style)
@@ -143,7 +160,11 @@ class Solution:
         z: float | None = None,
         **style: Any,
     ) -> None:
-        """Write a GIF with a frame per snapshot, all on one scale. The options are `plot`'s."""
+        """Write a GIF with a frame per snapshot, all on one scale. The options are `plot`'s.
+
+        Examples:
+            >>> solution.animate("rod.gif")
+        """
         view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
         view.animate(checked_path(path, "path", (".gif",)), fps, leaves, style)
 
@@ -153,6 +174,11 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
     Raises:
         ValueError: If it is damaged, is not hpsgpu's, or comes from a later release.
+
+    Examples:
+        >>> solution.save("rod.zarr")
+        >>> hps.load("rod.zarr").t
+        array([0. , 0.1])
     """
     source = checked_path(path, "path", (".nc", ".zarr"))
     if not source.exists():

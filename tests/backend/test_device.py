@@ -89,11 +89,11 @@ def still(name):
 
 
 LAUNCHES = {
-    "the gallery's heat": (lambda: CASES["heat"].problem(64, 5), "hps", 320),
-    "the gallery's Burgers": (lambda: CASES["burgers-wave"].problem(64, 5), "hps", 320),
-    "variable diffusion": (lambda: varying(64, 5), "hps", 320),
-    "heat": (lambda: still("heat"), "separable", 120),
-    "Burgers": (lambda: still("Burgers"), "separable", 120),
+    "the gallery's heat": (lambda: CASES["heat"].problem(64, 5), "hps", 311),
+    "the gallery's Burgers": (lambda: CASES["burgers-wave"].problem(64, 5), "hps", 319),
+    "variable diffusion": (lambda: varying(64, 5), "hps", 216),
+    "heat": (lambda: still("heat"), "separable", 10),
+    "Burgers": (lambda: still("Burgers"), "separable", 116),
 }
 
 
@@ -142,6 +142,18 @@ ITERATED = {
     "float32 factors": (lambda: varying(3, 8), {"factor_dtype": "float32"}),
     "separable in 3D": (lambda: busy(hps.Grid([(0, 1)] * 3, 2, 5)), {"solver": "separable"}),
 }
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("diffusion in u", 85), ("radiation", 108), ("coupled", 117)]
+)
+def test_launches_in_an_iteration(standin, name, most):
+    stepper = hps.Stepper(ITERATED[name][0](), 1e-4, backend="cuda")
+    stepper.step(3)
+    before = stepper._choice.tally.iterations
+    standin.counts.clear()
+    stepper.step()
+    assert standin.counts["launches"] <= most * (stepper._choice.tally.iterations - before)
 
 
 @pytest.mark.parametrize("name", ITERATED)

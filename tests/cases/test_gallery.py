@@ -6,9 +6,11 @@ from tests.cases.references import LINES, filament_error, line_error, rotating_e
 from tests.support.problems import coarse, gap, orders
 
 
-@pytest.mark.parametrize("name", LINES)
-def test_the_1d_cases_meet_their_references(name):
-    assert line_error(name, CASES[name].run()) < 1e-7
+@pytest.mark.parametrize(
+    ("name", "tolerance"), list(zip(LINES, (2e-12, 5e-12, 1e-10), strict=True))
+)
+def test_the_1d_cases_meet_their_references(name, tolerance):
+    assert line_error(name, CASES[name].run()) < tolerance
 
 
 def test_the_rotating_flow_meets_its_reference_on_half_the_papers_leaves():

@@ -1,6 +1,8 @@
 """The separable solver against the tree: alone, and as a preconditioner."""
 
 import tracemalloc
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import hpsgpu as hps
 from hpsgpu import Operator
+from hpsgpu.stepping.modal import ModalScheme
 from tests.direct.test_assembly import SIDES
 from tests.support.problems import ARK, SQUARE, busy, coarse, gap
 
@@ -156,8 +159,12 @@ def test_a_step_on_the_modes_is_the_trees_step_by_stages(backend, method, forcin
         components=2,
         ensemble=3,
     )
-    tree, modal = (
-        hps.solve(problem, 0.02, 0.005, t_eval=[0.003, 0.02], method=method, **options).u
-        for options in ({"solver": "hps"}, {"solver": "separable", "backend": backend})
-    )
+    run = partial(hps.solve, problem, 0.02, 0.005, t_eval=[0.003, 0.02], method=method)
+    with mock.patch.object(
+        ModalScheme, "attempt", autospec=True, side_effect=ModalScheme.attempt
+    ) as on_modes:
+        tree = run(solver="hps").u
+        assert on_modes.call_count == 0
+        modal = run(solver="separable", backend=backend).u
+        assert on_modes.call_count == 4
     assert gap(tree, modal) < 1e-10

@@ -35,6 +35,23 @@ def test_closed_walls_make_no_ions(leaves, p):
     assert p < 15 or gap(grid.integrate(solution.u[-1, :2]), 10) < 1e-5
 
 
+@coarse
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("options", [{"dt": 0.01}, {"rtol": 1e-3}])
+def test_an_approximate_inverse_conserves_too(backend, ndim, options):
+    grid = Grid.from_breaks([[0, 0.3, 1]] * ndim, 6)
+    start = 1 + np.cos(sum(grid.mesh())) / 4
+    problem = Problem(
+        grid,
+        Operator(lambda u, x: 1 + u**2 + x, drift=[1] * ndim),
+        initial=[start, 2 * start],
+        ensemble=2,
+        boundary={"x-": Flux(2), "*": CLOSED},
+    )
+    solution = hps.solve(problem, 0.02, solver="separable", backend=backend, **options)
+    assert gap(np.diff(solution.total(), axis=0), 2 * 0.02) < 1e-13
+
+
 FLOW = 4.2e5  # of water at 0.1 m/s, times its heat capacity
 DUCTS = {
     "velocity": {"operator": Operator(0.6, [FLOW])},

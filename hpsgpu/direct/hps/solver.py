@@ -124,7 +124,7 @@ class HPS:
     """
 
     name = "hps"
-    is_exact = True
+    is_exact = conserves = True
     is_diagonal = False
 
     def __init__(self, system: LinearSystem, stored: np.dtype, plans: dict[Hashable, Plan]) -> None:

@@ -49,6 +49,10 @@ class Separable:
                 "strong convection or grading makes them"
             )
         self.is_exact = model.is_exact and error < _EXACT
+        masses = (mass / (1 if model.weight is None else model.weight) for mass in system.mass)
+        self.conserves = model.has_exact_derivatives and all(
+            np.ptp(abs(m)) <= 1e-12 * abs(m).max() for m in masses
+        )
         self.is_diagonal = model.weight is None and system.components == 1
         self.dtype = system.dtype(real)
         # Real eigenvectors take the two parts of complex values as two right-hand sides.
