@@ -1,8 +1,8 @@
 """Face values from interior ones, for any system: Jacobi's iteration over the faces.
 
-The flux through a face depends on the face itself about `p^2` times more strongly than on the opposite
-faces of its two leaves, so about eight sweeps reach rounding error. A flux along the faces couples
-adjacent faces too, and takes more. The number of sweeps is found once, and then stays fixed.
+The flux through a face depends on the face itself about `p^2` times more strongly than on the
+opposite faces of its two leaves, so about eight sweeps reach rounding error. A flux along the faces
+couples adjacent faces too, and takes more. The number of sweeps is fixed at the start.
 """
 
 from __future__ import annotations

@@ -29,30 +29,12 @@ class Collocation:
     def _upload(self, factors: dict[Any, np.ndarray]) -> dict[Any, Array]:
         return {key: self.backend.asarray(values, self.dtype) for key, values in factors.items()}
 
-    @cached_property
-    def terms(self) -> dict[Any, Array]:
-        """As in the system."""
-        return self._upload(self.system.terms)
-
-    @cached_property
-    def fluxes(self) -> dict[Any, Array]:
-        """As in the system."""
-        return self._upload(self.system.fluxes)
-
-    @cached_property
-    def traces(self) -> dict[Any, Array]:
-        """As in the system."""
-        return self._upload(self.system.traces)
-
-    @cached_property
-    def mass(self) -> dict[int, Array]:
-        """As in the system."""
-        return self._upload(dict(enumerate(self.system.mass)))
-
-    @cached_property
-    def dealiased(self) -> dict[Any, Array]:
-        """As in the system."""
-        return self._upload(self.system.dealiased)
+    # The system's attributes of the same names, each uploaded when it is first needed.
+    terms = cached_property(lambda self: self._upload(self.system.terms))
+    fluxes = cached_property(lambda self: self._upload(self.system.fluxes))
+    traces = cached_property(lambda self: self._upload(self.system.traces))
+    dealiased = cached_property(lambda self: self._upload(self.system.dealiased))
+    mass = cached_property(lambda self: self._upload(dict(enumerate(self.system.mass))))
 
     @cached_property
     def row_scale(self) -> Array | None:

@@ -3,13 +3,13 @@
 Let all of the diffusion vanish on a `Regular` wall `y = 0`, as in Heston's model. The second
 derivatives then give `g = y (u_xx + 2 rho u_xy + u_yy)`, which is 0 on the wall. But the polynomial
 through `g` at the interior points is not, because the factor `y` raises the degree. With a mixed
-derivative and a flow away from the wall, this aliasing error makes modes grow. So we *dealias*: along
-each grid line we subtract the ripple `r` that makes `g` extrapolate to 0,
+derivative and a flow away from the wall, this aliasing error makes modes grow. So we *dealias*:
+along each grid line we subtract the ripple `r` that makes `g` extrapolate to 0,
 
     g - r (e . g),        r_k = 1 / (n e_k),
 
-where `e` holds the `n` weights that extrapolate to the wall. For a smooth `u`, the change is as small
-as its last Chebyshev coefficients. Without such a flow nothing is changed, so closed walls conserve.
+where `e` holds the `n` weights that extrapolate to the wall. For a smooth `u`, the change is as
+small as its last Chebyshev coefficients. Without such a flow nothing is changed.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ def _diffusion(factors: Factors, row: Row) -> dict[tuple[int, int], np.ndarray]:
 def require_fitting_conditions(
     walls: Walls, rows: Sequence[Row], factors: Factors, statement: Statement
 ) -> None:
-    """Refuse `Regular` where the diffusion across a wall is not 0, and a slope or flux where it is."""
+    """Refuse `Regular` where diffusion crosses a wall, and a slope or flux where none does."""
     for row in rows:
         assert row.patch
         for (a, b), factor in _diffusion(factors, row).items():
@@ -65,8 +65,8 @@ def require_fitting_conditions(
                     )
             elif share.max() < _rounding(walls, faces) and not _may_vanish(statement, row):
                 raise ValueError(
-                    f"The diffusion across side {name!r} vanishes, so {row.patch.wall.label} cannot "
-                    "act there. Give that side Regular()."
+                    f"The diffusion across side {name!r} vanishes, so {row.patch.wall.label} "
+                    "cannot act there. Give that side Regular()."
                 )
 
 

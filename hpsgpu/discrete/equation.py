@@ -53,7 +53,7 @@ class Equation:
         return Term(field, self.layout, self.real, self.statement.count, probes)
 
     def warn_of_dropped_values(self, field: Field) -> None:
-        """Warn of values on leaf edges, in a state or source, unless a Dirichlet wall overrules them."""
+        """Warn of data that lie only on leaf edges, unless a Dirichlet wall overrules them."""
         held = [
             any(each and all(wall.gives_value for wall in each) for each in equations)
             for equations in zip(*self.statement.sides, strict=True)

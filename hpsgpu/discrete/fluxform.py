@@ -1,6 +1,6 @@
 """The one discretization of the operator `L`.
 
-On the reference leaf, and multiplied by the volume `J` per unit of the coordinates, every operator is
+On the reference leaf, and times the volume `J` per unit of the coordinates, every operator is
 
     J L u = sum_a C_a F_a + sum of terms,        F_a = sum_b A_ab D_b u + A_a u.
 
@@ -153,7 +153,7 @@ def _aliasing(second: Factors, u: Derivatives, side: int) -> Array:
     for part, factor in second.items():
         if part.kind == "flux" and part.what[0] == axis:
             # Of `C(A Du) = A DDu + DA Du`, the second part does not vanish on the wall. It is a
-            # velocity, and may have to cancel one, so along the wall it takes the derivative `C` too.
+            # velocity, and may have to cancel one, so along the wall it also uses `C`.
             slope = along("first", factor, axis)
             vanishing = vanishing - slope * u[part]
             if part.what[1] != axis:

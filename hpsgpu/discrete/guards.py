@@ -187,7 +187,7 @@ class Guard:
         return min(layout.ranks.everyone((least, where)))
 
     def require(self, t: float, x: Array) -> None:
-        """Refuse initial data with a `fault`, and warn of coefficients that the grid cannot take."""
+        """Refuse initial data with a `fault`, and warn of coefficients too rough for the grid."""
         whole = self._coefficients.host_values(self._values(t, x))
         if fault := self._fault(t, whole):
             raise ValueError(f"{fault}.")

@@ -76,7 +76,7 @@ class Linearization:
     def _derivative(
         self, function: Callable[[Array], Mapping[Any, Entry]], u: Array, k: int, size: Array
     ) -> dict[Any, Array]:
-        """The derivative of each value of `function` by `u[k]`, whose `size` is given per member."""
+        """The derivative of each value of `function` by `u[k]`, whose `size` is per member."""
         eps = float(np.finfo(self._equation.real).eps)
         step = abs(u[k]) + 0.1 * size.reshape(-1, *(1,) * (u.ndim - 2))
         step = step * (self._direction * eps ** (1 / 3) if self._direction else eps**0.5)

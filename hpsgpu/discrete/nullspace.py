@@ -1,7 +1,8 @@
 """Systems that fix a component only up to a constant: they have the constant null vector.
 
-A solver then factorizes a *regularized* system, with a weak decay of that component, and an iteration
-removes the error that this makes. After each correction, a constant restores the prescribed mean.
+A solver then factorizes a *regularized* system, with a weak decay of that component, and an
+iteration removes the error that this makes. After each correction, a constant restores the
+prescribed mean.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ DECAY = 1e-4
 
 
 def _anchors(system: LinearSystem, component: int) -> np.ndarray:
-    """Per leaf, whether any equation there takes the component itself, and not just a derivative."""
+    """Per leaf, whether any equation takes the component itself, and not just a derivative."""
     layout, walls, rows = system.layout, system.walls, system.wall_rows
     anchored = np.zeros(layout.count, bool)
     anchored[walls.leaf[rows.fixed | rows.robin[component].any(axis=1)]] = True
@@ -55,12 +56,12 @@ def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str 
         raise SingularOperatorError(
             f"The holes cut off a piece, with the leaf at "
             f"{layout.domain.describe_box(*bounds[loose.argmax()])}, where any constant can be "
-            f"added to {name}. Give one of its walls a Dirichlet or Robin condition, or remove it too."
+            f"added to {name}. Give it a Dirichlet or Robin wall, or remove it too."
         )
 
 
 def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndarray | None:
-    """About `diffusion / length^2` for the smoothest mode, point by point; `None` without diffusion."""
+    """About `diffusion / length^2` for the smoothest mode, by point; `None` if it is zero."""
     layout, terms = system.layout, system.frozen
     lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
     rates = [

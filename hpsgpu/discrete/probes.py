@@ -1,7 +1,7 @@
-"""Finding what the grid cannot see in sources, wall values and arrays.
+"""Checking that the grid resolves sources, wall values and arrays.
 
-Diffusion smooths the solution, so its own tail does not show that a source was missed. A function
-is therefore compared with its interpolant at *probes* between the points.
+Diffusion smooths the solution, so its Chebyshev coefficients do not show that a source was missed.
+So a function is compared with its interpolant at *probes* between the points.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from ..backend import Array, host, to_host
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout, Sites
+from ..geometry.leaf import host_leaf
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_number
 from ..model.field import Field, require_finite
@@ -125,12 +126,10 @@ class Probes:
 
     def check_array(self, role: str, values: np.ndarray) -> None:
         """Warn of values on the points whose last Chebyshev coefficients are large."""
-        n = self._layout.p - 2
-        cubes = np.broadcast_to(values, self._sites.shape).reshape(-1, *(n,) * self._rank)
-        last = chebyshev.last_coefficients(chebyshev.points(n + 2)[1:-1])
-        tails = [chebyshev.along(last, cubes, 1 + axis) for axis in range(self._rank)]
-        worst = np.max([np.abs(tail).reshape(len(cubes), -1).max(axis=1) for tail in tails], axis=0)
-        self._judge(role, worst / (np.abs(cubes).max() + 1e-300))
+        dense = np.broadcast_to(values, self._sites.shape).astype(np.result_type(values, float))
+        cells = dense.reshape(-1, dense.shape[-1])
+        tails = host_leaf(self._layout.p, self._rank, cells.dtype).tail(cells)
+        self._judge(role, tails / (np.abs(cells).max() + 1e-300))
 
     def _fitted(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
         n = self._layout.p - 2

@@ -166,7 +166,7 @@ class Residual:
     def _operator(
         self, time: float, x: Array, interior: Array, faces: Array, data: Array
     ) -> tuple[Array, Values]:
-        """The rows of `L` and of the faces, and the dynamic coefficients that they were made with."""
+        """The rows of `L` and of the faces, and the dynamic coefficients in them."""
         backend, size, (signs, dealiased) = (
             self._backend,
             2 * self._layout.face_size,
@@ -242,7 +242,7 @@ class Residual:
         return [c if is_number(c) and c == 0 else c / self._volume for c in capacity]
 
     def __call__(self, x: Array, stage: Stage) -> Array:
-        """The stage residual: `step F(x) - capacity (x - base)` inside, and the faces' residuals."""
+        """The stage residual: `step F(x) - capacity (x - base)` inside, then the faces' rows."""
         found = self.evaluate(stage.t, x, stage.data)
         rows = found.rows
         if stage.lag is not None:

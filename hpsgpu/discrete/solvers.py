@@ -107,7 +107,7 @@ class Solvers(Protocol):
         """An inverter of `system`, or of one that is near it."""
 
     def insist(self) -> bool:
-        """Let `approximate` give only exact inverters from now on. False if that changes nothing."""
+        """Make `approximate` give only exact inverters. False if that changes nothing."""
 
     def faces(self, equations: Collocation) -> FaceSolver:
         """What restores the faces of a system."""

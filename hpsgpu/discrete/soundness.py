@@ -63,8 +63,8 @@ def require_sound(
             f"({finding}): the reaction coefficient is at a resonance. {remedy}"
         )
     advice = (
-        "Check that a Dirichlet or Robin condition or a reaction term fixes the constant part of u, and "
-        "avoid extreme contrasts in diffusion or leaf size"
+        "Check that a Dirichlet or Robin condition or a reaction term fixes the constant part of u, "
+        "and avoid extreme contrasts in diffusion or leaf size"
         + (", or use float64." if doubtful > 1e-8 else ".")
     )
     if not error <= hopeless:

@@ -24,7 +24,7 @@ class WallRows:
     Attributes:
         robin: `(components, faces, face_size)`. It acts on each equation's own component.
         weight: The same shape.
-        is_dirichlet: `(components, faces)`, where the row says `u = data`. `robin` is then a penalty.
+        is_dirichlet: `(components, faces)`, where the row is `u = data` and `robin` a penalty.
         fixed: Per face, whether that holds for all components. Solvers eliminate such a face, so it
             needs no penalty: `robin` is 0 and `weight` is 1.
     """
@@ -44,7 +44,7 @@ class WallRows:
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """`(scale * L + shift * mass) u = rhs` inside the leaves, and a zero sum of traces on each face.
+    """`(scale * L + shift * mass) u = rhs` in the leaves, and a zero sum of traces on each face.
 
     All arrays are on the host, and have length 1 along any axis where they are constant.
 

@@ -23,10 +23,10 @@ class Term:
         layout: The leaves.
         real: The real dtype of the run.
         components: Their number; `None` for a scalar.
-        probes: For a source, what checks that the points see all of it.
+        probes: For a source, they check that the grid resolves it.
 
     Attributes:
-        directions: By name, those along which it takes a derivative.
+        directions: For each derivative that it takes, such as `"ux"`, the direction.
     """
 
     def __init__(
@@ -39,12 +39,8 @@ class Term:
     ) -> None:
         self.field, self._layout, self._backend = field, layout, layout.backend
         self._components = components
-        options: dict[str, Any] = (
-            {"dynamic": True} if probes is None else {"evaluate": probes.sample}
-        )
-        self.sampler = Sampler(
-            field, layout.interior_sites, self._backend, real, components, **options
-        )
+        how: dict[str, Any] = {"evaluate": probes.sample} if probes else {"dynamic": True}
+        self.sampler = Sampler(field, layout.interior_sites, self._backend, real, components, **how)
         every = enumerate(layout.domain.coordinates.directions)
         self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
         self._integral = Integral(layout, real) if "integral" in field.names else None

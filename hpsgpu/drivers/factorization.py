@@ -213,7 +213,7 @@ class Factorization(Portable):
             return part.collect(part.to_grid(interior, faces, corners, room))
 
     def _check(self, interior: Array, faces: Array) -> float:
-        """Warn of a result that is under-resolved, and return its tail; 0 if that is far off."""
+        """Warn of a result that is under-resolved, and return its tail; 0 if that is small."""
         interior, faces = (a.reshape(1, -1, *a.shape[-2:]) for a in (interior, faces))
         if not self._layout.backend.is_device and self._screen.is_clear(interior, faces):
             return 0

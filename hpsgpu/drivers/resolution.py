@@ -63,7 +63,7 @@ class ResolutionWatch:
 
 
 class Screen:
-    """A look at the tails that costs one thin product: along each axis, of one mixture of lines."""
+    """A cheap first test: the last coefficients of one weighted sum of grid lines per axis."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout, n = layout, layout.p - 2

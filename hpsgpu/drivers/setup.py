@@ -79,7 +79,7 @@ class Setup:
 
     @property
     def may_use_modes(self) -> bool:
-        """Whether `ModalScheme` would do. In single precision, only stages keep a constant exact."""
+        """Whether `ModalScheme` fits. In single precision, only stages keep a constant exact."""
         stated = self.statement
         data = [wall.value for wall in stated.walls()] + [stated.source] * bool(stated.source)
         is_steady = not any(field and field.is_dynamic for field in data)

@@ -1,4 +1,4 @@
-"""Looks that a run takes now and then: at its moving data, and at the error of its fixed steps."""
+"""Occasional checks during a run: of its moving data, and of the error of its fixed steps."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..errors import warn
 from ..stepping.scheme import Scheme
 
 _LOST = 0.03  # one step's error, relative to the largest size so far
-_SUSPECT = 2e-3  # and from where on it is worth a closer look
+_SUSPECT = 2e-3  # an error above this is examined more closely
 _DAMPED = 0.25  # gamma dt times the rate of a mode that loses a factor of e in a step
 _SETTLING = 6  # steps in which rough data decay
 

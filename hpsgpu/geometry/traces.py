@@ -19,7 +19,7 @@ Some traces use only the grid line that ends at a face point:
 The others use only faces. `j` counts the axes along a face:
 
 - `"tangent j"`: the derivative along that axis;
-- `"corner j"`: at either end of that axis, the difference of two faces' extrapolations to the corner.
+- `"corner j"`: at its two ends, the difference of two faces' extrapolations to the corner.
 """
 
 from __future__ import annotations

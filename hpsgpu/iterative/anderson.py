@@ -41,7 +41,7 @@ class Span:
         self._values: Array = None
 
     def add(self, key: Array, value: Array) -> None:
-        """Add a pair, in place of the oldest if need be."""
+        """Add a pair, in place of the oldest if it is full."""
         key, value = _real(key), _real(value)
         if self._keys is None or self._keys.shape[1] != key.size:
             self._keys, self._values = (
@@ -50,10 +50,10 @@ class Span:
             self._gram = self._backend.zeros((self._depth, self._depth), np.float64)
             self._ridge = self._backend.asarray(50 * np.finfo(key.dtype).eps * np.eye(self._depth))
             self.count = 0
-        slot, self.count = self.count % self._depth, self.count + 1
-        self._keys[slot], self._values[slot] = key, value
+        row, self.count = self.count % self._depth, self.count + 1
+        self._keys[row], self._values[row] = key, value
         products = self._products(key)
-        self._gram[slot, : len(products)] = self._gram[: len(products), slot] = products
+        self._gram[row, : len(products)] = self._gram[: len(products), row] = products
 
     def fits(self, key: Array) -> bool:
         """Whether it holds any keys like this one."""
@@ -101,7 +101,7 @@ class Anderson:
         self.weights: Array = None
 
     def size(self, change: Array, scale: Array) -> float:
-        """That of a correction, relative to the `scale` of each component and member."""
+        """`max |change / scale|`, with the `scale` of each component and member."""
         change = change if self.weights is None else change * self.weights
         return float((largest(self._layout, change) / scale).max())
 

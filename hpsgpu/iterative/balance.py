@@ -1,7 +1,7 @@
 """Keeps the totals between closed walls, where a preconditioner alone would not.
 
-Sum the rows of `(scale * L + shift * mass) z = rhs` with the quadrature weights `w`. The fluxes inside
-`L` leave only the flux through the faces, which is known. So the exact `z` meets
+Sum the rows of `(scale * L + shift * mass) z = rhs` with the quadrature weights `w`. The fluxes
+inside `L` leave only the flux through the faces, which is known. So the exact `z` meets
 
     sum(w (shift * mass + scale * reaction) z) = sum(w rhs) - scale * (flux through all faces).
 

@@ -155,11 +155,11 @@ class Jacobian:
         m, backend = self._equation.layout.interior_size, self._equation.backend
         change = self.keep_means(0 * rows, self.solve(rows))
         for _ in range(3 * bool(self._decays)):
-            mended = rows.copy()
+            corrected = rows.copy()
             for (i, j), decay in self._decays.items():
-                part = mended[i, ..., :m]
+                part = corrected[i, ..., :m]
                 part += backend.asarray(decay) * change[j, ..., :m]
-            change = self.keep_means(0 * rows, self.solve(mended))
+            change = self.keep_means(0 * rows, self.solve(corrected))
         return change
 
     def keep_means(self, x: Array, change: Array) -> Array:

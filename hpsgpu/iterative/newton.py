@@ -1,4 +1,4 @@
-"""Solving a stage: an old Jacobian while it serves, and Newton's method when it does not."""
+"""Solving a stage: an old Jacobian while it converges, and Newton's method when it does not."""
 
 from __future__ import annotations
 
@@ -113,7 +113,7 @@ class Newton:
         )
 
     def _note(self, stage: Stage, outcome: Outcome) -> None:
-        """Keep the accounts by which a new Jacobian is judged worth its cost."""
+        """Count the iterations that a new Jacobian would have saved."""
         assert self.jacobian
         self._age += 1
         if outcome.iterations == 1:  # the rate went unseen, and the Jacobian is getting older
@@ -126,7 +126,7 @@ class Newton:
             self._trusted.add(stage.step)
 
     def _damped(self, stage: Stage, x: Array) -> tuple[Array, float]:
-        """The longest share of Newton's step after which the next would be shorter; 0 if none."""
+        """The longest fraction of Newton's step after which the next would be shorter; 0 if none."""
         change = self.correction(stage, x)
         scale = self.anderson.scale(x, 1e-8) + self.anderson.scale(change)
         size, share = self.anderson.size(change, scale), 1.0

@@ -124,7 +124,7 @@ def read_boundary(
 def _hand_over(
     walls: tuple[Wall, ...], i: int, rows: list[list[Any]], number: int, name: str, names: Names
 ) -> None:
-    """Give the condition of an equation without a flux to one that has a flux and lacks it."""
+    """Give the condition of an equation without a flux to one that has a flux but no condition."""
     free = [row for row in rows if not row[number]]
     if not free or any(wall.kind is Flux for wall in walls):
         raise ValueError(
@@ -140,23 +140,23 @@ def _require_independent(
     whole = [
         walls[0] for walls in given if len(walls) == 1 and walls[0].kind not in (Flux, Regular)
     ]
-    spoken = [(wall.key, wall.component) for wall in whole]
+    stated = [(wall.key, wall.component) for wall in whole]
     for wall in whole:
         component = f"component {list(components or [0])[wall.component]!r}"
-        if spoken.count((wall.key, wall.component)) > 1:
+        if stated.count((wall.key, wall.component)) > 1:
             raise ValueError(
                 f"On side {name!r}, {component} has too many conditions of one kind, "
                 f"{wall.label}, and so another has too few. Change one of them, or its of=."
             )
         if wall.component not in diffusing(operators):
             raise ValueError(
-                f"On side {name!r}, {wall.label} speaks of {component}, which diffuses in no "
+                f"On side {name!r}, {wall.label} applies to {component}, which diffuses in no "
                 "equation. Name one that does with of=."
             )
 
 
 def _smooth_for_partner(sides: Sides, equation: int, operators: Operators) -> Sides:
-    """`Regular` speaks of the component whose faces this equation's flux fixes."""
+    """`Regular` applies to the component whose faces this equation's flux fixes."""
     partner = face_partners(operators)[equation]
     return tuple(
         tuple(replace(w, component=partner) if w.kind is Regular else w for w in walls)

@@ -1,4 +1,4 @@
-"""Choosing the steps: equal ones, or sizing of a ladder to meet a tolerance."""
+"""Choosing the steps: equal ones, or adaptive ones that meet a tolerance."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from .scheme import Scheme
 
 DEFAULT_ATOL = 1e-9
 _SAFETY = 0.25  # the share of the tolerance that one step may use
-_DEAD_BAND = 0.5  # climb only if the longer step is predicted to stay below this error
-_PATIENCE = 4  # steps after a rejection before the next climb
-_FINE = 4  # sizing to a doubling, where a new step size is free
+_DEAD_BAND = 0.5  # lengthen the step only if its error is predicted to stay below this
+_PATIENCE = 4  # steps after a rejection before the step may grow again
+_FINE = 4  # step sizes per doubling, if a new size costs nothing
 _MOST_FAILURES = 12  # of the iteration, in one step
-_WINDOW = 1000  # attempts between two looks for a stall
-_HOPELESS = 1e7  # steps still to go
+_WINDOW = 1000  # attempts between two checks for a stall
+_TOO_MANY = 1e7  # a run that needs this many more steps may have stalled
 
 
 class Control(ABC):
@@ -48,7 +48,7 @@ class Control(ABC):
 
     @abstractmethod
     def advance(self, pace: Pace) -> Pace:
-        """Leave a good attempt in the scheme, and return the pace at its end."""
+        """Attempt steps until one is accurate enough, and return the pace at its end."""
 
 
 class EqualSteps(Control):
@@ -92,9 +92,9 @@ class Tolerance:
 class AdaptiveSteps(Control):
     """Steps of `unit * 2^exponent`, where the unit is the span.
 
-    Where each size costs a factorization, sizing are whole, and a step starts at a multiple of its
-    own size. So steps end exactly at the end of the span, and at a jump need one step of an odd
-    size at most. Where sizes are free, the sizing are finer.
+    If each size costs a factorization, the exponent is an integer, and a step starts at a multiple
+    of its own size. So the steps end exactly at the end of the span, and a jump needs at most one
+    step of another size. If sizes are free, the exponent is a multiple of 1/4.
     """
 
     adapts = True
@@ -126,11 +126,9 @@ class AdaptiveSteps(Control):
             exponent -= _pulse_depth(
                 scheme, pace.t, min(sizing.unit * 2.0**exponent, end - pace.t), pace.steps > 0
             )
-        peak = (
-            scheme.equation.largest(scheme.interior(scheme.state))
-            if pace.peak is None
-            else pace.peak
-        )
+        peak = pace.peak
+        if peak is None:
+            peak = scheme.equation.largest(scheme.interior(scheme.state))
         return replace(pace, sizing=replace(sizing, exponent=exponent), peak=peak)
 
     def _exponent_below(self, size: float) -> float:
@@ -201,9 +199,9 @@ class AdaptiveSteps(Control):
         return replace(sizing, exponent=exponent)
 
     def _error(self, peak: Array) -> tuple[float, Array, Array]:
-        """The error as a share of what is allowed, which is the one number that leaves the device.
+        """`max(error / (atol + rtol |u|)) / _SAFETY`, the updated `Pace.peak`, and `|u|`.
 
-        With it come the peak, which an attempt sets for what has been 0 so far, and the sizes.
+        Only the first leaves the device.
         """
         error, size = self._scheme.errors()
         xp, atol = self._scheme.backend.xp, self._tolerance.atol
@@ -257,7 +255,7 @@ class _StallWatch:
         if last is None:
             return
         dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
-        if self._schedule.end - pace.t < _HOPELESS * dt:
+        if self._schedule.end - pace.t < _TOO_MANY * dt:
             return
         assert pace.peak is not None
         moved = scheme.equation.largest(self._last[1] - last[1]) / (pace.peak + 1e-300)

@@ -2,7 +2,7 @@
 
 A step's own continuous extension is of order 3, and less for stiff modes. The polynomial through
 the ends of several steps is as accurate as they are, but only where the solution is smooth across
-all of them. So both are formed, and the polynomial is used where it proves the better.
+all of them. So both are formed, and the polynomial is used where its estimated error is smaller.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ class Record:
     pace: Pace
     state: Array
     extension: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
-    smooth: Array | None = None  # per component and member, whether the polynomial serves it
+    smooth: Array | None = None  # per component and member, whether to use the polynomial
 
     @property
     def t(self) -> float:
@@ -58,7 +58,7 @@ class History:
         """Accept the scheme's attempt, which leads to `pace`. `wanted`: it holds an output."""
         extension = self._scheme.extension() if wanted else []
         self._scheme.accept()
-        if self.full:  # the outputs in earlier steps have been served
+        if self.full:  # the outputs in earlier steps have been written
             for record in self.records:
                 record.extension = []
         self._append(pace, extension)
@@ -79,8 +79,8 @@ class History:
             largest, middle = self._scheme.equation.largest, (before.t + after.t) / 2
             best = _polynomial(records, middle)
             nearer = sorted(records, key=lambda record: abs(record.t - middle))[:-1]
-            doubt = largest(best - _polynomial(nearer, middle))
-            after.smooth = 2 * doubt < largest(best - _extension(before, after, middle))
+            estimate = largest(best - _polynomial(nearer, middle))
+            after.smooth = 2 * estimate < largest(best - _extension(before, after, middle))
         xp = self._scheme.backend.xp
         return xp.where(after.smooth, _polynomial(records, t), _extension(before, after, t))
 
@@ -94,6 +94,6 @@ def _polynomial(records: list[Record], t: float) -> Array:
 def _extension(before: Record, after: Record, t: float) -> Array:
     theta = float((t - before.t) / (after.t - before.t))
     state = (1 - theta) * before.state + theta * after.state
-    for power, bulge in enumerate(after.extension, start=2):
-        state += (theta**power - theta) * bulge
+    for power, coefficient in enumerate(after.extension, start=2):
+        state += (theta**power - theta) * coefficient
     return state

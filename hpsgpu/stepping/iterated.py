@@ -37,7 +37,7 @@ class IteratedScheme(Scheme):
     Args:
         newton: Solves the stages.
         tableau: The method.
-        corrected: Whether boundary values are; see `boundary`.
+        corrected: Whether to correct the boundary values; see `boundary`.
         span: A typical time of the run.
     """
 
@@ -186,22 +186,22 @@ class IteratedScheme(Scheme):
                     "its entry in nonlinear must be 0. Move that term to implicit."
                 )
 
-    def _project(self, t: float, target: Array, x: Array, push: Array, passes: int) -> Array:
+    def _project(self, t: float, target: Array, x: Array, increment: Array, passes: int) -> Array:
         """A state with the interior of `target`, and faces and constraints to match.
 
-        It takes solves like a stage's, from the guess `x`. `push` is about `gamma dt K` there, and
+        It takes solves like a stage's, from the guess `x`. `increment` is about `gamma dt K` there, and
         each pass improves it by a factor of `dt`.
         """
         assert self._step
         data = self.equation.boundary_at(t)
         for _ in range(passes):
-            stage = Stage(t, self._step, target - push, data)
+            stage = Stage(t, self._step, target - increment, data)
             x = self._solve(stage, x, self._tolerance, self._refreshes)
-            push = x - stage.base
+            increment = x - stage.base
         return x
 
     def _review(self, t: float) -> None:
-        """Read one number: the step's error, or that a coefficient needs a look."""
+        """Read one number: the step's error, or infinity if a coefficient may be out of range."""
         xp, margin = self.backend.xp, self._guard.margin(t, self.result)
         error = 0 * margin
         if self._error is not None and not self._adapts:
@@ -230,10 +230,10 @@ class IteratedScheme(Scheme):
         x, m = state, self._m
         if self._step is not None:  # an interpolated state meets its conditions only nearly
             found = self._residual.evaluate(t, state, self.equation.boundary_at(t))
-            push = self.backend.zeros(state.shape, state.dtype)
-            push[..., :m] = self._step * found.rows[..., :m]
-            self._residual.to_slopes(push[..., :m], found.capacity)
-            x = self._project(t, state, state, push, passes=2)  # the second restores the mass
+            increment = self.backend.zeros(state.shape, state.dtype)
+            increment[..., :m] = self._step * found.rows[..., :m]
+            self._residual.to_slopes(increment[..., :m], found.capacity)
+            x = self._project(t, state, state, increment, passes=2)  # the second restores the mass
             require_compatible(self._newton, t, x)
         self._shown, faces = self.equation.layout.split(x)
         return self._shown, faces

@@ -24,7 +24,7 @@ from .tableau import Tableau
 _MOST_KEPT = 64
 
 
-class Diffuser:
+class ScalarOperator:
     """One operator under one kind of walls. `inverter` is `None` for a component without any."""
 
     def __init__(
@@ -35,11 +35,11 @@ class Diffuser:
 
     @cached_property
     def faces(self) -> FaceSolver:
-        """What restores face values from interior ones."""
+        """The solver for face values, given interior ones."""
         return self._solvers.faces(self.equations)
 
 
-Factors = dict[Diffuser, LinearSolver]
+Factors = dict[ScalarOperator, LinearSolver]
 
 
 class LinearPart:
@@ -49,7 +49,7 @@ class LinearPart:
     `(components, members or 1, wall faces, face_size)`, or `None` for zero.
 
     Attributes:
-        groups: Consecutive components with one diffuser, to which they are more right-hand sides.
+        groups: Consecutive components with one operator, to which they are more right-hand sides.
         room: The bytes that factorizations for further step sizes may take.
     """
 
@@ -58,17 +58,17 @@ class LinearPart:
         self._backend, self._tally, layout = equation.backend, solvers.tally, equation.layout
         residual.start()
         system = Linearization(residual).system()
-        self._diffusers: dict[Hashable, Diffuser] = {}
-        self.groups: list[tuple[slice, Diffuser]] = []
+        self._operators: dict[Hashable, ScalarOperator] = {}
+        self.groups: list[tuple[slice, ScalarOperator]] = []
         for key, run in itertools.groupby(range(equation.shape[0]), self._key):
             numbers = list(run)
-            if key not in self._diffusers:
+            if key not in self._operators:
                 own, columns = system.part(numbers[:1]).per_mass(), len(numbers) * equation.shape[1]
-                self._diffusers[key] = Diffuser(own, equation.real, solvers, columns)
-            self.groups.append((slice(numbers[0], numbers[-1] + 1), self._diffusers[key]))
+                self._operators[key] = ScalarOperator(own, equation.real, solvers, columns)
+            self.groups.append((slice(numbers[0], numbers[-1] + 1), self._operators[key]))
         steady = residual.coefficients.steady
         capacities = [steady[c][:, : layout.interior_size] for c in equation.statement.capacity]
-        self._inverters = {d: d.inverter for d in self._diffusers.values() if d.inverter}
+        self._inverters = {d: d.inverter for d in self._operators.values() if d.inverter}
         self._per_capacity = [
             (i, self._backend.asarray(1 / c, equation.precision.of(is_complex(c))))
             for i, c in enumerate(capacities)
@@ -103,14 +103,14 @@ class LinearPart:
         """Whether every component's solver has its modes, and takes the state's dtype as it is."""
         return all(
             d.inverter and d.inverter.is_diagonal and d.equations.dtype == self.equation.dtype
-            for d in self._diffusers.values()
+            for d in self._operators.values()
         )
 
     def free_mean(self) -> Callable[[Array], Array] | None:
-        """The mean of each component that `L` and the walls leave alone, and 0 for the others."""
+        """The mean of each component whose constants are null vectors, and 0 for the others."""
         free = np.zeros((self.equation.shape[0], 1, 1, 1))
-        for part, diffuser in self.groups:
-            free[part] = is_floating(diffuser.equations.system)
+        for part, operator in self.groups:
+            free[part] = is_floating(operator.equations.system)
         if not free.any():
             return None
         integral = Integral(self.equation.layout, self.equation.real)
@@ -119,17 +119,17 @@ class LinearPart:
 
     def prepare(self) -> None:
         """Upload all that the steps will need."""
-        for part, diffuser in self.groups:
-            if diffuser.inverter:
+        for part, operator in self.groups:
+            if operator.inverter:
                 columns = (part.stop - part.start) * self.equation.shape[1]
-                diffuser.inverter.prepare(columns, self.equation.dtype)
+                operator.inverter.prepare(columns, self.equation.dtype)
 
     def nearest(self, step: float, slack: float) -> float:
         """A step within `slack` of `step` that has been factorized, or else `step`."""
         return next((kept for kept in self._kept if abs(kept - step) <= slack), step)
 
     def factors(self, dt: float, gamma: float) -> Factors:
-        """Those of `I - gamma dt L`. The latest ones are kept, as many as fit."""
+        """The factors of `I - gamma dt L`. The latest ones are kept, as many as fit."""
         if dt in self._kept:
             self._kept[dt] = self._kept.pop(dt)
             return self._kept[dt]
@@ -158,34 +158,34 @@ class LinearPart:
         if len(self.groups) == len(factors) == 1:
             return factors[self.groups[0][1]].solve(rhs, data, out, offset, faces)
         found = []
-        for part, diffuser in self.groups:
-            if diffuser in factors:
+        for part, operator in self.groups:
+            if operator in factors:
                 arguments = rhs[part], _of(data, part), out[part], _of(offset, part)
-                own = factors[diffuser].solve(*arguments, faces)
+                own = factors[operator].solve(*arguments, faces)
             else:
                 out[part] = rhs[part]
-                own = diffuser.faces.solve(out[part], None) if faces else None
+                own = operator.faces.solve(out[part], None) if faces else None
             found.append(own.copy() if faces else None)  # the next solve may take its place
         return self._joined(found) if faces else None
 
     def restore(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces that make the flux continuous and meet the boundary conditions."""
         found = []
-        for part, diffuser in self.groups:
-            given = (_of(data, part), _of(offset, part)) if diffuser.inverter else (None, None)
-            found.append(diffuser.faces.solve(interior[part], *given))
+        for part, operator in self.groups:
+            given = (_of(data, part), _of(offset, part)) if operator.inverter else (None, None)
+            found.append(operator.faces.solve(interior[part], *given))
         return self._joined(found)
 
     def apply(self, x: Array) -> Array:
         """`L u`, for a state with its faces."""
-        return self._joined([diffuser.equations.apply(x[part]) for part, diffuser in self.groups])
+        return self._joined([operator.equations.apply(x[part]) for part, operator in self.groups])
 
     def residuals(self, interior: Array, faces: Array) -> tuple[Array, Array]:
         """The flux out of each leaf, and the term in `u` itself of each boundary condition."""
         on_walls = self.equation.walls.take(faces)
         flux = [d.equations.flux(interior[part], faces[part]) for part, d in self.groups]
-        held = [d.equations.alpha * on_walls[part] for part, d in self.groups]
-        return self._joined(flux), self._joined(held)
+        on_value = [d.equations.alpha * on_walls[part] for part, d in self.groups]
+        return self._joined(flux), self._joined(on_value)
 
     def write_source(self, t: float, out: Array, factor: float) -> None:
         """Write `factor * source / capacity` to `out`."""
@@ -231,10 +231,10 @@ class LinearScheme(Scheme, ABC):
 
     @property
     def stored(self) -> list[Array]:
-        return [operators for solver in self._latest.values() for operators in solver.stored]
+        return [array for solver in self._latest.values() for array in solver.stored]
 
     def factors(self, dt: float) -> Factors:
-        """Those for a step of this size."""
+        """The factors for a step of this size."""
         self._latest = {}  # so that they can make room
         self._latest = self.linear.factors(dt, self.tableau.gamma)
         return self._latest

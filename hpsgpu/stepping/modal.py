@@ -1,8 +1,8 @@
-"""The step of a linear problem with steady data, where the solver has the modes at hand.
+"""The step of a linear problem with steady data, in the eigenvectors of the separable solver.
 
 With `S = inv(I - gamma dt L)`, all that `stage` computes is `u` plus a polynomial in `H = S - I`
-applied to `d`, the change over a backward Euler step of `gamma dt`. On the modes, that polynomial
-is a number each. So a step is one transform there and one back, whatever its stages.
+applied to `d`, the change over a backward Euler step of `gamma dt`. For each mode, that polynomial
+is one number. So a step is one transform there and one back, whatever its stages.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ class ModalScheme(LinearScheme):
             self.linear.solve(factors, rhs, self._data, given, faces=False)
             given -= self.state
         self._modes = []
-        for part, diffuser in self.linear.groups:
-            solver = cast(DiagonalSolver, factors[diffuser])
+        for part, operator in self.linear.groups:
+            solver = cast(DiagonalSolver, factors[operator])
             self._modes.append((part, solver, solver.to_modes(given[part])))
         self._combine(self._final, self.result)

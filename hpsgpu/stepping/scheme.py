@@ -3,6 +3,7 @@
 The state and all that a step computes lie in one *stack*, in the order that they arise. Anything
 linear in them (a stage's right-hand side, the new state, its error) is then one product of a row of
 weights with the top of the stack. Slopes are stored times `dt`, so the weights suit any step size.
+A *slot* is one named entry of the stack.
 """
 
 from __future__ import annotations
@@ -50,7 +51,7 @@ class Scheme(ABC):
 
     @property
     def steps_are_free(self) -> bool:
-        """Whether a new step size costs next to nothing."""
+        """Whether a new step size needs no factorization."""
         return False
 
     @property
@@ -64,7 +65,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def amend(self, t: float, values: Array) -> None:
-        """Go on from such a state, and exactly as before if it is the present one."""
+        """Continue from a state that the user may have changed."""
 
     def restart(self, t: float) -> None:
         """Go on from the present state, after the data has jumped."""
@@ -75,7 +76,7 @@ class Scheme(ABC):
         return dt
 
     def warm_up(self, t: float, dt: float) -> None:
-        """Upload, and take from the driver, all that steps will need."""
+        """Upload and allocate all that steps will need."""
         return
 
     @abstractmethod
@@ -122,12 +123,12 @@ class Scheme(ABC):
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.
-            felt = xp.where(self._supplied > size, size / self._supplied, 1.0)
-            error = xp.maximum(error, largest(self._jumps) * felt)
+            share = xp.where(self._supplied > size, size / self._supplied, 1.0)
+            error = xp.maximum(error, largest(self._jumps) * share)
         return error, size
 
     def _note_source(self, stage: int, values: Array, scale: float) -> None:
-        """Take note of what the source supplies at a stage; `values` are `scale * dt` times it."""
+        """Record the source at a stage; `values` are `scale * dt` times it."""
         if self._jumps is not None:
             if stage == 0:
                 self._jumps[...] = 0

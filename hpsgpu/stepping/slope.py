@@ -59,11 +59,13 @@ class SlopeScheme(LinearScheme):
     def attempt(self, t: float, dt: float) -> None:
         equation, linear, tableau = self.equation, self.linear, self.tableau
         factors, slopes = self.factors(dt), self._boundary(t, dt)
-        flux, held = linear.residuals(*self._split(self.state)) if self._penalized else (None, 0)
+        flux, on_value = (
+            linear.residuals(*self._split(self.state)) if self._penalized else (None, 0)
+        )
         for i, row in enumerate(self._rows):
             data = slopes[i]
             if self._penalized:
-                data = -held if data is None else data - held
+                data = -on_value if data is None else data - on_value
             rhs = linear.apply(self._combine(row, self._work))
             rhs *= dt
             k = self.backend.empty(rhs.shape, rhs.dtype)

@@ -37,7 +37,7 @@ class _Stage:
 class StageScheme(LinearScheme):
     """The stack holds `u`, `gamma dt q_1`, and then `W_i` and `gamma dt G_i` for each stage.
 
-    In single precision, rounding would make a level that nothing restores drift from step to step.
+    In single precision, rounding would make the mean drift if constants are null vectors of `L`.
     There `v`, which is `u` less its mean, takes the place of `u`, and the mean is never solved for.
     """
 

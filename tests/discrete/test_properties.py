@@ -219,7 +219,7 @@ def test_diffusion_has_no_growing_mode(shape, seed, p, kind, contrast):
 
 
 def degenerate(rng, p, contrast, form):
-    """`y (u_xx + 2 rho u_xy + u_yy) + b u_y`, as in Heston's model. Feller's condition is `b >= 1`."""
+    """`y (u_xx + 2 rho u_xy + u_yy) + b u_y`, as in Heston's model. Feller requires `b >= 1`."""
     rho, b = rng.uniform(-0.9, 0.9), rng.choice([0.05, 0.3, 1, 3])
     edges = [drawn.breaks(rng, 3, contrast, rng.uniform(0.3, 3)), drawn.breaks(rng, 2, contrast)]
     own, mixed = (lambda y: y), (lambda y: rho * y)

@@ -18,7 +18,7 @@ def _lagrange(nodes, targets, derivative=0):
 
 
 def _conservative(nodes):
-    """The derivative whose inner rows sum, by Fejer's second rule, to the last value less the first."""
+    """The derivative whose inner rows sum, by Fejer's second rule, to `f[-1] - f[0]`."""
     n = len(nodes) - 1
     angles, odd = np.pi * np.arange(1, n) / n, np.arange(1, n, 2)
     weights = 4 / n * np.sin(angles) * (np.sin(np.outer(angles, odd)) / odd).sum(axis=1)

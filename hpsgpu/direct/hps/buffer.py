@@ -118,15 +118,15 @@ class FaceBuffer:
         self.leaf_flux = flux.reshape(columns, layout.count, -1)
         on_walls, on_leaves = on_walls[0], on_leaves.reshape(layout.count, -1)
 
-        every = portions(tree, self.backend.threads, columns)
-        places = self._route_upward(every, on_leaves, on_walls)
+        parts = portions(tree, self.backend.threads, columns)
+        places = self._route_upward(parts, on_leaves, on_walls)
         self._route_downward(places, on_walls)
         fixed = np.zeros(on_leaves.size, np.int64)
         fixed[walls.index[tree.wall_faces.fixed]] = on_walls[tree.wall_faces.fixed]
         fixed = fixed.reshape(on_leaves.shape)[tree.lifted]
 
         self._scratch = self._allocate_scratch(places, fixed.size)
-        self.leaf_faces = self._gather(places[every[0]].known, columns)
+        self.leaf_faces = self._gather(places[parts[0]].known, columns)
         self.lift = self._gather(fixed, 1)
         self.lifted_rows = self.backend.asarray(self._rows(on_leaves[tree.lifted]))
         self._subtrees, self._top = self._arrange(places)
@@ -141,7 +141,7 @@ class FaceBuffer:
         self.backend.gather_sum(self.array, gather.index, gather.rows, out)
         return out
 
-    def climb(self, upward: Pass) -> None:
+    def ascend(self, upward: Pass) -> None:
         """Run `upward` on all levels, children first, over threads and ranks."""
         self.backend.side_by_side(upward, self._subtrees)
         for segment in self._top:
@@ -179,15 +179,15 @@ class FaceBuffer:
         return np.asarray(first + step * np.arange(self._columns)[:, None])
 
     def _route_upward(
-        self, every: list[Portion], on_leaves: np.ndarray, on_walls: np.ndarray
+        self, parts: list[Portion], on_leaves: np.ndarray, on_walls: np.ndarray
     ) -> dict[Portion, _Places]:
         tree = self._tree
         waiting = _Shares(tree.face_count)
         waiting.add(tree.wall_faces.faces[~tree.wall_faces.fixed], on_walls[~tree.wall_faces.fixed])
         places = {}
-        for portion in every:
+        for portion in parts:
             batches = portion.group.batches.count
-            if portion is every[0]:
+            if portion is parts[0]:
                 flux, claimed = self.leaf_flux, on_leaves
             else:
                 flux, claimed = self._claim(portion.exterior.shape, batches)
@@ -224,7 +224,7 @@ class FaceBuffer:
                 own.known = solution[portion.exterior]
 
     def _allocate_scratch(self, places: dict[Portion, _Places], least: int) -> dict[int, Array]:
-        """In a subtree, one gather is used up before the next, so they share their scratch space."""
+        """In a subtree, one gather is used up before the next, so they share scratch space."""
         sizes = {0: least}
         for portion, own in places.items():
             tables = [table for table in (own.shares, own.known, own.report) if table is not None]

@@ -108,8 +108,8 @@ def correct_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> None:
     """Mend the diagonal of a scalar DtN operator, so that it gives the true flux of a constant.
 
     The diagonal is a difference of terms `p^2` times its size, and its rounding error acts like a
-    source on the face. But the solution with 1 on the faces is `1 - v`, where `v` is zero on the faces
-    and has the right-hand side `(scale * L + shift * mass) 1`. The flux of `v` has no such error.
+    source on the face. But the solution with 1 on the faces is `1 - v`, where `v` is zero on the
+    faces and has the right-hand side `(scale * L + shift * mass) 1`. The flux of `v` is accurate.
     """
     exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
     system = exact.system

@@ -83,7 +83,7 @@ class TreeSkeleton:
     def solve(self, flux: Array, data: Array) -> Array:
         faces = self._buffers(len(flux))
         self._impose(faces, data)
-        faces.climb(partial(passes.upward, self._merges, faces))
+        faces.ascend(partial(passes.upward, self._merges, faces))
         faces.descend(partial(passes.downward, self._merges, faces))
         return faces.fetch(faces.leaf_faces).reshape(flux.shape)
 

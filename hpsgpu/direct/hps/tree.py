@@ -1,8 +1,8 @@
 """The plan of the tree: which boxes of leaves are merged, on this rank, and in which groups.
 
-A *box* is any set of leaves. Its *exterior* is the faces that are still unknown to it. A merge joins
-some boxes, and eliminates their *interface*: the faces that no other box touches. All merges of a
-*group* have the same sizes, so they are done by one batched operation.
+A *box* is any set of leaves. Its *exterior* is the faces that are still unknown to it. A merge
+joins some boxes, and eliminates their *interface*: the faces that no other box touches. All merges
+of a *group* have the same sizes, so they are done by one batched operation.
 
 A planner (`lattice` or `graph`) makes the groups of one rank. This module joins the ranks.
 """
@@ -42,7 +42,7 @@ class ScatteredChild:
     Attributes:
         parents: Those boxes, ascending.
         batch: For each of them, the batch of this child.
-        sources: For `"interface"` and `"exterior"`, the child's face behind each face of the parent,
+        sources: For `"interface"` and `"exterior"`, the child's face behind each of the parent's,
             or -1: `(terms, parents, faces)`. A leaf that is its own neighbour has two terms.
     """
 
