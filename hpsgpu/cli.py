@@ -29,9 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             return int(options.command(options))
     except (HPSError, ValueError, TypeError, MemoryError, ImportError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -86,9 +84,8 @@ def _run(options: argparse.Namespace) -> int:
     """Solve a case of the gallery."""
     case = CASES[options.case]
     # Whatever can fail, before the run and not after it.
-    picture = options.plot and checked_path(
-        options.plot, "--plot", (".png", ".jpg", ".pdf", ".svg", ".gif")
-    )
+    pictures = ".png", ".jpg", ".pdf", ".svg", ".gif"
+    picture = options.plot and checked_path(options.plot, "--plot", pictures)
     if picture:
         require("matplotlib", "plot").use("agg")
         picture.parent.mkdir(parents=True, exist_ok=True)

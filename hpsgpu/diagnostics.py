@@ -12,16 +12,8 @@ from ._version import __version__
 from .backend import describe_device, host, select_backend
 from .cases.trials import TRIALS
 
-_PACKAGES = (
-    "numpy",
-    "scipy",
-    "array-api-compat",
-    "matplotlib",
-    "xarray",
-    "netCDF4",
-    "zarr",
-    "mpi4py",
-)
+_PACKAGES = "numpy", "scipy", "array-api-compat"
+_EXTRAS = "matplotlib", "xarray", "netCDF4", "zarr", "mpi4py"
 
 
 def environment() -> str:
@@ -30,7 +22,7 @@ def environment() -> str:
         "hpsgpu": __version__,
         "python": f"{platform.python_version()} on {platform.platform()}",
     }
-    for name in _PACKAGES:
+    for name in (*_PACKAGES, *_EXTRAS):
         try:
             rows[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:

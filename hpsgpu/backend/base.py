@@ -176,9 +176,8 @@ class Backend(ABC):
     ) -> None:
         """`along` for cubes `(count, n, ...)`, whose lines go on into `ends (count, 2, lines)`."""
         shape = [1 if a == axis else n for a, n in enumerate(box.shape)]
-        lines = self.xp.concat(
-            [ends[:, 0].reshape(shape), box, ends[:, 1].reshape(shape)], axis=axis
-        )
+        first, last = ends[:, 0].reshape(shape), ends[:, 1].reshape(shape)
+        lines = self.xp.concat([first, box, last], axis=axis)
         self.along(matrices, lines, axis, out)
 
     def add_rows(self, values: Array, index: Array, out: Array) -> None:

@@ -118,14 +118,11 @@ class CPU(Backend):
                 parts = min(count, 4 * parts)
             TEAM.run(lambda s: _product(x[s], matrices[s], out[s], add), even_slices(count, parts))
         elif 2 * rows >= columns:
-            TEAM.run(
-                lambda s: _product(x[:, s], matrices, out[:, s], add), even_slices(rows, parts)
-            )
+            slices = even_slices(rows, parts)
+            TEAM.run(lambda s: _product(x[:, s], matrices, out[:, s], add), slices)
         else:
-            TEAM.run(
-                lambda s: _product(x, matrices[..., s], out[..., s], add),
-                even_slices(columns, parts),
-            )
+            slices = even_slices(columns, parts)
+            TEAM.run(lambda s: _product(x, matrices[..., s], out[..., s], add), slices)
 
     def times(self, x: Array, matrix: Array, out: Array = None, add: bool = False) -> Array:
         if not 0 < x.size * matrix.shape[1] <= _SMALL_PRODUCT:

@@ -32,10 +32,8 @@ class JacobiFaces:
         counted = shared.sides >= 0  # a fixed face ignores the flux
         counted[:, on_wall[rows.fixed]] = False
         self._minus_counted = backend.asarray(-1.0 * counted[..., None], np.finfo(dtype).dtype)
-        self._on_wall, self._weight = (
-            backend.asarray(on_wall),
-            backend.asarray(rows.weight[0], dtype),
-        )
+        self._on_wall = backend.asarray(on_wall)
+        self._weight = backend.asarray(rows.weight[0], dtype)
         self._robin = backend.zeros((len(shared.numbers), size), dtype)
         self._robin[self._on_wall] = backend.asarray(rows.robin[0] + rows.fixed[:, None], dtype)
         is_along_lines = all(trace in ALONG_LINES for _, _, trace in equations.traces)
@@ -73,9 +71,8 @@ class JacobiFaces:
         own_side = backend.asarray(np.kron(np.eye(layout.sides), np.ones((size, size))), dtype)
         flux = backend.zeros(values.shape, dtype)
         for (_, _, trace), factor in equations.traces.items():
-            flux += factor * backend.times(
-                values, own_side * layout.leaf(dtype).faces_matrix(trace)
-            )
+            matrix = own_side * layout.leaf(dtype).faces_matrix(trace)
+            flux += factor * backend.times(values, matrix)
         blocks = backend.asarray(np.eye(size)[:, None], dtype) * self._robin - self._inflow(flux)
         blocks = backend.asarray(self._shared.across_ranks(blocks).swapaxes(0, 1))
         self._inverses = backend.empty(blocks.shape, dtype)

@@ -26,9 +26,8 @@ def solve_by_parts(
         pair[first], pair[second] = values.real, values.imag
         if coupled:  # one axis for the right-hand sides, which data can no longer broadcast along
             full = (*pair.shape[:2], *rhs.shape[1:-2], *pair.shape[-2:])
-            return backend.asarray(backend.xp.broadcast_to(pair, full)).reshape(
-                len(pair), -1, *full[-2:]
-            )
+            pair = backend.asarray(backend.xp.broadcast_to(pair, full))
+            return pair.reshape(len(pair), -1, *full[-2:])
         return pair
 
     def join(pair: Array, whole: Array) -> Array:
@@ -40,6 +39,5 @@ def solve_by_parts(
     interior = backend.empty(split.shape, real)
     found = solver.solve(split, parts(data), interior, parts(offset), faces)
     join(interior, out)
-    return (
-        join(found, backend.empty((*out.shape[:-1], found.shape[-1]), out.dtype)) if faces else None
-    )
+    shape = (*out.shape[:-1], found.shape[-1]) if faces else ()
+    return join(found, backend.empty(shape, out.dtype)) if faces else None

@@ -56,9 +56,8 @@ class Collocation:
 
     def on_walls(self, factors: np.ndarray) -> Array:
         """`(components, faces, face_size)`, uploaded so that it broadcasts against data."""
-        return self.backend.asarray(
-            factors[0] if len(factors) == 1 else factors[:, None], self.dtype
-        )
+        shaped = factors[0] if len(factors) == 1 else factors[:, None]
+        return self.backend.asarray(shaped, self.dtype)
 
     def apply(self, x: Array, scale: float = 1, shift: float = 0) -> Array:
         """`(scale * L + shift * mass) u`, for a state `x (..., interior + faces)`."""

@@ -101,9 +101,8 @@ class WallValues:
             sites = walls.sites(faces, corners=corners)
             probes = None if corners or field.is_number else Probes.of_walls(walls, faces, real)
             evaluate = probes.sample if probes else None
-            sampler = Sampler(
-                field, sites, layout.backend, real, components, shared=True, evaluate=evaluate
-            )
+            place = sites, layout.backend, real, components
+            sampler = Sampler(field, *place, shared=True, evaluate=evaluate)
             self._pieces.append(_Piece(sampler, selector(faces, walls), rows, probes))
         flags = [any(not p.sampler.steady for p in self._pieces)]
         flags.append(any(not p.sampler.is_zero for p in self._pieces))
@@ -135,9 +134,8 @@ class WallValues:
                     store(self._backend, entry, out[row, :, piece.faces], role)
                 else:
                     require_storable(entry, out.dtype, role)
-                    out[row, 0, piece.faces] = (
-                        entry if is_number(entry) or not entry.ndim else entry[0]
-                    )
+                    is_scalar = is_number(entry) or not entry.ndim
+                    out[row, 0, piece.faces] = entry if is_scalar else entry[0]
         return out
 
 
@@ -152,10 +150,8 @@ class DirichletCorners:
         self, walls: Walls, equations: Sequence[Sequence[Patch]], count: int | None, real: np.dtype
     ) -> None:
         layout, backend = walls.layout, walls.layout.backend
-        self._backend, self.values = (
-            backend,
-            WallValues(walls, equations, count, real, corners=True),
-        )
+        self._backend = backend
+        self.values = WallValues(walls, equations, count, real, corners=True)
         per_leaf = layout.sorted_points[2].shape[1]
         point = walls.leaf[:, None] * per_leaf + walls.corners_of_side[walls.side]
         number = np.arange(point.size).reshape(point.shape)

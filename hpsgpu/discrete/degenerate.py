@@ -36,13 +36,8 @@ def _share(walls: Walls, faces: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 def _diffusion(factors: Factors, row: Row) -> dict[tuple[int, int], np.ndarray]:
     """The factors of the second derivatives that a row's equation takes of its component."""
-    return {
-        part.what: factor
-        for part, factor in factors.items()
-        if part.kind != "term"
-        and part[1:3] == (row.equation, row.component)
-        and len(part.what) == 2
-    }
+    own = {p: f for p, f in factors.items() if p[1:3] == (row.equation, row.component)}
+    return {p.what: f for p, f in own.items() if p.kind != "term" and len(p.what) == 2}
 
 
 def require_fitting_conditions(
@@ -107,7 +102,6 @@ def dealiased_sides(
                 away = walls.of(on_faces(speed, layout) + np.zeros(layout.faces_size))[faces]
                 wanted &= away.max(axis=1) > _VANISHES * np.abs(speed).max()
             if wanted.any():
-                found.setdefault((i, side), np.zeros((layout.count, 1)))[
-                    walls.leaf[faces[wanted]]
-                ] = 1
+                marks = found.setdefault((i, side), np.zeros((layout.count, 1)))
+                marks[walls.leaf[faces[wanted]]] = 1
     return found

@@ -50,9 +50,8 @@ def warn_of_dropped_values(field: Field, layout: Layout, held: Sequence[bool]) -
         for side in np.flatnonzero(held):
             np.moveaxis(lost, side // 2 - domain.ndim, 0)[-(side % 2)] = False
         if domain.holes is not None:
-            lost &= _off_holes(domain.inside).take(
-                np.arange(0, domain.shape[axis], domain.p - 1), axis
-            )
+            edges = np.arange(0, domain.shape[axis], domain.p - 1)
+            lost &= _off_holes(domain.inside).take(edges, axis)
         if lost.any():
             index = np.argwhere(lost)[0][-domain.ndim :]
             index[axis] *= domain.p - 1

@@ -54,10 +54,8 @@ class Equation:
 
     def warn_of_dropped_values(self, field: Field) -> None:
         """Warn of data that lie only on leaf edges, unless a Dirichlet wall overrules them."""
-        held = [
-            any(each and all(wall.gives_value for wall in each) for each in equations)
-            for equations in zip(*self.statement.sides, strict=True)
-        ]
+        by_wall = zip(*self.statement.sides, strict=True)
+        held = [any(ws and all(w.gives_value for w in ws) for ws in each) for each in by_wall]
         warn_of_dropped_values(field, self.layout, held[: self.layout.sides])
 
     def admit(self, entries: list[tuple[str, Entry]], t: float) -> None:

@@ -191,9 +191,8 @@ def outward_flux(factors: Factors, layout: Layout) -> Factors:
             else:
                 along = [tangential_axis(axis, j) for j in range(layout.ndim - 1)]
                 name = f"tangent {along.index(*inner)}" if inner else "value"
-            accumulate(
-                found, part._replace(kind="trace", what=name), on_faces(factor, layout) * weight
-            )
+            trace = part._replace(kind="trace", what=name)
+            accumulate(found, trace, on_faces(factor, layout) * weight)
     return found
 
 

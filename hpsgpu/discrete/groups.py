@@ -17,10 +17,8 @@ def coupled_groups(system: LinearSystem) -> list[list[int]]:
     linked = system.layout.ranks.maximum(linked)
     for _ in range(system.components.bit_length()):
         linked = linked @ linked
-    return [
-        list(group)
-        for group in dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in linked)
-    ]
+    groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in linked)
+    return [list(group) for group in groups]
 
 
 def units_of(system: LinearSystem, sizes: np.ndarray) -> np.ndarray | None:

@@ -63,19 +63,16 @@ class Guard:
         self._equation, self._layout, self._coefficients = equation, equation.layout, coefficients
         statement, self._turn = equation.statement, 1.0
         # With cross terms or constraints, `posedness` judges the signs.
+        alone = {i: forms[i] for i, forms in enumerate(statement.operators) if set(forms) == {i}}
         self._forms = {
-            i: forms[i]
-            for i, forms in enumerate(statement.operators)
-            if set(forms) == {i} and forms[i].diffuses and i not in statement.constraints
+            i: f for i, f in alone.items() if f.diffuses and i not in statement.constraints
         }
         checks = []
         for form in {form.key: form for form in self._forms.values()}.values():
             checks += [_Check((given,)) for (a, b), given in form.second.items() if a == b]
-        self._checks = list(dict.fromkeys(checks)) + [
-            _Check(tuple(form.second.values()), form=form)
-            for form in self._forms.values()
-            if any(a != b for a, b in form.second)
-        ]
+        mixed = [form for form in self._forms.values() if any(a != b for a, b in form.second)]
+        self._checks = list(dict.fromkeys(checks))
+        self._checks += [_Check(tuple(form.second.values()), form=form) for form in mixed]
         capacities = dict.fromkeys(given for given in statement.capacity if not given.is_zero)
         self._checks += [_Check((given,), is_capacity=True) for given in capacities]
         self._is_first = True
@@ -97,14 +94,12 @@ class Guard:
         """Point by point, a number that is above 0 if the check passes."""
         if check.form:
             floors = self._coefficients.floors
-            lifted = {
-                f: abs(values[f]) + floors[f] if f in floors else values[f] for f in check.fields
-            }
+            lifted = {f: abs(values[f]) + floors[f] for f in check.fields if f in floors}
+            lifted = {**values, **lifted}
             return _definiteness(_matrix(check.form, lifted, self._turn)) - _SINGULAR
         (given,) = check.fields
-        entry = (
-            values[given] if check.is_capacity or self._turn == 1 else self._turn * values[given]
-        )
+        is_turned = self._turn != 1 and not check.is_capacity
+        entry = self._turn * values[given] if is_turned else values[given]
         if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
             is_negative = (
                 entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
@@ -119,10 +114,8 @@ class Guard:
         checks = [check for check in self._checks if check.is_dynamic]
         given = self._values(t, x) if checks else {}
         fields = dict.fromkeys(field for check in checks for field in check.fields)
-        values = {
-            f: interior_of(layout, given[f] if f.is_dynamic else self._coefficients.uploaded(f))
-            for f in fields
-        }
+        every = {f: given[f] if f.is_dynamic else self._coefficients.uploaded(f) for f in fields}
+        values = {f: interior_of(layout, each) for f, each in every.items()}
 
         def largest(entry: Entry, everywhere: bool) -> Entry:
             if everywhere or is_number(entry) or not entry.ndim:
@@ -153,9 +146,8 @@ class Guard:
                 return f"{given.role} is NaN or inf {where}. {_CHECK_FORMULA}"
         for check in (check for check in self._checks if check.is_dynamic or self._is_first):
             given, margins = check.fields[0], self._margin(check, values, largest)
-            least, where = self._lowest(
-                np.nan_to_num(margins, nan=-1), t if check.is_dynamic else None
-            )
+            when = t if check.is_dynamic else None
+            least, where = self._lowest(np.nan_to_num(margins, nan=-1), when)
             if least > 0:
                 continue
             size = float(largest(whole[given], everywhere=True))
@@ -225,9 +217,8 @@ class Guard:
             if all(a == b for a, b in form.second):
                 continue
             points = np.zeros(layout.faces_size)
-            values = {
-                f: walls.of(on_faces(whole[f][0], layout) + points) for f in form.second.values()
-            }
+            fields = form.second.values()
+            values = {f: walls.of(on_faces(whole[f][0], layout) + points) for f in fields}
             matrix, normal = _matrix(form, values), walls.side[:, None] // 2
             is_oblique = np.zeros(walls.count, bool)
             for (a, b), entry in matrix.items():

@@ -103,9 +103,8 @@ class Linearization:
                 self._note(part._replace(component=k, what=axes), values)
             for i, given in enumerate(self._equation.statement.capacity):
                 if slope is not None and given in changes:
-                    values = (
-                        interior_of(layout, changes[given]) * slope[i, ..., : layout.interior_size]
-                    )
+                    inside = slope[i, ..., : layout.interior_size]
+                    values = interior_of(layout, changes[given]) * inside
                     self._note(Part("term", i, k, ()), -to_host(values) * layout.volume)
 
     def _vary_term(self, term: Term, interior: Array, faces: Array) -> None:
@@ -121,9 +120,8 @@ class Linearization:
             if name != "u":
                 length = max(float(np.ptp(edges)) for edges in layout.domain.breaks)
                 sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes / length)
-                parts = {
-                    (a,): f for (c, a), f in layout.gradient.items() if c == term.directions[name]
-                }
+                direction = term.directions[name]
+                parts = {(a,): f for (c, a), f in layout.gradient.items() if c == direction}
 
             def evaluate(varied: Array, name: str = name) -> dict[int, Entry]:
                 others = {n: v.copy() for n, v in state.items() if n != name}
@@ -176,9 +174,8 @@ class Linearization:
 
         on_walls = {key: change[member % len(change)] for key, change in self._wall_changes.items()}
         traces, rows = residual.face_rows.matrix(self._t, outward_flux(factors, layout), on_walls)
-        return LinearSystem(
-            walls, rows, _interior_factors(factors) | traces, mass, residual.dealiased
-        )
+        all_factors = _interior_factors(factors) | traces
+        return LinearSystem(walls, rows, all_factors, mass, residual.dealiased)
 
     def _may_vanish(self) -> Iterator[Field]:
         """The dynamic diffusions that `Guard` does not keep above 0."""

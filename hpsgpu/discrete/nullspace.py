@@ -64,13 +64,12 @@ def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndar
     """About `diffusion / length^2` for the smoothest mode, by point; `None` if it is zero."""
     layout, terms = system.layout, system.frozen
     lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
-    rates = [
-        terms[equation, component, (axis, axis)] / (scale * (lengths @ abs(steps))[:, None]) ** 2
-        for axis, (scale, steps) in enumerate(
-            zip(layout.scales, layout.steps.swapaxes(0, 1), strict=True)
-        )
-        if (equation, component, (axis, axis)) in terms
-    ]
+    rates = []
+    for axis, scale in enumerate(layout.scales):
+        if (key := (equation, component, (axis, axis))) in terms:
+            rates.append(
+                terms[key] / (scale * (lengths @ abs(layout.steps[:, axis]))[:, None]) ** 2
+            )
     if not rates:
         return None
     every = np.array(np.broadcast_arrays(*rates))
@@ -109,9 +108,8 @@ class FixedMean:
 
     def restore(self, x: Array, change: Array) -> None:
         """Subtract a constant from `change`, such that `x + change` has the mean."""
-        self._removed = (
-            self._integral((x + change)[..., : self._m]) / self._integral.volume - self.mean
-        )
+        total = self._integral((x + change)[..., : self._m])
+        self._removed = total / self._integral.volume - self.mean
         change -= self._removed
 
     @property

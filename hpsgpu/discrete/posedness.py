@@ -45,9 +45,8 @@ def require_well_posed(system: LinearSystem, statement: Statement, in_time: bool
         if not (in_time and moving):
             continue
         growth = fast.real.max(axis=1)
-        grows = (growth > 5 * np.abs(slow.real.max(axis=1))) & (
-            growth > 1e-9 * np.abs(fast).max(axis=1)
-        )
+        grows = growth > 5 * np.abs(slow.real.max(axis=1))
+        grows &= growth > 1e-9 * np.abs(fast).max(axis=1)
         if grows.any():
             at = grows.argmax()
             worst = moving[np.abs(vectors[at, :, fast[at].real.argmax()]).argmax()]

@@ -66,9 +66,8 @@ class Probes:
         within = unit[np.indices((len(unit),) * self._rank).reshape(self._rank, -1)]
         if self._faces:
             walls, faces = self._faces
-            return Sites(
-                layout.domain, (), tuple(c[None] for c in walls.coordinates(faces, within))
-            )
+            coordinates = walls.coordinates(faces, within)
+            return Sites(layout.domain, (), tuple(c[None] for c in coordinates))
         return Sites(layout.domain, (), tuple(map(layout.folded, layout.coordinates(within))))
 
     def sample(self, field: Field, components: int | None, shared: bool = False) -> list[Entry]:

@@ -122,9 +122,8 @@ class Residual:
 
     @cached_property
     def _volume(self) -> Entry:
-        return interior_of(
-            self._layout, upload(self._layout, self._layout.volume, self.equation.real)
-        )
+        layout = self._layout
+        return interior_of(layout, upload(layout, layout.volume, self.equation.real))
 
     @cached_property
     def _uploaded(self) -> tuple[Array, dict[tuple[int, int], Array]]:
@@ -167,11 +166,8 @@ class Residual:
         self, time: float, x: Array, interior: Array, faces: Array, data: Array
     ) -> tuple[Array, Values]:
         """The rows of `L` and of the faces, and the dynamic coefficients in them."""
-        backend, size, (signs, dealiased) = (
-            self._backend,
-            2 * self._layout.face_size,
-            self._uploaded,
-        )
+        backend, size = self._backend, 2 * self._layout.face_size
+        signs, dealiased = self._uploaded
         u, derivatives = self.at_nodes(x, faces)
         values = self.coefficients.floored(self.coefficients.values(time, u))
         for given, entry in values.items():

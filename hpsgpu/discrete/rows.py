@@ -82,9 +82,8 @@ class FaceRows:
     def _row(self, number: int, patch: Patch) -> Row:
         equation, wall = self._equation, patch.wall
         place = self._walls.sites(patch.faces), equation.backend, equation.real
-        coefficients = {
-            name: Sampler(given, *place) if given else None for name, given in wall.row.items()
-        }
+        row = wall.row.items()
+        coefficients = {name: Sampler(given, *place) if given else None for name, given in row}
         value = None
         if "u" in wall.value.names:
             value = Sampler(wall.value, *place, equation.statement.count, shared=True)
@@ -114,9 +113,8 @@ class FaceRows:
             for axis in range(layout.ndim - 1 if free and clamped.any() else 0):
                 points = np.zeros_like(taken)
                 for end, beside in enumerate((1, layout.p - 2)):
-                    meets = np.isin(
-                        walls.leaf * layout.sides + 2 * axis + end, walls.index[clamped]
-                    )
+                    sides = walls.leaf * layout.sides + 2 * axis + end
+                    meets = np.isin(sides, walls.index[clamped])
                     faces = clamped & meets & (walls.side // 2 > axis)
                     points |= faces[:, None] & (on_face[axis, walls.side] == beside) & ~taken
                 taken |= points
@@ -214,9 +212,8 @@ class FaceRows:
             rows.append(row)
             for key, values in wanted.items():
                 part = Part("trace", i, *key)
-                spread = np.zeros((layout.count, layout.faces_size), values.dtype) + traces.get(
-                    part, 0
-                )
+                spread = np.zeros((layout.count, layout.faces_size), values.dtype)
+                spread = spread + traces.get(part, 0)
                 spread.reshape(-1, layout.face_size)[walls.index] = values
                 traces[part] = spread
         kept = {part: f[:1] if (f == f[:1]).all() else f for part, f in traces.items() if f.any()}
@@ -249,9 +246,8 @@ class FaceRows:
                         add(row, part[2:], (walls.of(flux[part]) * self._per_area)[row.faces])
                 else:
                     for name, f in self._traces(quantity).items():
-                        add(
-                            row, (row.component, name), value if f is None else value * f[row.faces]
-                        )
+                        factor = value if f is None else value * f[row.faces]
+                        add(row, (row.component, name), factor)
             for (changed, k), change in changes.items():
                 if changed is row:
                     add(row, (k, "value"), -change)

@@ -31,10 +31,8 @@ def trial_error(
     inside = 1 + rough * np.cos(layout.faces[:, :1])
     values = 1 + np.cos(layout.faces)[..., None] * rough[: layout.face_size]
     values.reshape(-1, layout.face_size)[system.walls.index] = 0
-    interior, faces = (
-        backend.asarray(np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)), equations.dtype)
-        for each in (inside, values)
-    )
+    tiled = (np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)) for each in (inside, values))
+    interior, faces = (backend.asarray(each, equations.dtype) for each in tiled)
 
     faces = SideMap(layout)("to_side", faces)
     rhs = equations.apply(backend.xp.concat([interior, faces], axis=-1), scale, shift)
@@ -63,8 +61,8 @@ def require_sound(
             f"({finding}): the reaction coefficient is at a resonance. {remedy}"
         )
     advice = (
-        "Check that a Dirichlet or Robin condition or a reaction term fixes the constant part of u, "
-        "and avoid extreme contrasts in diffusion or leaf size"
+        "Check that a Dirichlet or Robin condition or a reaction term fixes the mean of u, and "
+        "avoid extreme contrasts in diffusion or leaf size"
         + (", or use float64." if doubtful > 1e-8 else ".")
     )
     if not error <= hopeless:

@@ -37,9 +37,8 @@ class WallRows:
     def __post_init__(self) -> None:
         fixed = np.asarray(self.is_dirichlet.all(axis=0))
         robin, weight = self.robin * ~fixed[:, None], np.where(fixed[:, None], 1, self.weight)
-        vars(self).update(
-            fixed=fixed, robin=real_if_possible(robin), weight=real_if_possible(weight)
-        )
+        robin, weight = real_if_possible(robin), real_if_possible(weight)
+        vars(self).update(fixed=fixed, robin=robin, weight=weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +96,8 @@ class LinearSystem:
         terms, m = dict(self.terms), self.layout.interior_size
         for (i, j, axes), factor in self.fluxes.items():
             accumulate(terms, (i, j, tuple(sorted(axes))), factor[:, :m])
-        return (
-            terms if self.row_scale is None else {k: f * self.row_scale for k, f in terms.items()}
-        )
+        scale = self.row_scale
+        return terms if scale is None else {k: f * scale for k, f in terms.items()}
 
     def arrays(self) -> Iterator[np.ndarray]:
         """All that makes one leaf differ from another."""
@@ -109,25 +107,21 @@ class LinearSystem:
 
     def dtype(self, real: np.dtype) -> np.dtype:
         """`real`, or its complex twin if any rank has a complex factor."""
-        here = any(
-            map(np.iscomplexobj, (*self.arrays(), self.wall_rows.robin, self.wall_rows.weight))
-        )
+        rows = self.wall_rows
+        here = any(map(np.iscomplexobj, (*self.arrays(), rows.robin, rows.weight)))
         return np.result_type(real, 1j if self.layout.ranks.maximum(here) else 1)
 
     def part(self, components: Sequence[int]) -> LinearSystem:
         """The system of some components, which must not depend on the others."""
         new, rows = {old: k for k, old in enumerate(components)}, self.wall_rows
-        return LinearSystem(
-            self.walls,
-            WallRows(*(a[list(new)] for a in (rows.robin, rows.weight, rows.is_dirichlet))),
-            {
-                part._replace(equation=new[part.equation], component=new[part.component]): factor
-                for part, factor in self.factors.items()
-                if part.equation in new
-            },
-            tuple(self.mass[i] for i in new),
-            {(new[i], side): each for (i, side), each in self.dealiased.items() if i in new},
-        )
+        own = WallRows(*(a[list(new)] for a in (rows.robin, rows.weight, rows.is_dirichlet)))
+        factors = {
+            part._replace(equation=new[part.equation], component=new[part.component]): factor
+            for part, factor in self.factors.items()
+            if part.equation in new
+        }
+        dealiased = {(new[i], side): each for (i, side), each in self.dealiased.items() if i in new}
+        return LinearSystem(self.walls, own, factors, tuple(self.mass[i] for i in new), dealiased)
 
     def per_mass(self) -> LinearSystem:
         """A scalar system with `L / mass` in place of `L`, and a mass of 1."""
@@ -142,12 +136,10 @@ class LinearSystem:
     def in_units(self, units: np.ndarray) -> LinearSystem:
         """The system for `u / units`, with data in those units too."""
         rows, each = self.wall_rows, units[:, None, None]
-        return replace(
-            self,
-            wall_rows=WallRows(rows.robin * each, rows.weight * each, rows.is_dirichlet),
-            factors={part: f * units[part.component] for part, f in self.factors.items()},
-            mass=tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True)),
-        )
+        scaled = WallRows(rows.robin * each, rows.weight * each, rows.is_dirichlet)
+        factors = {part: f * units[part.component] for part, f in self.factors.items()}
+        masses = tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True))
+        return replace(self, wall_rows=scaled, factors=factors, mass=masses)
 
     @cached_property
     def stiffness(self) -> float:

@@ -45,9 +45,8 @@ class Term:
         self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
         self._integral = Integral(layout, real) if "integral" in field.names else None
         wanted = self.directions.values()
-        factors = {
-            k: f[:, : layout.interior_size] for k, f in layout.gradient.items() if k[0] in wanted
-        }
+        m = layout.interior_size
+        factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
         # Where each axis serves one direction, its derivative is scaled in place. On equal leaves,
         # the factor goes into the derivative's matrix.
         self._in_place = all(
@@ -86,12 +85,8 @@ class Term:
         backend, leaf = self._backend, self._layout.leaf(interior.dtype)
         if (key := (leaf.dtype, derivative)) not in self._jobs:
             self._jobs[key] = [
-                (
-                    axis,
-                    leaf.inner_rows(derivative, scale),
-                    backend.empty(interior.shape, leaf.dtype),
-                )
-                for axis, scale in self._scales.items()
+                (a, leaf.inner_rows(derivative, scale), backend.empty(interior.shape, leaf.dtype))
+                for a, scale in self._scales.items()
             ]
         leaf.gradient(interior, faces, self._jobs[key])
         along, gradient = {axis: values for axis, _, values in self._jobs[key]}, {}

@@ -91,9 +91,7 @@ class Choice:
 
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
-        inverter = (
-            None if self._insists else self._separable(system, columns, within_iteration=True)
-        )
+        inverter = None if self._insists else self._separable(system, columns, in_iteration=True)
         if inverter is None:
             inverter = self._tree(system, self._precision.stored)
             layout = system.layout
@@ -128,7 +126,7 @@ class Choice:
         return Verified(inverter, system, self._precision.real)
 
     def _separable(
-        self, system: LinearSystem, columns: int, within_iteration: bool = False
+        self, system: LinearSystem, columns: int, in_iteration: bool = False
     ) -> Inverter | None:
         # On a line the tree's build is all but free, and needs no eigenvectors.
         if self._asked == "hps" or (self._asked == "auto" and system.layout.ndim == 1):
@@ -140,10 +138,8 @@ class Choice:
             if not (forced or self._may_win(system, columns, is_complex=False)):
                 return None
             model = model_of(system)
-            direct = model.is_exact or (within_iteration and model.has_exact_derivatives)
-            if not (
-                forced or direct or self._iteration_wins(system, columns, model, within_iteration)
-            ):
+            direct = model.is_exact or (in_iteration and model.has_exact_derivatives)
+            if not (forced or direct or self._iteration_wins(system, columns, model, in_iteration)):
                 return None
             separable = Separable(system, model, self._spectra, self._precision.stored)
         except DoesNotFitError as error:
@@ -153,11 +149,10 @@ class Choice:
                     "'hps'."
                 ) from None
             return None
-        if not forced and model.is_exact and not separable.is_exact and not within_iteration:
+        if not forced and model.is_exact and not separable.is_exact and not in_iteration:
             return None
-        if not (
-            forced or separable.has_real_vectors or self._may_win(system, columns, is_complex=True)
-        ):
+        is_known_to_win = forced or separable.has_real_vectors
+        if not (is_known_to_win or self._may_win(system, columns, is_complex=True)):
             return None
         self._used.add("separable")
         return separable
@@ -168,7 +163,7 @@ class Choice:
         return ours.total(self.workload) < tree.total(self.workload)
 
     def _iteration_wins(
-        self, system: LinearSystem, columns: int, model: Model, within_iteration: bool
+        self, system: LinearSystem, columns: int, model: Model, in_iteration: bool
     ) -> bool:
         layout = system.layout
         sizes = np.abs(np.ones(1) if model.weight is None else model.weight)
@@ -176,13 +171,12 @@ class Choice:
         if layout.ndim < 3 or contrast > _WORST_CONTRAST:
             return False
         # On a device, iterating makes every solve wait for the host, which the tree never does.
-        if within_iteration or not layout.backend.is_device:
+        if in_iteration or not layout.backend.is_device:
             ours, tree = iterated_cost(system, columns, contrast), tree_cost(system, columns)
-            if ours.total(self.workload) / (1 + 3 * within_iteration) < tree.total(self.workload):
+            if ours.total(self.workload) / (1 + 3 * in_iteration) < tree.total(self.workload):
                 return True
-        return HPS(system, self._precision.stored, self._plans).footprint.peak > 0.8 * free_bytes(
-            layout
-        )
+        tree_bytes = HPS(system, self._precision.stored, self._plans).footprint.peak
+        return tree_bytes > 0.8 * free_bytes(layout)
 
 
 @dataclass(frozen=True)
@@ -234,9 +228,8 @@ class Verified:
         solver, system = self._inverter.factor(scale, shift), self._system
         # The shift is lost in the rounding of a far larger L, as across a very thin sheet.
         is_mild = _MILD * abs(shift) > abs(scale) * system.stiffness
-        if not (self.is_cheap and self._has_passed and is_mild) or system.can_resonate(
-            scale, shift
-        ):
+        is_trusted = self.is_cheap and self._has_passed and is_mild
+        if not is_trusted or system.can_resonate(scale, shift):
             error = trial_error(Collocation(system, system.dtype(self._real)), solver, scale, shift)
             require_sound(system, error, scale, shift, self._real)
             self._has_passed = True

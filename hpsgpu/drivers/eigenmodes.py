@@ -79,10 +79,8 @@ def eigenmodes(
             states = layout.backend.xp.concat([resolvent.state(v) for v in vectors.T], axis=1)
             interior, faces = layout.split(states)
             ResolutionWatch(layout, statement.components).check(" in a mode", interior, faces)
-            owned = [
-                equation.on_grid(None, interior[:, i : i + 1].copy(), faces[:, i : i + 1].copy())
-                for i in range(count)
-            ]
+            each = (layout.split(states[:, i : i + 1]) for i in range(count))
+            owned = [equation.on_grid(None, *mode) for mode in each]
             modes = equation.part.collect(layout.backend.xp.stack(owned))
     return rates, None if modes is None else _normalized(problem, to_host(modes))
 
@@ -104,14 +102,8 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
         require_well_posed(system, equation.statement, in_time=False)
     if x.dtype.kind == "c":
         _require_holomorphic(system, Linearization(residual, t, x, direction=1j).system())
-    pairs = [
-        (slowest_rate(system, i, j), mass)
-        for i, mass in enumerate(system.mass)
-        for j in range(len(x))
-    ]
-    rates = [
-        np.median(np.abs(rate / mass)) for rate, mass in pairs if rate is not None and mass.any()
-    ]
+    pairs = [(slowest_rate(system, i, j), system.mass[i]) for i, j in np.ndindex(len(x), len(x))]
+    rates = [np.median(np.abs(r / mass)) for r, mass in pairs if r is not None and mass.any()]
     unit = max(float(equation.layout.ranks.maximum(min(rates, default=1.0))), 1e-3 * abs(near))
     for offset in _OFFSETS:
         shift = near + offset * unit
@@ -128,9 +120,7 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
 
 def _require_holomorphic(along_real: LinearSystem, along_imaginary: LinearSystem) -> None:
     for key in along_real.factors.keys() | along_imaginary.factors.keys():
-        first, second = (
-            system.factors.get(key, np.zeros(1)) for system in (along_real, along_imaginary)
-        )
+        first, second = (s.factors.get(key, np.zeros(1)) for s in (along_real, along_imaginary))
         if np.abs(first - second).max() > 1e-6 * (np.abs(first) + np.abs(second)).max() + 1e-9:
             raise ValueError(
                 "eigenmodes cannot linearize a function of a complex u that uses abs, conj, real "
@@ -147,9 +137,7 @@ class _Resolvent:
     def __init__(self, equation: Equation, jacobian: Jacobian, shift: complex) -> None:
         self._equation, self._jacobian, self._shift = equation, jacobian, shift
         layout, system = equation.layout, jacobian.whole
-        self._moving = [
-            i for i in range(system.components) if i not in equation.statement.constraints
-        ]
+        self._moving = sorted(set(range(system.components)) - set(equation.statement.constraints))
         self._mass = np.array([system.mass[i] + 0 * layout.weights for i in self._moving])
         self._weight = np.sqrt(layout.weights)
         ends = np.cumsum([0, *layout.ranks.everyone(self._mass.size)])
@@ -188,9 +176,8 @@ class _Resolvent:
         slack = 1e-8 * np.abs(rates - self._shift)
         if self._dtype.kind != "c":
             is_real = np.abs(rates.imag) < slack
-            vectors = np.where(
-                is_real, np.where(rates.imag < 0, vectors.imag, vectors.real), vectors
-            )
+            parts = np.where(rates.imag < 0, vectors.imag, vectors.real)
+            vectors = np.where(is_real, parts, vectors)
             rates = np.where(is_real, rates.real, rates)
         for i in range(count):
             same = np.flatnonzero(np.abs(rates[:count] - rates[i]) < slack[i])

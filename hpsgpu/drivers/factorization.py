@@ -200,9 +200,8 @@ class Factorization(Portable):
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
             source = backend.asarray(source, dtype)
             if not source.size:
-                return part.collect(
-                    backend.empty((*source.shape[:-2], *map(len, part.owned)), dtype)
-                )
+                shape = *source.shape[:-2], *map(len, part.owned)
+                return part.collect(backend.empty(shape, dtype))
             interior, room = part.empty_interior(source.shape[:-2], dtype)
             faces = self._solver.solve(source, values.data, interior)
             if not is_resident:
@@ -227,13 +226,9 @@ class Factorization(Portable):
             return
         layout = self._layout
         change = interior - self._mean.mean
-        size, tail = (
-            layout.ranks.maximum(to_host(layout.backend.largest(values, axes)))
-            for values, axes in (
-                (change, (-2, -1)),
-                (layout.leaf(change.dtype).tail(interior, faces), -1),
-            )
-        )
+        tails = layout.leaf(change.dtype).tail(interior, faces)
+        size = layout.ranks.maximum(to_host(layout.backend.largest(change, (-2, -1))))
+        tail = layout.ranks.maximum(to_host(layout.backend.largest(tails, -1)))
         noise = np.finfo(change.dtype).eps ** 0.5 * (size + abs(self._mean.mean))
         if (to_host(self._mean.imbalance)[..., 0, 0] > noise + 10 * tail).any():
             raise ValueError(

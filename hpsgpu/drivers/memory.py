@@ -25,9 +25,8 @@ def require_room(
     if needed > 1e7 or (
         backend.is_device and needed > 1e6
     ):  # asking takes longer than a small solve
-        backend.require_memory(
-            needed * (1 if backend.is_device else ranks.neighbours), what, remedy
-        )
+        sharers = 1 if backend.is_device else ranks.neighbours
+        backend.require_memory(needed * sharers, what, remedy)
 
 
 def require_room_to_plan(domain: Domain, ranks: Ranks) -> None:
@@ -39,6 +38,5 @@ def require_room_to_plan(domain: Domain, ranks: Ranks) -> None:
 
 def free_bytes(layout: Layout) -> float:
     """This rank's share of the backend's free memory."""
-    return layout.backend.free_bytes() / (
-        1 if layout.backend.is_device else layout.ranks.neighbours
-    )
+    sharers = 1 if layout.backend.is_device else layout.ranks.neighbours
+    return layout.backend.free_bytes() / sharers

@@ -69,17 +69,14 @@ class Screen:
         self._layout, n = layout, layout.p - 2
         last = chebyshev.last_coefficients(chebyshev.points(layout.p)[1:-1]).T
         mixture = 1 + np.cos(np.arange(n) ** 2)[:, None]
-        factors = [
-            [last if a == axis else mixture / mixture.sum() for a in range(layout.ndim)]
-            for axis in range(layout.ndim)
-        ]
+        mixture, axes = mixture / mixture.sum(), range(layout.ndim)
+        factors = [[last if a == axis else mixture for a in axes] for axis in axes]
         self._matrix = np.hstack([reduce(np.kron, each) for each in factors])
 
     def is_clear(self, interior: np.ndarray, faces: np.ndarray) -> bool:
         """Whether host values `(columns, leaves, points)` are far from under-resolved."""
         backend = self._layout.backend
-        tails = backend.largest(
-            backend.times(interior, self._matrix.astype(interior.dtype)), (-2, -1)
-        )
+        last = backend.times(interior, self._matrix.astype(interior.dtype))
+        tails = backend.largest(last, (-2, -1))
         size = backend.largest(faces[..., :: max(1, self._layout.face_size // 2)], (-2, -1))
         return not self._layout.ranks.maximum(bool((tails > _UNRESOLVED / 30 * size).any()))

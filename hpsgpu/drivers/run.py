@@ -55,9 +55,8 @@ class Run:
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
         self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
         self._choice, self._stop_when, self._report = choice, stop_when, report
-        self._resolution = ResolutionWatch(
-            scheme.equation.layout, scheme.equation.statement.components
-        )
+        equation = scheme.equation
+        self._resolution = ResolutionWatch(equation.layout, equation.statement.components)
         self._data = DataWatch(scheme.equation)
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
@@ -162,14 +161,12 @@ class Run:
 
     def _targets_between(self, start: float, end: float) -> list[float]:
         first = bisect.bisect_right(self._targets, start + self._schedule.slack(start))
-        return self._targets[
-            first : bisect.bisect_left(self._targets, end - self._schedule.slack(end))
-        ]
+        last = bisect.bisect_left(self._targets, end - self._schedule.slack(end))
+        return self._targets[first:last]
 
     def _is_due(self, t: float) -> bool:
-        return self._next < len(self._targets) and self._targets[
-            self._next
-        ] <= t + self._schedule.slack(t)
+        is_left = self._next < len(self._targets)
+        return is_left and self._targets[self._next] <= t + self._schedule.slack(t)
 
     def _is_new(self, t: float) -> bool:
         return bool(t > self._sink.last + self._schedule.slack(t))

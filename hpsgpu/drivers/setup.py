@@ -133,9 +133,7 @@ class Setup:
                 faces = linear.restore(interior, equation.boundary_at(start.t))
             equation.try_out(start.t, interior, faces)
         linear.prepare()
-        self._require_room(
-            equation, linear.footprint.peak, start.kept
-        )  # it may have turned complex
+        self._require_room(equation, linear.footprint.peak, start.kept)  # it may be complex now
         reserved = start.reserved * (not equation.backend.is_device)
         linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
         if self._formulation == "slope":
@@ -148,9 +146,8 @@ class Setup:
         self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 30)
         residual = Residual(equation)
         values, newton = start_residual(residual, start.t), Newton(residual, choice)
-        return IteratedScheme(
-            newton, self.tableau, self._formulation == "corrected", start.span
-        ), values
+        corrected = self._formulation == "corrected"
+        return IteratedScheme(newton, self.tableau, corrected, start.span), values
 
     def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
         layout, nonlinear = self.layout, equation.nonlinear
@@ -162,9 +159,8 @@ class Setup:
         faces = 8 + (stack if self._formulation == "slope" or self.iterates else 0)
         by_leaf = layout.count * ((stack + passing) * m + faces * layout.faces_size)
         on_grid = 3 * state_bytes(layout.domain, layout.ranks, equation.dtype)
-        self.needed = operators + components * members * (
-            by_leaf * equation.dtype.itemsize + on_grid
-        )
+        per_field = by_leaf * equation.dtype.itemsize + on_grid
+        self.needed = operators + components * members * per_field
         require_room(layout.backend, layout.ranks, self.needed, f"Stepping on {layout.domain}")
 
 

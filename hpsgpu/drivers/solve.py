@@ -105,20 +105,17 @@ def solve(
                 steps = _steps(setup, schedule, dt, rtol, atol, max_step)
                 choice = Choice(solver, precision, _workload(setup, schedule, steps))
                 test = None if stop_when is None else _stop_test(stop_when)
-                settings = {"method": method, "formulation": formulation} | _settings(
-                    schedule, steps
-                )
-                header = Header(
-                    problem.grid, problem.components, problem.ensemble, precision.real, settings
-                )
+                settings: dict[str, Any] = {"method": method, "formulation": formulation}
+                settings |= _settings(schedule, steps)
+                names = problem.components, problem.ensemble
+                header = Header(problem.grid, *names, precision.real, settings)
                 with (
                     _sink(layout, header, schedule, output, resume, overwrite) as sink,
                     layout.backend.working(),
                     progress_bar(schedule, False if ranks.rank else progress) as report,
                 ):
-                    return _prepare(
-                        setup, schedule, steps, choice, header, sink, test, report
-                    ).finish()
+                    run = _prepare(setup, schedule, steps, choice, header, sink, test, report)
+                    return run.finish()
         except ComplexValuesError:
             # A function that was real at first has turned complex.
             if dtype is not None or output is not None:
@@ -153,10 +150,8 @@ def _steps(
 def _settings(schedule: Schedule, steps: float | Tolerance) -> dict[str, float]:
     span = {"t_start": schedule.start, "t_end": schedule.end}
     if isinstance(steps, Tolerance):
-        return span | {
-            "rtol": steps.rtol,
-            "atol": DEFAULT_ATOL if steps.atol is None else steps.atol,
-        }
+        atol = DEFAULT_ATOL if steps.atol is None else steps.atol
+        return span | {"rtol": steps.rtol, "atol": atol}
     return span | {"dt": steps}
 
 

@@ -67,33 +67,23 @@ def steady(
     with ranks.together():
         statement, time = statement_of(problem), real_number(t, "t")
         tolerance = real_number(rtol, "rtol", above=0)
-        choice, layout = (
-            Choice(solver, precision, _EXPECTED),
-            plan_layout(statement, backend, ranks),
-        )
+        choice = Choice(solver, precision, _EXPECTED)
+        layout = plan_layout(statement, backend, ranks)
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
             residual = Residual(equation, with_nonlinear=True)
             x = equation.part.state(start_residual(residual, time))
             if statement.is_coupled:
-                require_well_posed(
-                    Linearization(residual, time, x).system(), statement, in_time=False
-                )
+                system = Linearization(residual, time, x).system()
+                require_well_posed(system, statement, in_time=False)
             data = DataWatch(equation)
             data.probe(time)
             data.report(time)
 
-            newton, resolution = (
-                Newton(residual, choice),
-                ResolutionWatch(layout, statement.components),
-            )
-            header = Header(
-                problem.grid,
-                problem.components,
-                problem.ensemble,
-                equation.dtype,
-                {"rtol": tolerance},
-            )
+            newton = Newton(residual, choice)
+            resolution = ResolutionWatch(layout, statement.components)
+            names = problem.components, problem.ensemble
+            header = Header(problem.grid, *names, equation.dtype, {"rtol": tolerance})
 
             def solution(times: list[float], u: Any, status: str) -> Solution:
                 work = {"steps": 0, "rejected": 0, **vars(choice.tally), "solver": choice.name}
@@ -103,9 +93,8 @@ def steady(
             try:
                 x = find_steady_state(newton, time, x, tolerance)
             except ConvergenceError as error:
-                error.solution = solution(
-                    [], np.empty((0, *problem.shape), equation.dtype), "stopped"
-                )
+                nothing = np.empty((0, *problem.shape), equation.dtype)
+                error.solution = solution([], nothing, "stopped")
                 raise
             require_compatible(newton, time, x)
             resolution.check("", *layout.split(x))

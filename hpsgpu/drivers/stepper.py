@@ -73,9 +73,8 @@ class Stepper(Portable):
         self._setup, layout = setup, setup.layout
         self._choice = Choice(solver, setup.precision, setup.workload(_EXPECTED_STEPS, 1))
         with layout.backend.working():
-            self._scheme, initial = setup.build(
-                self._choice, Start(self._t0, _EXPECTED_STEPS * self._dt)
-            )
+            start = Start(self._t0, _EXPECTED_STEPS * self._dt)
+            self._scheme, initial = setup.build(self._choice, start)
             self._equation, self._steps = self._scheme.equation, 0
             self._scheme.prepare(self._dt)
             self._watches = None
@@ -168,6 +167,5 @@ class _Watches:
         is_finite = math.isfinite(self._steps.check(t, dt, taken, taken))
         self._steps.report()
         if is_finite and taken >= _CHECK_EVERY:
-            self._resolution.check(
-                f" at t = {t:g}", self._scheme.interior(self._scheme.result), None
-            )
+            interior = self._scheme.interior(self._scheme.result)
+            self._resolution.check(f" at t = {t:g}", interior, None)

@@ -28,18 +28,15 @@ class DataWatch:
             equation.probes.prepare(equation.source.sampler, count, shared=False)
             self._watched.append((equation.probes, equation.source.sampler))
         offered = equation.layout.domain.coordinates.offered
-        self._watched = [
-            pair for pair in self._watched if not pair[1].field.names.isdisjoint(offered)
-        ]
+        self._watched = [pair for pair in self._watched if pair[1].field.names & set(offered)]
         self._worst: dict[int, Array] = {}
 
     def probe(self, t: float) -> None:
         """Compare them with their interpolants at time `t`."""
         for number, (probes, sampler) in enumerate(self._watched):
             found = probes.misfit(sampler, self._equation.inside(t))
-            self._worst[number] = self._equation.backend.xp.maximum(
-                found, self._worst.get(number, 0)
-            )
+            before = self._worst.get(number, 0)
+            self._worst[number] = self._equation.backend.xp.maximum(found, before)
             self._is_new = True
 
     def report(self, t: float) -> None:
@@ -81,9 +78,8 @@ class StepWatch:
             return float(xp.max(size))
         self._peak = xp.maximum(self._peak, size)
         limits = np.finfo(self._equation.real)
-        scale = (
-            self._peak + float(1e5 * limits.eps) * xp.max(self._peak, axis=0) + float(limits.tiny)
-        )
+        noise = float(1e5 * limits.eps) * xp.max(self._peak, axis=0)
+        scale = self._peak + noise + float(limits.tiny)
         estimate = scheme.estimate()
         error = float(xp.max(self._equation.largest(estimate) / scale))
         late = taken >= _SETTLING
@@ -104,9 +100,8 @@ class StepWatch:
         # Since smooth - estimate = gamma dt L smooth, this is a Rayleigh quotient of L.
         damped = product(smooth, smooth - estimate) < -_DAMPED * product(smooth, smooth)
         errors = to_host(layout.backend.largest(smooth if damped else estimate, (0, 1, 3)))
-        error, where = max(
-            layout.ranks.everyone((float(errors.max()), layout.describe(int(errors.argmax()))))
-        )
+        here = float(errors.max()), layout.describe(int(errors.argmax()))
+        error, where = max(layout.ranks.everyone(here))
         if (error > _LOST and (total or not damped)) or (not damped and error * total > 1):
             self._is_on = False
             self._finding = (

@@ -131,9 +131,8 @@ def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray
     if domain.holes is None:
         return domain.interpolate(values, targets)
     flat = [c.ravel() for c in targets]
-    found = np.full(
-        (*values.shape[: -domain.ndim], flat[0].size), np.nan, np.result_type(values, 1.0)
-    )
+    shape = *values.shape[: -domain.ndim], flat[0].size
+    found = np.full(shape, np.nan, np.result_type(values, 1.0))
     left, unit = np.ones(flat[0].size, bool), chebyshev.points(domain.p)
     batch = max(1, 2**21 // max(1, found[..., :1].size * domain.p**domain.ndim))
     for positions, places in _touching(domain, flat):
@@ -229,9 +228,8 @@ def _invert_mapping(domain: Domain, position: np.ndarray) -> list[np.ndarray]:
     inner = [np.flatnonzero(np.arange(n) % (domain.p - 1)) for n in domain.shape]
     index = [i.ravel() for i in np.meshgrid(*inner, indexing="ij")]
     tries = min(4, len(index[0]))
-    nearest = KDTree(at_points(domain.positions, index).T).query(targets.T, [*range(1, tries + 1)])[
-        1
-    ]
+    tree = KDTree(at_points(domain.positions, index).T)
+    _, nearest = tree.query(targets.T, [*range(1, tries + 1)])
     size = max(np.ptp(values) for values in domain.positions)
     found = np.zeros((domain.ndim, targets.shape[1]))
     missing = np.ones(targets.shape[1], bool)
@@ -266,8 +264,7 @@ def _newton(
         columns = [(at(point + step * inward) - here) / inward[a] for a, step in enumerate(steps)]
         inverse = np.linalg.pinv(np.transpose(columns))
         point = point + np.einsum("kac,ck->ak", inverse, targets - here)
-        point = np.where(
-            wraps & ((point < low) | (point > high)), low + (point - low) % (high - low), point
-        )
+        is_outside = (point < low) | (point > high)
+        point = np.where(wraps & is_outside, low + (point - low) % (high - low), point)
         point = point.clip(low, high)
     return point, gap

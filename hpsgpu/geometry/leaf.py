@@ -85,9 +85,8 @@ class Leaf:
 
     def along(self, name: str, nodes: Array, axis: int) -> Array:
         """Apply a square matrix, such as the `"first"` derivative, along one axis."""
-        return self._along(name, nodes.reshape(-1, *(self.p,) * self.ndim), axis).reshape(
-            nodes.shape
-        )
+        cubes = nodes.reshape(-1, *(self.p,) * self.ndim)
+        return self._along(name, cubes, axis).reshape(nodes.shape)
 
     def interior(self, nodes: Array) -> Array:
         """The interior points among the nodes."""

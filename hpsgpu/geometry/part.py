@@ -131,9 +131,8 @@ class GridPart:
         """The owned points of an array `(..., *shape)`, with those that other ranks know."""
         domain, values = self._layout.domain, to_host(part)
         rows = zip(self.sites.points, domain.shape, domain.periodic, strict=True)
-        numbers = np.ravel_multi_index(
-            [i % (size - wraps) for i, size, wraps in rows], domain.shape
-        )
+        wrapped = [i % (size - wraps) for i, size, wraps in rows]
+        numbers = np.ravel_multi_index(wrapped, domain.shape)
         outer = np.ones(self.shape, bool)
         outer[(slice(1, -1),) * domain.ndim] = False
         outer &= ~np.isnan(values).all(axis=tuple(range(values.ndim - domain.ndim)))

@@ -196,9 +196,8 @@ def _require_no_fold(domain: Domain) -> None:
         inner = (slice(None), *(slice(1, -1),) * domain.ndim)
         for axis in range(1, 1 + domain.ndim):
             lines = np.moveaxis(boxes[inner], axis, 1)
-            np.moveaxis(folded[inner], axis, 1)[:, 1:] |= (lines[:, 1:] * lines[:, :-1]).sum(
-                -1
-            ) <= 0
+            turns = (lines[:, 1:] * lines[:, :-1]).sum(-1) <= 0
+            np.moveaxis(folded[inner], axis, 1)[:, 1:] |= turns
         folded = folded.reshape(len(folded), -1)
     if folded.any():
         raise ValueError(

@@ -44,9 +44,8 @@ class Span:
         """Add a pair, in place of the oldest if it is full."""
         key, value = _real(key), _real(value)
         if self._keys is None or self._keys.shape[1] != key.size:
-            self._keys, self._values = (
-                self._backend.empty((self._depth, a.size), a.dtype) for a in (key, value)
-            )
+            self._keys = self._backend.empty((self._depth, key.size), key.dtype)
+            self._values = self._backend.empty((self._depth, value.size), value.dtype)
             self._gram = self._backend.zeros((self._depth, self._depth), np.float64)
             self._ridge = self._backend.asarray(50 * np.finfo(key.dtype).eps * np.eye(self._depth))
             self.count = 0

@@ -39,14 +39,11 @@ def dominant(
             start = outside(starts.normal(size=size).astype(dtype))
             try:
                 if len(values):
-                    following = np.abs(
-                        eigs(rest, 1, v0=start, tol=1e-3, return_eigenvectors=False)
-                    ).max()
+                    (following,) = abs(eigs(rest, 1, v0=start, tol=1e-3, return_eigenvectors=False))
                     if 1.01 * following < least(values):
                         break
-                found = eigs(
-                    rest, wanted, v0=start, tol=1e-13, ncv=min(size, max(2 * wanted + 1, 30))
-                )[1]
+                width = min(size, max(2 * wanted + 1, 30))
+                _, found = eigs(rest, wanted, v0=start, tol=1e-13, ncv=width)
             except ArpackError as error:
                 raise ConvergenceError(
                     f"The search for eigenmodes has failed ({error}). Move near closer to the "

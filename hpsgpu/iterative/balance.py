@@ -50,13 +50,9 @@ class Balance:
     def __call__(self, rhs: Array, data: Array, offset: Array, z: Array) -> None:
         """Correct `z` in place. All are `(components, members, ..., points)`."""
         total: Array = None
-        for values, matrix in zip(
-            (rhs, data, offset, z[..., : self._m]), self._matrices, strict=True
-        ):
+        arguments = rhs, data, offset, z[..., : self._m]
+        for values, matrix in zip(arguments, self._matrices, strict=True):
             rows = self._backend.asarray(values.swapaxes(0, 1)).reshape(z.shape[1], -1)
-            total = (
-                self._backend.times(rows, matrix, total, add=total is not None)
-                if rows.size
-                else total
-            )
+            if rows.size:
+                total = self._backend.times(rows, matrix, total, add=total is not None)
         z += total.T[:, :, None, None]

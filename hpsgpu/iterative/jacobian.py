@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from ..backend import Array, to_host
@@ -30,9 +31,7 @@ class Group:
     units: Array | None  # those of its components in the factorization
     inverter: Inverter
     system: LinearSystem
-    solvers: dict[tuple[float, float], tuple[LinearSolver, Balance | None]] = field(
-        default_factory=dict
-    )
+    solvers: dict[Hashable, tuple[LinearSolver, Balance | None]] = field(default_factory=dict)
 
 
 class Jacobian:
@@ -68,10 +67,8 @@ class Jacobian:
         self._decays: dict[tuple[int, int], Array] = {}
         for member in reversed(range(linearization.members)):
             self.whole = linearization.system(member, rate)
-            system, members = (
-                self._regular(self.whole),
-                slice(member * columns, (member + 1) * columns),
-            )
+            system = self._regular(self.whole)
+            members = slice(member * columns, (member + 1) * columns)
             for components in coupled_groups(system):
                 part = system.part(components)
                 units = units_of(part, to_host(linearization.sizes)[components, member, 0, 0])
@@ -106,11 +103,8 @@ class Jacobian:
             while len(group.solvers) >= kept:
                 del group.solvers[next(iter(group.solvers))]
             balance = None
-            if (
-                shift
-                and not group.inverter.conserves
-                and self._equation.statement.is_closed(group.components)
-            ):
+            is_closed = self._equation.statement.is_closed
+            if shift and not group.inverter.conserves and is_closed(group.components):
                 balance = Balance(group.system, scale, shift, self._equation.dtype)
             group.solvers[self._key] = group.inverter.factor(scale, shift), balance
         self._tally.factorizations += 1

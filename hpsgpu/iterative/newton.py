@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from ..backend import Array
 from ..discrete.linearization import Linearization
@@ -46,9 +47,8 @@ class Newton:
     def refresh(self, stage: Stage, x: Array) -> Jacobian:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
-        self.jacobian = Jacobian(
-            self.residual, self.linearize(stage, x), self._choice.approximate, self._tally
-        )
+        derivatives = self.linearize(stage, x)
+        self.jacobian = Jacobian(self.residual, derivatives, self._choice.approximate, self._tally)
         self._age = self._wasted = 0
         self._fewest, self._step = math.inf, stage.step
         self._factor(stage)
@@ -108,8 +108,9 @@ class Newton:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
         if not exact:  # its corrections understate the error
             tolerance /= 10
+        patience = 3 if exact else 6
         return self.anderson.run(
-            lambda x: self.correction(stage, x), x, tolerance, _MOST[exact], 3 if exact else 6
+            partial(self.correction, stage), x, tolerance, _MOST[exact], patience
         )
 
     def _note(self, stage: Stage, outcome: Outcome) -> None:
@@ -126,7 +127,7 @@ class Newton:
             self._trusted.add(stage.step)
 
     def _damped(self, stage: Stage, x: Array) -> tuple[Array, float]:
-        """The longest fraction of Newton's step after which the next would be shorter; 0 if none."""
+        """The largest fraction of Newton's step that makes the next one shorter; 0 if none."""
         change = self.correction(stage, x)
         scale = self.anderson.scale(x, 1e-8) + self.anderson.scale(change)
         size, share = self.anderson.size(change, scale), 1.0

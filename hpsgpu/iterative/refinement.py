@@ -71,11 +71,8 @@ class Refined:
     def footprint(self) -> Footprint:
         """That of the approximate inverse, and the iterates."""
         layout, near = self.equations.layout, self.near.footprint
-        size = (
-            layout.count
-            * (layout.interior_size + layout.faces_size)
-            * self.equations.dtype.itemsize
-        )
+        points = layout.count * (layout.interior_size + layout.faces_size)
+        size = points * self.equations.dtype.itemsize
         depth = 2 if self.near.is_exact else _DEPTH
         vectors = 2 * (depth + _REMEMBERED * self.how.remembers) + 8
         return Footprint(near.stored, max(near.peak, near.stored + vectors * size * self._columns))
@@ -180,10 +177,8 @@ class Corrector:
     def __call__(self, solver: LinearSolver, rhs: Array, data: Array, offset: Array) -> Array:
         """The solution: interior, and then faces."""
         layout, backend, dtype = self._layout, self._layout.backend, rhs.dtype
-        m, working = (
-            layout.interior_size,
-            np.result_type(self._stored, 1j if dtype.kind == "c" else 1),
-        )
+        m = layout.interior_size
+        working = np.result_type(self._stored, 1j if dtype.kind == "c" else 1)
         interior = backend.empty(rhs.shape, working)
         if self._shared is None:
             faces = solver.solve(backend.asarray(rhs), data, interior, offset)

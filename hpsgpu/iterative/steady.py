@@ -76,9 +76,8 @@ def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
             if length < 1e-10:
                 break
             continue
-        change = anderson.size(
-            outcome.x - x, anderson.scale(outcome.x, 1e-9) + 1e-6 * anderson.scale(steady.base)
-        )
+        scale = anderson.scale(outcome.x, 1e-9) + 1e-6 * anderson.scale(steady.base)
+        change = anderson.size(outcome.x - x, scale)
         x, step = outcome.x, _GROWTH * step
         if length > 10 and change <= rtol:
             return x

@@ -261,10 +261,8 @@ class BoundaryReader:
         if condition not in self._checked:
             value = condition._value.checked(domain, self._components, shared=True)
             label, where = f"where= of {condition}", condition._where
-            self._checked[condition] = (
-                value,
-                None if where is None else Region(where, label, domain),
-            )
+            region = None if where is None else Region(where, label, domain)
+            self._checked[condition] = value, region
         value, region = self._checked[condition]
         robin = None
         if isinstance(condition, Robin):

@@ -137,9 +137,7 @@ def _hand_over(
 def _require_independent(
     given: list[tuple[Wall, ...]], name: str, operators: Operators, components: Names
 ) -> None:
-    whole = [
-        walls[0] for walls in given if len(walls) == 1 and walls[0].kind not in (Flux, Regular)
-    ]
+    whole = [w[0] for w in given if len(w) == 1 and w[0].kind not in (Flux, Regular)]
     stated = [(wall.key, wall.component) for wall in whole]
     for wall in whole:
         component = f"component {list(components or [0])[wall.component]!r}"

@@ -38,9 +38,8 @@ class Form:
     @property
     def conserves(self) -> bool:
         """Whether its second derivatives are a divergence, as they are if they are uniform."""
-        uniform = (
-            f.is_number or (f.function and f.names <= {"t", "xp"}) for f in self.second.values()
-        )
+        fields = self.second.values()
+        uniform = (f.is_number or (f.function and f.names <= {"t", "xp"}) for f in fields)
         return self.divergence or all(uniform)
 
     @property
@@ -72,9 +71,7 @@ class Operator:
     ) -> None:
         self._divergence = True
         given = {"diffusion": diffusion, "reaction": reaction}
-        given |= {
-            name: v for name, v in (("velocity", velocity), ("drift", drift)) if v is not None
-        }
+        given |= {k: v for k, v in (("velocity", velocity), ("drift", drift)) if v is not None}
         self._fields = {name: Field(value, name, COEFFICIENT) for name, value in given.items()}
 
     @classmethod
@@ -123,14 +120,9 @@ def form_of(operator: Operator, domain: Domain) -> Form:
         drift, zeroth = {}, fields["u"]
     for field in (*second.values(), *drift.values(), *first.values(), zeroth):
         field.checked(domain)
-    return Form(
-        operator._divergence,
-        {(a, b): field for (a, b), field in second.items() if a == b or not field.is_zero},
-        {axis: field for axis, field in drift.items() if not field.is_zero},
-        {axis: field for axis, field in first.items() if not field.is_zero},
-        zeroth,
-        key,
-    )
+    second = {(a, b): field for (a, b), field in second.items() if a == b or not field.is_zero}
+    drift, first = ({a: f for a, f in each.items() if not f.is_zero} for each in (drift, first))
+    return Form(operator._divergence, second, drift, first, zeroth, key)
 
 
 def _by_derivative(

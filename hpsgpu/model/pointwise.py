@@ -36,11 +36,8 @@ def require_pointwise(
     split: Split,
 ) -> None:
     """Warn of a function that looks beyond each point. `shape` is that of the points."""
-    arrays = {
-        name: value
-        for name, value in offered.items()
-        if name in function.names - {"xp"} and getattr(value, "ndim", 0) > 0
-    }
+    taken = function.names - {"xp"}
+    arrays = {k: v for k, v in offered.items() if k in taken and getattr(v, "ndim", 0) > 0}
     if not arrays:
         return
     offered = offered | {"integral": lambda values: 1.0}

@@ -107,9 +107,8 @@ class Sampler:
     def _uploaded(self, entry: Entry) -> Entry:
         if is_number(entry):
             return entry
-        return self._backend.asarray(
-            entry, np.result_type(self._real, 1j if is_complex(entry) else 1)
-        )
+        dtype = np.result_type(self._real, 1j if is_complex(entry) else 1)
+        return self._backend.asarray(entry, dtype)
 
     @property
     def is_zero(self) -> bool:
@@ -214,9 +213,7 @@ def _changes_coordinates(function: Function) -> ValueError:
 
 
 def _runs_on_host(function: Function, offered: dict[str, Any]) -> bool:
-    copies = {
-        name: to_host(value) if on_device(value) else value for name, value in offered.items()
-    }
+    copies = {name: to_host(v) if on_device(v) else v for name, v in offered.items()}
     try:
         function({**copies, "xp": host().xp, "integral": np.mean})
     except Exception:

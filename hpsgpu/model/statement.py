@@ -55,9 +55,8 @@ class Statement:
         for i, (forms, sides) in enumerate(zip(self.operators, self.sides, strict=True)):
             if set(forms) - {i} or any(w.component != i for walls in sides for w in walls):
                 return True
-        return bool(self.constraints) or any(
-            not form.diffuses for forms in self.operators for form in forms.values()
-        )
+        every = [form for forms in self.operators for form in forms.values()]
+        return bool(self.constraints) or not all(form.diffuses for form in every)
 
     @property
     def is_linear(self) -> bool:

@@ -36,12 +36,10 @@ class Appender:
         described = self._metadata[f"{name}/.zarray"]
         chunks, dtype = described["chunks"], np.dtype(described["dtype"])
         values = values.reshape([len(i) for i in index])
-        for numbers in itertools.product(
-            *(np.unique(i // n) for i, n in zip(index, chunks, strict=True))
-        ):
-            here = [
-                np.flatnonzero(i // n == k) for i, n, k in zip(index, chunks, numbers, strict=True)
-            ]
+        touched = [np.unique(i // n) for i, n in zip(index, chunks, strict=True)]
+        for numbers in itertools.product(*touched):
+            rows = zip(index, chunks, numbers, strict=True)
+            here = [np.flatnonzero(i // n == k) for i, n, k in rows]
             file = self._path / name / ".".join(map(str, numbers))
             part = values[_outer(here)]
             if list(part.shape) != chunks:
@@ -50,9 +48,8 @@ class Appender:
                     if file.exists()
                     else np.full(chunks, np.nan, dtype)
                 )
-                whole[_outer([i[h] % n for i, h, n in zip(index, here, chunks, strict=True)])] = (
-                    part
-                )
+                inside = [i[h] % n for i, h, n in zip(index, here, chunks, strict=True)]
+                whole[_outer(inside)] = part
                 part = whole
             _replace(file, np.ascontiguousarray(part, dtype).data)
 

@@ -61,16 +61,12 @@ class Arrangement:
             if name not in variables:
                 raise ChangedError(f"the coordinate {name} was dropped, or reduced away")
         cut = [name for name in possible if name in variables and name not in dimensions]
-        if (
-            not self._axes
-            or (cut and "axes" in attributes)
-            or tuple(self._axes) != possible[: len(self._axes)]
-        ):
+        are_known = tuple(self._axes) == possible[: len(self._axes)]
+        if not self._axes or (cut and "axes" in attributes) or not are_known:
             lost = cut or [name for name in possible if name not in dimensions]
             raise ChangedError(f"the axis {lost[0]} was cut to one point, reduced or renamed")
-        self._sorting = {
-            n: np.argsort(np.ravel(variables[n][1]), kind="stable") for n in ("t", *self._axes)
-        }
+        sorted_by = "t", *self._axes
+        self._sorting = {n: np.argsort(np.ravel(variables[n][1]), kind="stable") for n in sorted_by}
         self.t = np.ravel(variables["t"][1])[self._sorting["t"]].astype(float)
         in_order = all((np.diff(order) == 1).all() for order in self._sorting.values())
         self.is_ours = in_order and list(dimensions) == self._order
@@ -90,12 +86,9 @@ class Arrangement:
 
     def contents(self, u: Any) -> Contents:
         """With the snapshots `u`, which are arranged already."""
-        plain = {
-            n: np.asarray(v).item() for n, v in self._attributes.items() if n in (*STATS, *SETTINGS)
-        }
-        settings, stats = (
-            {n: plain[n] for n in group if n in plain} for group in (SETTINGS, STATS)
-        )
+        known = *STATS, *SETTINGS
+        plain = {n: np.asarray(v).item() for n, v in self._attributes.items() if n in known}
+        settings, stats = ({n: plain[n] for n in each if n in plain} for each in (SETTINGS, STATS))
         components = ensemble = None
         if "component" in self._order:
             components = tuple(range(u.shape[self._order.index("component")]))
@@ -117,19 +110,15 @@ class Arrangement:
         kind = self._attributes.get("coordinate_system", "cartesian")
         if kind == "mapped":
             points = self._geometry("points", ["direction", *self._axes])
-            box = replace(
-                box,
-                coordinates=Coordinates(kind, tuple(self._axes), CARTESIAN[: len(points)]),
-                positions=points,
-            )
+            coordinates = Coordinates(kind, tuple(self._axes), CARTESIAN[: len(points)])
+            box = replace(box, coordinates=coordinates, positions=points)
         else:
             box = replace(box, coordinates=system(kind, ndim))
         names = tuple(json.loads(self._attributes.get("hole_names", "[]")))
         if names:
             holes = self._geometry("holes", self._axes)[(slice(1, None, p - 1),) * ndim]
-            box = (
-                replace(box, hole_names=names, holes=holes.astype(np.int16)) if holes.any() else box
-            )
+            if holes.any():
+                box = replace(box, hole_names=names, holes=holes.astype(np.int16))
         return grid_of(with_collapsed_sides(box))
 
     def _geometry(self, name: str, order: list[str]) -> np.ndarray:

@@ -50,8 +50,7 @@ def read(path: Path) -> Contents:
             parts = np.ascontiguousarray(np.moveaxis(u, dimensions.index("complex"), -1))
             u = parts.view(np.result_type(u.dtype, 1j))[..., 0]
             dimensions = tuple(name for name in dimensions if name != "complex")
-        others = {
-            n: (v.dimensions, np.asarray(v[...])) for n, v in file.variables.items() if n != "u"
-        }
+        variables = file.variables.items()
+        others = {n: (v.dimensions, np.asarray(v[...])) for n, v in variables if n != "u"}
         arrangement = Arrangement(attributes, dimensions, others)
         return arrangement.contents(arrangement.arrange(dimensions, u))

@@ -129,10 +129,8 @@ class Sheet(Painter):
         varying = {name: c for name, c in named.items() if np.ptp(c) > 1e-9 * size}
         self.plane = varying if len(varying) == 2 else None
         if cut and cut[0] == domain.coordinates.turning:  # a half plane through the axis
-            self.plane = {
-                "distance from the axis": np.hypot(*self.corners[:2]),
-                "z": self.corners[2],
-            }
+            radius = np.hypot(*self.corners[:2])
+            self.plane = {"distance from the axis": radius, "z": self.corners[2]}
         elif domain.names == ("r", "z"):
             self.plane = dict(zip(domain.names, self.corners, strict=True))
 

@@ -21,9 +21,8 @@ def write(path: Path, header: Header, t: np.ndarray, u: Any) -> None:
     folder = path.with_name(f"{path.stem}_files")
     require_replaceable(folder, lambda f: all(p.match("snapshot_*.vt[ru]") for p in f.iterdir()))
     save = _rectilinear(vtk, header) if header.domain.is_box else _unstructured(vtk, header)
-    index = ElementTree.Element(
-        "VTKFile", {"type": "Collection", "version": "0.1", MARK: str(header.format)}
-    )
+    attributes = {"type": "Collection", "version": "0.1", MARK: str(header.format)}
+    index = ElementTree.Element("VTKFile", attributes)
     collection = ElementTree.SubElement(index, "Collection")
     with replacing(path) as draft, replacing(folder) as drafts:
         drafts.mkdir()
@@ -58,20 +57,16 @@ def _unstructured(vtk: Any, header: Header) -> Save:
     number = np.cumsum(domain.inside).reshape(domain.shape) - 1
     kind, corners = _CELLS[domain.ndim]
     first = np.argwhere(kept)
-    cells = np.stack(
-        [number[tuple((first + list(map(int, corner))).T)] for corner in corners], axis=1
-    )
+    vertices = [number[tuple((first + list(map(int, corner))).T)] for corner in corners]
+    cells = np.stack(vertices, axis=1)
     named = dict(zip(domain.coordinates.drawn, header.grid.points(), strict=True))
     points = [named.get(name, np.zeros(domain.shape))[domain.inside] for name in "xyz"]
     ends, kinds = len(corners) * np.arange(1, len(cells) + 1), np.full(len(cells), kind, np.uint8)
 
     def save(stem: str, fields: dict[str, np.ndarray]) -> str:
-        values = {
-            name: field.reshape(domain.shape)[domain.inside] for name, field in fields.items()
-        }
-        return str(
-            vtk.unstructuredGridToVTK(stem, *points, cells.ravel(), ends, kinds, pointData=values)
-        )
+        values = {name: f.reshape(domain.shape)[domain.inside] for name, f in fields.items()}
+        mesh = *points, cells.ravel(), ends, kinds
+        return str(vtk.unstructuredGridToVTK(stem, *mesh, pointData=values))
 
     return save
 

@@ -64,11 +64,9 @@ class View:
             frames = sorted(set(np.linspace(0, len(self._t) - 1, _MOST_LINES).round().astype(int)))
         else:
             frames = [len(self._t) - 1]
-        axes = (
-            self._new_axes(require("matplotlib.pyplot", "plot").figure)
-            if ax is None
-            else np.ravel(ax)
-        )
+        if ax is None:
+            ax = self._new_axes(require("matplotlib.pyplot", "plot").figure)
+        axes = np.ravel(ax)
         if len(axes) != len(self._panels):
             raise ValueError(
                 f"ax has {len(axes)} axes, but there are {len(self._panels)} panels to draw. Pass "
@@ -79,17 +77,15 @@ class View:
 
     def animate(self, path: Path, fps: float, leaves: bool, style: dict[str, Any]) -> None:
         """See `Solution.animate`."""
-        writer = require("matplotlib.animation", "plot").PillowWriter(
-            real_number(fps, "fps", above=0)
-        )
+        fps = real_number(fps, "fps", above=0)
+        writer = require("matplotlib.animation", "plot").PillowWriter(fps)
         axes = self._new_axes(require("matplotlib.figure", "plot").Figure)
         limits, figure = self._limits(range(len(self._t))), axes[0].figure
         artists = self._draw(axes, [0], leaves, style, limits)
         with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
             for frame in range(len(self._t)):
-                drawn = zip(
-                    axes, artists, self._panels, self._painters, self._values(frame), strict=True
-                )
+                new = self._values(frame)
+                drawn = zip(axes, artists, self._panels, self._painters, new, strict=True)
                 for ax, artist, panel, painter, values in drawn:
                     ax.set_title(self._title(panel, frame))
                     painter.update(ax, artist, values, limits[panel.component])
@@ -147,24 +143,19 @@ class View:
         """What each panel shows of a snapshot."""
         state = np.reshape(self._u[frame], (self._header.ensemble or 1, -1, *self._grid.shape))
         pairs = zip(self._panels, self._painters, strict=True)
-        pictures = [
-            painter.resample(state[self._member, panel.component]) for panel, painter in pairs
-        ]
+        own = state[self._member]
+        pictures = [painter.resample(own[panel.component]) for panel, painter in pairs]
         return [np.abs(values) if np.iscomplexobj(values) else values for values in pictures]
 
     def _limits(self, frames: Any) -> dict[int, Any]:
         """The range of each component over all its panels and these snapshots."""
-        ranges = np.array(
-            [
-                [
-                    (np.nanmin(v, initial=np.inf), np.nanmax(v, initial=-np.inf))
-                    for v in self._values(frame)
-                ]
-                for frame in frames
-            ]
-        )
+        ranges = np.array([list(map(_extremes, self._values(frame))) for frame in frames])
         owners = np.array([panel.component for panel in self._panels])
         return {
             int(i): (ranges[:, owners == i].min(), ranges[:, owners == i].max())
             for i in set(owners)
         }
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    return np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)

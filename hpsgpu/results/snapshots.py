@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,7 @@ class StoredSnapshots(NDArrayOperatorsMixin):
         key = key if isinstance(key, tuple) else (key,)
         if key and isinstance(key[0], int | np.integer):
             return self._read(range(len(self))[key[0]])[key[1:]]
-        simple = all(
-            k is None or k is ... or isinstance(k, int | np.integer | slice) for k in key[1:]
-        )
+        simple = all(isinstance(k, int | np.integer | slice | EllipsisType | None) for k in key[1:])
         if not (key and simple and key[0] is not None and np.ndim(key[0]) <= 1):
             return np.asarray(self)[key]
         if key[0] is ...:

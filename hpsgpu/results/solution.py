@@ -92,9 +92,8 @@ class Solution:
         """
         xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
         variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))} | self._header.geometry
-        return xarray.Dataset(
-            variables, coordinates, self._header.attributes(self.status, self.stats)
-        )
+        attributes = self._header.attributes(self.status, self.stats)
+        return xarray.Dataset(variables, coordinates, attributes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (`.nc`), Zarr (`.zarr`) or a ParaView time series (`.pvd`).

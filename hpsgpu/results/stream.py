@@ -52,9 +52,8 @@ class Stream(Sink):
         with ExitStack() as held:
             if not self._ranks.rank:
                 held.enter_context(writing_alone(path))
-            exists = self._ranks.broadcast(
-                path.exists() and (path.is_file() or any(path.iterdir()))
-            )
+            is_taken = path.exists() and (path.is_file() or any(path.iterdir()))
+            exists = self._ranks.broadcast(is_taken)
             if exists and not (self._resume or self._overwrite):
                 raise StoreExistsError(
                     f"output {path} exists. Pass resume=True to continue it or overwrite=True to "
@@ -119,23 +118,18 @@ class Stream(Sink):
         old, new = self._stored.header.settings, self._header.settings
         if reached <= self._resumed_at:
             return replace(self._header, settings=old)
-        loosest = {
-            name: max(old[name], new[name]) for name in _ACCURACY if name in old and name in new
-        }
+        loosest = {n: max(old[n], new[n]) for n in _ACCURACY if n in old and n in new}
         if self._resumed_at <= old["t_start"]:  # nothing had been computed
             old, loosest = {"t_start": old["t_start"]}, {}
         return replace(self._header, settings=old | new | loosest | {"t_start": old["t_start"]})
 
     def _require_same(self, stored: Header) -> None:
         def essentials(header: Header) -> dict[str, Any]:
-            named = {
-                name: getattr(header, name) for name in ("grid", "components", "ensemble", "dtype")
-            }
+            named = {n: getattr(header, n) for n in ("grid", "components", "ensemble", "dtype")}
             return named | {name: header.settings[name] for name in ("method", "formulation")}
 
-        for (name, old), new in zip(
-            essentials(stored).items(), essentials(self._header).values(), strict=True
-        ):
+        pairs = zip(essentials(stored).items(), essentials(self._header).values(), strict=True)
+        for (name, old), new in pairs:
             if old != new:
                 raise ValueError(
                     f"output {self._path} is from a run with a different {name}: {old}, where this "
@@ -188,17 +182,12 @@ class Stream(Sink):
             for i, owned in enumerate(self._pending, first):
                 appender.write("u", [np.array([i]), *lead, *self._part.owned], owned)
             if moved:
-                state = np.zeros(
-                    (*self._state_shape[:2], *map(len, self._leaves), self._state_shape[-1]),
-                    self._header.dtype,
-                )
+                shape = *self._state_shape[:2], *map(len, self._leaves), self._state_shape[-1]
+                state = np.zeros(shape, self._header.dtype)
                 state[self._present] = checkpoint.state
                 components, members, *_, points = map(np.arange, state.shape)
-                appender.write(
-                    "checkpoint/state",
-                    [np.array([slot]), components, members, *self._leaves, points],
-                    state,
-                )
+                index = [np.array([slot]), components, members, *self._leaves, points]
+                appender.write("checkpoint/state", index, state)
         note = {"slot": slot, "t": checkpoint.t, "memory": checkpoint.memory}
         if not self._ranks.rank:
             if self._pending:
@@ -213,11 +202,8 @@ class Stream(Sink):
 
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         t = np.array(self.times[: len(self.times) - len(self._pending)])
-        u = (
-            None
-            if self._ranks.rank
-            else StoredSnapshots(self._path, store.open_to_read(self._path))
-        )
+        path = self._path
+        u = None if self._ranks.rank else StoredSnapshots(path, store.open_to_read(path))
         return Solution(t, u, self._true_header(max(self._note["t"], self.last)), status, stats)
 
 

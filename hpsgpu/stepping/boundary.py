@@ -55,18 +55,14 @@ class StageBoundary:
         if not values.steady:
             change = np.eye(tableau.stages) - np.eye(tableau.stages)[0]
             limits = _LARGEST_CORRECTION * change, stage_defect(tableau) @ change
-            self._correction = backend.asarray(
-                np.vstack([plain, correction @ change, *limits]), dtype
-            )
+            stacked = np.vstack([plain, correction @ change, *limits])
+            self._correction = backend.asarray(stacked, dtype)
         self._prepare_nonlinear()
 
     def _prepare_nonlinear(self) -> None:
         """`G` is known where every component is given, and it needs nothing but their values."""
-        equation, statement, term = (
-            self._equation,
-            self._equation.statement,
-            self._equation.nonlinear,
-        )
+        equation = self._equation
+        statement, term = equation.statement, equation.nonlinear
         if term is None or term.directions or term.steady or "integral" in term.field.names:
             return
         if statement.constraints or any(capacity.is_dynamic for capacity in statement.capacity):
@@ -81,16 +77,14 @@ class StageBoundary:
         if not known.size:
             return
         backend, sites = equation.backend, equation.walls.sites(known)
-        self._nonlinear = Sampler(
-            term.field, sites, backend, equation.real, statement.count, dynamic=True
-        )
+        count = statement.count
+        self._nonlinear = Sampler(term.field, sites, backend, equation.real, count, dynamic=True)
         self._known = backend.asarray(known)
         self._difference = backend.asarray(self._tableau.a_hat - self._tableau.a, equation.dtype)
         self._capacity = None
         if any(capacity.key != 1 for capacity in statement.capacity):
-            each = [
-                np.broadcast_to(sample_scalar(c, sites), sites.shape) for c in statement.capacity
-            ]
+            sampled = (sample_scalar(c, sites) for c in statement.capacity)
+            each = [np.broadcast_to(values, sites.shape) for values in sampled]
             self._capacity = backend.asarray(np.array(each), equation.dtype)
         self._steady = None
 
@@ -102,11 +96,8 @@ class StageBoundary:
         if not self._equation.boundary.steady:
             for time, row in zip(times, self._values, strict=True):
                 self._equation.write_boundary(time, row)
-        data = (
-            self._mixed(self._plain, self._values)
-            if self._correction is None
-            else self._corrected()
-        )
+        is_plain = self._correction is None
+        data = self._mixed(self._plain, self._values) if is_plain else self._corrected()
         if self._nonlinear is not None:
             data[..., self._known, :] += self._mixed(self._difference, self._wall_slopes(times, dt))
         return data

@@ -75,9 +75,8 @@ class EqualSteps(Control):
     def advance(self, pace: Pace) -> Pace:
         self._scheme.attempt(pace.t, self._dt)
         taken = pace.steps + 1 - self._first
-        return Pace(
-            self._end if taken == self._count else self._time(taken), pace.steps + 1, pace.rejected
-        )
+        t = self._end if taken == self._count else self._time(taken)
+        return Pace(t, pace.steps + 1, pace.rejected)
 
 
 @dataclass(frozen=True)
@@ -123,9 +122,8 @@ class AdaptiveSteps(Control):
         if sizing.at_end or schedule.is_jump(pace.t) or exponent != sizing.exponent:
             sizing = replace(sizing, anchor=pace.t, position=0.0, at_end=False)
         if schedule.is_jump(pace.t) or not pace.steps:
-            exponent -= _pulse_depth(
-                scheme, pace.t, min(sizing.unit * 2.0**exponent, end - pace.t), pace.steps > 0
-            )
+            dt = min(sizing.unit * 2.0**exponent, end - pace.t)
+            exponent -= _pulse_depth(scheme, pace.t, dt, after_jump=pace.steps > 0)
         peak = pace.peak
         if peak is None:
             peak = scheme.equation.largest(scheme.interior(scheme.state))
@@ -162,29 +160,22 @@ class AdaptiveSteps(Control):
                     "tolerance. The solution blows up there, or a function returns NaN: check "
                     "the signs in nonlinear, declare jumps in discontinuities, or refine the grid."
                 )
-            sizing, pace = (
-                self._shortened(sizing, dt, error),
-                replace(pace, rejected=pace.rejected + 1),
-            )
+            sizing = self._shortened(sizing, dt, error)
+            pace = replace(pace, rejected=pace.rejected + 1)
 
         position = sizing.position + 2.0**sizing.exponent
         t = self._end if at_end else sizing.anchor + position * sizing.unit
-        sizing = replace(
-            sizing, position=position, wait=max(0, sizing.wait - 1), forced=error > 1, at_end=at_end
-        )
+        wait = max(0, sizing.wait - 1)
+        sizing = replace(sizing, position=position, wait=wait, forced=error > 1, at_end=at_end)
         sizing = sizing if odd or sizing.wait else self._lengthened(sizing, error)
-        pace = Pace(
-            t, pace.steps + 1, pace.rejected, sizing, self._scheme.backend.xp.maximum(peak, size)
-        )
+        peak = self._scheme.backend.xp.maximum(peak, size)
+        pace = Pace(t, pace.steps + 1, pace.rejected, sizing, peak)
         self._watch.check(pace)
         return pace
 
     def _shortened(self, sizing: StepSize, dt: float, error: float) -> StepSize:
-        drop = (
-            math.log2(error / _DEAD_BAND) / self._scheme.tableau.order
-            if math.isfinite(error)
-            else 2
-        )
+        order = self._scheme.tableau.order
+        drop = math.log2(error / _DEAD_BAND) / order if math.isfinite(error) else 2
         present = min(sizing.exponent, -self._exponent_below(sizing.unit / dt))
         exponent = present + self._exponent_below(2.0 ** -min(4, drop))
         return replace(sizing, exponent=exponent, wait=_PATIENCE if self._divisions == 1 else 2)
@@ -228,14 +219,11 @@ def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
         start = probe(t)
         changes = np.zeros(len(depths))
         if start.size:
-            changes = to_host(
-                xp.stack([scheme.backend.largest(probe(t + dt * 2.0**-k) - start) for k in depths])
-            )
+            sizes = [scheme.backend.largest(probe(t + dt * 2.0**-k) - start) for k in depths]
+            changes = to_host(xp.stack(sizes))
         changes = equation.layout.ranks.maximum(changes)
         # Smooth data change most over the whole step; a pulse does so far sooner.
-        soonest = max(
-            k for k, change in zip(depths, changes, strict=True) if not change < changes.max() / 1.5
-        )
+        soonest = int(np.array(depths)[~(changes < changes.max() / 1.5)].max())
         depth = max(depth, soonest if changes.max() > 0 and soonest < depths[-1] else 0)
     return depth
 
@@ -260,10 +248,8 @@ class _StallWatch:
         assert pace.peak is not None
         moved = scheme.equation.largest(self._last[1] - last[1]) / (pace.peak + 1e-300)
         if float(moved.max()) < 1e-3:
-            layout, errors = (
-                scheme.equation.layout,
-                to_host(scheme.backend.largest(scheme.estimate(), (0, 1, 3))),
-            )
+            layout = scheme.equation.layout
+            errors = to_host(scheme.backend.largest(scheme.estimate(), (0, 1, 3)))
             raise DivergenceError(
                 f"The run has stalled at t = {pace.t:.6g}: steps stay near {dt:.0e} while u hardly "
                 f"changes, worst in the leaf at {layout.describe(int(errors.argmax()))}. Either "

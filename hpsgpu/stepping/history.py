@@ -44,9 +44,8 @@ class History:
 
     def __init__(self, scheme: Scheme, pace: Pace, between: bool) -> None:
         self._scheme, self._between = scheme, between
-        self.records: deque[Record] = deque(
-            maxlen=history_length(scheme.tableau.order) if between else 1
-        )
+        length = history_length(scheme.tableau.order) if between else 1
+        self.records: deque[Record] = deque(maxlen=length)
         self._append(pace, [])
 
     @property

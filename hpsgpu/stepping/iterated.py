@@ -78,9 +78,8 @@ class IteratedScheme(Scheme):
         self._guard.require(t, self.state)
         if self.equation.statement.is_coupled:
             stage = Stage(t, _INSTANT * self._span, self.state, self._zero)
-            require_well_posed(
-                self._newton.linearize(stage, self.state).system(), self.equation.statement, True
-            )
+            system = self._newton.linearize(stage, self.state).system()
+            require_well_posed(system, self.equation.statement, in_time=True)
         self.restart(t)
 
     def amend(self, t: float, values: Array) -> None:
@@ -106,9 +105,8 @@ class IteratedScheme(Scheme):
     def _settle_constraints(self, t: float, data: Array) -> None:
         x, anderson = self.state.copy(), self._newton.anderson
         # A wall value that only enforces a second condition is noise in so short a step.
-        anderson.weights = self.backend.asarray(
-            np.arange(x.shape[-1]) < self._m, self.equation.real
-        )
+        is_interior = np.arange(x.shape[-1]) < self._m
+        anderson.weights = self.backend.asarray(is_interior, self.equation.real)
         self._newton.jacobian = None
         try:
             for _ in range(2):  # the first one absorbs whatever does not fit
@@ -152,9 +150,8 @@ class IteratedScheme(Scheme):
             self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
             self._explicit(i, time, dt, x)
         if self.equation.nonlinear:
-            x = self._project(
-                t + dt, self._combine(self._final), x, x - stage.base, tableau.final_solves
-            )
+            target = self._combine(self._final)
+            x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
         self.result[...] = x
         self._time = t + dt
         self._review(t + dt)
@@ -189,7 +186,7 @@ class IteratedScheme(Scheme):
     def _project(self, t: float, target: Array, x: Array, increment: Array, passes: int) -> Array:
         """A state with the interior of `target`, and faces and constraints to match.
 
-        It takes solves like a stage's, from the guess `x`. `increment` is about `gamma dt K` there, and
+        It solves stages, from the guess `x`. `increment` is about `gamma dt K` there, and
         each pass improves it by a factor of `dt`.
         """
         assert self._step
@@ -201,7 +198,7 @@ class IteratedScheme(Scheme):
         return x
 
     def _review(self, t: float) -> None:
-        """Read one number: the step's error, or infinity if a coefficient may be out of range."""
+        """Read one number: the step's error, or infinity if a coefficient is suspect."""
         xp, margin = self.backend.xp, self._guard.margin(t, self.result)
         error = 0 * margin
         if self._error is not None and not self._adapts:

@@ -256,9 +256,8 @@ class LinearScheme(Scheme, ABC):
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         interior, boundary = self.interior(state), self.equation.boundary
-        return interior, self.linear.restore(
-            interior, None if boundary.is_zero else self.equation.boundary_at(t)
-        )
+        data = None if boundary.is_zero else self.equation.boundary_at(t)
+        return interior, self.linear.restore(interior, data)
 
     def smoothed(self, interior: Array) -> Array:
         out = self.backend.empty(interior.shape, interior.dtype)

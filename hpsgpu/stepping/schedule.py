@@ -62,10 +62,8 @@ class Schedule:
     def window(self, start: float, end: float) -> tuple[float, float]:
         """The times at which an interval may sample its data: short of a jump at either end."""
         inset = min(2 * float(self.slack(max(abs(start), abs(end)))), (end - start) / 2)
-        return (
-            start + inset if self.is_jump(start) else -math.inf,
-            end - inset if self.is_jump(end) else math.inf,
-        )
+        first = start + inset if self.is_jump(start) else -math.inf
+        return first, end - inset if self.is_jump(end) else math.inf
 
 
 def require_distinct(dt: float, t: float) -> None:
@@ -78,9 +76,8 @@ def require_distinct(dt: float, t: float) -> None:
 
 
 def _times(value: Any, name: str) -> np.ndarray:
-    listed = (
-        list(value) if np.iterable(value) and not isinstance(value, np.ndarray | str) else value
-    )
+    is_listable = np.iterable(value) and not isinstance(value, np.ndarray | str)
+    listed = list(value) if is_listable else value
     times = np.atleast_1d(real_numbers(listed, name, "a sequence of times"))
     if times.ndim != 1:
         raise ValueError(f"{name} must be a flat sequence of times, got the shape {times.shape}.")

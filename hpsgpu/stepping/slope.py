@@ -59,9 +59,9 @@ class SlopeScheme(LinearScheme):
     def attempt(self, t: float, dt: float) -> None:
         equation, linear, tableau = self.equation, self.linear, self.tableau
         factors, slopes = self.factors(dt), self._boundary(t, dt)
-        flux, on_value = (
-            linear.residuals(*self._split(self.state)) if self._penalized else (None, 0)
-        )
+        flux, on_value = None, 0
+        if self._penalized:
+            flux, on_value = linear.residuals(*self._split(self.state))
         for i, row in enumerate(self._rows):
             data = slopes[i]
             if self._penalized:

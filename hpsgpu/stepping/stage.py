@@ -58,17 +58,11 @@ class StageScheme(LinearScheme):
         correction = stage_defect(tableau) if corrected else None
         plain = unit + np.outer(tableau.beta, unit[0])
         self._boundary = StageBoundary(equation, tableau, plain, correction)
-        self._stages = [
-            _Stage(
-                i,
-                float(tableau.c[i]),
-                float(tableau.beta[i]),
-                self._row(self._right_hand_side(i)),
-                self._slot(("W", i)),
-                self._slot(("G", i)),
-            )
-            for i in stages[1:]
-        ]
+        self._stages = []
+        for i in stages[1:]:
+            c, beta = float(tableau.c[i]), float(tableau.beta[i])
+            row, value = self._row(self._right_hand_side(i)), self._slot(("W", i))
+            self._stages.append(_Stage(i, c, beta, row, value, self._slot(("G", i))))
         self._faces = None
         if equation.nonlinear and equation.nonlinear.directions:
             shape = (*equation.shape[:-1], equation.layout.faces_size)

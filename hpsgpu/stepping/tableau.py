@@ -60,12 +60,8 @@ class Tableau:
         extension = []
         for moments in np.array([[0, 1 / 2, 0, 0], [0, 0, 1 / 3, 1 / 6]]):
             implicit = stiff @ np.linalg.lstsq(conditions[:3] @ stiff, moments[:3])[0]
-            extension.append(
-                (
-                    implicit,
-                    implicit + np.linalg.lstsq(conditions, moments - conditions @ implicit)[0],
-                )
-            )
+            explicit = implicit + np.linalg.lstsq(conditions, moments - conditions @ implicit)[0]
+            extension.append((implicit, explicit))
         return extension
 
     @cached_property

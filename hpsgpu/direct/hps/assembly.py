@@ -48,13 +48,8 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
             factor = equations.of(equations.at_nodes[part], leaves)
             dense.setdefault((i, j), {})[part._replace(equation=0, component=0)] = factor
         elif not axes:
-            add(
-                i,
-                j,
-                every,
-                every,
-                at(equations.terms[i, j, axes], every) * upload(np.full(m, scale)),
-            )
+            diagonal = at(equations.terms[i, j, axes], every) * upload(np.full(m, scale))
+            add(i, j, every, every, diagonal)
         else:
             lines = _lines(p, layout.ndim, axes[0])
             sources, targets = lines[:, :, None], lines[:, None, 1:-1]
@@ -63,18 +58,14 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
                 entries = upload(scale * np.broadcast_to(along, (len(lines), *along.shape)))
                 entries = at(equations.terms[i, j, axes], targets) * entries
             else:  # from the factor on a line to the entries (source, target) of that line
-                spread = np.einsum(
-                    "qs,tq->qst", first if len(axes) == 2 else np.eye(p), conservative
-                )
+                inner = first if len(axes) == 2 else np.eye(p)
+                spread = np.einsum("qs,tq->qst", inner, conservative)
                 factor = at(equations.fluxes[i, j, axes], lines)
                 entries = backend.times(factor, upload(scale * spread.reshape(p, -1)))
             add(i, j, sources, targets, entries)
     for (i, j), factors in dense.items():
-        own = {
-            (0, s): equations.of(f, leaves)
-            for (k, s), f in equations.dealiased.items()
-            if k == i == j
-        }
+        sides = equations.dealiased.items()
+        own = {(0, s): equations.of(f, leaves) for (k, s), f in sides if k == i == j}
         rows = _applied_to_unit_vectors(equations, factors, own)
         matrix[:, backend.asarray(_unknowns(equations, j)), i * m : (i + 1) * m] += scale * rows
     if equations.row_scale is not None:

@@ -210,16 +210,14 @@ class FaceBuffer:
             if portion.group.receiver is not None:
                 own.given, solution[portion.exterior] = self._claim(portion.exterior.shape)
             if portion is leaves:
-                solution[tree.wall_faces.faces[tree.wall_faces.fixed]] = on_walls[
-                    tree.wall_faces.fixed
-                ]
+                fixed = tree.wall_faces.fixed
+                solution[tree.wall_faces.faces[fixed]] = on_walls[fixed]
                 own.known = solution[portion.exterior].ravel()
             elif portion.interface.size:
                 own.known = np.hstack([own.at_jump, solution[portion.exterior]])
                 batches = portion.group.batches.count
-                own.interface, solution[portion.interface] = self._claim(
-                    portion.interface.shape, batches
-                )
+                own.interface, claimed = self._claim(portion.interface.shape, batches)
+                solution[portion.interface] = claimed
             elif portion.group.sender is not None:
                 own.known = solution[portion.exterior]
 
@@ -231,17 +229,13 @@ class FaceBuffer:
             subtree = portion.subtree or 0
             sizes[subtree] = max(sizes.get(subtree, 0), 0, *(table.size for table in tables))
         row = self._columns * self._tree.width
-        return {
-            subtree: self.backend.empty((size * row,), self._dtype)
-            for subtree, size in sizes.items()
-        }
+        return {key: self.backend.empty((size * row,), self._dtype) for key, size in sizes.items()}
 
     def _gather(self, places: np.ndarray, batches: int, subtree: int | None = None) -> Gather:
         index, width = self._rows(places), self._tree.width
         scratch = self._scratch[subtree or 0][: index.size * width]
-        vectors = scratch.reshape(
-            batches, np.prod(index.shape[:-1]) // batches, index.shape[-1] * width
-        )
+        count = np.prod(index.shape[:-1]) // batches
+        vectors = scratch.reshape(batches, count, index.shape[-1] * width)
         return Gather(self.backend.asarray(index), scratch.reshape(*index.shape, width), vectors)
 
     def _arrange(self, places: dict[Portion, _Places]) -> tuple[list[list[Level]], list[_Segment]]:
@@ -252,14 +246,10 @@ class FaceBuffer:
             if group.sender is not None:
                 top[-1].imports.append(_Import(group.sender, own.flux, self._gather(own.known, 1)))
             if portion.interface.size:
-                shares, known = (
-                    self._gather(t, batches, portion.subtree) for t in (own.shares, own.known)
-                )
-                levels = (
-                    top[-1].levels
-                    if portion.subtree is None
-                    else subtrees.setdefault(portion.subtree, [])
-                )
+                shares = self._gather(own.shares, batches, portion.subtree)
+                known = self._gather(own.known, batches, portion.subtree)
+                number = portion.subtree
+                levels = top[-1].levels if number is None else subtrees.setdefault(number, [])
                 levels.append(Level(group, shares, own.jump, own.flux, known, own.interface))
             if group.receiver is not None:
                 top[-1].export = _Export(group.receiver, self._gather(own.report, 1), own.given)

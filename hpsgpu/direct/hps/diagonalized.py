@@ -98,9 +98,8 @@ class DiagonalizedLeaves:
         self._by_axis = not backend.is_device and layout.interior_size >= _FACES_BY_AXIS
         if self._by_axis:  # these then act within each face
             across = layout.ndim - 1
-            normal, lifting = (
-                reduce(np.kron, [a.T] * across) for a in (modes.vectors, modes.inverse)
-            )
+            normal = reduce(np.kron, [modes.vectors.T] * across)
+            lifting = reduce(np.kron, [modes.inverse.T] * across)
         self.stored = [backend.asarray(a, stored) for a in (normal, lifting, gains, face_factors)]
         self._normal, self._lifting, self._gains, self._face_factors = self.stored
         self._to_modes, self._from_modes, self._slopes, self._lifts = (
@@ -150,12 +149,10 @@ class DiagonalizedLeaves:
         in_modes = self._backend.times(faces.reshape(-1, ndim, 2, n ** (ndim - 1)), self._lifting)
         for axis in range(ndim):
             ends = in_modes[:, axis].reshape(len(in_modes), 2, n**axis, -1).swapaxes(1, 2)
-            lines = np.ascontiguousarray(ends).reshape(
-                -1, *self._box[:axis], 2, *self._box[axis + 1 :]
-            )
-            part = self._backend.along(
-                self._lifts, lines, 1 + axis, np.empty_like(out) if axis else out
-            )
+            shape = -1, *self._box[:axis], 2, *self._box[axis + 1 :]
+            lines = np.ascontiguousarray(ends).reshape(shape)
+            target = np.empty_like(out) if axis else out
+            part = self._backend.along(self._lifts, lines, 1 + axis, target)
             if axis:
                 out += part
 

@@ -34,11 +34,8 @@ def footprint(
 
     stored += e * e * (len(tree.lifted) if batches > 1 else 1)
     dtn = {tree.groups[0]: batches * e * e}
-    peak = (
-        stored * kept
-        + sum(dtn.values()) * built
-        + max(passing * built, chunk(batches * passing * built))
-    )
+    scratch = max(passing * built, chunk(batches * passing * built))
+    peak = stored * kept + sum(dtn.values()) * built + scratch
     readers = Counter(child.group for group in tree.groups for child in group.children)
     for group in tree.groups[1:]:
         i, e = group.interface.shape[1] * tree.width, group.exterior.shape[1] * tree.width

@@ -84,10 +84,8 @@ class GraphPlanner:
         return box
 
     def _group(self, boxes: list[_Box]) -> Group:
-        exterior, interface = (
-            np.array([b.exterior for b in boxes]),
-            np.array([b.interface for b in boxes]),
-        )
+        exterior = np.array([box.exterior for box in boxes])
+        interface = np.array([box.interface for box in boxes])
         group = Group(Batches(np.arange(len(boxes))), exterior, interface)
         group.walls = self._walls.if_special(self._walls.numbers(interface))
         by_source: dict[tuple[int, int], list[int]] = defaultdict(list)
@@ -97,14 +95,11 @@ class GraphPlanner:
                 by_source[child.group, place].append(number)
         for (source, place), parents in by_source.items():
             children = [boxes[number].children[place] for number in parents]
-            sources = {
-                "interface": _sources(children, interface[parents]),
-                "exterior": _sources(children, exterior[parents]),
-            }
+            sources = {"interface": _sources(children, interface[parents])}
+            sources["exterior"] = _sources(children, exterior[parents])
             batch = np.array([child.batch for child in children])
-            group.children.append(
-                ScatteredChild(self.groups[source], np.array(parents), batch, sources)
-            )
+            scattered = ScatteredChild(self.groups[source], np.array(parents), batch, sources)
+            group.children.append(scattered)
         return group
 
 

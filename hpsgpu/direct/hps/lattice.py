@@ -80,18 +80,14 @@ class _Numbering:
         """The faces on one side of a box at the origin, not yet wrapped."""
         axis, end = divmod(side, 2)
         layer = np.indices(replaced(shape, axis, 1)).reshape(len(shape), -1)
-        return np.asarray(
-            axis * self.size + self.strides @ layer + end * shape[axis] * self.strides[axis]
-        )
+        offset = axis * self.size + end * shape[axis] * self.strides[axis]
+        return np.asarray(offset + self.strides @ layer)
 
     def exterior(self, box: Box) -> np.ndarray:
         """The faces on the open sides of a box at the origin, not yet wrapped."""
         if box not in self._exteriors:
-            sides = [
-                self.side(box.shape, side)[_shared(box, side)]
-                for side, closed in enumerate(box.closed)
-                if not closed
-            ]
+            open_sides = [side for side, closed in enumerate(box.closed) if not closed]
+            sides = [self.side(box.shape, side)[_shared(box, side)] for side in open_sides]
             self._exteriors[box] = np.concatenate([np.empty(0, np.intp), *sides])
         return self._exteriors[box]
 
@@ -127,9 +123,8 @@ class _Numbering:
             closed = self._closed(box, shape, 2 * axis + end, shareable)
             if len(box.ranks) == 1 and max(shape) == 1:
                 closed, pattern = all_open, None
-            halves.append(
-                (Box(shape, closed, ranks[end], pattern), start * int(self.strides[axis]))
-            )
+            half = Box(shape, closed, ranks[end], pattern)
+            halves.append((half, start * int(self.strides[axis])))
         return halves
 
     def _closed(
@@ -206,13 +201,11 @@ class LatticePlanner:
         is_long = 2 * sorted((1, *box.shape))[-2] <= max(box.shape)
         if is_long or math.prod(box.shape) > self._fourfold:
             return halves
-        return [
-            (quarter, offset + further)
-            for half, offset in halves
-            for quarter, further in (
-                [(half, 0)] if half.is_leaf else self._numbering.children(half, self._shareable)
-            )
-        ]
+        quarters = []
+        for half, offset in halves:
+            parts = [(half, 0)] if half.is_leaf else self._numbering.children(half, self._shareable)
+            quarters += [(quarter, offset + further) for quarter, further in parts]
+        return quarters
 
     def _plan(self, root: Box, origin: int) -> None:
         waiting = {root: np.array([origin])}
@@ -256,9 +249,8 @@ class LatticePlanner:
         classes = classify(len(origins), *(part.classes for part in parts), wall_classes)
         batches = Batches(classes)
         in_order = origins[batches.order]
-        group = Group(
-            batches, numbering.placed(in_order, exterior), numbering.placed(in_order, interface)
-        )
+        outer, inner = numbering.placed(in_order, exterior), numbering.placed(in_order, interface)
+        group = Group(batches, outer, inner)
         group.walls = self._walls.if_special(walls[batches.first])
         self._boxes[group] = box.shape, in_order
         for part, faces in zip(parts, fronts, strict=True):

@@ -76,9 +76,8 @@ class DenseLeaves:
             return
         apart = out.reshape(*out.shape[:2], components, -1).transpose(2, 0, 1, 3)
         found = equations.flux_of_interior(self._backend.asarray(apart))
-        by_side = found.reshape(*found.shape[:3], equations.layout.sides, -1).transpose(
-            1, 2, 3, 0, 4
-        )
+        by_side = found.reshape(*found.shape[:3], equations.layout.sides, -1)
+        by_side = by_side.transpose(1, 2, 3, 0, 4)
         flux.reshape(by_side.shape)[...] = by_side
 
     def downward(self, faces: Array, out: Array, spare: Array) -> None:
@@ -116,14 +115,12 @@ def correct_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> None:
     has_drift = (0, 0, "value") in system.traces or any(len(key[2]) == 1 for key in system.fluxes)
     if system.components > 1 or has_drift or problem.working.dtype != exact.dtype:
         return
-    rhs, out, spare = (
-        backend.empty((1, layout.count, layout.interior_size), dtn.dtype) for _ in range(3)
-    )
+    shape = 1, layout.count, layout.interior_size
+    rhs, out, spare = (backend.empty(shape, dtn.dtype) for _ in range(3))
     reaction = system.frozen.get((0, 0, ()), 0)
     rhs[...] = backend.asarray(problem.scale * reaction + problem.shift * system.mass[0], dtn.dtype)
     flux = backend.empty((1, layout.count, layout.faces_size), dtn.dtype)
     leaves.upward(rhs, out, spare, flux)
     diagonal = dtn.reshape(len(dtn), -1)[:, :: layout.faces_size + 1]
-    diagonal -= backend.xp.sum(dtn, axis=1) + backend.take(
-        flux[0], backend.asarray(problem.batches.first)
-    )
+    first = backend.asarray(problem.batches.first)
+    diagonal -= backend.xp.sum(dtn, axis=1) + backend.take(flux[0], first)

@@ -90,19 +90,12 @@ class _Blocks:
     def __init__(
         self, backend: Backend, group: Group, children: list[Array], part: slice, width: int
     ) -> None:
-        self._backend, self._part, self._width, self._dtype = (
-            backend,
-            part,
-            width,
-            children[0].dtype,
-        )
+        self._backend, self._part, self._width = backend, part, width
+        self._dtype = children[0].dtype
         self._count = len(range(group.batches.count)[part])
         self._children = [
-            (
-                child,
-                select(backend, stack, child.batch[part]) if isinstance(child, Child) else stack,
-            )
-            for child, stack in zip(group.children, children, strict=True)
+            (c, select(backend, stack, c.batch[part]) if isinstance(c, Child) else stack)
+            for c, stack in zip(group.children, children, strict=True)
         ]
 
     def assemble(self, rows: str, columns: str, shape: tuple[int, int]) -> Array:
@@ -117,9 +110,8 @@ class _Blocks:
             if isinstance(child, ScatteredChild):
                 self._add_scattered(child, operators, rows, columns, target)
                 continue
-            for (from_rows, to_rows), (from_columns, to_columns) in product(
-                child.runs[rows], child.runs[columns]
-            ):
+            pairs = product(child.runs[rows], child.runs[columns])
+            for (from_rows, to_rows), (from_columns, to_columns) in pairs:
                 block = target[:, to_rows, to_columns]
                 block += operators[:, from_rows, from_columns]
 

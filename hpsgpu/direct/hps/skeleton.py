@@ -72,9 +72,7 @@ class TreeSkeleton:
         operators = passes.Operators(tree)
         operators.put(leaves, dtn.pop())
         self._merges = passes.build(tree, operators, walls, stored)
-        merged = [
-            a for each in self._merges.values() for a in (each.jump_to_flux, each.to_interface)
-        ]
+        merged = [operators for each in self._merges.values() for operators in vars(each).values()]
         self.stored = [self._lift, *merged]
 
     def flux(self, columns: int) -> Array:

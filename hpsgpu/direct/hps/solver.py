@@ -177,9 +177,8 @@ class HPS:
     def factor(self, scale: float, shift: float) -> LinearSolver:
         """Factorize `scale * L + shift * mass`."""
         system, stored = self._system, self._working.dtype
-        leaves, *dtn = _build_leaves(
-            LeafProblem(self._exact, self._working, self._batches, scale, shift)
-        )
+        problem = LeafProblem(self._exact, self._working, self._batches, scale, shift)
+        leaves, *dtn = _build_leaves(problem)
         layout = system.layout
         if layout.side_matrices:
             each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))

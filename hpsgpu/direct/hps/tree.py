@@ -161,16 +161,14 @@ class Tree:
             return
         one, outer = np.zeros(1, np.intp), exterior(joint[0])
         parts = [
-            Group(Batches(one), exterior(half)[None], sender=halves(half)[1][0])
-            for half in halves(joint[0])
+            Group(Batches(one), exterior(h)[None], sender=halves(h)[1][0]) for h in halves(joint[0])
         ]
         faces = distinct(np.concatenate([part.exterior[0] for part in parts]))
         inner = faces[~np.isin(faces, outer)]
         merged = Group(Batches(one), outer[None], inner[None], receiver=joint[1])
         for part in parts:
-            merged.children.append(
-                Child(part, one, runs(part.exterior[0], inner, outer, self.width))
-            )
+            places = runs(part.exterior[0], inner, outer, self.width)
+            merged.children.append(Child(part, one, places))
         self.groups += [*parts, merged]
 
 

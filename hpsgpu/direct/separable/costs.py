@@ -52,11 +52,8 @@ def separable_cost(system: LinearSystem, columns: int, is_complex: bool) -> Cost
     flops = 4 * sum(lengths) * numbers * (4 if is_complex else 1)
     moved = 8 * (1 + is_complex) * (6 * numbers + 2 * sum(n * n for n in lengths))
     eigenvalues = sum(25 * n**3 / 4 for n in set(lengths)) / _EIGENVALUES
-    return Cost(
-        2e-3 + eigenvalues,
-        rates.seconds(8, 0, 40 * numbers),
-        rates.seconds(6 + 3 * layout.ndim, flops, moved),
-    )
+    solve = rates.seconds(6 + 3 * layout.ndim, flops, moved)
+    return Cost(2e-3 + eigenvalues, rates.seconds(8, 0, 40 * numbers), solve)
 
 
 def tree_cost(system: LinearSystem, columns: int) -> Cost:
@@ -65,12 +62,8 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     m, e, leaves = c * layout.interior_size, c * layout.faces_size, layout.count
     shared = all(len(factor) == 1 for factor in system.arrays())
     constant = all(factor.shape[1] == 1 for factor in system.terms.values()) and not system.fluxes
-    if (
-        constant
-        and c == 1
-        and layout.ndim > 1
-        and all(len(axes) != 1 for _, _, axes in system.terms)
-    ):
+    is_symmetric = all(len(axes) != 1 for _, _, axes in system.terms)
+    if constant and c == 1 and layout.ndim > 1 and is_symmetric:
         per_leaf, stored, build = 2 * layout.ndim * layout.p * m + 2 * m * e, 0, 2 * m * e * e
     else:
         per_leaf, stored, build = m * m + 2 * m * e, m * (m + e), 2 * m * m * (m + e)
@@ -82,19 +75,16 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
         axis, cut, *_ = bisect(shape, range(1))
         areas = [math.prod(shape) // n * c * layout.face_size for n in shape]
         i = areas[axis]
-        outer = sum(
-            area * (1 if 2 * n >= whole else 2) * (n < whole)
-            for area, n, whole in zip(areas, shape, lattice_shape(layout), strict=True)
-        )
+        sides = zip(areas, shape, lattice_shape(layout), strict=True)
+        outer = sum(area * (1 if 2 * n >= whole else 2) * (n < whole) for area, n, whole in sides)
         kinds = min(boxes, 4) if shared else boxes
         products += boxes * i * (i + 2 * outer)
         stored += kinds * i * (i + 2 * outer)
         build += kinds * 2 * i * (i + outer) ** 2
         gathered += boxes * (8 * i + 3 * outer)
         shape, boxes, levels = replaced(shape, axis, shape[axis] - cut), 2 * boxes, levels + 1
-    solve = rates.seconds(
-        10 + 9 * levels, 2 * products * columns / _THIN, 8 * (stored + gathered * columns)
-    )
+    moved = 8 * (stored + gathered * columns)
+    solve = rates.seconds(10 + 9 * levels, 2 * products * columns / _THIN, moved)
     factorization = rates.seconds(190 + 400 * levels, build / _THIN, 24 * stored) + 4.5 * solve
     return Cost(1e-3 + 1.5e-3 * levels + 2e-5 * leaves, factorization, solve)
 
@@ -102,8 +92,7 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
 def iterated_cost(system: LinearSystem, columns: int, contrast: float) -> Cost:
     """The separable solver as a preconditioner, with each iteration's residual and mixing."""
     layout, once = system.layout, separable_cost(system, columns, False)
-    numbers = (
-        layout.count * (layout.interior_size + layout.faces_size) * columns * system.components
-    )
+    points = layout.count * (layout.interior_size + layout.faces_size)
+    numbers = points * columns * system.components
     iteration = 1.5 * once.solve + layout.backend.rates.seconds(90, 0, 8 * 110 * numbers)
     return Cost(once.setup, once.factorization, (6 + 6 * math.sqrt(contrast)) * iteration)

@@ -79,9 +79,7 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
     """The face equations of one block of `system`, averaged over parallel lines."""
     layout, walls, rows = system.layout, system.walls, system.wall_rows
     lattice_shape(layout)
-    flux = {
-        trace: f for (i, j, trace), f in system.traces.items() if (i, j) == (equation, component)
-    }
+    flux = {key[2]: f for key, f in system.traces.items() if key[:2] == (equation, component)}
     if not set(flux) <= set(ALONG_LINES):
         raise DoesNotFitError("the flux has a part along the faces, from a mixed derivative")
 

@@ -82,15 +82,13 @@ def _pieces(system: LinearSystem, block: tuple[int, int]) -> list[_Piece]:
         elif (i, j) == block and kind == "flux":
             leaves = lattice_shape(layout) if len(factor) > 1 else (1,) * ndim
             nodes = factor[:, traces.nearest_points(p, ndim)].reshape(*leaves, *(p,) * ndim)
-            lines = nodes[
-                (..., *(slice(None) if a == axes[0] else slice(1, -1) for a in range(ndim)))
-            ]
+            across = [slice(None) if a == axes[0] else slice(1, -1) for a in range(ndim)]
+            lines = nodes[(..., *across)]
             # The size of each line goes outside, where the mass can cancel it.
             size = np.abs(lines).max(axis=ndim + axes[0], keepdims=True)
             outer = np.broadcast_to(size, (*leaves, *(p - 2,) * ndim)).reshape(len(factor), -1)
-            pieces.append(
-                _Piece(axes[0], len(axes), outer * scale, lines / np.where(size, size, 1))
-            )
+            unit = lines / np.where(size, size, 1)
+            pieces.append(_Piece(axes[0], len(axes), outer * scale, unit))
     return pieces
 
 
@@ -105,11 +103,8 @@ def model_of(system: LinearSystem) -> Model:
         raise DoesNotFitError("a component does not diffuse")
 
     weight, mass = None, system.mass[0]
-    if (
-        system.components == 1
-        and mass.size > 1
-        and all(each.separates(layout, mass) for each in pieces)
-    ):
+    may_divide = system.components == 1 and mass.size > 1
+    if may_divide and all(each.separates(layout, mass) for each in pieces):
         weight = mass
     separates = weight is not None or all(each.separates(layout, 1) for each in pieces)
     if not (separates or all(each.separates(layout, 1) for each in pieces if each.order == 2)):
@@ -130,24 +125,13 @@ def model_of(system: LinearSystem) -> Model:
     ]
     masses = [mass / divisor for mass in system.mass]
     constant = all(_is_near(f, f.mean()) for f in (*masses, *(f for row in reactions for f in row)))
-    if (
-        system.components == 1
-        and separates
-        and not constant
-        and _is_near(masses[0], masses[0].mean())
-    ):
+    is_scalar = system.components == 1
+    if is_scalar and separates and not constant and _is_near(masses[0], masses[0].mean()):
         constant = _absorb(layout, reactions[0][0], operators)
     exact_derivatives = separates and lines.exact and _follow(system, coupling, block)
-    return Model(
-        operators,
-        lines,
-        coupling,
-        np.array([[reaction.mean() for reaction in row] for row in reactions]),
-        np.array(list(map(_typical, masses))),
-        weight,
-        exact_derivatives,
-        exact_derivatives and constant,
-    )
+    reaction = np.array([[each.mean() for each in row] for row in reactions])
+    typical, is_exact = np.array(list(map(_typical, masses))), exact_derivatives and constant
+    return Model(operators, lines, coupling, reaction, typical, weight, exact_derivatives, is_exact)
 
 
 def _is_near(values: np.ndarray, model: np.ndarray) -> bool:
@@ -175,9 +159,8 @@ def _profile(layout: Layout, tensor: np.ndarray, axis: int) -> np.ndarray:
     """The mean of a tensor across `axis`: `(leaves, points)`."""
     mean = _mean_across(layout, tensor, axis)
     points = max(layout.p - 2, mean.shape[layout.ndim + axis])
-    return np.broadcast_to(
-        mean.reshape(mean.shape[axis], -1), (lattice_shape(layout)[axis], points)
-    )
+    shape = lattice_shape(layout)[axis], points
+    return np.broadcast_to(mean.reshape(mean.shape[axis], -1), shape)
 
 
 def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -> bool:
@@ -187,9 +170,8 @@ def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -
     if not _is_near(tensor, sum(parts, tensor.mean())):
         return False
     for axis, part in enumerate(parts):
-        operators[axis] = (
-            operators[axis] + _profile(layout, part, axis)[..., None] * np.eye(layout.p)[1:-1]
-        )
+        diagonal = _profile(layout, part, axis)[..., None] * np.eye(layout.p)[1:-1]
+        operators[axis] = operators[axis] + diagonal
     return True
 
 
@@ -219,9 +201,8 @@ def _coupling(system: LinearSystem) -> tuple[np.ndarray, tuple[int, int]]:
 def _follow_in_flux(system: LinearSystem, coupling: np.ndarray, block: tuple[int, int]) -> bool:
     reference = system.traces[*block, "normal"]
     return all(
-        trace == "normal"
-        and np.abs(factor - coupling[i, j] * reference).max() <= 1e-9 * np.abs(factor).max()
-        for (i, j, trace), factor in system.traces.items()
+        trace == "normal" and np.abs(f - coupling[i, j] * reference).max() <= 1e-9 * abs(f).max()
+        for (i, j, trace), f in system.traces.items()
     )
 
 

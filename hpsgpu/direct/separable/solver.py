@@ -50,9 +50,8 @@ class Separable:
             )
         self.is_exact = model.is_exact and error < _EXACT
         masses = (mass / (1 if model.weight is None else model.weight) for mass in system.mass)
-        self.conserves = model.has_exact_derivatives and all(
-            np.ptp(abs(m)) <= 1e-12 * abs(m).max() for m in masses
-        )
+        is_uniform = all(np.ptp(abs(m)) <= 1e-12 * abs(m).max() for m in masses)
+        self.conserves = model.has_exact_derivatives and is_uniform
         self.is_diagonal = model.weight is None and system.components == 1
         self.dtype = system.dtype(real)
         # Real eigenvectors take the two parts of complex values as two right-hand sides.
@@ -62,9 +61,8 @@ class Separable:
         self.side_gain = backend.asarray(-lines.gain, self.dtype)
         gain = lines.wall_gain[0] if system.components == 1 else lines.wall_gain[:, None]
         self.wall_gain = backend.asarray(gain, self.dtype)
-        self.row_gain = (
-            None if model.weight is None else backend.asarray(1 / model.weight, self.dtype)
-        )
+        weight = model.weight
+        self.row_gain = None if weight is None else backend.asarray(1 / weight, self.dtype)
         self.coupling = backend.asarray(model.coupling, self.dtype)
         self.fixed = backend.asarray(system.wall_rows.fixed[:, None])
         self.plans = Plans(self.layout, self.spectra, self.working)
@@ -91,9 +89,8 @@ class SeparableSolver:
         self._separable, self._scale = separable, scale
         backend, dtype, model = separable.layout.backend, separable.working, separable.model
         self._wall_gain = scale * separable.wall_gain
-        self._diagonal = backend.asarray(
-            scale * model.reaction + shift * np.diag(model.mass), dtype
-        )
+        diagonal = scale * model.reaction + shift * np.diag(model.mass)
+        self._diagonal = backend.asarray(diagonal, dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
         self._gains: dict[Variant, list[Array]] = {}
         self._polynomials: dict[tuple[float, ...], list[Array]] = {}

@@ -49,9 +49,8 @@ class Spectra:
         unit = operator / size  # which makes an imaginary diffusion real
         unit = unit if np.abs(unit.imag).max() > 1e-15 else unit.real
         for known, its_line, spectrum in self._known:
-            same_faces = its_line.periodic == line.periodic and _agree(
-                its_line.weights, line.weights
-            )
+            same_ends = its_line.periodic == line.periodic
+            same_faces = same_ends and _agree(its_line.weights, line.weights)
             if same_faces and _agree(known, unit):
                 return spectrum.scaled(size)
         spectrum = _diagonalize(unit, line)
@@ -81,15 +80,9 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     is_even = len(matrix) > 1 and (np.abs(matrix - matrix[::-1, ::-1]) <= 1e-13 * rows).all()
     values, vectors, inverse = _by_parity(matrix) if is_even else _eigen(matrix)
     error = _test(matrix, values, vectors, inverse)
+    from_faces, even = inverse @ lift @ face_solver, (len(matrix) + 1) // 2 if is_even else 0
     return Spectrum(
-        values,
-        vectors,
-        inverse,
-        inverse @ lift @ face_solver,
-        to_faces @ vectors,
-        face_solver,
-        error,
-        (len(matrix) + 1) // 2 if is_even else 0,
+        values, vectors, inverse, from_faces, to_faces @ vectors, face_solver, error, even
     )
 
 

@@ -26,15 +26,10 @@ class Tensor:
         self, layout: Layout, variant: Variant, axes: list[Transform], columns: int, dtype: Any
     ) -> None:
         self._layout, self._backend, self._columns = layout, layout.backend, columns
-        backend, inputs, outputs = (
-            layout.backend,
-            [t.inputs for t in axes],
-            [t.outputs for t in axes],
-        )
+        backend = layout.backend
+        inputs, outputs = [t.inputs for t in axes], [t.outputs for t in axes]
         count = math.prod(map(len, inputs))
-        shapes = [
-            (count, columns, *(pairs.shape[1] for pairs in each)) for each in (inputs, outputs)
-        ]
+        shapes = [(count, columns, *(p.shape[1] for p in each)) for each in (inputs, outputs)]
         self.inputs, self.outputs = (backend.empty(shape, dtype) for shape in shapes)
         self._unmixed_in, self._unmixed_out, self._butterfly = self.inputs, self.outputs, None
         if count > 1:
@@ -75,9 +70,8 @@ class Tensor:
         for axis, pairs in enumerate(outputs):
             pieces, entries = pieces // len(pairs), entries // pairs.shape[1]
             along = np.empty(pairs.max() + 1, np.intp)
-            along[pairs] = np.add.outer(
-                pieces * np.arange(len(pairs)), entries * np.arange(pairs.shape[1])
-            )
+            starts = pieces * np.arange(len(pairs))
+            along[pairs] = np.add.outer(starts, entries * np.arange(pairs.shape[1]))
             if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
                 along[-1] = along[-1 - lattice_shape(layout)[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
@@ -92,9 +86,8 @@ class Tensor:
     def write(self, rhs: Array, known: Array, gain: Array) -> None:
         """Fill `inputs` from `rhs`, and from `known * gain` on walls or all sides."""
         backend, flat = self._backend, self._unmixed_in.reshape(-1)
-        backend.gather(
-            backend.asarray(rhs, flat.dtype).reshape(-1), self._from_interior, self._unmixed_in
-        )
+        given = backend.asarray(rhs, flat.dtype).reshape(-1)
+        backend.gather(given, self._from_interior, self._unmixed_in)
         if known is not None:
             scaled = self._known[:, :-1].reshape(*rhs.shape[:-2], *known.shape[-2:])
             np.multiply(known, gain, out=scaled)
@@ -132,9 +125,8 @@ def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
 
 def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
     """`(pieces, columns, *entries)`."""
-    return np.asarray(
-        index[:, None] + stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
-    )
+    offsets = stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
+    return np.asarray(index[:, None] + offsets)
 
 
 def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndarray]:
@@ -174,7 +166,6 @@ def _beside(layout: Layout, tensor: np.ndarray, side: int) -> np.ndarray:
 
 def _side(layout: Layout, faces: np.ndarray, side: int) -> np.ndarray:
     """A view `(*leaves, n, ...)` of one side of values by leaf."""
-    by_side = faces.reshape(
-        *lattice_shape(layout), layout.sides, *(layout.p - 2,) * (layout.ndim - 1)
-    )
+    face = (layout.p - 2,) * (layout.ndim - 1)
+    by_side = faces.reshape(*lattice_shape(layout), layout.sides, *face)
     return np.moveaxis(by_side, layout.ndim, 0)[side, ...]

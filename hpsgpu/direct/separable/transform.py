@@ -68,9 +68,8 @@ def transform(spectrum: Spectrum, layers: list[int], faces: bool, folds: bool) -
         forward, backward = np.vstack([forward, passing]), np.vstack([inside, on_faces])
     whole = Part(forward, backward, spectrum.values)
     halves = _halves(whole, spectrum.even) if folds and spectrum.even else None
-    return halves or Transform(
-        [whole], np.arange(size + count)[None], np.arange(len(backward))[None]
-    )
+    inputs, outputs = np.arange(size + count)[None], np.arange(len(backward))[None]
+    return halves or Transform([whole], inputs, outputs)
 
 
 def _pairs(size: int, layers: int) -> np.ndarray:
@@ -94,14 +93,12 @@ def _halves(whole: Part, even: int) -> Transform | None:
         if not (_has_parity(forward, inputs, sign) and _has_parity(backward.T, outputs, sign)):
             return None
         weights = 1 / (1 + (inputs[0] == inputs[1]))
-        parts.append(
-            Part(forward[:, inputs[0]] * weights, backward[outputs[0]], whole.values[modes])
-        )
+        folded = forward[:, inputs[0]] * weights
+        parts.append(Part(folded, backward[outputs[0]], whole.values[modes]))
     return Transform(parts, inputs, outputs)
 
 
 def _has_parity(rows: np.ndarray, pairs: np.ndarray, sign: int) -> bool:
     """The operator has it, but the faces' equations might be scaled differently at the two ends."""
-    return bool(
-        np.abs(rows[:, pairs[0]] - sign * rows[:, pairs[1]]).max() <= 1e-9 * np.abs(rows).max()
-    )
+    asymmetry = np.abs(rows[:, pairs[0]] - sign * rows[:, pairs[1]]).max()
+    return bool(asymmetry <= 1e-9 * np.abs(rows).max())
