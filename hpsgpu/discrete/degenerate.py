@@ -1,107 +1,165 @@
 """Walls on which the diffusion vanishes: which conditions they take, and how they stay stable.
 
-Let all of the diffusion vanish on a `Regular` wall `y = 0`, as in Heston's model. The second
-derivatives then give `g = y (u_xx + 2 rho u_xy + u_yy)`, which is 0 on the wall. But the polynomial
-through `g` at the interior points is not, because the factor `y` raises the degree. With a mixed
-derivative and a flow away from the wall, this aliasing error makes modes grow. So we *dealias*:
-along each grid line we subtract the ripple `r` that makes `g` extrapolate to 0,
+Near such a wall `y = 0`, the equation is `u_t = k(y) u_yy + b u_y + ...` with `k(0) = 0`. If
+`b >= 0`, the smooth solution needs no condition, and that is `Regular`. If `b < 0`, the flow brings
+values in from the wall, and they must be given (Fichera, 1956).
 
-    g - r (e . g),        r_k = 1 / (n e_k),
+Now let all of the diffusion vanish there, as in Heston's model. The second derivatives then give
+`g = y (u_xx + 2 rho u_xy + u_yy)`, which is 0 on the wall. But the polynomial through `g` at the
+interior points is not, because the factor `y` raises the degree. With a mixed derivative, this
+aliasing error makes modes grow. So we *dealias*: along each grid line we subtract a ripple `r`,
 
-where `e` holds the `n` weights that extrapolate to the wall. For a smooth `u`, the change is as
-small as its last Chebyshev coefficients. Without such a flow nothing is changed.
+    g - r (e . g),        e . r = 1,
+
+where `e` holds the weights that extrapolate to the wall. For a smooth `u`, the change is as small
+as its last Chebyshev coefficients. With a flow away from the wall, `r_k` is proportional to
+`1 / e_k`. Otherwise `r` has the integral 0, so that closed walls conserve.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..errors import warn
 from ..geometry.walls import Walls
 from ..model.statement import Statement
-from .fluxform import Factors, Part, on_faces
+from .fluxform import Dealiased, Factors, Part, on_faces
 from .rows import Row
 
 _VANISHES = 1e-6  # of its largest value in the leaf
+_INFLOW = 0.02  # of the largest factor in the leaf; less may be an error of extrapolation
 
 
-def _share(walls: Walls, faces: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Per wall face, the largest size of a factor on it, relative to its size in the whole leaf."""
-    layout = walls.layout
-    on_wall = walls.of(np.broadcast_to(on_faces(factor, layout), (len(factor), layout.faces_size)))
-    in_leaf = np.abs(factor).max(axis=1)[walls.leaf[faces] % len(factor)]
-    return np.asarray(np.abs(on_wall[faces]).max(axis=1) / np.where(in_leaf > 0, in_leaf, 1))
+class _Side:
+    """The faces of one row that are the same side of their leaves, and the factors of `L` there."""
+
+    def __init__(self, walls: Walls, row: Row, side: int, factors: Factors) -> None:
+        assert row.patch
+        self.walls, self.row, self.patch, self.side = walls, row, row.patch, side
+        self.faces = row.faces[walls.side[row.faces] == side]
+        self.axis, self._end = divmod(side, 2)
+        self._own = {p: f for p, f in factors.items() if p[1:3] == (row.equation, row.component)}
+        self.diffusion = {
+            p.what: f for p, f in self._own.items() if p.kind != "term" and len(p.what) == 2
+        }
+
+    def _factor(self, kind: str, *axes: int) -> np.ndarray:
+        part = Part(kind, self.row.equation, self.row.component, axes)
+        return np.real(self._own.get(part, np.zeros((1, 1))))
+
+    def _on_wall(self, factor: np.ndarray) -> np.ndarray:
+        layout = self.walls.layout
+        dense = np.broadcast_to(on_faces(factor, layout), (len(factor), layout.faces_size))
+        return np.asarray(self.walls.of(dense)[self.faces])
+
+    def in_leaf(self, factor: np.ndarray) -> np.ndarray:
+        """Per face, the largest size of a factor in its leaf."""
+        return np.asarray(np.abs(factor).max(axis=1)[self.walls.leaf[self.faces] % len(factor)])
+
+    def share(self, axis: int) -> np.ndarray:
+        """Per face, the diffusion along `axis` on it, relative to its size in the whole leaf."""
+        factor = self.diffusion[axis, axis]
+        in_leaf = self.in_leaf(factor)
+        return np.abs(self._on_wall(factor)).max(axis=1) / np.where(in_leaf > 0, in_leaf, 1)
+
+    def inflow(self, *kinds: str) -> np.ndarray:
+        """The speed into the leaves of the drift (`"flux"`) or the velocity (`"term"`), or both.
+
+        It is given at each point, relative to the largest speed in the leaf.
+        """
+        speed = (2 * self._end - 1) * sum(self._factor(kind, self.axis) for kind in kinds)
+        largest = self.in_leaf(np.asarray(speed))[:, None]
+        return np.asarray(self._on_wall(np.asarray(speed)) / np.where(largest > 0, largest, 1))
+
+    def needs_values(self) -> bool:
+        """Whether `b < 0` anywhere. In `(k u_y)_y`, the slope of `k` is a part of `b`."""
+        layout, k = self.walls.layout, self._factor("flux", self.axis, self.axis)
+        speed = self._factor("flux", self.axis) + self._factor("term", self.axis)
+        inflow = (2 * self._end - 1) * self._on_wall(speed)
+        if k.shape[1] > 1:
+            slopes = layout.leaf_for(k).trace(*layout.split(k), "normal")
+            inflow = inflow + self.walls.of(slopes)[self.faces]
+        size = self.in_leaf(speed) + self.in_leaf(self.diffusion[self.axis, self.axis])
+        return bool((inflow.max(axis=1) > _INFLOW * size).any())
+
+    def rounding(self) -> float:
+        """The share that a diffusion has a rounding error away from a wall on which it vanishes."""
+        layout = self.walls.layout
+        low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
+        size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
+        return min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
 
 
-def _diffusion(factors: Factors, row: Row) -> dict[tuple[int, int], np.ndarray]:
-    """The factors of the second derivatives that a row's equation takes of its component."""
-    own = {p: f for p, f in factors.items() if p[1:3] == (row.equation, row.component)}
-    return {p.what: f for p, f in own.items() if p.kind != "term" and len(p.what) == 2}
+def _sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> Iterator[_Side]:
+    collapsed = walls.layout.domain.collapsed
+    for row in (row for row in rows if walls.wall[row.faces[0]] not in collapsed):
+        for number in map(int, np.unique(walls.side[row.faces])):
+            side = _Side(walls, row, number, factors)
+            if (side.axis, side.axis) in side.diffusion:
+                yield side
 
 
-def require_fitting_conditions(
+def check_regular_sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> None:
+    """Refuse `Regular` where diffusion crosses a wall, and warn where a flow comes in."""
+    for side in _sides(walls, [row for row in rows if "regular" in row.coefficients], factors):
+        share, name = side.share(side.axis), side.patch.name
+        if share.max() > _VANISHES:
+            raise ValueError(
+                f"Side {name!r} is Regular(), but the diffusion across it does not vanish beside "
+                f"the leaf at {walls.describe(side.faces[share.argmax()])}. Give it a condition: "
+                "Flux(0) closes it."
+            )
+        if side.inflow("flux").max() > _INFLOW:
+            warn(
+                f"Side {name!r} is Regular(), so the drift carries u in through it, and the total "
+                "is not conserved. For a closed wall, give it Flux(0)."
+            )
+        elif side.needs_values():
+            warn(
+                f"Side {name!r} is Regular(), but the flow comes in there, so the result is not "
+                "determined and can grow. Give it a Dirichlet condition."
+            )
+
+
+def require_a_flux(
     walls: Walls, rows: Sequence[Row], factors: Factors, statement: Statement
 ) -> None:
-    """Refuse `Regular` where diffusion crosses a wall, and a slope or flux where none does."""
-    for row in rows:
-        assert row.patch
-        for (a, b), factor in _diffusion(factors, row).items():
-            faces = row.faces[walls.side[row.faces] // 2 == a]
-            if a != b or not faces.size or walls.wall[faces[0]] in walls.layout.domain.collapsed:
-                continue
-            share, name = _share(walls, faces, factor), row.patch.name
-            if "regular" in row.coefficients:
-                if share.max() > _VANISHES:
-                    raise ValueError(
-                        f"Side {name!r} is Regular(), but the diffusion across it does not vanish "
-                        f"beside the leaf at {walls.describe(faces[share.argmax()])}. Give it a "
-                        "condition: Flux(0) closes it."
-                    )
-            elif share.max() < _rounding(walls, faces) and not _may_vanish(statement, row):
-                raise ValueError(
-                    f"The diffusion across side {name!r} vanishes, so {row.patch.wall.label} "
-                    "cannot act there. Give that side Regular()."
-                )
-
-
-def _may_vanish(statement: Statement, row: Row) -> bool:
-    """Whether the diffusion of a row may be 0 for a while, or another term may carry its flux."""
-    second = statement.operators[row.equation][row.component].second.values()
-    return statement.is_coupled or any("u" in given.names for given in second)
-
-
-def _rounding(walls: Walls, faces: np.ndarray) -> float:
-    """The share that a diffusion has a rounding error away from a wall on which it vanishes."""
-    low, high = walls.layout.bounds[:, :, walls.leaf[faces]]
-    size = np.array([[np.abs(edges).max()] for edges in walls.layout.domain.breaks])
-    return min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
+    """Refuse a condition on a slope or a flux where no diffusion crosses a wall."""
+    if statement.is_coupled:  # another component may carry the flux
+        return
+    for side in _sides(walls, [row for row in rows if "regular" not in row.coefficients], factors):
+        is_present = side.in_leaf(side.diffusion[side.axis, side.axis]).all()
+        if not (is_present and side.share(side.axis).max() < side.rounding()):
+            continue
+        drifts_in = side.inflow("flux").min() > _INFLOW
+        if drifts_in and "flux" in side.row.coefficients:  # the flux is `drift * u`
+            continue
+        remedy = "Dirichlet values" if side.needs_values() else "Regular()"
+        raise ValueError(
+            f"The diffusion across side {side.patch.name!r} vanishes, so {side.patch.wall.label} "
+            f"cannot act there. Give that side {'a Flux' if drifts_in else remedy}."
+        )
 
 
 def dealiased_sides(
     walls: Walls, rows: Sequence[Row], factors: Factors, statement: Statement
-) -> dict[tuple[int, int], np.ndarray]:
-    """By equation and side, an array `(leaves, 1)` that is 1 on the leaves to dealias."""
+) -> Dealiased:
+    """The leaves beside a `Regular` wall on which all diffusion vanishes, if it is mixed."""
     layout = walls.layout
-    found: dict[tuple[int, int], np.ndarray] = {}
-    for row in rows:
-        i, diffusion = row.equation, _diffusion(factors, row)
-        if "regular" not in row.coefficients or row.component != i or len(diffusion) <= layout.ndim:
+    found: Dealiased = {}
+    for side in _sides(walls, [row for row in rows if "regular" in row.coefficients], factors):
+        i = side.row.equation
+        if side.row.component != i or len(side.diffusion) <= layout.ndim or layout.p == 3:
             continue
         form = statement.operators[i][i]
         if any("u" in given.names for given in form.second.values()):
             continue
-        for side in map(int, np.unique(walls.side[row.faces])):
-            faces, (axis, end) = row.faces[walls.side[row.faces] == side], divmod(side, 2)
-            wanted = ~np.isin(walls.wall[faces], list(layout.domain.collapsed))
-            for a in range(layout.ndim):
-                wanted &= _share(walls, faces, diffusion[a, a]) <= _VANISHES
-            if form.conserves:  # otherwise `y u_yy` itself is `(y u_y)_y` with such a flow
-                slope = sum(factors.get(Part(kind, i, i, (axis,)), 0) for kind in ("term", "flux"))
-                speed = (2 * end - 1) * np.real(slope) * np.ones((1, 1))  # away from the wall
-                away = walls.of(on_faces(speed, layout) + np.zeros(layout.faces_size))[faces]
-                wanted &= away.max(axis=1) > _VANISHES * np.abs(speed).max()
-            if wanted.any():
-                marks = found.setdefault((i, side), np.zeros((layout.count, 1)))
-                marks[walls.leaf[faces[wanted]]] = 1
+        vanishes = np.all([side.share(axis) <= _VANISHES for axis in range(layout.ndim)], axis=0)
+        # Outside the divergence, `y u_yy` is `(y u_y)_y` with a flow away from the wall.
+        is_closed = form.conserves & (side.inflow("flux", "term").max(axis=1) <= _VANISHES)
+        for conserves in map(bool, np.unique(is_closed[vanishes])):
+            marks = found.setdefault((i, (side.side, conserves)), np.zeros((layout.count, 1)))
+            marks[walls.leaf[side.faces[vanishes & (is_closed == conserves)]]] = 1
     return found

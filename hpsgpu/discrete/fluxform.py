@@ -52,6 +52,9 @@ class Part(NamedTuple):
 
 Factors = dict[Part, Entry]
 
+# By equation and `(side, conserves)`, an array `(leaves, 1)` that is 1 on the leaves to dealias.
+Dealiased = dict[tuple[int, tuple[int, bool]], Array]
+
 
 def pull_back(form: Form, i: int, j: int, layout: Layout) -> Iterator[tuple[Field, Factors]]:
     """For each coefficient of an operator, the factors that its value 1 gives."""
@@ -127,7 +130,7 @@ def needs_corners(factors: Mapping[Part, Any]) -> bool:
 
 
 def evaluate(
-    factors: Factors, equation: int, u: Derivatives, dealiased: Mapping[tuple[int, int], Array]
+    factors: Factors, equation: int, u: Derivatives, dealiased: Dealiased
 ) -> tuple[Array | None, dict[int, Array]]:
     """`J L u` for one equation, and its flux `F_a` by axis. All are given at the nodes.
 
@@ -135,18 +138,18 @@ def evaluate(
         factors: Those of all equations, on the backend.
         equation: Which one.
         u: The state.
-        dealiased: By equation and side, 1 on the leaves that need it; see `degenerate`.
+        dealiased: See `degenerate`.
     """
     own = {part: factor for part, factor in factors.items() if part.equation == equation}
     rate, flux = _sum(own, u)
-    for (i, side), leaves in dealiased.items():
+    for (i, (side, conserves)), leaves in dealiased.items():
         if i == equation:
             second = {p: f for p, f in own.items() if len(p.what) == 2 and p.component == i}
-            rate = rate - leaves * _aliasing(second, u, side)
+            rate = rate - leaves * _aliasing(second, u, side, conserves=conserves)
     return rate, flux
 
 
-def _aliasing(second: Factors, u: Derivatives, side: int) -> Array:
+def _aliasing(second: Factors, u: Derivatives, side: int, *, conserves: bool) -> Array:
     """What `degenerate` subtracts beside one side, from the factors of the second derivatives."""
     (axis, end), along = divmod(side, 2), u.leaf.along
     vanishing, mismatch = _sum(second, u)[0], 0
@@ -156,10 +159,10 @@ def _aliasing(second: Factors, u: Derivatives, side: int) -> Array:
             # velocity, and may have to cancel one, so along the wall it also uses `C`.
             slope = along("first", factor, axis)
             vanishing = vanishing - slope * u[part]
-            if part.what[1] != axis:
+            if part.what[1] != axis and not conserves:
                 as_velocity = part._replace(kind="term", what=part.what[1:])
                 mismatch = mismatch + slope * (u[part] - u[as_velocity])
-    return mismatch + along(f"dealias {end}", vanishing, axis)
+    return mismatch + along(f"dealias {end} {conserves}", vanishing, axis)
 
 
 def _sum(factors: Factors, u: Derivatives) -> tuple[Array | None, dict[int, Array]]:

@@ -16,7 +16,7 @@ from ..geometry.layout import compact
 from ..model.entries import Entry
 from ..model.field import Field
 from .coefficients import Values, download, interior_of
-from .degenerate import require_fitting_conditions
+from .degenerate import check_regular_sides
 from .fluxform import Derivatives, Factors, Part, accumulate, outward_flux, tidy
 from .residual import Residual
 from .rows import Row
@@ -160,8 +160,7 @@ class Linearization:
         floored = {given: _floored(values[given]) for given in self._may_vanish()}
         factors = residual.coefficients.host_factors(values | floored)
         if residual.coefficients.dynamic:  # a diffusion may have stopped vanishing
-            regular = [row for row in residual.face_rows.rows if "regular" in row.coefficients]
-            require_fitting_conditions(walls, regular, factors, statement)
+            check_regular_sides(walls, residual.face_rows.rows, factors)
 
         factors = {part: f[:, :m] if part.kind == "term" else f for part, f in factors.items()}
         for part, changes in self._changes:

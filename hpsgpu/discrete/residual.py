@@ -17,9 +17,9 @@ import numpy as np
 from ..backend import Array
 from ..model.entries import Entry, is_number, require_storable
 from .coefficients import Coefficients, Values, interior_of, upload
-from .degenerate import dealiased_sides, require_fitting_conditions
+from .degenerate import check_regular_sides, dealiased_sides, require_a_flux
 from .equation import Equation
-from .fluxform import Derivatives, evaluate, outward
+from .fluxform import Dealiased, Derivatives, Factors, evaluate, outward
 from .guards import Guard
 from .probes import Probes
 from .rows import FaceRows
@@ -74,7 +74,7 @@ class Residual:
         self.coefficients = Coefficients(statement, layout, equation.real)
         self.guard, self.face_rows = Guard(equation, self.coefficients), FaceRows(equation)
         self.terms = [t for t in (equation.implicit, with_nonlinear and equation.nonlinear) if t]
-        self.dealiased: dict[tuple[int, int], np.ndarray] = {}
+        self.dealiased: Dealiased = {}
         self._m = layout.interior_size
         self._capacity: list[Entry] = []
         self._source: tuple[float, Array] = math.nan, None
@@ -86,19 +86,29 @@ class Residual:
 
     def start(self, t: float = 0, x: Array = None) -> None:
         """Check the coefficients on the initial state `x`. A linear problem needs none."""
-        equation, coefficients, time = self.equation, self.coefficients, self.equation.inside(t)
-        values: Values = {}
+        equation, statement, u = self.equation, self.equation.statement, None
         if x is not None:
             self._try_out(t, x)
             x = self._backend.asarray(x, equation.dtype)
-            values = coefficients.values(time, self._layout.leaf(x.dtype).nodes(x))
+            u = self._layout.leaf(x.dtype).nodes(x)
         self.guard.require(t, x)
         rows = [row for row in self.face_rows.rows if row.patch and set(row.coefficients) != {"u"}]
-        if rows:
-            first = {given: each[0] for given, each in coefficients.host_values(values).items()}
-            arguments = equation.walls, rows, coefficients.host_factors(first), equation.statement
-            require_fitting_conditions(*arguments)
-            self.dealiased = dealiased_sides(*arguments)
+        if not rows:
+            return
+        factors = self._host_factors(t, u)
+        check_regular_sides(equation.walls, rows, factors)
+        self.dealiased = dealiased_sides(equation.walls, rows, factors, statement)
+        if u is not None and any("u" in given.names for given in self.coefficients.dynamic):
+            # A diffusion may vanish with `u` for a while. On a uniform state, only position counts.
+            factors = self._host_factors(t, 0 * u + u.mean(axis=(-2, -1), keepdims=True))
+        require_a_flux(equation.walls, rows, factors, statement)
+
+    def _host_factors(self, t: float, u: Array) -> Factors:
+        """The factors of `L` for the first member of `u`, which is given at the nodes."""
+        coefficients = self.coefficients
+        values = {} if u is None else coefficients.values(self.equation.inside(t), u)
+        first = {given: each[0] for given, each in coefficients.host_values(values).items()}
+        return coefficients.host_factors(first)
 
     def _try_out(self, t: float, x: Array) -> None:
         """Try every function on the initial data, which may turn the equation's `dtype` complex."""
@@ -126,7 +136,7 @@ class Residual:
         return interior_of(layout, upload(layout, layout.volume, self.equation.real))
 
     @cached_property
-    def _uploaded(self) -> tuple[Array, dict[tuple[int, int], Array]]:
+    def _uploaded(self) -> tuple[Array, Dealiased]:
         """What `_operator` needs: the factor `outward`, and `dealiased`."""
         backend, real = self._backend, self.equation.real
         dealiased = {key: backend.asarray(each, real) for key, each in self.dealiased.items()}

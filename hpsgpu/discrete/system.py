@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.layout import Layout, compact
 from ..geometry.walls import Walls
-from .fluxform import Factors, accumulate
+from .fluxform import Dealiased, Factors, accumulate
 
 # By equation, component, and axes or trace: the factors of one kind of `Part`.
 ByBlock = dict[tuple[int, int, Any], np.ndarray]
@@ -59,7 +59,7 @@ class LinearSystem:
     wall_rows: WallRows
     factors: Factors
     mass: tuple[np.ndarray, ...]
-    dealiased: dict[tuple[int, int], np.ndarray]
+    dealiased: Dealiased
     row_scale: np.ndarray | None = None
 
     @property
@@ -120,7 +120,7 @@ class LinearSystem:
             for part, factor in self.factors.items()
             if part.equation in new
         }
-        dealiased = {(new[i], side): each for (i, side), each in self.dealiased.items() if i in new}
+        dealiased = {(new[i], how): each for (i, how), each in self.dealiased.items() if i in new}
         return LinearSystem(self.walls, own, factors, tuple(self.mass[i] for i in new), dealiased)
 
     def per_mass(self) -> LinearSystem:

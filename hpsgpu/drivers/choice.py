@@ -20,17 +20,16 @@ from ..direct.separable.solver import Separable
 from ..direct.separable.spectrum import Spectra
 from ..discrete.collocation import Collocation
 from ..discrete.nullspace import FixedMean, regularized
-from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Tally
-from ..discrete.soundness import require_sound, trial_error
+from ..discrete.solvers import FaceSolver, Inverter, LinearSolver, Tally
+from ..discrete.soundness import trial_error
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError, warn
 from ..iterative.refinement import Refined, Refinement
+from ..iterative.verified import Verified
 from ..model.precision import Precision
 from .memory import free_bytes, require_room
 
 SOLVERS = ("auto", "hps", "separable")
-_TOLERANCE = 2e-12
-_MILD = 1e8  # the ratio of L to the shift, up to which a factorization needs no test of its own
 _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
@@ -65,15 +64,15 @@ class Choice:
         real, stored = self._precision.real, self._precision.stored
         inverter = self._separable(system, columns) or self._tree(system, stored)
         if inverter.is_exact and stored == real:
-            return Verified(inverter, system, real)
-        how = Refinement(_TOLERANCE, stored, remembers, self._fallback(system, inverter))
+            return Verified(inverter, system, real, self.tally)
+        how = Refinement(stored, remembers, self._fallback(system, inverter))
         return Refined(system, real, inverter, how, self.tally)
 
     def with_mean(self, system: LinearSystem, mean: FixedMean) -> Inverter:
         """The same where a constant can be added to the solution; see `nullspace`."""
         real, regular = self._precision.real, regularized(system, 0, 0)
         near = self._separable(regular, 1) or self._tree(regular, real)
-        return Refined(system, real, near, Refinement(_TOLERANCE, real, mean=mean), self.tally)
+        return Refined(system, real, near, Refinement(real, mean=mean), self.tally)
 
     def faces(self, equations: Collocation) -> FaceSolver:
         """What restores the faces of a system from its interior: the quickest that fits."""
@@ -123,7 +122,7 @@ class Choice:
         inverter, layout = self._tree(system, self._precision.real), system.layout
         what = f"The tree on {layout.domain}, since an iteration has failed,"
         require_room(layout.backend, layout.ranks, inverter.footprint.peak, what)
-        return Verified(inverter, system, self._precision.real)
+        return Verified(inverter, system, self._precision.real, self.tally)
 
     def _separable(
         self, system: LinearSystem, columns: int, in_iteration: bool = False
@@ -204,33 +203,3 @@ class _FactorizedFaces:
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
         out = self.backend.empty(interior.shape, interior.dtype)
         return self.solver.solve(self.backend.asarray(interior), data, out, offset).copy()
-
-
-class Verified:
-    """An inverter whose factorizations must pass a test solve."""
-
-    is_exact = conserves = True
-
-    def __init__(self, inverter: Inverter, system: LinearSystem, real: np.dtype) -> None:
-        self._inverter, self._system, self._real = inverter, system, real
-        self.name, self.is_cheap = inverter.name, inverter.is_cheap
-        self.is_diagonal, self.prepare = inverter.is_diagonal, inverter.prepare
-        # The separable solver has tested its eigenvectors, which serve every scale and shift.
-        self._has_passed = inverter.name == "separable"
-
-    @property
-    def footprint(self) -> Footprint:
-        """See `Inverter`."""
-        return self._inverter.footprint
-
-    def factor(self, scale: float, shift: float) -> LinearSolver:
-        """See `Inverter`. Where a test costs more than a factorization, one serves for all."""
-        solver, system = self._inverter.factor(scale, shift), self._system
-        # The shift is lost in the rounding of a far larger L, as across a very thin sheet.
-        is_mild = _MILD * abs(shift) > abs(scale) * system.stiffness
-        is_trusted = self.is_cheap and self._has_passed and is_mild
-        if not is_trusted or system.can_resonate(scale, shift):
-            error = trial_error(Collocation(system, system.dtype(self._real)), solver, scale, shift)
-            require_sound(system, error, scale, shift, self._real)
-            self._has_passed = True
-        return solver

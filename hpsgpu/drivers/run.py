@@ -214,11 +214,15 @@ class Run:
 
     def _require_finite(self, t: float, largest: float) -> None:
         if not math.isfinite(largest):
+            cause = "Perhaps"
+            if self._equation.nonlinear:
+                cause = (
+                    "Most likely dt is too large for the explicit nonlinear term: reduce dt, pass "
+                    "dt=None for adaptive steps, or move the term to implicit. Otherwise"
+                )
             raise DivergenceError(
                 f"The solution stopped being finite between t = {self._sound:g} and t = {t:g}. "
-                "Most likely dt is too large for the explicit nonlinear term: reduce dt, pass "
-                "dt=None for adaptive steps, or move the term to implicit. Otherwise the grid is "
-                "too coarse, the equation blows up, or a function returns NaN."
+                f"{cause} the grid is too coarse, the equation blows up, or a function returns NaN."
             )
         self._sound = max(self._sound, t)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ from . import chebyshev, traces
 Pair = tuple[Array, Array]  # a matrix and its transpose
 
 
-def _dealiasing(p: int, end: int) -> np.ndarray:
-    """The matrix `r e^T`: `e` extrapolates to one end, and `r` is a ripple with `e . r = 1`."""
-    weights = chebyshev.extrapolation(p)[end]
-    return np.pad(np.outer(1 / weights, weights) / (p - 2), 1)
+def _dealiasing(p: int, end: int, *, conserves: bool) -> np.ndarray:
+    """The matrix `r e^T`: `e` extrapolates to one end, and `r` is a ripple with `e . r = 1`.
+
+    The ripple that `conserves` is the smallest one whose integral is 0.
+    """
+    e, w = chebyshev.extrapolation(p)[end], chebyshev.inner_weights(p)
+    ripple = e / w - 1 / 2 if conserves else 1 / e
+    return np.pad(np.outer(ripple / (e @ ripple), e), 1)
 
 
 # Matrices along one grid line, by name.
@@ -25,8 +30,10 @@ _MATRICES: dict[str, Callable[[int], np.ndarray]] = {
     "first": lambda p: chebyshev.derivatives(p)[0],
     "second": lambda p: chebyshev.derivatives(p)[1],
     "conservative": chebyshev.conservative_derivative,
-    "dealias 0": lambda p: _dealiasing(p, 0),
-    "dealias 1": lambda p: _dealiasing(p, 1),
+    **{
+        f"dealias {end} {conserves}": partial(_dealiasing, end=end, conserves=conserves)
+        for end, conserves in product((0, 1), (False, True))
+    },
     "extrapolation": chebyshev.extrapolation,
     "tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)),
     "inner tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)[1:-1]),

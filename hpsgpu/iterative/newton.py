@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import numpy as np
+
 from ..backend import Array
 from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual, Stage
@@ -41,7 +43,11 @@ class Newton:
 
     def linearize(self, stage: Stage, x: Array) -> Linearization:
         """The derivatives of a stage's residual at `x`."""
-        slope = None if stage.is_steady else (x - stage.base) / stage.step
+        slope, equation = None, self.residual.equation
+        if not stage.is_steady and any("u" in c.names for c in equation.statement.capacity):
+            # A change by rounding alone would make a separable Jacobian look as if it were not.
+            change, rounding = x - stage.base, 8 * float(np.finfo(equation.real).eps)
+            slope = change * (abs(change) > rounding * abs(x)) / stage.step
         return Linearization(self.residual, stage.t, x, slope=slope)
 
     def refresh(self, stage: Stage, x: Array) -> Jacobian:

@@ -23,6 +23,7 @@ from ..geometry.faces import SharedFaces
 from ..geometry.layout import Layout
 from .anderson import Anderson, Span
 
+_TOLERANCE = 2e-12  # on the relative error
 _DEPTH = 16
 _REMEMBERED = 8  # earlier solves, from which the next one is guessed
 _MOST = 400
@@ -33,14 +34,12 @@ class Refinement:
     """How to iterate.
 
     Attributes:
-        tolerance: On the relative error.
         stored: The real dtype in which the approximate inverse works.
         remembers: Whether successive right-hand sides are alike, as a run's stages are.
         fallback: Makes an exact inverter, should the iteration fail.
         mean: If a constant can be added to the solution, what holds its mean.
     """
 
-    tolerance: float
     stored: np.dtype
     remembers: bool = False
     fallback: Callable[[], Inverter] | None = None
@@ -84,15 +83,16 @@ class Refined:
 
     def factor(self, scale: float, shift: float) -> LinearSolver:
         """See `Inverter`."""
-        return self.exact.factor(scale, shift) if self.exact else RefinedSolver(self, scale, shift)
+        if self.exact:
+            return self.exact.factor(scale, shift)
+        return RefinedSolver(self, self.near.factor(scale, shift), scale, shift)
 
 
 class RefinedSolver:
     """See `LinearSolver`."""
 
-    def __init__(self, owner: Refined, scale: float, shift: float) -> None:
-        self._owner, self._scale, self._shift = owner, scale, shift
-        self._near = owner.near.factor(scale, shift)
+    def __init__(self, owner: Refined, near: LinearSolver, scale: float, shift: float) -> None:
+        self._owner, self._near, self._scale, self._shift = owner, near, scale, shift
         self._is_exact = False
 
     @property
@@ -122,7 +122,7 @@ class RefinedSolver:
             return change
 
         outcome = owner.anderson.run(
-            correction, x, how.tolerance, _MOST, patience=25 if not owner.near.is_exact else 3
+            correction, x, _TOLERANCE, _MOST, patience=25 if not owner.near.is_exact else 3
         )
         if not outcome.converged:
             if not math.isfinite(outcome.size) and not math.isfinite(

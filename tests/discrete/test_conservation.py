@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import special
 from scipy.optimize import brentq
 
 import hpsgpu as hps
 from hpsgpu import Dirichlet, Flux, Grid, Operator, Problem
+from hpsgpu.backend import to_host
 from tests.support.problems import SQUARE, coarse, gap
 from tests.support.shapes import TURN, disc
 
@@ -72,6 +73,23 @@ def test_all_heat_leaves_a_duct_whose_outlet_layer_is_not_resolved(name, p):
         Grid((0, 1), 4, p), capacity=4.2e6, source=1e6, initial=10, boundary=walls, **DUCTS[name]
     )
     assert hps.steady(duct).at(1)[0] - 10 == pytest.approx(1e6 / FLOW, rel=1e-5)
+
+
+@pytest.mark.parametrize("p", [11, 12, 16])
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+@coarse
+def test_the_tree_keeps_its_digits_in_a_long_heated_pipe(backend, p):
+    radius, length, flow, heating = 0.005, 20, 4.18e5, 1000
+    grid = Grid([(0, radius), (0, length)], (2, 4), p, coordinates="cylindrical")
+    water = Operator(0.6, [0, lambda r: 2 * flow * (1 - (r / radius) ** 2)])
+    walls = {"z-": Dirichlet(293), "z+": hps.Neumann(0), "r+": Flux(heating)}
+    tree, separable = (
+        to_host(hps.factorize(grid, water, walls, solver=name, backend=backend).solve(0))
+        for name in ("hps", "separable")
+    )
+    bulk = 293 + 2 * heating * length / (flow * radius)
+    assert gap(tree[-1, -1], bulk + 11 / 24 * heating * radius / 0.6) < 1e-4  # Nu = 48 / 11
+    assert gap(tree, separable) < 1e-8
 
 
 def ellipse(p):
@@ -166,67 +184,6 @@ def test_a_mapping_whose_jacobian_vanishes_at_corners(wall):
     grid = Grid([(-1, 1)] * 2, 4, 16, coordinates=to_disc)
     found = hps.steady(Problem(grid, Operator(1), initial=0, boundary=wall))
     assert gap(found.u[0], grid.points()[0]) < 1e-9
-
-
-@coarse
-def test_a_bump_decays_beside_a_regular_side_with_a_mixed_term():
-    operator = Operator.from_coefficients(
-        uxx=lambda y: y / 2, uxy=lambda y: -0.33 * y, uyy=lambda y: 0.165 * y, uy=0.06
-    )
-    bump = Problem(
-        Grid([(0, 0.06), (0, 0.007)], 1, 11),
-        operator,
-        initial=lambda x, y: np.sin(np.pi * x / 0.06) * (1 - y / 0.007),
-        boundary={"y-": hps.Regular(), "*": ZERO},
-    )
-    assert gap(hps.solve(bump, 1, 0.002).u[-1], 0) < 1e-4
-
-
-def heston_put(spot, variance, years, rate, kappa, theta, sigma, rho, strike=100):
-    """By Lewis's integral over the characteristic function of the log price."""
-
-    def integrand(w):
-        k = w - 0.5j
-        drift = kappa - 1j * rho * sigma * k
-        d = np.sqrt(drift**2 + sigma**2 * (k * k + 1j * k))
-        g, decay = (drift - d) / (drift + d), np.exp(-d * years)
-        mean = kappa * theta * ((drift - d) * years - 2 * np.log((1 - g * decay) / (1 - g)))
-        exponent = (mean + variance * (drift - d) * (1 - decay) / (1 - g * decay)) / sigma**2
-        phase = 1j * w * (np.log(spot / strike) + rate * years)
-        return np.exp(exponent + phase).real / (w * w + 0.25)
-
-    integral = integrate.quad(integrand, 0, 2000, limit=2000, epsabs=1e-11)[0]
-    discount = np.exp(-rate * years)
-    return strike * discount - np.sqrt(spot * strike * discount) / np.pi * integral
-
-
-@coarse
-@pytest.mark.parametrize(
-    ("kappa", "theta", "sigma", "rho"), [(1.5, 0.04, 0.575, -0.57), (0.5, 0.04, 1, -0.9)]
-)
-def test_a_put_under_hestons_model_without_fellers_condition(kappa, theta, sigma, rho):
-    assert 2 * kappa * theta < 0.4 * sigma**2
-    rate = 0.025
-    prices = [0, 40, 70, 85, 93, 97, 99, 100, 101, 103, 107, 115, 135, 200, 400, 1200]
-    variances = [0, 0.002, 0.008, 0.03, 0.1, 0.3, 1, 3, 8]
-    operator = Operator.from_coefficients(
-        uxx=lambda x, y: x * x * y / 2,
-        uxy=lambda x, y: rho * sigma * x * y,
-        uyy=lambda y: sigma**2 * y / 2,
-        ux=lambda x: rate * x,
-        uy=lambda y: kappa * (theta - y),
-        u=-rate,
-    )
-    put = Problem(
-        Grid.from_breaks([prices, variances], 12),
-        operator,
-        initial=lambda x: np.maximum(100 - x, 0),
-        boundary={"x-": hps.Regular(), "y-": hps.Regular(), "x+": ZERO, "y+": CLOSED},
-    )
-    solution = hps.solve(put, 1, 0.02)
-    for spot in (90, 100, 110):
-        expected = heston_put(spot, 0.04, 1, rate, kappa, theta, sigma, rho)
-        assert solution.at(spot, 0.04)[-1] == pytest.approx(expected, rel=1e-4)
 
 
 WITH_AND_WITHOUT_T = {

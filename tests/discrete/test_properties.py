@@ -241,6 +241,19 @@ def test_no_mode_grows_beside_a_regular_side(form, seed, p, contrast, turned):
         assert fastest_growth(*degenerate(np.random.default_rng(seed), p, contrast, form)) < 1e-13
 
 
+@pytest.mark.parametrize("p", [11, 12, 16])
+@pytest.mark.parametrize("rho", [0.7, -0.9])
+def test_thin_leaves_beside_a_closed_regular_side_neither_grow_nor_leak(p, rho):
+    grid = hps.Grid.from_breaks([[0, 0.5, 1], [0, 0.01, 0.1, 1]], p)
+    own, mixed = (lambda y: y), (lambda y: rho * y)
+    operator, walls = Operator([[own, mixed], [mixed, own]]), {"y-": hps.Regular(), "*": CLOSED}
+    assert fastest_growth(grid, operator, walls) < 1e-13
+    problem = hps.Problem(grid, operator, initial=lambda x: 1 + np.cos(np.pi * x), boundary=walls)
+    solution = hps.solve(problem, 0.1, 0.002)
+    assert 0 < solution.u[-1].min() < solution.u[-1].max() < 2
+    assert gap(solution.total(), 1) < 1e-12
+
+
 @pytest.mark.parametrize("form", ["plain", "velocity", "conserving"])
 @settings(max_examples=6)
 @given(seed=SEEDS, p=st.integers(5, 10))

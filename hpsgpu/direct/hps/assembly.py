@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array
 from ...discrete.collocation import Collocation
-from ...discrete.fluxform import Derivatives, Factors, evaluate
+from ...discrete.fluxform import Dealiased, Derivatives, Factors, evaluate
 from ...geometry import chebyshev, traces
 
 
@@ -76,7 +76,7 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
 
 
 def _applied_to_unit_vectors(
-    equations: Collocation, factors: Factors, dealiased: dict[tuple[int, int], Array]
+    equations: Collocation, factors: Factors, dealiased: Dealiased
 ) -> Array:
     """The matrices `(leaves or 1, interior + faces, interior)` of one block."""
     layout, backend = equations.layout, equations.backend
