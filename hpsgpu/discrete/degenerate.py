@@ -23,6 +23,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..errors import warn
+from ..geometry.layout import Layout
 from ..geometry.walls import Walls
 from ..model.statement import Statement
 from .fluxform import Dealiased, Factors, Part, on_faces
@@ -82,7 +83,11 @@ class _Side:
             slopes = layout.leaf_for(k).trace(*layout.split(k), "normal")
             inflow = inflow + self.walls.of(slopes)[self.faces]
         size = self.in_leaf(speed) + self.in_leaf(self.diffusion[self.axis, self.axis])
-        return bool((inflow.max(axis=1) > _INFLOW * size).any())
+        doubt = _INFLOW * size
+        if layout.p > 6:  # then the tails bound the error of the slope and of the extrapolation
+            tails = sum(self.in_leaf(_tail(layout, factor)) for factor in (speed, k))
+            doubt = np.minimum(doubt, _VANISHES * size + 3 * layout.p**2 * tails)
+        return bool((inflow.max(axis=1) > doubt).any())
 
     def rounding(self) -> float:
         """The share that a diffusion has a rounding error away from a wall on which it vanishes."""
@@ -90,6 +95,13 @@ class _Side:
         low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
         size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
         return min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
+
+
+def _tail(layout: Layout, factor: np.ndarray) -> np.ndarray:
+    interior = np.broadcast_to(
+        factor[:, : layout.interior_size], (len(factor), layout.interior_size)
+    )
+    return np.asarray(layout.leaf_for(factor).tail(interior.copy()))[:, None]
 
 
 def _sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> Iterator[_Side]:
@@ -111,7 +123,7 @@ def check_regular_sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> 
                 f"the leaf at {walls.describe(side.faces[share.argmax()])}. Give it a condition: "
                 "Flux(0) closes it."
             )
-        if side.inflow("flux").max() > _INFLOW:
+        if side.inflow("flux").max() > _VANISHES:
             warn(
                 f"Side {name!r} is Regular(), so the drift carries u in through it, and the total "
                 "is not conserved. For a closed wall, give it Flux(0)."
@@ -133,14 +145,30 @@ def require_a_flux(
         is_present = side.in_leaf(side.diffusion[side.axis, side.axis]).all()
         if not (is_present and side.share(side.axis).max() < side.rounding()):
             continue
-        drifts_in = side.inflow("flux").min() > _INFLOW
+        drift = side.inflow("flux")
+        drifts_in = drift.min() > _VANISHES
         if drifts_in and "flux" in side.row.coefficients:  # the flux is `drift * u`
             continue
-        remedy = "Dirichlet values" if side.needs_values() else "Regular()"
-        raise ValueError(
-            f"The diffusion across side {side.patch.name!r} vanishes, so {side.patch.wall.label} "
-            f"cannot act there. Give that side {'a Flux' if drifts_in else remedy}."
-        )
+        remedy = "Give that side Regular()"
+        if drifts_in or side.needs_values():
+            remedy = "Give that side " + ("a Flux" if drifts_in else "Dirichlet values")
+        if not drifts_in and drift.max() > _VANISHES:
+            remedy = (
+                "Flux can act only where a drift points into the domain. Use where= to give the "
+                "rest of that side Regular()"
+            )
+        elif drift.min() < -_VANISHES:
+            remedy = (
+                "Regular() would let the drift carry u out. At a closed wall u becomes infinite: "
+                "for that, add a small constant to the diffusion, and grade the leaves"
+            )
+        name, label = side.patch.name, side.patch.wall.label
+        finding = f"The diffusion across side {name!r} vanishes, so {label} cannot act there"
+        form = statement.operators[side.row.equation][side.row.component]
+        if "flux" in side.row.coefficients and any(f.is_dynamic for f in form.drift.values()):
+            warn(f"{finding}, unless the drift points into the domain after the start.")
+        else:
+            raise ValueError(f"{finding}. {remedy}.")
 
 
 def dealiased_sides(

@@ -62,7 +62,7 @@ def require_sound(
         )
     advice = (
         "Check that a Dirichlet or Robin condition or a reaction term fixes the mean of u, and "
-        "avoid extreme contrasts in diffusion or leaf size"
+        "avoid extreme Peclet numbers, or contrasts in diffusion or leaf size"
         + (", or use float64." if doubtful > 1e-8 else ".")
     )
     if not error <= hopeless:

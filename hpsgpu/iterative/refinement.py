@@ -18,7 +18,7 @@ from ..discrete.equation import largest
 from ..discrete.nullspace import FixedMean
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, warn
 from ..geometry.faces import SharedFaces
 from ..geometry.layout import Layout
 from .anderson import Anderson, Span
@@ -27,6 +27,7 @@ _TOLERANCE = 2e-12  # on the relative error
 _DEPTH = 16
 _REMEMBERED = 8  # earlier solves, from which the next one is guessed
 _MOST = 400
+_USABLE = 1e-4  # the error up to which a stalled result is returned, with a warning
 
 
 @dataclass(frozen=True)
@@ -121,17 +122,22 @@ class RefinedSolver:
                 how.mean.restore(x, change)
             return change
 
-        outcome = owner.anderson.run(
-            correction, x, _TOLERANCE, _MOST, patience=25 if not owner.near.is_exact else 3
-        )
+        patience = 3 if owner.near.is_exact and (how.fallback or how.mean) else 25
+        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, patience)
         if not outcome.converged:
-            if not math.isfinite(outcome.size) and not math.isfinite(
-                float(largest(layout, rhs).max())
+            if not (
+                math.isfinite(outcome.size) or math.isfinite(float(largest(layout, rhs).max()))
             ):
                 out[...] = math.nan  # the run has diverged, and its own checks will say so
                 return math.nan * x[..., m:]
-            self._give_up(outcome.iterations, outcome.size)
-            return self.solve(rhs, data, out, offset, faces)
+            if not (owner.near.is_exact and outcome.size < _USABLE) or how.fallback or how.mean:
+                self._give_up(outcome.iterations, outcome.size)
+                return self.solve(rhs, data, out, offset, faces)
+            owner.anderson.floor = 2 * outcome.size
+            warn(
+                f"The operator is ill-conditioned: a solve has the relative error "
+                f"{outcome.size:.0e}. In so fast a flow, use shorter leaves or an odd p."
+            )
         if how.remembers:
             owner.history.add(rhs, outcome.x)
         out[...] = outcome.x[..., :m]
@@ -158,10 +164,15 @@ class RefinedSolver:
     def _give_up(self, iterations: int, size: float) -> None:
         owner = self._owner
         if owner.how.fallback is None:
+            cause = (
+                "The coefficients are too far from separable, or the problem is singular: use "
+                "solver='hps', or 'auto'."
+            )
+            if owner.name == "hps":
+                cause = "The problem is singular, or its flow is too fast: use shorter leaves."
             raise ConvergenceError(
                 f"The iteration with the {owner.name} solver stalled at a relative error of "
-                f"{size:.0e} after {iterations} iterations. The coefficients are too far from "
-                "separable, or the problem is singular: use solver='hps', or 'auto'."
+                f"{size:.0e} after {iterations} iterations. {cause}"
             )
         owner.exact = owner.exact or owner.how.fallback()
         self._near, self._is_exact = owner.exact.factor(self._scale, self._shift), True

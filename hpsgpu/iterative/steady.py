@@ -66,7 +66,7 @@ def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
     """Backward Euler, until a step much longer than diffusion's time changes nothing."""
     equation, anderson = newton.residual.equation, newton.anderson
     x, step = steady.base, 0.01 / _slowest(newton)
-    newton.jacobian = None
+    newton.jacobian, nearly_steady = None, None
     for _ in range(_MOST_STEPS):
         stage = Stage(steady.t, step, x, steady.data)
         outcome = newton.solve(stage, x, min(rtol, 1e-9), refreshes=3)
@@ -81,8 +81,16 @@ def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
         x, step = outcome.x, _GROWTH * step
         if length > 10 and change <= rtol:
             return x
+        # Between closed walls, rounding moves the mean by an amount that grows with the step.
+        assert newton.jacobian
+        rounding = np.finfo(equation.real).eps * stage.step * newton.jacobian.whole.stiffness
+        is_noise = change <= min(100 * rtol, equation.layout.ranks.maximum(rounding))
+        if length > 10 and is_noise and nearly_steady is None:
+            nearly_steady = x
         if length > 1e14:
             break
+    if nearly_steady is not None:
+        return nearly_steady
     fault, size = newton.residual.guard.fault(steady.t, outcome.x), float(equation.largest(x).max())
     raise ConvergenceError(
         "No steady state was found: Newton's method fails from initial, and in pseudo-time the "

@@ -75,6 +75,17 @@ def test_all_heat_leaves_a_duct_whose_outlet_layer_is_not_resolved(name, p):
     assert hps.steady(duct).at(1)[0] - 10 == pytest.approx(1e6 / FLOW, rel=1e-5)
 
 
+@pytest.mark.parametrize(("leaves", "p"), [(3, 11), (4, 13)])
+def test_a_fast_flow_round_a_closed_loop_settles(leaves, p):
+    loop = Problem(
+        Grid([(0, 0.1), (0, 1e-3)], leaves, p, periodic=(True, False)),
+        Operator(1e-9, drift=[1e-4, 0]),
+        initial=lambda x, y: 1 + np.cos(np.pi * y / 1e-3) + np.sin(20 * np.pi * x) / 2,
+        boundary=CLOSED,
+    )
+    assert gap(hps.steady(loop).u, 1) < 1e-8
+
+
 @pytest.mark.parametrize("p", [11, 12, 16])
 @pytest.mark.parametrize("backend", ["cpu", "cuda"])
 @coarse

@@ -87,6 +87,39 @@ def test_flux_closes_a_wall_from_which_a_drift_leads_away(diffusion, p):
         hps.Stepper(Problem(**stated, boundary=Regular()), 0.05)
 
 
+@coarse
+def test_a_weak_drift_is_enough_for_flux():
+    operator = Operator(lambda x: x * (1 - x), drift=[lambda x: 0.01 * (1 - x) - 2 * x])
+    problem = Problem(Grid((0, 1), 2, 13), operator, initial=1, boundary=CLOSED)
+    assert gap(hps.solve(problem, 10, 0.5).total(), 1) < 1e-11
+
+
+def test_a_drift_may_start_at_zero():
+    operator = Operator(lambda x: x * (1 - x), drift=[lambda x, t: np.tanh(5 * t) * (1 - 3 * x)])
+    problem = Problem(Grid((0, 1), 4, 11), operator, initial=1, boundary=CLOSED)
+    with pytest.warns(RuntimeWarning, match="unless the drift points into the domain"):
+        solution = hps.solve(problem, 10, 0.1)
+    (x,) = problem.grid.axes
+    assert gap(solution.u[-1], 12 * x * (1 - x) ** 2) < 1e-9
+
+
+def test_a_slow_inflow_is_seen_in_a_wide_leaf():
+    asian = Operator.from_coefficients(uxx=lambda x: x * x / 8, ux=lambda x: -1 - 0.05 * x)
+    problem = Problem(
+        Grid((0, 1000), 2, 13), asian, initial=0, boundary={"x-": Regular(), "*": ZERO}
+    )
+    with pytest.warns(RuntimeWarning, match="flow comes in"):
+        hps.Stepper(problem, 1)
+
+
+def test_regular_is_not_offered_as_a_closed_wall_that_a_drift_runs_into():
+    problem = Problem(
+        Grid((0, 1), 2, 9), Operator(lambda x: x, drift=[-0.5]), initial=1, boundary=CLOSED
+    )
+    with pytest.raises(ValueError, match=r"would let the drift carry u out.*small constant"):
+        hps.Stepper(problem, 1)
+
+
 INFLOW = {
     "velocity": lambda v: Operator(lambda x: 1e-9 * x, [1e-9 * v]),
     "coefficients": lambda v: Operator.from_coefficients(uxx=lambda x: x, ux=1 - v),
