@@ -89,12 +89,14 @@ class _Side:
             doubt = np.minimum(doubt, _VANISHES * size + 3 * layout.p**2 * tails)
         return bool((inflow.max(axis=1) > doubt).any())
 
-    def rounding(self) -> float:
-        """The share that a diffusion has a rounding error away from a wall on which it vanishes."""
+    def is_degenerate(self) -> bool:
+        """Whether the diffusion across it is 0 to rounding error, but is not 0 in the leaves."""
         layout = self.walls.layout
         low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
         size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
-        return min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
+        rounding = min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
+        is_present = self.in_leaf(self.diffusion[self.axis, self.axis]).all()
+        return bool(is_present and self.share(self.axis).max() < rounding)
 
 
 def _tail(layout: Layout, factor: np.ndarray) -> np.ndarray:
@@ -135,15 +137,25 @@ def check_regular_sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> 
             )
 
 
+def closed_by_themselves(walls: Walls, rows: Sequence[Row], factors: Factors) -> set[Row]:
+    """The rows `Flux(0)` that hold for every smooth `u`, and so mean `Regular`."""
+    closed = [
+        r for r in rows if r.patch and "flux" in r.coefficients and r.patch.wall.value.is_zero
+    ]
+    verdicts: dict[Row, bool] = {}
+    for side in _sides(walls, closed, factors):
+        has_drift = np.abs(side.inflow("flux")).max() > _VANISHES
+        is_closed = side.is_degenerate() and not (has_drift or side.needs_values())
+        verdicts[side.row] = verdicts.get(side.row, True) and is_closed
+    return {row for row, is_closed in verdicts.items() if is_closed}
+
+
 def require_a_flux(
     walls: Walls, rows: Sequence[Row], factors: Factors, statement: Statement
 ) -> None:
     """Refuse a condition on a slope or a flux where no diffusion crosses a wall."""
-    if statement.is_coupled:  # another component may carry the flux
-        return
     for side in _sides(walls, [row for row in rows if "regular" not in row.coefficients], factors):
-        is_present = side.in_leaf(side.diffusion[side.axis, side.axis]).all()
-        if not (is_present and side.share(side.axis).max() < side.rounding()):
+        if not side.is_degenerate():
             continue
         drift = side.inflow("flux")
         drifts_in = drift.min() > _VANISHES

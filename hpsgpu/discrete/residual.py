@@ -17,12 +17,12 @@ import numpy as np
 from ..backend import Array
 from ..model.entries import Entry, is_number, require_storable
 from .coefficients import Coefficients, Values, interior_of, upload
-from .degenerate import check_regular_sides, dealiased_sides, require_a_flux
+from .degenerate import check_regular_sides, closed_by_themselves, dealiased_sides, require_a_flux
 from .equation import Equation
 from .fluxform import Dealiased, Derivatives, Factors, evaluate, outward
 from .guards import Guard
 from .probes import Probes
-from .rows import FaceRows
+from .rows import FaceRows, Row
 
 _DENSE = 400  # unknowns
 
@@ -92,16 +92,26 @@ class Residual:
             x = self._backend.asarray(x, equation.dtype)
             u = self._layout.leaf(x.dtype).nodes(x)
         self.guard.require(t, x)
-        rows = [row for row in self.face_rows.rows if row.patch and set(row.coefficients) != {"u"}]
-        if not rows:
+        if not self._conditions():
             return
-        factors = self._host_factors(t, u)
-        check_regular_sides(equation.walls, rows, factors)
-        self.dealiased = dealiased_sides(equation.walls, rows, factors, statement)
+        walls, factors = equation.walls, self._host_factors(t, u)
+        uniform = factors
         if u is not None and any("u" in given.names for given in self.coefficients.dynamic):
             # A diffusion may vanish with `u` for a while. On a uniform state, only position counts.
-            factors = self._host_factors(t, 0 * u + u.mean(axis=(-2, -1), keepdims=True))
-        require_a_flux(equation.walls, rows, factors, statement)
+            uniform = self._host_factors(t, 0 * u + u.mean(axis=(-2, -1), keepdims=True))
+        if not statement.is_coupled:  # otherwise another component may carry the flux
+            forms = [own[i] for i, own in enumerate(statement.operators) if own]
+            if not any(given.is_dynamic for form in forms for given in form.drift.values()):
+                self.face_rows.make_regular(
+                    closed_by_themselves(walls, self._conditions(), uniform)
+                )
+            require_a_flux(walls, self._conditions(), uniform, statement)
+        check_regular_sides(walls, self._conditions(), factors)
+        self.dealiased = dealiased_sides(walls, self._conditions(), factors, statement)
+
+    def _conditions(self) -> list[Row]:
+        """The user's conditions, other than Dirichlet's."""
+        return [row for row in self.face_rows.rows if row.patch and set(row.coefficients) != {"u"}]
 
     def _host_factors(self, t: float, u: Array) -> Factors:
         """The factors of `L` for the first member of `u`, which is given at the nodes."""

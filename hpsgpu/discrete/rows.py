@@ -8,7 +8,7 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -89,6 +89,11 @@ class FaceRows:
             value = Sampler(wall.value, *place, equation.statement.count, shared=True)
         index = selector(patch.faces, self._walls)
         return Row(number, wall.component, patch.faces, index, coefficients, value, patch)
+
+    def make_regular(self, rows: set[Row]) -> None:
+        """Replace these rows by `Regular`. Call it before any row is evaluated."""
+        smooth = {"regular": None}
+        self.rows = [replace(row, coefficients=smooth) if row in rows else row for row in self.rows]
 
     def _clamped_corners(self) -> Iterator[Row]:
         """The rows that replace a redundant condition.

@@ -229,7 +229,7 @@ GUARDED = {
     "no negative real part": lambda f: {"operator": Operator(f(-0.5 + 1j))},
     "if complex": lambda f: {"operator": as_matrix(f(1 + 3j), 2)},
     "capacity must be positive": lambda f: {"capacity": f(-1)},
-    "Give that side Regular": lambda f: {"operator": Operator(f("x")), "boundary": CLOSED},
+    "Give that side Regular": lambda f: {"operator": Operator(f("x")), "boundary": Flux(1)},
     "does not vanish": lambda f: {"operator": Operator(f(1)), "boundary": hps.Regular()},
     "alpha and beta are both zero": lambda f: {"boundary": hps.Robin(f(0), 0, 1)},
 }

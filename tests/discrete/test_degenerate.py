@@ -94,6 +94,16 @@ def test_a_weak_drift_is_enough_for_flux():
     assert gap(hps.solve(problem, 10, 0.5).total(), 1) < 1e-11
 
 
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+@pytest.mark.parametrize("diffusion", [lambda x: 1 - x * x, lambda x, t: 1 - x * x])
+def test_a_closed_wall_without_diffusion_is_regular(backend, diffusion):
+    legendre = Problem(
+        Grid((-1, 1), 2, 9), Operator(diffusion), initial=lambda x: x, boundary=CLOSED
+    )
+    solution = hps.solve(legendre, 0.5, 0.005, backend=backend)
+    assert gap(solution.u[-1], np.exp(-1) * legendre.grid.axes[0]) < 1e-10
+
+
 def test_a_drift_may_start_at_zero():
     operator = Operator(lambda x: x * (1 - x), drift=[lambda x, t: np.tanh(5 * t) * (1 - 3 * x)])
     problem = Problem(Grid((0, 1), 4, 11), operator, initial=1, boundary=CLOSED)
