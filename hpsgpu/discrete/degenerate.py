@@ -161,10 +161,9 @@ def require_a_flux(
         drifts_in = drift.min() > _VANISHES
         if drifts_in and "flux" in side.row.coefficients:  # the flux is `drift * u`
             continue
-        remedy = "Give that side Regular()"
-        if drifts_in or side.needs_values():
-            remedy = "Give that side " + ("a Flux" if drifts_in else "Dirichlet values")
-        if not drifts_in and drift.max() > _VANISHES:
+        if drifts_in:
+            remedy = "Give that side a Flux"
+        elif drift.max() > _VANISHES:
             remedy = (
                 "Flux can act only where a drift points into the domain. Use where= to give the "
                 "rest of that side Regular()"
@@ -174,6 +173,10 @@ def require_a_flux(
                 "Regular() would let the drift carry u out. At a closed wall u becomes infinite: "
                 "for that, add a small constant to the diffusion, and grade the leaves"
             )
+        elif side.needs_values():
+            remedy = "Give that side Dirichlet values"
+        else:
+            remedy = "Give that side Regular()"
         name, label = side.patch.name, side.patch.wall.label
         finding = f"The diffusion across side {name!r} vanishes, so {label} cannot act there"
         form = statement.operators[side.row.equation][side.row.component]

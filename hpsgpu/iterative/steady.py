@@ -81,12 +81,11 @@ def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
         x, step = outcome.x, _GROWTH * step
         if length > 10 and change <= rtol:
             return x
-        # Between closed walls, rounding moves the mean by an amount that grows with the step.
-        assert newton.jacobian
-        rounding = np.finfo(equation.real).eps * stage.step * newton.jacobian.whole.stiffness
-        is_noise = change <= min(100 * rtol, equation.layout.ranks.maximum(rounding))
-        if length > 10 and is_noise and nearly_steady is None:
-            nearly_steady = x
+        if length > 10 and nearly_steady is None and change <= 100 * rtol:
+            # Between closed walls, rounding moves the mean by an amount that grows with the step.
+            assert newton.jacobian
+            rounding = np.finfo(equation.real).eps * stage.step * newton.jacobian.whole.stiffness
+            nearly_steady = None if change > rounding else x
         if length > 1e14:
             break
     if nearly_steady is not None:
