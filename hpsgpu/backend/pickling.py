@@ -13,7 +13,7 @@ from .base import on_device
 from .cuda import reduce_array
 
 # Raise it whenever the classes inside a pickled object change.
-_VERSION = 2
+_VERSION = 3
 # Those that do not: what users state, and where it runs.
 _STABLE = (
     "model",
@@ -45,10 +45,7 @@ class Portable:
 
     def _rebuild(self, old: Any) -> None:
         """Become what `old` was. It has the attributes of another release, as plain records."""
-        raise pickle.UnpicklingError(
-            f"This {type(self).__name__} was pickled by another release of hpsgpu, whose stored "
-            "operators this one cannot use. Make it again from its problem."
-        )
+        raise NotImplementedError
 
 
 def _restore(kind: type[Portable], state: bytes, version: int = 1) -> Any:

@@ -30,6 +30,7 @@ from .fluxform import Dealiased, Factors, Part, on_faces
 from .rows import Row
 
 _VANISHES = 1e-6  # of its largest value in the leaf
+_ABRUPT = 50  # the ratio of the diffusion across a leaf. From about 150, modes can grow
 _INFLOW = 0.02  # of the largest factor in the leaf; less may be an error of extrapolation
 
 
@@ -205,4 +206,23 @@ def dealiased_sides(
         for conserves in map(bool, np.unique(is_closed[vanishes])):
             marks = found.setdefault((i, (side.side, conserves)), np.zeros((layout.count, 1)))
             marks[walls.leaf[side.faces[vanishes & (is_closed == conserves)]]] = 1
+        if (vanishes & ~is_closed).any():
+            _warn_of_abrupt_grading(side)
     return found
+
+
+def _warn_of_abrupt_grading(side: _Side) -> None:
+    """Neighbours extrapolate to different corners, and a much thinner leaf amplifies that."""
+    layout = side.walls.layout
+    is_abrupt = layout.walls < 0
+    for k in (np.abs(side.diffusion[axis, axis]) for axis in range(layout.ndim)):
+        on_sides = (on_faces(k, layout) + np.zeros(layout.faces_size)).reshape(
+            len(k), layout.sides, -1
+        )
+        is_abrupt &= _ABRUPT * on_sides.max(axis=2) < k.max(axis=1, keepdims=True)
+    if is_abrupt.any():
+        warn(
+            f"Beside the Regular() side {side.patch.name!r}, the leaf at "
+            f"{layout.describe(int(is_abrupt.any(axis=1).argmax()))} is so much wider than its "
+            "neighbour that modes can grow. Let the widths grow by a factor of at most 10."
+        )

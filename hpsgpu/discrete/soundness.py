@@ -12,7 +12,7 @@ from .system import LinearSystem
 
 # By bytes in a real number: the error that is refused where boxes can resonate, and otherwise
 # warned of; and the error that is always refused.
-_LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
+LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
 def trial_error(
@@ -46,7 +46,7 @@ def require_sound(
     system: LinearSystem, error: float, scale: float, shift: float, real: np.dtype
 ) -> None:
     """Raise `SingularOperatorError` unless the `error` of a test solve is small."""
-    doubtful, hopeless = _LIMITS[real.itemsize]
+    doubtful, hopeless = LIMITS[real.itemsize]
     if error <= doubtful:
         return
     finding = "a test solve fails"

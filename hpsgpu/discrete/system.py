@@ -143,9 +143,9 @@ class LinearSystem:
 
     @cached_property
     def stiffness(self) -> float:
-        """About the fastest rate of `L / mass`, for a scalar system."""
-        second = [f for (_, _, axes), f in self.frozen.items() if len(axes) == 2]
-        rate = max((np.abs(f / self.mass[0]).max() for f in second), default=0)
+        """About the fastest rate of `L / mass`, in the equations that have a mass."""
+        second = [(f, self.mass[i]) for (i, _, axes), f in self.frozen.items() if len(axes) == 2]
+        rate = max((np.abs(f / mass).max() for f, mass in second if mass.all()), default=0)
         return float(self.layout.ranks.maximum(0.05 * self.layout.p**4 * rate))
 
     def can_resonate(self, scale: float, shift: float) -> bool:

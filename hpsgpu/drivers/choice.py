@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,16 +37,7 @@ _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
 
 class Choice:
-    """Chooses the solvers for all the systems of one call. See `Solvers`.
-
-    Args:
-        solver: One of `SOLVERS`.
-        precision: That of the state, and of the factors.
-        workload: What is expected of each system.
-
-    Attributes:
-        tally: The work done so far.
-    """
+    """Chooses the solvers for all the systems of one call. See `Solvers`."""
 
     def __init__(self, solver: str, precision: Precision, workload: Workload) -> None:
         self._asked = one_of(solver, "solver", SOLVERS)
@@ -61,18 +54,28 @@ class Choice:
 
     def exact(self, system: LinearSystem, columns: int, *, remembers: bool = True) -> Inverter:
         """What solves `system` to rounding error, and says so if it cannot."""
-        real, stored = self._precision.real, self._precision.stored
-        inverter = self._separable(system, columns) or self._tree(system, stored)
-        if inverter.is_exact and stored == real:
-            return Verified(inverter, system, real, self.tally)
-        how = Refinement(stored, remembers, self._fallback(system, inverter))
-        return Refined(system, real, inverter, how, self.tally)
+        stored = self._precision.stored
+        near = self._separable(system, columns) or self._tree(system, stored)
+        if near.is_exact and stored == self._precision.real:
+            return self._verified(near, system)
+        may_change = near.is_exact or self._asked != "separable"
+        fallback = partial(self._fallback, system, near.is_exact) if may_change else None
+        return self._refined(near, system, stored, remembers=remembers, fallback=fallback)
 
     def with_mean(self, system: LinearSystem, mean: FixedMean) -> Inverter:
         """The same where a constant can be added to the solution; see `nullspace`."""
         real, regular = self._precision.real, regularized(system, 0, 0)
         near = self._separable(regular, 1) or self._tree(regular, real)
-        return Refined(system, real, near, Refinement(real, mean=mean), self.tally)
+        return self._refined(near, system, real, mean=mean)
+
+    def _verified(self, inverter: Inverter, system: LinearSystem) -> Inverter:
+        real = self._precision.real
+        equations, tree = Collocation(system, system.dtype(real)), partial(self._tree, stored=real)
+        return Verified(inverter, equations, tree, self.tally)
+
+    def _refined(self, near: Inverter, system: LinearSystem, stored: Any, **how: Any) -> Inverter:
+        refinement = Refinement(stored, contracts=near.is_exact, **how)
+        return Refined(system, self._precision.real, near, refinement, self.tally)
 
     def faces(self, equations: Collocation) -> FaceSolver:
         """What restores the faces of a system from its interior: the quickest that fits."""
@@ -91,16 +94,7 @@ class Choice:
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
         inverter = None if self._insists else self._separable(system, columns, in_iteration=True)
-        if inverter is None:
-            inverter = self._tree(system, self._precision.stored)
-            layout = system.layout
-            require_room(
-                layout.backend,
-                layout.ranks,
-                inverter.footprint.peak,
-                f"A Jacobian on {layout.domain}",
-            )
-        return inverter
+        return inverter or self._tree(system, self._precision.stored, "A Jacobian")
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""
@@ -108,21 +102,22 @@ class Choice:
         self._insists = self._asked == "auto"
         return changes
 
-    def _tree(self, system: LinearSystem, stored: np.dtype) -> Inverter:
+    def _tree(self, system: LinearSystem, stored: np.dtype, purpose: str = "") -> Inverter:
+        """One that has a `purpose` is not in the run's plan of its memory, so that is checked."""
         self._used.add("hps")
-        return HPS(system, stored, self._plans)
+        tree = HPS(system, stored, self._plans)
+        if purpose:
+            require_room(system.layout, tree.footprint.peak, f"{purpose} on {system.layout.domain}")
+        return tree
 
-    def _fallback(self, system: LinearSystem, failing: Inverter) -> _Fallback | None:
-        if self._asked == "separable" and not failing.is_exact:
-            return None
-        return _Fallback(self, system, failing.is_exact)
-
-    def in_full_precision(self, system: LinearSystem) -> Inverter:
-        """The tree, for a system on which an iteration has failed."""
-        inverter, layout = self._tree(system, self._precision.real), system.layout
-        what = f"The tree on {layout.domain}, since an iteration has failed,"
-        require_room(layout.backend, layout.ranks, inverter.footprint.peak, what)
-        return Verified(inverter, system, self._precision.real, self.tally)
+    def _fallback(self, system: LinearSystem, for_precision: bool) -> Inverter:
+        if for_precision:
+            warn(
+                "factor_dtype='float32' is too coarse for this problem, so the operators are "
+                "stored in double precision after all. Leave it out."
+            )
+        purpose = "Since an iteration has failed, the tree"
+        return self._verified(self._tree(system, self._precision.real, purpose), system)
 
     def _separable(
         self, system: LinearSystem, columns: int, in_iteration: bool = False
@@ -176,21 +171,6 @@ class Choice:
                 return True
         tree_bytes = HPS(system, self._precision.stored, self._plans).footprint.peak
         return tree_bytes > 0.8 * free_bytes(layout)
-
-
-@dataclass(frozen=True)
-class _Fallback:
-    choice: Choice
-    system: LinearSystem
-    for_precision: bool
-
-    def __call__(self) -> Inverter:
-        if self.for_precision:
-            warn(
-                "factor_dtype='float32' is too coarse for this problem, so the operators are "
-                "stored in double precision after all. Leave it out."
-            )
-        return self.choice.in_full_precision(self.system)
 
 
 @dataclass(frozen=True)

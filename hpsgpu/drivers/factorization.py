@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance
-from ..backend import Array, Portable, on_device, select_ranks, to_host
+from ..backend import Array, Portable, Ranks, on_device, select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.conditions import DirichletCorners, Patch, WallValues, patches
 from ..discrete.equation import Equation
@@ -23,6 +24,7 @@ from ..discrete.solvers import Inverter, stored_bytes
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..geometry.grid import Grid, domain_of
+from ..geometry.tables import layout_of
 from ..model.boundary import BoundaryReader, Sides
 from ..model.entries import is_complex, is_number
 from ..model.field import Field, numeric
@@ -136,8 +138,20 @@ class Factorization(Portable):
         inverter = self._inverter(system, mean)
         fields = _FIELDS_PER_SOLVE * state_bytes(layout.domain, layout.ranks, self._dtype)
         needed = inverter.footprint.peak + fields
-        require_room(layout.backend, layout.ranks, needed, f"Factorizing on {grid}")
+        require_room(layout, needed, f"Factorizing on {grid}")
         self._solver = inverter.factor(1, 0)
+
+    def _rebuild(self, old: Any) -> None:
+        if not hasattr(old, "_equation"):
+            raise pickle.UnpicklingError(
+                "This Factorization was pickled by an early release of hpsgpu, which did not store "
+                "the operator with it. Make it again with factorize."
+            )
+        statement, precision, backend = old._equation.statement, old._precision, old._layout.backend
+        choice = Choice(vars(old._choice)["_asked"], precision, _EXPECTED)
+        with backend.working():
+            equation = Equation(statement, layout_of(statement.domain, backend, Ranks()), precision)
+            Factorization.__init__(self, old.grid, equation, choice, old._mean and old._mean.mean)
 
     def _inverter(self, system: LinearSystem, mean: complex | None) -> Inverter:
         require_anchored_pieces(system)
@@ -244,7 +258,7 @@ class Factorization(Portable):
             if count > 1:
                 needed = count * _FIELDS_PER_SOLVE * state_bytes(domain, layout.ranks, self._dtype)
                 what = f"Solving for {count} right-hand sides"
-                require_room(layout.backend, layout.ranks, needed, what, "Pass fewer at a time.")
+                require_room(layout, needed, what, "Pass fewer at a time.")
             values = self._equation.part.interior(
                 layout.backend.asarray(field.array[(..., *self._equation.part.slices)])
             )

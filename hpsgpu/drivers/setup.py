@@ -161,7 +161,7 @@ class Setup:
         on_grid = 3 * state_bytes(layout.domain, layout.ranks, equation.dtype)
         per_field = by_leaf * equation.dtype.itemsize + on_grid
         self.needed = operators + components * members * per_field
-        require_room(layout.backend, layout.ranks, self.needed, f"Stepping on {layout.domain}")
+        require_room(layout, self.needed, f"Stepping on {layout.domain}")
 
 
 def start_residual(residual: Residual, t: float) -> Array:

@@ -89,6 +89,7 @@ class Anderson:
 
     Attributes:
         rate: By how much the first iteration reduced the error, when that was last seen.
+        least_rate: It never counts on a better rate for the next iteration.
         floor: The relative size at which rounding has been seen to stop it.
         weights: Where given, by these the entries of a correction count towards its size.
     """
@@ -96,7 +97,7 @@ class Anderson:
     def __init__(self, layout: Layout, depth: int, tally: Tally) -> None:
         self._layout, self._xp, self._tally = layout, layout.backend.xp, tally
         self._span = Span(layout, depth)
-        self.rate, self.floor = 1.0, 0.0
+        self.rate, self.least_rate, self.floor = 1.0, 0.0, 0.0
         self.weights: Array = None
 
     def size(self, change: Array, scale: Array) -> float:
@@ -143,7 +144,7 @@ class Anderson:
                     self.floor = 2 * best.size
                     return Outcome(best.x, True, count, best.size)
                 break
-            if size * min(2 * rate, 2) <= tolerance:
+            if 2 * size * min(max(rate, self.least_rate), 1) <= tolerance:
                 return Outcome(mapped, True, count, size, first)
             if before is None:
                 weight = self._xp.where(scale > 1e3 * float(np.finfo(x.dtype).tiny), 1 / scale, 0.0)

@@ -27,7 +27,6 @@ _TOLERANCE = 2e-12  # on the relative error
 _DEPTH = 16
 _REMEMBERED = 8  # earlier solves, from which the next one is guessed
 _MOST = 400
-_USABLE = 1e-4  # the error up to which a stalled result is returned, with a warning
 
 
 @dataclass(frozen=True)
@@ -36,12 +35,17 @@ class Refinement:
 
     Attributes:
         stored: The real dtype in which the approximate inverse works.
+        contracts: Whether each iteration gains about as much as the one before. If not, it cannot
+            predict its error, and needs more patience.
+        usable: The error up to which a stalled result is returned, with a warning.
         remembers: Whether successive right-hand sides are alike, as a run's stages are.
         fallback: Makes an exact inverter, should the iteration fail.
         mean: If a constant can be added to the solution, what holds its mean.
     """
 
     stored: np.dtype
+    contracts: bool
+    usable: float = 0
     remembers: bool = False
     fallback: Callable[[], Inverter] | None = None
     mean: FixedMean | None = None
@@ -59,6 +63,7 @@ class Refined:
         self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
+        self.anderson.least_rate = 0 if how.contracts else 0.5
         self.correct = Corrector(system.layout, real, how.stored)
         rows, on_walls = system.wall_rows, self.equations.on_walls
         self.is_fixed = on_walls(1.0 * rows.fixed[None, :, None])
@@ -122,15 +127,12 @@ class RefinedSolver:
                 how.mean.restore(x, change)
             return change
 
-        patience = 3 if owner.near.is_exact and (how.fallback or how.mean) else 25
-        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, patience)
+        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, 3 if how.contracts else 25)
         if not outcome.converged:
-            if not (
-                math.isfinite(outcome.size) or math.isfinite(float(largest(layout, rhs).max()))
-            ):
+            if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):
                 out[...] = math.nan  # the run has diverged, and its own checks will say so
                 return math.nan * x[..., m:]
-            if not (owner.near.is_exact and outcome.size < _USABLE) or how.fallback or how.mean:
+            if not outcome.size < how.usable:
                 self._give_up(outcome.iterations, outcome.size)
                 return self.solve(rhs, data, out, offset, faces)
             owner.anderson.floor = 2 * outcome.size

@@ -325,3 +325,14 @@ def test_initial_data_need_not_be_periodic_for_an_iteration():
         return hps.solve(problem, 1, 0.02).u[-1]
 
     assert gap([run(1), run(lambda t: 1), run(lambda u: 1 + u)], 0.5) < 1e-9
+
+
+@pytest.mark.parametrize(("leaves", "p"), [(2, 8), (3, 10), (4, 12), (4, 13)])
+@pytest.mark.parametrize("capacity", [1, lambda y: 1 + y])
+def test_the_tree_keeps_its_digits_in_a_very_fast_flow_round_a_periodic_axis(leaves, p, capacity):
+    grid = Grid([(0, 1), (0, 0.1)], leaves, p, periodic=(True, False))
+    operator, y = Operator(lambda y: 1e-8 * (1 + 0 * y), [1, 0]), 10 * grid.axes[1]
+    exact, cold = 4 * y * (1 - y), hps.Dirichlet(0)
+    assert gap(hps.factorize(grid, operator, cold, solver="hps").solve(-8e-6), exact) < 1e-8
+    duct = hps.Problem(grid, operator, initial=0, source=8e-6, capacity=capacity, boundary=cold)
+    assert gap(hps.solve(duct, 1e8, 1e7, solver="hps", method="backward-euler").u[-1], exact) < 1e-7

@@ -162,7 +162,7 @@ def negated(condition):
 @settings(max_examples=6)
 @given(
     seed=SEEDS,
-    p=st.integers(3, 10),
+    p=st.integers(3, 16),
     kind=KINDS,
     takes=st.sampled_from(["", "", "t", "u", "u0"]),
     is_point=st.booleans(),
@@ -218,6 +218,16 @@ def test_diffusion_has_no_growing_mode(shape, seed, p, kind, contrast):
     assert fastest_growth(grid, operator, drawn.walls(rng, grid, "0C")) < 1e-13
 
 
+@pytest.mark.parametrize("shape", ["ball", "box", "holes", "skewed", "triangle", "cylinder"])
+@settings(max_examples=3)
+@given(seed=SEEDS, p=st.integers(10, 16), contrast=st.sampled_from([10, 300]))
+def test_nor_has_it_at_a_high_p(shape, seed, p, contrast):
+    rng = np.random.default_rng(seed)
+    grid = drawn.grid(rng, shape, p, contrast)
+    operator = Operator(drawn.diffusion(rng, grid, "matrix", correlation=0.95))
+    assert fastest_growth(grid, operator, drawn.walls(rng, grid, "0C")) < 1e-13
+
+
 def degenerate(rng, p, contrast, form):
     """`y (u_xx + 2 rho u_xy + u_yy) + b u_y`, as in Heston's model. Feller requires `b >= 1`."""
     rho, b = rng.uniform(-0.9, 0.9), rng.choice([0.05, 0.3, 1, 3])
@@ -236,9 +246,28 @@ def degenerate(rng, p, contrast, form):
 @given(
     seed=SEEDS, p=st.integers(5, 10), contrast=st.sampled_from([1, 10, 300]), turned=st.booleans()
 )
+@pytest.mark.filterwarnings("ignore:Beside the Regular")
 def test_no_mode_grows_beside_a_regular_side(form, seed, p, contrast, turned):
     with scrambled(seed) if turned else nullcontext():
         assert fastest_growth(*degenerate(np.random.default_rng(seed), p, contrast, form)) < 1e-13
+
+
+@pytest.mark.parametrize("form", ["plain", "velocity", "conserving"])
+@settings(max_examples=12)
+@given(seed=SEEDS, p=st.integers(11, 16), contrast=st.sampled_from([1, 10, 45]))
+def test_nor_does_one_at_a_high_p(form, seed, p, contrast):
+    assert fastest_growth(*degenerate(np.random.default_rng(seed), p, contrast, form)) < 1e-13
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_grading_that_is_abrupt_enough_for_modes_to_grow_is_warned_of(turned):
+    own, walls = (lambda y: y), {"y-": hps.Regular(), "*": hps.Dirichlet(0)}
+    operator = Operator.from_coefficients(uxx=own, uxy=lambda y: 1.8 * y, uyy=own, uy=3)
+    abrupt, gentle = ([[0, 0.5, 1], [0, *inner, 1]] for inner in ([1e-3], [1e-3, 1e-2, 0.1]))
+    with scrambled(0) if turned else nullcontext():
+        with pytest.warns(RuntimeWarning, match=r"y in \[0.001, 1\] is so much wider"):
+            assert fastest_growth(hps.Grid.from_breaks(abrupt, 11), operator, walls) > 0
+        assert fastest_growth(hps.Grid.from_breaks(gentle, 11), operator, walls) < 0
 
 
 @pytest.mark.parametrize("p", [11, 12, 16])

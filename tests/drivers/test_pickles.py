@@ -1,26 +1,40 @@
-"""Pickles that commit 32f982f made, with the states that its steppers had two steps later."""
+"""Pickles of earlier releases, with what they gave there: commits 32f982f (1) and c820893 (2)."""
 
 import gzip
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hpsgpu as hps
 from tests.support.problems import busy, coarse, gap
 
-PICKLES, LATER = pickle.loads(
-    gzip.decompress((Path(__file__).parent / "pickles/version-1.pickle.gz").read_bytes())
-)
+
+def stored(version):
+    path = Path(__file__).parent / f"pickles/version-{version}.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+(PICKLES, LATER), (STEPPERS, FACTORIZATIONS) = stored(1), stored(2)
+STEPPERS |= {f"{name}, version 1": (PICKLES[name], later) for name, later in LATER.items()}
 pytestmark = coarse
 
 
-@pytest.mark.parametrize("name", LATER)
+@pytest.mark.parametrize("name", STEPPERS)
 def test_a_stepper_goes_on(name):
-    stepper = pickle.loads(PICKLES[name])
+    blob, (t, u) = STEPPERS[name]
+    stepper = pickle.loads(blob)
     stepper.step(2)
-    assert stepper.t == LATER[name][0]
-    assert gap(stepper.u, LATER[name][1]) < 1e-12
+    assert stepper.t == t
+    assert gap(stepper.u, u) < 1e-12
+
+
+@pytest.mark.parametrize("name", FACTORIZATIONS)
+def test_a_factorization_solves_as_it_did(name):
+    blob, u = FACTORIZATIONS[name]
+    factorization = pickle.loads(blob)
+    assert gap(factorization.solve(lambda x: np.cos(2 * np.pi * x)), u) < 1e-11
 
 
 def test_a_problem_and_a_solution_open():
@@ -28,8 +42,8 @@ def test_a_problem_and_a_solution_open():
     assert gap(hps.solve(problem, 0.1, 0.05).u, solution.u) < 1e-13
 
 
-def test_a_factorization_says_to_make_it_again():
-    with pytest.raises(pickle.UnpicklingError, match=r"another release.*Make it again"):
+def test_a_factorization_without_its_operator_says_to_make_it_again():
+    with pytest.raises(pickle.UnpicklingError, match=r"did not store the operator.*Make it again"):
         pickle.loads(PICKLES["factorization"])
 
 
@@ -41,3 +55,11 @@ def test_a_later_release_can_rebuild_the_steppers_of_this_one(backend):
     for each in (stepper, twin):
         each.step(2)
     assert gap(twin.u, stepper.u) < 1e-13
+
+
+def test_a_later_release_can_rebuild_the_factorizations_of_this_one(backend):
+    grid = hps.Grid([(0, 1), (0, 2)], 3, 8, holes={"gap": lambda x, y: (x < 1 / 3) & (y < 2 / 3)})
+    operator = hps.Operator(lambda x: 1 + x)
+    factorization = hps.factorize(grid, operator, hps.Flux(0), mean=2, backend=backend)
+    restore, (kind, state, version) = factorization.__reduce__()
+    assert float(restore(kind, state, version - 1).solve(0)[-1, -1]) == pytest.approx(2, abs=1e-12)
