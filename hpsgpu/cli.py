@@ -1,7 +1,5 @@
 """The command line."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import sys
@@ -39,9 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="hpsgpu", description="Parabolic PDEs to many digits, fast."
-    )
+    parser = argparse.ArgumentParser("hpsgpu", description="Parabolic PDEs to many digits, fast.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -56,20 +52,15 @@ def _parser() -> argparse.ArgumentParser:
     test = command("selftest", _selftest)
     run.add_argument("case", metavar="CASE", choices=CASES, help="a name from `hpsgpu list`")
     for each, default in ((run, "cpu"), (test, "auto")):
-        each.add_argument(
-            "--backend", default=default, help=f"cpu, cuda, cuda:N or auto (default: {default})"
-        )
+        choices = f"cpu, cuda, cuda:N or auto (default: {default})"
+        each.add_argument("--backend", default=default, help=choices)
     run.add_argument("--solver", choices=SOLVERS, default="auto", help="default: auto")
     run.add_argument("--leaves", type=int, metavar="N", help="leaves along each axis")
     run.add_argument("--p", type=int, help="Chebyshev points per leaf and axis")
     run.add_argument("--dt", type=float, help="the largest step")
     run.add_argument("--t-end", type=float, metavar="T", help="the end time")
-    run.add_argument(
-        "--plot", metavar="FILE", help="draw the result: .png, .pdf, .svg, or a .gif film"
-    )
-    run.add_argument(
-        "--save", metavar="FILE", help=f"write {_SNAPSHOTS} snapshots: .nc, .zarr or .pvd"
-    )
+    run.add_argument("--plot", metavar="FILE", help="draw the result: .png, .pdf, .svg or .gif")
+    run.add_argument("--save", metavar="FILE", help=f"{_SNAPSHOTS} snapshots: .nc, .zarr or .pvd")
     return parser
 
 

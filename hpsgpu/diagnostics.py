@@ -1,7 +1,5 @@
 """What goes into a bug report: the environment, and a backend checked against the CPU."""
 
-from __future__ import annotations
-
 import importlib.metadata
 import platform
 import time

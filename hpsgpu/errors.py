@@ -1,7 +1,5 @@
 """The exceptions and warnings that users can catch."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 import warnings

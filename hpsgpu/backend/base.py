@@ -1,7 +1,5 @@
 """What the solver asks of a backend."""
 
-from __future__ import annotations
-
 import math
 import sys
 from abc import ABC, abstractmethod
@@ -127,20 +125,18 @@ class Backend(ABC):
     def free_bytes(self) -> float:
         """The memory that arrays of this backend can still take."""
 
-    @abstractmethod
     def synchronize(self) -> None:
-        """Wait until queued work is done."""
+        """Wait until queued work is done. NumPy queues nothing."""
+        return
 
     @abstractmethod
     def describe(self) -> str:
         """One line on the hardware and libraries."""
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """An array that is yet to be filled."""
         return self.xp.empty(shape, dtype=dtype)
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """An array of zeros."""
         return self.xp.zeros(shape, dtype=dtype)
 
     def take(self, source: Array, index: Array, axis: int = 0) -> Array:

@@ -1,7 +1,5 @@
 """From the `backend` argument to a backend."""
 
-from __future__ import annotations
-
 import os
 import re
 from functools import cache

@@ -1,7 +1,5 @@
 """The NumPy backend."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -175,7 +173,7 @@ class CPU(Backend):
         if out.size < _SPLIT_ENTRIES:
             np.multiply(x, factor, out)
         else:
-            _entrywise(_multiply, out, x, factor)
+            _entrywise(lambda own, a, b: np.multiply(a, b, own), out, x, factor)
 
     def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
         if out.size < _SPLIT_ENTRIES:
@@ -236,9 +234,6 @@ class CPU(Backend):
     def free_bytes(self) -> float:
         return free_host_bytes()
 
-    def synchronize(self) -> None:
-        """NumPy queues nothing."""
-
     def describe(self) -> str:
         found = [f"{b.internal_api} {b.version}, {b.num_threads} threads" for b in blas_libraries()]
         return f"NumPy {np.__version__} on {'; '.join(found) or 'an unknown BLAS'}"
@@ -258,10 +253,6 @@ def _entrywise(work: Callable[..., object], out: Array, *operands: Any) -> None:
         work(*(x[index] if np.ndim(x) else x for x in arrays))
 
     TEAM.run(share, even_slices(out.shape[axis], TEAM.size))
-
-
-def _multiply(out: Array, x: Array, factor: Array) -> None:
-    np.multiply(x, factor, out=out)
 
 
 def _add_scaled(out: Array, x: Array, factor: float, y: Array) -> None:

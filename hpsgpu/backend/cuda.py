@@ -1,7 +1,5 @@
 """The CuPy backend. It keeps to CuPy's documented interface: no raw cuBLAS, no graphs."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Iterator

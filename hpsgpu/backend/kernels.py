@@ -1,7 +1,5 @@
 """The fused CUDA kernels. Each has its NumPy twin in the method of `Backend` with its name."""
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How much host memory this process can still take."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath

@@ -1,7 +1,5 @@
 """The `xp` that users' functions get on a device."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,9 +1,9 @@
 """Pickling objects that hold users' lambdas, and arrays that are views of one another."""
 
-from __future__ import annotations
-
 import io
 import pickle
+import re
+import threading
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,14 +15,7 @@ from .cuda import reduce_array
 # Raise it whenever the classes inside a pickled object change.
 _VERSION = 3
 # Those that do not: what users state, and where it runs.
-_STABLE = (
-    "model",
-    "backend",
-    "geometry.grid",
-    "geometry.domain",
-    "geometry.coordinates",
-    "geometry.regions",
-)
+_STABLE = re.compile(r"hpsgpu\.(model|backend|cases|geometry\.(grid|domain|coordinates|regions))")
 
 
 class Portable:
@@ -37,6 +30,8 @@ class Portable:
 
         class Pickler(cloudpickle.Pickler):
             def reducer_override(self, value: Any) -> Any:
+                if isinstance(value, type(threading.Lock())):  # a copy has its own
+                    return threading.Lock, ()
                 return _reduce_view(value) or super().reducer_override(value)
 
         stream = io.BytesIO()
@@ -68,17 +63,11 @@ class _Record:
             raise AttributeError(name)
         return None  # for a bound method
 
-    def __new__(cls, *_: Any) -> _Record:
-        return object.__new__(cls)
-
 
 class _AsRecords(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("hpsgpu.") and not module.removeprefix("hpsgpu.").startswith(
-            (*_STABLE, "cases")
-        ):
-            return _Record
-        return super().find_class(module, name)
+        is_inner = module.startswith("hpsgpu.") and not _STABLE.match(module)
+        return _Record if is_inner else super().find_class(module, name)
 
 
 def _reduce_view(value: Any) -> tuple[Any, ...] | None:

@@ -4,8 +4,6 @@ Everything, collectives included, is ordered point-to-point traffic. A rank that
 others a notice in place of whatever they await, so nobody waits for ever.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 import time

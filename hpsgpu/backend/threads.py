@@ -4,8 +4,6 @@ BLAS spreads only large matrices over cores, and most of ours are small. We take
 as BLAS was allowed, so `OMP_NUM_THREADS` and `threadpoolctl` limit both.
 """
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Two phases that separate, in a box with insulated walls."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,5 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "2D Allen-Cahn phase separation, adaptive", _problem, leaves=12, p=16, dt=None, t_end=20
-)
+SUMMARY = "2D Allen-Cahn phase separation, adaptive"
+CASE = Case(SUMMARY, _problem, leaves=12, p=16, dt=None, t_end=20)

@@ -3,8 +3,6 @@
 It has a square section of 0.2 m, of which this is a quarter. The properties are typical of steel.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from .. import Flux, Grid, Operator, Problem
@@ -37,12 +35,5 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "2D steel billet that cools by radiation, adaptive",
-    _problem,
-    leaves=3,
-    p=12,
-    dt=None,
-    t_end=1800,
-    options={"rtol": 1e-5},
-)
+SUMMARY = "2D steel billet that cools by radiation, adaptive"
+CASE = Case(SUMMARY, _problem, leaves=3, p=12, dt=None, t_end=1800, options={"rtol": 1e-5})

@@ -1,7 +1,5 @@
 """Burgers' equations for the velocity `(u, v)`: two exact solutions, and a vortex."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

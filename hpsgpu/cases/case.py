@@ -1,7 +1,5 @@
 """What a case of the gallery consists of."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,11 +24,9 @@ class Case:
 
     def run(self, leaves: int | None = None, p: int | None = None, **changes: Any) -> Solution:
         """Solve it, with any `changes` to the arguments of `solve`."""
-        problem = self.problem(
-            self.leaves if leaves is None else leaves, self.p if p is None else p
-        )
+        leaves, p = self.leaves if leaves is None else leaves, self.p if p is None else p
         times: dict[str, Any] = {"t_span": self.t_end, "dt": self.dt}
-        return solve(problem, **times | self.options | changes)
+        return solve(self.problem(leaves, p), **times | self.options | changes)
 
     def error(self, solution: Solution) -> float:
         """The largest error of the last snapshot."""

@@ -3,8 +3,6 @@
 The lid slows to rest in the corners, so the flow is smooth but for weak singularities there.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from .. import Dirichlet, Grid, Neumann, Operator, Problem

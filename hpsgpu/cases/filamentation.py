@@ -5,8 +5,6 @@
 The paper leaves its parameters out. Ours are eps = 0.01, a = c = 1 and b = 20.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

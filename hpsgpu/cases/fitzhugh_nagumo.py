@@ -1,7 +1,5 @@
 """FitzHugh and Nagumo's spiral wave. The voltage diffuses; the recovery variable does not."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -30,11 +28,5 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "2D FitzHugh-Nagumo spiral; one component does not diffuse",
-    _problem,
-    leaves=16,
-    p=16,
-    dt=0.25,
-    t_end=100,
-)
+SUMMARY = "2D FitzHugh-Nagumo spiral; one component does not diffuse"
+CASE = Case(SUMMARY, _problem, leaves=16, p=16, dt=0.25, t_end=100)

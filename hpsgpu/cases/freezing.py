@@ -3,8 +3,6 @@
 The latent heat is a peak in the capacity, about 1 K wide, and frozen ground conducts better.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -36,12 +34,5 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "1D freezing ground with latent heat, adaptive",
-    _problem,
-    leaves=16,
-    p=14,
-    dt=None,
-    t_end=30 * DAY,
-    options={"rtol": 1e-5},
-)
+SUMMARY = "1D freezing ground with latent heat, adaptive"
+CASE = Case(SUMMARY, _problem, leaves=16, p=14, dt=None, t_end=30 * DAY, options={"rtol": 1e-5})

@@ -1,7 +1,5 @@
 """The Gray-Scott reaction on a periodic square: two seeds grow into a labyrinth."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

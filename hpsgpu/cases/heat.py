@@ -1,8 +1,5 @@
 """The heat equation `u_t = Laplacian(u) + q`, with `q` made to fit a known solution."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,39 +35,15 @@ def _mode_source(t: float, x: Any, y: Any, z: Any) -> Any:
     return 49 * _mode(t, x, y, z)
 
 
-def _problem(
-    exact: Callable[..., Any], source: Any, wall: Any, ndim: int, leaves: int, p: int
-) -> Problem:
-    grid = Grid(np.tile([0, 1], (ndim, 1)), leaves, p)
-    return Problem(
-        grid, Operator(1), initial=partial(exact, 0), boundary=Dirichlet(wall), source=source
-    )
+def _case(summary: str, exact: Any, source: Any, wall: Any, ndim: int) -> Case:
+    def problem(leaves: int, p: int) -> Problem:
+        grid, initial = Grid(np.tile([0, 1], (ndim, 1)), leaves, p), partial(exact, 0)
+        return Problem(grid, Operator(1), initial=initial, boundary=Dirichlet(wall), source=source)
+
+    leaves, p, dt = (8, 21, 1 / 80) if ndim == 2 else (4, 12, 1 / 40)
+    return Case(f"{ndim}D heat equation with {summary}", problem, leaves, p, dt, 1, exact)
 
 
-RIDGE = Case(
-    "2D heat equation with time-dependent boundary values",
-    partial(_problem, _ridge, _ridge_source, _ridge, 2),
-    leaves=8,
-    p=21,
-    dt=1 / 80,
-    t_end=1,
-    exact=_ridge,
-)
-CELLS = Case(
-    "2D heat equation with zero boundary values",
-    partial(_problem, _cells, _cells_source, 0, 2),
-    leaves=8,
-    p=21,
-    dt=1 / 80,
-    t_end=1,
-    exact=_cells,
-)
-CUBE = Case(
-    "3D heat equation with time-dependent boundary values",
-    partial(_problem, _mode, _mode_source, _mode, 3),
-    leaves=4,
-    p=12,
-    dt=1 / 40,
-    t_end=1,
-    exact=_mode,
-)
+RIDGE = _case("time-dependent boundary values", _ridge, _ridge_source, _ridge, ndim=2)
+CELLS = _case("zero boundary values", _cells, _cells_source, 0, ndim=2)
+CUBE = _case("time-dependent boundary values", _mode, _mode_source, _mode, ndim=3)

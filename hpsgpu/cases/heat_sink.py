@@ -1,7 +1,5 @@
 """An aluminium heat sink with three fins warms up, in SI units and degrees Celsius."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .. import Flux, Grid, Operator, Problem, Robin

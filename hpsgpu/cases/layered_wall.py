@@ -3,8 +3,6 @@
 Both layers have the same heat capacity per volume, so it divides the conductivity.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .. import Grid, Operator, Problem, Robin
@@ -30,11 +28,5 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "1D layered wall with convective cooling, adaptive",
-    _problem,
-    leaves=4,
-    p=16,
-    dt=None,
-    t_end=86400,
-)
+SUMMARY = "1D layered wall with convective cooling, adaptive"
+CASE = Case(SUMMARY, _problem, leaves=4, p=16, dt=None, t_end=86400)

@@ -1,7 +1,5 @@
 """The paper's two problems on the interval [0, 2], which share their data."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

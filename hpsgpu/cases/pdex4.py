@@ -1,7 +1,5 @@
 """A stiff pair from electrodynamics, the example pdex4 of MATLAB's documentation."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -29,6 +27,5 @@ def problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case(
-    "1D stiff pair with boundary layers, adaptive", problem, leaves=6, p=16, dt=None, t_end=2
-)
+SUMMARY = "1D stiff pair with boundary layers, adaptive"
+CASE = Case(SUMMARY, problem, leaves=6, p=16, dt=None, t_end=2)

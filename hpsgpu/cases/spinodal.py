@@ -1,7 +1,5 @@
 """Spinodal decomposition: Cahn and Hilliard's equation unmixes a nearly uniform blend."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -38,12 +36,5 @@ def _problem(leaves: int, p: int) -> Problem:
     return mixture(Grid([(0, 1), (0, 1)], leaves, p), KAPPA, noise)
 
 
-CASE = Case(
-    "2D Cahn-Hilliard spinodal decomposition, adaptive",
-    _problem,
-    leaves=8,
-    p=16,
-    dt=None,
-    t_end=0.04,
-    options={"rtol": 1e-4},
-)
+SUMMARY = "2D Cahn-Hilliard spinodal decomposition, adaptive"
+CASE = Case(SUMMARY, _problem, leaves=8, p=16, dt=None, t_end=0.04, options={"rtol": 1e-4})

@@ -1,7 +1,5 @@
 """A drop of dye in a round cup, whose middle turns faster than its edge."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .. import Flux, Grid, Operator, Problem

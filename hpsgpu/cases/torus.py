@@ -1,7 +1,5 @@
 """Turing's stripes on a torus: two species that react, and diffuse along the surface."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,13 +1,12 @@
 """The problems of `hpsgpu selftest`: each feature once, with a known solution."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .. import Dirichlet, Flux, Grid, Operator, Problem, Robin, eigenmodes, factorize, solve, steady
+from ..backend import to_host
 from . import CASES
 
 # From the arguments for a backend to the result, and the exact values.
@@ -33,7 +32,7 @@ def _elliptic(**options: Any) -> tuple[Any, Any]:
 
     boundary = {"*": Dirichlet(exact), "x+": Robin(1, 1, lambda x, y: 2 * exact(x, y))}
     u = factorize(grid, operator, boundary, **options).solve(lambda x, y: (1.4 + y) * exact(x, y))
-    return _on_host(u), exact(*grid.mesh())
+    return to_host(u), exact(*grid.mesh())
 
 
 def _waves(**options: Any) -> tuple[Any, Any]:
@@ -51,10 +50,6 @@ def _waves(**options: Any) -> tuple[Any, Any]:
     )
     u = solve(problem, 0.1, 0.01, progress=False, **options).u[-1]
     return u, initial * np.exp(0.1j * (sizes**2 - 1))
-
-
-def _on_host(u: Any) -> Any:
-    return u if isinstance(u, np.ndarray) else u.get()
 
 
 def _material(**options: Any) -> tuple[Any, Any]:
@@ -112,11 +107,9 @@ def _cube(**options: Any) -> tuple[Any, Any]:
     """A variable diffusion, by iteration with the separable solver."""
     grid, wall = Grid([(0, 1)] * 3, 2, 7), Dirichlet(lambda x, y, z: x + y * z)
     operator = Operator(lambda x, y: 1 + x * y)
-    u = factorize(grid, operator, wall, solver="separable", **options).solve(
-        lambda x, y, z: y + x * z
-    )
+    factorization = factorize(grid, operator, wall, solver="separable", **options)
     x, y, z = grid.mesh()
-    return _on_host(u), x + y * z
+    return to_host(factorization.solve(y + x * z)), x + y * z
 
 
 TRIALS: dict[str, tuple[Trial, str | None]] = {

@@ -5,8 +5,6 @@ opposite faces of its two leaves, so about eight sweeps reach rounding error. A 
 couples adjacent faces too, and takes more. The number of sweeps is fixed at the start.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array
@@ -108,7 +106,6 @@ class JacobiFaces:
         return self._shared.total(flux, self._minus_counted)
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        """See `FaceSolver`."""
         lead, flux = interior.shape[:-2], self._equations.flux_of_interior(interior)
         if offset is not None:
             flux += offset

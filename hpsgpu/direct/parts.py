@@ -1,17 +1,11 @@
 """Complex data under a real operator, which stays real: two right-hand sides for one."""
 
-from __future__ import annotations
-
 from ..backend import Array, Backend
 from ..discrete.solvers import LinearSolver
 
 
 def solve_by_parts(
-    solver: LinearSolver,
-    backend: Backend,
-    coupled: bool,
-    arguments: tuple[Array, Array, Array, Array],
-    faces: bool,
+    solver: LinearSolver, backend: Backend, coupled: bool, arguments: tuple[Array, ...], faces: bool
 ) -> Array:
     """`solver.solve(*arguments, faces)`, for the real and the imaginary part at once."""
     rhs, data, out, offset = arguments

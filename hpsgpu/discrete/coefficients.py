@@ -4,8 +4,6 @@ Host arrays are `(leaves, interior + faces)`, and backend arrays are given at th
 length 1 along any axis where they are constant. A *dynamic* coefficient depends on `t` or `u`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -134,7 +132,6 @@ def upload(layout: Layout, values: np.ndarray, real: np.dtype) -> Entry:
 
 
 def upload_all(layout: Layout, factors: Factors, real: np.dtype) -> Factors:
-    """`upload` for each factor."""
     return {part: upload(layout, values, real) for part, values in factors.items()}
 
 

@@ -1,7 +1,5 @@
 """A linear system on the backend, applied without matrices."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +15,7 @@ from .system import LinearSystem
 class Collocation:
     """`L` at the interior points and the traces on the faces, for arrays `(..., leaves, points)`.
 
-    Args:
-        system: The equations.
-        dtype: That of their factors. Arrays may be its complex twin.
+    `dtype` is that of the factors. Arrays may be its complex twin.
     """
 
     def __init__(self, system: LinearSystem, dtype: np.dtype) -> None:
@@ -38,7 +34,6 @@ class Collocation:
 
     @cached_property
     def row_scale(self) -> Array | None:
-        """As in the system."""
         scale = self.system.row_scale
         return None if scale is None else self.backend.asarray(scale, self.dtype)
 

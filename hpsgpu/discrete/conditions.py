@@ -1,7 +1,5 @@
 """Which condition holds on which wall face, and the values that they prescribe."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..geometry.faces import tabulate
 from ..geometry.walls import Walls
-from ..model.boundary import Sides, Wall, wall_names
+from ..model.boundary import Sides, Wall
 from ..model.entries import Entry, is_complex, is_number, require_storable, store
 from ..model.field import Field
 from ..model.sampling import Sampler
@@ -30,7 +28,7 @@ class Patch:
 def patches(walls: Walls, sides: Sides) -> list[Patch]:
     """Share out this rank's wall faces among one equation's conditions."""
     layout, found = walls.layout, []
-    for number, (name, conditions) in enumerate(zip(wall_names(layout.domain), sides, strict=True)):
+    for number, (name, conditions) in enumerate(zip(layout.domain.walls, sides, strict=True)):
         left = np.flatnonzero(walls.wall == number)
         for wall in conditions:
             covered = np.ones(len(left), bool)
@@ -140,11 +138,7 @@ class WallValues:
 
 
 class DirichletCorners:
-    """Puts Dirichlet values on the corner points of walls: their mean, where walls meet.
-
-    Attributes:
-        values: What gives them.
-    """
+    """Puts Dirichlet `values` on the corner points of walls: their mean, where walls meet."""
 
     def __init__(
         self, walls: Walls, equations: Sequence[Sequence[Patch]], count: int | None, real: np.dtype

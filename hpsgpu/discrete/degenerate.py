@@ -16,8 +16,6 @@ as its last Chebyshev coefficients. With a flow away from the wall, `r_k` is pro
 `1 / e_k`. Otherwise `r` has the integral 0, so that closed walls conserve.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -43,9 +41,8 @@ class _Side:
         self.faces = row.faces[walls.side[row.faces] == side]
         self.axis, self._end = divmod(side, 2)
         self._own = {p: f for p, f in factors.items() if p[1:3] == (row.equation, row.component)}
-        self.diffusion = {
-            p.what: f for p, f in self._own.items() if p.kind != "term" and len(p.what) == 2
-        }
+        second = [part for part in self._own if part.kind != "term" and len(part.what) == 2]
+        self.diffusion = {part.what: factors[part] for part in second}
 
     def _factor(self, kind: str, *axes: int) -> np.ndarray:
         part = Part(kind, self.row.equation, self.row.component, axes)
@@ -101,10 +98,8 @@ class _Side:
 
 
 def _tail(layout: Layout, factor: np.ndarray) -> np.ndarray:
-    interior = np.broadcast_to(
-        factor[:, : layout.interior_size], (len(factor), layout.interior_size)
-    )
-    return np.asarray(layout.leaf_for(factor).tail(interior.copy()))[:, None]
+    interior = factor[:, : layout.interior_size] + np.zeros(layout.interior_size)
+    return np.asarray(layout.leaf_for(factor).tail(interior))[:, None]
 
 
 def _sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> Iterator[_Side]:
@@ -140,11 +135,9 @@ def check_regular_sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> 
 
 def closed_by_themselves(walls: Walls, rows: Sequence[Row], factors: Factors) -> set[Row]:
     """The rows `Flux(0)` that hold for every smooth `u`, and so mean `Regular`."""
-    closed = [
-        r for r in rows if r.patch and "flux" in r.coefficients and r.patch.wall.value.is_zero
-    ]
+    closed = [r for r in rows if r.patch and r.patch.wall.value.is_zero]
     verdicts: dict[Row, bool] = {}
-    for side in _sides(walls, closed, factors):
+    for side in _sides(walls, [row for row in closed if "flux" in row.coefficients], factors):
         has_drift = np.abs(side.inflow("flux")).max() > _VANISHES
         is_closed = side.is_degenerate() and not (has_drift or side.needs_values())
         verdicts[side.row] = verdicts.get(side.row, True) and is_closed
@@ -216,10 +209,8 @@ def _warn_of_abrupt_grading(side: _Side) -> None:
     layout = side.walls.layout
     is_abrupt = layout.walls < 0
     for k in (np.abs(side.diffusion[axis, axis]) for axis in range(layout.ndim)):
-        on_sides = (on_faces(k, layout) + np.zeros(layout.faces_size)).reshape(
-            len(k), layout.sides, -1
-        )
-        is_abrupt &= _ABRUPT * on_sides.max(axis=2) < k.max(axis=1, keepdims=True)
+        on_sides = np.hsplit(on_faces(k, layout) + np.zeros(layout.faces_size), layout.sides)
+        is_abrupt &= k.max(axis=1, keepdims=True) > _ABRUPT * np.max(on_sides, axis=2).T
     if is_abrupt.any():
         warn(
             f"Beside the Regular() side {side.patch.name!r}, the leaf at "

@@ -1,7 +1,5 @@
 """Values that users put on leaf edges, where they are dropped."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,12 +14,9 @@ _MISFIT = 1e-2  # of the largest value
 
 
 def warn_of_dropped_values(field: Field, layout: Layout, held: Sequence[bool]) -> None:
-    """Warn if an array has values on leaf edges that the points beside them know nothing of.
+    """Warn if an array has values on leaf edges that do not continue the points beside them.
 
-    Args:
-        field: What may hold arrays on the grid.
-        layout: The leaves.
-        held: Per side, whether a condition overrules the values there.
+    `held` tells for each side whether a condition overrules the values there.
     """
     domain = layout.domain
     for part in field.parts:

@@ -1,7 +1,5 @@
 """A problem on this rank's leaves: its data at any time, and the way to and from the grid."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 
@@ -41,16 +39,14 @@ class Equation:
         self.patches = [patches(self.walls, sides) for sides in statement.sides]
         self.boundary = WallValues(self.walls, self.patches, count, self.real)
         self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
-        self.probes = Probes.of_leaves(layout, self.real)
+        self.probes = Probes(layout, self.real)
         self.source = self._term(statement.source, self.probes)
         self.implicit, self.nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
         if statement.source:
             self.warn_of_dropped_values(statement.source)
 
     def _term(self, field: Field | None, probes: Probes | None = None) -> Term | None:
-        if field is None:
-            return None
-        return Term(field, self.layout, self.real, self.statement.count, probes)
+        return Term(field, self.layout, self.real, self.statement.count, probes) if field else None
 
     def warn_of_dropped_values(self, field: Field) -> None:
         """Warn of data that lie only on leaf edges, unless a Dirichlet wall overrules them."""

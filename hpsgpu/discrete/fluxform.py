@@ -14,8 +14,6 @@ With `G` the matrix that takes these derivatives to the physical gradient,
     drift d:      A_a = -J (G^T d)_a,           reaction c:  the term J c u.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -132,14 +130,7 @@ def needs_corners(factors: Mapping[Part, Any]) -> bool:
 def evaluate(
     factors: Factors, equation: int, u: Derivatives, dealiased: Dealiased
 ) -> tuple[Array | None, dict[int, Array]]:
-    """`J L u` for one equation, and its flux `F_a` by axis. All are given at the nodes.
-
-    Args:
-        factors: Those of all equations, on the backend.
-        equation: Which one.
-        u: The state.
-        dealiased: See `degenerate`.
-    """
+    """`J L u` for one equation, and its flux `F_a` by axis. All are given at the nodes."""
     own = {part: factor for part, factor in factors.items() if part.equation == equation}
     rate, flux = _sum(own, u)
     for (i, (side, conserves)), leaves in dealiased.items():

@@ -1,7 +1,5 @@
 """The components of a Jacobian that must be solved for together, and the units to do it in."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .system import LinearSystem

@@ -1,7 +1,5 @@
 """The checks on coefficients: before a run, and after each step for those that can change."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -52,28 +50,21 @@ class _Check:
 
 
 class Guard:
-    """All coefficients must be finite, capacities positive, and diffusions positive definite.
-
-    Args:
-        equation: The problem.
-        coefficients: Its coefficients.
-    """
+    """All coefficients must be finite, capacities positive, and diffusions positive definite."""
 
     def __init__(self, equation: Equation, coefficients: Coefficients) -> None:
         self._equation, self._layout, self._coefficients = equation, equation.layout, coefficients
-        statement, self._turn = equation.statement, 1.0
+        statement, capacity, self._turn = equation.statement, equation.statement.capacity, 1.0
         # With cross terms or constraints, `posedness` judges the signs.
         alone = {i: forms[i] for i, forms in enumerate(statement.operators) if set(forms) == {i}}
-        self._forms = {
-            i: f for i, f in alone.items() if f.diffuses and i not in statement.constraints
-        }
+        self._forms = {i: f for i, f in alone.items() if f.diffuses and not capacity[i].is_zero}
         checks = []
         for form in {form.key: form for form in self._forms.values()}.values():
             checks += [_Check((given,)) for (a, b), given in form.second.items() if a == b]
         mixed = [form for form in self._forms.values() if any(a != b for a, b in form.second)]
         self._checks = list(dict.fromkeys(checks))
         self._checks += [_Check(tuple(form.second.values()), form=form) for form in mixed]
-        capacities = dict.fromkeys(given for given in statement.capacity if not given.is_zero)
+        capacities = dict.fromkeys(given for given in capacity if not given.is_zero)
         self._checks += [_Check((given,), is_capacity=True) for given in capacities]
         self._is_first = True
 
@@ -101,10 +92,8 @@ class Guard:
         is_turned = self._turn != 1 and not check.is_capacity
         entry = self._turn * values[given] if is_turned else values[given]
         if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
-            is_negative = (
-                entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
-            )
-            entry = is_negative * entry.real + (1 - is_negative) * abs(entry)
+            signed = entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
+            entry = signed * entry.real + (1 - signed) * abs(entry)
         least = -_OVERSHOOT if given in self._coefficients.floors else _ZERO
         return entry - least * largest(entry, check.may_vanish)
 
@@ -265,17 +254,13 @@ def _definiteness(matrix: Matrix) -> Entry:
 
 
 def _complaint(check: _Check, where: str) -> str:
-    role = check.fields[0].role
+    role, rule = check.fields[0].role, ""
     if check.is_capacity:
         remedy = "For an equation without a time derivative, give the number 0"
     else:
         role = "diffusion" if role.startswith("diffusion") else "The diffusion (uxx, uyy, ...)"
+        rule = " (as a matrix, positive definite; if complex, nonzero with no negative real part)"
         remedy = "For a component that does not diffuse, give the operator None"
     if check.is_dynamic:
         remedy = _CHECK_FORMULA
-    rule = (
-        ""
-        if check.is_capacity
-        else " (as a matrix, positive definite; if complex, nonzero with no negative real part)"
-    )
     return f"{role} must be positive{rule}, but is negative or zero {where}. {remedy}"

@@ -30,8 +30,6 @@ class Linearization:
     """The derivatives of a residual at one state, on the host.
 
     Args:
-        residual: What to linearize.
-        t: The time.
         x: The state. A linear problem needs none.
         slope: `x_t`, for a capacity that depends on `u`.
         direction: If given, differences are central and along this number, for more digits.
@@ -51,7 +49,7 @@ class Linearization:
         direction: complex = 0,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
-        self._residual, self._equation, self._layout = residual, equation, equation.layout
+        self._residual, self.equation, self._layout = residual, equation, equation.layout
         self._t, self._direction = equation.inside(t), direction
         self._components = range(equation.shape[0])
         # What the dependence of users' functions on u adds, with an axis of members in front.
@@ -77,7 +75,7 @@ class Linearization:
         self, function: Callable[[Array], Mapping[Any, Entry]], u: Array, k: int, size: Array
     ) -> dict[Any, Array]:
         """The derivative of each value of `function` by `u[k]`, whose `size` is per member."""
-        eps = float(np.finfo(self._equation.real).eps)
+        eps = float(np.finfo(self.equation.real).eps)
         step = abs(u[k]) + 0.1 * size.reshape(-1, *(1,) * (u.ndim - 2))
         step = step * (self._direction * eps ** (1 / 3) if self._direction else eps**0.5)
         above, below = u.copy(), u.copy()
@@ -101,14 +99,14 @@ class Linearization:
                 axes = () if part.kind == "term" else part.what[:1]
                 values = download(layout, change * derivatives[part])
                 self._note(part._replace(component=k, what=axes), values)
-            for i, given in enumerate(self._equation.statement.capacity):
+            for i, given in enumerate(self.equation.statement.capacity):
                 if slope is not None and given in changes:
                     inside = slope[i, ..., : layout.interior_size]
                     values = interior_of(layout, changes[given]) * inside
                     self._note(Part("term", i, k, ()), -to_host(values) * layout.volume)
 
     def _vary_term(self, term: Term, interior: Array, faces: Array) -> None:
-        equation, layout, xp = self._equation, self._layout, self._equation.backend.xp
+        equation, layout, xp = self.equation, self._layout, self.equation.backend.xp
         state = term.state(interior, faces, "conservative")
         scalar = equation.statement.count is None
         if "integral" in state:
@@ -155,7 +153,7 @@ class Linearization:
     def system(self, member: int = 0, rate: complex = 0) -> LinearSystem:
         """The Jacobian of one member, minus `rate` times the capacity."""
         residual, layout, m = self._residual, self._layout, self._layout.interior_size
-        statement, walls = self._equation.statement, self._equation.walls
+        statement, walls = self.equation.statement, self.equation.walls
         values = {given: compact(v[member % len(v)]) for given, v in self._values.items()}
         floored = {given: _floored(values[given]) for given in self._may_vanish()}
         factors = residual.coefficients.host_factors(values | floored)
@@ -178,7 +176,7 @@ class Linearization:
 
     def _may_vanish(self) -> Iterator[Field]:
         """The dynamic diffusions that `Guard` does not keep above 0."""
-        statement = self._equation.statement
+        statement = self.equation.statement
         for forms in statement.operators:
             for (a, b), given in (pair for form in forms.values() for pair in form.second.items()):
                 if a == b and given.is_dynamic and ("u" in given.names or statement.is_coupled):

@@ -5,8 +5,6 @@ iteration removes the error that this makes. After each correction, a constant r
 prescribed mean.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -67,13 +65,23 @@ def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndar
     rates = []
     for axis, scale in enumerate(layout.scales):
         if (key := (equation, component, (axis, axis))) in terms:
-            rates.append(
-                terms[key] / (scale * (lengths @ abs(layout.steps[:, axis]))[:, None]) ** 2
-            )
+            length = (lengths @ abs(layout.steps[:, axis]))[:, None]
+            rates.append(terms[key] / (scale * length) ** 2)
     if not rates:
         return None
     every = np.array(np.broadcast_arrays(*rates))
     return np.take_along_axis(every, np.abs(every).argmin(axis=0)[None], 0)[0]
+
+
+def slowest_decay(system: LinearSystem) -> float:
+    """About the slowest rate in time at which any diffusion acts; 1 if there is none."""
+    rates = [
+        float(np.median(np.abs(rate / system.mass[i])))
+        for i, j in np.ndindex(system.components, system.components)
+        if system.mass[i].any() and (rate := slowest_rate(system, i, j)) is not None
+    ]
+    slowest = -float(system.layout.ranks.maximum(-min(rates, default=np.inf)))
+    return slowest if 0 < slowest < np.inf else 1.0
 
 
 def regularized(system: LinearSystem, equation: int, component: int) -> LinearSystem:

@@ -1,7 +1,5 @@
 """The check that coupled equations make sense, by their symbol."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import to_host

@@ -4,17 +4,16 @@ Diffusion smooths the solution, so its Chebyshev coefficients do not show that a
 So a function is compared with its interpolant at *probes* between the points.
 """
 
-from __future__ import annotations
-
 import math
+from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array, host, to_host
+from ..backend import Array, Backend, host, to_host
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout, Sites
-from ..geometry.leaf import host_leaf
+from ..geometry.leaf import Pair, host_leaf
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_number
 from ..model.field import Field, require_finite
@@ -26,33 +25,20 @@ _MOST_PROBES = 400_000
 
 
 class Probes:
-    """Probes for values on *cells*: leaves, or the faces of a wall.
-
-    Args:
-        layout: The leaves.
-        sites: The points `(1, *cells, n^rank)`.
-        real: The real dtype of the run.
-        faces: If the cells are faces, the walls and their numbers there.
-    """
+    """Probes for values on *cells*: the leaves, or some `faces` among the `walls`."""
 
     def __init__(
-        self, layout: Layout, sites: Sites, real: np.dtype, faces: tuple[Walls, np.ndarray] | None
+        self, layout: Layout, real: np.dtype, faces: tuple[Walls, np.ndarray] | None = None
     ) -> None:
-        self._layout, self._sites, self._faces = layout, sites, faces
-        self._real, self._rank = real, layout.ndim - (faces is not None)
-        self._cells = sites.shape[1:-1]
-        self._later: dict[Field, tuple[Sampler, tuple[Array, Array]]] = {}
+        self._layout, self._faces, self._real = layout, faces, real
+        self._sites = faces[0].sites(faces[1]) if faces else layout.interior_sites
+        self._rank, self._cells = layout.ndim - bool(faces), self._sites.shape[1:-1]
+        self._later: dict[Field, tuple[Sampler, Pair]] = {}
 
     @classmethod
-    def of_leaves(cls, layout: Layout, real: np.dtype) -> Probes:
-        """For values at `layout.interior_sites`."""
-        return cls(layout, layout.interior_sites, real, None)
-
-    @classmethod
-    def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Probes | None:
-        """For values on these wall faces, unless those are single points."""
-        layout = walls.layout
-        return cls(layout, walls.sites(faces), real, (walls, faces)) if layout.ndim > 1 else None
+    def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Self | None:
+        """Probes for these wall faces, unless those are single points."""
+        return cls(walls.layout, real, (walls, faces)) if walls.layout.ndim > 1 else None
 
     def _unit(self, least: int) -> np.ndarray:
         """The probes along one axis of a cell: evenly spaced, and never on a round number."""
@@ -87,8 +73,7 @@ class Probes:
             entries.append(both if is_flat else np.ascontiguousarray(to_host(both)[..., :size]))
             require_finite(entries[-1], f"The result of {field.function.label}")
             if not is_flat:
-                fitted = self._fitted(entries[-1], unit)
-                self._judge(field.role, _misfit(fitted, to_host(both)[..., size:]))
+                self._judge_function(field.role, to_host(both), unit)
         return entries
 
     def check_function(self, field: Field, components: int | None, t: float, u: np.ndarray) -> None:
@@ -98,8 +83,7 @@ class Probes:
         names = field.names & set(self._layout.domain.coordinates.offered)
         if field.function is None or not names:
             return
-        unit, size = self._unit(_PROBES // 4), self._sites.shape[-1]
-        joint = self._with_probes(unit)
+        joint = self._with_probes(unit := self._unit(_PROBES // 4))
         state = np.multiply.outer(u if components else u[0], np.ones(joint.shape))
         offered = {name: state.copy() for name in field.names if name[0] == "u"}
         offered |= {n: np.broadcast_to(c, joint.shape) for n, c in joint.named(names).items()}
@@ -109,10 +93,9 @@ class Probes:
             return
         for values in result if isinstance(result, list | tuple) else [result]:
             if isinstance(values, np.ndarray) and values.shape[-len(joint.shape) :] == joint.shape:
-                for each in values.reshape(-1, *joint.shape):
-                    fitted = self._fitted(np.ascontiguousarray(each[..., :size]), unit)
-                    if self._judge(field.role, _misfit(fitted, each[..., size:])):
-                        return
+                every = values.reshape(-1, *joint.shape)
+                if any(self._judge_function(field.role, each, unit) for each in every):
+                    return
 
     def _with_probes(self, unit: np.ndarray) -> Sites:
         pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
@@ -130,43 +113,43 @@ class Probes:
         tails = host_leaf(self._layout.p, self._rank, cells.dtype).tail(cells)
         self._judge(role, tails / (np.abs(cells).max() + 1e-300))
 
-    def _fitted(self, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        n = self._layout.p - 2
-        matrix = chebyshev.interpolation(chebyshev.points(n + 2)[1:-1], unit)
-        cubes = values.reshape(*values.shape[:-1], *(n,) * self._rank)
-        for axis in range(-self._rank, 0):
-            cubes = chebyshev.along(matrix, cubes, axis)
+    def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Pair:
+        matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
+        return backend.asarray(matrix, dtype), backend.asarray(matrix.T, dtype)
+
+    def _fitted(self, values: Array, matrices: Pair, backend: Backend) -> Array:
+        """The interpolant of contiguous `values`, at the probes."""
+        cubes = values.reshape(-1, *(self._layout.p - 2,) * self._rank)
+        for axis in range(1, 1 + self._rank):
+            shape = (*cubes.shape[:axis], len(matrices[0]), *cubes.shape[axis + 1 :])
+            cubes = backend.along(matrices, cubes, axis, backend.empty(shape, values.dtype))
         return cubes.reshape(*values.shape[:-1], -1)
 
+    def _judge_function(self, role: str, both: np.ndarray, unit: np.ndarray) -> bool:
+        """`_judge`, for host values at the points and then at the probes."""
+        size = self._sites.shape[-1]
+        values = host().asarray(both[..., :size], np.result_type(both, float))
+        fitted = self._fitted(values, self._interpolation(unit, host(), values.dtype), host())
+        probed = np.where(np.isfinite(both[..., size:]), both[..., size:], fitted)
+        misfit = np.abs(fitted - probed).max(axis=-1)
+        return self._judge(role, misfit / (np.abs(probed).max() + 1e-300))
+
     def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
-        """Upload what `misfit` needs for a field that varies in time."""
+        """Upload what `misfit` needs for a field that varies in time. Its steady parts are 0."""
         backend, unit = self._layout.backend, self._unit(_PROBES // 4)
-        matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
-        matrices = backend.asarray(matrix, self._real), backend.asarray(matrix.T, self._real)
-        probing = Sampler(
-            sampler.field,
-            self._probes(unit),
-            backend,
-            self._real,
-            components,
-            shared=shared,
-            evaluate=lambda *_: [0.0],  # steady parts have been checked
-        )
-        self._later[sampler.field] = probing, matrices
+        place = self._probes(unit), backend, self._real, components
+        probing = Sampler(sampler.field, *place, shared=shared, evaluate=lambda *_: [0.0])
+        self._later[sampler.field] = probing, self._interpolation(unit, backend, self._real)
 
     def misfit(self, sampler: Sampler, t: float) -> Array:
         """Per cell, on the backend: the misfit at time `t`, and then the largest value."""
-        backend, n = self._layout.backend, self._layout.p - 2
-        probing, matrices = self._later[sampler.field]
+        backend, (probing, matrices) = self._layout.backend, self._later[sampler.field]
         worst = backend.zeros((2, *self._cells), self._real)
         for values, probed in zip(sampler(t), probing(t), strict=True):
             if is_number(probed) or probed.shape[-1:] in ((), (1,)):
                 continue
-            cubes = backend.asarray(values.real, self._real).reshape(-1, *(n,) * self._rank)
-            for axis in range(1, 1 + self._rank):
-                shape = (*cubes.shape[:axis], len(matrices[0]), *cubes.shape[axis + 1 :])
-                cubes = backend.along(matrices, cubes, axis, backend.empty(shape, self._real))
-            gap = backend.largest(cubes.reshape(*values.shape[:-1], -1) - probed.real, -1)
+            fitted = self._fitted(backend.asarray(values.real, self._real), matrices, backend)
+            gap = backend.largest(fitted - probed.real, -1)
             backend.xp.maximum(worst[0], gap[0], out=worst[0])
             backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
         return worst
@@ -191,8 +174,3 @@ class Probes:
             ResolutionWarning,
         )
         return True
-
-
-def _misfit(fitted: np.ndarray, probed: np.ndarray) -> np.ndarray:
-    probed = np.where(np.isfinite(probed), probed, fitted)
-    return np.asarray(np.abs(fitted - probed).max(axis=-1) / (np.abs(probed).max() + 1e-300))

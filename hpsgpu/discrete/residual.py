@@ -6,8 +6,6 @@ A state `x` is `(components, members, leaves, interior + faces)`. Its residual h
     on the faces             the outward flux, or a wall's condition,   from `rows`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,15 +56,7 @@ class Evaluation:
 
 
 class Residual:
-    """Evaluates stages. Call `start` first.
-
-    Args:
-        equation: The problem.
-        with_nonlinear: Whether `nonlinear` counts as implicit too.
-
-    Attributes:
-        dealiased: See `degenerate`.
-    """
+    """Evaluates stages. Call `start` first. `with_nonlinear` makes that term implicit too."""
 
     def __init__(self, equation: Equation, *, with_nonlinear: bool = False) -> None:
         layout, statement = equation.layout, equation.statement
@@ -102,9 +92,8 @@ class Residual:
         if not statement.is_coupled:  # otherwise another component may carry the flux
             forms = [own[i] for i, own in enumerate(statement.operators) if own]
             if not any(given.is_dynamic for form in forms for given in form.drift.values()):
-                self.face_rows.make_regular(
-                    closed_by_themselves(walls, self._conditions(), uniform)
-                )
+                closed = closed_by_themselves(walls, self._conditions(), uniform)
+                self.face_rows.make_regular(closed)
             require_a_flux(walls, self._conditions(), uniform, statement)
         check_regular_sides(walls, self._conditions(), factors)
         self.dealiased = dealiased_sides(walls, self._conditions(), factors, statement)

@@ -5,8 +5,6 @@ Between leaves, the outward fluxes of the two sides sum to zero. On a wall, the 
 sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its own name.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -55,11 +53,7 @@ class Row:
 
 
 class FaceRows:
-    """All rows on the faces of a problem.
-
-    Attributes:
-        rows: Those of the walls.
-    """
+    """All equations on the faces of a problem. `rows` are those of the walls."""
 
     def __init__(self, equation: Equation) -> None:
         layout, operators = equation.layout, equation.statement.operators
@@ -201,10 +195,8 @@ class FaceRows:
     ) -> tuple[Factors, WallRows]:
         """The derivative of `residual`, as the traces and the wall rows of a `LinearSystem`.
 
-        Args:
-            t: The time.
-            flux: The derivative of the outward flux, as traces.
-            changes: By row and component, the derivative of a value that depends on `u`.
+        `flux` is the derivative of the outward flux. `changes` are those of the values that depend
+        on `u`, by row and component.
         """
         walls, layout = self._walls, self._layout
         traces = {part: f for part, f in flux.items() if part.equation not in self._smooth}

@@ -92,11 +92,7 @@ class FaceSolver(Protocol):
 
 
 class Solvers(Protocol):
-    """Chooses the solver for each system.
-
-    Attributes:
-        tally: The work done so far.
-    """
+    """Chooses the solver for each system, and counts their work in `tally`."""
 
     tally: Tally
 

@@ -1,7 +1,5 @@
 """The check that a factorization can be trusted: it must recover a known solution."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..errors import SingularOperatorError, warn
@@ -15,15 +13,9 @@ from .system import LinearSystem
 LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
-def trial_error(
-    equations: Collocation,
-    solver: LinearSolver,
-    scale: float,
-    shift: float,
-    *,
-    on_faces: bool = False,
-) -> float:
+def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shift: float) -> float:
     """The relative error of one solve. It reveals a singular problem, leaf or box alike."""
+    on_faces = not scale  # then the interior is given, and only the faces are solved for
     layout, backend, system = equations.layout, equations.backend, equations.system
     lead = () if system.components == 1 else (system.components, 1)
     # Rough, so that it holds every mode; not near 0 on average; a function of the face alone.

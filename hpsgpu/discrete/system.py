@@ -64,7 +64,6 @@ class LinearSystem:
 
     @property
     def layout(self) -> Layout:
-        """The leaves."""
         return self.walls.layout
 
     @property

@@ -1,7 +1,5 @@
 """The terms that users give as functions at the interior points: source, implicit and nonlinear."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -16,14 +14,7 @@ from .probes import Probes
 
 
 class Term:
-    """One of them, for values `(components, members, leaves, points)`.
-
-    Args:
-        field: What the user gave.
-        layout: The leaves.
-        real: The real dtype of the run.
-        components: Their number; `None` for a scalar.
-        probes: For a source, they check that the grid resolves it.
+    """One of them, for values `(components, members, leaves, points)`. A source has `probes`.
 
     Attributes:
         directions: For each derivative that it takes, such as `"ux"`, the direction.
@@ -35,38 +26,29 @@ class Term:
         layout: Layout,
         real: np.dtype,
         components: int | None,
-        probes: Probes | None = None,
+        probes: Probes | None,
     ) -> None:
         self.field, self._layout, self._backend = field, layout, layout.backend
         self._components = components
         how: dict[str, Any] = {"evaluate": probes.sample} if probes else {"dynamic": True}
         self.sampler = Sampler(field, layout.interior_sites, self._backend, real, components, **how)
+        self.steady = self.sampler.steady
         every = enumerate(layout.domain.coordinates.directions)
         self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
         self._integral = Integral(layout, real) if "integral" in field.names else None
-        wanted = self.directions.values()
-        m = layout.interior_size
+        wanted, m = self.directions.values(), layout.interior_size
         factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
-        # Where each axis serves one direction, its derivative is scaled in place. On equal leaves,
-        # the factor goes into the derivative's matrix.
-        self._in_place = all(
-            len(set(each)) == len(factors) == len(wanted) for each in zip(*factors, strict=True)
-        ) and bool(factors)
-        self._scales = {axis: 1.0 for _, axis in factors}
-        self._factors: dict[tuple[int, int], Array] = {}
+        axes = [axis for _, axis in factors]
+        self._scales = dict.fromkeys(axes, 1.0)
+        self._factors: dict[tuple[int, int], Array] = dict.fromkeys(factors)
         for (c, axis), factor in factors.items():
-            if self._in_place and factor.size == 1:
-                self._scales[axis], self._factors[c, axis] = factor.item(), None
+            if factor.size == 1 and axes.count(axis) == 1:  # it goes into the derivative's matrix
+                self._scales[axis] = factor.item()
             else:
                 self._factors[c, axis] = self._backend.asarray(factor, real)
         self._jobs: dict[tuple[np.dtype, str], list[tuple[int, Any, Array]]] = {}
         points = -1, *layout.leaf_shape, layout.interior_size
         self._shape = (components, *points) if components else points
-
-    @property
-    def steady(self) -> bool:
-        """Whether its values never change."""
-        return self.sampler.steady
 
     def state(self, interior: Array, faces: Array, derivative: str = "first") -> dict[str, Any]:
         """What its functions may take besides time and position. `u` is a view of `interior`.
@@ -92,12 +74,8 @@ class Term:
         along, gradient = {axis: values for axis, _, values in self._jobs[key]}, {}
         for name, direction in self.directions.items():
             parts = [(along[axis], f) for (c, axis), f in self._factors.items() if c == direction]
-            if self._in_place:
-                ((gradient[name], factor),) = parts
-                if factor is not None:
-                    backend.multiply(gradient[name], factor, gradient[name])
-            else:
-                gradient[name] = sum((f * values for values, f in parts), 0 * interior)
+            terms = [values if f is None else f * values for values, f in parts] or [0 * interior]
+            gradient[name] = sum(terms[1:], terms[0])
         return gradient
 
     def _integrate(self, values: Any) -> Any:

@@ -1,7 +1,5 @@
 """From the arguments `solver` and `factor_dtype` to what inverts each system."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,7 +10,8 @@ import numpy as np
 
 from .._checks import one_of
 from ..backend import Array, Backend
-from ..direct.hps.solver import HPS, Plan
+from ..direct.hps.skeleton import Plan
+from ..direct.hps.solver import HPS
 from ..direct.jacobi import JacobiFaces
 from ..direct.separable.costs import Workload, iterated_cost, separable_cost, tree_cost
 from ..direct.separable.faces import LineFaces
@@ -84,7 +83,7 @@ class Choice:
         with suppress(SingularOperatorError):
             return JacobiFaces(equations)
         solver = HPS(equations.system, self._precision.real, {}).factor(0, 1)
-        if not trial_error(equations, solver, 0, 1, on_faces=True) < 1e-3:
+        if not trial_error(equations, solver, 0, 1) < 1e-3:
             raise SingularOperatorError(
                 "The boundary conditions do not determine the values on the walls. Check that "
                 "Robin's alpha and beta have the same sign, or use more leaves between the walls."
@@ -120,7 +119,7 @@ class Choice:
         return self._verified(self._tree(system, self._precision.real, purpose), system)
 
     def _separable(
-        self, system: LinearSystem, columns: int, in_iteration: bool = False
+        self, system: LinearSystem, columns: int, *, in_iteration: bool = False
     ) -> Inverter | None:
         # On a line the tree's build is all but free, and needs no eigenvectors.
         if self._asked == "hps" or (self._asked == "auto" and system.layout.ndim == 1):

@@ -12,20 +12,19 @@ from ..backend import Array, select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
-from ..discrete.nullspace import slowest_rate
-from ..discrete.posedness import require_well_posed
+from ..discrete.nullspace import slowest_decay
 from ..discrete.residual import Residual
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..iterative.arnoldi import dominant
 from ..iterative.jacobian import Jacobian
-from ..model.field import numeric
+from ..model.field import one_number
 from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..model.statement import Statement
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import plan_layout, start_residual
+from .setup import plan_layout, start_at_rest
 
 # `near` is often a rate itself. The shift keeps from it by these multiples of diffusion's slowest.
 _OFFSETS = 0.137, 1.71, 23.3
@@ -43,14 +42,13 @@ def eigenmodes(
 ) -> tuple[np.ndarray, Any]:
     """The `k` modes `exp(rate * t)` of the problem linearized about `initial`.
 
+    `backend`, `comm` and `solver` are as in `solve`.
+
     Args:
         problem: The problem. Its boundary values count only through their dependence on `u`.
         k: How many.
         near: They are those with the rates nearest to this, the nearest first.
         t: The time at which its functions are evaluated.
-        backend: As in `solve`.
-        comm: As in `solve`.
-        solver: As in `solve`.
 
     Returns:
         The rates `(k,)`, and the modes `(k, *problem.shape)`, each with a unit integral of `|u|^2`.
@@ -64,21 +62,18 @@ def eigenmodes(
     ranks, precision = select_ranks(comm), Precision(None)
     with ranks.together():
         statement, count, time = statement_of(problem), whole_number(k, "k"), real_number(t, "t")
-        target = numeric(near, "near")
-        if target.ndim or not np.isfinite(target):
-            raise ValueError(f"near must be one finite number, got {near!r}.")
+        target = one_number(near, "near")
         _require_local(statement)
         layout = plan_layout(statement, backend, ranks)
         choice = Choice(solver, precision, Workload(solves=100 + 10 * count))
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual = Residual(equation, with_nonlinear=True)
-            x = equation.part.state(start_residual(residual, time))
-            resolvent = _resolvent(residual, time, x, target.item(), choice)
-            rates, vectors = resolvent.nearest(count, target.item())
+            residual, x = start_at_rest(equation, time)
+            resolvent = _resolvent(residual, time, x, target, choice)
+            rates, vectors = resolvent.nearest(count, target)
             states = layout.backend.xp.concat([resolvent.state(v) for v in vectors.T], axis=1)
             interior, faces = layout.split(states)
-            ResolutionWatch(layout, statement.components).check(" in a mode", interior, faces)
+            ResolutionWatch(equation).check(" in a mode", interior, faces)
             each = (layout.split(states[:, i : i + 1]) for i in range(count))
             owned = [equation.on_grid(None, *mode) for mode in each]
             modes = equation.part.collect(layout.backend.xp.stack(owned))
@@ -98,16 +93,12 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
     equation = residual.equation
     linearization = Linearization(residual, t, x, direction=1)
     system, exact = linearization.system(), partial(choice.exact, remembers=False)
-    if equation.statement.is_coupled:
-        require_well_posed(system, equation.statement, in_time=False)
     if x.dtype.kind == "c":
         _require_holomorphic(system, Linearization(residual, t, x, direction=1j).system())
-    pairs = [(slowest_rate(system, i, j), system.mass[i]) for i, j in np.ndindex(len(x), len(x))]
-    rates = [np.median(np.abs(r / mass)) for r, mass in pairs if r is not None and mass.any()]
-    unit = max(float(equation.layout.ranks.maximum(min(rates, default=1.0))), 1e-3 * abs(near))
+    unit = max(slowest_decay(system), 1e-3 * abs(near))
     for offset in _OFFSETS:
         shift = near + offset * unit
-        jacobian = Jacobian(residual, linearization, exact, choice.tally, rate=shift)
+        jacobian = Jacobian(linearization, exact, choice.tally, rate=shift)
         try:
             jacobian.factor(1, 0)
         except SingularOperatorError:
@@ -149,9 +140,8 @@ class _Resolvent:
         equation, layout = self._equation, self._equation.layout
         shape = *equation.shape[:-1], layout.interior_size + layout.faces_size
         rows = np.zeros(shape, np.result_type(vector, self._dtype))
-        rows[self._moving, 0, :, : layout.interior_size] = (
-            self._mass * vector[self._own].reshape(self._mass.shape) / self._weight
-        )
+        u = vector[self._own].reshape(self._mass.shape) / self._weight
+        rows[self._moving, 0, :, : layout.interior_size] = self._mass * u
         return self._jacobian.solve_exactly(layout.backend.asarray(rows))
 
     def _apply(self, vector: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from ..geometry.grid import Grid, domain_of
 from ..geometry.tables import layout_of
 from ..model.boundary import BoundaryReader, Sides
 from ..model.entries import is_complex, is_number
-from ..model.field import Field, numeric
+from ..model.field import Field, one_number
 from ..model.function import SPACE
 from ..model.operator import Operator, form_of
 from ..model.precision import Precision
@@ -57,16 +57,13 @@ def factorize(
 ) -> Factorization:
     """Build the direct solver of `L u = rhs`.
 
+    `backend`, `dtype`, `comm`, `solver` and `factor_dtype` are as in `solve`.
+
     Args:
         grid: The grid.
         operator: `L`.
         boundary: One condition for all sides, or a dict of them by side.
-        backend: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
-        dtype: By default float64, or complex128 for complex data; or float32 or complex64.
-        comm: An mpi4py communicator whose ranks each take a subtree.
         mean: That of `u`, where only Neumann, Flux or periodic sides leave it free.
-        solver: As in `solve`.
-        factor_dtype: As in `solve`.
 
     Raises:
         SingularOperatorError: If the problem, or a leaf or box of it, is singular.
@@ -98,16 +95,6 @@ class _Boundary:
     at_corners: Array
 
 
-class _Lock:
-    """A lock whose copies are new ones."""
-
-    def __init__(self) -> None:
-        self.held = threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Lock, ()
-
-
 class Factorization(Portable):
     """The stored inverse of an elliptic operator. Made by `factorize`; it can be pickled.
 
@@ -125,7 +112,7 @@ class Factorization(Portable):
         self.grid, self._equation, self._choice = grid, equation, choice
         layout, precision = equation.layout, equation.precision
         self._layout, self._precision, self._screen = layout, precision, Screen(layout)
-        self._lock, self._solves = _Lock(), 0  # solves share their buffers
+        self._lock, self._solves = threading.Lock(), 0  # solves share their buffers
         self._mean: FixedMean | None = None
         self._boundary = self._boundary_values(equation.boundary, equation.corners)
         residual = Residual(equation)
@@ -163,16 +150,14 @@ class Factorization(Portable):
             )
         if mean is None:
             return self._choice.exact(system, 1, remembers=False)
-        value = numeric(mean, "mean")
-        if value.ndim or not np.isfinite(value):
-            raise ValueError(f"mean must be one finite number, got {mean!r}.")
+        value = one_number(mean, "mean")
         if not is_floating(system):
             raise ValueError(
                 "mean is given, but no constant can be added to u: a wall, a reaction or a drift "
                 "prevents that. Leave mean out; for a drift between closed walls, use steady, "
                 "which keeps the mass of initial."
             )
-        self._mean = FixedMean(self._layout, self._precision.real, value.item())
+        self._mean = FixedMean(self._layout, self._precision.real, value)
         return self._choice.with_mean(system, self._mean)
 
     @property
@@ -204,7 +189,7 @@ class Factorization(Portable):
             >>> u = hps.factorize(grid, hps.Operator(1), cold).solve(lambda x: -6 * x)
         """
         layout, backend, part = self._layout, self._layout.backend, self._equation.part
-        with self._lock.held, layout.ranks.together(), backend.working():
+        with self._lock, layout.ranks.together(), backend.working():
             values = self._boundary if boundary is None else self._new_values(boundary)
             field = Field(rhs, "rhs", SPACE, keep=False).on(layout.domain)
             is_resident = on_device(field.array) and self._solves > 0
@@ -225,14 +210,11 @@ class Factorization(Portable):
             values.corners.impose(values.at_corners, corners[None])
             return part.collect(part.to_grid(interior, faces, corners, room))
 
-    def _check(self, interior: Array, faces: Array) -> float:
-        """Warn of a result that is under-resolved, and return its tail; 0 if that is small."""
+    def _check(self, interior: Array, faces: Array) -> None:
+        """Warn of a result that is under-resolved."""
         interior, faces = (a.reshape(1, -1, *a.shape[-2:]) for a in (interior, faces))
-        if not self._layout.backend.is_device and self._screen.is_clear(interior, faces):
-            return 0
-        watch = ResolutionWatch(self._layout)
-        watch.check("", interior, faces)
-        return watch.worst
+        if self._layout.backend.is_device or not self._screen.is_clear(interior, faces):
+            ResolutionWatch(self._equation).check("", interior, faces)
 
     def _require_solvable(self, interior: Array, faces: Array) -> None:
         """With a fixed mean: the sources must balance, to what the grid can tell."""
@@ -259,18 +241,15 @@ class Factorization(Portable):
                 needed = count * _FIELDS_PER_SOLVE * state_bytes(domain, layout.ranks, self._dtype)
                 what = f"Solving for {count} right-hand sides"
                 require_room(layout, needed, what, "Pass fewer at a time.")
-            values = self._equation.part.interior(
-                layout.backend.asarray(field.array[(..., *self._equation.part.slices)])
-            )
+            part = self._equation.part
+            values = part.interior(layout.backend.asarray(field.array[(..., *part.slices)]))
             if self._solves % _CHECK_EVERY == 0 and count and not on_device(field.array):
                 self._equation.warn_of_dropped_values(field)
                 if not field.is_point_mass:
-                    first = to_host(
-                        values.reshape(-1, *layout.leaf_shape, layout.interior_size)[:1]
-                    )
-                    self._equation.probes.check_array("rhs", first)
+                    by_leaf = values.reshape(-1, *layout.leaf_shape, layout.interior_size)
+                    self._equation.probes.check_array("rhs", to_host(by_leaf[:1]))
             return values
-        if field.parts and all(part.array is not None for part in field.parts):  # device arrays
+        if field.parts and all(each.array is not None for each in field.parts):  # device arrays
             return layout.backend.xp.stack(list(map(self._right_hand_side, field.parts)))
         (values,) = self._equation.probes.sample(field.checked(domain), None)
         dtype = self._precision.complex if is_complex(values) else self._dtype

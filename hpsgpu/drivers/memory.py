@@ -1,7 +1,5 @@
 """Refusing what cannot fit, before anything large is allocated."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,18 +1,17 @@
 """The progress bar."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..stepping.schedule import Schedule
 
+Report = Callable[[float], None]
 _DELAY_SECONDS = 2
 
 
 @contextmanager
-def progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Callable[[float], None]]:
+def progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Report]:
     """Yield a function that takes the time reached. `None` wants a bar where someone watches."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
@@ -20,12 +19,8 @@ def progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Callable[[
         return
     from tqdm import tqdm
 
-    with tqdm(
-        total=1.0,
-        delay=0 if wanted else _DELAY_SECONDS,
-        miniters=0,
-        bar_format="{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]",
-    ) as bar:
+    form = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+    with tqdm(total=1.0, delay=0 if wanted else _DELAY_SECONDS, miniters=0, bar_format=form) as bar:
 
         def report(t: float) -> None:
             bar.set_description_str(f"t = {t:.4g}", refresh=False)

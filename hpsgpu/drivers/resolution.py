@@ -1,15 +1,11 @@
 """Noticing that the grid is too coarse, from the decay of each leaf's Chebyshev coefficients."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from ..backend import Array, to_host
-from ..discrete.equation import largest
+from ..discrete.equation import Equation, largest
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout
@@ -20,22 +16,16 @@ _UNRESOLVED = 1e-3  # the last coefficients, relative to the largest value on th
 class ResolutionWatch:
     """Warns of the first result that is under-resolved.
 
-    Args:
-        layout: The leaves.
-        components: Their names, if the first axis of the values has any.
-
     Attributes:
         worst: The largest relative size of the last coefficients in any result.
     """
 
-    def __init__(self, layout: Layout, components: Sequence[Any] | None = None) -> None:
-        self._layout, self._names = layout, components
+    def __init__(self, equation: Equation) -> None:
+        self._layout, self._names = equation.layout, equation.statement.components
         self._peak: Array = 0
         self.worst = 0.0
 
-    def check(
-        self, when: str, interior: Array, faces: Array, size: np.ndarray | None = None
-    ) -> None:
+    def check(self, when: str, interior: Array, faces: Array, size: Array = None) -> None:
         """Judge values `(components, members, leaves, points)`, whose `largest` is `size`.
 
         Initial data comes without `faces`: it need not agree with the boundary conditions.

@@ -1,26 +1,25 @@
 """The time loop of `solve`."""
 
-from __future__ import annotations
-
 import bisect
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, to_host
-from ..errors import DivergenceError
+from ..errors import DivergenceError, warn
+from ..results.header import Header
 from ..results.sink import Checkpoint, Sink
 from ..results.solution import Solution
 from ..stepping.control import Control
 from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import Scheme
 from .choice import Choice
+from .progress import Report
 from .resolution import ResolutionWatch
 from .watches import DataWatch, StepWatch
 
@@ -30,34 +29,19 @@ _CHECKPOINT_SECONDS = 60
 
 
 class Run:
-    """Steps, and hands the snapshots that fall due to a sink.
+    """Steps from the initial data or a checkpoint, and hands the snapshots that fall due to a sink.
 
-    Args:
-        scheme: Loaded with the initial data.
-        control: Chooses its steps.
-        schedule: The times.
-        sink: Takes the snapshots; it may hold some already, and a checkpoint to go on from.
-        choice: Knows which solver runs, and counts its work.
-        stop_when: The user's test on time and state, or `None`.
-        report: Called with the time after every step.
+    `stop_when` is the user's test on time and state. `report` gets the time after every step.
     """
 
     def __init__(
-        self,
-        scheme: Scheme,
-        control: Control,
-        schedule: Schedule,
-        sink: Sink,
-        choice: Choice,
-        stop_when: Callable[[float, Array], Any] | None,
-        report: Callable[[float], None],
+        self, control: Control, sink: Sink, choice: Choice, stop_when: Any, report: Report
     ) -> None:
+        scheme, schedule = control.scheme, control.schedule
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
         self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
         self._choice, self._stop_when, self._report = choice, stop_when, report
-        equation = scheme.equation
-        self._resolution = ResolutionWatch(equation.layout, equation.statement.components)
-        self._data = DataWatch(scheme.equation)
+        self._resolution, self._data = ResolutionWatch(scheme.equation), DataWatch(scheme.equation)
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
@@ -67,9 +51,11 @@ class Run:
     def _pace(self) -> Pace:
         return self._history.records[-1].pace
 
-    def start(self, initial: Array) -> None:
-        """Begin at the initial data, which is `initial` on the grid."""
-        t = self._schedule.start
+    def start(self, header: Header, initial: Array) -> None:
+        """Begin at the sink's checkpoint, or else at the data that are `initial` on the grid."""
+        t, header = self._schedule.start, replace(header, dtype=self._equation.dtype)
+        if checkpoint := self._sink.open(header, self._scheme.state.shape):
+            return self._resume(checkpoint)
         self._history = History(self._scheme, Pace(t), between=False)
         interior = self._scheme.interior(self._scheme.state)
         size = self._size(t, interior)
@@ -80,12 +66,9 @@ class Run:
             self._next += 1
         self._commit("running")
 
-    def resume(self, checkpoint: Checkpoint, served: int) -> None:
-        """Begin at a checkpoint, with `served` outputs in the sink already.
-
-        A checkpoint can lie a few steps before the last snapshot, so that taking them again
-        rebuilds the history.
-        """
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        """It can lie steps before the last snapshot. Taking them again rebuilds the history."""
+        served = _served(self._schedule, np.array(self._sink.times), checkpoint.t)
         state, backend = self._scheme.state, self._scheme.backend
         state[...] = backend.asarray(checkpoint.state.reshape(state.shape))
         self._next, self._sound = served, checkpoint.t
@@ -244,3 +227,23 @@ class Run:
             "backend": self._scheme.backend.name,
             "tail": max(earlier.get("tail", 0), self._resolution.worst),
         }
+
+
+def _served(schedule: Schedule, stored: np.ndarray, checkpoint: float) -> int:
+    """How many of the outputs lie behind a store with snapshots at the times `stored`."""
+    reached = max(checkpoint, stored.max(initial=-math.inf))
+    slack = max(1e-12 * (schedule.end - schedule.start), schedule.slack(reached))
+    if not schedule.start - slack <= reached <= schedule.end + slack:
+        raise ValueError(
+            f"output has reached t = {reached:g}, outside t_span ({schedule.start:g}, "
+            f"{schedule.end:g}). To resume it, give a span that includes that time."
+        )
+    behind = schedule.targets[schedule.targets <= reached + slack]
+    following = np.append(stored, math.inf)[stored.searchsorted(behind - slack)]
+    lost = behind[following > behind + slack]
+    if lost.size:
+        warn(
+            f"output has passed t = {reached:g} with no snapshot at {lost.size} of the times in "
+            f"t_eval, the first being {lost[0]:g}. They are left out; overwrite=True starts afresh."
+        )
+    return len(behind)

@@ -1,7 +1,5 @@
 """From a problem and the name of a method to a scheme that is ready to step."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -9,6 +7,8 @@ from .._checks import one_of
 from ..backend import Array, Ranks, select_backend
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
+from ..discrete.linearization import Linearization
+from ..discrete.posedness import require_well_posed
 from ..discrete.residual import Residual
 from ..errors import warn
 from ..geometry.layout import Layout
@@ -55,27 +55,18 @@ class Start:
 
 
 class Setup:
-    """Checks the arguments at once; `build` does the work.
-
-    Attributes:
-        needed: The estimate of the run's peak memory on this rank, once it is built.
-    """
+    """Checks the arguments at once. `build` does the work, and estimates the memory `needed`."""
 
     def __init__(
-        self,
-        statement: Statement,
-        method: str,
-        formulation: str,
-        layout: Layout,
-        precision: Precision,
+        self, stated: Statement, method: str, formulation: str, layout: Layout, precision: Precision
     ) -> None:
-        self.statement, self.layout, self.precision = statement, layout, precision
+        self.statement, self.layout, self.precision = stated, layout, precision
         self.tableau = METHODS[one_of(method, "method", METHODS)]
         self._formulation = one_of(formulation, "formulation", FORMULATIONS)
-        self.iterates = statement.is_coupled or not statement.is_linear
+        self.iterates = stated.is_coupled or not stated.is_linear
         if formulation == "slope":
             self._require_slopes()
-        _warn_of_borrowed_names(statement)
+        _warn_of_borrowed_names(stated)
 
     @property
     def may_use_modes(self) -> bool:
@@ -89,7 +80,7 @@ class Setup:
     def workload(self, steps: float, factorizations: float) -> Workload:
         """What so many steps will ask of a solver."""
         stages = self.tableau.stages - 1
-        if self.iterates and not self.statement.is_linear:
+        if not self.statement.is_linear:
             return Workload(2 * steps * stages, factorizations + steps / 20)
         on_modes = min(1, 1.5 / stages) if self.may_use_modes else 1
         return Workload(steps * stages, factorizations, on_modes)
@@ -162,6 +153,16 @@ class Setup:
         per_field = by_leaf * equation.dtype.itemsize + on_grid
         self.needed = operators + components * members * per_field
         require_room(layout, self.needed, f"Stepping on {layout.domain}")
+
+
+def start_at_rest(equation: Equation, t: float) -> tuple[Residual, Array]:
+    """The residual with every term implicit, and the initial state. Its system must be regular."""
+    residual = Residual(equation, with_nonlinear=True)
+    x = equation.part.state(start_residual(residual, t))
+    if equation.statement.is_coupled:
+        system = Linearization(residual, t, x).system()
+        require_well_posed(system, equation.statement, in_time=False)
+    return residual, x
 
 
 def start_residual(residual: Residual, t: float) -> Array:

@@ -1,20 +1,14 @@
 """`solve`: its arguments, and the parts that it puts together."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .._checks import real_number
 from ..backend import Array, select_ranks
 from ..direct.separable.costs import Workload
-from ..errors import warn
 from ..geometry.layout import Layout
 from ..model.entries import ComplexValuesError
 from ..model.precision import Precision
@@ -114,7 +108,10 @@ def solve(
                     layout.backend.working(),
                     progress_bar(schedule, False if ranks.rank else progress) as report,
                 ):
-                    run = _prepare(setup, schedule, steps, choice, header, sink, test, report)
+                    control, initial = _control(setup, schedule, steps, choice, sink.reserved)
+                    run = Run(control, sink, choice, test, report)
+                    run.start(header, initial)
+                    del initial
                     return run.finish()
         except ComplexValuesError:
             # A function that was real at first has turned complex.
@@ -127,10 +124,8 @@ def _steps(
     setup: Setup, schedule: Schedule, dt: Any, rtol: Any, atol: Any, max_step: Any
 ) -> float | Tolerance:
     """The size of equal steps, or what bounds adaptive ones."""
-    tolerances = (
-        real_number(rtol, "rtol"),
-        DEFAULT_ATOL if atol is None else real_number(atol, "atol"),
-    )
+    absolute = DEFAULT_ATOL if atol is None else real_number(atol, "atol")
+    tolerances = real_number(rtol, "rtol"), absolute
     if min(tolerances) < 0 or max(tolerances) == 0:
         raise ValueError(f"rtol and atol must not be negative, nor both 0; got {rtol} and {atol}.")
     longest = math.inf if max_step == math.inf else real_number(max_step, "max_step", above=0)
@@ -196,49 +191,14 @@ def _sink(
     return InMemory(layout, len(schedule.outputs), header)
 
 
-def _prepare(
-    setup: Setup,
-    schedule: Schedule,
-    steps: float | Tolerance,
-    choice: Choice,
-    header: Header,
-    sink: Sink,
-    stop_when: Callable[[float, Array], bool] | None,
-    report: Callable[[float], None],
-) -> Run:
+def _control(
+    setup: Setup, schedule: Schedule, steps: float | Tolerance, choice: Choice, reserved: float
+) -> tuple[Control, Array]:
+    """The steps of a scheme that is loaded with the initial data, and that data on the grid."""
     window = schedule.window(*schedule.intervals(schedule.start)[0])
     kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
-    start = Start(schedule.start, schedule.end - schedule.start, window, kept, sink.reserved)
+    start = Start(schedule.start, schedule.end - schedule.start, window, kept, reserved)
     scheme, initial = setup.build(choice, start)
-    checkpoint = sink.open(replace(header, dtype=scheme.equation.dtype), scheme.state.shape)
-
     if isinstance(steps, Tolerance):
-        control: Control = AdaptiveSteps(scheme, schedule, steps)
-    else:
-        control = EqualSteps(scheme, schedule, steps)
-    run = Run(scheme, control, schedule, sink, choice, stop_when, report)
-    if checkpoint is None:
-        run.start(initial)
-    else:
-        run.resume(checkpoint, _served(schedule, np.array(sink.times), checkpoint.t))
-    return run
-
-
-def _served(schedule: Schedule, stored: np.ndarray, checkpoint: float) -> int:
-    """How many of the outputs lie behind a store with snapshots at the times `stored`."""
-    reached = max(checkpoint, stored.max(initial=-math.inf))
-    slack = max(1e-12 * (schedule.end - schedule.start), schedule.slack(reached))
-    if not schedule.start - slack <= reached <= schedule.end + slack:
-        raise ValueError(
-            f"output has reached t = {reached:g}, outside t_span ({schedule.start:g}, "
-            f"{schedule.end:g}). To resume it, give a span that includes that time."
-        )
-    behind = schedule.targets[schedule.targets <= reached + slack]
-    following = np.append(stored, math.inf)[stored.searchsorted(behind - slack)]
-    lost = behind[following > behind + slack]
-    if lost.size:
-        warn(
-            f"output has passed t = {reached:g} with no snapshot at {lost.size} of the times in "
-            f"t_eval, the first being {lost[0]:g}. They are left out; overwrite=True starts afresh."
-        )
-    return len(behind)
+        return AdaptiveSteps(scheme, schedule, steps), initial
+    return EqualSteps(scheme, schedule, steps), initial

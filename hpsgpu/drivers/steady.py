@@ -1,7 +1,5 @@
 """`steady`: the state at which nothing changes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,9 +8,6 @@ from .._checks import real_number
 from ..backend import select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
-from ..discrete.linearization import Linearization
-from ..discrete.posedness import require_well_posed
-from ..discrete.residual import Residual
 from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
@@ -23,7 +18,7 @@ from ..results.header import Header
 from ..results.solution import Solution
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import plan_layout, start_residual
+from .setup import plan_layout, start_at_rest
 from .watches import DataWatch
 
 _EXPECTED = Workload(solves=15, factorizations=2)
@@ -43,17 +38,13 @@ def steady(
     """Solve `u_t = 0`, from `initial` as the first guess. The result has one snapshot.
 
     Newton's method finds a steady state near the guess, which need not be stable. Where closed
-    walls leave a family of them, this is the one with the mass of `initial`.
+    walls leave a family of them, this is the one with the mass of `initial`. `backend`, `dtype`,
+    `comm`, `solver` and `factor_dtype` are as in `solve`.
 
     Args:
         problem: The problem.
         t: The time at which its functions are evaluated.
         rtol: The iteration's error, relative to the largest value of each component.
-        backend: As in `solve`.
-        dtype: As in `solve`.
-        comm: As in `solve`.
-        solver: As in `solve`.
-        factor_dtype: As in `solve`.
 
     Raises:
         ConvergenceError: If none is found.
@@ -71,17 +62,13 @@ def steady(
         layout = plan_layout(statement, backend, ranks)
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual = Residual(equation, with_nonlinear=True)
-            x = equation.part.state(start_residual(residual, time))
-            if statement.is_coupled:
-                system = Linearization(residual, time, x).system()
-                require_well_posed(system, statement, in_time=False)
+            residual, x = start_at_rest(equation, time)
             data = DataWatch(equation)
             data.probe(time)
             data.report(time)
 
             newton = Newton(residual, choice)
-            resolution = ResolutionWatch(layout, statement.components)
+            resolution = ResolutionWatch(equation)
             names = problem.components, problem.ensemble
             header = Header(problem.grid, *names, equation.dtype, {"rtol": tolerance})
 

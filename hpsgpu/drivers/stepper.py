@@ -1,7 +1,5 @@
 """The time loop, for users who drive it themselves."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -17,7 +15,6 @@ from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
-from ..stepping.scheme import Scheme
 from .choice import Choice
 from .resolution import ResolutionWatch
 from .setup import Setup, Start, plan_layout
@@ -32,17 +29,12 @@ class Stepper(Portable):
 
     A step that needs no iteration neither transfers data nor synchronizes. So a run that diverges
     only shows as NaN or inf in `u`, and only on the CPU are grid and step checked now and then.
+    `method`, `formulation`, `backend`, `dtype`, `solver` and `factor_dtype` are as in `solve`.
 
     Args:
         problem: The problem.
         dt: The step size.
         t0: The initial time.
-        method: As in `solve`.
-        formulation: As in `solve`.
-        backend: As in `solve`.
-        dtype: As in `solve`.
-        solver: As in `solve`.
-        factor_dtype: As in `solve`.
 
     Examples:
         >>> stepper = hps.Stepper(problem, dt=0.01)
@@ -82,7 +74,8 @@ class Stepper(Portable):
                 self._scheme.warm_up(self._t0, self._dt)
                 self._on_grid()  # so that reading `u` later uploads nothing
             else:
-                self._watches = _Watches(self._scheme)
+                data, resolution = DataWatch(self._equation), ResolutionWatch(self._equation)
+                self._watches = data, StepWatch(self._scheme), resolution
         self._shown: Array = initial
         self._taken = 0  # steps since the state was last given
 
@@ -140,9 +133,19 @@ class Stepper(Portable):
             for _ in range(count):
                 scheme.attempt(self.t, self._dt)
                 if self._watches and self._steps % _CHECK_EVERY == 0:
-                    self._watches.look(self.t + self._dt, self._dt, self._taken + 1)
+                    self._inspect(*self._watches)
                 scheme.accept()
                 self._steps, self._taken, self._shown = self._steps + 1, self._taken + 1, None
+
+    def _inspect(self, data: DataWatch, steps: StepWatch, resolution: ResolutionWatch) -> None:
+        """The checks of `solve`, on the latest attempt."""
+        t, taken = self.t + self._dt, self._taken + 1
+        data.probe(t)
+        data.report(t)
+        is_finite = math.isfinite(steps.check(t, self._dt, taken, taken))
+        steps.report()
+        if is_finite and taken >= _CHECK_EVERY:
+            resolution.check(f" at t = {t:g}", self._scheme.interior(self._scheme.result), None)
 
     def _on_grid(self) -> Array:
         return self._equation.on_grid(self.t, *self._scheme.settled(self.t, self._scheme.state))
@@ -150,22 +153,3 @@ class Stepper(Portable):
     def __repr__(self) -> str:
         where = self._equation.backend.name
         return f"Stepper({self._equation.layout.domain}, t={self.t:g}, dt={self._dt:g}, on {where})"
-
-
-class _Watches:
-    """The checks of `solve`, for a stepper whose arrays are on the host anyway."""
-
-    def __init__(self, scheme: Scheme) -> None:
-        equation = scheme.equation
-        self._scheme, self._steps, self._data = scheme, StepWatch(scheme), DataWatch(equation)
-        self._resolution = ResolutionWatch(equation.layout, equation.statement.components)
-
-    def look(self, t: float, dt: float, taken: int) -> None:
-        """At the latest attempt, which ends at `t` and is the `taken`-th from a given state."""
-        self._data.probe(t)
-        self._data.report(t)
-        is_finite = math.isfinite(self._steps.check(t, dt, taken, taken))
-        self._steps.report()
-        if is_finite and taken >= _CHECK_EVERY:
-            interior = self._scheme.interior(self._scheme.result)
-            self._resolution.check(f" at t = {t:g}", interior, None)

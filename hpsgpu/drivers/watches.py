@@ -1,7 +1,5 @@
 """Occasional checks during a run: of its moving data, and of the error of its fixed steps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array, to_host

@@ -1,18 +1,16 @@
 """Calculus for whole arrays on the grid, on the host."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from . import chebyshev, traces
 from .domain import Domain
-from .metric import at_points, leaf_nodes, metric_of, slopes
+from .metric import metric_of, slopes
 
 _ON_EDGE = 1e-11  # in a leaf's own coordinate
 
@@ -40,7 +38,7 @@ def _by_leaf(domain: Domain, values: np.ndarray, positions: np.ndarray) -> np.nd
     Two leaves that touch only at a corner have different values there, but the grid holds one. So
     each leaf gets its own, by extrapolation.
     """
-    nodes, (p, ndim) = at_points(values, leaf_nodes(domain, positions)), (domain.p, domain.ndim)
+    nodes, (p, ndim) = domain.nodes(values, positions), (domain.p, domain.ndim)
     if domain.holes is None or ndim == 1:
         return nodes
     corners = traces.sort_points(p, ndim)[2]
@@ -118,7 +116,7 @@ def _derivative(domain: Domain, values: np.ndarray, axis: int) -> np.ndarray:
 def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """On the grid, the sum over the leaves that share a point. A periodic axis's ends are one."""
     sums = np.zeros((*nodes.shape[: -1 - domain.ndim], *domain.shape), nodes.dtype)
-    index: tuple[Any, ...] = (..., *leaf_nodes(domain, positions))
+    index: Any = (..., *domain.node_index(positions))
     np.add.at(sums, index, nodes)
     for axis in np.flatnonzero(domain.periodic):
         lines = np.moveaxis(sums, axis - domain.ndim, 0)
@@ -128,27 +126,16 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
 
 def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
-    if domain.holes is None:
-        return domain.interpolate(values, targets)
-    flat = [c.ravel() for c in targets]
-    shape = *values.shape[: -domain.ndim], flat[0].size
-    found = np.full(shape, np.nan, np.result_type(values, 1.0))
-    left, unit = np.ones(flat[0].size, bool), chebyshev.points(domain.p)
-    batch = max(1, 2**21 // max(1, found[..., :1].size * domain.p**domain.ndim))
-    for positions, places in _touching(domain, flat):
-        here = np.flatnonzero(left & domain.present[tuple(positions)])
-        left[here] = False
-        for part in np.split(here, range(batch, len(here), batch)) if here.size else ():
-            near = _by_leaf(domain, values, positions[:, part])
-            for axis in reversed(range(domain.ndim)):
-                weights = chebyshev.interpolation(unit, places[axis, part])
-                near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
-            found[..., part] = near
-    return found.reshape((*found.shape[:-1], *targets[0].shape))
+    choices = _touching(domain, [c.ravel() for c in targets])
+    present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
+    found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
+    result = domain.interpolate(partial(_by_leaf, domain, values), found)
+    result = np.where(present.any(axis=0), result, np.nan).astype(np.result_type(values, "f"))
+    return np.asarray(result.reshape((*result.shape[:-1], *targets[0].shape)))
 
 
-def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> list[tuple[np.ndarray, ...]]:
-    """The `2^d` leaves that touch each target, with its place in each; both `(ndim, targets)`.
+def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> np.ndarray:
+    """The leaves that touch each target, and its place in them: `(2^d, 2, ndim, targets)`.
 
     A target that is not on an edge has the same leaf several times.
     """
@@ -159,13 +146,13 @@ def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> list[tuple[np.nd
         exists = (other != leaf) & (periodic | ((other >= 0) & (other < count)))
         beyond = np.where(exists, other % count, leaf), np.where(exists, -unit, unit)
         choices.append([(leaf, unit), beyond])
-    return [tuple(map(np.array, zip(*each, strict=True))) for each in itertools.product(*choices)]
+    return np.array(list(itertools.product(*choices))).swapaxes(1, 2)
 
 
 def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     """A unit point mass: the reproducing kernel of the leaves that touch `point`."""
     touching = _touching(domain, [np.array([c]) for c in point])
-    every = dict.fromkeys((tuple(leaf[:, 0]), tuple(place[:, 0])) for leaf, place in touching)
+    every = dict.fromkeys((tuple(map(int, leaf)), tuple(place)) for leaf, place in touching[..., 0])
     shares = [(leaf, place) for leaf, place in every if domain.present[leaf]]
     if not shares:
         raise ValueError(f"The point {domain.describe_point(point)} lies inside a hole.")
@@ -227,17 +214,16 @@ def _invert_mapping(domain: Domain, position: np.ndarray) -> list[np.ndarray]:
     targets = position.reshape(len(position), -1)
     inner = [np.flatnonzero(np.arange(n) % (domain.p - 1)) for n in domain.shape]
     index = [i.ravel() for i in np.meshgrid(*inner, indexing="ij")]
+    inner_points = np.array([x[i] for x, i in zip(domain.axes, index, strict=True)])
     tries = min(4, len(index[0]))
-    tree = KDTree(at_points(domain.positions, index).T)
+    tree = KDTree(np.transpose([c[*index] for c in domain.positions]))
     _, nearest = tree.query(targets.T, [*range(1, tries + 1)])
     size = max(np.ptp(values) for values in domain.positions)
     found = np.zeros((domain.ndim, targets.shape[1]))
     missing = np.ones(targets.shape[1], bool)
     for start in nearest.T:
         if missing.any():
-            guess = np.array(
-                [x[i[start[missing]]] for x, i in zip(domain.axes, index, strict=True)]
-            )
+            guess = inner_points[:, start[missing]]
             found[:, missing], gap = _newton(domain, guess, targets[:, missing], size)
             missing[missing] = ~(gap < 1e-6 * size)
     if missing.any():

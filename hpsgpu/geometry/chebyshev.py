@@ -1,7 +1,5 @@
 """Polynomials through `p` Chebyshev points on [-1, 1]. These matrices act on columns."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Coordinate systems: their axes' names, and the formulas of those that have a name."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

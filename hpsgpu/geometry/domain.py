@@ -1,11 +1,8 @@
 """A grid as plain data: what the rest of the package knows of a `Grid`."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,7 +42,6 @@ class Domain:
 
     @property
     def ndim(self) -> int:
-        """The number of axes."""
         return len(self.breaks)
 
     @cached_property
@@ -69,13 +65,25 @@ class Domain:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the axes."""
         return self.coordinates.names
 
     @property
     def sides(self) -> tuple[str, ...]:
         """The names of the sides: x-, x+, y-, ..."""
         return tuple(name + sign for name in self.names for sign in "-+")
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        """The names of the sides, and then of the holes."""
+        return *self.sides, *self.hole_names
+
+    @property
+    def open_walls(self) -> list[str]:
+        """Those that need a condition: they have an area, and a leaf beside them."""
+        sides = [s for s in range(2 * self.ndim) if not self.periodic[s // 2]]
+        if self.holes is not None:
+            sides = [s for s in sides if self.present.take(-(s % 2), s // 2).any()]
+        return [*(self.sides[s] for s in sides if s not in self.collapsed), *self.hole_names]
 
     @property
     def is_curved(self) -> bool:
@@ -115,6 +123,15 @@ class Domain:
         """The index along `axis` of each leaf's points, `(leaves, p)`."""
         return np.arange(self.leaves[axis])[:, None] * (self.p - 1) + np.arange(self.p)
 
+    def node_index(self, positions: np.ndarray) -> tuple[Any, ...]:
+        """The grid indices of the leaves at `positions`, to broadcast to `(leaves, p, ...)`."""
+        corners = positions.reshape(self.ndim, -1, *(1,) * self.ndim) * (self.p - 1)
+        return tuple(map(np.add, corners, np.ix_(*[np.arange(self.p)] * self.ndim)))
+
+    def nodes(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """An array `(..., *shape)` on those leaves."""
+        return np.asarray(values[..., *self.node_index(positions)])
+
     def bounds(self, positions: np.ndarray) -> np.ndarray:
         """The least and greatest coordinates of the leaves at `positions`, `(2, ndim, ...)`."""
         pairs = list(zip(self.breaks, positions, strict=True))
@@ -139,7 +156,9 @@ class Domain:
             return self.coordinates.to_cartesian(point)
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
         if self.mapping is None:
-            return list(self.interpolate(self.positions, dense))
+            found = np.stack([self.leaf_at(a, c.ravel()) for a, c in enumerate(dense)], axis=1)
+            places = self.interpolate(partial(self.nodes, self.positions), found)
+            return list(places.reshape(-1, *dense[0].shape))
         return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
 
     def named(self, point: Sequence[np.ndarray], wanted: Collection[str]) -> dict[str, np.ndarray]:
@@ -164,29 +183,19 @@ class Domain:
         leaf = np.clip(np.searchsorted(edges, targets, "right") - 1, 0, len(edges) - 2)
         return leaf, 2 * (targets - edges[leaf]) / (edges[leaf + 1] - edges[leaf]) - 1
 
-    def stencil(self, axis: int, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The indices and weights, each `(targets, p)`, that interpolate along one axis."""
-        leaf, unit = self.leaf_at(axis, targets)
-        return self.leaf_points(axis)[leaf], chebyshev.interpolation(chebyshev.points(self.p), unit)
+    def interpolate(self, nodes: Callable[[np.ndarray], np.ndarray], found: np.ndarray) -> Any:
+        """Values `(..., targets)` at what `leaf_at` has `found`: `(2, ndim, targets)`.
 
-    def interpolate(self, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
-        """`values (..., *shape)` at points whose coordinates have one shape."""
-        ndim, lead, count = self.ndim, values.shape[: -self.ndim], targets[0].size
-        result = np.empty((*lead, count), np.result_type(values, np.float32))
-        block = max(1, 2**21 // max(1, math.prod(lead) * self.p**ndim))
-        for start in range(0, count, block):
-            part = slice(start, start + block)
-            stencils = [self.stencil(axis, c.flat[part]) for axis, c in enumerate(targets)]
-            index: list[Any] = [
-                np.expand_dims(where, tuple(1 + b for b in range(ndim) if b != axis))
-                for axis, (where, _) in enumerate(stencils)
-            ]
-            near = values[(..., *index)]
-            for axis in reversed(range(ndim)):
-                weights = np.expand_dims(stencils[axis][1], tuple(range(1, axis + 1)))
-                near = (near * weights).sum(-1)
-            result[..., part] = near
-        return result.reshape((*lead, *targets[0].shape))
+        `nodes` gives the values `(..., leaves, p, ...)` on the leaves at some positions.
+        """
+        batch, results = max(1, 2**21 // max(1, nodes(np.zeros((self.ndim, 1), int)).size)), []
+        for positions, places in np.split(found, range(batch, found.shape[2], batch), axis=2):
+            near = nodes(positions.astype(int))
+            for axis in reversed(range(self.ndim)):
+                weights = chebyshev.interpolation(chebyshev.points(self.p), places[axis])
+                near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
+            results.append(near)
+        return np.concatenate(results, axis=-1)
 
     def __str__(self) -> str:
         box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in self.breaks)

@@ -1,7 +1,5 @@
 """Between the sides of leaves and the faces that they share, on this rank and across ranks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array, to_host

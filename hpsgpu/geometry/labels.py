@@ -1,7 +1,5 @@
 """Arrays whose axes have names, such as xarray's, are read by those names."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` names the sorts of points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import lru_cache, partial, reduce
 from itertools import product

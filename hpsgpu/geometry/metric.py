@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -36,13 +34,6 @@ class Metric:
         return np.asarray(self.volume * np.sqrt(squares))
 
 
-def leaf_nodes(domain: Domain, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The grid indices of the leaves at `positions`, to broadcast to `(leaves, p, ...)`."""
-    within = np.ix_(*[np.arange(domain.p)] * domain.ndim)
-    corners = positions.reshape(domain.ndim, -1, *(1,) * domain.ndim) * (domain.p - 1)
-    return tuple(corner + w for corner, w in zip(corners, within, strict=True))
-
-
 def slopes(domain: Domain, positions: np.ndarray, nodes: np.ndarray, axis: int) -> np.ndarray:
     """The derivative along `axis` of `nodes (..., leaves, p, ...)`."""
     scale = 2 / np.diff(domain.breaks[axis])[positions[axis]]
@@ -55,21 +46,15 @@ def slopes(domain: Domain, positions: np.ndarray, nodes: np.ndarray, axis: int) 
 def jacobian(domain: Domain, positions: np.ndarray) -> np.ndarray:
     """That of a mapping, by spectral differentiation: `(leaves, p^d, directions, axes)`."""
     assert domain.positions is not None
-    nodes = at_points(domain.positions, leaf_nodes(domain, positions))
+    nodes = domain.nodes(domain.positions, positions)
     columns = [slopes(domain, positions, nodes, axis) for axis in range(domain.ndim)]
     matrices = np.moveaxis(np.stack(columns, axis=-1), 0, -2)
     return matrices.reshape(len(matrices), -1, *matrices.shape[-2:])
 
 
-def at_points(values: np.ndarray, index: Iterable[np.ndarray]) -> np.ndarray:
-    """An array `(..., *grid)` at the points that have these indices along each axis."""
-    where: Any = (..., *index)
-    return np.asarray(values[where])
-
-
 def metric_of(domain: Domain, positions: np.ndarray) -> Metric:
     """The metric on the leaves at `positions (ndim, leaves)`, their `p^d` points in C order."""
-    index = [i.reshape(len(i), -1) for i in np.broadcast_arrays(*leaf_nodes(domain, positions))]
+    index = [i.reshape(len(i), -1) for i in np.broadcast_arrays(*domain.node_index(positions))]
     regular = np.ones(index[0].shape, bool)
     for side in domain.collapsed:
         axis, end = divmod(side, 2)

@@ -1,7 +1,5 @@
 """Input and output: between arrays on the grid and values stored by leaf."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import Any
@@ -11,7 +9,6 @@ import numpy as np
 from ..backend import Array, to_host
 from .faces import SharedFaces
 from .layout import Layout, Points, Sites
-from .metric import at_points
 from .partition import lattice_of
 
 
@@ -136,8 +133,8 @@ class GridPart:
         outer = np.ones(self.shape, bool)
         outer[(slice(1, -1),) * domain.ndim] = False
         outer &= ~np.isnan(values).all(axis=tuple(range(values.ndim - domain.ndim)))
-        owned = at_points(values, np.ix_(*self._owned_in_part))
-        wanted = numbers[np.ix_(*self._owned_in_part)]
+        index: Any = (..., *np.ix_(*self._owned_in_part))
+        owned, wanted = values[index], numbers[index]
         for known, found in self._layout.ranks.everyone((numbers[outer], values[..., outer])):
             hit = np.isin(wanted, known)
             order = np.argsort(known)

@@ -1,7 +1,5 @@
 """How boxes of leaves are cut in two, and which rank gets which."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

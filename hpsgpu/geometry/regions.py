@@ -1,7 +1,5 @@
 """Regions that users give as a test on positions, and that must consist of whole leaves."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -16,13 +14,7 @@ _BISECTIONS = 40
 
 
 class Region:
-    """A user's function of position that is true or false.
-
-    Args:
-        function: Its parameters are bound by name.
-        label: What to call it in messages.
-        domain: Where it applies.
-    """
+    """A user's function of position that is true or false. Messages call it `label`."""
 
     def __init__(self, function: Any, label: str, domain: Domain) -> None:
         offered = domain.coordinates.offered

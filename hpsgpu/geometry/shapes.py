@@ -1,7 +1,5 @@
 """The arguments `coordinates` and `holes` of a grid, checked and turned into plain data."""
 
-from __future__ import annotations
-
 import inspect
 import re
 from collections.abc import Callable, Mapping
@@ -125,9 +123,8 @@ def _mapped(box: Domain, mapping: Callable[..., Any]) -> Domain:
         raise ValueError("The function in coordinates must return real, finite numbers everywhere.")
     coordinates = Coordinates("mapped", names, CARTESIAN[: len(positions)])
     for name, values in zip(coordinates.directions, positions, strict=True):
-        if name in names and np.abs(values - mesh[names.index(name)]).max() > 1e-12 * np.ptp(
-            values
-        ):
+        axis = mesh[names.index(name)] if name in names else values
+        if np.abs(values - axis).max() > 1e-12 * np.ptp(values):
             raise ValueError(
                 f"The axis {name} of coordinates is not the Cartesian {name} that it returns, so "
                 "the name would be ambiguous. Rename that parameter."

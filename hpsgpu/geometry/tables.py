@@ -1,7 +1,5 @@
 """From a grid to the tables of a `Layout`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

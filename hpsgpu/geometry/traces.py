@@ -22,8 +22,6 @@ The others use only faces. `j` counts the axes along a face:
 - `"corner j"`: at its two ends, the difference of two faces' extrapolations to the corner.
 """
 
-from __future__ import annotations
-
 from functools import cache, lru_cache, reduce
 from itertools import product
 
@@ -124,12 +122,8 @@ def from_faces(p: int, ndim: int, trace: str) -> np.ndarray:
 def _across_corners(p: int, ndim: int, j: int, own: np.ndarray, beyond: np.ndarray) -> np.ndarray:
     """A map along the `j`-th axis of each face.
 
-    Args:
-        p: Points per axis.
-        ndim: The number of axes.
-        j: Which axis along the face.
-        own: `(n, n)`, the weights of the face's own values on that line.
-        beyond: `(n, 2)`, those of the adjoining faces' extrapolations to the line's two ends.
+    `own (n, n)` holds the weights of the face's own values on that line, and `beyond (n, 2)` those
+    of the adjoining faces' extrapolations to the line's two ends.
     """
     faces = sort_points(p, ndim)[1]
     ends, size = chebyshev.extrapolation(p), (p - 2) ** (ndim - 1)

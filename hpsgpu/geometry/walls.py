@@ -1,7 +1,5 @@
 """The faces that have a leaf on one side only."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

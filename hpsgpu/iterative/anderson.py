@@ -4,8 +4,6 @@ The correction is a residual that an approximate inverse has been applied to, so
 error of `x`. On a linear problem, Anderson's least-squares mixing of past iterates is GMRES.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +15,7 @@ from ..discrete.equation import largest
 from ..discrete.solvers import Tally
 from ..geometry.layout import Layout
 
+Correction = Callable[[Array], Array]
 _STRICT = 4  # iterations before a component may count as another's rounding error
 
 
@@ -111,12 +110,7 @@ class Anderson:
         return sizes + (noise * sizes.max(axis=0) if noise else 0) + float(np.finfo(x.dtype).tiny)
 
     def run(
-        self,
-        correction: Callable[[Array], Array],
-        x: Array,
-        tolerance: float,
-        most: int,
-        patience: int = 3,
+        self, correction: Correction, x: Array, tolerance: float, most: int, patience: int
     ) -> Outcome:
         """Iterate until the error is below `tolerance`, or `patience` iterations gain nothing."""
         eps = float(np.finfo(x.dtype).eps)

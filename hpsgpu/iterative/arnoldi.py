@@ -1,7 +1,5 @@
 """The largest eigenvalues of a linear map, with every copy of a repeated one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

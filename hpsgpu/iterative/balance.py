@@ -8,8 +8,6 @@ inside `L` leave only the flux through the faces, which is known. So the exact `
 One constant for each component makes an approximate `z` meet that too.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array
@@ -24,15 +22,12 @@ class Balance:
         self._backend, self._m = layout.backend, layout.interior_size
         weights = layout.weights / layout.volume
         rows = [[scale * system.terms.get((i, j, ()), 0) * weights for j in every] for i in every]
-        own = np.array(rows) + np.einsum(
-            "ij,ikl->ijkl", np.eye(len(rows)), [shift * m * weights for m in system.mass]
-        )
+        masses = np.array([shift * mass * weights for mass in system.mass])
+        own = np.array(rows) + np.eye(len(rows))[:, :, None, None] * masses
         # The weights of a face are those of its grid lines, without the length of the lines.
         cubes = weights.reshape(-1, *(layout.p - 2,) * layout.ndim)
-        lines = [
-            cubes.sum(1 + a).reshape(len(cubes), -1) * layout.scales[a] / 2
-            for a in range(layout.ndim)
-        ]
+        axes = enumerate(layout.scales, start=1)
+        lines = [cubes.sum(axis).reshape(len(cubes), -1) * each / 2 for axis, each in axes]
         on_faces = scale * np.hstack([each for each in lines for _ in range(2)])
         on_walls = system.wall_rows.weight * system.walls.of(on_faces)
         inverse = np.linalg.pinv(own.sum(axis=(2, 3)))

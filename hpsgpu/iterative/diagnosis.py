@@ -1,7 +1,5 @@
 """Saying where and why an iteration failed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array, to_host

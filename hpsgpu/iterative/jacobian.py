@@ -1,21 +1,13 @@
 """The factorizations of a Jacobian: one for each member and each group of coupled components."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from ..backend import Array, to_host
+from ..discrete import nullspace
 from ..discrete.groups import coupled_groups, units_of
 from ..discrete.linearization import Linearization
-from ..discrete.nullspace import (
-    FixedMean,
-    is_floating,
-    regularized,
-    require_anchored_pieces,
-    slowest_rate,
-)
-from ..discrete.residual import Residual
+from ..discrete.nullspace import FixedMean
 from ..discrete.solvers import Choose, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
@@ -35,14 +27,7 @@ class Group:
 
 
 class Jacobian:
-    """Turns a residual into a correction.
-
-    Args:
-        residual: Whose Jacobian it is.
-        linearization: Its derivatives at some state.
-        choose: Gives the inverter of each system.
-        tally: Counts the factorizations.
-        rate: This times the capacity is subtracted from it.
+    """Turns a residual into a correction. `rate` times the capacity is subtracted from it.
 
     Attributes:
         whole: The system of all components, for the first member.
@@ -50,15 +35,9 @@ class Jacobian:
     """
 
     def __init__(
-        self,
-        residual: Residual,
-        linearization: Linearization,
-        choose: Choose,
-        tally: Tally,
-        *,
-        rate: complex = 0,
+        self, linearization: Linearization, choose: Choose, tally: Tally, *, rate: complex = 0
     ) -> None:
-        equation = residual.equation
+        equation = linearization.equation
         self._equation, self._tally = equation, tally
         columns = equation.shape[1] // linearization.members
         self._correct = Corrector(equation.layout, equation.real, equation.precision.stored)
@@ -82,15 +61,15 @@ class Jacobian:
     def _regular(self, system: LinearSystem) -> LinearSystem:
         """`system`, regularized for its floating components; see `nullspace`."""
         equation, constraints = self._equation, self._equation.statement.constraints
-        floating = [j for j in constraints if is_floating(system, j)]
+        floating = [j for j in constraints if nullspace.is_floating(system, j)]
         self.floating = {j: FixedMean(equation.layout, equation.real) for j in floating}
         for j in constraints:
             if j not in floating:
-                require_anchored_pieces(system, j, equation.statement.name(j))
+                nullspace.require_anchored_pieces(system, j, equation.statement.name(j))
                 continue
-            rows = [i for i in constraints if slowest_rate(system, i, j) is not None]
+            rows = [i for i in constraints if nullspace.slowest_rate(system, i, j) is not None]
             for i in [j] if j in rows else rows[:1]:
-                system = regularized(system, i, j)
+                system = nullspace.regularized(system, i, j)
                 self._decays[i, j] = system.terms[i, j, ()]
         return system
 

@@ -1,7 +1,5 @@
 """Solving a stage: an old Jacobian while it converges, and Newton's method when it does not."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -54,7 +52,7 @@ class Newton:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
         derivatives = self.linearize(stage, x)
-        self.jacobian = Jacobian(self.residual, derivatives, self._choice.approximate, self._tally)
+        self.jacobian = Jacobian(derivatives, self._choice.approximate, self._tally)
         self._age = self._wasted = 0
         self._fewest, self._step = math.inf, stage.step
         self._factor(stage)
@@ -114,10 +112,8 @@ class Newton:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
         if not exact:  # its corrections understate the error
             tolerance /= 10
-        patience = 3 if exact else 6
-        return self.anderson.run(
-            partial(self.correction, stage), x, tolerance, _MOST[exact], patience
-        )
+        correction, patience = partial(self.correction, stage), 3 if exact else 6
+        return self.anderson.run(correction, x, tolerance, _MOST[exact], patience)
 
     def _note(self, stage: Stage, outcome: Outcome) -> None:
         """Count the iterations that a new Jacobian would have saved."""

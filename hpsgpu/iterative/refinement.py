@@ -3,8 +3,6 @@
 That inverse may be separable, stored in single precision, or of a regularized system.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -83,19 +81,17 @@ class Refined:
         return Footprint(near.stored, max(near.peak, near.stored + vectors * size * self._columns))
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
-        """See `Inverter`."""
         self._columns = columns
         self.near.prepare(columns, dtype)
 
     def factor(self, scale: float, shift: float) -> LinearSolver:
-        """See `Inverter`."""
         if self.exact:
             return self.exact.factor(scale, shift)
         return RefinedSolver(self, self.near.factor(scale, shift), scale, shift)
 
 
 class RefinedSolver:
-    """See `LinearSolver`."""
+    """A `LinearSolver` that iterates `x <- x + near.solve(residual of x)`."""
 
     def __init__(self, owner: Refined, near: LinearSolver, scale: float, shift: float) -> None:
         self._owner, self._near, self._scale, self._shift = owner, near, scale, shift
@@ -103,13 +99,11 @@ class RefinedSolver:
 
     @property
     def stored(self) -> list[Array]:
-        """Those of the approximate inverse."""
         return self._near.stored
 
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
     ) -> Array:
-        """See `LinearSolver.solve`."""
         if self._is_exact:
             return self._near.solve(rhs, data, out, offset, faces)
         owner, layout = self._owner, self._owner.equations.layout

@@ -1,13 +1,11 @@
 """A steady state: by Newton's method, and failing that by ever longer steps in pseudo-time."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from ..backend import Array
-from ..discrete.nullspace import slowest_rate
+from ..discrete.nullspace import slowest_decay
 from ..discrete.residual import Stage
 from ..errors import ConvergenceError
 from .diagnosis import worst_place
@@ -40,14 +38,8 @@ def find_steady_state(newton: Newton, t: float, x: Array, rtol: float) -> Array:
 
 
 def _slowest(newton: Newton) -> float:
-    """About the slowest rate at which diffusion acts; 1 if there is none."""
     assert newton.jacobian
-    system, rates = newton.jacobian.whole, []
-    for i, mass in enumerate(system.mass):
-        found = [slowest_rate(system, i, j) for j in range(system.components)] if mass.any() else []
-        rates += [float(np.median(np.abs(rate / mass))) for rate in found if rate is not None]
-    slowest = -float(system.layout.ranks.maximum(-min(rates, default=math.inf)))
-    return slowest if 0 < slowest < math.inf else 1.0
+    return slowest_decay(newton.jacobian.whole)
 
 
 def _response(newton: Newton, x: Array) -> float:

@@ -34,7 +34,7 @@ class Verified:
         self,
         inverter: Inverter,
         equations: Collocation,
-        tree: Callable[[LinearSystem], Inverter],
+        tree: Callable[..., Inverter],
         tally: Tally,
     ) -> None:
         self._inverter, self._equations, self._tree, self._tally = inverter, equations, tree, tally

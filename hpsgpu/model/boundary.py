@@ -1,7 +1,5 @@
 """Boundary conditions. The normal `n` points outward on every side."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -143,34 +141,12 @@ class Wall:
         return "u" in self.value.names or any(field.is_dynamic for field in self.robin or ())
 
 
-# The conditions on each side (x-, x+, y-, ...) and then on each hole. The first that applies wins.
+# The conditions on each of `Domain.walls`. The first that applies wins.
 Sides = tuple[tuple[Wall, ...], ...]
 
 
-def wall_names(domain: Domain) -> tuple[str, ...]:
-    """The keys of `boundary` that `Sides` goes by."""
-    return *domain.sides, *domain.hole_names
-
-
-def open_walls(domain: Domain) -> list[str]:
-    """Those that need a condition."""
-    sides = [
-        name
-        for side, name in enumerate(domain.sides)
-        if not domain.periodic[side // 2]
-        and side not in domain.collapsed
-        and (domain.holes is None or domain.present.take(-(side % 2), side // 2).any())
-    ]
-    return [*sides, *domain.hole_names]
-
-
 class BoundaryReader:
-    """Reads the argument `boundary`. A condition that serves several sides is checked once.
-
-    Args:
-        domain: The grid.
-        components: Their names; `None` for a scalar.
-    """
+    """Reads the argument `boundary`. A condition that serves several sides is checked once."""
 
     def __init__(self, domain: Domain, components: Sequence[Any] | None = None) -> None:
         self._domain, self._components = domain, components
@@ -178,10 +154,10 @@ class BoundaryReader:
 
     def sides(self, boundary: Any, equation: int = 0) -> Sides:
         """The conditions for one equation. A side that was given none has none."""
-        domain, needy = self._domain, open_walls(self._domain)
+        domain, needy = self._domain, self._domain.open_walls
         given = self._by_key(boundary, needy)
         sides = []
-        for number, name in enumerate(wall_names(domain)):
+        for number, name in enumerate(domain.walls):
             keys = [name, "*"] if name in domain.hole_names else [name, name[:-1], "*"]
             conditions = next((given[key] for key in keys if key in given and name in needy), [])
             if number in domain.collapsed:
@@ -191,8 +167,8 @@ class BoundaryReader:
 
     def complete(self, sides: Sides, whose: str = "") -> Sides:
         """`sides`, unless one that needs a condition has none."""
-        needy = open_walls(self._domain)
-        for name, walls in zip(wall_names(self._domain), sides, strict=True):
+        needy = self._domain.open_walls
+        for name, walls in zip(self._domain.walls, sides, strict=True):
             if name in needy and not walls:
                 what = "the wall of the hole" if name in self._domain.hole_names else "side"
                 raise ValueError(

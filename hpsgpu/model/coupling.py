@@ -1,23 +1,12 @@
 """The lists `operator` and `boundary` of a system, read equation by equation."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from .._checks import instance
 from ..geometry.domain import Domain
-from .boundary import (
-    BoundaryReader,
-    Flux,
-    Regular,
-    Sides,
-    Wall,
-    component_number,
-    open_walls,
-    wall_names,
-)
+from .boundary import BoundaryReader, Flux, Regular, Sides, Wall, component_number
 from .operator import Form, Operator, form_of
 
 Names = Sequence[Any] | None
@@ -110,10 +99,10 @@ def read_boundary(
                 "condition. Its boundary must be None."
             )
         rows.append(list(reader.sides(entry, i)))
-    for number, name in enumerate(wall_names(domain)):
+    for number, name in enumerate(domain.walls):
         for i in set(range(len(rows))) - set(equations):
             spare, rows[i][number] = rows[i][number], ()
-            if spare and name in open_walls(domain):
+            if spare and name in domain.open_walls:
                 _hand_over(spare, i, [rows[k] for k in equations], number, name, components)
         _require_independent([rows[i][number] for i in equations], name, operators, components)
     for i in equations:

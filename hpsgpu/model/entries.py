@@ -1,7 +1,5 @@
 """What a user's function returns, as one checked entry per component."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -52,12 +50,11 @@ def require_storable(entry: Entry, dtype: np.dtype, role: str) -> Entry:
 
 def store(backend: Backend, entry: Entry, out: Array, role: str, factor: float = 1.0) -> None:
     """Write `factor * entry` to `out`."""
-    if getattr(entry, "dtype", None) is out.dtype:
+    fits = getattr(entry, "dtype", None) is out.dtype
+    if fits or not is_number(require_storable(entry, out.dtype, role)):
         backend.multiply(entry, factor, out)
-    elif is_number(require_storable(entry, out.dtype, role)):
-        out[...] = factor * entry
     else:
-        backend.multiply(entry, factor, out)
+        out[...] = factor * entry
 
 
 def split(
@@ -96,10 +93,8 @@ def _entry(result: Any, shape: tuple[int, ...], label: str, which: str) -> Entry
         ) from None
     if array.ndim == 0:
         return array if on_device(array) else array.item()
-    if array.shape != shape and (
-        array.ndim != len(shape)
-        or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True))
-    ):
+    pairs = zip(array.shape, shape, strict=False)
+    if array.ndim != len(shape) or any(n not in (1, m) for n, m in pairs):
         raise ValueError(
             f"{label} returned shape {array.shape}{which} for points of shape {shape}. It must "
             "work point by point, and return a number or an array shaped like its arguments. "

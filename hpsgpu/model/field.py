@@ -19,7 +19,6 @@ class Field:
     """A user's value, copied. Exactly one of `array`, `function` and `parts` is set.
 
     Args:
-        value: What the user gave.
         role: What to call it in messages.
         vocabulary: The parameter names that a function may have.
         keep: Whether it is kept for later, and so must be a private copy.
@@ -118,7 +117,6 @@ class Field:
         """`on`, unless a shape or parameter does not suit `domain`.
 
         Args:
-            domain: Where it is to live.
             components: Those that it gives a value for at each point; `None` for a scalar.
             shared: Whether one scalar field may stand for all components.
         """
@@ -133,9 +131,8 @@ class Field:
             return
         parts = None if count is None else self.entries(count)
         if parts is None or self.on_grid(domain):
-            given = (
-                f"{len(self.parts)} entries" if self.array is None else f"shape {self.array.shape}"
-            )
+            array = self.array
+            given = f"{len(self.parts)} entries" if array is None else f"shape {array.shape}"
             wanted = f"an array of the grid's shape {domain.shape}"
             if count is not None:
                 wanted = (
@@ -175,6 +172,13 @@ def numeric(value: Any, role: str) -> Array:
             f"{role} must be a number, an array of numbers or a function; got {value!r}."
         )
     return array if array.dtype.kind in "fc" else array.astype(np.float64)
+
+
+def one_number(value: Any, role: str) -> complex:
+    """`value` as a finite Python number, real or complex."""
+    if (array := numeric(value, role)).ndim or not np.isfinite(array):
+        raise ValueError(f"{role} must be one finite number, got {value!r}.")
+    return array.item()
 
 
 def require_finite(array: Array, role: str) -> None:

@@ -1,9 +1,8 @@
 """Users' functions, with their parameters bound by name."""
 
-from __future__ import annotations
-
 import functools
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,17 +12,7 @@ import numpy as np
 from ..geometry.coordinates import CARTESIAN, Coordinates
 
 _DERIVATIVES = ("ux", "uy", "uz")
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "math",
-    "pandas",
-    "xarray",
-    "sklearn",
-    "statsmodels",
-    "cupy",
-    "cupyx",
-)
+_LIBRARIES = re.compile(r"(numpy|scipy|math|pandas|xarray|sklearn|statsmodels|cupyx?)\b")
 
 
 @dataclass(frozen=True)
@@ -59,11 +48,7 @@ NONLINEAR = Vocabulary(IMPLICIT.always, ("integral",))
 
 
 class Function:
-    """A function that is called with whichever names of a vocabulary it has as parameters.
-
-    Attributes:
-        names: The parameters that are bound.
-    """
+    """A function that is called with those `names` of a vocabulary that it has as parameters."""
 
     def __init__(self, function: Callable[..., Any], role: str, vocabulary: Vocabulary) -> None:
         self.function, self._vocabulary = function, vocabulary
@@ -119,10 +104,10 @@ class Function:
         while isinstance(function, functools.partial):
             function = function.func
         owners = function, type(function), type(getattr(function, "__self__", None))
-        modules = {str(getattr(owner, "__module__", "")).partition(".")[0] for owner in owners}
+        modules = [str(getattr(owner, "__module__", "")) for owner in owners]
         if isinstance(function, np.vectorize):  # it shows the user's own names
             return False
-        return self.names == {"x"} and not modules.isdisjoint(_LIBRARIES)
+        return self.names == {"x"} and any(map(_LIBRARIES.match, modules))
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         arguments = {name: offered[name] for name in self.names if name in offered}

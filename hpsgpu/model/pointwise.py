@@ -3,8 +3,6 @@
 One that does gives the same values for a few points alone as for those points among all others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +13,8 @@ from ..errors import warn
 from .entries import Entry, is_number
 from .function import Function
 
-Split = Callable[[Any, tuple[int, ...]], list[Entry]]
+Shape = tuple[int, ...]
+Split = Callable[[Any, Shape], list[Entry]]
 
 
 def captured_array(function: Function) -> ValueError:
@@ -29,11 +28,7 @@ def captured_array(function: Function) -> ValueError:
 
 
 def require_pointwise(
-    function: Function,
-    offered: dict[str, Any],
-    shape: tuple[int, ...],
-    backend: Backend,
-    split: Split,
+    function: Function, offered: dict[str, Any], shape: Shape, backend: Backend, split: Split
 ) -> None:
     """Warn of a function that looks beyond each point. `shape` is that of the points."""
     taken = function.names - {"xp"}

@@ -1,7 +1,5 @@
 """The arguments `dtype` and `factor_dtype`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The values of a field at given sites, once on the host or again and again on the backend."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Callable, Mapping
@@ -62,10 +60,6 @@ class Sampler:
     """A field at fixed sites, for any time and state. What is steady is evaluated once.
 
     Args:
-        field: The user's value.
-        sites: Where to evaluate.
-        backend: Where the results are wanted.
-        real: The real dtype of the run.
         components: The number of components; `None` for a scalar.
         shared: Whether one scalar field may stand for all components.
         dynamic: Whether functions are evaluated anew even if they take neither `t` nor `u`.
@@ -193,7 +187,6 @@ class _Coordinates:
             self._views[name], start = self._shown[start:stop].reshape(values.shape), stop
 
     def fresh(self) -> dict[str, Array]:
-        """By name."""
         if self._shown is not self._kept and self._views:
             self._shown[...] = self._kept
         return self._views

@@ -1,7 +1,5 @@
 """A problem as plain data: what the rest of the package knows of a `Problem`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -3,8 +3,6 @@
 In version 2 of Zarr, an uncompressed chunk is a file of raw values, and all metadata is JSON.
 """
 
-from __future__ import annotations
-
 import itertools
 import json
 import os
@@ -43,11 +41,8 @@ class Appender:
             file = self._path / name / ".".join(map(str, numbers))
             part = values[_outer(here)]
             if list(part.shape) != chunks:
-                whole = (
-                    np.fromfile(file, dtype).reshape(chunks)
-                    if file.exists()
-                    else np.full(chunks, np.nan, dtype)
-                )
+                old = np.fromfile(file, dtype) if file.exists() else np.full(chunks, np.nan, dtype)
+                whole = old.reshape(chunks)
                 inside = [i[h] % n for i, h, n in zip(index, here, chunks, strict=True)]
                 whole[_outer(inside)] = part
                 part = whole
@@ -59,11 +54,9 @@ class Appender:
         self._set(f"{name}/.zarray", described | {"shape": [length, *described["shape"][1:]]})
 
     def attributes(self, group: str = "") -> dict[str, Any]:
-        """Those of a group."""
         return dict(self._metadata[f"{group}/.zattrs".lstrip("/")])
 
     def set_attributes(self, attributes: dict[str, Any], group: str = "") -> None:
-        """Replace them."""
         self._set(f"{group}/.zattrs".lstrip("/"), attributes)
 
     def _set(self, key: str, value: dict[str, Any]) -> None:

@@ -1,7 +1,5 @@
 """From the variables in a file to a solution, even after xarray has turned or cropped them."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -32,12 +30,7 @@ class Contents:
 
 
 class Arrangement:
-    """How the dimensions of `u` in a file map to ours.
-
-    Args:
-        attributes: The file's.
-        dimensions: Those of `u`.
-        variables: All others.
+    """How the `dimensions` of `u` in a file map to ours. `variables` are all the others.
 
     Attributes:
         t: The times, ascending.
@@ -45,10 +38,7 @@ class Arrangement:
     """
 
     def __init__(
-        self,
-        attributes: Mapping[str, Any],
-        dimensions: tuple[str, ...],
-        variables: Mapping[str, Variable],
+        self, attributes: Any, dimensions: tuple[str, ...], variables: Mapping[str, Variable]
     ) -> None:
         self._attributes, self._dimensions, self._variables = attributes, dimensions, variables
         self._p, possible = int(attributes["p"]), axis_names(attributes)

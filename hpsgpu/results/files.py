@@ -1,7 +1,5 @@
 """Paths, atomic replacement, and the errors for files that cannot be read."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import uuid

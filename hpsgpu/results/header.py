@@ -8,8 +8,6 @@ Format 2 is for grids that are no plain box. The axes have their own names, and 
 `points` and `holes` give each point's Cartesian position and the hole that it lies in.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -42,7 +40,6 @@ class Header:
 
     @property
     def domain(self) -> Domain:
-        """That of the grid."""
         return domain_of(self.grid)
 
     @property

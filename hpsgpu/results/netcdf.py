@@ -1,7 +1,5 @@
 """NetCDF files. Complex values get a last dimension `complex`: the real and imaginary part."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry import chebyshev
 from ..geometry.domain import Domain
 
 Cut = tuple[int, float] | None  # in 3D, the axis that a slice cuts, and where
@@ -60,10 +61,12 @@ class Painter(ABC):
         values = values if domain.holes is None else np.where(domain.inside, values, 0)
         for axis in np.argsort([len(points) for points in self.targets], kind="stable"):
             points, lines = self.targets[axis], np.moveaxis(values, axis, -1)
-            index, weights = domain.stencil(axis, points)
+            leaf, unit = domain.leaf_at(axis, points)
+            index = domain.leaf_points(axis)[leaf]
+            weights = chebyshev.interpolation(chebyshev.points(domain.p), unit)
             total: Any = sum(lines[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
             values = np.moveaxis(total, -1, axis)
-            present = present.take(domain.leaf_at(axis, points)[0], axis)
+            present = present.take(leaf, axis)
         return np.squeeze(values if present.all() else np.where(present, values, np.nan))
 
     def _by_leaf(self, axis: int, count: int) -> np.ndarray:
@@ -178,15 +181,12 @@ class Surface(Sheet):
         options = _colours(limits, style)
         ends = options.pop("vmin", None), options.pop("vmax", None)
         kept = ~np.isnan(values)
-        tiles = Poly3DCollection(
-            quadrilaterals[kept], array=values[kept], antialiased=False, linewidth=0, **options
-        )
+        options = {"antialiased": False, "linewidth": 0} | options
+        tiles = Poly3DCollection(quadrilaterals[kept], array=values[kept], **options)
         tiles.set_clim(*ends)
         ax.add_collection3d(tiles)
-        ranges = {
-            f"{name}lim": (v.min(), v.max()) for name, v in zip("xyz", self.corners, strict=True)
-        }
-        ax.set(xlabel="x", ylabel="y", zlabel="z", **ranges)
+        for name, places in zip("xyz", self.corners, strict=True):
+            ax.set(**{f"{name}label": name, f"{name}lim": (places.min(), places.max())})
         ax.set_aspect("equal")
         ax.locator_params(nbins=4)
         ax.figure.colorbar(tiles, ax=ax, shrink=0.7, pad=0.12)

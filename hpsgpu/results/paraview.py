@@ -1,7 +1,5 @@
 """ParaView time series: an index `name.pvd`, and a grid per snapshot beside it."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Callable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Pictures of snapshots, resampled spectrally so that they show no trace of the grid."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,13 +27,7 @@ class View:
     """The panels that show a solution."""
 
     def __init__(
-        self,
-        header: Header,
-        t: np.ndarray,
-        u: Any,
-        component: Any,
-        member: int,
-        cuts: tuple[Any, ...],
+        self, header: Header, t: np.ndarray, u: Any, component: Any, member: int, cuts: Any
     ) -> None:
         self._header, self._grid, self._t, self._u = header, header.domain, t, u
         if not len(t):
@@ -57,7 +49,6 @@ class View:
         self._columns = len(slices) if len(slices) > 1 else len(shown)
 
     def plot(self, t: float | None, ax: Any, leaves: bool, style: dict[str, Any]) -> Any:
-        """See `Solution.plot`."""
         if t is not None:
             frames = [int(np.abs(self._t - real_number(t, "t")).argmin())]
         elif self._grid.ndim == 1:
@@ -76,7 +67,6 @@ class View:
         return axes[0] if len(axes) == 1 else axes
 
     def animate(self, path: Path, fps: float, leaves: bool, style: dict[str, Any]) -> None:
-        """See `Solution.animate`."""
         fps = real_number(fps, "fps", above=0)
         writer = require("matplotlib.animation", "plot").PillowWriter(fps)
         axes = self._new_axes(require("matplotlib.figure", "plot").Figure)
@@ -96,34 +86,21 @@ class View:
         rows = len(self._panels) // self._columns
         size = (5.6 if self._grid.ndim == 1 else 4.7) * self._columns, 3.9 * rows
         figure = new_figure(figsize=size, layout="compressed")
-        places = enumerate(self._painters, start=1)
-        axes = [
-            figure.add_subplot(rows, self._columns, i, projection=p.projection) for i, p in places
-        ]
-        return np.array(axes)
+        for i, painter in enumerate(self._painters, start=1):
+            figure.add_subplot(rows, self._columns, i, projection=painter.projection)
+        return np.array(figure.axes)
 
-    def _draw(
-        self,
-        axes: np.ndarray,
-        frames: list[int],
-        leaves: bool,
-        style: dict[str, Any],
-        limits: dict[int, Any],
-    ) -> list[Any]:
+    def _draw(self, axes: Any, frames: list[int], leaves: bool, style: Any, limits: Any) -> Any:
         artists, by_frame = [], [self._values(frame) for frame in frames]
         for number, (ax, panel) in enumerate(zip(axes, self._panels, strict=True)):
-            painter = self._painters[number]
+            painter, own = self._painters[number], limits[panel.component]
+            for frame, values in zip(frames, by_frame, strict=True):
+                label = {"label": f"t = {self._t[frame]:.5g}"} if self._grid.ndim == 1 else {}
+                artist = painter.draw(ax, values[number], own, label | style)
+            if len(frames) > 1:
+                ax.legend(fontsize="small")
             if self._grid.ndim == 1:
-                for frame, values in zip(frames, by_frame, strict=True):
-                    label = {"label": f"t = {self._t[frame]:.5g}"}
-                    artist = painter.draw(
-                        ax, values[number], limits[panel.component], label | style
-                    )
-                if len(frames) > 1:
-                    ax.legend(fontsize="small")
                 ax.set_ylabel(self._name(panel))
-            else:
-                artist = painter.draw(ax, by_frame[0][number], limits[panel.component], style)
             if leaves:
                 painter.outline(ax)
             ax.set_title(self._title(panel, frames[0]) if len(frames) == 1 else "")
@@ -152,8 +129,7 @@ class View:
         ranges = np.array([list(map(_extremes, self._values(frame))) for frame in frames])
         owners = np.array([panel.component for panel in self._panels])
         return {
-            int(i): (ranges[:, owners == i].min(), ranges[:, owners == i].max())
-            for i in set(owners)
+            i: (ranges[:, owners == i, 0].min(), ranges[:, owners == i, 1].max()) for i in owners
         }
 
 

@@ -63,9 +63,9 @@ class Sink(ABC):
     def append(self, t: float, owned: np.ndarray) -> None:
         """Take a snapshot."""
 
-    @abstractmethod
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
-        """Make the snapshots so far, and `checkpoint`, outlast a crash."""
+        """If it `keeps_checkpoints`, make this one and the snapshots so far outlast a crash."""
+        return
 
     @abstractmethod
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
@@ -98,9 +98,6 @@ class InMemory(Sink):
         if whole is not None:
             self._u[len(self.times)] = whole
         self.times.append(float(t))
-
-    def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
-        """Nothing in memory outlasts a crash."""
 
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         u = None if self._ranks.rank else self._u[: len(self.times)]

@@ -1,7 +1,5 @@
 """Snapshots that stay in their store until they are needed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,9 +45,7 @@ class StoredSnapshots(NDArrayOperatorsMixin):
         times = np.arange(len(self))[key[0]]
         shape = (len(times), *np.broadcast_to(0, self.shape[1:])[key[1:]].shape)
         needed = math.prod(shape) * self.dtype.itemsize
-        host().require_memory(
-            needed, f"Reading these snapshots of {self.path}", "Take one at a time."
-        )
+        host().require_memory(needed, f"Reading snapshots of {self.path}", "Take one at a time.")
         result = np.empty(shape, self.dtype)
         for i, time in enumerate(times):
             result[i] = self._read(int(time))[key[1:]]
@@ -60,9 +56,7 @@ class StoredSnapshots(NDArrayOperatorsMixin):
             if self._identity and self._identity not in (self.path / ".zattrs").read_text():
                 raise UnreadableError(f"{self.path} now holds another run. Load it again.")
             snapshot = np.asarray(self._array[i])
-            if not (
-                np.isfinite(snapshot) | self._outside
-            ).all():  # only finite snapshots are ever written
+            if not (np.isfinite(snapshot) | self._outside).all():  # we write only finite ones
                 raise ValueError(f"part of snapshot {i} is missing")
         return snapshot
 

@@ -1,7 +1,5 @@
 """The result of a run."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

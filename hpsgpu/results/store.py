@@ -5,8 +5,6 @@ is the commit: until then, new snapshots are invisible, and a crash leaves the s
 Stores are Zarr version 2, where that file is standard.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import uuid
@@ -52,12 +50,7 @@ def create(path: Path, header: Header) -> Any:
 
 
 def add_array(
-    group: Any,
-    name: str,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    dimensions: list[str],
-    chunks: Any = None,
+    group: Any, name: str, shape: Any, dtype: np.dtype, dimensions: list[str], chunks: Any = None
 ) -> Any:
     """An array in which a lost chunk reads as NaN. Spectral data does not compress."""
     return group.create_array(

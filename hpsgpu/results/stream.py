@@ -141,9 +141,8 @@ class Stream(Sink):
         self._pending.append(owned)
 
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
-        attributes = self._true_header(
-            max(checkpoint.t, self.last if self._pending else -np.inf)
-        ).attributes(status, stats)
+        reached = max(checkpoint.t, self.last if self._pending else -np.inf)
+        attributes = self._true_header(reached).attributes(status, stats)
         try:
             if self._appender:
                 self._write(self._appender, checkpoint, attributes)

@@ -10,8 +10,6 @@ the method itself would produce there:
 term on the Dirichlet data.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..backend import Array
@@ -29,8 +27,6 @@ class StageBoundary:
     """The data of each stage's solve.
 
     Args:
-        equation: Supplies `f` and `G`.
-        tableau: The method.
         plain: From the values of `f` at the stage times to the data, uncorrected.
         correction: What the correction adds to that matrix; `None` for no correction.
     """

@@ -1,7 +1,5 @@
 """Choosing the steps: equal ones, or adaptive ones that meet a tolerance."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -27,16 +25,12 @@ _TOO_MANY = 1e7  # a run that needs this many more steps may have stalled
 
 
 class Control(ABC):
-    """Takes a scheme through one interval of time after another.
-
-    Attributes:
-        adapts: Whether it looks at the error of each step.
-    """
+    """Takes a scheme through one interval after another. If it `adapts`, it tests each step."""
 
     adapts = False
 
     def __init__(self, scheme: Scheme, schedule: Schedule) -> None:
-        self._scheme, self._schedule = scheme, schedule
+        self.scheme, self.schedule = scheme, schedule
 
     @abstractmethod
     def begin(self, pace: Pace, end: float) -> Pace:
@@ -59,9 +53,9 @@ class EqualSteps(Control):
         self._largest = dt
 
     def begin(self, pace: Pace, end: float) -> Pace:
-        slack = float(self._schedule.slack(end))
+        slack = float(self.schedule.slack(end))
         self._count = max(1, math.ceil((end - pace.t - slack) / self._largest * (1 - 1e-12)))
-        self._dt = self._scheme.prepare((end - pace.t) / self._count, slack / self._count)
+        self._dt = self.scheme.prepare((end - pace.t) / self._count, slack / self._count)
         self._start, self._end, self._first = pace.t, end, pace.steps
         return Pace(pace.t, pace.steps, pace.rejected)
 
@@ -70,10 +64,10 @@ class EqualSteps(Control):
 
     def may_miss(self, times: np.ndarray) -> bool:
         nearest = self._time(np.round((times - self._start) / self._dt))
-        return bool((np.abs(times - nearest) > self._schedule.slack(nearest)).any())
+        return bool((np.abs(times - nearest) > self.schedule.slack(nearest)).any())
 
     def advance(self, pace: Pace) -> Pace:
-        self._scheme.attempt(pace.t, self._dt)
+        self.scheme.attempt(pace.t, self._dt)
         taken = pace.steps + 1 - self._first
         t = self._end if taken == self._count else self._time(taken)
         return Pace(t, pace.steps + 1, pace.rejected)
@@ -113,7 +107,7 @@ class AdaptiveSteps(Control):
         scheme.adapt(max(self._tolerance.rtol, (tolerance.atol or 0) * (not tolerance.rtol)))
 
     def begin(self, pace: Pace, end: float) -> Pace:
-        schedule, scheme = self._schedule, self._scheme
+        schedule, scheme = self.schedule, self.scheme
         span = schedule.end - schedule.start
         sizing, self._end = pace.sizing or StepSize(span), end
         # With steps longer than this, a short pulse could pass between the stages.
@@ -138,15 +132,15 @@ class AdaptiveSteps(Control):
     def advance(self, pace: Pace) -> Pace:
         assert pace.sizing
         t, sizing, peak, failures = pace.t, pace.sizing, pace.peak, 0
-        slack, left = float(self._schedule.slack(self._end)), self._end - pace.t
+        slack, left = float(self.schedule.slack(self._end)), self._end - pace.t
         while True:
             dt = sizing.unit * 2.0**sizing.exponent
             at_end, odd = dt >= left - min(slack, dt / 2), dt > left + min(slack, dt / 2)
-            dt = self._scheme.prepare(left, slack) if odd else dt
+            dt = self.scheme.prepare(left, slack) if odd else dt
             # Where time itself is too coarse to close in on a jump, one step goes across.
-            shortest = dt < 4 * self._schedule.slack(t) or sizing.exponent < -200
+            shortest = dt < 4 * self.schedule.slack(t) or sizing.exponent < -200
             try:
-                self._scheme.attempt(t, dt)
+                self.scheme.attempt(t, dt)
                 error, peak, size = self._error(peak)
             except (ConvergenceError, CoefficientError):
                 failures, error = failures + 1, math.inf
@@ -168,13 +162,13 @@ class AdaptiveSteps(Control):
         wait = max(0, sizing.wait - 1)
         sizing = replace(sizing, position=position, wait=wait, forced=error > 1, at_end=at_end)
         sizing = sizing if odd or sizing.wait else self._lengthened(sizing, error)
-        peak = self._scheme.backend.xp.maximum(peak, size)
+        peak = self.scheme.backend.xp.maximum(peak, size)
         pace = Pace(t, pace.steps + 1, pace.rejected, sizing, peak)
         self._watch.check(pace)
         return pace
 
     def _shortened(self, sizing: StepSize, dt: float, error: float) -> StepSize:
-        order = self._scheme.tableau.order
+        order = self.scheme.tableau.order
         drop = math.log2(error / _DEAD_BAND) / order if math.isfinite(error) else 2
         present = min(sizing.exponent, -self._exponent_below(sizing.unit / dt))
         exponent = present + self._exponent_below(2.0 ** -min(4, drop))
@@ -183,7 +177,7 @@ class AdaptiveSteps(Control):
     def _lengthened(self, sizing: StepSize, error: float) -> StepSize:
         exponent, rise = sizing.exponent, 1 / self._divisions
         for _ in range(2 * self._divisions):
-            error *= 2 ** (rise * self._scheme.tableau.order)
+            error *= 2 ** (rise * self.scheme.tableau.order)
             aligned = self._divisions > 1 or sizing.position % 2.0 ** (exponent + 1) == 0
             if error < _DEAD_BAND and aligned and exponent < self._top:
                 exponent += rise
@@ -194,8 +188,8 @@ class AdaptiveSteps(Control):
 
         Only the first leaves the device.
         """
-        error, size = self._scheme.errors()
-        xp, atol = self._scheme.backend.xp, self._tolerance.atol
+        error, size = self.scheme.errors()
+        xp, atol = self.scheme.backend.xp, self._tolerance.atol
         if atol is None:
             peak = xp.where((peak > 0) | ~xp.isfinite(size), peak, size)
             others = self._noise * xp.max(peak, axis=0, keepdims=True)

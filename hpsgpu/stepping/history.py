@@ -5,8 +5,6 @@ the ends of several steps is as accurate as they are, but only where the solutio
 all of them. So both are formed, and the polynomial is used where its estimated error is smaller.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,7 +28,6 @@ class Record:
 
     @property
     def t(self) -> float:
-        """Its time."""
         return self.pace.t
 
 

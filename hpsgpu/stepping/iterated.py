@@ -8,10 +8,7 @@ are rows with no capacity, and the method treats them so: each stage leaves `-be
 first stage's residual in them, and the last stage none. Data that do not fit thus do no harm.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Hashable
 
 import numpy as np
 
@@ -22,8 +19,8 @@ from ..errors import ConvergenceError, DivergenceError
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
 from .boundary import StageBoundary, stage_defect
-from .scheme import Scheme, Terms, explicit_stages, named
-from .tableau import Tableau, Weights
+from .scheme import Scheme, slope_slots
+from .tableau import Tableau
 
 _TOLERANCES = 1e-12, 1e-8  # the range for a stage of a fixed step, relative
 _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
@@ -34,23 +31,16 @@ _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints mo
 class IteratedScheme(Scheme):
     """The stack holds `u`, then `dt K_i` and `dt L_i` for each stage, all with their faces.
 
-    Args:
-        newton: Solves the stages.
-        tableau: The method.
-        corrected: Whether to correct the boundary values; see `boundary`.
-        span: A typical time of the run.
+    `corrected` applies to the boundary values; see `boundary`. `span` is a typical time of the run.
     """
 
     def __init__(self, newton: Newton, tableau: Tableau, corrected: bool, span: float) -> None:
-        equation, stages = newton.residual.equation, range(tableau.stages)
+        equation = newton.residual.equation
         self._newton, self._residual, self._span = newton, newton.residual, span
         self._m, self._constraints = equation.shape[-1], equation.statement.constraints
-        slots: list[Hashable] = ["u"]
-        for i in stages:
-            slots += [("K", i)] + [("L", i)] * (i in explicit_stages(equation, tableau))
-        super().__init__(equation, tableau, slots, self._m + equation.layout.faces_size)
-        known = zip(np.tril(tableau.a, -1), tableau.a_hat, strict=True)
-        self._rows = [self._row({"u": 1, **self._increment(weights)}) for weights in known]
+        width = self._m + equation.layout.faces_size
+        super().__init__(equation, tableau, slope_slots(equation, tableau), width)
+        self._rows = self._stage_rows()
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
@@ -60,9 +50,6 @@ class IteratedScheme(Scheme):
         self._refreshes = 20
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
-
-    def _increment(self, weights: Weights) -> Terms:
-        return named("K", weights[0]) | named("L", weights[1])
 
     @property
     def stored(self) -> list[Array]:
@@ -207,9 +194,7 @@ class IteratedScheme(Scheme):
         found = float(xp.where(margin > 0, error, math.inf))
         if not math.isfinite(self.equation.layout.ranks.maximum(found)):
             if fault := self._guard.fault(t, self.result):
-                raise CoefficientError(
-                    f"{fault}. If u only overshoots, refine the grid or the step."
-                )
+                raise CoefficientError(f"{fault}. If u only overshoots, refine the grid or dt.")
         elif not self._adapts:
             self._tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES)) if found else 1e-10
 

@@ -1,7 +1,5 @@
 """Components that each have a linear, steady operator of their own: no iteration is needed."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from abc import ABC
@@ -68,13 +66,13 @@ class LinearPart:
             self.groups.append((slice(numbers[0], numbers[-1] + 1), self._operators[key]))
         steady = residual.coefficients.steady
         capacities = [steady[c][:, : layout.interior_size] for c in equation.statement.capacity]
-        self._inverters = {d: d.inverter for d in self._operators.values() if d.inverter}
+        self.inverters = {d: d.inverter for d in self._operators.values() if d.inverter}
         self._per_capacity = [
             (i, self._backend.asarray(1 / c, equation.precision.of(is_complex(c))))
             for i, c in enumerate(capacities)
             if (c != 1).any()
         ]
-        dtypes = [d.equations.dtype for d in self._inverters] + [c.dtype for c in capacities]
+        dtypes = [d.equations.dtype for d in self.inverters] + [c.dtype for c in capacities]
         equation.admit_complex(any(dtype.kind == "c" for dtype in dtypes))
         self._kept: dict[float, Factors] = {}
         self.room = 0.0
@@ -89,14 +87,9 @@ class LinearPart:
     @property
     def footprint(self) -> Footprint:
         """The memory that the factors for one step size take."""
-        each = [inverter.footprint for inverter in self._inverters.values()]
+        each = [inverter.footprint for inverter in self.inverters.values()]
         stored = sum(f.stored for f in each)
         return Footprint(stored, stored + max((f.peak - f.stored for f in each), default=0))
-
-    @property
-    def needs_no_build(self) -> bool:
-        """Whether a new step size needs no build."""
-        return all(inverter.name == "separable" for inverter in self._inverters.values())
 
     @property
     def is_diagonal(self) -> bool:
@@ -143,24 +136,18 @@ class LinearPart:
     def factor(self, step: float) -> Factors:
         """Factorize `I - step * L`."""
         self._tally.factorizations += 1
-        return {each: inverter.factor(-step, 1) for each, inverter in self._inverters.items()}
+        return {each: inverter.factor(-step, 1) for each, inverter in self.inverters.items()}
 
     def solve(
-        self,
-        factors: Factors,
-        rhs: Array,
-        data: Array,
-        out: Array,
-        faces: bool,
-        offset: Array = None,
+        self, factors: Factors, rhs: Array, data: Array, out: Array, faces: bool, flux: Array = None
     ) -> Array:
         """Solve with `factors` into `out`; and if they are wanted, return the faces."""
         if len(self.groups) == len(factors) == 1:
-            return factors[self.groups[0][1]].solve(rhs, data, out, offset, faces)
+            return factors[self.groups[0][1]].solve(rhs, data, out, flux, faces)
         found = []
         for part, operator in self.groups:
             if operator in factors:
-                arguments = rhs[part], _of(data, part), out[part], _of(offset, part)
+                arguments = rhs[part], _of(data, part), out[part], _of(flux, part)
                 own = factors[operator].solve(*arguments, faces)
             else:
                 out[part] = rhs[part]
@@ -227,7 +214,7 @@ class LinearScheme(Scheme, ABC):
 
     @property
     def steps_are_free(self) -> bool:
-        return self.linear.needs_no_build
+        return all(each.name == "separable" for each in self.linear.inverters.values())
 
     @property
     def stored(self) -> list[Array]:

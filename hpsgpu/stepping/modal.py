@@ -5,8 +5,6 @@ applied to `d`, the change over a backward Euler step of `gamma dt`. For each mo
 is one number. So a step is one transform there and one back, whatever its stages.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any, cast
 

@@ -1,7 +1,5 @@
 """The times of a run: its span, its outputs and the jumps in its data."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from typing import Any

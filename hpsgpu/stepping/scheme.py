@@ -6,8 +6,6 @@ weights with the top of the stack. Slopes are stored times `dt`, so the weights 
 A *slot* is one named entry of the stack.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -91,9 +89,14 @@ class Scheme(ABC):
     def smoothed(self, interior: Array) -> Array:
         """`inv(I - gamma dt L)` of interior values, with the latest attempt's `dt`."""
 
-    @abstractmethod
     def _increment(self, weights: Weights) -> Terms:
-        """`dt sum_j (b_j F_j + b_hat_j G_j)`, for the implicit and explicit slopes `F` and `G`."""
+        """`dt sum_j (b_j K_j + b_hat_j L_j)`, for the implicit and explicit slopes `K` and `L`."""
+        return named("K", weights[0]) | named("L", weights[1])
+
+    def _stage_rows(self) -> list[Array]:
+        """For each stage, the row that gives what is known of it before its solve."""
+        known = zip(np.tril(self.tableau.a, -1), self.tableau.a_hat, strict=True)
+        return [self._row({"u": 1, **self._increment(weights)}) for weights in known]
 
     def accept(self) -> None:
         """Make `result` the state."""
@@ -157,6 +160,12 @@ def explicit_stages(equation: Equation, tableau: Tableau) -> range:
     if not equation.nonlinear:
         return range(0)
     return range(np.flatnonzero(tableau.weights[1]).max() + 1)
+
+
+def slope_slots(equation: Equation, tableau: Tableau) -> list[Hashable]:
+    """`u`, and then each stage's implicit slope `K` and, if needed, its explicit slope `L`."""
+    explicit, stages = explicit_stages(equation, tableau), range(tableau.stages)
+    return ["u", *((name, i) for i in stages for name in "KL" if name == "K" or i in explicit)]
 
 
 def named(name: str, weights: np.ndarray, start: int = 0) -> dict[Hashable, float]:

@@ -1,36 +1,29 @@
 """The penalized slope formulation: each solve yields a slope, not a stage.
 
-    (I - gamma dt L) k_i = L (u + dt sum_(j<i) (a_ij k_j + a_hat_ij l_j)) + q_i
+    (I - gamma dt L) K_i = L (u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j)) + q_i
 
 Slopes with continuous flux would carry a jump in the flux of `u` along for ever. So each is given
-the jump that cancels it in one step, `[[flux k]] = -[[flux u]] / dt`, and likewise at the walls.
+the jump that cancels it in one step, `[[flux K]] = -[[flux u]] / dt`, and likewise at the walls.
 """
-
-from __future__ import annotations
-
-from collections.abc import Hashable
 
 import numpy as np
 
 from ..backend import Array
 from .boundary import StageBoundary
 from .linear import LinearPart, LinearScheme
-from .scheme import Terms, explicit_stages, named
-from .tableau import Tableau, Weights
+from .scheme import slope_slots
+from .tableau import Tableau
 
 
 class SlopeScheme(LinearScheme):
-    """The stack holds `u`, then `dt k_i` and `dt l_i` for each stage, all with their faces."""
+    """The stack holds `u`, then `dt K_i` and `dt L_i` for each stage, all with their faces."""
 
     def __init__(self, linear: LinearPart, tableau: Tableau, penalized: bool = True) -> None:
         equation = linear.equation
         self._penalized, self._m = penalized, equation.shape[-1]
-        slots: list[Hashable] = ["u"]
-        for i in range(tableau.stages):
-            slots += [("k", i)] + [("l", i)] * (i in explicit_stages(equation, tableau))
-        super().__init__(linear, tableau, slots, self._m + equation.layout.faces_size)
-        known = zip(np.tril(tableau.a, -1), tableau.a_hat, strict=True)
-        self._rows = [self._row({"u": 1, **self._increment(weights)}) for weights in known]
+        width = self._m + equation.layout.faces_size
+        super().__init__(linear, tableau, slope_slots(equation, tableau), width)
+        self._rows = self._stage_rows()
 
         # Uncorrected, the boundary slopes are those that take each stage to f at its own time.
         unit = np.eye(tableau.stages)
@@ -39,9 +32,6 @@ class SlopeScheme(LinearScheme):
         plain = np.vstack([chord, rest])
         correction = None if equation.nonlinear else tableau.differentiation - plain
         self._boundary = StageBoundary(equation, tableau, plain + penalized * unit[0], correction)
-
-    def _increment(self, weights: Weights) -> Terms:
-        return named("k", weights[0]) | named("l", weights[1])
 
     def load(self, t: float, values: Array) -> None:
         self.state[..., : self._m] = self.equation.part.interior(values)
@@ -61,7 +51,7 @@ class SlopeScheme(LinearScheme):
         factors, slopes = self.factors(dt), self._boundary(t, dt)
         flux, on_value = None, 0
         if self._penalized:
-            flux, on_value = linear.residuals(*self._split(self.state))
+            flux, on_value = linear.residuals(*equation.layout.split(self.state))
         for i, row in enumerate(self._rows):
             data = slopes[i]
             if self._penalized:
@@ -76,18 +66,15 @@ class SlopeScheme(LinearScheme):
                 k, k_faces = rhs, linear.restore(rhs, data, flux)
             else:
                 k_faces = linear.solve(factors, rhs, data, k, True, flux)
-            self._join(k, k_faces, self._slot(("k", i)))
-            if ("l", i) in self._slots:
+            self._join(k, k_faces, self._slot(("K", i)))
+            if ("L", i) in self._slots:
                 time, own = t + float(tableau.c[i]) * dt, float(tableau.a[i, i])
                 stage = [self.backend.empty(each.shape, each.dtype) for each in (k, k_faces)]
                 self.backend.add_scaled(self._work[..., : self._m], own, k, stage[0])
                 self.backend.add_scaled(self._work[..., self._m :], own, k_faces, stage[1])
                 linear.write_nonlinear(time, stage[0], stage[1], k, dt)
-                self._join(k, linear.restore(k, None), self._slot(("l", i)))
+                self._join(k, linear.restore(k, None), self._slot(("L", i)))
         self._combine(self._final, self.result)
-
-    def _split(self, state: Array) -> tuple[Array, Array]:
-        return self.interior(state), self.backend.asarray(state[..., self._m :])
 
     def _join(self, interior: Array, faces: Array, out: Array) -> None:
         out[..., : self._m], out[..., self._m :] = interior, faces

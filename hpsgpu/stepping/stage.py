@@ -10,8 +10,6 @@ with `beta_i f(t)` added to the boundary values. So the state is the interior al
 error is never multiplied by the norm of `L`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 

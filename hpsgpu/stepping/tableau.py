@@ -1,7 +1,5 @@
 """An additive Runge-Kutta method, and the weights that follow from its coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

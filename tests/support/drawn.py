@@ -89,13 +89,6 @@ def vector(rng, grid, takes=""):
     return [wavy(rng, grid, rng.uniform(-1, 1), 1, takes) for _ in range(directions(grid))]
 
 
-def open_walls(grid):
-    """The names of the walls that take a condition."""
-    from hpsgpu.model.boundary import open_walls
-
-    return open_walls(grid._domain)
-
-
 def walls(rng, grid, kinds="DNFR", takes=""):
     """One of these `kinds` of condition on each wall."""
 
@@ -110,4 +103,4 @@ def walls(rng, grid, kinds="DNFR", takes=""):
         "0": lambda: hps.Dirichlet(0),
         "C": lambda: hps.Flux(0),
     }
-    return {name: make[rng.choice(list(kinds))]() for name in open_walls(grid)}
+    return {name: make[rng.choice(list(kinds))]() for name in grid._domain.open_walls}

@@ -1,7 +1,5 @@
 """The dense matrices of leaves. Unknowns go component by component; on faces, within each side."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -6,8 +6,6 @@ on it. Going down, each group gathers its exterior values from the merges above.
 scattered, and nothing is passed along by a level that does not use it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Leaves that need no inverse, since their operator is a sum of second derivatives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from itertools import pairwise

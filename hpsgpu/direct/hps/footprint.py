@@ -1,7 +1,5 @@
 """How much memory the tree takes, known before anything large is allocated."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 from ...discrete.solvers import Footprint
@@ -12,15 +10,9 @@ from .tree import Tree
 def footprint(
     system: LinearSystem, batches: int, tree: Tree | None, diagonalized: bool, built: int, kept: int
 ) -> Footprint:
-    """Follow the build without doing it.
+    """Follow the build without doing it. A flat `tree` is `None`, and `batches` leaves differ.
 
-    Args:
-        system: The equations.
-        batches: How many leaves differ.
-        tree: The plan; `None` for a flat one.
-        diagonalized: Whether the leaves are.
-        built: The bytes in a number while it is computed.
-        kept: The same once it is stored.
+    A number takes `built` bytes while it is computed, and `kept` bytes once it is stored.
     """
     layout, chunk = system.layout, system.layout.backend.chunk_bytes
     m, e = system.components * layout.interior_size, system.components * layout.faces_size

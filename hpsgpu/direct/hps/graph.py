@@ -26,13 +26,7 @@ class _Box:
 
 
 class GraphPlanner:
-    """See `Planner`. Only equal leaves share an operator; merges do not.
-
-    Args:
-        layout: The leaves.
-        walls: Their walls.
-        classes: Per leaf, a number that equal leaves share.
-    """
+    """A `Planner` in which leaves of equal `classes` share an operator. Merges do not."""
 
     def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray) -> None:
         self._layout, self._walls = layout, walls

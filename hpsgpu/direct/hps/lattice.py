@@ -6,8 +6,6 @@ boxes could share anyway. A periodic axis closes in the box that spans it. A hol
 at once.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -153,15 +151,10 @@ class _Part:
 
 
 class LatticePlanner:
-    """See `Planner`.
+    """A `Planner` in which leaves of equal `classes`, and boxes of them, share an operator.
 
-    Args:
-        walls: The wall faces, and through them the leaves.
-        wall_faces: Their rows.
-        classes: Per leaf, a number that equal leaves share.
-        width: The number of unknowns on a face.
-        fourfold: The most leaves in a box that is merged from four parts at once. That halves the
-            number of levels, for a third more stored numbers.
+    A face has `width` unknowns. Boxes of at most `fourfold` leaves are merged from four parts at
+    once. That halves the number of levels, for a third more stored numbers.
     """
 
     def __init__(
@@ -184,7 +177,6 @@ class LatticePlanner:
         self._plan(box, origin)
 
     def subtrees(self, group: Group, depth: int) -> np.ndarray | None:
-        """See `Planner`."""
         lattice = self._layout.lattice
         if lattice is None or group not in self._boxes:
             return None

@@ -1,7 +1,5 @@
 """The leaves' part of a solve, and the general way to do it: dense inverses."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

@@ -1,9 +1,8 @@
 """The solve on a short line, where each NumPy call takes longer than its arithmetic."""
 
-from __future__ import annotations
-
 import numpy as np
 
+from ...backend import Array
 from ...discrete.collocation import Collocation
 from .assembly import flux_of_rows
 from .leaves import DenseLeaves
@@ -31,14 +30,8 @@ class LineSolver:
             self._inverse, self._to_flux, self._from_faces = (matrices[0] for matrices in own)
 
     def solve(
-        self,
-        rhs: np.ndarray,
-        data: np.ndarray | None,
-        out: np.ndarray,
-        offset: np.ndarray | None = None,
-        faces: bool = True,
-    ) -> np.ndarray:
-        """See `LinearSolver.solve`."""
+        self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
+    ) -> Array:
         if rhs.dtype != self._inverse.dtype or not self._is_plain or offset is not None:
             return self._solve_any(rhs, data, out, offset)
         rows = rhs.reshape(-1, len(self._inverse))
@@ -50,9 +43,7 @@ class LineSolver:
         np.add(rows.dot(self._inverse), change, out.reshape(rows.shape))
         return found.reshape(*rhs.shape[:-1], 2) if faces else found
 
-    def _solve_any(
-        self, rhs: np.ndarray, data: np.ndarray | None, out: np.ndarray, offset: np.ndarray | None
-    ) -> np.ndarray:
+    def _solve_any(self, rhs: Array, data: Array, out: Array, offset: Array) -> Array:
         """Leaves come first here, and components last on the faces."""
         count, c, m = self._count, self._components, rhs.shape[-1]
         rows = rhs.reshape(c, -1, count, m).transpose(2, 1, 0, 3).reshape(count, -1, c * m)

@@ -1,7 +1,5 @@
 """Joining boxes: the Schur complement of their Dirichlet-to-Neumann (DtN) operators."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import product
 
@@ -53,9 +51,9 @@ def merge(
             up, down = (in_precision(backend, a[part], dtype) for a in vars(result).values())
             inverse, from_exterior = down[:, :i], down[:, i:]
             numbers = None if group.walls is None else backend.asarray(group.walls[part] + 1)
-            _invert(
-                backend, blocks.assemble("interface", "interface", (i, i)), walls, numbers, inverse
-            )
+            ii = blocks.assemble("interface", "interface", (i, i))
+            _invert(backend, ii, walls, numbers, inverse)
+            del ii
             if e:
                 ei = blocks.assemble("exterior", "interface", (e, i))
                 backend.apply(ei, inverse, from_exterior)

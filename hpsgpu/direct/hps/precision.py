@@ -3,8 +3,6 @@
 Rounding the result costs `1e-7`. Building in single would cost that times the condition number.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...backend import Array, Backend

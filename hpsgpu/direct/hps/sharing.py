@@ -1,7 +1,5 @@
 """Which boxes are equal, and so share one operator."""
 
-from __future__ import annotations
-
 import numpy as np
 
 
@@ -10,12 +8,10 @@ def classify(count: int, *features: np.ndarray) -> np.ndarray:
 
     Numbers go by first appearance. A feature with one row holds for all items.
     """
-    varying = [
-        np.ascontiguousarray(f).reshape(count, -1) for f in features if len(f) > 1 and f.size
-    ]
+    varying = [np.ascontiguousarray(f) for f in features if len(f) > 1 and f.size]
     if not varying:
         return np.zeros(count, np.intp)
-    rows = np.hstack([feature.view(np.uint8) for feature in varying])
+    rows = np.hstack([feature.reshape(count, -1).view(np.uint8) for feature in varying])
     as_one_value = rows.view(np.dtype((np.void, rows.shape[1]))).ravel()
     _, first, labels = np.unique(as_one_value, return_index=True, return_inverse=True)
     by_appearance = np.argsort(np.argsort(first))

@@ -1,10 +1,7 @@
 """The problem that is left on the faces, once each leaf's interior is eliminated."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +13,8 @@ from .merges import WallTerms
 from .precision import in_precision, keep
 from .sharing import Batches
 from .tree import Tree
+
+_BUFFERS_KEPT = 4
 
 
 class Skeleton(Protocol):
@@ -41,27 +40,35 @@ def data_factor(system: LinearSystem) -> np.ndarray:
     return by_face(system, np.where(rows.fixed[:, None], 1, -rows.weight))
 
 
+class Plan:
+    """A tree and its buffers. Systems that differ only in their numbers can share one."""
+
+    def __init__(self, tree: Tree, dtype: np.dtype) -> None:
+        self.tree, self._dtype = tree, dtype
+        self._buffers: dict[int, FaceBuffer] = {}
+        self._prepared: set[int] = set()
+
+    def prepare(self, columns: int) -> None:
+        """Make the buffer for this many right-hand sides now, and keep it for good."""
+        self._prepared.add(columns)
+        self.buffer(columns)
+
+    def buffer(self, columns: int) -> FaceBuffer:
+        """The buffer for this many right-hand sides."""
+        if columns not in self._buffers:
+            others = [count for count in self._buffers if count not in self._prepared]
+            if len(others) >= _BUFFERS_KEPT:
+                del self._buffers[others[0]]
+            self._buffers[columns] = FaceBuffer(self.tree, columns, self._dtype)
+        return self._buffers[columns]
+
+
 class TreeSkeleton:
-    """Nested dissection: the tree of merges.
+    """Nested dissection. It takes the leaves' operators out of the list `dtn`, to free them."""
 
-    Args:
-        system: Its walls.
-        tree: The plan.
-        dtn: The leaves' DtN operators, in a list that this empties so that they can be freed.
-        buffers: From a number of right-hand sides to their buffer.
-        stored: The dtype to keep operators in.
-    """
-
-    def __init__(
-        self,
-        system: LinearSystem,
-        tree: Tree,
-        dtn: list[Array],
-        buffers: Callable[[int], FaceBuffer],
-        stored: np.dtype,
-    ) -> None:
+    def __init__(self, system: LinearSystem, plan: Plan, dtn: list[Array], stored: Any) -> None:
+        tree, self._buffers, leaves = plan.tree, plan.buffer, plan.tree.groups[0]
         self._backend = backend = tree.layout.backend
-        self._buffers, leaves = buffers, tree.groups[0]
         self._data_factor = backend.asarray(data_factor(system), stored)
         lifted = leaves.batches.of[tree.lifted]
         lifted = lifted if lifted.any() else lifted[:1]

@@ -1,7 +1,5 @@
 """The tree as a linear solver."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from functools import cached_property
@@ -14,7 +12,6 @@ from ...discrete.solvers import Footprint, LinearSolver
 from ...discrete.system import LinearSystem
 from ...geometry.faces import SideMap
 from ..parts import solve_by_parts
-from .buffer import FaceBuffer
 from .diagonalized import DiagonalizedLeaves, is_diagonalized
 from .footprint import footprint
 from .graph import GraphPlanner
@@ -22,17 +19,16 @@ from .lattice import LatticePlanner
 from .leaves import DenseLeaves, LeafProblem, Leaves, correct_row_sums
 from .line import LineSolver
 from .sharing import Batches, classify
-from .skeleton import FlatSkeleton, Skeleton, TreeSkeleton
+from .skeleton import FlatSkeleton, Plan, Skeleton, TreeSkeleton
 from .tree import Planner, Tree, WallFaces
 
 _FLAT = 260  # unknowns on the faces of all leaves, up to which one level is quicker than a tree
-_BUFFERS_KEPT = 4
 _FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 
 
 class HPSSolver:
-    """One factorization: up from the leaves, across the faces, and down into the leaves."""
+    """A `LinearSolver`: up from the leaves, across the faces, and down into the leaves."""
 
     def __init__(self, equations: Collocation, leaves: Leaves, skeleton: Skeleton) -> None:
         self._layout, self._dtype = equations.layout, equations.dtype
@@ -41,13 +37,11 @@ class HPSSolver:
 
     @property
     def stored(self) -> list[Array]:
-        """The operators that this rank keeps."""
         return [*self._leaves.stored, *self._skeleton.stored]
 
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
     ) -> Array:
-        """See `LinearSolver.solve`."""
         backend, coupled = self._layout.backend, self._components > 1
         if rhs.dtype != self._dtype:
             return solve_by_parts(self, backend, coupled, (rhs, data, out, offset), faces)
@@ -91,37 +85,8 @@ class HPSSolver:
         return backend.asarray(apart(found, sides)).reshape(*rhs.shape[:-1], -1)
 
 
-class Plan:
-    """A tree and its buffers. Systems that differ only in their numbers can share one."""
-
-    def __init__(self, tree: Tree, dtype: np.dtype) -> None:
-        self.tree, self._dtype = tree, dtype
-        self._buffers: dict[int, FaceBuffer] = {}
-        self._prepared: set[int] = set()
-
-    def prepare(self, columns: int) -> None:
-        """Make the buffer for this many right-hand sides now, and keep it for good."""
-        self._prepared.add(columns)
-        self.buffer(columns)
-
-    def buffer(self, columns: int) -> FaceBuffer:
-        """The buffer for this many right-hand sides."""
-        if columns not in self._buffers:
-            others = [count for count in self._buffers if count not in self._prepared]
-            if len(others) >= _BUFFERS_KEPT:
-                del self._buffers[others[0]]
-            self._buffers[columns] = FaceBuffer(self.tree, columns, self._dtype)
-        return self._buffers[columns]
-
-
 class HPS:
-    """Factorizes a system by the tree. See `Inverter`.
-
-    Args:
-        system: The equations.
-        stored: The real dtype of the operators, and of the arrays that they are applied to.
-        plans: Those of earlier systems on the same leaves, to share and to add to.
-    """
+    """The tree as an `Inverter`, in the real dtype `stored`. Systems can share their `plans`."""
 
     name = "hps"
     is_exact = conserves = True
@@ -163,7 +128,6 @@ class HPS:
 
     @cached_property
     def footprint(self) -> Footprint:
-        """The memory that one factorization takes."""
         diagonalized = is_diagonalized(self._exact, self._batches.count)
         tree = None if self._is_flat else self._plan.tree
         sizes = self._exact.dtype.itemsize, self._working.dtype.itemsize
@@ -175,7 +139,6 @@ class HPS:
             self._plan.prepare(columns * (1 + (dtype.kind != self._working.dtype.kind)))
 
     def factor(self, scale: float, shift: float) -> LinearSolver:
-        """Factorize `scale * L + shift * mass`."""
         system, stored = self._system, self._working.dtype
         problem = LeafProblem(self._exact, self._working, self._batches, scale, shift)
         leaves, *dtn = _build_leaves(problem)
@@ -188,7 +151,7 @@ class HPS:
             if layout.ndim == 1 and isinstance(leaves, DenseLeaves) and not layout.side_matrices:
                 return LineSolver(self._working, self._batches, leaves, flat)
             return HPSSolver(self._working, leaves, flat)
-        skeleton = TreeSkeleton(system, self._plan.tree, dtn, self._plan.buffer, stored)
+        skeleton = TreeSkeleton(system, self._plan, dtn, stored)
         layout.backend.release()
         return HPSSolver(self._working, leaves, skeleton)
 

@@ -4,8 +4,6 @@ Where boxes share their operator, the product of one level is too short to be wo
 threads. So each thread takes all the lower levels of one part of the domain.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

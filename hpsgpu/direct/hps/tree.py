@@ -101,11 +101,7 @@ class WallFaces:
 
 
 class Planner(Protocol):
-    """Plans the merges of one rank.
-
-    Attributes:
-        groups: First the leaves, and children before their parents. The last is one box.
-    """
+    """Plans one rank's `groups`: the leaves, then children before parents, and last one box."""
 
     groups: list[Group]
 
@@ -129,9 +125,8 @@ class Tree:
         self.groups, self.subtrees = list(planner.groups), planner.subtrees
         if self.layout.ranks.size > 1:
             self._join_ranks()
-        self.face_count = 1 + max(
-            int(faces.max(initial=0)) for g in self.groups for faces in (g.exterior, g.interface)
-        )
+        every = [faces for group in self.groups for faces in (group.exterior, group.interface)]
+        self.face_count = 1 + max(int(faces.max(initial=0)) for faces in every)
 
     def _join_ranks(self) -> None:
         """The ranks are halved again and again. The first rank of a second half merges the two."""

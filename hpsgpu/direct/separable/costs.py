@@ -4,8 +4,6 @@ It only has to rank them. On the CPU its constants are fitted to `bench.solver_c
 they are assumed, and no timing stands behind them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -20,11 +18,7 @@ _EIGENVALUES = 4e9  # flop/s on the host, at 25 n^3 flops
 
 @dataclass(frozen=True)
 class Workload:
-    """What a solver is expected to be asked for.
-
-    Attributes:
-        on_modes: The share of the solves that is left if whole steps are taken on the modes.
-    """
+    """What a solver is asked for. With whole steps on the modes, the share `on_modes` is left."""
 
     solves: float
     factorizations: float = 1
@@ -40,7 +34,6 @@ class Cost:
     solve: float
 
     def total(self, work: Workload) -> float:
-        """For all of `work`."""
         return self.setup + work.factorizations * self.factorization + work.solves * self.solve
 
 

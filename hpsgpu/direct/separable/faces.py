@@ -1,7 +1,5 @@
 """Face values from interior ones, by one product along each grid line."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...backend import Array
@@ -34,7 +32,6 @@ class LineFaces:
         self._orders: dict[int, tuple[Array, ...]] = {}
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        """See `FaceSolver`."""
         equations, backend = self._equations, self._equations.backend
         walls, dtype = equations.system.walls, np.dtype(interior.dtype)
         known = equations.flux_of_interior(interior)

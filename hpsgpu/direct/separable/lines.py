@@ -1,7 +1,5 @@
 """The equations of the faces along whole grid lines, where all parallel lines have the same."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,8 +28,7 @@ def lattice_shape(layout: Layout) -> tuple[int, ...]:
 class Line:
     """The `leaves + 1` faces on a line along one axis. On a periodic one, the last is the first.
 
-    Attributes:
-        weights: `(leaves, 2, p)`: each leaf's share in the equations of its two faces.
+    `weights (leaves, 2, p)` is each leaf's share in the equations of its two faces.
     """
 
     weights: np.ndarray

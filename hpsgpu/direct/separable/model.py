@@ -1,7 +1,5 @@
 """The sum of 1D operators that a system is, or that comes nearest to it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,10 +117,8 @@ def model_of(system: LinearSystem) -> Model:
         for axis in axes
     ]
 
-    components, zero = range(system.components), np.zeros((1, 1))
-    reactions = [
-        [system.frozen.get((i, j, ()), zero) / divisor for j in components] for i in components
-    ]
+    every, zero = range(system.components), np.zeros((1, 1))
+    reactions = [[system.frozen.get((i, j, ()), zero) / divisor for j in every] for i in every]
     masses = [mass / divisor for mass in system.mass]
     constant = all(_is_near(f, f.mean()) for f in (*masses, *(f for row in reactions for f in row)))
     is_scalar = system.components == 1

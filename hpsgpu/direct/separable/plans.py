@@ -1,7 +1,5 @@
 """The buffers and products of a separable solve, which all scales and shifts share."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

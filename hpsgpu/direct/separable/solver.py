@@ -25,14 +25,7 @@ _PLAIN = Variant("none", faces=False)
 
 
 class Separable:
-    """Inverts a `Model` for any scale and shift, with no build. See `Inverter`.
-
-    Args:
-        system: The equations.
-        model: Theirs.
-        spectra: Eigenvectors that may be known already.
-        real: The real dtype to work in.
-    """
+    """The `Inverter` of a `Model`. It serves any scale and shift, with no build."""
 
     name = "separable"
     is_cheap = True
@@ -83,7 +76,7 @@ class Separable:
 
 
 class SeparableSolver:
-    """See `LinearSolver`."""
+    """A `DiagonalSolver`: to the modes, divide by their eigenvalues, and back."""
 
     def __init__(self, separable: Separable, scale: float, shift: float) -> None:
         self._separable, self._scale = separable, scale
@@ -104,16 +97,14 @@ class SeparableSolver:
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
     ) -> Array:
-        """See `LinearSolver.solve`."""
         separable, layout = self._separable, self._separable.layout
         backend, coupled = layout.backend, separable.system.components > 1
         if rhs.dtype != separable.dtype and rhs.dtype != separable.working:
             return solve_by_parts(self, backend, coupled, (rhs, data, out, offset), faces)
         if data is not None and not data.size:
             data = None
-        variant = Variant(
-            "faces" if offset is not None else "none" if data is None else "walls", faces
-        )
+        given = "faces" if offset is not None else "none" if data is None else "walls"
+        variant = Variant(given, faces)
         tensor, pieces = separable.plans.of(variant, rhs)
         gains = self._gains_of(variant, pieces)
 
@@ -136,14 +127,12 @@ class SeparableSolver:
         return found
 
     def to_modes(self, values: Array) -> list[Array]:
-        """See `DiagonalSolver`."""
         tensor, pieces = self._separable.plans.of(_PLAIN, values)
         tensor.write(values, None, None)
         self._each(lambda k: pieces[k].to_modes(), len(pieces), values.size)
         return [piece.modes.copy() for piece in pieces]
 
     def from_modes(self, modes: list[Array], coefficients: tuple[float, ...], out: Array) -> None:
-        """See `DiagonalSolver`."""
         tensor, pieces = self._separable.plans.of(_PLAIN, out)
         if coefficients not in self._polynomials:
             changes = [gains[0] - 1 for gains in self._gains_of(_PLAIN, pieces)]

@@ -80,10 +80,8 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     is_even = len(matrix) > 1 and (np.abs(matrix - matrix[::-1, ::-1]) <= 1e-13 * rows).all()
     values, vectors, inverse = _by_parity(matrix) if is_even else _eigen(matrix)
     error = _test(matrix, values, vectors, inverse)
-    from_faces, even = inverse @ lift @ face_solver, (len(matrix) + 1) // 2 if is_even else 0
-    return Spectrum(
-        values, vectors, inverse, from_faces, to_faces @ vectors, face_solver, error, even
-    )
+    lifting, even = inverse @ lift @ face_solver, (len(matrix) + 1) // 2 if is_even else 0
+    return Spectrum(values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, even)
 
 
 def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

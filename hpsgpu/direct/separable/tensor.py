@@ -1,7 +1,5 @@
 """Between values by leaf and the tensors that the transforms act on."""
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 from typing import Any
@@ -51,13 +49,11 @@ class Tensor:
         if variant.given == "none":
             return
         sources = _layer_sources(layout, [pairs.max() + 1 for pairs in inputs], variant.given)
-        known = 1 + max(int(each.max()) for each in sources)
+        width = 2 + max(int(each.max()) for each in sources)
         # Where layers cross, they take the 0 at the end of what is known.
-        self._known = backend.zeros((columns, known + 1), self.inputs.dtype)
+        self._known = backend.zeros((columns, width), self.inputs.dtype)
         targets = np.flatnonzero(np.broadcast_to(number[:, None] < 0, self._from_interior.shape))
-        table = [
-            _for_columns(_folded(s, inputs) % (known + 1), columns, known + 1) for s in sources
-        ]
+        table = [_for_columns(_folded(s, inputs) % width, columns, width) for s in sources]
         self._targets = backend.asarray(targets)
         self._sources = backend.asarray(np.array([each.ravel()[targets] for each in table]))
         self._terms = backend.empty((len(table), len(targets), 1), self.inputs.dtype)

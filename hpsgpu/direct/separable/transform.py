@@ -5,8 +5,6 @@ sides of the faces' equations in, and the face values out. Sums of mirrored entr
 the even modes, and differences only the odd ones, which saves half of the flops.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
