@@ -73,7 +73,7 @@ class Choice:
         return Verified(inverter, equations, tree, self.tally)
 
     def _refined(self, near: Inverter, system: LinearSystem, stored: Any, **how: Any) -> Inverter:
-        refinement = Refinement(stored, contracts=near.is_exact, **how)
+        refinement = Refinement(stored, patience=3 if near.is_exact else 25, **how)
         return Refined(system, self._precision.real, near, refinement, self.tally)
 
     def faces(self, equations: Collocation) -> FaceSolver:

@@ -126,23 +126,25 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
 
 def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
-    choices = _touching(domain, [c.ravel() for c in targets])
-    present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
-    found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
-    result = domain.interpolate(partial(_by_leaf, domain, values), found)
-    result = np.where(present.any(axis=0), result, np.nan).astype(np.result_type(values, "f"))
-    return np.asarray(result.reshape((*result.shape[:-1], *targets[0].shape)))
+    found, inside = domain.find(targets), np.ones(1, bool)
+    if domain.holes is not None:  # on a hole's wall, take a leaf that is present
+        choices = _touching(domain, found)
+        present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
+        found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
+        inside = np.asarray(present.any(axis=0))
+    result = np.where(inside, domain.interpolate(partial(_by_leaf, domain, values), found), np.nan)
+    shape = *result.shape[:-1], *targets[0].shape
+    return result.astype(np.result_type(values, np.float32), copy=False).reshape(shape)
 
 
-def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> np.ndarray:
-    """The leaves that touch each target, and its place in them: `(2^d, 2, ndim, targets)`.
+def _touching(domain: Domain, found: np.ndarray) -> np.ndarray:
+    """The leaves that touch each `found` target, and its place in them: `(2^d, 2, ndim, targets)`.
 
     A target that is not on an edge has the same leaf several times.
     """
     choices = []
-    for axis, (count, periodic) in enumerate(zip(domain.leaves, domain.periodic, strict=True)):
-        leaf, unit = domain.leaf_at(axis, targets[axis])
-        other = leaf + np.where(np.abs(unit) > 1 - _ON_EDGE, np.sign(unit), 0).astype(int)
+    for count, periodic, leaf, unit in zip(domain.leaves, domain.periodic, *found, strict=True):
+        other = leaf + np.where(np.abs(unit) > 1 - _ON_EDGE, np.sign(unit), 0)
         exists = (other != leaf) & (periodic | ((other >= 0) & (other < count)))
         beyond = np.where(exists, other % count, leaf), np.where(exists, -unit, unit)
         choices.append([(leaf, unit), beyond])
@@ -151,7 +153,7 @@ def _touching(domain: Domain, targets: Sequence[np.ndarray]) -> np.ndarray:
 
 def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     """A unit point mass: the reproducing kernel of the leaves that touch `point`."""
-    touching = _touching(domain, [np.array([c]) for c in point])
+    touching = _touching(domain, domain.find([np.array(c) for c in point]))
     every = dict.fromkeys((tuple(map(int, leaf)), tuple(place)) for leaf, place in touching[..., 0])
     shares = [(leaf, place) for leaf, place in every if domain.present[leaf]]
     if not shares:

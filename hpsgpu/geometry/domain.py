@@ -156,8 +156,7 @@ class Domain:
             return self.coordinates.to_cartesian(point)
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
         if self.mapping is None:
-            found = np.stack([self.leaf_at(a, c.ravel()) for a, c in enumerate(dense)], axis=1)
-            places = self.interpolate(partial(self.nodes, self.positions), found)
+            places = self.interpolate(partial(self.nodes, self.positions), self.find(dense))
             return list(places.reshape(-1, *dense[0].shape))
         return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
 
@@ -183,8 +182,12 @@ class Domain:
         leaf = np.clip(np.searchsorted(edges, targets, "right") - 1, 0, len(edges) - 2)
         return leaf, 2 * (targets - edges[leaf]) / (edges[leaf + 1] - edges[leaf]) - 1
 
+    def find(self, targets: Sequence[np.ndarray]) -> np.ndarray:
+        """`leaf_at` along all axes, as `(2, ndim, targets)`."""
+        return np.stack([self.leaf_at(axis, c.ravel()) for axis, c in enumerate(targets)], axis=1)
+
     def interpolate(self, nodes: Callable[[np.ndarray], np.ndarray], found: np.ndarray) -> Any:
-        """Values `(..., targets)` at what `leaf_at` has `found`: `(2, ndim, targets)`.
+        """Values `(..., targets)` at the places that `find` has `found`.
 
         `nodes` gives the values `(..., leaves, p, ...)` on the leaves at some positions.
         """

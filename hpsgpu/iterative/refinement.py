@@ -33,8 +33,8 @@ class Refinement:
 
     Attributes:
         stored: The real dtype in which the approximate inverse works.
-        contracts: Whether each iteration gains about as much as the one before. If not, it cannot
-            predict its error, and needs more patience.
+        patience: It has stalled after so many iterations that gain nothing.
+        least_rate: See `Anderson`.
         usable: The error up to which a stalled result is returned, with a warning.
         remembers: Whether successive right-hand sides are alike, as a run's stages are.
         fallback: Makes an exact inverter, should the iteration fail.
@@ -42,7 +42,8 @@ class Refinement:
     """
 
     stored: np.dtype
-    contracts: bool
+    patience: int
+    least_rate: float = 0
     usable: float = 0
     remembers: bool = False
     fallback: Callable[[], Inverter] | None = None
@@ -61,7 +62,7 @@ class Refined:
         self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
-        self.anderson.least_rate = 0 if how.contracts else 0.5
+        self.anderson.least_rate = how.least_rate
         self.correct = Corrector(system.layout, real, how.stored)
         rows, on_walls = system.wall_rows, self.equations.on_walls
         self.is_fixed = on_walls(1.0 * rows.fixed[None, :, None])
@@ -121,7 +122,7 @@ class RefinedSolver:
                 how.mean.restore(x, change)
             return change
 
-        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, 3 if how.contracts else 25)
+        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, how.patience)
         if not outcome.converged:
             if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):
                 out[...] = math.nan  # the run has diverged, and its own checks will say so

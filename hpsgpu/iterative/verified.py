@@ -61,7 +61,8 @@ class Verified:
             self._has_passed, near = False, solver
             if not error < _DAMP_ABOVE:
                 near = self._tree(_damped(system)).factor(scale, shift)
-            how = Refinement(real, contracts=False, usable=LIMITS[real.itemsize][1])
+            # The first iteration can gain six digits, and the next ones hardly any.
+            how = Refinement(real, patience=25, least_rate=0.5, usable=LIMITS[real.itemsize][1])
             owner = Refined(system, real, self._inverter, how, self._tally)
             refined = RefinedSolver(owner, near, scale, shift)
             with suppress(ConvergenceError):
