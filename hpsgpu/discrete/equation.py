@@ -107,23 +107,15 @@ class Equation:
         start, end = self._window
         return start if t < start else end if t > end else t
 
-    def write_boundary(self, t: float, out: Array) -> Array:
-        """Write the boundary values to `out (components, 1, wall faces, face_size)`."""
-        return self.boundary.write(self.inside(t), out)
-
     def boundary_at(self, t: float) -> Array:
-        """The same, as a new array."""
+        """The boundary values, as a new array `(components, 1, wall faces, face_size)`."""
         return self.boundary.at(self.inside(t), self.dtype)
-
-    def write_source(self, t: float, out: Array, factor: float = 1.0) -> None:
-        """Write `factor * source` to `out`."""
-        assert self.source
-        self.source.write(self.inside(t), None, out, factor)
 
     def source_at(self, t: float) -> Array:
         """The source as a new array, for all members."""
         values = self.backend.empty((self.shape[0], 1, *self.shape[2:]), self.dtype)
-        self.write_source(t, values)
+        assert self.source
+        self.source.write(self.inside(t), None, values)
         return values
 
     def largest(self, values: Array) -> Array:

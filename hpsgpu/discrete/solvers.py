@@ -115,8 +115,3 @@ class Tally:
 
     factorizations: int = 0
     iterations: int = 0
-
-
-def stored_bytes(solver: LinearSolver) -> int:
-    """The size of the operators that `solver` keeps."""
-    return sum(int(operators.nbytes) for operators in solver.stored)

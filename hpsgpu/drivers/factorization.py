@@ -20,7 +20,7 @@ from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean, is_floating, require_anchored_pieces
 from ..discrete.residual import Residual
-from ..discrete.solvers import Inverter, stored_bytes
+from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..geometry.grid import Grid, domain_of
@@ -163,7 +163,7 @@ class Factorization(Portable):
     @property
     def nbytes(self) -> int:
         """The size of the stored operators; with `comm`, of this rank's."""
-        return stored_bytes(self._solver)
+        return sum(int(operators.nbytes) for operators in self._solver.stored)
 
     @property
     def solver(self) -> str:

@@ -43,7 +43,7 @@ class StageBoundary:
         self._nonlinear: Sampler | None = None
         if values.steady:
             for row in self._values:
-                equation.write_boundary(0, row)
+                values.write(0, row)
             nothing = [None] * tableau.stages
             self._steady = nothing if values.is_zero else self._mixed(self._plain, self._values)
         if correction is None or tableau.order == 1:
@@ -91,7 +91,7 @@ class StageBoundary:
         times = [t + c * dt for c in self._nodes]
         if not self._equation.boundary.steady:
             for time, row in zip(times, self._values, strict=True):
-                self._equation.write_boundary(time, row)
+                self._equation.boundary.write(self._equation.inside(time), row)
         is_plain = self._correction is None
         data = self._mixed(self._plain, self._values) if is_plain else self._corrected()
         if self._nonlinear is not None:

@@ -130,13 +130,9 @@ class LinearPart:
             fit = int(min(1 + max(0, self.room) / max(1, self.footprint.stored), _MOST_KEPT))
             if len(self._kept) >= -self.equation.layout.ranks.maximum(-fit):
                 del self._kept[next(iter(self._kept))]
-        self._kept[dt] = self.factor(gamma * dt)
-        return self._kept[dt]
-
-    def factor(self, step: float) -> Factors:
-        """Factorize `I - step * L`."""
         self._tally.factorizations += 1
-        return {each: inverter.factor(-step, 1) for each, inverter in self.inverters.items()}
+        self._kept[dt] = {each: how.factor(-gamma * dt, 1) for each, how in self.inverters.items()}
+        return self._kept[dt]
 
     def solve(
         self, factors: Factors, rhs: Array, data: Array, out: Array, faces: bool, flux: Array = None
@@ -176,7 +172,8 @@ class LinearPart:
 
     def write_source(self, t: float, out: Array, factor: float) -> None:
         """Write `factor * source / capacity` to `out`."""
-        self.equation.write_source(t, out, factor)
+        assert self.equation.source
+        self.equation.source.write(self.equation.inside(t), None, out, factor)
         self._divide(out)
 
     def write_nonlinear(
