@@ -75,9 +75,8 @@ def _reduce_view(value: Any) -> tuple[Any, ...] | None:
     if type(value) is not np.ndarray:
         return reduce_array(value) if not isinstance(value, type) and on_device(value) else None
     base = value.base
-    if not (type(base) is np.ndarray and base.flags.c_contiguous and value.size):
-        return None
-    if base.dtype.hasobject:
+    is_plain = type(base) is np.ndarray and base.flags.c_contiguous and not base.dtype.hasobject
+    if base is None or not (is_plain and value.size):
         return None
     offset = value.ctypes.data - base.ctypes.data
     return _view, (base, offset, value.shape, value.strides, value.dtype, value.flags.writeable)

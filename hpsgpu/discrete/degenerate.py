@@ -124,7 +124,7 @@ def check_regular_sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> 
         if side.inflow("flux").max() > _VANISHES:
             warn(
                 f"Side {name!r} is Regular(), so the drift carries u in through it, and the total "
-                "is not conserved. For a closed wall, give it Flux(0)."
+                "is not conserved. If u is a density and the wall is closed, give it Flux(0)."
             )
         elif side.needs_values():
             warn(

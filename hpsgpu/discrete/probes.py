@@ -111,7 +111,7 @@ class Probes:
         dense = np.broadcast_to(values, self._sites.shape).astype(np.result_type(values, float))
         cells = dense.reshape(-1, dense.shape[-1])
         tails = host_leaf(self._layout.p, self._rank, cells.dtype).tail(cells)
-        self._judge(role, tails / (np.abs(cells).max() + 1e-300))
+        self.judge(role, tails / (np.abs(cells).max() + 1e-300))
 
     def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Pair:
         matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
@@ -126,13 +126,13 @@ class Probes:
         return cubes.reshape(*values.shape[:-1], -1)
 
     def _judge_function(self, role: str, both: np.ndarray, unit: np.ndarray) -> bool:
-        """`_judge`, for host values at the points and then at the probes."""
+        """`judge`, for host values at the points and then at the probes."""
         size = self._sites.shape[-1]
         values = host().asarray(both[..., :size], np.result_type(both, float))
         fitted = self._fitted(values, self._interpolation(unit, host(), values.dtype), host())
         probed = np.where(np.isfinite(both[..., size:]), both[..., size:], fitted)
         misfit = np.abs(fitted - probed).max(axis=-1)
-        return self._judge(role, misfit / (np.abs(probed).max() + 1e-300))
+        return self.judge(role, misfit / (np.abs(probed).max() + 1e-300))
 
     def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
         """Upload what `misfit` needs for a field that varies in time. Its steady parts are 0."""
@@ -154,11 +154,8 @@ class Probes:
             backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
         return worst
 
-    def judge(self, role: str, worst: np.ndarray, when: str) -> bool:
-        """Warn, and say so, if the result of `misfit` is too large."""
-        return self._judge(role + when, worst[0] / (worst[1].max() + 1e-300))
-
-    def _judge(self, role: str, misfit: np.ndarray) -> bool:
+    def judge(self, role: str, misfit: np.ndarray) -> bool:
+        """Warn, and say so, if the relative `misfit` of any cell is too large."""
         if not misfit.max(initial=0) > _MISFIT:
             return False
         if misfit.size != math.prod(self._cells):

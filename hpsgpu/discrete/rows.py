@@ -7,7 +7,8 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -171,7 +172,9 @@ class FaceRows:
 
         for i, j in self._smooth.items():
             terms = self._uploaded["between"].items()
-            flux[i] = _sum([f * leaf.trace(interior[j], faces[j], name) for name, f in terms])
+            flux[i] = reduce(
+                add, [f * leaf.trace(interior[j], faces[j], name) for name, f in terms]
+            )
         if not walls.count:
             return
         for row in self.rows:
@@ -179,9 +182,11 @@ class FaceRows:
             for quantity, coefficient in row.coefficients.items():
                 terms = self._uploaded[quantity].items()
                 pairs = [(on_walls(name, row)[:, here], f) for name, f in terms]
-                total = _sum([values if f is None else f[here] * values for values, f in pairs])
+                total = reduce(
+                    add, [values if f is None else f[here] * values for values, f in pairs]
+                )
                 quantities.append(coefficient(t)[0] * total if coefficient else total)
-            found = _sum(quantities)
+            found = reduce(add, quantities)
             if row.patch:
                 value = self.value_of(row, t, u) if row.value else data[row.equation][:, here]
                 found = require_storable(found - value, flux.dtype, row.patch.wall.label)
@@ -223,7 +228,7 @@ class FaceRows:
         walls, shape = self._walls, (self._walls.count, self._layout.face_size)
         wanted: Traces = {}
 
-        def add(row: Row, key: tuple[int, str], factor: Any) -> None:
+        def put(row: Row, key: tuple[int, str], factor: Any) -> None:
             spread = np.zeros(shape, np.result_type(factor, float))
             spread[row.faces] = factor
             accumulate(wanted, key, spread if row.points is None else spread * to_host(row.points))
@@ -240,14 +245,14 @@ class FaceRows:
             for quantity, value in values.items():
                 if quantity == "flux":
                     for part in (part for part in flux if part.equation == i):
-                        add(row, part[2:], (walls.of(flux[part]) * self._per_area)[row.faces])
+                        put(row, part[2:], (walls.of(flux[part]) * self._per_area)[row.faces])
                 else:
                     for name, f in self._traces(quantity).items():
                         factor = value if f is None else value * f[row.faces]
-                        add(row, (row.component, name), factor)
+                        put(row, (row.component, name), factor)
             for (changed, k), change in changes.items():
                 if changed is row:
-                    add(row, (k, "value"), -change)
+                    put(row, (k, "value"), -change)
         return wanted
 
     def _like(
@@ -288,10 +293,6 @@ class FaceRows:
         walls, layout = self._walls, self._layout
         whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], walls.wall[~is_dirichlet])
         return is_dirichlet & bool(whole.size or not layout.backend.is_device)
-
-
-def _sum(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
 
 
 def _change(new: np.ndarray, old: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance
-from ..backend import Array, Portable, Ranks, on_device, select_ranks, to_host
+from ..backend import Array, Portable, on_device, select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.conditions import DirichletCorners, Patch, WallValues, patches
 from ..discrete.equation import Equation
@@ -24,7 +24,6 @@ from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
 from ..geometry.grid import Grid, domain_of
-from ..geometry.tables import layout_of
 from ..model.boundary import BoundaryReader, Sides
 from ..model.entries import is_complex, is_number
 from ..model.field import Field, one_number
@@ -36,7 +35,7 @@ from ..model.statement import Statement
 from .choice import Choice
 from .memory import require_room, state_bytes
 from .resolution import ResolutionWatch, Screen
-from .setup import plan_layout
+from .setup import plan_layout, replan_layout
 
 _EXPECTED = Workload(solves=200)
 _CHECK_EVERY = 64  # solves between the checks of an array, which cost as much as one
@@ -137,7 +136,7 @@ class Factorization(Portable):
         statement, precision, backend = old._equation.statement, old._precision, old._layout.backend
         choice = Choice(vars(old._choice)["_asked"], precision, _EXPECTED)
         with backend.working():
-            equation = Equation(statement, layout_of(statement.domain, backend, Ranks()), precision)
+            equation = Equation(statement, replan_layout(statement, backend), precision)
             Factorization.__init__(self, old.grid, equation, choice, old._mean and old._mean.mean)
 
     def _inverter(self, system: LinearSystem, mean: complex | None) -> Inverter:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._checks import one_of
-from ..backend import Array, Ranks, select_backend
+from ..backend import Array, Backend, Ranks, select_backend
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
@@ -171,6 +171,20 @@ def start_residual(residual: Residual, t: float) -> Array:
     values = equation.start(t)
     residual.start(t, equation.part.state(as_array(values, equation.dtype)))
     return as_array(values, equation.dtype)
+
+
+def replan_layout(statement: Statement, backend: Backend) -> Layout:
+    """The leaves for what another release has pickled. Its functions will be called again."""
+    walls = (field for wall in statement.walls() for field in (wall.value, *(wall.robin or ())))
+    fields = filter(None, (*statement.coefficients(), *walls, statement.source))
+    once = {f.label: 0 for field in fields for f in field.functions() if not f.names & {"t", "u"}}
+    if once:
+        warn(
+            f"This was pickled by another release of hpsgpu, so it is built again, and calls "
+            f"{', '.join(once)} again. If a variable that they read had changed before the "
+            "pickling, as a loop's does, the results are wrong: make it again from its problem."
+        )
+    return layout_of(statement.domain, backend, Ranks())
 
 
 def _warn_of_borrowed_names(statement: Statement) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._checks import real_number, whole_number
 from ..backend import Array, Portable, Ranks
-from ..geometry.tables import layout_of
 from ..model.entries import store
 from ..model.field import Field
 from ..model.function import SPACE
@@ -17,7 +16,7 @@ from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import Setup, Start, plan_layout
+from .setup import Setup, Start, plan_layout, replan_layout
 from .watches import DataWatch, StepWatch
 
 _EXPECTED_STEPS = 100
@@ -83,7 +82,7 @@ class Stepper(Portable):
         known = vars(old) | vars(old._setup) | vars(old._choice)
         self._dt, self._t0, statement = known["_dt"], known["_t0"], known["statement"]
         method = next(k for k, m in METHODS.items() if np.array_equal(m.a, known["tableau"].a))
-        layout = layout_of(statement.domain, known["layout"].backend, Ranks())
+        layout = replan_layout(statement, known["layout"].backend)
         setup = Setup(statement, method, known["_formulation"], layout, known["precision"])
         self._build(setup, known["_asked"])
         with layout.backend.working():

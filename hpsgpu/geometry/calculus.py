@@ -46,7 +46,7 @@ def _by_leaf(domain: Domain, values: np.ndarray, positions: np.ndarray) -> np.nd
     is_pinched = _pinched(domain)[tuple(place)]
     if not is_pinched.any():
         return nodes
-    flat = nodes.reshape(*nodes.shape[:-ndim], -1)
+    flat = nodes.reshape(*nodes.shape[:-ndim], p**ndim)
     matrix = np.vstack([traces.output_corners(p, ndim, sort) for sort in (0, 1)])
     own = flat[..., traces.node_numbers(p, ndim)] @ matrix
     numbers = np.ravel_multi_index(tuple(corners), (p,) * ndim)
@@ -126,15 +126,15 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
 
 def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
-    found, inside = domain.find(targets), np.ones(1, bool)
+    found, outside = domain.find(targets), np.zeros(targets[0].size, bool)
     if domain.holes is not None:  # on a hole's wall, take a leaf that is present
         choices = _touching(domain, found)
         present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
         found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
-        inside = np.asarray(present.any(axis=0))
-    result = np.where(inside, domain.interpolate(partial(_by_leaf, domain, values), found), np.nan)
-    shape = *result.shape[:-1], *targets[0].shape
-    return result.astype(np.result_type(values, np.float32), copy=False).reshape(shape)
+        outside |= ~present.any(axis=0)
+    result = domain.interpolate(values, found, partial(_by_leaf, domain))
+    result[..., outside] = np.nan
+    return result.reshape((*result.shape[:-1], *targets[0].shape))
 
 
 def _touching(domain: Domain, found: np.ndarray) -> np.ndarray:

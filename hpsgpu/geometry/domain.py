@@ -1,8 +1,9 @@
 """A grid as plain data: what the rest of the package knows of a `Grid`."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,7 @@ class Domain:
             return self.coordinates.to_cartesian(point)
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
         if self.mapping is None:
-            places = self.interpolate(partial(self.nodes, self.positions), self.find(dense))
+            places = self.interpolate(self.positions, self.find(dense))
             return list(places.reshape(-1, *dense[0].shape))
         return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
 
@@ -186,19 +187,18 @@ class Domain:
         """`leaf_at` along all axes, as `(2, ndim, targets)`."""
         return np.stack([self.leaf_at(axis, c.ravel()) for axis, c in enumerate(targets)], axis=1)
 
-    def interpolate(self, nodes: Callable[[np.ndarray], np.ndarray], found: np.ndarray) -> Any:
-        """Values `(..., targets)` at the places that `find` has `found`.
-
-        `nodes` gives the values `(..., leaves, p, ...)` on the leaves at some positions.
-        """
-        batch, results = max(1, 2**21 // max(1, nodes(np.zeros((self.ndim, 1), int)).size)), []
-        for positions, places in np.split(found, range(batch, found.shape[2], batch), axis=2):
-            near = nodes(positions.astype(int))
+    def interpolate(self, values: np.ndarray, found: np.ndarray, nodes: Any = None) -> np.ndarray:
+        """`values (..., *shape)` at what `find` has `found`. `nodes` can replace that method."""
+        lead, count = values.shape[: -self.ndim], found.shape[2]
+        result = np.empty((*lead, count), np.result_type(values, 1.0))
+        batch = max(1, 2**20 // max(1, math.prod(lead) * self.p**self.ndim))
+        for part in (slice(start, start + batch) for start in range(0, count, batch)):
+            near = (nodes or self.nodes)(values, found[0, :, part].astype(int))
             for axis in reversed(range(self.ndim)):
-                weights = chebyshev.interpolation(chebyshev.points(self.p), places[axis])
+                weights = chebyshev.interpolation(chebyshev.points(self.p), found[1, axis, part])
                 near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
-            results.append(near)
-        return np.concatenate(results, axis=-1)
+            result[..., part] = near
+        return result
 
     def __str__(self) -> str:
         box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in self.breaks)

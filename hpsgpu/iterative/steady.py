@@ -37,15 +37,10 @@ def find_steady_state(newton: Newton, t: float, x: Array, rtol: float) -> Array:
         raise
 
 
-def _slowest(newton: Newton) -> float:
-    assert newton.jacobian
-    return slowest_decay(newton.jacobian.whole)
-
-
 def _response(newton: Newton, x: Array) -> float:
     assert newton.jacobian
     equation, m = newton.residual.equation, newton.residual.equation.shape[-1]
-    rows, slowest = equation.backend.zeros(x.shape, x.dtype), _slowest(newton)
+    rows, slowest = equation.backend.zeros(x.shape, x.dtype), slowest_decay(newton.jacobian.whole)
     for i, mass in enumerate(newton.jacobian.whole.mass):
         rows[i, ..., :m] = equation.backend.asarray(slowest * mass, x.dtype)
     sizes = equation.largest(newton.jacobian.solve(rows))
@@ -56,13 +51,16 @@ def _response(newton: Newton, x: Array) -> float:
 
 def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
     """Backward Euler, until a step much longer than diffusion's time changes nothing."""
+    assert newton.jacobian
     equation, anderson = newton.residual.equation, newton.anderson
-    x, step = steady.base, 0.01 / _slowest(newton)
+    x, step = steady.base, 0.01 / slowest_decay(newton.jacobian.whole)
     newton.jacobian, nearly_steady = None, None
     for _ in range(_MOST_STEPS):
         stage = Stage(steady.t, step, x, steady.data)
         outcome = newton.solve(stage, x, min(rtol, 1e-9), refreshes=3)
-        length = step * _slowest(newton)
+        assert newton.jacobian
+        system = newton.jacobian.whole
+        length = step * slowest_decay(system)
         if not outcome.converged or newton.residual.guard.fault(steady.t, outcome.x):
             step /= 5
             if length < 1e-10:
@@ -75,8 +73,7 @@ def _march(newton: Newton, steady: Stage, rtol: float) -> Array:
             return x
         if length > 10 and nearly_steady is None and change <= 100 * rtol:
             # Between closed walls, rounding moves the mean by an amount that grows with the step.
-            assert newton.jacobian
-            rounding = np.finfo(equation.real).eps * stage.step * newton.jacobian.whole.stiffness
+            rounding = np.finfo(equation.real).eps * stage.step * system.stiffness
             nearly_steady = None if change > rounding else x
         if length > 1e14:
             break

@@ -130,9 +130,13 @@ class LinearPart:
             fit = int(min(1 + max(0, self.room) / max(1, self.footprint.stored), _MOST_KEPT))
             if len(self._kept) >= -self.equation.layout.ranks.maximum(-fit):
                 del self._kept[next(iter(self._kept))]
-        self._tally.factorizations += 1
-        self._kept[dt] = {each: how.factor(-gamma * dt, 1) for each, how in self.inverters.items()}
+        self._kept[dt] = self.factor(gamma * dt)
         return self._kept[dt]
+
+    def factor(self, step: float) -> Factors:
+        """Factorize `I - step * L`."""
+        self._tally.factorizations += 1
+        return {each: inverter.factor(-step, 1) for each, inverter in self.inverters.items()}
 
     def solve(
         self, factors: Factors, rhs: Array, data: Array, out: Array, faces: bool, flux: Array = None

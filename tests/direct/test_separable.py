@@ -168,3 +168,15 @@ def test_a_step_on_the_modes_is_the_trees_step_by_stages(backend, method, forcin
         modal = run(solver="separable", backend=backend).u
         assert on_modes.call_count == 4
     assert gap(tree, modal) < 1e-10
+
+
+@pytest.mark.parametrize("dt", [10, 2, None])
+def test_single_precision_takes_the_tree_where_a_flow_skews_the_modes(dt):
+    river = hps.Problem(
+        hps.Grid([(0, 1e3), (0, 20)], (10, 2), 16),
+        hps.Operator(0.1, [1, 0], -1e-3),
+        initial=lambda x: np.exp(-x / 1e3),
+        boundary={"x-": hps.Dirichlet(1), "x+": hps.Neumann(0), "*": hps.Flux(0)},
+    )
+    solution = hps.solve(river, 1200, dt, dtype="float32", rtol=1e-4)
+    assert gap(solution.at([500, 1000], 10)[-1], np.exp([-0.5, -1])) < 2e-4

@@ -51,7 +51,8 @@ def test_a_later_release_can_rebuild_the_steppers_of_this_one(backend):
     stepper = hps.Stepper(busy(), 0.01, backend=backend)
     stepper.step(2)
     restore, (kind, state, version) = stepper.__reduce__()
-    twin = restore(kind, state, version - 1)
+    with pytest.warns(RuntimeWarning, match="built again"):
+        twin = restore(kind, state, version - 1)
     for each in (stepper, twin):
         each.step(2)
     assert gap(twin.u, stepper.u) < 1e-13
@@ -62,4 +63,6 @@ def test_a_later_release_can_rebuild_the_factorizations_of_this_one(backend):
     operator = hps.Operator(lambda x: 1 + x)
     factorization = hps.factorize(grid, operator, hps.Flux(0), mean=2, backend=backend)
     restore, (kind, state, version) = factorization.__reduce__()
-    assert float(restore(kind, state, version - 1).solve(0)[-1, -1]) == pytest.approx(2, abs=1e-12)
+    with pytest.warns(RuntimeWarning, match=r"built again, and calls diffusion \(the function"):
+        twin = restore(kind, state, version - 1)
+    assert float(twin.solve(0)[-1, -1]) == pytest.approx(2, abs=1e-12)

@@ -20,6 +20,7 @@ from .transform import Variant
 
 _EXACT = 3e-11  # a test solve's error, up to which no iteration is needed
 _USEFUL = 1e-3  # and up to which one converges
+_IN_SINGLE = 30  # the amplification of rounding that single precision can bear
 _WORTH_THREADS = 16_000  # numbers in a solve
 _PLAIN = Variant("none", faces=False)
 
@@ -42,6 +43,8 @@ class Separable:
                 "strong convection or grading makes them"
             )
         self.is_exact = model.is_exact and error < _EXACT
+        if real.itemsize < 8:  # that test is in double precision
+            self.is_exact &= math.prod(s.amplification for s in self.spectra) < _IN_SINGLE
         masses = (mass / (1 if model.weight is None else model.weight) for mass in system.mass)
         is_uniform = all(np.ptp(abs(m)) <= 1e-12 * abs(m).max() for m in masses)
         self.conserves = model.has_exact_derivatives and is_uniform

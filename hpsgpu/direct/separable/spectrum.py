@@ -32,6 +32,12 @@ class Spectrum:
     error: float
     even: int
 
+    @property
+    def amplification(self) -> float:
+        """How much the way to the modes and back magnifies rounding: 1 if they are orthogonal."""
+        squares = np.abs(self.vectors) ** 2 @ np.linalg.norm(self.inverse, axis=1) ** 2
+        return float(squares.max() ** 0.5)
+
     def scaled(self, factor: complex) -> Spectrum:
         """That of `factor * A`."""
         return replace(self, values=factor * self.values, lifting=factor * self.lifting)
