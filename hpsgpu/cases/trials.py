@@ -109,7 +109,7 @@ def _cube(**options: Any) -> tuple[Any, Any]:
     operator = Operator(lambda x, y: 1 + x * y)
     factorization = factorize(grid, operator, wall, solver="separable", **options)
     x, y, z = grid.mesh()
-    return to_host(factorization.solve(y + x * z)), x + y * z
+    return to_host(factorization.solve(lambda x, y, z: y + x * z)), x + y * z
 
 
 TRIALS: dict[str, tuple[Trial, str | None]] = {

@@ -84,6 +84,11 @@ def accumulate(sums: dict[Key, Entry], key: Key, values: Entry) -> None:
     sums[key] = sums[key] + values if key in sums else values
 
 
+def added(terms: list[Array]) -> Array:
+    """Their sum. Python's `sum` starts from 0, which costs one more pass."""
+    return sum(terms[1:], terms[0])
+
+
 def tidy(factors: Factors) -> Factors:
     """Host factors, compact and without those that vanish.
 

@@ -4,10 +4,8 @@
 point, so one finite difference per component gives their derivative at all points.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -207,7 +205,7 @@ class _Frozen:
 
         evaluate({n: recording if n == "integral" else v.copy() for n, v in state.items()})
 
-    def copy(self) -> _Frozen:
+    def copy(self) -> Self:
         self._calls = 0
         return self
 

@@ -7,8 +7,7 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..model.entries import Entry, is_number, require_storable
 from ..model.sampling import Sampler
 from .conditions import Patch, selector
 from .equation import Equation
-from .fluxform import Factors, Part, accumulate, area, unit_flux
+from .fluxform import Factors, Part, accumulate, added, area, unit_flux
 from .system import WallRows, real_if_possible
 
 _ROUNDING = 1e-14
@@ -172,9 +171,7 @@ class FaceRows:
 
         for i, j in self._smooth.items():
             terms = self._uploaded["between"].items()
-            flux[i] = reduce(
-                add, [f * leaf.trace(interior[j], faces[j], name) for name, f in terms]
-            )
+            flux[i] = added([f * leaf.trace(interior[j], faces[j], name) for name, f in terms])
         if not walls.count:
             return
         for row in self.rows:
@@ -182,11 +179,9 @@ class FaceRows:
             for quantity, coefficient in row.coefficients.items():
                 terms = self._uploaded[quantity].items()
                 pairs = [(on_walls(name, row)[:, here], f) for name, f in terms]
-                total = reduce(
-                    add, [values if f is None else f[here] * values for values, f in pairs]
-                )
+                total = added([values if f is None else f[here] * values for values, f in pairs])
                 quantities.append(coefficient(t)[0] * total if coefficient else total)
-            found = reduce(add, quantities)
+            found = added(quantities)
             if row.patch:
                 value = self.value_of(row, t, u) if row.value else data[row.equation][:, here]
                 found = require_storable(found - value, flux.dtype, row.patch.wall.label)

@@ -10,7 +10,7 @@ from .system import LinearSystem
 
 # By bytes in a real number: the error that is refused where boxes can resonate, and otherwise
 # warned of; and the error that is always refused.
-LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
+_LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
 def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shift: float) -> float:
@@ -38,7 +38,7 @@ def require_sound(
     system: LinearSystem, error: float, scale: float, shift: float, real: np.dtype
 ) -> None:
     """Raise `SingularOperatorError` unless the `error` of a test solve is small."""
-    doubtful, hopeless = LIMITS[real.itemsize]
+    doubtful, hopeless = _LIMITS[real.itemsize]
     if error <= doubtful:
         return
     finding = "a test solve fails"

@@ -9,6 +9,7 @@ from ..geometry.layout import Layout
 from ..model.entries import Rows, is_number, store
 from ..model.field import Field
 from ..model.sampling import Sampler
+from .fluxform import added
 from .nullspace import Integral
 from .probes import Probes
 
@@ -74,8 +75,8 @@ class Term:
         along, gradient = {axis: values for axis, _, values in self._jobs[key]}, {}
         for name, direction in self.directions.items():
             parts = [(along[axis], f) for (c, axis), f in self._factors.items() if c == direction]
-            terms = [values if f is None else f * values for values, f in parts] or [0 * interior]
-            gradient[name] = sum(terms[1:], terms[0])
+            terms = [values if f is None else f * values for values, f in parts]
+            gradient[name] = added(terms or [0 * interior])
         return gradient
 
     def _integrate(self, values: Any) -> Any:

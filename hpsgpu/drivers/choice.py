@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -32,6 +31,7 @@ from .memory import free_bytes, require_room
 
 SOLVERS = ("auto", "hps", "separable")
 _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
+_PATIENCE = {True: 3, False: 25}  # of an iteration, by whether its inverse is exact
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
 
@@ -59,22 +59,20 @@ class Choice:
             return self._verified(near, system)
         may_change = near.is_exact or self._asked != "separable"
         fallback = partial(self._fallback, system, near.is_exact) if may_change else None
-        return self._refined(near, system, stored, remembers=remembers, fallback=fallback)
+        how = Refinement(stored, _PATIENCE[near.is_exact], remembers=remembers, fallback=fallback)
+        return Refined(system, self._precision.real, near, how, self.tally)
 
     def with_mean(self, system: LinearSystem, mean: FixedMean) -> Inverter:
         """The same where a constant can be added to the solution; see `nullspace`."""
         real, regular = self._precision.real, regularized(system, 0, 0)
         near = self._separable(regular, 1) or self._tree(regular, real)
-        return self._refined(near, system, real, mean=mean)
+        how = Refinement(real, _PATIENCE[near.is_exact], mean=mean)
+        return Refined(system, real, near, how, self.tally)
 
     def _verified(self, inverter: Inverter, system: LinearSystem) -> Inverter:
         real = self._precision.real
-        equations, tree = Collocation(system, system.dtype(real)), partial(self._tree, stored=real)
-        return Verified(inverter, equations, tree, self.tally)
-
-    def _refined(self, near: Inverter, system: LinearSystem, stored: Any, **how: Any) -> Inverter:
-        refinement = Refinement(stored, patience=3 if near.is_exact else 25, **how)
-        return Refined(system, self._precision.real, near, refinement, self.tally)
+        tree = partial(self._tree, stored=real, purpose="For so fast a flow, a second tree")
+        return Verified(inverter, system, real, tree, self.tally)
 
     def faces(self, equations: Collocation) -> FaceSolver:
         """What restores the faces of a system from its interior: the quickest that fits."""

@@ -13,6 +13,7 @@ from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import slowest_decay
+from ..discrete.posedness import require_well_posed
 from ..discrete.residual import Residual
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
@@ -24,7 +25,7 @@ from ..model.problem import Problem, statement_of
 from ..model.statement import Statement
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import plan_layout, start_at_rest
+from .setup import plan_layout, start_residual
 
 # `near` is often a rate itself. The shift keeps from it by these multiples of diffusion's slowest.
 _OFFSETS = 0.137, 1.71, 23.3
@@ -68,7 +69,8 @@ def eigenmodes(
         choice = Choice(solver, precision, Workload(solves=100 + 10 * count))
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual, x = start_at_rest(equation, time)
+            residual = Residual(equation, with_nonlinear=True)
+            x = equation.part.state(start_residual(residual, time))
             resolvent = _resolvent(residual, time, x, target, choice)
             rates, vectors = resolvent.nearest(count, target)
             states = layout.backend.xp.concat([resolvent.state(v) for v in vectors.T], axis=1)
@@ -93,6 +95,8 @@ def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Ch
     equation = residual.equation
     linearization = Linearization(residual, t, x, direction=1)
     system, exact = linearization.system(), partial(choice.exact, remembers=False)
+    if equation.statement.is_coupled:
+        require_well_posed(system, equation.statement, in_time=False)
     if x.dtype.kind == "c":
         _require_holomorphic(system, Linearization(residual, t, x, direction=1j).system())
     unit = max(slowest_decay(system), 1e-3 * abs(near))

@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from .progress import Report
 from .resolution import ResolutionWatch
 from .watches import DataWatch, StepWatch
 
+Test = Callable[[float, Array], bool]
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
 _CHECKPOINT_SECONDS = 60
@@ -35,7 +37,7 @@ class Run:
     """
 
     def __init__(
-        self, control: Control, sink: Sink, choice: Choice, stop_when: Any, report: Report
+        self, control: Control, sink: Sink, choice: Choice, stop_when: Test | None, report: Report
     ) -> None:
         scheme, schedule = control.scheme, control.schedule
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink

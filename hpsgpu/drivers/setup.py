@@ -7,8 +7,6 @@ from .._checks import one_of
 from ..backend import Array, Backend, Ranks, select_backend
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
-from ..discrete.linearization import Linearization
-from ..discrete.posedness import require_well_posed
 from ..discrete.residual import Residual
 from ..errors import warn
 from ..geometry.layout import Layout
@@ -153,16 +151,6 @@ class Setup:
         per_field = by_leaf * equation.dtype.itemsize + on_grid
         self.needed = operators + components * members * per_field
         require_room(layout, self.needed, f"Stepping on {layout.domain}")
-
-
-def start_at_rest(equation: Equation, t: float) -> tuple[Residual, Array]:
-    """The residual with every term implicit, and the initial state. Its system must be regular."""
-    residual = Residual(equation, with_nonlinear=True)
-    x = equation.part.state(start_residual(residual, t))
-    if equation.statement.is_coupled:
-        system = Linearization(residual, t, x).system()
-        require_well_posed(system, equation.statement, in_time=False)
-    return residual, x
 
 
 def start_residual(residual: Residual, t: float) -> Array:

@@ -8,6 +8,9 @@ from .._checks import real_number
 from ..backend import select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
+from ..discrete.linearization import Linearization
+from ..discrete.posedness import require_well_posed
+from ..discrete.residual import Residual
 from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
@@ -18,7 +21,7 @@ from ..results.header import Header
 from ..results.solution import Solution
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import plan_layout, start_at_rest
+from .setup import plan_layout, start_residual
 from .watches import DataWatch
 
 _EXPECTED = Workload(solves=15, factorizations=2)
@@ -62,7 +65,11 @@ def steady(
         layout = plan_layout(statement, backend, ranks)
         with layout.backend.working():
             equation = Equation(statement, layout, precision)
-            residual, x = start_at_rest(equation, time)
+            residual = Residual(equation, with_nonlinear=True)
+            x = equation.part.state(start_residual(residual, time))
+            if statement.is_coupled:
+                system = Linearization(residual, time, x).system()
+                require_well_posed(system, statement, in_time=False)
             data = DataWatch(equation)
             data.probe(time)
             data.report(time)

@@ -158,7 +158,7 @@ class Domain:
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
         if self.mapping is None:
             places = self.interpolate(self.positions, self.find(dense))
-            return list(places.reshape(-1, *dense[0].shape))
+            return list(places.reshape(len(places), *dense[0].shape))
         return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
 
     def named(self, point: Sequence[np.ndarray], wanted: Collection[str]) -> dict[str, np.ndarray]:
@@ -187,7 +187,9 @@ class Domain:
         """`leaf_at` along all axes, as `(2, ndim, targets)`."""
         return np.stack([self.leaf_at(axis, c.ravel()) for axis, c in enumerate(targets)], axis=1)
 
-    def interpolate(self, values: np.ndarray, found: np.ndarray, nodes: Any = None) -> np.ndarray:
+    def interpolate(
+        self, values: np.ndarray, found: np.ndarray, nodes: Callable[..., np.ndarray] | None = None
+    ) -> np.ndarray:
         """`values (..., *shape)` at what `find` has `found`. `nodes` can replace that method."""
         lead, count = values.shape[: -self.ndim], found.shape[2]
         result = np.empty((*lead, count), np.result_type(values, 1.0))

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..backend import Backend, to_host
 from ..errors import warn
+from ..geometry.partition import Shape
 from .entries import Entry, is_number
 from .function import Function
 
-Shape = tuple[int, ...]
 Split = Callable[[Any, Shape], list[Entry]]
 
 

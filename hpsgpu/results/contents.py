@@ -38,7 +38,10 @@ class Arrangement:
     """
 
     def __init__(
-        self, attributes: Any, dimensions: tuple[str, ...], variables: Mapping[str, Variable]
+        self,
+        attributes: Mapping[str, Any],
+        dimensions: tuple[str, ...],
+        variables: Mapping[str, Variable],
     ) -> None:
         self._attributes, self._dimensions, self._variables = attributes, dimensions, variables
         self._p, possible = int(attributes["p"]), axis_names(attributes)

@@ -11,7 +11,10 @@ from .._extras import require
 from . import painters
 from .files import replacing
 from .header import Header
+from .painters import Style
 
+Cuts = tuple[float | None, ...]  # where to slice each axis
+Limits = dict[int, tuple[float, float]]  # the range of each component
 _MOST_LINES = 7
 
 
@@ -27,7 +30,7 @@ class View:
     """The panels that show a solution."""
 
     def __init__(
-        self, header: Header, t: np.ndarray, u: Any, component: Any, member: int, cuts: Any
+        self, header: Header, t: np.ndarray, u: Any, component: Any, member: int, cuts: Cuts
     ) -> None:
         self._header, self._grid, self._t, self._u = header, header.domain, t, u
         if not len(t):
@@ -90,7 +93,9 @@ class View:
             figure.add_subplot(rows, self._columns, i, projection=painter.projection)
         return np.array(figure.axes)
 
-    def _draw(self, axes: Any, frames: list[int], leaves: bool, style: Any, limits: Any) -> Any:
+    def _draw(
+        self, axes: np.ndarray, frames: list[int], leaves: bool, style: Style, limits: Limits
+    ) -> list[Any]:
         artists, by_frame = [], [self._values(frame) for frame in frames]
         for number, (ax, panel) in enumerate(zip(axes, self._panels, strict=True)):
             painter, own = self._painters[number], limits[panel.component]
@@ -124,7 +129,7 @@ class View:
         pictures = [painter.resample(own[panel.component]) for panel, painter in pairs]
         return [np.abs(values) if np.iscomplexobj(values) else values for values in pictures]
 
-    def _limits(self, frames: Any) -> dict[int, Any]:
+    def _limits(self, frames: Any) -> Limits:
         """The range of each component over all its panels and these snapshots."""
         ranges = np.array([list(map(_extremes, self._values(frame))) for frame in frames])
         owners = np.array([panel.component for panel in self._panels])

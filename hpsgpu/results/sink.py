@@ -1,11 +1,9 @@
 """Where a run puts its snapshots."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,7 +42,7 @@ class Sink(ABC):
         self.earlier_stats: dict[str, Any] = {}
         self.reserved = 0
 
-    def __enter__(self) -> Sink:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

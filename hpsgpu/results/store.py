@@ -15,6 +15,7 @@ import numpy as np
 
 from .._extras import require
 from ..backend import host
+from ..geometry.partition import Shape
 from .contents import Arrangement, Contents
 from .files import reading, replacing, require_format, require_replaceable, writing_alone
 from .header import MARK, Header, axis_names
@@ -50,7 +51,7 @@ def create(path: Path, header: Header) -> Any:
 
 
 def add_array(
-    group: Any, name: str, shape: Any, dtype: np.dtype, dimensions: list[str], chunks: Any = None
+    group: Any, name: str, shape: Shape, dtype: np.dtype, dimensions: list[str], chunks: Any = None
 ) -> Any:
     """An array in which a lost chunk reads as NaN. Spectral data does not compress."""
     return group.create_array(

@@ -4,12 +4,10 @@ The group `checkpoint` holds two states by leaf, `(slot, component, member, *lea
 one goes to the slot that the last commit does not name. Ranks write their parts in turn.
 """
 
-from __future__ import annotations
-
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,7 +45,7 @@ class Stream(Sink):
         self._leaves = [np.arange(part.start, part.stop) for part in self._part.leaves]
         self._present: Any = (slice(None), slice(None), *self._part.positions)
 
-    def __enter__(self) -> Stream:
+    def __enter__(self) -> Self:
         path = self._path
         with ExitStack() as held:
             if not self._ranks.rank:

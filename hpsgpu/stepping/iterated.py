@@ -1,9 +1,9 @@
 """The step for any problem: each stage is solved by iteration.
 
     capacity (U_i - base_i) = gamma dt F(U_i),
-    base_i = u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j),
+    base_i = u + dt sum_(j<i) (a_ij K_j + a_hat_ij G_j),
 
-where `K = F / capacity` and `L = nonlinear / capacity`. The faces' equations and the constraints
+where `K = F / capacity` and `G = nonlinear / capacity`. The faces' equations and the constraints
 are rows with no capacity, and the method treats them so: each stage leaves `-beta_i` times the
 first stage's residual in them, and the last stage none. Data that do not fit thus do no harm.
 """
@@ -29,7 +29,7 @@ _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints mo
 
 
 class IteratedScheme(Scheme):
-    """The stack holds `u`, then `dt K_i` and `dt L_i` for each stage, all with their faces.
+    """The stack holds `u`, then `dt K_i` and `dt G_i` for each stage, all with their faces.
 
     `corrected` applies to the boundary values; see `boundary`. `span` is a typical time of the run.
     """
@@ -144,7 +144,7 @@ class IteratedScheme(Scheme):
         self._review(t + dt)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
-        equation, residual, slope = self.equation, self._residual, self._slot(("L", i))
+        equation, residual, slope = self.equation, self._residual, self._slot(("G", i))
         if slope is None and self._jumps is None:
             return
         capacity = residual.physical(residual.capacity_at(t, x))

@@ -1,9 +1,7 @@
 """Where a run has got to, and what its step control must remember."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 from ..backend import Array, Backend, to_host
 
@@ -52,7 +50,7 @@ class Pace:
         return plain if self.peak is None else plain | {"peak": to_host(self.peak).tolist()}
 
     @classmethod
-    def from_json(cls, t: float, plain: dict[str, Any], backend: Backend, real: Any) -> Pace:
+    def from_json(cls, t: float, plain: dict[str, Any], backend: Backend, real: Any) -> Self:
         """The inverse of `as_json`."""
         sizing = None
         if "unit" in plain:

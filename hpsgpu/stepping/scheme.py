@@ -90,8 +90,8 @@ class Scheme(ABC):
         """`inv(I - gamma dt L)` of interior values, with the latest attempt's `dt`."""
 
     def _increment(self, weights: Weights) -> Terms:
-        """`dt sum_j (b_j K_j + b_hat_j L_j)`, for the implicit and explicit slopes `K` and `L`."""
-        return named("K", weights[0]) | named("L", weights[1])
+        """`dt sum_j (b_j K_j + b_hat_j G_j)`, for the implicit and explicit slopes `K` and `G`."""
+        return named("K", weights[0]) | named("G", weights[1])
 
     def _stage_rows(self) -> list[Array]:
         """For each stage, the row that gives what is known of it before its solve."""
@@ -163,9 +163,9 @@ def explicit_stages(equation: Equation, tableau: Tableau) -> range:
 
 
 def slope_slots(equation: Equation, tableau: Tableau) -> list[Hashable]:
-    """`u`, and then each stage's implicit slope `K` and, if needed, its explicit slope `L`."""
+    """`u`, and then each stage's implicit slope `K` and, if needed, its explicit slope `G`."""
     explicit, stages = explicit_stages(equation, tableau), range(tableau.stages)
-    return ["u", *((name, i) for i in stages for name in "KL" if name == "K" or i in explicit)]
+    return ["u", *((name, i) for i in stages for name in "KG" if name == "K" or i in explicit)]
 
 
 def named(name: str, weights: np.ndarray, start: int = 0) -> dict[Hashable, float]:

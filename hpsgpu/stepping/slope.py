@@ -1,6 +1,6 @@
 """The penalized slope formulation: each solve yields a slope, not a stage.
 
-    (I - gamma dt L) K_i = L (u + dt sum_(j<i) (a_ij K_j + a_hat_ij L_j)) + q_i
+    (I - gamma dt L) K_i = L (u + dt sum_(j<i) (a_ij K_j + a_hat_ij G_j)) + q_i
 
 Slopes with continuous flux would carry a jump in the flux of `u` along for ever. So each is given
 the jump that cancels it in one step, `[[flux K]] = -[[flux u]] / dt`, and likewise at the walls.
@@ -16,7 +16,7 @@ from .tableau import Tableau
 
 
 class SlopeScheme(LinearScheme):
-    """The stack holds `u`, then `dt K_i` and `dt L_i` for each stage, all with their faces."""
+    """The stack holds `u`, then `dt K_i` and `dt G_i` for each stage, all with their faces."""
 
     def __init__(self, linear: LinearPart, tableau: Tableau, penalized: bool = True) -> None:
         equation = linear.equation
@@ -67,13 +67,13 @@ class SlopeScheme(LinearScheme):
             else:
                 k_faces = linear.solve(factors, rhs, data, k, True, flux)
             self._join(k, k_faces, self._slot(("K", i)))
-            if ("L", i) in self._slots:
+            if ("G", i) in self._slots:
                 time, own = t + float(tableau.c[i]) * dt, float(tableau.a[i, i])
                 stage = [self.backend.empty(each.shape, each.dtype) for each in (k, k_faces)]
                 self.backend.add_scaled(self._work[..., : self._m], own, k, stage[0])
                 self.backend.add_scaled(self._work[..., self._m :], own, k_faces, stage[1])
                 linear.write_nonlinear(time, stage[0], stage[1], k, dt)
-                self._join(k, linear.restore(k, None), self._slot(("L", i)))
+                self._join(k, linear.restore(k, None), self._slot(("G", i)))
         self._combine(self._final, self.result)
 
     def _join(self, interior: Array, faces: Array, out: Array) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 from ...backend import Array
 from ...discrete.collocation import Collocation
 from ...geometry import chebyshev
+from ...geometry.leaf import Pair
 from .assembly import add_flux_of_faces
 from .leaves import LeafProblem
 
 _DENSE_IS_FASTER = 150  # interior points, up to which one GEMM beats four thin ones
 _FACES_BY_AXIS = 250  # and from which, on the host, thin ones are quicker for the faces too
-
-Pair = tuple[Array, Array]
 
 
 def is_diagonalized(equations: Collocation, batches: int) -> bool:

@@ -1,7 +1,7 @@
 """The problem that is left on the faces, once each leaf's interior is eliminated."""
 
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -66,7 +66,9 @@ class Plan:
 class TreeSkeleton:
     """Nested dissection. It takes the leaves' operators out of the list `dtn`, to free them."""
 
-    def __init__(self, system: LinearSystem, plan: Plan, dtn: list[Array], stored: Any) -> None:
+    def __init__(
+        self, system: LinearSystem, plan: Plan, dtn: list[Array], stored: np.dtype
+    ) -> None:
         tree, self._buffers, leaves = plan.tree, plan.buffer, plan.tree.groups[0]
         self._backend = backend = tree.layout.backend
         self._data_factor = backend.asarray(data_factor(system), stored)
