@@ -17,10 +17,29 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return operator.index(value)
 
 
+def with_gradients(name: str) -> TypeError:
+    """The error for a tensor of PyTorch's that records its gradient."""
+    return TypeError(
+        f"{name} is a tensor that requires gradients, but hpsgpu computes none, and would cut "
+        "the graph. Pass tensor.detach().numpy(), or float(tensor), and take derivatives by "
+        "finite differences."
+    )
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """`np.asarray`, with a clear error for what cannot be converted as it is."""
+    try:
+        return np.asarray(value)
+    except RuntimeError as error:
+        if "requires grad" in str(error):
+            raise with_gradients(name) from error
+        raise
+
+
 def real_numbers(value: Any, name: str, expected: str) -> np.ndarray:
     """A finite float64 copy of `value`; `expected` completes "`name` must be ..."."""
     try:
-        array = np.array(value)
+        array = as_array(value, name)
     except ValueError:
         raise ValueError(f"{name} must be {expected}, got {value!r}.") from None
     if array.dtype.kind not in "iuf":

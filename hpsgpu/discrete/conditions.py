@@ -110,6 +110,11 @@ class WallValues:
         """Each piece of the values at time `t`, with its name."""
         return [(p.sampler.field.role, entry) for p in self._pieces for entry in p.sampler(t)]
 
+    def try_out(self, t: float) -> None:
+        """Find out whether the functions behave."""
+        for piece in self._pieces:
+            piece.sampler.try_out(t, on_walls=True)
+
     def is_complex(self, t: float) -> bool:
         """Whether any value at time `t` is complex."""
         return any(is_complex(entry) for _, entry in self.entries(t))

@@ -17,11 +17,15 @@ from ..model.statement import Statement
 from .conditions import DirichletCorners, WallValues, patches
 from .edges import warn_of_dropped_values
 from .probes import Probes
+from .scales import Scales, largest
 from .terms import Term
 
 
 class Equation:
     """What every way of solving a problem needs of it.
+
+    Args:
+        all_implicit: Whether `nonlinear` joins the `implicit` terms.
 
     Attributes:
         shape: That of interior values, `(components, members, leaves, interior_size)`.
@@ -29,7 +33,14 @@ class Equation:
         dtype: Real, until `admit` meets something complex.
     """
 
-    def __init__(self, statement: Statement, layout: Layout, precision: Precision) -> None:
+    def __init__(
+        self,
+        statement: Statement,
+        layout: Layout,
+        precision: Precision,
+        *,
+        all_implicit: bool = False,
+    ) -> None:
         self.statement, self.layout, self.backend = statement, layout, layout.backend
         self.precision, self.real, self.dtype = precision, precision.real, precision.of(False)
         count = statement.count
@@ -41,7 +52,11 @@ class Equation:
         self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
         self.probes = Probes(layout, self.real)
         self.source = self._term(statement.source, self.probes)
-        self.implicit, self.nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
+        implicit, nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
+        self.terms = [term for term in (implicit, nonlinear) if term]
+        self.nonlinear = None if all_implicit else nonlinear
+        self.implicit = [term for term in self.terms if term is not self.nonlinear]
+        self.scales = Scales(layout, self.shape[:2], self.real)
         if statement.source:
             self.warn_of_dropped_values(statement.source)
 
@@ -76,6 +91,7 @@ class Equation:
                 with contextlib.suppress(ValueError, TypeError, IndexError):
                     self.probes.sample(part, None if initial.parts else self.statement.count)
         self.admit([("initial", values), *self.boundary.entries(self.inside(t))], t)
+        self.boundary.try_out(self.inside(t))
         if self.source:
             self.admit([("source", entry) for entry in self.source.sampler(self.inside(t))], t)
             self.source.sampler.try_out(self.inside(t))
@@ -83,7 +99,7 @@ class Equation:
 
     def try_out(self, t: float, interior: Array, faces: Array) -> None:
         """Try the functions of `u` on the initial data."""
-        for term in filter(None, (self.implicit, self.nonlinear)):
+        for term in self.terms:
             entries = term.sampler(self.inside(t), term.state(interior.copy(), faces))
             self.admit([(f"{term.field.role}, on the initial data,", e) for e in entries], t)
             term.sampler.try_out(self.inside(t), term.state(interior, faces))
@@ -95,7 +111,9 @@ class Equation:
         """Warn if the points miss part of a function of both position and the state."""
         if probes and not field.names.isdisjoint(self.layout.domain.coordinates.offered):
             sizes = to_host(self.backend.largest(interior, (1, 2, 3)))
-            typical = 0.6 * np.where(sizes > 0, sizes, 1).astype(interior.dtype)
+            # A component that is 0 must not hide its factors, nor outweigh the other terms.
+            slight = float(np.finfo(self.real).tiny) ** 0.2
+            typical = np.where(sizes > 0, 0.6 * sizes, slight).astype(interior.dtype)
             probes.check_function(field, self.statement.count, self.inside(t), typical)
 
     def keep_within(self, start: float, end: float) -> None:
@@ -161,11 +179,3 @@ class Equation:
         """The inverse of `to_public`."""
         values = values.reshape(*self.shape[1::-1], *values.shape[-self.layout.ndim :])
         return self.backend.asarray(values.swapaxes(0, 1))
-
-
-def largest(layout: Layout, values: Array) -> Array:
-    """The largest modulus over all ranks' leaves, from `(..., leaves, points)` to `(..., 1, 1)`."""
-    sizes = layout.backend.largest(values, (-2, -1))[..., None, None]
-    if layout.ranks.size == 1:
-        return sizes
-    return layout.backend.asarray(layout.ranks.maximum(to_host(sizes)))

@@ -16,6 +16,7 @@ from ..model.operator import Form
 from .coefficients import Coefficients, interior_of
 from .equation import Equation
 from .fluxform import on_faces
+from .probes import is_rounding
 
 # Shares of a coefficient's largest value.
 _ZERO = 1e-14
@@ -26,7 +27,7 @@ _ROUGH = 1e-3  # its last Chebyshev coefficients
 _SINGULAR = 1e-11  # the least pivot of a matrix with a unit diagonal
 _TOO_OBLIQUE = 0.5  # |k_nt| / sqrt(k_nn k_tt), beyond which a du/dn wall can have growing modes
 
-_CHECK_FORMULA = "Check its formula over the range that t and u take"
+_CHECK_FORMULA = "Check its formula over the range that t and u take."
 
 Matrix = dict[tuple[int, int], Entry]
 
@@ -38,6 +39,7 @@ class _Check:
     fields: tuple[Field, ...]
     is_capacity: bool = False
     form: Form | None = None
+    capacity: Field | None = None  # that of a diffusion's equation
 
     @property
     def is_dynamic(self) -> bool:
@@ -50,7 +52,11 @@ class _Check:
 
 
 class Guard:
-    """All coefficients must be finite, capacities positive, and diffusions positive definite."""
+    """All coefficients must be finite, capacities positive, and diffusions positive definite.
+
+    Attributes:
+        is_quiet: Whether floors are set without a warning, as on the way to a steady state.
+    """
 
     def __init__(self, equation: Equation, coefficients: Coefficients) -> None:
         self._equation, self._layout, self._coefficients = equation, equation.layout, coefficients
@@ -58,15 +64,17 @@ class Guard:
         # With cross terms or constraints, `posedness` judges the signs.
         alone = {i: forms[i] for i, forms in enumerate(statement.operators) if set(forms) == {i}}
         self._forms = {i: f for i, f in alone.items() if f.diffuses and not capacity[i].is_zero}
-        checks = []
-        for form in {form.key: form for form in self._forms.values()}.values():
-            checks += [_Check((given,)) for (a, b), given in form.second.items() if a == b]
-        mixed = [form for form in self._forms.values() if any(a != b for a, b in form.second)]
-        self._checks = list(dict.fromkeys(checks))
-        self._checks += [_Check(tuple(form.second.values()), form=form) for form in mixed]
+        checks, matrices = [], []
+        for i, form in {(f.key, capacity[i].key): (i, f) for i, f in self._forms.items()}.values():
+            diagonal = [given for (a, b), given in form.second.items() if a == b]
+            checks += [_Check((given,), capacity=capacity[i]) for given in diagonal]
+            if len(diagonal) < len(form.second):
+                matrices.append(_Check(tuple(form.second.values()), False, form, capacity[i]))
+        self._checks = [*dict.fromkeys(checks), *matrices]
         capacities = dict.fromkeys(given for given in capacity if not given.is_zero)
         self._checks += [_Check((given,), is_capacity=True) for given in capacities]
-        self._is_first = True
+        self._is_first, self.is_quiet = True, False
+        self._announcements: dict[Field, str] = {}
 
     def allow_any_sign(self) -> None:
         """Without time, `-L u = -rhs` is the same equation, so only the relative signs count."""
@@ -83,17 +91,24 @@ class Guard:
         self, check: _Check, values: Mapping[Field, Entry], largest: Callable[..., Any]
     ) -> Any:
         """Point by point, a number that is above 0 if the check passes."""
+        turn: Entry = 1 if check.is_capacity else self._turn
+        if check.capacity in values and is_complex(capacity := values[check.capacity]):
+            turn = turn * abs(capacity) / capacity  # it is `diffusion / capacity` that counts
+        may_pause = not check.is_capacity and any(
+            f.names & {"t", "u"} == {"t"} for f in check.fields
+        )
         if check.form:
             floors = self._coefficients.floors
             lifted = {f: abs(values[f]) + floors[f] for f in check.fields if f in floors}
             lifted = {**values, **lifted}
-            return _definiteness(_matrix(check.form, lifted, self._turn)) - _SINGULAR
+            return _definiteness(_matrix(check.form, lifted, turn), may_pause) - _SINGULAR
         (given,) = check.fields
-        is_turned = self._turn != 1 and not check.is_capacity
-        entry = self._turn * values[given] if is_turned else values[given]
+        entry = values[given] if is_number(turn) and turn == 1 else turn * values[given]
         if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
             signed = entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
             entry = signed * entry.real + (1 - signed) * abs(entry)
+        if may_pause:  # it may be 0 for a while, as `t` or `sin(t)^2` is
+            return entry + _ZERO * largest(entry, True) + float(np.finfo(self._equation.real).tiny)
         least = -_OVERSHOOT if given in self._coefficients.floors else _ZERO
         return entry - least * largest(entry, check.may_vanish)
 
@@ -103,6 +118,8 @@ class Guard:
         checks = [check for check in self._checks if check.is_dynamic]
         given = self._values(t, x) if checks else {}
         fields = dict.fromkeys(field for check in checks for field in check.fields)
+        if x.dtype.kind == "c":
+            fields |= dict.fromkeys(check.capacity for check in checks if check.capacity)
         every = {f: given[f] if f.is_dynamic else self._coefficients.uploaded(f) for f in fields}
         values = {f: interior_of(layout, each) for f, each in every.items()}
 
@@ -117,11 +134,17 @@ class Guard:
             margin = xp.minimum(margin, float(found) if isinstance(found, float) else xp.min(found))
         return margin
 
-    def fault(self, t: float, x: Array) -> str | None:
-        """Which coefficient is out of range, and where. All ranks must call it."""
-        return self._fault(t, self._coefficients.host_values(self._values(t, x)))
+    def fault(self, t: float, x: Array, excursion: str = "") -> str | None:
+        """Which coefficient is out of range, and where. All ranks must call it.
 
-    def _fault(self, t: float, whole: Mapping[Field, np.ndarray]) -> str | None:
+        `excursion` is a sentence on how `u` has left the range of its data, if it has.
+        """
+        whole = self._coefficients.host_values(self._values(t, x))
+        return self._fault(t, whole, self._checks, excursion)
+
+    def _fault(
+        self, t: float, whole: Mapping[Field, np.ndarray], checks: list[_Check], excursion: str = ""
+    ) -> str | None:
         layout, floors = self._layout, self._coefficients.floors
         values = {given: each[..., : layout.interior_size] for given, each in whole.items()}
 
@@ -132,8 +155,8 @@ class Guard:
         for given in self._coefficients.dynamic:
             is_finite, where = self._lowest(np.isfinite(values[given]), t)
             if not is_finite:
-                return f"{given.role} is NaN or inf {where}. {_CHECK_FORMULA}"
-        for check in (check for check in self._checks if check.is_dynamic or self._is_first):
+                return f"{given.role} is NaN or inf {where}. {excursion or _CHECK_FORMULA}"
+        for check in (check for check in checks if check.is_dynamic or self._is_first):
             given, margins = check.fields[0], self._margin(check, values, largest)
             when = t if check.is_dynamic else None
             least, where = self._lowest(np.nan_to_num(margins, nan=-1), when)
@@ -141,15 +164,29 @@ class Guard:
                 continue
             size = float(largest(whole[given], everywhere=True))
             if not (check.may_vanish and least >= -_OVERSHOOT * size * (given not in floors)):
-                return _complaint(check, where)
+                return _complaint(check, where, excursion)
             if size:
                 floors[given] = _FLOOR * size
-                warn(
-                    f"{given.role} vanishes {where}, so the solution has a sharp front. It is kept "
-                    f"above {_FLOOR * size:.2g} from here on, which leaves two or three digits. "
-                    "For more, add a smaller constant yourself, and refine."
-                )
+                self._announcements[given] = _announce_floor(given, where, floors[given], excursion)
+                if not self.is_quiet:
+                    warn(self._announcements[given])
         return None
+
+    def sizes(self, t: float, x: Array) -> dict[Field, float]:
+        """The largest value of each diffusion that depends on `u`."""
+        whole = self._coefficients.host_values(self._values(t, x))
+        fields = [check.fields[0] for check in self._checks if check.may_vanish]
+        return {f: float(self._layout.ranks.maximum(np.abs(whole[f]).max())) for f in fields}
+
+    def vanishing(self, t: float, x: Array) -> dict[Field, float]:
+        """The `sizes` of those that are 0 somewhere in a state that has passed `require`."""
+        floors = self._coefficients.floors
+        return {f: size for f, size in self.sizes(t, x).items() if f in floors or not size}
+
+    def announce_floors(self) -> None:
+        """Give the warnings that `is_quiet` has held back."""
+        for given in self._coefficients.floors:
+            warn(self._announcements[given])
 
     def _lowest(self, values: np.ndarray, t: float | None) -> tuple[float, str]:
         """The least of all ranks' `values (members, leaves, interior_size)`, and its place."""
@@ -167,14 +204,20 @@ class Guard:
             where += f", in member {member}" * (len(values) > 1)
         return min(layout.ranks.everyone((least, where)))
 
-    def require(self, t: float, x: Array) -> None:
-        """Refuse initial data with a `fault`, and warn of coefficients too rough for the grid."""
+    def require(self, t: float, x: Array, *, is_guess: bool = False) -> None:
+        """Refuse initial data with a `fault`, and warn of coefficients too rough for the grid.
+
+        Where `x` is a guess, the coefficients that depend on it are left for later.
+        """
         whole = self._coefficients.host_values(self._values(t, x))
-        if fault := self._fault(t, whole):
-            raise ValueError(f"{fault}.")
+        waiting = {given for given in whole if is_guess and "u" in given.names}
+        checks = [check for check in self._checks if waiting.isdisjoint(check.fields)]
+        if fault := self._fault(t, whole, checks):
+            raise ValueError(fault)
         for given, values in whole.items():
-            if (given.is_dynamic or self._is_first) and given not in self._coefficients.floors:
-                self._warn_if_rough(given, values[0])
+            is_due = (given.is_dynamic or self._is_first) and given not in waiting
+            if is_due and given not in self._coefficients.floors:
+                self._warn_if_rough(given, values[0], t)
         for name in self._oblique_walls(whole) if self._is_first else ():
             warn(
                 f"Side {name!r} prescribes du/dn under a strongly anisotropic diffusion, which can "
@@ -182,7 +225,7 @@ class Guard:
             )
         self._is_first = False
 
-    def _warn_if_rough(self, given: Field, values: np.ndarray) -> None:
+    def _warn_if_rough(self, given: Field, values: np.ndarray, t: float) -> None:
         if values.shape[1] == 1:
             return
         layout, (interior, faces) = self._layout, self._layout.split(values)
@@ -191,7 +234,7 @@ class Guard:
         tails = layout.leaf_for(values).tail(interior, faces if use_faces else None)
         size = np.abs(values if use_faces else interior).max(axis=1)
         roughness = tails / np.maximum(size, 1e-3 * size.max() + 1e-300)
-        if roughness.max() > _ROUGH:
+        if roughness.max() > _ROUGH and not is_rounding(given, layout.interior_sites, t):
             warn(
                 f"The coefficient {given.role} jumps or varies too fast inside the leaf at "
                 f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
@@ -218,7 +261,7 @@ class Guard:
                     yield patch.name
 
 
-def _matrix(form: Form, values: Mapping[Field, Entry], factor: complex = 1) -> Matrix:
+def _matrix(form: Form, values: Mapping[Field, Entry], factor: Entry = 1) -> Matrix:
     """The diffusion of a form. `uxy` is the sum of two entries of a symmetric matrix."""
     matrix = {axes: factor * values[given] for axes, given in form.second.items()}
     if form.divergence:
@@ -226,7 +269,7 @@ def _matrix(form: Form, values: Mapping[Field, Entry], factor: complex = 1) -> M
     return {k: v if a == b else v / 2 for (a, b), v in matrix.items() for k in ((a, b), (b, a))}
 
 
-def _definiteness(matrix: Matrix) -> Entry:
+def _definiteness(matrix: Matrix, may_vanish: bool) -> Entry:
     """Point by point, a number that is above 0 where a matrix is positive definite.
 
     A complex one counts as such if its real part is not negative, and if it has a definite real
@@ -239,6 +282,8 @@ def _definiteness(matrix: Matrix) -> Entry:
         for a in axes
         for b in axes[a:]
     }
+    for a in axes if may_vanish else ():
+        unit[a, a] = unit[a, a] + (matrix[a, a] == 0)
 
     def least_pivot(turn: complex, shift: float = 0) -> Entry:
         rows = {(a, b): (turn * entry).real + shift * (a == b) for (a, b), entry in unit.items()}
@@ -253,14 +298,24 @@ def _definiteness(matrix: Matrix) -> Entry:
     return np.minimum(turned, least_pivot(1, 3 * _SINGULAR))
 
 
-def _complaint(check: _Check, where: str) -> str:
+def _announce_floor(given: Field, where: str, floor: float, excursion: str) -> str:
+    kept = f"It is kept above {floor:.2g} from here on, which leaves two or three digits."
+    if excursion:
+        return f"{given.role} is no longer positive {where}. {excursion} {kept}"
+    return (
+        f"{given.role} vanishes {where}, so the solution has a sharp front. {kept} For more, add a "
+        "smaller constant yourself, and refine."
+    )
+
+
+def _complaint(check: _Check, where: str, excursion: str) -> str:
     role, rule = check.fields[0].role, ""
     if check.is_capacity:
-        remedy = "For an equation without a time derivative, give the number 0"
+        remedy = "For an equation without a time derivative, give the number 0."
     else:
         role = "diffusion" if role.startswith("diffusion") else "The diffusion (uxx, uyy, ...)"
-        rule = " (as a matrix, positive definite; if complex, nonzero with no negative real part)"
-        remedy = "For a component that does not diffuse, give the operator None"
+        rule = " (as a matrix, positive definite; if complex, nonzero, and with no negative real part once divided by the capacity)"
+        remedy = "For a component that does not diffuse, give the operator None."
     if check.is_dynamic:
-        remedy = _CHECK_FORMULA
+        remedy = f"{excursion} {_CHECK_FORMULA}".strip()
     return f"{role} must be positive{rule}, but is negative or zero {where}. {remedy}"

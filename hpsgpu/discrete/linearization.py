@@ -4,8 +4,8 @@
 point, so one finite difference per component gives their derivative at all points.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from ..geometry.layout import compact
 from ..model.entries import Entry
 from ..model.field import Field
 from .coefficients import Values, download, interior_of
+from .coupling import Coupling
 from .degenerate import check_regular_sides
+from .differences import Differences, Function, Slopes
+from .equation import Equation
 from .fluxform import Derivatives, Factors, Part, accumulate, outward_flux, tidy
+from .integrals import HeldIntegrals, RankOne
+from .nullspace import smoothest_wavenumbers
 from .residual import Residual
 from .rows import Row
 from .system import LinearSystem
@@ -30,11 +35,14 @@ class Linearization:
     Args:
         x: The state. A linear problem needs none.
         slope: `x_t`, for a capacity that depends on `u`.
-        direction: If given, differences are central and along this number, for more digits.
+        terms: By default the implicit ones.
+        direction: The differences are along this number.
+        careful: Whether to search for the best differences, which takes far longer.
+        step: That of the stage that it is for.
 
     Attributes:
         members: How many Jacobians there are: 1 if they do not depend on the state.
-        sizes: The size of each component and member of `x`.
+        rank_ones: What `integral` adds to them.
     """
 
     def __init__(
@@ -44,45 +52,41 @@ class Linearization:
         x: Array = None,
         *,
         slope: Array = None,
-        direction: complex = 0,
+        terms: Sequence[Term] | None = None,
+        direction: complex = 1,
+        careful: bool = False,
+        step: float = 1,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
         self._residual, self.equation, self._layout = residual, equation, equation.layout
-        self._t, self._direction = equation.inside(t), direction
-        self._components = range(equation.shape[0])
+        self._t, self._direction, self._careful = equation.inside(t), direction, careful
+        self._components, self._step = range(equation.shape[0]), step
         # What the dependence of users' functions on u adds, with an axis of members in front.
         self._changes: list[tuple[Part, np.ndarray]] = []
         self._wall_changes: dict[tuple[Row, int], np.ndarray] = {}
+        self.rank_ones: list[RankOne] = []
         values: Values = {}
         if x is not None:
             interior, faces = self._layout.split(x)
             u, derivatives = residual.at_nodes(x, faces)
-            self.sizes = equation.largest(x)
-            self._scales = _nonzero(self.sizes, equation.backend.xp)
+            self._scales = equation.scales.for_differences(equation.largest(x))
+            self._has_zeros = (to_host(self._scales) == 0).any(axis=(1, 2, 3))
             values = coefficients.floored(coefficients.values(self._t, u))
             if any("u" in given.names for given in values):
                 self._vary_coefficients(u, derivatives, slope)
-            for term in residual.terms:
+            for term in equation.implicit if terms is None else terms:
                 self._vary_term(term, interior, faces)
             self._wall_changes = dict(self._vary_walls(equation.walls.take(faces)))
         self._values = coefficients.host_values(values)
-        varies = self._changes or self._wall_changes or any("u" in f.names for f in values)
+        varies = bool(self._changes or self._wall_changes) or any("u" in f.names for f in values)
         self.members = equation.shape[1] if varies else 1
 
-    def _derivative(
-        self, function: Callable[[Array], Mapping[Any, Entry]], u: Array, k: int, size: Array
-    ) -> dict[Any, Array]:
+    def _derivative(self, function: Function, u: Array, k: int, size: Array) -> Slopes:
         """The derivative of each value of `function` by `u[k]`, whose `size` is per member."""
-        eps = float(np.finfo(self.equation.real).eps)
-        step = abs(u[k]) + 0.1 * size.reshape(-1, *(1,) * (u.ndim - 2))
-        step = step * (self._direction * eps ** (1 / 3) if self._direction else eps**0.5)
-        above, below = u.copy(), u.copy()
-        above[k] += step
-        if self._direction:
-            below[k] -= step
-        step = above[k] - below[k]
-        high, low = function(above), function(below)
-        return {key: (high[key] - low[key]) / step for key in high}
+        differences = Differences(function, u, k, self._layout.backend, self._direction)
+        if self._careful:
+            return differences.searched()
+        return differences.forward(size, has_zeros=self._has_zeros[k])
 
     def _vary_coefficients(self, u: Array, derivatives: Derivatives, slope: Array) -> None:
         """A factor `A(u)` of `D u_j` adds the factor `dA/du_k D u_j` of `u_k`."""
@@ -106,29 +110,72 @@ class Linearization:
     def _vary_term(self, term: Term, interior: Array, faces: Array) -> None:
         equation, layout, xp = self.equation, self._layout, self.equation.backend.xp
         state = term.state(interior, faces, "conservative")
-        scalar = equation.statement.count is None
-        if "integral" in state:
-            state["integral"] = _Frozen(state, lambda s: term.sampler(self._t, s))
+        is_scalar = equation.statement.count is None
+        held = HeldIntegrals(state.get("integral", abs), 2 + len(layout.leaf_shape), xp)
+        state = state | {"integral": held}
+
+        def evaluate(name: str, varied: Array) -> dict[Hashable, Entry]:
+            given = {n: v.copy() for n, v in state.items() if n != name}
+            given[name] = (varied[0] if is_scalar else varied).copy()
+            values = term.sampler(self._t, given)
+            return dict(enumerate([*values, *held.integrands]))
+
+        def at_points(values: Array) -> np.ndarray:
+            return np.broadcast_to(to_host(values), state["u"].shape[not is_scalar :]).reshape(
+                equation.shape[1:]
+            )
+
+        rows: dict[int, np.ndarray] = {}
         for name in term.field.names & {"u", *term.directions}:
-            values = state[name][None] if scalar else state[name]
+            values = state[name][None] if is_scalar else state[name]
             sizes = self._scales
             parts: dict[tuple[int, ...], np.ndarray] = {(): np.ones((1, 1))}
             if name != "u":
-                length = max(float(np.ptp(edges)) for edges in layout.domain.breaks)
-                sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes / length)
-                direction = term.directions[name]
+                direction, waves = term.directions[name], smoothest_wavenumbers(layout)
                 parts = {(a,): f for (c, a), f in layout.gradient.items() if c == direction}
-
-            def evaluate(varied: Array, name: str = name) -> dict[int, Entry]:
-                others = {n: v.copy() for n, v in state.items() if n != name}
-                given = {name: varied[0] if scalar else varied}
-                return dict(enumerate(term.sampler(self._t, {"u": None} | others | given)))
-
+                gentle = sum(float(np.median(np.abs(f * waves[a]))) for (a,), f in parts.items())
+                sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes * gentle)
             for k in self._components:
-                for i, change in self._derivative(evaluate, values, k, sizes[k]).items():
-                    found = to_host(change).reshape(equation.shape[1:]) * layout.volume
-                    for axes, factor in parts.items():
-                        self._note(Part("term", i, k, axes), found * factor[:, : found.shape[2]])
+                for i, change in enumerate(
+                    self._derivative(partial(evaluate, name), values, k, sizes[k]).values()
+                ):
+                    found = at_points(change)
+                    if i in self._components:
+                        for axes, factor in parts.items():
+                            self._note(
+                                Part("term", i, k, axes),
+                                found * layout.volume * factor[:, : found.shape[2]],
+                            )
+                    elif name == "u":
+                        row = rows.setdefault(
+                            i - len(interior), np.zeros(equation.shape, found.dtype)
+                        )
+                        row[k] = np.nan_to_num(found, posinf=0, neginf=0) * layout.weights
+        for number, row in rows.items():
+            slopes = self._by_integral(
+                held, number, partial(evaluate, "u", state["u"][None] if is_scalar else state["u"])
+            )
+            column = np.array([at_points(slopes[i]) for i in self._components]) * layout.volume
+            self.rank_ones.append(RankOne(np.nan_to_num(column, posinf=0, neginf=0), row))
+
+    def _by_integral(
+        self, held: HeldIntegrals, number: int, evaluate: Callable[[], dict[Hashable, Entry]]
+    ) -> Slopes:
+        """The derivative of a term by one of its integrals."""
+        value, backend = held.values[number], self._layout.backend
+
+        def with_value(varied: Array) -> dict[Hashable, Entry]:
+            held.values[number] = varied[0]
+            return evaluate()
+
+        evaluate()
+        flat = held.integrands[number].reshape(len(value), self._layout.count, -1)
+        size = self.equation.largest(flat) * float(
+            self._layout.ranks.total(self._layout.weights.sum())
+        )
+        slopes = Differences(with_value, value[None], 0, backend).forward(size, has_zeros=True)
+        held.values[number] = value
+        return slopes
 
     def _note(self, part: Part, values: np.ndarray) -> None:
         values = np.where(np.isfinite(values), values, 0)  # a root at 0; the iteration makes up
@@ -153,7 +200,7 @@ class Linearization:
         residual, layout, m = self._residual, self._layout, self._layout.interior_size
         statement, walls = self.equation.statement, self.equation.walls
         values = {given: compact(v[member % len(v)]) for given, v in self._values.items()}
-        floored = {given: _floored(values[given]) for given in self._may_vanish()}
+        floored = {given: self._floored(given, i, values) for given, i in self._may_vanish()}
         factors = residual.coefficients.host_factors(values | floored)
         if residual.coefficients.dynamic:  # a diffusion may have stopped vanishing
             check_regular_sides(walls, residual.face_rows.rows, factors)
@@ -172,13 +219,50 @@ class Linearization:
         all_factors = _interior_factors(factors) | traces
         return LinearSystem(walls, rows, all_factors, mass, residual.dealiased)
 
-    def _may_vanish(self) -> Iterator[Field]:
-        """The dynamic diffusions that `Guard` does not keep above 0."""
-        statement = self.equation.statement
-        for forms in statement.operators:
+    def _may_vanish(self) -> Iterator[tuple[Field, int]]:
+        """The dynamic diffusions, each with its equation."""
+        for i, forms in enumerate(self.equation.statement.operators):
             for (a, b), given in (pair for form in forms.values() for pair in form.second.items()):
-                if a == b and given.is_dynamic and ("u" in given.names or statement.is_coupled):
-                    yield given
+                if a == b and given.is_dynamic:
+                    yield given, i
+
+    def _floored(self, given: Field, i: int, values: dict[Field, np.ndarray]) -> np.ndarray:
+        """A diffusion, kept from 0. If it is 0 everywhere, the capacity gives it a size."""
+        size, layout = np.abs(values[given]).max(), self._layout
+        if not size:
+            capacity = np.abs(values[self.equation.statement.capacity[i]]).mean() or 1
+            steepest = max(np.abs(factor).max() for factor in layout.gradient.values())
+            size = capacity / (self._step * (steepest * layout.p**2) ** 2)
+        least = _LEAST_DIFFUSION * size
+        return np.where(np.abs(values[given]) < least, least, values[given])
+
+    def known_totals(self) -> list[int]:
+        """The equations in time whose derivatives are all in a flux, which each wall's row gives."""
+        statement = self.equation.statement
+        if any(term.directions for term in self.equation.implicit):
+            return []
+        crossed = {
+            r.equation for (r, k), c in self._wall_changes.items() if k != r.equation and c.any()
+        }
+
+        def is_known(i: int) -> bool:
+            forms = statement.operators[i]
+            is_plain = set(forms) == {i} and not self._residual.coefficients.needs_corners
+            for walls in (
+                w for n, w in enumerate(statement.sides[i]) if n not in statement.domain.collapsed
+            ):
+                for wall in walls:
+                    if not (
+                        "flux" in wall.row
+                        or ("du/dn" in wall.row and is_plain and wall.component == i)
+                    ):
+                        return False
+            return all(form.conserves and not form.first for form in forms.values())
+
+        found = [
+            i not in (*crossed, *statement.constraints) and is_known(i) for i in self._components
+        ]
+        return np.flatnonzero(~self._layout.ranks.maximum(~np.array(found))).tolist()
 
 
 def _interior_factors(factors: Factors) -> Factors:
@@ -192,34 +276,14 @@ def _interior_factors(factors: Factors) -> Factors:
     return found
 
 
-class _Frozen:
-    """`integral`, held at the values that it has on the state itself."""
-
-    def __init__(self, state: dict[str, Any], evaluate: Callable[[dict[str, Any]], Any]) -> None:
-        self._values: list[Any] = []
-        self._calls = 0
-
-        def recording(values: Any) -> Any:
-            self._values.append(state["integral"](values))
-            return self._values[-1]
-
-        evaluate({n: recording if n == "integral" else v.copy() for n, v in state.items()})
-
-    def copy(self) -> Self:
-        self._calls = 0
-        return self
-
-    def __call__(self, values: Any) -> Any:
-        self._calls += 1
-        return self._values[(self._calls - 1) % len(self._values)]
-
-
-def _nonzero(sizes: Array, xp: Any) -> Array:
-    """A component that vanishes has no size of its own to difference by."""
-    others = xp.max(sizes, axis=0, keepdims=True)
-    return xp.where(sizes > 0, sizes, xp.where(others > 0, others, 1.0))
-
-
-def _floored(values: np.ndarray) -> np.ndarray:
-    least = _LEAST_DIFFUSION * (np.abs(values).max() or 1)
-    return np.where(np.abs(values) < least, least, values)
+def find_cancellation(
+    equation: Equation, t: float, x: Array, elapsed: float, errors: Array
+) -> bool:
+    """`Scales.note_terms` for a state `x` that has taken the time `elapsed` to form."""
+    if equation.shape[0] == 1:
+        return False
+    linearization = Linearization(Residual(equation), t, x, terms=equation.terms, step=elapsed)
+    couplings = [
+        Coupling(linearization.system(m), 1 / elapsed) for m in range(linearization.members)
+    ]
+    return equation.scales.note_terms(couplings, equation.largest(x), errors)

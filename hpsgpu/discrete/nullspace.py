@@ -58,30 +58,54 @@ def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str 
         )
 
 
+def smoothest_wavenumbers(layout: Layout) -> list[np.ndarray]:
+    """Per axis of the reference leaf, about that of a wave as long as the domain."""
+    lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
+    along = [(lengths @ abs(layout.steps[:, axis]))[:, None] for axis in range(layout.ndim)]
+    return [1 / (scale * length) for scale, length in zip(layout.scales, along, strict=True)]
+
+
 def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndarray | None:
     """About `diffusion / length^2` for the smoothest mode, by point; `None` if it is zero."""
-    layout, terms = system.layout, system.frozen
-    lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
-    rates = []
-    for axis, scale in enumerate(layout.scales):
-        if (key := (equation, component, (axis, axis))) in terms:
-            length = (lengths @ abs(layout.steps[:, axis]))[:, None]
-            rates.append(terms[key] / (scale * length) ** 2)
+    rates = [
+        system.frozen[key] * wavenumber**2
+        for axis, wavenumber in enumerate(smoothest_wavenumbers(system.layout))
+        if (key := (equation, component, (axis, axis))) in system.frozen
+    ]
     if not rates:
         return None
     every = np.array(np.broadcast_arrays(*rates))
     return np.take_along_axis(every, np.abs(every).argmin(axis=0)[None], 0)[0]
 
 
+def decay_rates(system: LinearSystem) -> np.ndarray:
+    """Per component, about the rate in time of its smoothest mode; 0 if nothing gives it one.
+
+    It is that of its diffusion, or else of its reaction, or else of the loop by which it acts on
+    itself through another component.
+    """
+    count = system.components
+    moving = np.flatnonzero(system.layout.ranks.maximum([mass.any() for mass in system.mass]))
+    matrix, masses = np.zeros((count, count)), np.ones(count)
+    for i, j in np.ndindex(count, count):
+        rate = slowest_rate(system, i, j)
+        rate = system.frozen.get((i, j, ())) if rate is None else rate
+        matrix[i, j] = 0 if rate is None else np.median(np.abs(rate))
+        masses[i] = np.median(np.abs(system.mass[i])) or 1
+    matrix = system.layout.ranks.maximum(matrix / masses[:, None])
+    others = np.setdiff1d(np.arange(count), moving)
+    own = np.diag(matrix)
+    through = matrix[:, others] / np.where(own > 0, own, np.inf)[others] @ matrix[others]
+    rates = np.where(own > 0, own, np.diag(through))
+    rates = np.where(rates > 0, rates, np.sqrt(np.diag(matrix[:, moving] @ matrix[moving])))
+    rates[others] = 0
+    return rates
+
+
 def slowest_decay(system: LinearSystem) -> float:
-    """About the slowest rate in time at which any diffusion acts; 1 if there is none."""
-    rates = [
-        float(np.median(np.abs(rate / system.mass[i])))
-        for i, j in np.ndindex(system.components, system.components)
-        if system.mass[i].any() and (rate := slowest_rate(system, i, j)) is not None
-    ]
-    slowest = -float(system.layout.ranks.maximum(-min(rates, default=np.inf)))
-    return slowest if 0 < slowest < np.inf else 1.0
+    """The least of the `decay_rates`; 1 if there are none."""
+    rates = decay_rates(system)
+    return float(rates[rates > 0].min()) if rates.any() else 1.0
 
 
 def regularized(system: LinearSystem, equation: int, component: int) -> LinearSystem:

@@ -1,47 +1,117 @@
-"""The check that coupled equations make sense, by their symbol."""
+"""The check that coupled equations make sense, by their symbol.
+
+The symbol is the matrix by which the equations act on a short wave `exp(i k x)`.
+"""
 
 import numpy as np
 
-from ..backend import to_host
-from ..model.statement import Statement
+from ..backend import Array
+from .coupling import Coupling
+from .linearization import Linearization
+from .residual import Residual
 from .system import LinearSystem
 
 _SAMPLES = 24
+_SHORT = 1e2, 1e3  # wavenumbers, as multiples of the grid's highest
 
 
-def require_well_posed(system: LinearSystem, statement: Statement, in_time: bool) -> None:
-    """Refuse constraints that fix nothing and, `in_time`, waves that grow the faster the shorter.
+class _Symbol:
+    """That of a system, at a sample of its points."""
 
-    Both show in the symbol: the matrix by which the equations act on a short wave `exp(i k x)`.
-    """
-    layout = system.layout
-    constraints = statement.constraints
-    moving = [i for i in range(system.components) if i not in constraints]
-    spread = np.arange(_SAMPLES) * 0.618034 % 1
-    leaves = np.linspace(0, layout.count - 1, _SAMPLES).astype(int)
-    points = (spread * layout.interior_size).astype(int)
+    def __init__(self, system: LinearSystem) -> None:
+        units = Coupling(system, 0).units
+        self._system = system if units is None else system.in_units(units)
+        self.leaves = np.linspace(0, system.layout.count - 1, _SAMPLES).astype(int)
+        spread = np.arange(_SAMPLES) * 0.618034 % 1
+        self._points = (spread * system.layout.interior_size).astype(int)
+        self.masses = np.transpose([self._sampled(mass) for mass in self._system.mass])
 
-    def sampled(factor: np.ndarray) -> np.ndarray:
-        return np.asarray(to_host(factor)[leaves % factor.shape[0], points % factor.shape[1]])
+    def _sampled(self, factor: np.ndarray) -> np.ndarray:
+        return np.asarray(factor[self.leaves % factor.shape[0], self._points % factor.shape[1]])
 
-    def rates(axis: int, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, axis: int, shortness: float) -> np.ndarray:
+        """`(samples, equations, components)`, for a wave along one axis."""
+        system = self._system
         symbol = np.zeros((_SAMPLES, system.components, system.components), complex)
         for (i, j, axes), factor in system.frozen.items():
             if set(axes) <= {axis}:
-                symbol[:, i, j] += sampled(factor) * (1j * wavenumber) ** len(axes)
-        reduced = symbol[:, moving][:, :, moving]
-        if constraints:
-            own = symbol[:, constraints][:, :, constraints]
-            _require_regular(own, constraints, statement)
-            pushed = np.linalg.pinv(own, 1e-300) @ symbol[:, constraints][:, :, moving]
-            reduced = reduced - symbol[:, moving][:, :, constraints] @ pushed
-        masses = np.array([sampled(system.mass[i]) for i in moving]).T.reshape(_SAMPLES, -1)
-        return np.linalg.eig(reduced / masses[..., None])
+                wavenumber = shortness * system.layout.p**2
+                symbol[:, i, j] += self._sampled(factor) * (1j * wavenumber) ** len(axes)
+        return symbol
 
-    for axis in range(layout.ndim):
-        (slow, _), (fast, vectors) = (rates(axis, k * layout.p**2) for k in (1e2, 1e3))
-        if not (in_time and moving):
-            continue
+
+def require_solvable_constraints(residual: Residual, t: float, x: Array) -> None:
+    """Refuse constraints that do not fix their components, or not near the guess in `x`."""
+    statement = residual.equation.statement
+    if not statement.constraints:
+        return
+    idle = _idle_constraint(Linearization(residual, t, x).system(), statement.constraints)
+    if idle is not None and bool((x[idle] != 0).any()):  # the guess may be lost in rounding
+        system = Linearization(residual, t, x, careful=True).system()
+        idle = _idle_constraint(system, statement.constraints)
+    if idle is None:
+        return
+    name, start = (
+        statement.name(idle),
+        f"With capacity 0, {statement.equation(idle)} is a constraint",
+    )
+    if _depends_on(residual, t, x, idle):
+        raise ValueError(
+            f"{start}, but at the guess in initial its derivative by {name} is 0, so the iteration "
+            "cannot start. Give that component a guess near its true value."
+        )
+    raise ValueError(
+        f"{start}, but it fixes nothing: the constraints do not depend on all of their own "
+        f"components. Put {name} into its operator or implicit, or give it a capacity."
+    )
+
+
+def _idle_constraint(system: LinearSystem, constraints: list[int]) -> int | None:
+    symbol = _Symbol(system)
+    for axis in range(system.layout.ndim):
+        own = symbol(axis, _SHORT[0])[:, constraints][:, :, constraints]
+        own = own / (np.abs(own).max(axis=2, keepdims=True) + 1e-300)
+        _, singular, right = np.linalg.svd(own / (np.abs(own).max(axis=1, keepdims=True) + 1e-300))
+        if (singular[:, -1] < 1e-13).all():
+            return constraints[np.abs(right[0, -1]).argmax()]
+    return None
+
+
+def _depends_on(residual: Residual, t: float, x: Array, component: int) -> bool:
+    """Whether any constraint has a term in this component that is not linear."""
+    equation = residual.equation
+    for size in (1e-20, 1.0, 1e20):
+        rows = []
+        for multiple in (0, 1, 2):
+            varied = x.copy()
+            varied[component] += multiple * size
+            rows.append(residual.evaluate(t, varied, equation.boundary_at(t)).rows)
+        for i in equation.statement.constraints:
+            first, second, third = (each[i, ..., : equation.shape[-1]] for each in rows)
+            bend = equation.backend.largest(first - 2 * second + third)
+            if bool(bend > 1e-3 * equation.backend.largest(third - first)):
+                return True
+    return False
+
+
+def require_well_posed(residual: Residual, t: float, x: Array) -> None:
+    """Refuse waves that grow the faster the shorter, about a state that meets its constraints."""
+    statement, layout = residual.equation.statement, residual.equation.layout
+    constraints = statement.constraints
+    moving = [i for i in range(len(x)) if i not in constraints]
+    symbol = _Symbol(Linearization(residual, t, x).system())
+
+    def rates(axis: int, shortness: float) -> tuple[np.ndarray, np.ndarray]:
+        whole = symbol(axis, shortness)
+        reduced, rows = whole[:, moving][:, :, moving], whole[:, constraints]
+        if constraints:
+            rows = rows / (np.abs(rows[:, :, constraints]).max(axis=2, keepdims=True) + 1e-300)
+            pushed = np.linalg.pinv(rows[:, :, constraints], 1e-300) @ rows[:, :, moving]
+            reduced = reduced - whole[:, moving][:, :, constraints] @ pushed
+        return np.linalg.eig(np.nan_to_num(reduced / symbol.masses[:, moving, None]))
+
+    for axis in range(layout.ndim if moving else 0):
+        (slow, _), (fast, vectors) = (rates(axis, shortness) for shortness in _SHORT)
         growth = fast.real.max(axis=1)
         grows = growth > 5 * np.abs(slow.real.max(axis=1))
         grows &= growth > 1e-9 * np.abs(fast).max(axis=1)
@@ -50,21 +120,7 @@ def require_well_posed(system: LinearSystem, statement: Statement, in_time: bool
             worst = moving[np.abs(vectors[at, :, fast[at].real.argmax()]).argmax()]
             raise ValueError(
                 f"The system is ill-posed: in {statement.equation(worst)}, the shortest waves "
-                f"grow fastest, in the leaf at {layout.describe(leaves[at])}. Check the signs of "
-                "the diffusions in it and in the constraints that it uses; a constraint reads "
-                "0 = L u + source + implicit."
+                f"grow fastest, in the leaf at {layout.describe(symbol.leaves[at])}. Check the "
+                "signs of the diffusions in it and in the constraints that it uses; a constraint "
+                "reads 0 = L u + source + implicit."
             )
-
-
-def _require_regular(own: np.ndarray, constraints: list[int], statement: Statement) -> None:
-    balanced = own / (np.abs(own).max(axis=2, keepdims=True) + 1e-300)
-    balanced = balanced / (np.abs(balanced).max(axis=1, keepdims=True) + 1e-300)
-    left, singular, _ = np.linalg.svd(balanced)
-    if (singular[:, -1] < 1e-13).all():
-        idle = constraints[np.abs(left[0, :, -1]).argmax()]
-        raise ValueError(
-            f"With capacity 0, {statement.equation(idle)} is a constraint, but it fixes nothing: "
-            "the constraints do not depend on all of their own components. Put "
-            f"{statement.name(idle)} into its operator or implicit, or give it a capacity. If it "
-            "is there already, start from a guess at which its derivative is not 0."
-        )

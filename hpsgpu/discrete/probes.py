@@ -64,7 +64,7 @@ class Probes:
             entries = sample(field, self._sites, components, shared)
             if not field.is_point_mass:
                 for entry in {id(e): e for e in entries if not is_number(e)}.values():
-                    self.check_array(field.role, to_host(entry))
+                    self.check_array(field, to_host(entry))
             return entries
         unit, size = self._unit(_PROBES), self._sites.shape[-1]
         entries = []
@@ -73,7 +73,7 @@ class Probes:
             entries.append(both if is_flat else np.ascontiguousarray(to_host(both)[..., :size]))
             require_finite(entries[-1], f"The result of {field.function.label}")
             if not is_flat:
-                self._judge_function(field.role, to_host(both), unit)
+                self.judge(field, self._misfit(to_host(both), unit))
         return entries
 
     def check_function(self, field: Field, components: int | None, t: float, u: np.ndarray) -> None:
@@ -94,7 +94,7 @@ class Probes:
         for values in result if isinstance(result, list | tuple) else [result]:
             if isinstance(values, np.ndarray) and values.shape[-len(joint.shape) :] == joint.shape:
                 every = values.reshape(-1, *joint.shape)
-                if any(self._judge_function(field.role, each, unit) for each in every):
+                if any(self.judge(field, self._misfit(each, unit)) for each in every):
                     return
 
     def _with_probes(self, unit: np.ndarray) -> Sites:
@@ -106,12 +106,12 @@ class Probes:
             joined.append(np.concatenate(both, -1))
         return Sites(self._layout.domain, (), tuple(joined))
 
-    def check_array(self, role: str, values: np.ndarray) -> None:
+    def check_array(self, field: Field, values: np.ndarray) -> None:
         """Warn of values on the points whose last Chebyshev coefficients are large."""
         dense = np.broadcast_to(values, self._sites.shape).astype(np.result_type(values, float))
         cells = dense.reshape(-1, dense.shape[-1])
         tails = host_leaf(self._layout.p, self._rank, cells.dtype).tail(cells)
-        self.judge(role, tails / (np.abs(cells).max() + 1e-300))
+        self.judge(field, tails / (np.abs(cells).max() + 1e-300))
 
     def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Pair:
         matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
@@ -125,14 +125,14 @@ class Probes:
             cubes = backend.along(matrices, cubes, axis, backend.empty(shape, values.dtype))
         return cubes.reshape(*values.shape[:-1], -1)
 
-    def _judge_function(self, role: str, both: np.ndarray, unit: np.ndarray) -> bool:
-        """`judge`, for host values at the points and then at the probes."""
+    def _misfit(self, both: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """What `judge` takes, from host values at the points and then at the probes."""
         size = self._sites.shape[-1]
         values = host().asarray(both[..., :size], np.result_type(both, float))
         fitted = self._fitted(values, self._interpolation(unit, host(), values.dtype), host())
         probed = np.where(np.isfinite(both[..., size:]), both[..., size:], fitted)
         misfit = np.abs(fitted - probed).max(axis=-1)
-        return self.judge(role, misfit / (np.abs(probed).max() + 1e-300))
+        return np.asarray(misfit / (np.abs(probed).max() + 1e-300))
 
     def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
         """Upload what `misfit` needs for a field that varies in time. Its steady parts are 0."""
@@ -154,10 +154,11 @@ class Probes:
             backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
         return worst
 
-    def judge(self, role: str, misfit: np.ndarray) -> bool:
-        """Warn, and say so, if the relative `misfit` of any cell is too large."""
-        if not misfit.max(initial=0) > _MISFIT:
+    def judge(self, field: Field, misfit: np.ndarray, t: float | None = None) -> bool:
+        """Warn, and say so, if the relative `misfit` of any cell is too large by time `t`."""
+        if not misfit.max(initial=0) > _MISFIT or is_rounding(field, self._sites, t or 0):
             return False
+        role = field.role if t is None else f"{field.role} by t = {t:g}"
         if misfit.size != math.prod(self._cells):
             misfit = np.broadcast_to(misfit, (1, *self._cells))
         cell = int(misfit.argmax())
@@ -171,3 +172,29 @@ class Probes:
             ResolutionWarning,
         )
         return True
+
+
+def is_rounding(field: Field, sites: Sites, t: float) -> bool:
+    """Whether a function is 0 but for rounding error, as `1 - x^2 - y^2` is on the unit circle.
+
+    It then changes by as much as its size when the points move by a few roundings. Both moves go
+    the same way, so that a jump on a point does not count.
+    """
+    if field.function is None or "u" in field.names:
+        return False
+    found = []
+    for factor in (1, 1 + 1e-14, 1 + 3e-14):
+        moved = Sites(sites.domain, (), tuple(factor * c for c in sites.coordinates))
+        named = {n: np.broadcast_to(c, sites.shape) for n, c in moved.named(field.names).items()}
+        try:
+            result = field.function(named | {"t": t, "xp": host().xp})
+            each = result if isinstance(result, list | tuple) else [result]
+            found.append(np.array(np.broadcast_arrays(*each), complex))
+        except Exception:  # it is not made for the host
+            return False
+    change, size = (
+        np.abs(np.nan_to_num(a)).reshape(len(a), -1).max(axis=1)
+        for a in (found[2] - found[1], found[0])
+    )
+    is_rough = np.ptp(found[0].real.reshape(len(size), -1), axis=1) > 0
+    return bool(is_rough.any() and (change > 0.1 * size)[is_rough].all())

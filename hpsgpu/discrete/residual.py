@@ -14,6 +14,7 @@ import numpy as np
 
 from ..backend import Array
 from ..model.entries import Entry, is_number, require_storable
+from ..model.sampling import Sampler
 from .coefficients import Coefficients, Values, interior_of, upload
 from .degenerate import check_regular_sides, closed_by_themselves, dealiased_sides, require_a_flux
 from .equation import Equation
@@ -21,6 +22,7 @@ from .fluxform import Dealiased, Derivatives, Factors, evaluate, outward
 from .guards import Guard
 from .probes import Probes
 from .rows import FaceRows, Row
+from .terms import Term
 
 _DENSE = 400  # unknowns
 
@@ -30,7 +32,6 @@ class Stage:
     """The equation `capacity * (x - base) = step * F(t, x)`, with the conditions on the faces.
 
     Attributes:
-        step: Infinite for a steady state.
         data: The boundary values.
         lag: Added to the rows without a time derivative, or `None`.
     """
@@ -40,11 +41,6 @@ class Stage:
     base: Array
     data: Array
     lag: Array = None
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether it is `F = 0`."""
-        return math.isinf(self.step)
 
 
 @dataclass(frozen=True)
@@ -56,14 +52,13 @@ class Evaluation:
 
 
 class Residual:
-    """Evaluates stages. Call `start` first. `with_nonlinear` makes that term implicit too."""
+    """Evaluates stages. Call `start` first."""
 
-    def __init__(self, equation: Equation, *, with_nonlinear: bool = False) -> None:
+    def __init__(self, equation: Equation) -> None:
         layout, statement = equation.layout, equation.statement
         self.equation, self._layout, self._backend = equation, layout, equation.backend
         self.coefficients = Coefficients(statement, layout, equation.real)
         self.guard, self.face_rows = Guard(equation, self.coefficients), FaceRows(equation)
-        self.terms = [t for t in (equation.implicit, with_nonlinear and equation.nonlinear) if t]
         self.dealiased: Dealiased = {}
         self._m = layout.interior_size
         self._capacity: list[Entry] = []
@@ -81,7 +76,7 @@ class Residual:
             self._try_out(t, x)
             x = self._backend.asarray(x, equation.dtype)
             u = self._layout.leaf(x.dtype).nodes(x)
-        self.guard.require(t, x)
+        self.guard.require(t, x, is_guess=bool(statement.constraints))
         if not self._conditions():
             return
         walls, factors = equation.walls, self._host_factors(t, u)
@@ -97,6 +92,16 @@ class Residual:
             require_a_flux(walls, self._conditions(), uniform, statement)
         check_regular_sides(walls, self._conditions(), factors)
         self.dealiased = dealiased_sides(walls, self._conditions(), factors, statement)
+
+    def samplers(self) -> list[Sampler]:
+        """All that may take `u`."""
+        walls = [row.value for row in self.face_rows.rows if row.value]
+        terms = [term.sampler for term in self.equation.terms]
+        return [*self.coefficients.dynamic.values(), *walls, *terms]
+
+    def keep_flux_form(self) -> None:
+        """Do without `_by_matrix`, whose rounding errors do not cancel in the totals."""
+        self._is_small = False
 
     def _conditions(self) -> list[Row]:
         """The user's conditions, other than Dirichlet's."""
@@ -126,6 +131,7 @@ class Residual:
                 probes = Probes.of_walls(equation.walls, row.faces, equation.real)
                 equation.check_function(probes, row.value.field, t, interior)
                 value = self.face_rows.value_of(row, time, on_walls)
+                row.value.try_out(time, self.face_rows.state(row, on_walls), on_walls=True)
                 found.append((f"{row.value.field.role}, on the initial data,", value))
         equation.admit(found, t)
 
@@ -214,13 +220,22 @@ class Residual:
 
     def _add_terms(self, t: float, interior: Array, faces: Array, out: Array) -> None:
         time, total = self.equation.inside(t), self.source_at(t)
-        for term in self.terms:
-            values = self._backend.empty(interior.shape, interior.dtype)
-            spare = interior if term is self.terms[-1] else interior.copy()
-            term.write(time, term.state(spare, faces, "conservative"), values)
+        for term in (terms := self.equation.implicit):
+            values = self._values_of(
+                term, time, interior if term is terms[-1] else interior.copy(), faces
+            )
             total = values if total is None else total + values
         if total is not None:
             out += total if self._layout.metric is None else total * self._volume
+
+    def _values_of(self, term: Term, time: float, interior: Array, faces: Array) -> Array:
+        values = self._backend.empty(interior.shape, interior.dtype)
+        term.write(time, term.state(interior, faces, "conservative"), values)
+        return values
+
+    def term_at(self, term: Term, t: float, x: Array) -> Array:
+        """`J` times one term, at the interior points."""
+        return self._values_of(term, self.equation.inside(t), *self._layout.split(x)) * self._volume
 
     def source_at(self, t: float) -> Array:
         """The source, for all members; `None` if there is none."""
@@ -252,10 +267,9 @@ class Residual:
         rows = found.rows
         if stage.lag is not None:
             rows += stage.lag
-        if not stage.is_steady:
-            inside, change = rows[..., : self._m], (x - stage.base)[..., : self._m]
-            inside *= stage.step
-            for i, capacity in enumerate(found.capacity):
-                part = inside[i]
-                part -= capacity * change[i]
+        inside, change = rows[..., : self._m], (x - stage.base)[..., : self._m]
+        inside *= stage.step
+        for i, capacity in enumerate(found.capacity):
+            part = inside[i]
+            part -= capacity * change[i]
         return rows

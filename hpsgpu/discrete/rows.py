@@ -151,9 +151,12 @@ class FaceRows:
     def value_of(self, row: Row, t: float, on_walls: Array) -> Entry:
         """The value of a row that depends on `u`, from `u` on all wall faces."""
         assert row.value
+        return row.value(t, self.state(row, on_walls))[row.component]
+
+    def state(self, row: Row, on_walls: Array) -> dict[str, Array]:
+        """What the value of a row takes. It may change this copy."""
         u = on_walls[:, :, row.index]
-        state = {"u": u.copy() if self._equation.statement.count else u[0].copy()}
-        return row.value(t, state)[row.component]
+        return {"u": u.copy() if self._equation.statement.count else u[0].copy()}
 
     def residual(self, t: float, interior: Array, faces: Array, data: Array, flux: Array) -> None:
         """Turn the outward `flux (components, members, leaves, faces_size)` into the residual."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.layout import Layout, compact
 from ..geometry.walls import Walls
-from .fluxform import Dealiased, Factors, accumulate
+from .fluxform import Dealiased, Factors, Part, accumulate
 
 # By equation, component, and axes or trace: the factors of one kind of `Part`.
 ByBlock = dict[tuple[int, int, Any], np.ndarray]
@@ -140,12 +140,52 @@ class LinearSystem:
         masses = tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True))
         return replace(self, wall_rows=scaled, factors=factors, mass=masses)
 
+    def with_conjugates(self, across: LinearSystem) -> LinearSystem:
+        """The system for `u` and then its conjugate, given the derivative `across` the real axis.
+
+        A term `A u + B conj(u)` has the derivative `A + B` along the real axis, and `A - B` along
+        the imaginary one. The pair has the blocks `[[A, B], [conj(B), conj(A)]]`.
+        """
+        n, layout, rows = self.components, self.layout, self.wall_rows
+        robin, sums = (rows.robin + across.wall_rows.robin) / 2, {}
+        for part in self.factors.keys() | across.factors.keys():
+            first, second = self.factors.get(part, 0), across.factors.get(part, 0)
+            sums[part] = (first + second) / 2
+            sums[part._replace(component=part.component + n)] = (first - second) / 2
+        for i in range(n):
+            spread = np.zeros((layout.count, layout.faces_size), complex)
+            spread.reshape(-1, layout.face_size)[self.walls.index] = rows.robin[i] - robin[i]
+            accumulate(sums, Part("trace", i, i + n, "value"), spread)
+        factors = {part: f for part, f in sums.items() if f.any()}
+        for (kind, i, j, what), factor in list(factors.items()):
+            factors[Part(kind, i + n, (j + n) % (2 * n), what)] = factor.conj()
+        both = WallRows(
+            *(np.vstack([a, a.conj()]) for a in (robin, rows.weight)),
+            np.tile(rows.is_dirichlet, (2, 1)),
+        )
+        dealiased = self.dealiased | {(i + n, how): f for (i, how), f in self.dealiased.items()}
+        return LinearSystem(
+            self.walls, both, factors, (*self.mass, *map(np.conj, self.mass)), dealiased
+        )
+
+    def _fastest_rates(self) -> Iterator[np.ndarray]:
+        """Point by point, about those of each diffusion, in the equations that have a mass."""
+        for (i, _, axes), factor in self.frozen.items():
+            if len(axes) == 2 and self.mass[i].all():
+                yield 0.05 * self.layout.p**4 * np.abs(factor / self.mass[i])
+
     @cached_property
     def stiffness(self) -> float:
-        """About the fastest rate of `L / mass`, in the equations that have a mass."""
-        second = [(f, self.mass[i]) for (i, _, axes), f in self.frozen.items() if len(axes) == 2]
-        rate = max((np.abs(f / mass).max() for f, mass in second if mass.all()), default=0)
-        return float(self.layout.ranks.maximum(0.05 * self.layout.p**4 * rate))
+        """About the fastest rate of `L / mass`."""
+        fastest = max((rates.max() for rates in self._fastest_rates()), default=0)
+        return float(self.layout.ranks.maximum(fastest))
+
+    @cached_property
+    def mean_stiffness(self) -> float:
+        """The same as a mean over the volume, in which a few thin leaves count for little."""
+        weights = self.layout.weights / self.layout.weights.sum()
+        mean = max(((rates * weights).sum() for rates in self._fastest_rates()), default=0)
+        return float(self.layout.ranks.maximum(mean))
 
     def can_resonate(self, scale: float, shift: float) -> bool:
         """Whether it is a Helmholtz equation, so that a leaf or a box of leaves can be singular."""

@@ -13,7 +13,7 @@ from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import slowest_decay
-from ..discrete.posedness import require_well_posed
+from ..discrete.posedness import require_solvable_constraints
 from ..discrete.residual import Residual
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
@@ -68,8 +68,8 @@ def eigenmodes(
         layout = plan_layout(statement, backend, ranks)
         choice = Choice(solver, precision, Workload(solves=100 + 10 * count))
         with layout.backend.working():
-            equation = Equation(statement, layout, precision)
-            residual = Residual(equation, with_nonlinear=True)
+            equation = Equation(statement, layout, precision, all_implicit=True)
+            residual = Residual(equation)
             x = equation.part.state(start_residual(residual, time))
             resolvent = _resolvent(residual, time, x, target, choice)
             rates, vectors = resolvent.nearest(count, target)
@@ -93,16 +93,17 @@ def _require_local(statement: Statement) -> None:
 
 def _resolvent(residual: Residual, t: float, x: Array, near: complex, choice: Choice) -> _Resolvent:
     equation = residual.equation
-    linearization = Linearization(residual, t, x, direction=1)
+    linearization = Linearization(residual, t, x, careful=True)
     system, exact = linearization.system(), partial(choice.exact, remembers=False)
-    if equation.statement.is_coupled:
-        require_well_posed(system, equation.statement, in_time=False)
+    require_solvable_constraints(residual, t, x)
     if x.dtype.kind == "c":
-        _require_holomorphic(system, Linearization(residual, t, x, direction=1j).system())
+        _require_holomorphic(
+            system, Linearization(residual, t, x, direction=1j, careful=True).system()
+        )
     unit = max(slowest_decay(system), 1e-3 * abs(near))
     for offset in _OFFSETS:
         shift = near + offset * unit
-        jacobian = Jacobian(linearization, exact, choice.tally, rate=shift)
+        jacobian = Jacobian(linearization, exact, choice.tally, pace=unit, rate=shift)
         try:
             jacobian.factor(1, 0)
         except SingularOperatorError:

@@ -246,7 +246,7 @@ class Factorization(Portable):
                 self._equation.warn_of_dropped_values(field)
                 if not field.is_point_mass:
                     by_leaf = values.reshape(-1, *layout.leaf_shape, layout.interior_size)
-                    self._equation.probes.check_array("rhs", to_host(by_leaf[:1]))
+                    self._equation.probes.check_array(field, to_host(by_leaf[:1]))
             return values
         if field.parts and all(each.array is not None for each in field.parts):  # device arrays
             return layout.backend.xp.stack(list(map(self._right_hand_side, field.parts)))

@@ -5,7 +5,8 @@ from functools import reduce
 import numpy as np
 
 from ..backend import Array, to_host
-from ..discrete.equation import Equation, largest
+from ..discrete.equation import Equation
+from ..discrete.scales import largest
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout
@@ -24,6 +25,10 @@ class ResolutionWatch:
         self._layout, self._names = equation.layout, equation.statement.components
         self._peak: Array = 0
         self.worst = 0.0
+
+    @property
+    def stats(self):
+        return {"tail": self.worst}
 
     def check(self, when: str, interior: Array, faces: Array, size: Array = None) -> None:
         """Judge values `(components, members, leaves, points)`, whose `largest` is `size`.

@@ -43,6 +43,7 @@ class Start:
         window: See `Equation.keep_within`.
         kept: How many more states the caller will hold on the backend.
         reserved: The host memory that it will take besides.
+        adapts: Whether the steps do.
     """
 
     t: float
@@ -50,6 +51,7 @@ class Start:
     window: tuple[float, float] = (-math.inf, math.inf)
     kept: int = 0
     reserved: float = 0
+    adapts: bool = False
 
 
 class Setup:
@@ -98,18 +100,16 @@ class Setup:
 
     def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         """The scheme, loaded with the initial data, and this rank's part of that data."""
-        equation = Equation(self.statement, self.layout, self.precision)
+        # A constraint makes the equation stiff on all scales, and an explicit term then costs the
+        # steps most of their order. Adaptive steps would pay for that tenfold.
+        all_implicit = start.adapts and bool(self.statement.constraints)
+        equation = Equation(self.statement, self.layout, self.precision, all_implicit=all_implicit)
         equation.keep_within(*start.window)
         make = self._iterated if self.iterates else self._linear
         scheme, values = make(equation, choice, start)
         values = equation.backend.asarray(values, equation.dtype)
         scheme.load(start.t, values)
-        shown = equation.part.to_owned(values)
-        if self.statement.constraints:  # they hold from the first snapshot on
-            solved = equation.on_grid(start.t, *scheme.settled(start.t, scheme.state))
-            for i in self.statement.constraints:
-                shown[i] = equation.from_public(solved)[i]
-        return scheme, equation.to_public(shown)
+        return scheme, as_loaded(scheme, start.t, values)
 
     def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         linear = LinearPart(Residual(equation), choice)
@@ -151,6 +151,17 @@ class Setup:
         per_field = by_leaf * equation.dtype.itemsize + on_grid
         self.needed = operators + components * members * per_field
         require_room(layout, self.needed, f"Stepping on {layout.domain}")
+
+
+def as_loaded(scheme: Scheme, t: float, values: Array) -> Array:
+    """The `values` that a scheme has loaded, as users see them: with their constraints solved."""
+    equation = scheme.equation
+    shown = equation.part.to_owned(values)
+    if equation.statement.constraints:
+        solved = equation.from_public(equation.on_grid(t, *scheme.settled(t, scheme.state)))
+        for i in equation.statement.constraints:
+            shown[i] = solved[i]
+    return equation.to_public(shown)
 
 
 def start_residual(residual: Residual, t: float) -> Array:

@@ -64,8 +64,8 @@ def solve(
         backend: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
         dtype: By default float64, or complex128 if anything is complex; or float32 or complex64.
         rtol: An adaptive step's error, relative to the largest value of each component.
-        atol: Its absolute error, in the units of `u`. By default 1e-9, times a component's largest
-            size so far if that is below 1.
+        atol: Its absolute error, in the units of `u`. By default 1e-9 of each component's
+            largest size so far.
         discontinuities: Times at which the source or a boundary value jumps.
         stop_when: A function of `t, u`, called after each step with the state on the grid.
             True ends the run, with that state as the last snapshot.
@@ -195,9 +195,12 @@ def _control(
     setup: Setup, schedule: Schedule, steps: float | Tolerance, choice: Choice, reserved: float
 ) -> tuple[Control, Array]:
     """The steps of a scheme that is loaded with the initial data, and that data on the grid."""
-    window = schedule.window(*schedule.intervals(schedule.start)[0])
+    first, last = schedule.window(*schedule.intervals(schedule.start)[0])
+    # Data that are infinite at the very start must be seen to be so.
+    window = first if schedule.is_jump(schedule.start) else -math.inf, last
     kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
-    start = Start(schedule.start, schedule.end - schedule.start, window, kept, reserved)
+    adapts = isinstance(steps, Tolerance)
+    start = Start(schedule.start, schedule.end - schedule.start, window, kept, reserved, adapts)
     scheme, initial = setup.build(choice, start)
     if isinstance(steps, Tolerance):
         return AdaptiveSteps(scheme, schedule, steps), initial

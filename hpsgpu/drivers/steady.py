@@ -8,17 +8,16 @@ from .._checks import real_number
 from ..backend import select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
-from ..discrete.linearization import Linearization
-from ..discrete.posedness import require_well_posed
+from ..discrete.posedness import require_solvable_constraints
 from ..discrete.residual import Residual
 from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
-from ..iterative.steady import find_steady_state
 from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..results.header import Header
 from ..results.solution import Solution
+from ..stepping.settling import Settling
 from .choice import Choice
 from .resolution import ResolutionWatch
 from .setup import plan_layout, start_residual
@@ -40,9 +39,11 @@ def steady(
 ) -> Solution:
     """Solve `u_t = 0`, from `initial` as the first guess. The result has one snapshot.
 
-    Newton's method finds a steady state near the guess, which need not be stable. Where closed
-    walls leave a family of them, this is the one with the mass of `initial`. `backend`, `dtype`,
-    `comm`, `solver` and `factor_dtype` are as in `solve`.
+    It is the state that `solve` would reach from `initial`, with all that the equations conserve.
+    But if `initial` is near a steady state already, it is that one, which need not be stable.
+    `stats["route"]` is `"newton"` or `"pseudo-time"`, and `stats["residual"]` is the relative
+    change that one more iteration makes. `backend`, `dtype`, `comm`, `solver` and `factor_dtype`
+    are as in `solve`.
 
     Args:
         problem: The problem.
@@ -64,28 +65,28 @@ def steady(
         choice = Choice(solver, precision, _EXPECTED)
         layout = plan_layout(statement, backend, ranks)
         with layout.backend.working():
-            equation = Equation(statement, layout, precision)
-            residual = Residual(equation, with_nonlinear=True)
+            equation = Equation(statement, layout, precision, all_implicit=True)
+            residual = Residual(equation)
+            residual.keep_flux_form()
+            residual.guard.is_quiet = True
             x = equation.part.state(start_residual(residual, time))
-            if statement.is_coupled:
-                system = Linearization(residual, time, x).system()
-                require_well_posed(system, statement, in_time=False)
+            require_solvable_constraints(residual, time, x)
             data = DataWatch(equation)
             data.probe(time)
             data.report(time)
 
-            newton = Newton(residual, choice)
-            resolution = ResolutionWatch(equation)
+            newton, resolution = Newton(residual, choice), ResolutionWatch(equation)
+            settling = Settling(newton, time, x, tolerance)
             names = problem.components, problem.ensemble
             header = Header(problem.grid, *names, equation.dtype, {"rtol": tolerance})
 
             def solution(times: list[float], u: Any, status: str) -> Solution:
-                work = {"steps": 0, "rejected": 0, **vars(choice.tally), "solver": choice.name}
-                stats = work | {"backend": layout.backend.name, "tail": resolution.worst}
+                stats = settling.stats | vars(choice.tally) | resolution.stats
+                stats |= {"solver": choice.name, "backend": layout.backend.name}
                 return Solution(np.array(times), u, header, status, stats)
 
             try:
-                x = find_steady_state(newton, time, x, tolerance)
+                x = settling.find()
             except ConvergenceError as error:
                 nothing = np.empty((0, *problem.shape), equation.dtype)
                 error.solution = solution([], nothing, "stopped")

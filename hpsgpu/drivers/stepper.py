@@ -16,7 +16,7 @@ from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import Setup, Start, plan_layout, replan_layout
+from .setup import Setup, Start, as_loaded, plan_layout, replan_layout
 from .watches import DataWatch, StepWatch
 
 _EXPECTED_STEPS = 100
@@ -117,7 +117,7 @@ class Stepper(Portable):
             if self._steps % _CHECK_EVERY < 2:
                 equation.warn_of_dropped_values(field)
             self._scheme.load(self.t, values)
-            self._shown, self._taken = equation.to_public(values), 0
+            self._shown, self._taken = as_loaded(self._scheme, self.t, values), 0
 
     def step(self, n: int = 1) -> None:
         """Take `n` steps. If a user's function raises, the last whole step stands.

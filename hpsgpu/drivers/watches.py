@@ -42,8 +42,8 @@ class DataWatch:
         if self._worst and self._is_new:
             self._is_new = False
             for number, (probes, sampler) in enumerate(self._watched):
-                (gaps, sizes), role = to_host(self._worst[number]), sampler.field.role
-                if probes.judge(f"{role} by t = {t:g}", gaps / (sizes.max() + 1e-300)):
+                gaps, sizes = to_host(self._worst[number])
+                if probes.judge(sampler.field, gaps / (sizes.max() + 1e-300), t):
                     self._watched, self._worst = [], {}
                     return
 

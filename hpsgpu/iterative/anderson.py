@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, to_host
-from ..discrete.equation import largest
+from ..discrete.scales import largest
 from ..discrete.solvers import Tally
 from ..geometry.layout import Layout
 
 Correction = Callable[[Array], Array]
-_STRICT = 4  # iterations before a component may count as another's rounding error
 
 
 @dataclass(frozen=True)
@@ -90,6 +89,7 @@ class Anderson:
         rate: By how much the first iteration reduced the error, when that was last seen.
         least_rate: It never counts on a better rate for the next iteration.
         floor: The relative size at which rounding has been seen to stop it.
+        is_joint: Whether the first axis holds components in like units, which share one scale.
         weights: Where given, by these the entries of a correction count towards its size.
     """
 
@@ -97,6 +97,7 @@ class Anderson:
         self._layout, self._xp, self._tally = layout, layout.backend.xp, tally
         self._span = Span(layout, depth)
         self.rate, self.least_rate, self.floor = 1.0, 0.0, 0.0
+        self.is_joint = False
         self.weights: Array = None
 
     def size(self, change: Array, scale: Array) -> float:
@@ -104,24 +105,31 @@ class Anderson:
         change = change if self.weights is None else change * self.weights
         return float((largest(self._layout, change) / scale).max())
 
-    def scale(self, x: Array, noise: float = 0.0) -> Array:
-        """The size of each component and member, and at least `noise` times the largest."""
-        sizes = largest(self._layout, x)
-        return sizes + (noise * sizes.max(axis=0) if noise else 0) + float(np.finfo(x.dtype).tiny)
-
     def run(
-        self, correction: Correction, x: Array, tolerance: float, most: int, patience: int
+        self,
+        correction: Correction,
+        x: Array,
+        tolerance: float,
+        most: int,
+        patience: int,
+        negligible: Array = 0,
     ) -> Outcome:
-        """Iterate until the error is below `tolerance`, or `patience` iterations gain nothing."""
-        eps = float(np.finfo(x.dtype).eps)
+        """Iterate until the error is below `tolerance`, or `patience` iterations gain nothing.
+
+        The tolerance is relative to each component and member, and an error that is `negligible`
+        meets it too.
+        """
+        eps, tiny = float(np.finfo(x.dtype).eps), float(np.finfo(x.dtype).tiny)
         tolerance = max(tolerance, self.floor, 20 * eps)
+        least = negligible / tolerance + tiny
         best, previous = Outcome(x, False, 0, math.inf), math.inf
         self._span.count, before = 0, None
         for count in range(1, most + 1):
             change = correction(x)
             self._tally.iterations += 1
             mapped = x + change
-            scale = self.scale(mapped, 50 * eps / tolerance if count > _STRICT else 0)
+            scale = largest(self._layout, mapped) + least
+            scale = scale.max(axis=0) if self.is_joint else scale
             size = self.size(change, scale)
             if not math.isfinite(size):
                 break
@@ -141,7 +149,7 @@ class Anderson:
             if 2 * size * min(max(rate, self.least_rate), 1) <= tolerance:
                 return Outcome(mapped, True, count, size, first)
             if before is None:
-                weight = self._xp.where(scale > 1e3 * float(np.finfo(x.dtype).tiny), 1 / scale, 0.0)
+                weight = self._xp.where(scale > 1e3 * tiny / tolerance, 1 / scale, 0.0)
                 weight = weight if self.weights is None else weight * self.weights
             change *= weight
             x = mapped

@@ -2,59 +2,97 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import partial
 
-from ..backend import Array, to_host
+import numpy as np
+
+from ..backend import Array
 from ..discrete import nullspace
-from ..discrete.groups import coupled_groups, units_of
+from ..discrete.coupling import Coupling, coupled_groups
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean
 from ..discrete.solvers import Choose, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
 from .refinement import Corrector
+from .woodbury import Woodbury
+
+_LONG = 1e-6  # what rounding takes from the totals in a step that needs a `Balance`
+_OUTWEIGHS = 1e3  # by how much the mass in a factorization must exceed that rounding
 
 
 @dataclass
 class Group:
-    """Components that are solved for together, in some members."""
+    """Components that are solved for together, in some members.
+
+    Attributes:
+        system: Theirs, and then perhaps their conjugates'.
+        units: Those of its components in the factorization.
+        balanced: The equations in it whose totals are known.
+    """
 
     components: list[int]
     members: slice
-    units: Array | None  # those of its components in the factorization
-    inverter: Inverter
     system: LinearSystem
+    units: Array | None
+    balanced: list[int]
+    inverter: Inverter
     solvers: dict[Hashable, tuple[LinearSolver, Balance | None]] = field(default_factory=dict)
 
 
 class Jacobian:
     """Turns a residual into a correction. `rate` times the capacity is subtracted from it.
 
+    Args:
+        pace: The rate of the changes that it is made for.
+        across: The linearization along the imaginary axis, if that differs. Then `u` and its
+            conjugate are solved for together.
+
     Attributes:
         whole: The system of all components, for the first member.
+        couplings: One for each member that has a Jacobian of its own.
         floating: The components that a constraint fixes only up to a constant. They get the mean 0.
+        is_long: Whether the latest step is so long that its residual must not round the totals.
     """
 
     def __init__(
-        self, linearization: Linearization, choose: Choose, tally: Tally, *, rate: complex = 0
+        self,
+        linearization: Linearization,
+        choose: Choose,
+        tally: Tally,
+        *,
+        pace: float,
+        rate: complex = 0,
+        across: Linearization | None = None,
     ) -> None:
         equation = linearization.equation
         self._equation, self._tally = equation, tally
         columns = equation.shape[1] // linearization.members
         self._correct = Corrector(equation.layout, equation.real, equation.precision.stored)
         self.groups: list[Group] = []
+        self.couplings: list[Coupling] = []
         self.floating: dict[int, FixedMean] = {}
         self._decays: dict[tuple[int, int], Array] = {}
+        self._rank_ones = linearization.rank_ones
+        self._woodbury: Woodbury | None = None
+        self.is_long, known = False, linearization.known_totals()
         for member in reversed(range(linearization.members)):
             self.whole = linearization.system(member, rate)
-            system = self._regular(self.whole)
+            self.couplings.insert(0, Coupling(self.whole, pace))
+            system, count = self._regular(self.whole), self.whole.components
+            if across:
+                system = system.with_conjugates(self._regular(across.system(member, rate)))
             members = slice(member * columns, (member + 1) * columns)
-            for components in coupled_groups(system):
-                part = system.part(components)
-                units = units_of(part, to_host(linearization.sizes)[components, member, 0, 0])
-                if units is not None:
+            for numbers in coupled_groups(system, count):
+                part = system.part(numbers)
+                if (units := Coupling(part, pace).units) is not None:
                     part = part.in_units(units)
                     units = equation.backend.asarray(units.reshape(-1, 1, 1, 1), equation.real)
-                self.groups.append(Group(components, members, units, choose(part, columns), part))
+                balanced = [n for n, i in enumerate(numbers) if i % count in known]
+                own = [i for i in numbers if i < count]
+                self.groups.append(
+                    Group(own, members, part, units, balanced, choose(part, columns))
+                )
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
 
@@ -81,13 +119,29 @@ class Jacobian:
         for group in self.groups:
             while len(group.solvers) >= kept:
                 del group.solvers[next(iter(group.solvers))]
-            balance = None
-            is_closed = self._equation.statement.is_closed
-            if shift and not group.inverter.conserves and is_closed(group.components):
-                balance = Balance(group.system, scale, shift, self._equation.dtype)
-            group.solvers[self._key] = group.inverter.factor(scale, shift), balance
+            group.solvers[self._key] = self._factor(group, scale, shift)
+        if self._rank_ones:
+            self._woodbury = Woodbury(self._equation, self._rank_ones, scale, self._solve_locally)
         self._tally.factorizations += 1
         return True
+
+    def _factor(
+        self, group: Group, scale: float, shift: float
+    ) -> tuple[LinearSolver, Balance | None]:
+        system, eps = group.system, float(np.finfo(self._equation.precision.stored).eps)
+        if not (shift and group.balanced):
+            return group.inverter.factor(scale, shift), None
+        least = 0.0
+        if is_long := eps * abs(scale) * system.stiffness > _LONG:
+            rate = min(
+                _OUTWEIGHS * eps * system.mean_stiffness, nullspace.slowest_decay(system) / 10
+            )
+            self.is_long, least = True, abs(scale) * rate
+        solver = group.inverter.factor(scale, max(shift, least))
+        if group.inverter.conserves and not is_long:
+            return solver, None
+        solve = partial(self._correct, solver)
+        return solver, Balance(system, group.balanced, (scale, shift), solve, self._equation.dtype)
 
     @property
     def stored(self) -> list[Array]:
@@ -96,6 +150,10 @@ class Jacobian:
 
     def solve(self, rows: Array) -> Array:
         """The change in a state that removes the residual `rows`, were the problem linear."""
+        change = self._solve_locally(rows)
+        return self._woodbury(change) if self._woodbury else change
+
+    def _solve_locally(self, rows: Array) -> Array:
         equation, layout = self._equation, self._equation.layout
         m, backend = layout.interior_size, layout.backend
         change = backend.empty(rows.shape, rows.dtype) if len(self.groups) > 1 else None
@@ -105,6 +163,8 @@ class Jacobian:
                 own = rows[first : first + count, group.members]
             else:
                 own = backend.xp.stack([rows[i, group.members] for i in group.components])
+            if group.system.components > count:
+                own = backend.xp.concat([own, own.conj()])
             flux = own[..., m:].copy()
             data = -equation.walls.take(flux)
             if not group.system.wall_rows.fixed.all():  # the data hold their residual already
@@ -118,8 +178,8 @@ class Jacobian:
             if group.units is not None:
                 found *= group.units
             if change is None:
-                return found
-            for i, values in zip(group.components, found, strict=True):
+                return found[:count]
+            for i, values in zip(group.components, found, strict=False):
                 change[i, group.members] = values
         return change
 
@@ -140,13 +200,3 @@ class Jacobian:
         for j, mean in self.floating.items():
             mean.restore(x[j], change[j])
         return change
-
-    def contradiction(self, x: Array) -> tuple[int, float] | None:
-        """The floating component whose constraint the data miss most, and by what share."""
-        xp, sizes = self._equation.backend.xp, self._equation.largest(x)
-        shares = {
-            j: float(xp.max(mean.imbalance / (sizes[j] + 1e-9 * xp.max(sizes, axis=0) + 1e-300)))
-            for j, mean in self.floating.items()
-            if mean.imbalance is not None
-        }
-        return max(shares.items(), key=lambda item: item[1], default=None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.linearization import Linearization
+from ..discrete.coupling import conjugate_rate
 from ..discrete.residual import Residual, Stage
 from ..discrete.solvers import Solvers
 from .anderson import Anderson, Outcome
@@ -17,6 +18,8 @@ _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is 
 _WORTH = {True: 15, False: 40}  # the iterations that a new one costs, by whether that is cheap
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
+_CAREFUL = 2  # the failed attempts after which the differences are in doubt
+_FELT = 0.3  # a term in conj(u) that is this share of the others needs a place in the Jacobian
 
 
 class Newton:
@@ -25,6 +28,7 @@ class Newton:
     Attributes:
         jacobian: The present one, once there is one.
         kept: How many step sizes keep their factorization, while the Jacobian stays.
+        active: If given, `(components, members, 1, 1)`: only these may change.
     """
 
     def __init__(self, residual: Residual, choice: Solvers) -> None:
@@ -33,26 +37,38 @@ class Newton:
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
         self.kept = 1
-        self._is_linear = equation.statement.is_linear and not residual.terms
+        self._is_linear = equation.statement.is_linear and not equation.implicit
+        self.active: Array = None
+        self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
         self._fewest = math.inf
         self._step = math.nan
 
-    def linearize(self, stage: Stage, x: Array) -> Linearization:
+    def linearize(
+        self, stage: Stage, x: Array, *, direction: complex = 1, careful: bool = False
+    ) -> Linearization:
         """The derivatives of a stage's residual at `x`."""
         slope, equation = None, self.residual.equation
-        if not stage.is_steady and any("u" in c.names for c in equation.statement.capacity):
+        if any("u" in c.names for c in equation.statement.capacity):
             # A change by rounding alone would make a separable Jacobian look as if it were not.
             change, rounding = x - stage.base, 8 * float(np.finfo(equation.real).eps)
             slope = change * (abs(change) > rounding * abs(x)) / stage.step
-        return Linearization(self.residual, stage.t, x, slope=slope)
+        how = {"slope": slope, "direction": direction, "careful": careful, "step": stage.step}
+        return Linearization(self.residual, stage.t, x, **how)
 
-    def refresh(self, stage: Stage, x: Array) -> Jacobian:
+    def refresh(self, stage: Stage, x: Array, *, careful: bool = False) -> Jacobian:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
-        derivatives = self.linearize(stage, x)
-        self.jacobian = Jacobian(derivatives, self._choice.approximate, self._tally)
+        along, across, self._longest = self.linearize(stage, x, careful=careful), None, math.inf
+        if x.dtype.kind == "c" and not self._is_linear:
+            across = self.linearize(stage, x, direction=1j, careful=careful)
+            pairs = ((along.system(m), across.system(m)) for m in range(along.members))
+            rate = max(conjugate_rate(*pair) for pair in pairs)
+            if stage.step * rate < _FELT:
+                across, self._longest = None, _FELT / rate if rate else math.inf
+        choose, pace = self._choice.approximate, 1 / stage.step
+        self.jacobian = Jacobian(along, choose, self._tally, pace=pace, across=across)
         self._age = self._wasted = 0
         self._fewest, self._step = math.inf, stage.step
         self._factor(stage)
@@ -60,9 +76,10 @@ class Newton:
 
     def _factor(self, stage: Stage) -> None:
         assert self.jacobian
-        scale, shift = (-1.0, 0.0) if stage.is_steady else (-stage.step, 1.0)
-        if self.jacobian.factor(scale, shift, self.kept if self._is_linear else 1):
+        if self.jacobian.factor(-stage.step, 1.0, self.kept if self._is_linear else 1):
             self.anderson.rate, self.anderson.floor = 1.0, 0.0
+        if self.jacobian.is_long:
+            self.residual.keep_flux_form()
         self._step = stage.step
 
     def _is_stale(self, stage: Stage) -> bool:
@@ -70,6 +87,8 @@ class Newton:
             return True
         if self._is_linear:
             return False
+        if stage.step > self._longest:
+            return True
         worth = _WORTH[self.jacobian.is_cheap]
         if stage.step != self._step:  # it must be factorized anyway
             return self._wasted > (worth / 3 if self.jacobian.is_cheap else 0)
@@ -78,13 +97,19 @@ class Newton:
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""
         assert self.jacobian
-        return self.jacobian.keep_means(x, self.jacobian.solve(self.residual(x, stage)))
+        change = self.jacobian.keep_means(x, self.jacobian.solve(self.residual(x, stage)))
+        xp = self.residual.equation.backend.xp
+        return change if self.active is None else xp.where(self.active, change, 0)
+
+    def prepare(self, stage: Stage, x: Array) -> None:
+        """Have a factorization ready for this stage."""
+        if self._is_stale(stage):
+            self.refresh(stage, x)
+        self._factor(stage)
 
     def solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Outcome:
         """Iterate from `guess`, with at most so many new Jacobians if the present one fails."""
-        if self._is_stale(stage):
-            self.refresh(stage, guess)
-        self._factor(stage)
+        self.prepare(stage, guess)
         if stage.step in self._trusted:
             return Outcome(guess + self.correction(stage, guess), True, 0, 0)
         outcome = self._iterate(stage, guess, tolerance)
@@ -96,13 +121,14 @@ class Newton:
             assert self.jacobian
             if not self.jacobian.is_exact and (attempt or self._age < 5 or self._is_linear):
                 self._choice.insist()
-            self.refresh(stage, x)
+            self.refresh(stage, x, careful=attempt == _CAREFUL)
             x, share = self._damped(stage, x)
             if share == 1 or not share:
                 outcome = self._iterate(stage, x, tolerance)
-                if outcome.converged or (not share and not outcome.size < 1e-2):
+                is_hopeless = not (share or outcome.size < 1e-2 or attempt < _CAREFUL)
+                if outcome.converged or is_hopeless:
                     return outcome
-                x = outcome.x
+                x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
 
     def _iterate(self, stage: Stage, x: Array, tolerance: float) -> Outcome:
@@ -113,7 +139,29 @@ class Newton:
         if not exact:  # its corrections understate the error
             tolerance /= 10
         correction, patience = partial(self.correction, stage), 3 if exact else 6
-        return self.anderson.run(correction, x, tolerance, _MOST[exact], patience)
+        outcome = self.anderson.run(
+            correction, x, tolerance, _MOST[exact], patience, self.negligible
+        )
+        if not outcome.converged and self._finds_cancellation(stage, outcome):
+            return self._iterate(stage, outcome.x, tolerance * (1 if exact else 10))
+        return outcome
+
+    @property
+    def negligible(self) -> Array:
+        """An error that is no more than rounding, however small its component has become."""
+        equation = self.residual.equation
+        return equation.scales.floor(50 * float(np.finfo(equation.real).eps))
+
+    def _finds_cancellation(self, stage: Stage, outcome: Outcome) -> bool:
+        """A component that is only rounding error cannot converge. The others must have."""
+        assert self.jacobian
+        equation = self.residual.equation
+        if equation.shape[0] == 1 or not math.isfinite(outcome.size):
+            return False
+        errors = equation.largest(self.correction(stage, outcome.x))
+        return equation.scales.note_terms(
+            self.jacobian.couplings, equation.largest(outcome.x), errors
+        )
 
     def _note(self, stage: Stage, outcome: Outcome) -> None:
         """Count the iterations that a new Jacobian would have saved."""
@@ -131,7 +179,8 @@ class Newton:
     def _damped(self, stage: Stage, x: Array) -> tuple[Array, float]:
         """The largest fraction of Newton's step that makes the next one shorter; 0 if none."""
         change = self.correction(stage, x)
-        scale = self.anderson.scale(x, 1e-8) + self.anderson.scale(change)
+        equation = self.residual.equation
+        scale = equation.largest(x) + equation.largest(change) + equation.scales.floor(1e-8, 1e5)
         size, share = self.anderson.size(change, scale), 1.0
         while share > _SHORTEST and math.isfinite(size):
             trial = x + share * change

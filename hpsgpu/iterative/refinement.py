@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.collocation import Collocation
-from ..discrete.equation import largest
+from ..discrete.scales import largest
 from ..discrete.nullspace import FixedMean
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
@@ -62,7 +62,7 @@ class Refined:
         self.equations, self.near, self.how = Collocation(system, system.dtype(real)), near, how
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
-        self.anderson.least_rate = how.least_rate
+        self.anderson.least_rate, self.anderson.is_joint = how.least_rate, system.components > 1
         self.correct = Corrector(system.layout, real, how.stored)
         rows, on_walls = system.wall_rows, self.equations.on_walls
         self.is_fixed = on_walls(1.0 * rows.fixed[None, :, None])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import as_array
 from ..backend import Array, at_home, on_device, to_host
 from ..geometry.domain import Domain
 from ..geometry.grid import PointMass
@@ -166,7 +167,7 @@ def numeric(value: Any, role: str) -> Array:
     """`value` as a real or complex array, on the device if it is there."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{role} has masked entries. Fill them with numbers first.")
-    array = value if on_device(value) else np.asarray(value)
+    array = value if on_device(value) else as_array(value, role)
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{role} must be a number, an array of numbers or a function; got {value!r}."
@@ -197,7 +198,7 @@ def _is_mixed(items: Any) -> bool:
         return True
     try:
         return bool(np.asarray(items).dtype == object)
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RuntimeError):
         return True
 
 

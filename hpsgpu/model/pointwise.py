@@ -1,13 +1,16 @@
-"""Finding out that a user's function does not work point by point.
+"""Finding out that a user's function does not behave, and saying why a call of it has failed.
 
-One that does gives the same values for a few points alone as for those points among all others.
+It must give the same values each time, in full precision, and the same for a few points alone as
+for those points among all others.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._checks import with_gradients
 from ..backend import Backend, to_host
 from ..errors import warn
 from ..geometry.partition import Shape
@@ -27,22 +30,81 @@ def captured_array(function: Function) -> ValueError:
     )
 
 
-def require_pointwise(
+def explain(function: Function, error: Exception) -> None:
+    """Raise a clearer error than the one that `function` has raised, if its cause is a known one."""
+    text = str(error)
+    if "requires grad" in text:
+        raise with_gradients(f"A value in {function.label}") from error
+    if isinstance(error, ValueError) and "broadcast" in text:
+        raise captured_array(function) from error
+    if isinstance(error, ValueError) and re.search("matmul|not aligned|core dim|[mM]ismatch", text):
+        raise ValueError(
+            f"{function.label} takes a matrix product with an argument, whose last axes are the "
+            "leaves and their points, while the components come first. For a matrix W that mixes "
+            "the components, write np.tensordot(W, u, 1). For one that mixes the points there is "
+            "no place: in nonlinear, take the parameters integral and ux, uy, uz."
+        ) from error
+
+
+def try_out(
     function: Function, offered: dict[str, Any], shape: Shape, backend: Backend, split: Split
+) -> tuple[dict[str, Any], list[Entry]] | None:
+    """Warn of chance and of single precision. Otherwise return a varied state, and the values."""
+    offered = offered | {"integral": lambda values: 1.0}
+    taken = function.names.intersection(offered)
+    offered |= {n: _varied(offered[n], len(shape), backend) for n in taken if n.startswith("u")}
+    try:
+        first = [e if is_number(e) else e.copy() for e in split(function(_copied(offered)), shape)]
+        second = split(function(_copied(offered)), shape)
+    except Exception:  # the varied state has left its range, which proves nothing
+        return None
+    for a, b in zip(first, second, strict=True):
+        change, size = (float(backend.largest(backend.xp.asarray(v))) for v in (a - b, a))
+        if change > 1e-6 * size:
+            warn(
+                f"{function.label} does not give the same value twice for the same arguments. "
+                "It is called many times in a step, so random numbers in it are no noise of any "
+                "known strength. Draw them beforehand, and make them a function of t; or add "
+                "them to Stepper.u between steps."
+            )
+            return None
+    return offered, first
+
+
+def _copied(offered: dict[str, Any]) -> dict[str, Any]:
+    return {name: v.copy() if name.startswith("u") else v for name, v in offered.items()}
+
+
+def require_double(function: Function, entries: list[Entry]) -> None:
+    """Warn of values that have been rounded to single precision, whatever their type now."""
+    for entry in (entry for entry in entries if not is_number(entry)):
+        values = np.unique(to_host(entry.reshape(-1)[:: 1 + entry.size // 500]).real)
+        fractions = np.frexp(values[np.isfinite(values)].astype(float))[0]
+        # Values that are exact, such as 0 and 1, have few bits.
+        has_bits = np.count_nonzero(fractions * 2**8 % 1) >= (8 if values.itemsize == 8 else 1)
+        if has_bits and not (fractions * 2**24 % 1).any():
+            return warn(
+                f"{function.label} gives its values in single precision (float32), so the result "
+                "has at most seven digits, and iterations can stall. Compute it in float64, or "
+                "pass dtype='float32'."
+            )
+    return None
+
+
+def require_pointwise(
+    function: Function,
+    tried: tuple[dict[str, Any], list[Entry]],
+    shape: Shape,
+    backend: Backend,
+    split: Split,
 ) -> None:
     """Warn of a function that looks beyond each point. `shape` is that of the points."""
-    taken = function.names - {"xp"}
+    (offered, among), taken = tried, function.names - {"xp"}
     arrays = {k: v for k, v in offered.items() if k in taken and getattr(v, "ndim", 0) > 0}
     if not arrays:
-        return
-    offered = offered | {"integral": lambda values: 1.0}
-    arrays = {n: _varied(v, backend) if n.startswith("u") else v for n, v in arrays.items()}
+        return None
     few = (*(slice(n - 1, n) for n in shape[:-1]), slice(0, 3))
     alone = {name: _select(values, few).copy() for name, values in arrays.items()}
-    try:
-        among = split(function(offered | arrays), shape)
-    except Exception:  # the varied state has left its range, which proves nothing
-        return
     try:
         result = function(offered | alone)
     except Exception:
@@ -64,13 +126,14 @@ def require_pointwise(
     return None
 
 
-def _varied(values: Any, backend: Backend) -> Any:
-    """A state near `values` that differs from point to point."""
+def _varied(values: Any, rank: int, backend: Backend) -> Any:
+    """A state near `values` that differs from point to point, of which there are `rank` axes."""
     real = np.finfo(values.dtype).dtype
     pattern = backend.xp.arange(values.size, dtype=real).reshape(values.shape)
     pattern *= 0.618034
     pattern %= 1
-    pattern *= 0.01 * (float(backend.largest(values)) or 1)
+    sizes = backend.largest(values, tuple(range(-rank, 0)))[(..., *[None] * rank)]
+    pattern *= 0.01 * backend.xp.where(sizes > 0, sizes, 1.0)
     return values + pattern
 
 
@@ -83,7 +146,7 @@ def _select(values: Any, index: tuple[slice, ...]) -> Any:
 def _warn(function: Function) -> None:
     warn(
         f"{function.label} does not work point by point: its value at a point depends on other "
-        "points, or on chance. Its arguments are stored leaf by leaf, unevenly spaced and without "
+        "points. Its arguments are stored leaf by leaf, unevenly spaced and without "
         "the walls, so mean, sum, max, roll and gradient are wrong there. In nonlinear, take the "
         "parameter integral for means and sums, and ux, uy, uz for derivatives."
     )

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..backend import Array, Backend, at_home, host, on_device, to_host
 from ..geometry.layout import Sites
+from . import pointwise
 from .entries import Entry, is_complex, is_number, split
 from .field import Field, require_finite
 from .function import Function
-from .pointwise import captured_array, require_pointwise
 
 # From a steady field, its number of components and whether one value serves all, to its entries.
 Evaluate = Callable[[Field, int | None, bool], list[Entry]]
+Bounds = tuple[Array, Array]  # the least and the greatest value of each component
 
 
 def call(
@@ -26,9 +27,8 @@ def call(
     named = {n: np.array(np.broadcast_to(c, shape)) for n, c in sites.named(function.names).items()}
     try:
         result = function({**named, "xp": host().xp})
-    except ValueError as error:
-        if "broadcast" in str(error):
-            raise captured_array(function) from error
+    except Exception as error:
+        pointwise.explain(function, error)
         raise
     return split(result, shape, components, shared, function.label)
 
@@ -84,6 +84,7 @@ class Sampler:
         self._parts: list[Sampler] = []
         self._entries: list[Entry] = []
         self._tried = False
+        self._bounds: Bounds | None = None
         if self.steady:
             if evaluate:
                 entries = evaluate(field, components, shared)
@@ -134,21 +135,40 @@ class Sampler:
             raise _host_only(function, "it returns a NumPy array")
         return entries
 
-    def try_out(self, t: float, state: Mapping[str, Any] | None = None) -> None:
-        """Find out whether its functions work point by point."""
+    def confine(self, bounds: Bounds | None) -> None:
+        """From now on, give its functions the nearest values of `u` within these bounds."""
+        self._bounds = bounds
         for part in self._parts:
-            part.try_out(t, state)
-        if self.field.function and not self.steady:
-            offered, rank = self._offered(t, state), len(self._shape)
-            shape = state["u"].shape[-rank:] if state else self._shape
-            require_pointwise(self.field.function, offered, shape, self._backend, self._split)
+            part.confine(bounds)
+
+    def try_out(
+        self, t: float, state: Mapping[str, Any] | None = None, *, on_walls: bool = False
+    ) -> None:
+        """Find out whether its functions behave. Off the walls, they must work point by point."""
+        for part in self._parts:
+            part.try_out(t, state, on_walls=on_walls)
+        function = self.field.function
+        if function is None or self.steady:
+            return
+        shape = state["u"].shape[-len(self._shape) :] if state else self._shape
+        how = shape, self._backend, self._split
+        if tried := pointwise.try_out(function, self._offered(t, state), *how):
+            if self._real.itemsize == 8:
+                pointwise.require_double(function, tried[1])
+            if not on_walls:
+                pointwise.require_pointwise(function, tried, *how)
 
     def _split(self, result: Any, shape: tuple[int, ...]) -> list[Entry]:
         return split(result, shape, self._components, self._shared, self.field.role)
 
     def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
         xp = self._backend.users_xp
-        return {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+        offered = {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+        if self._bounds and state:
+            u, own = state["u"], self._backend.xp
+            low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self._bounds)
+            offered["u"] = own.minimum(own.maximum(u, low), high)
+        return offered
 
     def _densify(self) -> bool:
         """Expand the coordinates, for a function that expects them all in one shape."""
@@ -163,8 +183,7 @@ class Sampler:
         """Raise a clearer error than `error`, if its cause is a known one."""
         if isinstance(error, ValueError) and "read-only" in str(error):
             raise _changes_coordinates(function) from error
-        if isinstance(error, ValueError) and "broadcast" in str(error):
-            raise captured_array(function) from error
+        pointwise.explain(function, error)
         if self._backend.is_device and _runs_on_host(function, offered):
             cause = textwrap.shorten(f"{type(error).__name__}: {error}", 160)
             raise _host_only(function, cause) from error

@@ -1,6 +1,6 @@
 """A problem as plain data: what the rest of the package knows of a `Problem`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,17 +62,12 @@ class Statement:
         parts: list[Field | Wall] = [*self.coefficients(), *self.walls()]
         return not (self.implicit or any(part.is_dynamic for part in parts))
 
-    def is_closed(self, equations: Sequence[int]) -> bool:
-        """Whether their derivatives are all in a flux, and every wall gives that flux."""
-        forms = [form for i in equations for form in self.operators[i].values()]
-        walls = [wall for i in equations for side in self.sides[i] for wall in side]
-        takes = self.implicit.names if self.implicit else ()
-        return (
-            all(form.conserves and not form.first for form in forms)
-            and all("flux" in wall.row and not wall.is_dynamic for wall in walls)
-            and not any(name[0] == "u" and name != "u" for name in takes)
-            and set(equations).isdisjoint(self.constraints)
-        )
+    @property
+    def takes_time(self) -> bool:
+        """Whether any function does."""
+        walls = (f for wall in self.walls() for f in (wall.value, *(wall.robin or ())))
+        fields = *self.coefficients(), *walls, self.source, self.implicit, self.nonlinear
+        return any(given and "t" in given.names for given in fields)
 
     def coefficients(self) -> Iterator[Field]:
         """Those of all operators, and the capacities."""

@@ -22,7 +22,8 @@ from ..geometry.grid import Grid, domain_of
 
 FORMAT = 2
 MARK = "hpsgpu_format"
-STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend", "tail")
+STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend")
+STATS += ("tail", "error", "route", "residual")
 SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
 
 Variable = tuple[tuple[str, ...], np.ndarray]  # its dimensions and values

@@ -13,15 +13,14 @@ from .iterated import CoefficientError
 from .pace import Pace, StepSize
 from .schedule import Schedule
 from .scheme import Scheme
+from .stalls import StallWatch, explain_collapse
 
-DEFAULT_ATOL = 1e-9
+DEFAULT_ATOL = 1e-9  # of each component's largest size so far
 _SAFETY = 0.25  # the share of the tolerance that one step may use
 _DEAD_BAND = 0.5  # lengthen the step only if its error is predicted to stay below this
 _PATIENCE = 4  # steps after a rejection before the step may grow again
 _FINE = 4  # step sizes per doubling, if a new size costs nothing
 _MOST_FAILURES = 12  # of the iteration, in one step
-_WINDOW = 1000  # attempts between two checks for a stall
-_TOO_MANY = 1e7  # a run that needs this many more steps may have stalled
 
 
 class Control(ABC):
@@ -101,9 +100,9 @@ class AdaptiveSteps(Control):
                 f"rtol = {tolerance.rtol:g} is below what {real} can reach, so {noise:.1e} is used."
             )
         self._tolerance = replace(tolerance, rtol=max(tolerance.rtol, noise))
-        self._noise, self._tiny = 5 * noise, float(np.finfo(real).tiny)
+        self._scales = scheme.equation.scales
         self._divisions = _FINE if scheme.steps_are_free else 1
-        self._watch = _StallWatch(scheme, schedule)
+        self._watch = StallWatch(scheme, schedule)
         scheme.adapt(max(self._tolerance.rtol, (tolerance.atol or 0) * (not tolerance.rtol)))
 
     def begin(self, pace: Pace, end: float) -> Pace:
@@ -118,10 +117,9 @@ class AdaptiveSteps(Control):
         if schedule.is_jump(pace.t) or not pace.steps:
             dt = min(sizing.unit * 2.0**exponent, end - pace.t)
             exponent -= _pulse_depth(scheme, pace.t, dt, after_jump=pace.steps > 0)
-        peak = pace.peak
-        if peak is None:
-            peak = scheme.equation.largest(scheme.interior(scheme.state))
-        return replace(pace, sizing=replace(sizing, exponent=exponent), peak=peak)
+        if pace.peak is not None:  # it may come from a checkpoint
+            self._scales.note(pace.peak)
+        return replace(pace, sizing=replace(sizing, exponent=exponent), peak=self._scales.peak)
 
     def _exponent_below(self, size: float) -> float:
         return math.floor(self._divisions * math.log2(size) + 1e-9) / self._divisions
@@ -131,7 +129,7 @@ class AdaptiveSteps(Control):
 
     def advance(self, pace: Pace) -> Pace:
         assert pace.sizing
-        t, sizing, peak, failures = pace.t, pace.sizing, pace.peak, 0
+        t, sizing, failures = pace.t, pace.sizing, 0
         slack, left = float(self.schedule.slack(self._end)), self._end - pace.t
         while True:
             dt = sizing.unit * 2.0**sizing.exponent
@@ -141,7 +139,7 @@ class AdaptiveSteps(Control):
             shortest = dt < 4 * self.schedule.slack(t) or sizing.exponent < -200
             try:
                 self.scheme.attempt(t, dt)
-                error, peak, size = self._error(peak)
+                error, size = self._error(t + dt)
             except (ConvergenceError, CoefficientError):
                 failures, error = failures + 1, math.inf
                 if shortest or failures >= _MOST_FAILURES:
@@ -149,11 +147,7 @@ class AdaptiveSteps(Control):
             if error <= 1 or (shortest and math.isfinite(error) and not sizing.forced):
                 break
             if shortest:
-                raise DivergenceError(
-                    f"The steps have shrunk to {dt:.1e} at t = {t:.10g}, and still miss the "
-                    "tolerance. The solution blows up there, or a function returns NaN: check "
-                    "the signs in nonlinear, declare jumps in discontinuities, or refine the grid."
-                )
+                raise DivergenceError(explain_collapse(self.scheme, t, dt))
             sizing = self._shortened(sizing, dt, error)
             pace = replace(pace, rejected=pace.rejected + 1)
 
@@ -162,8 +156,8 @@ class AdaptiveSteps(Control):
         wait = max(0, sizing.wait - 1)
         sizing = replace(sizing, position=position, wait=wait, forced=error > 1, at_end=at_end)
         sizing = sizing if odd or sizing.wait else self._lengthened(sizing, error)
-        peak = self.scheme.backend.xp.maximum(peak, size)
-        pace = Pace(t, pace.steps + 1, pace.rejected, sizing, peak)
+        self._scales.note(size)
+        pace = Pace(t, pace.steps + 1, pace.rejected, sizing, self._scales.peak)
         self._watch.check(pace)
         return pace
 
@@ -183,19 +177,24 @@ class AdaptiveSteps(Control):
                 exponent += rise
         return replace(sizing, exponent=exponent)
 
-    def _error(self, peak: Array) -> tuple[float, Array, Array]:
-        """`max(error / (atol + rtol |u|)) / _SAFETY`, the updated `Pace.peak`, and `|u|`.
+    def _error(self, t: float) -> tuple[float, Array]:
+        """`max(error / (atol + rtol |u|)) / _SAFETY` for the attempt that ends at `t`, and `|u|`.
 
         Only the first leaves the device.
         """
         error, size = self.scheme.errors()
-        xp, atol = self.scheme.backend.xp, self._tolerance.atol
-        if atol is None:
-            peak = xp.where((peak > 0) | ~xp.isfinite(size), peak, size)
-            others = self._noise * xp.max(peak, axis=0, keepdims=True)
-            atol = xp.minimum(DEFAULT_ATOL * peak + others, DEFAULT_ATOL)
-        allowed = atol + self._tiny + self._tolerance.rtol * size
-        return float(xp.max(error / allowed + 0 * size)) / _SAFETY, peak, size
+        xp, (rtol, atol) = self.scheme.backend.xp, (self._tolerance.rtol, self._tolerance.atol)
+
+        def ratio() -> float:
+            least = (
+                self._scales.floor(DEFAULT_ATOL) if atol is None else self._scales.floor(0) + atol
+            )
+            return float(xp.max(error / (least + rtol * size) + 0 * size)) / _SAFETY
+
+        found = ratio()
+        if 1 < found < math.inf and self.scheme.learn_scales(t, t - self.schedule.start, error):
+            found = ratio()
+        return found, size
 
 
 def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
@@ -220,34 +219,3 @@ def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
         soonest = int(np.array(depths)[~(changes < changes.max() / 1.5)].max())
         depth = max(depth, soonest if changes.max() > 0 and soonest < depths[-1] else 0)
     return depth
-
-
-class _StallWatch:
-    """Notices steps that stay tiny while nothing happens."""
-
-    def __init__(self, scheme: Scheme, schedule: Schedule) -> None:
-        self._scheme, self._schedule = scheme, schedule
-        self._last: tuple[Pace, Array] | None = None
-
-    def check(self, pace: Pace) -> None:
-        scheme, attempts = self._scheme, pace.steps + pace.rejected
-        if attempts < _WINDOW + (self._last[0].steps + self._last[0].rejected if self._last else 0):
-            return
-        last, self._last = self._last, (pace, scheme.interior(scheme.result).copy())
-        if last is None:
-            return
-        dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
-        if self._schedule.end - pace.t < _TOO_MANY * dt:
-            return
-        assert pace.peak is not None
-        moved = scheme.equation.largest(self._last[1] - last[1]) / (pace.peak + 1e-300)
-        if float(moved.max()) < 1e-3:
-            layout = scheme.equation.layout
-            errors = to_host(scheme.backend.largest(scheme.estimate(), (0, 1, 3)))
-            raise DivergenceError(
-                f"The run has stalled at t = {pace.t:.6g}: steps stay near {dt:.0e} while u hardly "
-                f"changes, worst in the leaf at {layout.describe(int(errors.argmax()))}. Either "
-                "nonlinear jumps as a function of u, as sign(u) does, and the solution chatters "
-                "on the jump: smooth it, as in tanh(u / width). Or it is stiff: move it to "
-                "implicit."
-            )

@@ -13,12 +13,15 @@ import math
 import numpy as np
 
 from ..backend import Array
-from ..discrete.posedness import require_well_posed
+from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
-from ..errors import ConvergenceError, DivergenceError
+from ..errors import ConvergenceError, DivergenceError, warn
+from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
 from .boundary import StageBoundary, stage_defect
+from .peaks import CapacityPeaks
+from .predictor import Predictor
 from .scheme import Scheme, slope_slots
 from .tableau import Tableau
 
@@ -26,6 +29,7 @@ _TOLERANCES = 1e-12, 1e-8  # the range for a stage of a fixed step, relative
 _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+_SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
 
 
 class IteratedScheme(Scheme):
@@ -44,10 +48,11 @@ class IteratedScheme(Scheme):
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
-        self._predictor, self._guard = _Predictor(tableau), self._residual.guard
+        self._predictor, self._guard = Predictor(tableau), self._residual.guard
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
-        self._refreshes = 20
+        self._refreshes, self._peaks = 20, CapacityPeaks(self._residual)
+        self._has_warned = False
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
 
@@ -62,12 +67,21 @@ class IteratedScheme(Scheme):
 
     def load(self, t: float, values: Array) -> None:
         self.state[...] = self.equation.part.state(values)
-        self._guard.require(t, self.state)
-        if self.equation.statement.is_coupled:
-            stage = Stage(t, _INSTANT * self._span, self.state, self._zero)
-            system = self._newton.linearize(stage, self.state).system()
-            require_well_posed(system, self.equation.statement, in_time=True)
+        self.begin(t)
+
+    def begin(self, t: float) -> None:
+        """Start from `state`, in which the constraints' components are guesses."""
+        self.equation.scales.reset(self.equation.largest(self.state))
+        self._confinement = Confinement(self._residual, self.state)
+        if not self._constraints:
+            self._guard.require(t, self.state)
+        require_solvable_constraints(self._residual, t, self.state)
         self.restart(t)
+        if self._constraints:
+            self._guard.require(t, self.state)
+            self._confinement = Confinement(self._residual, self.state)
+        if self.equation.statement.is_coupled:
+            require_well_posed(self._residual, t, self.state)
 
     def amend(self, t: float, values: Array) -> None:
         given = self.equation.part.interior(values)
@@ -90,17 +104,21 @@ class IteratedScheme(Scheme):
             self._settle_constraints(t, data)
 
     def _settle_constraints(self, t: float, data: Array) -> None:
-        x, anderson = self.state.copy(), self._newton.anderson
+        equation, x, anderson = self.equation, self.state.copy(), self._newton.anderson
         # A wall value that only enforces a second condition is noise in so short a step.
         is_interior = np.arange(x.shape[-1]) < self._m
         anderson.weights = self.backend.asarray(is_interior, self.equation.real)
         self._newton.jacobian = None
         try:
             for _ in range(2):  # the first one absorbs whatever does not fit
+                before = equation.largest(x)
                 x = self._solve(Stage(t, _INSTANT * self._span, x, data), x, _TOLERANCES[0], 30)
+                for i in self._constraints:  # a guess is no part of their history
+                    equation.scales.forget(i, equation.largest(x[i]))
         finally:
             anderson.weights = None
         require_compatible(self._newton, t, x)
+        x *= equation.largest(x) > 1e-6 * before  # what still shrinks is on its way to 0
         self._newton.jacobian = None
         for i in range(len(x)):
             moving = slice(None) if i in self._constraints else slice(self._m, None)
@@ -108,15 +126,23 @@ class IteratedScheme(Scheme):
 
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
+        if not outcome.converged and self._confinement.impose(outcome.x):
+            self._newton.jacobian = None
+            outcome = self._newton.solve(stage, guess, tolerance, refreshes)
         if not outcome.converged:
             if stage.t == self._time:  # on the initial data, the cause may be in them
                 require_compatible(self._newton, stage.t, outcome.x)
-            fault = self._guard.fault(stage.t, outcome.x)
-            raise ConvergenceError(explain_failure(self._newton, stage, outcome, fault))
+            fault = self._fault(stage.t, outcome.x)
+            how = {"fault": fault, "adapts": self._adapts or stage.t == self._time}
+            raise ConvergenceError(explain_failure(self._newton, stage, outcome, **how))
         return outcome.x
+
+    def _fault(self, t: float, x: Array) -> str | None:
+        return self._guard.fault(t, x, self._confinement.excursion(x))
 
     def attempt(self, t: float, dt: float) -> None:
         residual, tableau, m = self._residual, self.tableau, self._m
+        self._confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
         first = residual.evaluate(t, self.state, data[0])
@@ -141,7 +167,7 @@ class IteratedScheme(Scheme):
             x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
         self.result[...] = x
         self._time = t + dt
-        self._review(t + dt)
+        self._review(t + dt, dt)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
         equation, residual, slope = self.equation, self._residual, self._slot(("G", i))
@@ -184,19 +210,41 @@ class IteratedScheme(Scheme):
             increment = x - stage.base
         return x
 
-    def _review(self, t: float) -> None:
-        """Read one number: the step's error, or infinity if a coefficient is suspect."""
-        xp, margin = self.backend.xp, self._guard.margin(t, self.result)
-        error = 0 * margin
-        if self._error is not None and not self._adapts:
-            errors, sizes = self.errors()
-            error = xp.max(errors / (sizes + 1e-300))
+    def _review(self, t: float, dt: float) -> None:
+        """Read one number: the step's error, or infinity if something is suspect."""
+        equation, xp = self.equation, self.backend.xp
+        margin = self._guard.margin(t, self.result)
+        error, is_skipped = 0 * margin, False
+        if self._peaks:
+            self._missed = self._peaks.missed(t, self.state, self.result)
+        if not self._adapts:
+            has_estimate = self._error is not None
+            errors, sizes = self.errors() if has_estimate else (0, equation.largest(self.result))
+            error = xp.max(errors / (sizes + equation.scales.floor(0, 1e9)))
+            if self._peaks and not self._has_warned:
+                is_skipped = xp.any(self._missed > _SKIPPED * sizes)
+                margin = xp.where(is_skipped, 0, margin)
+            equation.scales.note(sizes)
         found = float(xp.where(margin > 0, error, math.inf))
-        if not math.isfinite(self.equation.layout.ranks.maximum(found)):
-            if fault := self._guard.fault(t, self.result):
-                raise CoefficientError(f"{fault}. If u only overshoots, refine the grid or dt.")
-        elif not self._adapts:
-            self._tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES)) if found else 1e-10
+        if math.isfinite(equation.layout.ranks.maximum(found)):
+            if not self._adapts:
+                tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES))
+                self._tolerance = tolerance if found else 1e-10
+        elif is_skipped:
+            self._has_warned = True
+            warn(
+                f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} passes "
+                "over it, and misses the heat that it stores. Reduce dt, or pass dt=None for "
+                "adaptive steps, which max_step can bound; or widen the peak."
+            )
+        else:
+            self._confinement.impose(self.result)
+            if fault := self._fault(t, self.result):
+                raise CoefficientError(fault)
+
+    def errors(self) -> tuple[Array, Array]:
+        errors, sizes = super().errors()
+        return (self.backend.xp.maximum(errors, self._missed) if self._peaks else errors), sizes
 
     def estimate(self) -> Array:
         error = super().estimate()
@@ -230,42 +278,3 @@ class IteratedScheme(Scheme):
 
 class CoefficientError(DivergenceError):
     """A coefficient has left its range. A shorter step may avoid that."""
-
-
-class _Predictor:
-    """Guesses each stage from the same stage of the last two steps, and from the stage before."""
-
-    def __init__(self, tableau: Tableau) -> None:
-        self._c = tableau.c.tolist()
-        self.forget()
-
-    @property
-    def is_blank(self) -> bool:
-        return not self._past
-
-    def forget(self) -> None:
-        self._past: list[tuple[float, dict[int, Array]]] = []
-
-    def begin(self, state: Array, dt: float) -> None:
-        self._state, self._dt = state, dt
-        self._moves: dict[int, Array] = {}
-        self._miss: Array | None = None  # of the stage before, per unit of c
-
-    def guess(self, i: int) -> Array:
-        self._expected = 0
-        if self._past:
-            dt, moves = self._past[-1]
-            self._expected = self._dt / dt * moves[i]
-            if len(self._past) == 2 and self._past[0][0] == dt == self._dt:
-                self._expected = 2 * self._expected - self._past[0][1][i]
-        guess = self._state + self._expected
-        if self._miss is not None:
-            guess += (self._c[i] if self._past else min(self._c[i], self._c[i - 1])) * self._miss
-        return guess
-
-    def learn(self, i: int, x: Array) -> None:
-        self._moves[i] = x - self._state
-        self._miss = (self._moves[i] - self._expected) / self._c[i]
-
-    def accept(self) -> None:
-        self._past = [*self._past[-1:], (self._dt, self._moves)]

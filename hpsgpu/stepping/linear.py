@@ -229,6 +229,7 @@ class LinearScheme(Scheme, ABC):
 
     def load(self, t: float, values: Array) -> None:
         self.amend(t, values)
+        self.equation.scales.reset(self.equation.largest(self.state))
 
     def amend(self, t: float, values: Array) -> None:
         self.state[...] = self.equation.part.interior(values)

@@ -58,10 +58,14 @@ class Schedule:
         return bool((np.abs(self._jumps - t) <= self.slack(t)).any())
 
     def window(self, start: float, end: float) -> tuple[float, float]:
-        """The times at which an interval may sample its data: short of a jump at either end."""
+        """The times at which an interval may sample its data: short of a jump at either end.
+
+        The data may also jump at the ends of the span, where nobody would think of declaring it.
+        """
         inset = min(2 * float(self.slack(max(abs(start), abs(end)))), (end - start) / 2)
-        first = start + inset if self.is_jump(start) else -math.inf
-        return first, end - inset if self.is_jump(end) else math.inf
+        if self.is_jump(start):
+            return start + inset, end - inset
+        return start + min(inset, max(2 * float(self.slack(start)), 1e-15 * inset)), end - inset
 
 
 def require_distinct(dt: float, t: float) -> None:

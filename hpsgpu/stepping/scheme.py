@@ -11,11 +11,14 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..discrete.equation import Equation
+from ..discrete.linearization import find_cancellation
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
+
+_ERRATIC = 0.02  # an error above this share of a step's change may be rounding error
 
 
 class Scheme(ABC):
@@ -46,6 +49,7 @@ class Scheme(ABC):
             implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
             self._error = self._row(self._increment((implicit, explicit)))
         self._jumps: Array | None = None
+        self._has_zeros, self._doubts = True, 0
 
     @property
     def steps_are_free(self) -> bool:
@@ -129,6 +133,47 @@ class Scheme(ABC):
             share = xp.where(self._supplied > size, size / self._supplied, 1.0)
             error = xp.maximum(error, largest(self._jumps) * share)
         return error, size
+
+    def learn_scales(self, t: float, elapsed: float, errors: Array) -> bool:
+        """Before an attempt is rejected: a component may have no scale yet, or be only rounding."""
+        scales, xp = self.equation.scales, self.backend.xp
+        has_learnt = False
+        if self._has_zeros:
+            has_learnt = self._has_zeros = not to_host(scales.peak).all()
+        if has_learnt:
+            scales.note(xp.where(scales.peak > 0, 0, self._onset()))
+        if len(errors) > 1:
+            change = self.equation.largest(self.interior(self.result - self.state))
+            if bool(xp.any(errors > _ERRATIC * change)):
+                self._doubts += 1
+                if self._doubts.bit_count() == 1:  # it costs a Jacobian, so ever more seldom
+                    has_learnt |= self.find_cancellation(t, elapsed, errors)
+        return has_learnt
+
+    def _onset(self) -> Array:
+        """The size that the latest attempt suggests for a component that was 0 before it.
+
+        An unstable attempt can give any size. The first stage that is not 0 has not grown so yet.
+        """
+        xp, size = self.backend.xp, self.equation.largest(self.result)
+        first = size
+        for slot in reversed(self._slots):
+            if isinstance(slot, tuple) and slot[1] > 0:
+                own = self.equation.largest(self._slot(slot))
+                first = xp.where(own > 0, own, first)
+        return xp.where(xp.isfinite(size), xp.minimum(first, size), 0)
+
+    def find_cancellation(self, t: float, elapsed: float, errors: Array) -> bool:
+        """`Scales.note_terms` for the latest attempt, which has these `errors`."""
+        equation, xp = self.equation, self.backend.xp
+        x = xp.concat(self.with_faces(t, self.result), axis=-1)
+        return find_cancellation(equation, t, x, elapsed, errors)
+
+    def with_faces(self, t: float, state: Array) -> tuple[Array, Array]:
+        """The interior of a state that a step has given, and its faces."""
+        if state.shape[-1] > self.equation.shape[-1]:
+            return self.equation.layout.split(state)
+        return self.settled(t, state)
 
     def _note_source(self, stage: int, values: Array, scale: float) -> None:
         """Record the source at a stage; `values` are `scale * dt` times it."""

@@ -36,6 +36,7 @@ class SlopeScheme(LinearScheme):
     def load(self, t: float, values: Array) -> None:
         self.state[..., : self._m] = self.equation.part.interior(values)
         self.restart(t)
+        self.equation.scales.reset(self.equation.largest(self.interior(self.state)))
 
     def restart(self, t: float) -> None:
         self.state[..., self._m :] = self.settled(t, self.state)[1]

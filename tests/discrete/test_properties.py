@@ -79,7 +79,7 @@ def require_the_matrix_to_be_the_derivative(problem, rng):
     stage = Stage(0.0, step, 0.9 * x, equation.boundary_at(0.0))
     quotient = (residual(x + 1e-5 * v, stage) - residual(x - 1e-5 * v, stage)) / 2e-5
 
-    linearization = Linearization(residual, 0.0, x, slope=0.1 * x / step, direction=1)
+    linearization = Linearization(residual, 0.0, x, slope=0.1 * x / step, careful=True)
     system = linearization.system()
     equations, own = Collocation(system, x.dtype), v if len(v) > 1 else v[0]
     assert relative(equations.apply(own, step, -1), quotient[..., :m]) < 1e-7

@@ -1,0 +1,144 @@
+"""How strongly the components of a linear system act on one another."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .fluxform import Part
+from .nullspace import smoothest_wavenumbers
+from .system import LinearSystem
+
+_ALIKE = 1e4  # units within this ratio are as good as equal
+
+
+def linked(system: LinearSystem) -> np.ndarray:
+    """For each pair of components, whether they must be solved for together."""
+    links = np.eye(system.components, dtype=bool)
+    for _, i, j, _ in system.factors:
+        links[i, j] = links[j, i] = True
+    return closure(system.layout.ranks.maximum(links))
+
+
+def closure(links: np.ndarray) -> np.ndarray:
+    """The pairs that a chain of `links` joins."""
+    for _ in range(len(links).bit_length()):
+        links = links @ links
+    return links
+
+
+def coupled_groups(system: LinearSystem, count: int) -> list[list[int]]:
+    """The sets of components that must be solved for together.
+
+    Any beyond `count` are the conjugates of the first, and each goes with its own.
+    """
+    own = np.arange(system.components) % count
+    links = closure(linked(system) | (own[:, None] == own))
+    groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in links)
+    return [list(group) for group in groups]
+
+
+def conjugate_rate(along: LinearSystem, across: LinearSystem) -> float:
+    """The rate in time of the terms in `conj(u)`, from the derivatives along both complex axes.
+
+    It is 0 if there are none, and infinite if they are in a flux, a wall or a constraint.
+    """
+    count, rate = along.components, 0.0
+    weights = Coupling(along, 0).weights[0] + Coupling(across, 0).weights[0]
+    units = Coupling(along, 0).units
+    units = np.ones(count) if units is None else units
+    pairs = {
+        p: (along.factors.get(p, 0), across.factors.get(p, 0))
+        for p in along.factors | across.factors
+    }
+    for i in range(count):
+        pairs[Part("wall", i, i, None)] = along.wall_rows.robin[i], across.wall_rows.robin[i]
+    for (kind, i, j, what), (first, second) in pairs.items():
+        gap = np.abs(first - second) / 2
+        slack = 1e-5 * (np.abs(first) + np.abs(second)).max(initial=0)
+        if is_term := (kind, what) == ("term", ()):
+            slack += 1e-7 * (weights[i] * units).max() / units[j]
+        if gap.max(initial=0) > slack:
+            is_timed = is_term and along.mass[i].all()
+            own = (gap / np.abs(along.mass[i])).max() * units[j] / units[i] if is_timed else np.inf
+            rate = max(rate, own)
+    return float(along.layout.ranks.maximum(rate))
+
+
+class Coupling:
+    """The size `W_ij` of the terms in component `j` in equation `i`, per unit of that component.
+
+    `rate` is that of the changes in time, so the mass counts as `rate * mass`.
+    """
+
+    def __init__(self, system: LinearSystem, rate: float) -> None:
+        self._system, self._rate, self._count = system, rate, system.components
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """`W` on the longest and on the shortest waves of the grid."""
+        system, layout = self._system, self._system.layout
+        weights = np.zeros((2, self._count, self._count))
+        waves = np.array([[np.mean(k), layout.p**2 / 2] for k in smoothest_wavenumbers(layout)])
+        for (i, j, axes), factor in system.frozen.items():
+            weights[:, i, j] += np.abs(factor).mean() * waves[list(axes)].prod(axis=0)
+        for i, mass in enumerate(system.mass):
+            weights[:, i, i] += self._rate * np.abs(mass).mean()
+        return np.asarray(layout.ranks.maximum(weights))
+
+    @cached_property
+    def _on_walls(self) -> np.ndarray:
+        """How much component `i` changes on a wall, for each unit of `j` in its condition."""
+        system, walls, gains = self._system, self._system.walls, np.zeros((self._count,) * 2)
+        for (i, j, name), factor in system.traces.items():
+            if i != j and name == "value" and walls.count:
+                normal = system.traces.get((i, i, "normal"))
+                own = np.abs(system.wall_rows.robin[i])
+                own = own if normal is None else own + np.abs(walls.of(normal))
+                gains[i, j] = (np.abs(walls.of(factor)) / np.where(own > 0, own, np.inf)).max()
+        return np.asarray(system.layout.ranks.maximum(gains))
+
+    def terms(self, sizes: np.ndarray) -> np.ndarray:
+        """The size that each component would get from the others, if nothing cancelled.
+
+        `sizes` are `(components, members)`. The gain from `j` to `i` is `G_ij = W_ij / W_ii`.
+        Where a component with a mass acts back on itself through others, that loop damps it.
+        """
+        own = np.einsum("kii->ki", self.weights)[..., None]
+        gains = self.weights / np.where(own > 0, own, np.inf) * (1 - np.eye(self._count))
+        gains = np.maximum(gains, self._on_walls)
+        loops = np.einsum("kij,kji->ki", gains, gains + gains @ gains)
+        gains /= 1 + (loops * [bool(mass.any()) for mass in self._system.mass])[..., None]
+        found = np.zeros((2, *sizes.shape))
+        for _ in range(self._count - 1):
+            found = (gains[..., None] * np.maximum(sizes, found)[:, None]).max(axis=2)
+        return np.asarray(found.max(axis=0))
+
+    @cached_property
+    def units(self) -> np.ndarray | None:
+        """Units for the components in which all couplings are of one size, unless they are already.
+
+        Pivoting compares the components, and so does Arnoldi's method. A least-squares fit makes
+        `log(r_i W_ij unit_j)` small (Curtis and Reid, 1972), whatever units the user has chosen.
+        A very weak coupling distorts that fit, so Ruiz's sweeps then make the largest entry of each
+        row and column 1.
+        """
+        if self._count == 1:
+            return None
+        weights = np.sqrt(self.weights).prod(axis=0)
+        rows, columns = np.nonzero((weights > 0) & np.isfinite(weights))
+        logs = np.full(weights.shape, -np.inf)
+        logs[rows, columns] = np.log2(weights[rows, columns])
+        incidence = np.hstack([np.eye(self._count)[each] for each in (rows, columns)])
+        by_row, units = np.split(np.linalg.lstsq(incidence, -logs[rows, columns])[0], 2)
+        for _ in range(8 * (self._count > 2)):
+            scaled = logs + by_row[:, None] + units
+            by_row -= np.nan_to_num(scaled.max(axis=1), neginf=0) / 2
+            units -= np.nan_to_num(scaled.max(axis=0), neginf=0) / 2
+        return None if np.ptp(units) < np.log2(_ALIKE) else 2 ** np.round(units - units.mean())
+
+
+def terms_of(couplings: Sequence[Coupling], sizes: np.ndarray) -> np.ndarray:
+    """`Coupling.terms`, from one coupling for all members or from one for each."""
+    pairs = zip(couplings, np.hsplit(sizes, len(couplings)), strict=True)
+    return np.hstack([coupling.terms(own) for coupling, own in pairs])

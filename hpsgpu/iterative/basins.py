@@ -1,0 +1,107 @@
+"""Whether a root that Newton's method has found is the one that was meant.
+
+It is if the guess was near it, or if no other can exist. Otherwise only the way in time can tell.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..backend import Array, to_host
+from .roots import Flags, Roots
+
+NEAR = 0.1  # the distance from a root, as a share of its size
+_NEARLY_LINEAR = 0.04  # how far the equations may bend over that distance, as a share of it
+_LEVELS = 33
+
+
+def distance(roots: Roots, x: Array, root: Array) -> np.ndarray:
+    """Per block, how far the components that have a capacity are from a root, relative to it."""
+    m = roots.equation.shape[-1]
+    shares = roots.sizes((x - root)[..., :m]) / (roots.sizes(root) + roots.floor(0, 1e9))
+    shares[roots.equation.statement.constraints] = 0
+    return roots.most_in_block(shares)
+
+
+def _bend(roots: Roots, x: Array, root: Array) -> np.ndarray:
+    """Per block, how far the equations depart from a line between two states, in units of `u`."""
+    newton, stage = roots.newton, roots.stage(root)
+    newton.prepare(stage, root)
+    assert newton.jacobian
+
+    def rows(share: float) -> Array:
+        between = root + share * (x - root)
+        return newton.residual(between, roots.stage(between))
+
+    at_root, at_x = rows(0), rows(1)
+    misses = (rows(share) - (1 - share) * at_root - share * at_x for share in (0.3, 0.7))
+    bend = np.maximum(*(roots.sizes(newton.jacobian.solve(miss)) for miss in misses))
+    return roots.most_in_block(bend / (roots.sizes(x) + roots.sizes(root) + roots.floor(0, 1e12)))
+
+
+def is_linear(roots: Roots, x: Array, root: Array) -> Flags:
+    """The blocks whose equations are linear, as far as the way from `x` to the root shows."""
+    equation = roots.equation
+    if equation.statement.is_linear and not equation.terms:
+        return np.ones(equation.shape[:2], bool)
+    return _bend(roots, x, root) < np.finfo(equation.real).eps ** 0.65
+
+
+def is_near(roots: Roots, x: Array, root: Array) -> Flags:
+    """The blocks in which `x` is near the root: by its size, and by the equations' own measure."""
+    gap = distance(roots, x, root)
+    if not (gap <= NEAR).any():
+        return gap <= NEAR
+    x = x.copy()
+    for i in roots.equation.statement.constraints:
+        x[i] = root[i]
+    rounding = np.finfo(roots.equation.real).eps ** 0.65
+    return (gap <= NEAR) & (2 * _bend(roots, x, root) <= _NEARLY_LINEAR * gap + rounding)
+
+
+def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
+    """The single real equations whose terms and inflows all fall as `u` rises from `x` to the root.
+
+    By the comparison principle they have no other root there, whatever their diffusion.
+    """
+    equation, residual = roots.equation, roots.newton.residual
+    found = np.zeros(equation.shape[:2], bool) | roots.is_alone & (x.dtype.kind != "c")
+    for i, forms in enumerate(equation.statement.operators):
+        for form in forms.values():
+            reaction = residual.coefficients.steady.get(form.zeroth, np.inf)
+            found[i] &= not equation.layout.ranks.maximum(np.any(np.real(reaction) > 0))
+    found &= not any("integral" in term.field.names for term in equation.terms)
+    rows = [row for row in residual.face_rows.rows if row.value]
+    if not found.any():
+        return found
+    top = float(np.maximum(roots.sizes(x), roots.sizes(root)).max())
+    low, high = (
+        sign
+        * equation.layout.ranks.maximum(
+            np.maximum(*(to_host((sign * y).max(axis=(2, 3))) for y in (x, root)))
+        )
+        for sign in (-1, 1)
+    )
+
+    def supplies(share: float) -> list[tuple[slice, Array]]:
+        level = equation.backend.asarray((low + share * (high - low))[..., None, None], x.dtype)
+        uniform = 0 * x + level
+        each = [residual.term_at(term, roots.t, uniform) for term in equation.terms]
+        on_walls = equation.walls.take(equation.layout.split(uniform)[1])
+        values = [(slice(None), sum(each))] if each else []
+        for row in rows:
+            value = residual.face_rows.value_of(row, roots.t, on_walls)
+            values.append(
+                (
+                    slice(row.equation, row.equation + 1),
+                    (value + 0 * on_walls[0][:, row.index])[None],
+                )
+            )
+        return values
+
+    rises = np.zeros_like(found)
+    for lower, upper in pairwise(map(supplies, np.linspace(0, 1, _LEVELS if top else 0))):
+        for (part, before), (_, after) in zip(lower, upper, strict=True):
+            rounding = 100 * float(np.finfo(equation.real).eps) * abs(before)
+            rises[part] |= to_host((~(after - before <= rounding)).any(axis=(2, 3)))
+    return np.asarray(found & ~equation.layout.ranks.maximum(rises))

@@ -1,0 +1,142 @@
+"""Keeps the grid's overshoots away from users' functions, where they would break a run.
+
+Beside a front that is not yet resolved, `u` swings beyond the range of its data. There a diffusion
+`3 u + 2` can turn negative, and a loss `-u^2` runs away. But suppose that a component, held at the
+end `c` of its range, is pushed nowhere beyond it: not by its terms, and not by its walls. Then by
+the maximum principle the true solution never passes `c`, and nothing changes if the functions get
+`c` in place of the values beyond it.
+"""
+
+import math
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..discrete.residual import Residual
+from ..geometry.faces import SharedFaces
+from ..model.sampling import Bounds
+
+_SIGNS = -1, 1  # of the way out, at the lower and at the upper end
+
+
+class Confinement:
+    """Finds such bounds once a step has failed, and drops them when `u` is back in its range."""
+
+    def __init__(self, residual: Residual, initial: Array) -> None:
+        self._residual, self._equation = residual, residual.equation
+        self._layout, self._backend = self._equation.layout, self._equation.backend
+        self._initial = self._ends(initial)
+        self._times: tuple[float, ...] = ()
+        self._is_on = self._was_tried = False
+
+    def _ends(self, values: Array) -> Array:
+        """On the backend, the greatest of `-u` and of `u` for each component."""
+        xp, flat = self._backend.xp, values.real.reshape(len(values), -1)
+        return xp.stack([-xp.min(flat, axis=1), xp.max(flat, axis=1)])
+
+    def _everywhere(self, ends: Array) -> np.ndarray:
+        return np.asarray(self._layout.ranks.maximum(to_host(ends)), float)
+
+    def _range(self) -> np.ndarray:
+        """`_ends` for the initial data, and the walls' values in this step."""
+        ends = to_host(self._initial).astype(float)
+        for data in (to_host(self._equation.boundary_at(t)).real for t in self._times):
+            for row in self._residual.face_rows.rows:
+                if row.patch and row.patch.wall.gives_value:
+                    values, own = data[row.equation, :, row.faces], ends[:, row.component]
+                    own[:] = np.maximum(own, [-values.min(), values.max()])
+        return self._everywhere(ends)
+
+    def begin_step(self, t: float, dt: float, state: Array) -> None:
+        """Bounds hold for one step at a time."""
+        self._times, self._state, self._was_tried = (t, t + dt), state, False
+        if self._is_on:
+            self._confine(None)
+            self.impose(state)
+
+    def impose(self, x: Array) -> bool:
+        """Bound the components of `x` that are out of range, if any can be. True if that is new."""
+        if self._was_tried or not self._times or x.dtype.kind == "c":
+            return False
+        self._was_tried = True
+        ends, reached = self._range(), self._everywhere(self._ends(x))
+        start = self._everywhere(self._ends(self._state))
+        bounds = np.full(ends.shape, math.inf)
+        for side, i in np.argwhere(~(np.maximum(reached, start) <= ends)).tolist():
+            for end in dict.fromkeys((ends[side, i], max(ends[side, i], 0))):
+                is_overshoot = self._is_overshoot(i, start[side, i] - end)
+                if is_overshoot and self._holds(i, _SIGNS[side], end, ends):
+                    bounds[side, i] = end
+                    break
+        if np.isfinite(bounds).any():
+            low, high = self._backend.asarray(bounds * np.c_[[-1, 1]], self._equation.real)
+            self._confine((low, high))
+        return self._is_on
+
+    def _confine(self, bounds: Bounds | None) -> None:
+        self._is_on = bounds is not None
+        for sampler in self._residual.samplers():
+            sampler.confine(bounds)
+
+    def _is_overshoot(self, i: int, depth: float) -> bool:
+        """Whether it can be the grid's doing. Earlier data, or other components, may have pushed."""
+        statement, layout = self._equation.statement, self._layout
+        if statement.count is None and not statement.takes_time:
+            return True
+        interior, faces = layout.split(self._state[i])
+        tail = self._backend.largest(layout.leaf(interior.dtype).tail(interior, faces))
+        rounding = 1e-7 * self._backend.largest(interior)
+        return bool(depth <= layout.ranks.maximum(float(3 * tail + rounding)))
+
+    def _holds(self, i: int, sign: int, end: float, ends: np.ndarray) -> bool:
+        """Whether nothing pushes component `i` further, while it is `sign * end` everywhere."""
+        statement, xp, real = self._equation.statement, self._backend.xp, self._equation.real
+        forms = statement.operators[i]
+        if i in statement.constraints or (forms and not (i in forms and forms[i].diffuses)):
+            return False
+        low, high = self._backend.asarray((ends * np.c_[[-1, 1]])[..., None, None, None], real)
+        x = xp.minimum(xp.maximum(self._state, low), high)
+        x[i] = sign * float(end)
+        ripple = self._backend.asarray(1 + 1e-4 * np.cos(np.arange(x.shape[-1]) ** 2), real)
+        for t in self._times:
+            push = sign * self._push(i, t, x)
+            rounding = 1e-6 * abs(sign * self._push(i, t, x * ripple) - push)
+            if self._layout.ranks.maximum(not bool((push <= rounding).all())):
+                return False
+        return True
+
+    def _push(self, i: int, t: float, x: Array) -> Array:
+        """What raises component `i`: the terms of its equation, and the inflow on each face."""
+        equation, residual, m = self._equation, self._residual, self._layout.interior_size
+        rows = residual.evaluate(t, x, equation.boundary_at(t)).rows
+        if equation.nonlinear:
+            rows[..., :m] += residual.term_at(equation.nonlinear, t, x)
+        faces = -SharedFaces(self._layout).net(rows[i, ..., m:].copy())
+        on_walls = equation.walls.take(faces)
+        for row in (row for row in residual.face_rows.rows if row.equation == i):
+            if row.component != i or not (
+                row.patch and row.patch.wall.kind.quantities != ("regular",)
+            ):
+                on_walls[:, row.index] = 0 if row.component == i else math.nan
+            for coefficient in filter(None, row.coefficients.values()):  # Robin's, of any sign
+                is_negative = self._backend.xp.asarray(coefficient(t)[0] < 0)
+                on_walls[:, row.index] += self._backend.xp.where(is_negative, math.nan, 0.0)
+        equation.walls.put(on_walls, faces)
+        return self._backend.xp.concat([rows[i, ..., :m], faces], axis=-1)
+
+    def excursion(self, x: Array) -> str:
+        """A sentence on a component that has left the range of its data, if any has."""
+        if not self._times or x.dtype.kind == "c":
+            return ""
+        ends, reached = self._range(), self._everywhere(self._ends(x))
+        shares = np.nan_to_num((reached - ends) / ends.sum(axis=0), posinf=0)
+        shares[:, self._equation.statement.constraints] = 0
+        side, i = map(int, np.unravel_index(shares.argmax(), shares.shape))
+        if shares[side, i] < 1e-3:
+            return ""
+        return (
+            f"By then {self._equation.statement.name(i)} has reached "
+            f"{_SIGNS[side] * reached[side, i]:.3g}, while its data lie between "
+            f"{0 - ends[0, i]:.3g} and {ends[1, i]:.3g}. If that is an overshoot beside a steep "
+            "front, refine the grid there."
+        )

@@ -1,0 +1,230 @@
+"""Roots of the steady equations, by Newton's method on very long steps of backward Euler.
+
+A step keeps all that the equations conserve, where `F = 0` alone would be singular. If the root is
+*isolated*, the step can be as good as infinite. If it is one of a family, rounding moves it along
+that family in proportion to the step, so the step is no longer than the slowest process needs.
+
+*Flags* are host arrays `(components, members)`. A *block* is a set of components, in one member,
+that act on one another. Each block is judged by itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..discrete.coupling import closure, linked
+from ..discrete.linearization import Linearization
+from ..discrete.nullspace import decay_rates
+from ..discrete.residual import Stage
+from .newton import Newton
+
+Flags = np.ndarray
+
+# Steps, as multiples of the time in which the smoothest mode decays.
+_ENDLESS = 1e8
+_AMPLE = 1e2
+_HORIZON = 1e20  # a process that has shown no effect in so long a step is none
+_MOST_REPEATS = 12
+
+
+@dataclass(frozen=True)
+class Root:
+    """A steady state, and the blocks in which no other is next to it."""
+
+    x: Array
+    is_isolated: Flags
+
+
+class Roots:
+    """Finds them at time `t`, from any guess. `x` is a first one.
+
+    Attributes:
+        rates: `decay_rates`, with a number for every component.
+        residuals: `(components, members)`: the latest relative change that a long step has made.
+    """
+
+    def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
+        self.newton, self.equation, self.t = newton, newton.residual.equation, t
+        equation, self._xp = self.equation, self.equation.backend.xp
+        self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
+        self._rtol = max(rtol, 100 * self._eps)
+        self.residuals = np.zeros(equation.shape[:2])
+        self._links = np.eye(len(x), dtype=bool)
+        self.survey(x)
+
+    def survey(self, x: Array) -> None:
+        """Take the rates at `x`, and note which components act on which."""
+        equation = self.equation
+        slight = float(np.finfo(equation.real).tiny) ** 0.2  # a product with 0 would hide a link
+        varied = self._xp.where(equation.largest(x) > 0, x, slight) if len(x) > 1 else x
+        linearization = Linearization(self.newton.residual, self.t, varied)
+        for term in linearization.rank_ones:
+            takes = term.column.any(axis=(1, 2, 3)) | term.row.any(axis=(1, 2, 3))
+            self._links |= equation.layout.ranks.maximum(takes[:, None] & takes)
+        for system in map(linearization.system, range(linearization.members)):
+            self._links = closure(self._links | linked(system))
+        rates = decay_rates(system)
+        self.rates = np.where(rates > 0, rates, rates.max() or self._drift_rate(x))
+
+    def _drift_rate(self, x: Array) -> float:
+        """Where the Jacobian has no rate: that at which `x` changes by its own size."""
+        residual, m = self.newton.residual, self.equation.shape[-1]
+        found = residual.evaluate(self.t, x, self._data)
+        residual.to_slopes(found.rows[..., :m], found.capacity)
+        sizes = self.sizes(x)
+        return (
+            float((self.sizes(found.rows[..., :m]) / np.where(sizes > 0, sizes, np.inf)).max()) or 1
+        )
+
+    def in_block(self, flags: Flags) -> Flags:
+        """For each component, whether any in its block has the flag."""
+        return np.asarray(self._links @ flags)
+
+    def most_in_block(self, values: np.ndarray) -> np.ndarray:
+        """For each component, the largest of the values in its block, which are not negative."""
+        return np.asarray((self._links[..., None] * np.nan_to_num(values, nan=1e300)).max(axis=1))
+
+    @property
+    def is_alone(self) -> Flags:
+        """The components that are a block by themselves."""
+        return np.asarray(self._links.sum(axis=1, keepdims=True) == 1)
+
+    def sizes(self, values: Array) -> np.ndarray:
+        """`Equation.largest`, in the shape of flags."""
+        return to_host(self.equation.largest(values))[..., 0, 0]
+
+    def floor(self, share: float, noise: float = 1) -> np.ndarray:
+        """`Scales.floor`, likewise."""
+        return to_host(self.equation.scales.floor(share, noise))[..., 0, 0]
+
+    def where(self, flags: Flags, chosen: Array, others: Array) -> Array:
+        """A state that is `chosen` in the flagged blocks."""
+        return self._xp.where(self.equation.backend.asarray(flags[..., None, None]), chosen, others)
+
+    def activate(self, flags: Flags) -> None:
+        """Let the iteration change only these blocks."""
+        self.newton.active = (
+            None if flags.all() else self.equation.backend.asarray(flags[..., None, None])
+        )
+
+    def stage(self, x: Array, step: float | None = None) -> Stage:
+        """A step from `x`; by default one that is as good as infinite."""
+        return Stage(self.t, step or _ENDLESS / float(self.rates.min()), x, self._data)
+
+    def _allowed(self, x: Array) -> np.ndarray:
+        tolerance = max(self._rtol, 2 * self.newton.anderson.floor)
+        return np.asarray(tolerance * self.sizes(x) + self.floor(100 * self._eps, 3))
+
+    def settle(self, x: Array, pending: Flags, refreshes: int) -> Root | None:
+        """A root for the `pending` blocks, with the totals of `x`. The others stay as they are."""
+        self.newton.jacobian, step = None, self.stage(x).step
+        end, is_settled, _ = self._repeat(x, step, pending, refreshes)
+        is_isolated = ~pending
+        if end is not None and is_settled.any():
+            is_isolated |= self._returns(end, step, is_settled)
+            x = self.where(is_isolated, end, x)
+        if is_isolated.all():
+            return Root(x, is_isolated)
+        return self._lengthen(x, ~is_isolated, min(refreshes, 8))
+
+    def _repeat(
+        self, x: Array, step: float, pending: Flags, refreshes: int
+    ) -> tuple[Array, Flags, Array]:
+        """Steps, for as long as each gains much. Returns their end, the blocks that have settled,
+        and where a steady drift, if that is what is left, would have begun.
+        """
+        going, is_settled, last = pending.copy(), np.zeros_like(pending), np.inf
+        origin = x
+        for count in range(1, _MOST_REPEATS + 1):
+            self.activate(going)
+            outcome = self.newton.solve(self.stage(x, step), x, self._rtol, refreshes)
+            if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
+                return None, is_settled, None
+            change, x = outcome.x - x, outcome.x
+            origin = self.where(going, x - count * change, origin)
+            moved = self.sizes(change)
+            self.residuals[going] = (moved / (self.sizes(x) + self.floor(1e-6, 1e10)))[going]
+            is_settled |= going & ~self.in_block(moved > self._allowed(x))
+            excess = self.most_in_block(moved / (self.sizes(x) + self.floor(1, 1e10)))
+            going &= ~is_settled & ((excess < last / 4) | (count < 3))
+            last = excess
+            if not going.any():
+                break
+        return x, is_settled, origin
+
+    def _returns(self, x: Array, step: float, blocks: Flags) -> Flags:
+        """The blocks that come back to the root `x` when they are moved off it."""
+        equation, nudge = self.equation, self._eps**0.25
+        numbers = equation.layout.faces[:, :1] + 0.7 * np.arange(len(x)).reshape(-1, 1, 1, 1)
+        pattern = equation.backend.asarray(nudge * (1 + np.cos(numbers**2) / 2), equation.real)
+        scale = equation.largest(x) + equation.scales.floor(1e-3, 1e9) * (equation.scales.peak > 0)
+        moved = self.where(blocks, x + pattern * (abs(x) + scale / 100), x)
+        self.activate(blocks)
+        outcome = self.newton.solve(self.stage(moved, step), moved, 1e-5 * nudge, 2)
+        is_left = self.sizes(outcome.x - x) > 2e-3 * self.sizes(moved - x) + self._allowed(x)
+        is_left[equation.statement.constraints] = False
+        return np.asarray(blocks & ~self.in_block(is_left) & outcome.converged)
+
+    def _lengthen(self, x: Array, pending: Flags, refreshes: int) -> Root | None:
+        """Ever longer steps, taken only where they change a block by more than rounding would."""
+        rates = self.most_in_block(1 / self.rates[:, None] + 0 * self.residuals) ** -1
+        step, is_isolated = _AMPLE / float(rates[pending].max()), ~pending
+        longest = float(np.finfo(self.equation.real).max) ** 0.2 / float(rates.min())
+        # Sources that balance can miss by the error of the grid, and then the state drifts for ever.
+        drifting, drift = None, self.residuals
+        while pending.any():
+            is_real, is_noisy = self._look_ahead(x, step, pending)
+            pending = pending & (
+                is_real | ~(is_noisy | (step * rates > _HORIZON)) | (step * rates < 10)
+            )
+            if (is_real := is_real & pending).any():
+                end, is_settled, origin = self._repeat(x, step, is_real, refreshes)
+                if end is None or step > longest:
+                    self.residuals = drift if drifting else self.residuals
+                    return drifting
+                x, is_slow = end, is_real & ~is_settled
+                if drifting is None and is_slow.any() and (step * rates[pending] >= 10).all():
+                    drift = self.residuals / np.where(is_slow, step * rates, 1)
+                    if (drift <= self._grid_error(origin))[is_slow].all():
+                        drifting = Root(origin, is_isolated)
+                if is_settled.any():
+                    is_isolated = is_isolated | self._returns(x, step, is_settled)
+                    pending = pending & ~is_isolated
+            step *= 1e2 if is_real.any() and is_slow.any() else 1e6
+        return Root(x, is_isolated)
+
+    def _look_ahead(self, x: Array, step: float, pending: Flags) -> tuple[Flags, Flags]:
+        """The blocks that a step would truly change, and those where its rounding alone would."""
+        ripple = 1 + 4 * self._eps * np.cos(
+            np.arange(x.shape[-1]) ** 2 + np.arange(len(x)).reshape(-1, 1, 1, 1)
+        )
+        m, twin = self.equation.shape[-1], x.copy()
+        twin[..., :m] *= self.equation.backend.asarray(ripple[..., :m], self.equation.real)
+        self.activate(pending)
+        self.newton.refresh(self.stage(x, step), x)
+        change, other = (self.newton.correction(self.stage(y, step), y) for y in (x, twin))
+        noise, allowed = self.sizes(change - other), self._allowed(x)
+        is_real = self.in_block(self.sizes(change) > np.maximum(allowed, 10 * noise))
+        return is_real, self.in_block(~(noise <= allowed))
+
+    def _grid_error(self, x: Array) -> np.ndarray:
+        layout = self.equation.layout
+        tails = self.sizes(layout.leaf(x.dtype).tail(*layout.split(x))[..., None])
+        return np.asarray(self._rtol + 10 * tails / (self.sizes(x) + self.floor(0)))
+
+    def polished(self, root: Root) -> Array:
+        """`root` to its own digits, where it is so far below the guess that those were lost."""
+        x, scales = root.x, self.equation.scales
+        for turn in range(3):
+            before, peak = self.sizes(x), scales.peak
+            is_small = root.is_isolated & (before > 0) & (before < self.floor(1e-4, 0))
+            if not is_small.any():
+                break
+            scales.peak = self.where(is_small, self.equation.largest(x), peak)
+            end, _, _ = self._repeat(x, self.stage(x).step, self.in_block(is_small), 1)
+            if end is None:  # the rounding in the functions allows no more
+                scales.peak = peak
+                break
+            x = self.where(is_small & (self.sizes(end) < 1e-6 * before) & (turn == 2), 0, end)
+        return x

@@ -1,0 +1,150 @@
+"""The way in time to a steady state, with all data held at one instant."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import DivergenceError
+from ..iterative.basins import NEAR, distance
+from ..iterative.roots import Flags, Root, Roots
+from .iterated import IteratedScheme
+
+_OF_CHANGE = 0.03  # a step's error, as a share of its change: a slight instability must be followed
+_FINEST = 1e-6  # but not below this share of the size, as in `solve`
+_STILL = 1e-5  # the change, while the time doubles, after which Newton's method may finish
+_WINDOW = 100  # steps, after which it first looks for an oscillation
+_MOST_STEPS = 6400
+_MOST_GROWTH = 1e40
+
+
+class March:
+    """Steps until a root is reached.
+
+    Attributes:
+        steps: Those of all marches so far, and likewise `rejected`.
+        failure: Why the latest one has not arrived.
+    """
+
+    def __init__(self, scheme: IteratedScheme, roots: Roots) -> None:
+        self._scheme, self._roots = scheme, roots
+        self.steps = self.rejected = 0
+        self.failure = ""
+
+    def __call__(
+        self, x: Array, pending: Flags, tolerance: float, near: tuple[Flags, Array]
+    ) -> Root | None:
+        """The root that the `pending` blocks of `x` reach, in steps with this relative error.
+
+        `near` has the blocks that begin near a root, and that root. If they leave it, they get it.
+        """
+        scheme, roots = self._scheme, self._roots
+        scheme.state[...], self._pending, self._tolerance = x, pending, tolerance
+        roots.activate(pending)
+        roots.newton.jacobian = None
+        scheme.begin(roots.t)
+        scheme.adapt(min(tolerance, 10 * _FINEST))
+        self._dt, elapsed = 0.01 / float(roots.rates.max()), 0.0
+        swings, since, before, moved = _Swings(roots, scheme.state), 0.0, scheme.state.copy(), 0.0
+        first = np.zeros(pending.shape)
+        for _ in range(_MOST_STEPS):
+            if not (step := self._step(elapsed)):
+                return None
+            elapsed, state = elapsed + step, scheme.state
+            first = np.where(first > 0, first, roots.sizes(state))
+            if (
+                roots.sizes(state) > _MOST_GROWTH * first
+            ).any() or elapsed > 1e100 / roots.rates.min():
+                return self._fail("it grows without bound")
+            if swings.go_on_for_ever(state, elapsed):
+                return self._fail("it keeps oscillating")
+            if (near[0] & self._pending).any():
+                has_left = near[0] & (distance(roots, state, near[1]) > 3 * NEAR)
+                state[...], self._pending = (
+                    roots.where(has_left, near[1], state),
+                    self._pending & ~has_left,
+                )
+                if not self._pending.any():
+                    return Root(state.copy(), ~self._pending)
+            if elapsed >= 2 * since:
+                last, moved = moved, float(self._relative(state - before, state).max())
+                since, before = elapsed, state.copy()
+                if moved <= min(last, max(_STILL, 1e3 * np.finfo(state.dtype).eps)):
+                    if root := self._finish(before):
+                        return root
+                    since, moved = 30 * elapsed, 0.0
+        return self._fail(f"it is still moving after {_MOST_STEPS:,} steps")
+
+    def _fail(self, reason: str) -> None:
+        self.failure = reason
+
+    def _scale(self, x: Array) -> np.ndarray:
+        return np.asarray(self._roots.sizes(x) + self._roots.floor(0.01, 1e7))
+
+    def _relative(self, change: Array, x: Array) -> np.ndarray:
+        m = self._scheme.equation.shape[-1]
+        return np.asarray(self._roots.sizes(change[..., :m]) / self._scale(x) * self._pending)
+
+    def _finish(self, x: Array) -> Root | None:
+        """The root next to `x`, if there is one. One farther off still has to be reached in time."""
+        root = self._roots.settle(x, self._pending, refreshes=3)
+        self._roots.newton.jacobian = None
+        reach = max(30 * _STILL, 1e4 * float(np.finfo(x.dtype).eps))
+        return root if root and self._relative(root.x - x, x).max() <= reach else None
+
+    def _step(self, elapsed: float) -> float:
+        """Take one, and return its length; 0 if none is short enough."""
+        scheme, roots = self._scheme, self._roots
+        roots.activate(self._pending)
+        least = max(min(_FINEST, self._tolerance), 200 * float(np.finfo(scheme.state.dtype).eps))
+        for _ in range(40):
+            dt, error, self.failure = self._dt, math.inf, "it blows up"
+            try:
+                scheme.attempt(roots.t, dt)
+            except DivergenceError as cause:
+                self.failure = f"a step fails. {str(cause).rstrip('.')}"
+            else:
+                errors, sizes = scheme.errors()
+                change = self._relative(scheme.result - scheme.state, scheme.result)
+                allowed = np.clip(_OF_CHANGE * change, least, max(least, self._tolerance))
+                error = float((self._relative(errors, scheme.result) / allowed).max())
+            if error <= 1:
+                scheme.accept()
+                scheme.equation.scales.note(sizes)
+                self.steps += 1
+                self._dt *= 4 if error < 5e-3 else 2 if error < 0.08 else 1
+                return dt
+            self.rejected += 1
+            if math.isfinite(error):
+                scheme.learn_scales(roots.t, elapsed + dt, errors)
+            self._dt /= 2 if error < 10 else 8
+            if self._dt < 1e-12 * elapsed:
+                break
+        return 0
+
+
+class _Swings:
+    """Notices an oscillation that does not die down, over windows of steps that double."""
+
+    def __init__(self, roots: Roots, x: Array) -> None:
+        self._roots, self._length, self._speed = roots, _WINDOW, math.inf
+        self._open(x, 0)
+
+    def _open(self, x: Array, t: float) -> None:
+        self._start = self._last = x.copy()
+        self._since, self._count, self._path, self._range = t, 0, 0.0, 0.0
+
+    def go_on_for_ever(self, x: Array, t: float) -> bool:
+        """Take in the state at the end of a step."""
+        self._path, self._last = self._path + abs(x - self._last), x.copy()
+        self._range = np.maximum(self._range, self._roots.sizes(x - self._start))
+        self._count += 1
+        if self._count < self._length:
+            return False
+        path = self._roots.sizes(self._path)
+        speed = path / (t - self._since)
+        is_swinging = (path > 6 * self._range) & (self._range > self._roots.floor(_STILL, 1e7))
+        is_lasting = speed > 0.8 * self._speed
+        self._length, self._speed = 2 * self._length, speed
+        self._open(x, t)
+        return bool((is_swinging & is_lasting).any())

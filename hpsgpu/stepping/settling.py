@@ -1,0 +1,169 @@
+"""Which steady state a guess leads to: the one near it, or else the one that it reaches in time."""
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..errors import ConvergenceError, warn
+from ..iterative import basins
+from ..iterative.diagnosis import worst_place
+from ..iterative.newton import Newton
+from ..iterative.roots import Flags, Root, Roots
+from .iterated import IteratedScheme
+from .march import March
+from .methods import DEFAULT_METHOD, METHODS
+
+# Of a step in time. The first is enough to tell isolated roots apart. In a family of roots, the way
+# itself may decide, as it does under a capacity in `u`; it is refined until the end stays the same.
+_TOLERANCES = 1e-3, 1e-5, 1e-8
+_MOST_REFRESHES = 25
+
+
+class Settling:
+    """The search for the steady state at time `t`, from the guess `x`."""
+
+    def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
+        self._newton, self._residual, self._x = newton, newton.residual, x
+        equation = self._equation = newton.residual.equation
+        equation.keep_within(t, t)
+        equation.scales.reset(equation.largest(x))
+        self._roots, self._rtol = Roots(newton, t, x, rtol), rtol
+        self._march: March | None = None
+        self._all = np.ones(equation.shape[:2], bool)
+
+    @property
+    def stats(self) -> dict[str, object]:
+        """How it has got there."""
+        march = self._march
+        return {
+            "steps": march.steps if march else 0,
+            "rejected": march.rejected if march else 0,
+            "route": "pseudo-time" if march and not march.failure else "newton",
+            "residual": float(self._roots.residuals.max()),
+        }
+
+    def find(self) -> Array:
+        """The steady state."""
+        roots, guard, floors = self._roots, self._residual.guard, self._residual.coefficients.floors
+        root = self._search()
+        if floors:  # a diffusion has vanished on the way, which need not show in the end
+            kept = dict(floors)
+            floors.clear()
+            exact = roots.settle(root.x, self._all, _MOST_REFRESHES)
+            if exact and not floors:
+                root = exact
+            else:
+                floors.update(kept)
+                guard.announce_floors()
+        x = roots.polished(root)
+        roots.activate(self._all)
+        return x
+
+    def _search(self) -> Root:
+        roots, x = self._roots, self._x
+        start = self._lifted(x)
+        root, found = self._by_newton(start)
+        near, is_meant = np.zeros_like(found), np.zeros_like(found)
+        if root:
+            near, is_meant = self._judge(root, found)
+            if is_meant.all():
+                return root
+        elif self._equation.statement.is_linear and not self._equation.terms:
+            raise self._nothing_found("it grows without bound", x)
+        if reached := self._in_time(root, near, is_meant):
+            return reached
+        assert self._march
+        last, failure = self._scheme.state.copy(), self._march.failure
+        if not found.all():
+            guesses = (roots.settle(guess, self._all, _MOST_REFRESHES) for guess in (start, last))
+            root = next(filter(None, guesses), None)
+        if root is None:
+            raise self._nothing_found(failure, last)
+        if not (near | is_meant).all():
+            warn(
+                f"In time, the solution from initial does not settle: {failure}. This steady state "
+                "is the one that Newton's method finds instead, and may be unstable; eigenmodes "
+                "tells. Start near it, and there is no warning."
+            )
+        return root
+
+    def _by_newton(self, x: Array) -> tuple[Root | None, Flags]:
+        """A root, and the blocks for which it is one. Those near one must not wait for the rest."""
+        roots = self._roots
+        refreshes = _MOST_REFRESHES if roots.is_alone.any() else 4
+        if root := roots.settle(x, self._all, refreshes):
+            return root, self._all
+        roots.activate(self._all)
+        self._newton.refresh(roots.stage(x), x)
+        ahead = x + self._newton.correction(roots.stage(x), x)
+        close = basins.distance(roots, x, ahead) < 2 * basins.NEAR
+        root = roots.settle(x, close, 4) if close.any() and not close.all() else None
+        return root, close & bool(root)
+
+    def _judge(self, root: Root, found: Flags) -> tuple[Flags, Flags]:
+        """The blocks that began near the root, and those for which it is the answer."""
+        roots, x, capacities = self._roots, self._x, self._equation.statement.capacity
+        if len(x) > 1 and self._equation.terms:
+            roots.survey(root.x)
+        found = ~roots.in_block(~found)
+        is_moving = roots.in_block(self._all & np.c_[[not c.is_zero for c in capacities]])
+        stores = roots.in_block(self._all & np.c_[["u" in c.names for c in capacities]])
+        is_meant = ~is_moving | (root.is_isolated & basins.is_unique(roots, x, root.x))
+        near = np.zeros_like(found)
+        if not is_meant.all():
+            is_meant |= (root.is_isolated | ~stores) & basins.is_linear(roots, x, root.x)
+        if not is_meant.all():
+            near = basins.is_near(roots, x, root.x)
+        return near & found, found & (is_meant | (near & root.is_isolated))
+
+    def _in_time(self, root: Root | None, near: Flags, is_meant: Flags) -> Root | None:
+        roots, previous = self._roots, root.x if root else None
+        span = 1 / float(roots.rates.max())
+        self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
+        self._march, home = March(self._scheme, roots), self._x if root is None else root.x
+        x, pending = roots.where(is_meant, home, self._x), ~is_meant
+        is_isolated = root.is_isolated & is_meant if root else is_meant
+        for tolerance in _TOLERANCES:
+            reached = self._march(x, pending, tolerance, (near, home))
+            if reached is None:
+                return None
+            is_isolated = is_isolated | (pending & reached.is_isolated)
+            pending = pending & ~reached.is_isolated
+            if previous is not None:
+                pending &= basins.distance(roots, previous, reached.x) > 100 * self._rtol
+            x, previous = roots.where(pending, x, reached.x), reached.x
+            if not pending.any():
+                break
+        self._march.failure = ""
+        return Root(previous, is_isolated)
+
+    def _lifted(self, x: Array) -> Array:
+        """A guess in which no diffusion vanishes: one step, with a constant added to each that does."""
+        roots, guard, floors = self._roots, self._residual.guard, self._residual.coefficients.floors
+        levels = {given: size or 1.0 for given, size in guard.vanishing(roots.t, x).items()}
+        lifted = x
+        for _ in range(8 * bool(levels)):
+            floors.update(levels)
+            roots.survey(x)
+            self._newton.refresh(roots.stage(x), x)
+            lifted = x + self._newton.correction(roots.stage(x), x)
+            sizes = guard.sizes(roots.t, lifted)
+            ratios = {given: (sizes[given] or level) / level for given, level in levels.items()}
+            if all(0.1 < ratio < 10 for ratio in ratios.values()):
+                break
+            levels = {given: level * ratios[given] ** 0.3 for given, level in levels.items()}
+        if levels:
+            floors.clear()
+        return lifted
+
+    def _nothing_found(self, failure: str, x: Array) -> ConvergenceError:
+        self._roots.activate(self._all)
+        stage = self._roots.stage(x, 1 / float(self._roots.rates.max()))
+        self._newton.refresh(stage, x)
+        size = float(to_host(self._equation.largest(x)).max())
+        return ConvergenceError(
+            "No steady state was found: Newton's method fails from initial, and in time the "
+            f"solution does not settle: {failure}. It has the size {size:.3g}, and changes most "
+            f"{worst_place(self._newton, stage, x)}. There may be none, as past a fold or with "
+            "sources that no wall balances. Check with solve; or start from the steady state of a "
+            "milder problem."
+        )
