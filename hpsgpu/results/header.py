@@ -25,6 +25,8 @@ MARK = "hpsgpu_format"
 STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend")
 STATS += ("tail", "error", "route", "residual")
 SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
+# How the CF conventions mark time. Its unit is the user's, and xarray would decode one to dates.
+TIME = {"axis": "T", "standard_name": "time"}
 
 Variable = tuple[tuple[str, ...], np.ndarray]  # its dimensions and values
 

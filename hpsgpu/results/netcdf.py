@@ -10,11 +10,14 @@ from .._extras import require
 from ..backend import host
 from .contents import Arrangement, Contents
 from .files import reading, replacing, require_format
-from .header import Header
+from .header import TIME, Header
+from .store import chunks_for
+
+_SMALL_CHUNK_BYTES = 64 << 10
 
 
 def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
-    """Write one snapshot at a time, since all may not fit in memory."""
+    """Write a few snapshots at a time, since all may not fit in memory."""
     netcdf, real = require("netCDF4", "io"), np.finfo(header.dtype).dtype
     coordinates = {"t": t, **header.coordinates}
     with replacing(path) as draft, netcdf.Dataset(draft, "w") as file:
@@ -23,14 +26,23 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
             file.createDimension(name, len(labels))
             kind = str if labels.dtype.kind == "U" else labels.dtype
             file.createVariable(name, kind, (name,))[:] = labels
+        file["t"].setncatts(TIME)
         for name, (dimensions, values) in header.geometry.items():
             for dimension in set(dimensions) - set(file.dimensions):
                 file.createDimension(dimension, len(values))
             file.createVariable(name, values.dtype, dimensions)[:] = values
         parts = () if header.dtype == real else (file.createDimension("complex", 2).name,)
-        variable = file.createVariable("u", real, (*coordinates, *parts), fletcher32=True)
-        for i in range(len(t)):
-            variable[i] = np.ascontiguousarray(u[i]).view(real).reshape(variable.shape[1:])
+        # A chunk that is written in parts is read and written again for each. So a chunk is one
+        # write: a piece of a large snapshot, or enough small ones to outweigh its bookkeeping.
+        size = math.prod(header.shape) * header.dtype.itemsize
+        count = max(1, min(len(t), _SMALL_CHUNK_BYTES // size))
+        chunks = count, *chunks_for(header.shape, header.dtype), *(2 for _ in parts)
+        variable = file.createVariable(
+            "u", real, (*coordinates, *parts), fletcher32=True, chunksizes=chunks
+        )
+        for start in range(0, len(t), count):
+            block = np.array([u[i] for i in range(len(t))[start : start + count]], header.dtype)
+            variable[start : start + count] = block.view(real).reshape(-1, *variable.shape[1:])
 
 
 def read(path: Path) -> Contents:

@@ -9,7 +9,7 @@ from .._extras import require
 from ..geometry import calculus
 from . import netcdf, paraview, plots, store
 from .files import checked_path
-from .header import Header
+from .header import TIME, Header
 
 
 class Solution:
@@ -91,7 +91,7 @@ class Solution:
         xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
         variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))} | self._header.geometry
         attributes = self._header.attributes(self.status, self.stats)
-        return xarray.Dataset(variables, coordinates, attributes)
+        return xarray.Dataset(variables, coordinates | {"t": ("t", self.t, TIME)}, attributes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (`.nc`), Zarr (`.zarr`) or a ParaView time series (`.pvd`).

@@ -18,7 +18,7 @@ from ..backend import host
 from ..geometry.partition import Shape
 from .contents import Arrangement, Contents
 from .files import reading, replacing, require_format, require_replaceable, writing_alone
-from .header import MARK, Header, axis_names
+from .header import MARK, TIME, Header, axis_names
 from .snapshots import IDENTITY, StoredSnapshots
 
 _ENTRIES = {"t", "u", "points", "holes", "member", "component", "checkpoint"}
@@ -43,7 +43,7 @@ def create(path: Path, header: Header) -> Any:
         add_array(group, name, labels.shape, labels.dtype, [name])[:] = labels
     for name, (dimensions, values) in header.geometry.items():
         add_array(group, name, values.shape, values.dtype, list(dimensions))[...] = values
-    add_array(group, "t", (0,), np.dtype(float), ["t"], chunks=(1024,))
+    add_array(group, "t", (0,), np.dtype(float), ["t"], chunks=(1024,)).attrs.update(TIME)
     chunks = (1, *chunks_for(header.shape, header.dtype))
     add_array(group, "u", (0, *header.shape), header.dtype, ["t", *header.coordinates], chunks)
     group.attrs.put({MARK: 0, IDENTITY: uuid.uuid4().hex})
