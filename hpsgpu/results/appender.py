@@ -22,8 +22,9 @@ class Appender:
         self._consolidated = json.loads((path / ".zmetadata").read_bytes())
         self._metadata: dict[str, Any] = self._consolidated["metadata"]
         self._changed: dict[str, None] = {}
-        for name in ("t", "u", "checkpoint/state"):
-            described = self._metadata[f"{name}/.zarray"]
+        states = [key for key in self._metadata if key.endswith("/state/.zarray")]
+        for key in ("t/.zarray", "u/.zarray", *states):
+            described = self._metadata[key]
             if described["compressor"] or described["filters"] or described["order"] != "C":
                 raise ValueError(
                     f"{path} has been written anew by another program, and cannot go on."

@@ -11,7 +11,7 @@ from ..geometry import chebyshev
 from ..geometry.coordinates import CARTESIAN, Coordinates, system
 from ..geometry.grid import Grid, domain_of, grid_of
 from ..geometry.shapes import with_collapsed_sides
-from .header import SETTINGS, STATS, Header, Variable, axis_names
+from .header import SETTINGS, STATS, Header, Variable, axis_names, unused
 
 
 class ChangedError(ValueError):
@@ -102,7 +102,7 @@ class Arrangement:
         box = domain_of(Grid.from_breaks([self._breaks(name) for name in self._axes], p, periodic))
         kind = self._attributes.get("coordinate_system", "cartesian")
         if kind == "mapped":
-            points = self._geometry("points", ["direction", *self._axes])
+            points = self._geometry("points", [unused("direction", self._axes), *self._axes])
             coordinates = Coordinates(kind, tuple(self._axes), CARTESIAN[: len(points)])
             box = replace(box, coordinates=coordinates, positions=points)
         else:
@@ -117,7 +117,10 @@ class Arrangement:
     def _geometry(self, name: str, order: list[str]) -> np.ndarray:
         if name not in self._variables:
             raise ChangedError(f"the variable {name}, which describes its shape, was dropped")
-        return self.arrange(*self._variables[name], order)
+        dimensions, values = self._variables[name]
+        if dimensions.count("direction") > 1:  # older stores gave an axis this name as well
+            dimensions = order[0], *dimensions[1:]
+        return self.arrange(dimensions, values, order)
 
     def _breaks(self, name: str) -> np.ndarray:
         found, p = self._variables[name][1][self._sorting[name]], self._p

@@ -9,7 +9,7 @@ Format 2 is for grids that are no plain box. The axes have their own names, and 
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,7 +67,8 @@ class Header:
         """The variables that describe a grid which is no plain box."""
         domain, variables = self.domain, {}
         if domain.is_curved:
-            variables["points"] = ("direction", *domain.names), np.array(self.grid.points())
+            dimensions = unused("direction", domain.names), *domain.names
+            variables["points"] = dimensions, np.array(self.grid.points())
         if domain.holes is not None:
             labels = domain.holes
             for axis, size in enumerate(domain.shape):  # each point takes the larger of its leaves'
@@ -80,13 +81,18 @@ class Header:
         """All else that a file holds."""
         domain = self.domain
         periodic = [name for name, flag in zip(domain.names, domain.periodic, strict=True) if flag]
-        grid = {"p": domain.p, "periodic": " ".join(periodic) or "none"}
+        grid = {"p": domain.p, "periodic": " ".join(periodic) or unused("none", domain.names)}
         if not domain.is_box:
             grid["coordinate_system"] = domain.coordinates.kind
             grid["axes"] = " ".join(domain.names)
             grid["hole_names"] = json.dumps(domain.hole_names)
         versions = {MARK: self.format, "hpsgpu_version": __version__}
         return {**versions, **grid, **self.settings, "status": status, **stats}
+
+
+def unused(name: str, axes: Collection[str]) -> str:
+    """A `name` of ours, with underscores added until none of the user's `axes` has it."""
+    return unused(f"{name}_", axes) if name in axes else name
 
 
 def axis_names(attributes: Mapping[str, Any]) -> tuple[str, ...]:

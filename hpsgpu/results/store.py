@@ -8,6 +8,7 @@ Stores are Zarr version 2, where that file is standard.
 import json
 import math
 import uuid
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +19,24 @@ from ..backend import host
 from ..geometry.partition import Shape
 from .contents import Arrangement, Contents
 from .files import reading, replacing, require_format, require_replaceable, writing_alone
-from .header import MARK, TIME, Header, axis_names
+from .header import MARK, TIME, Header, axis_names, unused
 from .snapshots import IDENTITY, StoredSnapshots
 
-_ENTRIES = {"t", "u", "points", "holes", "member", "component", "checkpoint"}
+_ENTRIES = {"t", "u", "points", "holes", "member", "component"}
 _CHUNK_BYTES = 8 << 20
+
+
+def checkpoint_name(axes: Collection[str]) -> str:
+    """That of the group in which a streamed store keeps its checkpoint."""
+    return unused("checkpoint", axes)
 
 
 def is_ours(path: Path) -> bool:
     """Whether `path` is one of our stores, and holds nothing else."""
     try:
         attributes = json.loads((path / ".zattrs").read_bytes())
-        marked, entries = MARK in attributes, {*_ENTRIES, *axis_names(attributes)}
+        axes = axis_names(attributes)
+        marked, entries = MARK in attributes, {*_ENTRIES, *axes, checkpoint_name(axes)}
     except (OSError, ValueError, TypeError, AttributeError):
         return False
     scraps = (".zattrs", ".zgroup", ".zmetadata", ".DS_Store")
@@ -39,9 +46,17 @@ def is_ours(path: Path) -> bool:
 def create(path: Path, header: Header) -> Any:
     """A store with no snapshots, not yet committed."""
     group = require("zarr", "io").open_group(path, mode="w-", zarr_format=2)
+    geometry = header.geometry
+    names = [name.lower() for name in ("t", "u", *header.coordinates, *geometry)]
+    alike = [name for name in header.domain.names if names.count(name.lower()) > 1]
+    if alike and (path / ".ZGROUP").exists():  # zarr has just written .zgroup
+        raise ValueError(
+            f"This file system ignores case, so in a Zarr store the axis {alike[0]} would share "
+            "its folder with another variable. Rename it in coordinates, or save as .nc."
+        )
     for name, labels in header.coordinates.items():
         add_array(group, name, labels.shape, labels.dtype, [name])[:] = labels
-    for name, (dimensions, values) in header.geometry.items():
+    for name, (dimensions, values) in geometry.items():
         add_array(group, name, values.shape, values.dtype, list(dimensions))[...] = values
     add_array(group, "t", (0,), np.dtype(float), ["t"], chunks=(1024,)).attrs.update(TIME)
     chunks = (1, *chunks_for(header.shape, header.dtype))
@@ -120,7 +135,8 @@ def read(path: Path) -> Contents:
             raise ValueError("some of its chunks are missing")
         if arrangement.is_ours:
             u: Any = StoredSnapshots(path, group)
-            if "checkpoint" not in group and 4 * u.nbytes < host().free_bytes():
+            is_streamed = checkpoint_name(axis_names(group.attrs)) in group
+            if not is_streamed and 4 * u.nbytes < host().free_bytes():
                 u = np.asarray(u)
         else:
             host().require_memory(2 * array.nbytes, f"Loading {path}", "Open it with xarray.")

@@ -18,7 +18,7 @@ from . import store
 from .appender import Appender
 from .contents import Contents
 from .files import checked_path, reading, replacing, require_replaceable, writing_alone
-from .header import Header
+from .header import Header, unused
 from .sink import Checkpoint, Sink
 from .snapshots import IDENTITY, StoredSnapshots
 from .solution import Solution
@@ -70,10 +70,12 @@ class Stream(Sink):
     def open(self, header: Header, state_shape: tuple[int, ...]) -> Checkpoint | None:
         self._header = header
         self._state_shape = (*state_shape[:2], *header.grid.leaves, state_shape[-1])
+        axes = (self._stored.header if self._stored else header).domain.names
+        self._group = store.checkpoint_name(axes)
         if self._stored is None:
             return None
         group = store.open_to_read(self._path)
-        if "checkpoint" not in group:
+        if self._group not in group:
             raise ValueError(
                 f"output {self._path} was written by save() and has no checkpoint to resume from. "
                 "Start a new run with its last snapshot as the initial data."
@@ -82,9 +84,9 @@ class Stream(Sink):
         self.times = self._stored.t.tolist()
         self.status, self.earlier_stats = self._stored.status, self._stored.stats
         with reading(self._path):
-            self._note = dict(group["checkpoint"].attrs)
+            self._note = dict(group[self._group].attrs)
             index = self._note["slot"], slice(None), slice(None), *self._part.leaves
-            state = group["checkpoint/state"][index][self._present]
+            state = group[f"{self._group}/state"][index][self._present]
             if not np.isfinite(state).all():
                 raise ValueError("part of its checkpoint is missing")
         if state.shape != state_shape:
@@ -161,11 +163,12 @@ class Stream(Sink):
 
     def _create(self, path: Path) -> None:
         shape, dtype = self._state_shape, self._header.dtype
-        leaves = (f"leaf_{name}" for name in self._header.domain.names)
-        names = [f"state_{name}" for name in ("slot", "component", "member", *leaves, "point")]
+        axes = self._header.domain.names
+        parts = "slot", "component", "member", *(f"leaf_{name}" for name in axes), "point"
+        names = [unused(f"state_{part}", axes) for part in parts]
         root = store.create(path, self._header)
         chunks = (1, *store.chunks_for(shape, dtype))
-        store.add_array(root.create_group("checkpoint"), "state", (2, *shape), dtype, names, chunks)
+        store.add_array(root.create_group(self._group), "state", (2, *shape), dtype, names, chunks)
         store.commit(root, {})
 
     def _write(
@@ -184,14 +187,14 @@ class Stream(Sink):
                 state[self._present] = checkpoint.state
                 components, members, *_, points = map(np.arange, state.shape)
                 index = [np.array([slot]), components, members, *self._leaves, points]
-                appender.write("checkpoint/state", index, state)
+                appender.write(f"{self._group}/state", index, state)
         note = {"slot": slot, "t": checkpoint.t, "memory": checkpoint.memory}
         if not self._ranks.rank:
             if self._pending:
                 appender.write("t", [np.arange(first, count)], np.array(self.times[first:]))
                 appender.resize("t", count)
                 appender.resize("u", count)
-            appender.set_attributes(note, "checkpoint")
+            appender.set_attributes(note, self._group)
             appender.set_attributes(attributes | {IDENTITY: appender.attributes()[IDENTITY]})
             appender.commit()
         self._note = note
