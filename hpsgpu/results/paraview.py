@@ -57,8 +57,11 @@ def _unstructured(vtk: Any, header: Header) -> Save:
     first = np.argwhere(kept)
     vertices = [number[tuple((first + list(map(int, corner))).T)] for corner in corners]
     cells = np.stack(vertices, axis=1)
-    named = dict(zip(domain.coordinates.drawn, header.grid.points(), strict=True))
-    points = [named.get(name, np.zeros(domain.shape))[domain.inside] for name in "xyz"]
+    drawn = np.array([values[domain.inside] for values in header.grid.points()])
+    if _is_left_handed(drawn, cells, corners):  # mirror each cell along the first axis
+        cells = cells[:, [corners.index(f"{1 - int(c[0])}{c[1:]}") for c in corners]]
+    named = dict(zip(domain.coordinates.drawn, drawn, strict=True))
+    points = [named.get(name, np.zeros(drawn.shape[1])) for name in "xyz"]
     ends, kinds = len(corners) * np.arange(1, len(cells) + 1), np.full(len(cells), kind, np.uint8)
 
     def save(stem: str, fields: dict[str, np.ndarray]) -> str:
@@ -67,6 +70,16 @@ def _unstructured(vtk: Any, header: Header) -> Save:
         return str(vtk.unstructuredGridToVTK(stem, *mesh, pointData=values))
 
     return save
+
+
+def _is_left_handed(points: np.ndarray, cells: np.ndarray, corners: list[str]) -> bool:
+    """Whether the cells' signed volume is negative. That of a surface in space has no sign."""
+    signs = np.array([[2 * int(digit) - 1 for digit in corner] for corner in corners])
+    if len(points) != signs.shape[1]:
+        return False
+    sample = cells[:: 1 + len(cells) // 10_000]  # a grid never folds, so some cells tell for all
+    jacobians = points[:, sample].swapaxes(0, 1) @ signs
+    return bool(np.linalg.det(jacobians).sum() < 0)
 
 
 def _fields(header: Header, state: np.ndarray) -> dict[str, np.ndarray]:
