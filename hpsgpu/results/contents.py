@@ -29,6 +29,17 @@ class Contents:
     stats: dict[str, Any]
 
 
+def native(values: Any) -> np.ndarray:
+    """An array from a file, in this machine's byte order.
+
+    The dtype does not spell that order out, as zarr's do, because netCDF4 warns of those.
+    """
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc":
+        return array
+    return array.astype(array.dtype.type, copy=False).view(array.dtype.type)
+
+
 class Arrangement:
     """How the `dimensions` of `u` in a file map to ours. `variables` are all the others.
 

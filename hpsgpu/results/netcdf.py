@@ -8,7 +8,7 @@ import numpy as np
 
 from .._extras import require
 from ..backend import host
-from .contents import Arrangement, Contents
+from .contents import Arrangement, Contents, native
 from .files import reading, replacing, require_format
 from .header import TIME, Header
 from .store import chunks_for
@@ -55,12 +55,12 @@ def read(path: Path) -> Contents:
         variable = file["u"]
         needed = math.prod(variable.shape) * variable.dtype.itemsize
         host().require_memory(needed, f"Loading {path}", "Open it with xarray, which reads lazily.")
-        u, dimensions = variable[...], variable.dimensions
+        u, dimensions = native(variable[...]), variable.dimensions
         if "complex" in dimensions:
             parts = np.ascontiguousarray(np.moveaxis(u, dimensions.index("complex"), -1))
             u = parts.view(np.result_type(u.dtype, 1j))[..., 0]
             dimensions = tuple(name for name in dimensions if name != "complex")
         variables = file.variables.items()
-        others = {n: (v.dimensions, np.asarray(v[...])) for n, v in variables if n != "u"}
+        others = {n: (v.dimensions, native(v[...])) for n, v in variables if n != "u"}
         arrangement = Arrangement(attributes, dimensions, others)
         return arrangement.contents(arrangement.arrange(dimensions, u))

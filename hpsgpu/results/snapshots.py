@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..backend import host
+from .contents import native
 from .files import UnreadableError, reading
 
 IDENTITY = "hpsgpu_store"
@@ -21,7 +22,7 @@ class StoredSnapshots(NDArrayOperatorsMixin):
     def __init__(self, path: Path, group: Any) -> None:
         self.path, self._array, self._identity = path, group["u"], group.attrs.get(IDENTITY)
         self._outside = group["holes"][...] > 0 if "holes" in group else False
-        self.shape, self.dtype = self._array.shape, self._array.dtype
+        self.shape, self.dtype = self._array.shape, np.dtype(self._array.dtype.type)
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
 
@@ -55,7 +56,7 @@ class StoredSnapshots(NDArrayOperatorsMixin):
         with reading(self.path):
             if self._identity and self._identity not in (self.path / ".zattrs").read_text():
                 raise UnreadableError(f"{self.path} now holds another run. Load it again.")
-            snapshot = np.asarray(self._array[i])
+            snapshot = native(self._array[i])
             if not (np.isfinite(snapshot) | self._outside).all():  # we write only finite ones
                 raise ValueError(f"part of snapshot {i} is missing")
         return snapshot

@@ -17,7 +17,7 @@ import numpy as np
 from .._extras import require
 from ..backend import host
 from ..geometry.partition import Shape
-from .contents import Arrangement, Contents
+from .contents import Arrangement, Contents, native
 from .files import reading, replacing, require_format, require_replaceable, writing_alone
 from .header import MARK, TIME, Header, axis_names, unused
 from .snapshots import IDENTITY, StoredSnapshots
@@ -126,7 +126,7 @@ def read(path: Path) -> Contents:
     group = open_to_read(path)
     with reading(path):
         array = group["u"]
-        others = {n: (_dimensions(a), np.asarray(a[...])) for n, a in group.arrays() if n != "u"}
+        others = {n: (_dimensions(a), native(a[...])) for n, a in group.arrays() if n != "u"}
         arrangement = Arrangement(group.attrs, _dimensions(array), others)
         if not np.isfinite(arrangement.t).all():
             raise ValueError("some of its times are missing")
@@ -140,7 +140,7 @@ def read(path: Path) -> Contents:
                 u = np.asarray(u)
         else:
             host().require_memory(2 * array.nbytes, f"Loading {path}", "Open it with xarray.")
-            u = arrangement.arrange(_dimensions(array), array[...])
+            u = arrangement.arrange(_dimensions(array), native(array[...]))
         contents = arrangement.contents(u)
         if u.shape != (len(contents.t), *contents.header.shape):
             raise ValueError("its times or coordinates do not match its snapshots")

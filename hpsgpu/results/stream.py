@@ -16,7 +16,7 @@ from ..errors import warn
 from ..geometry.layout import Layout
 from . import store
 from .appender import Appender
-from .contents import Contents
+from .contents import Contents, native
 from .files import checked_path, reading, replacing, require_replaceable, writing_alone
 from .header import Header, unused
 from .sink import Checkpoint, Sink
@@ -86,7 +86,7 @@ class Stream(Sink):
         with reading(self._path):
             self._note = dict(group[self._group].attrs)
             index = self._note["slot"], slice(None), slice(None), *self._part.leaves
-            state = group[f"{self._group}/state"][index][self._present]
+            state = native(group[f"{self._group}/state"][index])[self._present]
             if not np.isfinite(state).all():
                 raise ValueError("part of its checkpoint is missing")
         if state.shape != state_shape:
