@@ -4,11 +4,10 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._extras import require
 from .contents import ChangedError
 from .header import FORMAT, MARK
 
@@ -85,29 +84,3 @@ def require_format(attributes: Mapping[str, Any], path: Path) -> None:
             f"{path} has format version {attributes[MARK]}, newer than the {FORMAT} that this "
             "release reads. Upgrade hpsgpu."
         )
-
-
-class BusyError(FileExistsError, ValueError):
-    """Another run is writing to a store."""
-
-
-@contextmanager
-def writing_alone(path: Path) -> Iterator[None]:
-    """Keep other writers from `path`. The system lets go of the lock however its holder ends."""
-    filelock = require("filelock", "io")
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise BusyError(
-            f"Another run is writing to {path}; was the job submitted twice? Wait for it, end it, "
-            "or choose another path."
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):  # filelock notices a lock on a file that has lost its name
-            Path(lock.lock_file).unlink()
-        lock.release()

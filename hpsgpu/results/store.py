@@ -18,8 +18,9 @@ from .._extras import require
 from ..backend import host
 from ..geometry.partition import Shape
 from .contents import Arrangement, Contents, native
-from .files import reading, replacing, require_format, require_replaceable, writing_alone
+from .files import reading, replacing, require_format, require_replaceable
 from .header import MARK, TIME, Header, axis_names, unused
+from .lock import Lock
 from .snapshots import IDENTITY, StoredSnapshots
 
 _ENTRIES = {"t", "u", "points", "holes", "member", "component"}
@@ -101,7 +102,7 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
     if isinstance(u, StoredSnapshots) and u.path.resolve() == path.resolve():
         return  # it is there already, with a checkpoint that a copy would lack
     require_replaceable(path, is_ours)
-    with writing_alone(path), replacing(path) as draft:
+    with Lock(path) as lock, replacing(path) as draft:
         group = create(draft, header)
         times, snapshots = group["t"], group["u"]
         times.append(t)
@@ -109,6 +110,7 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
         for i in range(len(t)):
             snapshots[i] = u[i]
         commit(group, attributes)
+        lock.require_held()
 
 
 def open_to_read(path: Path) -> Any:

@@ -17,8 +17,9 @@ from ..geometry.layout import Layout
 from . import store
 from .appender import Appender
 from .contents import Contents, native
-from .files import checked_path, reading, replacing, require_replaceable, writing_alone
+from .files import checked_path, reading, replacing, require_replaceable
 from .header import Header, unused
+from .lock import Lock
 from .sink import Checkpoint, Sink
 from .snapshots import IDENTITY, StoredSnapshots
 from .solution import Solution
@@ -38,6 +39,7 @@ class Stream(Sink):
         if resume and overwrite:
             raise ValueError("resume and overwrite exclude each other: pass only one.")
         self._resume, self._overwrite = resume, overwrite
+        self._lock = Lock(self._path)
         self._stored: Contents | None = None
         self._appender: Appender | None = None
         self._pending: list[np.ndarray] = []
@@ -49,7 +51,7 @@ class Stream(Sink):
         path = self._path
         with ExitStack() as held:
             if not self._ranks.rank:
-                held.enter_context(writing_alone(path))
+                held.enter_context(self._lock)
             is_taken = path.exists() and (path.is_file() or any(path.iterdir()))
             exists = self._ranks.broadcast(is_taken)
             if exists and not (self._resume or self._overwrite):
@@ -141,6 +143,8 @@ class Stream(Sink):
         self._pending.append(owned)
 
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
+        if not self._ranks.rank:
+            self._lock.require_held()
         reached = max(checkpoint.t, self.last if self._pending else -np.inf)
         attributes = self._true_header(reached).attributes(status, stats)
         try:
