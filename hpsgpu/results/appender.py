@@ -5,13 +5,14 @@ In version 2 of Zarr, an uncompressed chunk is a file of raw values, and all met
 
 import itertools
 import json
-import os
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .files import move
 
 
 class Appender:
@@ -81,7 +82,7 @@ def _replace(file: Path, data: Any) -> None:
     draft = file.with_name(f"{file.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         draft.write_bytes(data)
-        os.replace(draft, file)
+        move(draft, file)
     except BaseException:
         draft.unlink(missing_ok=True)
         raise

@@ -2,14 +2,18 @@
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from .contents import ChangedError
 from .header import FORMAT, MARK
+
+# Windows renames no file while a reader or a virus scanner has it open. Seconds between attempts:
+PAUSES = (0.001, 0.004, 0.015, 0.08, 0.3, 0.6, 1, 1)
 
 
 def checked_path(path: Any, name: str, suffixes: tuple[str, ...]) -> Path:
@@ -31,6 +35,19 @@ def require_replaceable(folder: Path, is_ours: Callable[[Path], bool]) -> None:
         )
 
 
+def move(source: Path, target: Path) -> None:
+    """`os.replace`, tried again for a while if it is refused."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    try:
+        os.replace(source, target)
+    except PermissionError as error:
+        error.add_note("Close any program that has this file open, and check its permissions.")
+        raise
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write a file or folder to, which then takes the place of `path` whole."""
@@ -40,11 +57,11 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield draft
         if draft.is_dir() and path.is_dir():  # a rename replaces only files
-            path.rename(old)
-        draft.replace(path)
+            move(path, old)
+        move(draft, path)
     finally:
         if old.exists() and not path.exists():
-            old.rename(path)
+            move(old, path)
         shutil.rmtree(old, ignore_errors=True)
         shutil.rmtree(draft, ignore_errors=True)
         draft.unlink(missing_ok=True)

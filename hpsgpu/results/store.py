@@ -5,10 +5,12 @@ is the commit: until then, new snapshots are invisible, and a crash leaves the s
 Stores are Zarr version 2, where that file is standard.
 """
 
+import asyncio
 import json
 import math
 import uuid
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from .._extras import require
 from ..backend import host
 from ..geometry.partition import Shape
 from .contents import Arrangement, Contents, native
-from .files import reading, replacing, require_format, require_replaceable
+from .files import PAUSES, reading, replacing, require_format, require_replaceable
 from .header import MARK, TIME, Header, axis_names, unused
 from .lock import Lock
 from .snapshots import IDENTITY, StoredSnapshots
@@ -46,7 +48,7 @@ def is_ours(path: Path) -> bool:
 
 def create(path: Path, header: Header) -> Any:
     """A store with no snapshots, not yet committed."""
-    group = require("zarr", "io").open_group(path, mode="w-", zarr_format=2)
+    group = require("zarr", "io").open_group(_patient_store(path), mode="w-", zarr_format=2)
     geometry = header.geometry
     names = [name.lower() for name in ("t", "u", *header.coordinates, *geometry)]
     alike = [name for name in header.domain.names if names.count(name.lower()) > 1]
@@ -64,6 +66,22 @@ def create(path: Path, header: Header) -> Any:
     add_array(group, "u", (0, *header.shape), header.dtype, ["t", *header.coordinates], chunks)
     group.attrs.put({MARK: 0, IDENTITY: uuid.uuid4().hex})
     return group
+
+
+def _patient_store(path: Path) -> Any:
+    """A folder for zarr to write to. Not every release of it retries a refused rename."""
+    local: Any = require("zarr.storage", "io").LocalStore
+
+    class PatientStore(local):
+        async def set(self, key: str, value: Any) -> None:
+            write = super().set
+            for pause in PAUSES:
+                with suppress(PermissionError):
+                    return await write(key, value)
+                await asyncio.sleep(pause)
+            await write(key, value)
+
+    return PatientStore(path)
 
 
 def add_array(
