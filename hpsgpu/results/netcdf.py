@@ -16,11 +16,22 @@ from .store import chunks_for
 _SMALL_CHUNK_BYTES = 64 << 10
 
 
+def _create(path: Path) -> Any:
+    try:
+        return require("netCDF4", "io").Dataset(path, "w")
+    except PermissionError as error:  # which is also what it calls a lock that fails
+        error.add_note(
+            "If this file system has no locks, as on some clusters, save as .zarr, or set "
+            "HDF5_USE_FILE_LOCKING=FALSE before Python starts."
+        )
+        raise
+
+
 def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
     """Write a few snapshots at a time, since all may not fit in memory."""
-    netcdf, real = require("netCDF4", "io"), np.finfo(header.dtype).dtype
+    real = np.finfo(header.dtype).dtype
     coordinates = {"t": t, **header.coordinates}
-    with replacing(path) as draft, netcdf.Dataset(draft, "w") as file:
+    with replacing(path) as draft, _create(draft) as file:
         file.setncatts(attributes)
         for name, labels in coordinates.items():
             file.createDimension(name, len(labels))

@@ -80,3 +80,12 @@ def test_xarray_keeps_the_times_as_plain_numbers(tmp_path, suffix):
         assert opened.t.dtype == float
         assert opened.t.attrs == {"axis": "T", "standard_name": "time"}
         xarray.testing.assert_identical(opened.t, solution.to_xarray().t)
+
+
+def test_a_file_that_cannot_be_created_points_to_locking(tmp_path, monkeypatch):
+    def refusing(path, mode):
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr(netCDF4, "Dataset", refusing)
+    with pytest.raises(PermissionError, match="HDF5_USE_FILE_LOCKING=FALSE"):
+        noise(hps.Grid(BOX[0], 1, 5)).save(tmp_path / "run.nc")
