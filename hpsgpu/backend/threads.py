@@ -1,9 +1,11 @@
 """Threads across a batch, with BLAS held to one thread each.
 
 BLAS spreads only large matrices over cores, and most of ours are small. We take as many threads
-as BLAS was allowed, so `OMP_NUM_THREADS` and `threadpoolctl` limit both.
+as BLAS was allowed, so `OMP_NUM_THREADS` and `threadpoolctl` limit both, but no more than the
+cgroup's quota pays for.
 """
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +15,20 @@ from typing import Any
 
 import numpy as np
 
+from .cgroups import cpu_quota
+
 Work = Callable[[Any], object]
 Limits = Sequence[tuple[Any, int]]  # BLAS libraries, each with its number of threads
+
+_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "VECLIB_MAXIMUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
+_IS_PER_THREAD: dict[Any, bool] = {}  # by library, once it is known
 
 
 @cache
@@ -34,14 +48,66 @@ def _no_libraries() -> Any:
     return _controller().select(user_api=[])
 
 
+class _OpenMP:
+    """The limit that an OpenBLAS built on OpenMP obeys.
+
+    Before version 3.7, threadpoolctl reads and sets another, which holds for the whole process.
+    """
+
+    threading_layer = "openmp"
+
+    def __init__(self, dynlib: Any) -> None:
+        self.get_num_threads = dynlib.omp_get_max_threads
+        self.set_num_threads = dynlib.omp_set_num_threads
+
+
+@cache
+def _handle(library: Any) -> Any:
+    if library.internal_api == "openblas" and _uses_openmp(library):
+        with contextlib.suppress(AttributeError):  # it does not show OpenMP's functions
+            return _OpenMP(library.dynlib)
+    return library
+
+
+def _uses_openmp(library: Any) -> bool:
+    return getattr(library, "threading_layer", None) == "openmp"
+
+
 def _libraries(per_thread: bool) -> list[Any]:
     """Those whose limit holds for the calling thread alone, or those with one for the process."""
+    return [each for each in map(_handle, blas_libraries()) if _is_per_thread(each) == per_thread]
 
-    def is_per_thread(library: Any) -> bool:
-        layer = getattr(library, "threading_layer", None)
-        return bool(library.internal_api == "mkl" or layer == "openmp")
 
-    return [library for library in blas_libraries() if is_per_thread(library) == per_thread]
+def _is_per_thread(library: Any) -> bool:
+    """Found by trial: MKL's limit is so only from threadpoolctl 3.7, OpenMP's not on Windows."""
+    if not (_uses_openmp(library) or library.internal_api == "mkl"):
+        return False
+    if library not in _IS_PER_THREAD:
+        if (library.get_num_threads() or 1) == 1:
+            return True  # there is nothing to lower, so no trial and no need for one
+        before = _seen_from_another_thread(library)
+        limits = _hold_to_one([library])
+        try:
+            _IS_PER_THREAD[library] = _seen_from_another_thread(library) == before
+        finally:
+            _set_limits(limits)
+    return _IS_PER_THREAD[library]
+
+
+def _seen_from_another_thread(library: Any) -> int:
+    seen: list[int] = []
+    thread = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+    thread.start()
+    thread.join()
+    return seen[0]
+
+
+def _allowed_cores() -> int:
+    """What a BLAS would take, for where threadpoolctl sees none, as with Apple's Accelerate."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # OpenMP takes a list, whose first entry is for the outermost level.
+    asked = (os.environ.get(name, "").partition(",")[0].strip() for name in _VARIABLES)
+    return min([cores or 1, *(int(n) for n in asked if n.isdecimal() and int(n))])
 
 
 def _set_limits(limits: Limits) -> None:
@@ -83,6 +149,7 @@ class Team:
 
     def _after_fork(self) -> None:
         _set_limits(self._limits if self._callers else ())
+        _set_limits(self._role.limits if self._role.entries else ())
         self._role = _Role()
         self._reset()
 
@@ -106,8 +173,11 @@ class Team:
                 if not self._callers:
                     self._limits = _hold_to_one(_libraries(per_thread=False))
                 self._callers += 1
+                # Where `_OpenMP` stands in, the user may have set either limit.
+                counts = [b.get_num_threads() for b in blas_libraries() if _handle(b) is not b]
                 role.limits = _hold_to_one(_libraries(per_thread=True))
-                role.size = min((count for _, count in (*self._limits, *role.limits)), default=1)
+                counts += [count for _, count in (*self._limits, *role.limits)]
+                role.size = int(min(cpu_quota(), *(counts or [_allowed_cores()])))
                 while self._helpers < role.size - 1:
                     threading.Thread(target=self._help, name="hpsgpu", daemon=True).start()
                     self._helpers += 1

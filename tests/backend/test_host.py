@@ -1,72 +1,60 @@
-"""Threads and free memory on the host."""
+"""Free memory and processor time on the host."""
 
-import threading
+import math
 from types import SimpleNamespace
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
-import hpsgpu as hps
-from hpsgpu.backend import threads
+from hpsgpu.backend.cgroups import cpu_quota
 from hpsgpu.backend.memory import free_host_bytes
-from tests.support.problems import growth
 
 
-def test_another_thread_can_limit_blas_after_a_solve():
-    seen = []
-
-    def limit():
-        with threadpool_limits(1):
-            seen.extend(library["num_threads"] for library in threadpool_info())
-
-    with threadpool_limits(2):
-        hps.solve(growth(), 1, 0.5)
-    for _ in range(2):
-        thread = threading.Thread(target=limit)
-        thread.start()
-        thread.join()
-    assert set(seen) == {1}
+def machine(root, groups, files):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"{text}\n")
+    return root
 
 
-class PerThread(threading.local):
-    """A BLAS like MKL, whose limit holds for the calling thread alone."""
-
-    internal_api, count = "mkl", 2
-
-    def get_num_threads(self):
-        return self.count
-
-    def set_num_threads(self, count):
-        self.count = count
-
-
-def test_helpers_limit_a_blas_whose_limit_is_per_thread(monkeypatch):
-    blas, both, seen = PerThread(), threading.Barrier(2, timeout=20), []
-    monkeypatch.setattr(threads, "blas_libraries", lambda: [blas])
-    team = threads.Team()
-    with team:
-        team.run(lambda _: (both.wait(), seen.append(blas.count)), [0, 1])
-    assert (seen, blas.count) == ([1, 1], 2)
+@pytest.mark.parametrize("group", ["job/step/", "job/", ""])
+@pytest.mark.parametrize(
+    ("most", "high"), [(9000, "max"), ("max", 9000), (9500, 9000), (9000, 9500)]
+)
+def test_the_memory_of_a_job_counts(tmp_path, group, most, high):
+    files = {"job/step/memory.max": "max", "job/memory.high": 10**6}
+    files |= {f"{group}memory.max": most, f"{group}memory.high": high}
+    files[f"{group}memory.stat"] = "anon 1000\nfile 7000\nshmem 500\nshmem_thp 400"
+    assert free_host_bytes(machine(tmp_path, "0::/job/step", files)) == 7500
 
 
-GROUPS = {
-    "0::/slurm/job/step": ("slurm/job/memory.max", "slurm/job/memory.stat", "anon"),
-    "4:memory:/unit": ("memory/unit/memory.limit_in_bytes", "memory/unit/memory.stat", "total_rss"),
-}
+@pytest.mark.parametrize("group", ["job/step/", "job/", ""])
+@pytest.mark.parametrize(("shared", "free"), [("", 8000), ("shmem 9\ntotal_shmem 500", 7500)])
+def test_the_memory_of_a_job_counts_in_cgroups_v1(tmp_path, group, shared, free):
+    files = {"memory/job/step/memory.limit_in_bytes": 2**63 - 4096}
+    files[f"memory/{group}memory.limit_in_bytes"] = 9000
+    files[f"memory/{group}memory.stat"] = f"rss 7\ntotal_cache 7000\ntotal_rss 1000\n{shared}"
+    assert free_host_bytes(machine(tmp_path, "4:memory:/job/step\n0::/", files)) == free
 
 
-@pytest.mark.parametrize("line", GROUPS)
-def test_the_limit_of_a_job_counts(tmp_path, line):
-    limit, statistics, used = GROUPS[line]
-    files = {"proc/self/cgroup": line, "sys/fs/cgroup/memory.max": "max"}
-    files |= {
-        f"sys/fs/cgroup/{limit}": "9000",
-        f"sys/fs/cgroup/{statistics}": f"file 7\n{used} 1000",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert free_host_bytes(tmp_path) == 8000
+@pytest.mark.parametrize("group", ["job/step/", "job/", ""])
+@pytest.mark.parametrize("mount", ["", "cpu/", "cpu,cpuacct/"])
+@pytest.mark.parametrize(("quota", "cores"), [(100, 1), (2000, 2), (2500, 3), (None, math.inf)])
+def test_the_quota_of_a_job_counts(tmp_path, group, mount, quota, cores):
+    files = {}
+    for folder, time in {"job/step/": None, "job/": quota and 8000, group: quota}.items():
+        if mount:
+            files[f"{mount}{folder}cpu.cfs_quota_us"] = time or -1
+            files[f"{mount}{folder}cpu.cfs_period_us"] = 1000
+        else:
+            files[f"{folder}cpu.max"] = f"{time or 'max'} 1000"
+    groups = "3:cpuset:/other\n2:cpu,cpuacct:/job/step" if mount else "0::/job/step"
+    assert cpu_quota(machine(tmp_path, groups, files)) == cores
+
+
+def test_the_quota_is_read_once(tmp_path):
+    assert cpu_quota(machine(tmp_path, "0::/", {"cpu.max": "2000 1000"})) == 2
+    assert cpu_quota(machine(tmp_path, "0::/", {"cpu.max": "3000 1000"})) == 2
 
 
 def test_without_proc_it_is_what_is_available(tmp_path, monkeypatch):
