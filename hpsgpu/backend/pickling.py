@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .base import on_device
+from .bytecode import require_runnable, signature
 from .cuda import reduce_array
 
 # Raise it whenever the classes inside a pickled object change.
@@ -36,6 +37,7 @@ class Portable:
 
         stream = io.BytesIO()
         Pickler(stream, protocol=4).dump(self.__getstate__())
+        stream.write(signature())
         return _restore, (type(self), stream.getvalue(), _VERSION)
 
     def _rebuild(self, old: Any) -> None:
@@ -44,9 +46,10 @@ class Portable:
 
 
 def _restore(kind: type[Portable], state: bytes, version: int = 1) -> Any:
+    require_runnable(state, kind.__name__)
     restored = object.__new__(kind)
     if version == _VERSION:
-        vars(restored).update(pickle.loads(state))
+        vars(restored).update(_Unpickler(io.BytesIO(state)).load())
     else:
         restored._rebuild(SimpleNamespace(**_AsRecords(io.BytesIO(state)).load()))
     return restored
@@ -64,7 +67,13 @@ class _Record:
         return None  # for a bound method
 
 
-class _AsRecords(pickle.Unpickler):
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        is_lock = (module, name) == ("_thread", "lock")  # a name that Python has from 3.13 on
+        return threading.Lock if is_lock else super().find_class(module, name)
+
+
+class _AsRecords(_Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         is_inner = module.startswith("hpsgpu.") and not _STABLE.match(module)
         return _Record if is_inner else super().find_class(module, name)
