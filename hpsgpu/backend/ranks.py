@@ -23,7 +23,7 @@ class Ranks:
     """A lone process; `MPIRanks` is the same for several."""
 
     rank, size = 0, 1
-    turn: int | None = None  # our number among the ranks on this machine
+    turn: int | None = None  # our number among the ranks on this machine, if there are several
     neighbours = 1  # how many ranks share this machine's memory
     bytes_sent = 0  # in arrays, to other ranks
 
@@ -102,7 +102,8 @@ class MPIRanks(Ranks):
         mpi = require("mpi4py.MPI", "mpi")
         if not isinstance(comm, mpi.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator or None, got {comm!r}.")
-        self._comm, self.turn, self.neighbours = _private_copy(comm, mpi)
+        self._comm, place, self.neighbours = _private_copy(comm, mpi)
+        self.turn = place if self.neighbours > 1 else None
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._sending: list[Any] = []
         self._notices: dict[int, _Notice] = {}

@@ -134,6 +134,12 @@ def device(folder):
     import cupy
 
     assert solution.stats["backend"] == f"cuda:{comm.rank % cupy.cuda.runtime.getDeviceCount()}"
+    last = cupy.cuda.runtime.getDeviceCount() - 1
+    with cupy.cuda.Device(last):  # a rank that is alone has nobody to take turns with
+        inverse = hps.factorize(
+            GRIDS[4], hps.Operator(1), hps.Dirichlet(0), backend="cuda", comm=MPI.COMM_SELF
+        )
+        assert inverse.solve(1).device.id == last
 
 
 def failures(folder):
