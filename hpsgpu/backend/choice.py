@@ -7,7 +7,7 @@ from functools import cache
 from ..errors import BackendUnavailableError, warn
 from .base import Backend
 from .cpu import CPU
-from .cuda import CUDA
+from .cuda import CUDA, first_usable, has_gpu
 
 
 @cache
@@ -22,9 +22,9 @@ def _announce_fallback(cause: str) -> None:
 
 
 def describe_device() -> str:
-    """The default GPU, or why there is none."""
+    """The GPU that "auto" takes, or why there is none."""
     try:
-        return CUDA(None).describe()
+        return first_usable().describe()
     except BackendUnavailableError as error:
         return f"none. {error}"
 
@@ -37,10 +37,18 @@ def select_backend(name: str, turn: int | None = None) -> Backend:
     if name == "cpu":
         return host()
     try:
+        if name == "auto":
+            return first_usable(turn)
         return CUDA(int(match[1]) if match[1] else None, turn)
     except BackendUnavailableError as error:
+        cause = str(error).partition(" To run without")[0]
         if name != "auto":
             if os.environ.get("HPSGPU_FALLBACK", "").strip().lower() != "cpu":
                 raise
-            _announce_fallback(str(error).partition(" To run without")[0])
+            _announce_fallback(cause)
+        elif has_gpu():
+            warn(
+                f"Running on the CPU, since no GPU of this machine can be used. {cause} "
+                'With backend="cpu" there is no warning.'
+            )
         return host()

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import BackendUnavailableError
+from . import allocator
 from .base import Array, Backend, Rates, on_device
 from .kernels import kernel
 from .namespace import DeviceNamespace
@@ -21,7 +23,7 @@ _WHICH_EXTRA = (
     "the extra hpsgpu[cuda12], which suits every GPU, or hpsgpu[cuda13], which needs compute "
     "capability 7.5 (Turing) or later and a driver for CUDA 13"
 )
-_OPENED: set[int] = set()
+_OPENED: set[tuple[int, int]] = set()  # each thread and device that we have brought together
 
 
 class CUDA(Backend):
@@ -93,23 +95,9 @@ class CUDA(Backend):
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
-        runtime = self._cupy.cuda.runtime
-        before = runtime.getDevice()
-        # Going back to device 0 would open it, in a process that may never have chosen it.
-        go_back = before != self._number and (before != 0 or self._is_in_use(0))
-        runtime.setDevice(self._number)
-        _OPENED.add(self._number)
-        try:
+        with _visiting(self._cupy, self._number), np.errstate(all="ignore"):
             self._follow_stream()
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            if go_back:
-                runtime.setDevice(before)
-
-    def _is_in_use(self, number: int) -> bool:
-        """Whether the current device, `number`, has served us, or holds the user's arrays."""
-        return number in _OPENED or bool(self._cupy.get_default_memory_pool().total_bytes())
+            yield
 
     def _follow_stream(self) -> None:
         """Work on a new stream must wait for the operators and state that the last one wrote."""
@@ -188,19 +176,18 @@ class CUDA(Backend):
         return min(whole, _CHUNK_BYTES, max(whole / 32, 4e6))
 
     def release(self) -> None:
-        self._cupy.get_default_memory_pool().free_all_blocks()
+        if pool := allocator.pool(self._cupy):
+            pool.free_all_blocks()
 
     def free_bytes(self) -> float:
         with self.working():
-            pool = self._cupy.get_default_memory_pool()
-            free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-            limit = pool.get_limit()
-            return float(min(free, limit - pool.used_bytes()) if limit else free)
+            return allocator.free_bytes(self._cupy)
 
     def pool_bytes(self) -> int:
-        """What CuPy's pool holds."""
+        """What the pool in use holds; 0 if there is none."""
         with self.working():
-            return int(self._cupy.get_default_memory_pool().total_bytes())
+            pool = allocator.pool(self._cupy)
+            return int(pool.total_bytes()) if pool else 0
 
     def synchronize(self) -> None:
         with self.working():
@@ -214,6 +201,58 @@ class CUDA(Backend):
         )
 
 
+def first_usable(turn: int | None = None) -> CUDA:
+    """The device that "cuda" means, or else the next one that works."""
+    cupy = _import_cupy()
+    count = _count_devices(cupy)
+    try:
+        return CUDA(None, turn)
+    except BackendUnavailableError:
+        first = cupy.cuda.runtime.getDevice() if turn is None else turn
+        for number in range(first + 1, first + count):
+            with contextlib.suppress(BackendUnavailableError):
+                return CUDA(number % count)
+        raise
+
+
+def has_gpu() -> bool:
+    """Whether CuPy finds a GPU, or a driver that fails for another reason than the lack of one."""
+    with contextlib.suppress(BackendUnavailableError, RuntimeError):
+        runtime = _import_cupy().cuda.runtime
+        try:
+            return bool(runtime.getDeviceCount())
+        except RuntimeError as error:  # a driver that is too old fails just as a missing one does
+            return "cudaErrorNoDevice" not in str(error) and bool(runtime.driverGetVersion())
+    return False
+
+
+@contextlib.contextmanager
+def _visiting(cupy: Any, number: int) -> Iterator[None]:
+    """Make a device current, and afterwards the one that was."""
+    runtime = cupy.cuda.runtime
+    before = runtime.getDevice()
+    # Going back to device 0 would open it, in a process that may never have chosen it.
+    go_back = before != number and (before != 0 or _is_0_chosen(cupy))
+    runtime.setDevice(number)
+    _OPENED.add((threading.get_native_id(), number))
+    try:
+        yield
+    finally:
+        if go_back:
+            with contextlib.suppress(RuntimeError):  # it is busy, so it was not the user's
+                runtime.setDevice(before)
+
+
+def _is_0_chosen(cupy: Any) -> bool:
+    """Whether device 0, which is current, is so by more than default.
+
+    It is if it has served us, if this thread has come back to it, or if it may hold users' arrays.
+    """
+    own = threading.get_native_id()
+    opened = any(number == 0 or thread == own for thread, number in tuple(_OPENED))
+    return opened or allocator.may_hold_arrays(cupy)
+
+
 def at_home(array: Array) -> AbstractContextManager[Any]:
     """The context in which to compute with a user's array, which may be on any device."""
     if on_device(array) and array.device.id != _import_cupy().cuda.runtime.getDevice():
@@ -221,10 +260,8 @@ def at_home(array: Array) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def reduce_array(array: Array) -> tuple[Any, ...] | None:
+def reduce_array(array: Array) -> tuple[Any, ...]:
     """How to pickle a device array with its device, and a view with the memory that it shares."""
-    if not hasattr(array, "data"):
-        return None
     base = array.base
     if base is None or not array.size:
         return _upload, (array.get(), array.device.id)
@@ -233,8 +270,8 @@ def reduce_array(array: Array) -> tuple[Any, ...] | None:
 
 def _upload(values: np.ndarray, number: int) -> Array:
     cupy = _import_cupy()
-    cupy.cuda.runtime.setDevice(number)
-    return cupy.asarray(values)
+    with _visiting(cupy, number):
+        return cupy.asarray(values)
 
 
 def _view(base: Array, offset: int, shape: Any, strides: Any, dtype: Any) -> Array:

@@ -1,11 +1,14 @@
 """Devices, streams, memory and launches, on the stand-in."""
 
+import copy
 import gc
+import pickle
 
 import numpy as np
 import pytest
 
 import hpsgpu as hps
+from hpsgpu.backend import select_backend
 from hpsgpu.cases import CASES
 from hpsgpu.cases.spinodal import mixture
 from tests.support import shapes
@@ -29,6 +32,69 @@ def test_a_busy_device_0_is_not_touched(standin, monkeypatch):
     assert standin.machine.touched == {1}
     with pytest.raises(hps.BackendUnavailableError, match=r"device 0 cannot be opened.*busy"):
         hps.solve(growth(), 1, 0.5, backend="cuda:0")
+
+
+@pytest.mark.parametrize("clone", [copy.copy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.parametrize("current", [0, 2])
+def test_a_copy_leaves_the_current_device_as_it_was(standin, clone, current):
+    standin.machine.devices = 3
+    stepper = hps.Stepper(growth(), 0.1, backend="cuda:1")
+    inverse = hps.factorize(BOX, hps.Operator(1), ZERO, backend="cuda:1")
+    standin.cuda.runtime.setDevice(current)
+    assert clone(stepper).u.device.id == clone(inverse).solve(1).device.id == 1
+    assert standin.machine.current == current
+
+
+@pytest.fixture
+def fresh(standin, monkeypatch):
+    """The stand-in of a process that has used no device, with 1000 bytes free on the host."""
+    monkeypatch.setattr("hpsgpu.backend.cuda._OPENED", set())
+    monkeypatch.setattr("hpsgpu.backend.allocator.free_host_bytes", lambda: 1000)
+    monkeypatch.setattr(standin.get_default_memory_pool(), "total_bytes", lambda: 0)
+    monkeypatch.setattr(standin.machine, "allocator", None)
+    return standin
+
+
+def test_a_device_0_that_the_user_went_back_to_stays_current(fresh):
+    backend = select_backend("cuda:1")
+    assert fresh.machine.current == 1
+    fresh.cuda.runtime.setDevice(0)
+    backend.synchronize()
+    assert fresh.machine.current == 0
+
+
+@pytest.mark.parametrize("pooled", [True, False])
+@pytest.mark.parametrize(("busy", "current"), [(None, 0), (0, 1)])
+def test_device_0_may_hold_arrays_of_another_allocator(fresh, pooled, busy, current):
+    fresh.cuda.set_allocator(fresh.cuda.MemoryPool(used=8).malloc if pooled else None)
+    fresh.machine.busy = busy
+    select_backend("cuda:1")
+    assert fresh.machine.current == current
+
+
+ALLOCATORS = {
+    "a pool": (lambda cuda: cuda.MemoryPool(idle=30).malloc, 130),
+    "a limited pool": (lambda cuda: cuda.MemoryPool(idle=30, used=20, limit=70).malloc, 50),
+    "an async pool": (lambda cuda: cuda.MemoryAsyncPool(idle=30, limit=2**64 - 1).malloc, 130),
+    "managed": (lambda cuda: cuda.malloc_managed, 1100),
+    "a managed pool": (lambda cuda: cuda.MemoryPool(cuda.malloc_managed, idle=30).malloc, 1130),
+    "none": (lambda cuda: None, 100),
+}
+
+
+@pytest.mark.parametrize("name", ALLOCATORS)
+def test_free_memory_is_that_of_the_allocator_in_use(fresh, monkeypatch, name):
+    make, free = ALLOCATORS[name]
+    backend = select_backend("cuda")
+    monkeypatch.setattr(fresh.cuda.runtime, "memGetInfo", lambda: (100, 500))
+    monkeypatch.setattr(fresh.get_default_memory_pool(), "idle", 7)
+    fresh.machine.limit = 1  # the default pool's
+    fresh.cuda.set_allocator(make(fresh.cuda))
+    assert backend.free_bytes() == free
+    monkeypatch.setattr(fresh.machine, "pages", False)
+    assert backend.free_bytes() == free % 1000
+    backend.release()
+    assert backend.pool_bytes() == (20 if name == "a limited pool" else 0)
 
 
 def test_the_estimate_is_near_the_peak(standin):

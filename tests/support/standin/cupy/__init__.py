@@ -5,7 +5,6 @@ launches and hidden copies in `counts`. It says nothing about speed.
 """
 
 import builtins
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -86,14 +85,7 @@ def _add_at(a, indices, values):
 
 
 def get_default_memory_pool():
-    """It keeps no freed block, and counts all devices as one."""
-    return SimpleNamespace(
-        free_bytes=lambda: 0,
-        used_bytes=lambda: machine.live,
-        total_bytes=lambda: machine.live,
-        get_limit=lambda: machine.limit,
-        free_all_blocks=lambda: None,
-    )
+    return cuda.memory.DEFAULT_POOL
 
 
 def where(condition, x, y):

@@ -3,6 +3,7 @@
 import operator
 import weakref
 from collections import Counter
+from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,10 @@ copied = []
 machine = SimpleNamespace(devices=2, current=0, memory=8 << 30, live=0, peak=0, fault=None)
 # The pool's limit, a device that cannot be opened, those that were, and the current stream.
 vars(machine).update(limit=0, busy=None, touched=set(), stream=0)
+# The allocator, if not the default pool's, and whether managed memory can outgrow the device.
+vars(machine).update(allocator=None, pages=True)
+# The driver's version, which is 0 where there is none.
+machine.driver = 0
 LARGEST_BATCH = 65_535
 
 # The methods that the stand-in offers, by whether they launch a kernel.
@@ -28,11 +33,26 @@ def _release(size):
     machine.live -= size
 
 
+@dataclass
+class MemoryPointer:
+    memory: "ndarray"
+    ptr: int
+
+    def __add__(self, offset):
+        return MemoryPointer(self.memory, self.ptr + offset)
+
+
+_bases = weakref.WeakValueDictionary()
+
+
 class ndarray:
     __array_priority__ = 100
     __hash__ = None
 
-    def __init__(self, values, like=None):
+    def __init__(self, values, like=None, memptr=None, strides=None):
+        if memptr is not None:  # CuPy's own signature, which starts with shape and dtype
+            memory, offset = memptr.memory._values, memptr.ptr - memptr.memory.data.ptr
+            values, like = np.ndarray(values, like, memory, offset, strides), memptr.memory
         self._values = values = np.asarray(values)
         self._device = machine.current if like is None else like._device
         if values.base is None and like is None:
@@ -47,12 +67,23 @@ class ndarray:
     ndim = property(lambda self: self._values.ndim)
     size = property(lambda self: self._values.size)
     nbytes = property(lambda self: self._values.nbytes)
+    strides = property(lambda self: self._values.strides)
+    data = property(lambda self: MemoryPointer(self, self._values.ctypes.data))
     # There is no read-only flag.
     flags = property(lambda self: SimpleNamespace(c_contiguous=self._values.flags.c_contiguous))
     T = property(lambda self: ndarray(self._values.T, self))
     mT = property(lambda self: ndarray(self._values.mT, self))
     real = property(lambda self: ndarray(self._values.real, self))
     imag = property(lambda self: ndarray(self._values.imag, self))
+
+    @property
+    def base(self):
+        """The flat array of all the memory that this one is in, whatever order NumPy gave it."""
+        owner = self._values
+        while isinstance(owner.base, np.ndarray):
+            owner = owner.base
+        base = _bases.setdefault(id(owner), ndarray(owner.ravel("K"), self))
+        return None if base is self else base
 
     @property
     def device(self):

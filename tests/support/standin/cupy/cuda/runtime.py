@@ -1,4 +1,8 @@
+from types import SimpleNamespace
+
 from .._array import counts, machine
+
+memoryTypeDevice, memoryTypeManaged, cudaDevAttrConcurrentManagedAccess = 2, 3, 89
 
 
 class CUDARuntimeError(RuntimeError):
@@ -9,6 +13,19 @@ def getDeviceCount():
     if machine.fault == "driver":
         raise CUDARuntimeError("cudaErrorInsufficientDriver")
     return machine.devices
+
+
+def driverGetVersion():
+    return machine.driver
+
+
+def deviceGetAttribute(attribute, device):
+    return {cudaDevAttrConcurrentManagedAccess: int(machine.pages)}[attribute]
+
+
+def pointerGetAttributes(ptr):
+    """The allocators' addresses are nothing but the type of their memory."""
+    return SimpleNamespace(type=ptr)
 
 
 def getDevice():
