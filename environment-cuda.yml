@@ -6,5 +6,6 @@ dependencies:
   - numpy>=2.0
   - scipy>=1.13
   - cupy>=14
+  - cuda-version=12  # suits every GPU; 13 needs compute capability 7.5, so is not for a V100
   - pip
   - pip: ["--editable .[plot,io]"]
