@@ -29,4 +29,4 @@ def _problem(leaves: int, p: int) -> Problem:
 
 
 SUMMARY = "2D FitzHugh-Nagumo spiral; one component does not diffuse"
-CASE = Case(SUMMARY, _problem, leaves=16, p=16, dt=0.25, t_end=100)
+CASE = Case(SUMMARY, _problem, leaves=16, p=20, dt=0.25, t_end=100)

@@ -29,4 +29,4 @@ def _problem(leaves: int, p: int) -> Problem:
     return Problem(grid, operators, initial=_seeds, nonlinear=_reaction, components=["u", "v"])
 
 
-CASE = Case("2D Gray-Scott patterns, periodic", _problem, leaves=12, p=16, dt=4, t_end=3000)
+CASE = Case("2D Gray-Scott patterns, periodic", _problem, leaves=12, p=20, dt=4, t_end=3000)

@@ -29,4 +29,4 @@ def _problem(leaves: int, p: int) -> Problem:
     )
 
 
-CASE = Case("Turing pattern on a torus", _problem, leaves=8, p=18, dt=0.5, t_end=60)
+CASE = Case("Turing pattern on a torus", _problem, leaves=8, p=24, dt=0.5, t_end=60)

@@ -42,8 +42,14 @@ class Differences:
         """To half of the digits, with a step that suits `size`, which is given per member."""
         size = size.reshape(-1, *(1,) * (self._u.ndim - 2))
         step = self._eps**0.5 * (abs(self._u[self._k]) + 0.1 * size)
-        if has_zeros:
-            step = self._xp.where(step > 0, step, self._least_step())
+        if not has_zeros:
+            return self._quotients(step)
+        where, least = self._xp.where, self._least_step()
+        near, far = (self._quotients(where(step > 0, step, n * least)) for n in (1, 1e3))
+        # A root has no slope at 0. One that is far too steep would hold the iteration there.
+        return {key: where(abs(far[key]) < abs(near[key]) / 2, 0, near[key]) for key in near}
+
+    def _quotients(self, step: Array) -> Slopes:
         step, values = self._at(step)
         return {key: (values[key] - base) / step for key, base in self._base.items()}
 

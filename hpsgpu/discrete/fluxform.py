@@ -105,15 +105,18 @@ def tidy(factors: Factors) -> Factors:
 
 
 class Derivatives:
-    """Those of `u (components, ..., nodes)` on the reference leaf. Each is computed only once."""
+    """Those of `u (components, ..., nodes)` on the reference leaf. Each is computed only once.
 
-    def __init__(self, leaf: Leaf, u: Array) -> None:
-        self.leaf = leaf
+    A `level` for each leaf is subtracted first, so that a constant has no rounding error in them.
+    """
+
+    def __init__(self, leaf: Leaf, u: Array, level: Array = None) -> None:
+        self.leaf, self._varying = leaf, u if level is None else u - level
         self._known: dict[tuple[str, tuple[int, ...]], Array] = {("first", ()): u}
 
     def _of(self, name: str, axes: tuple[int, ...]) -> Array:
         if (name, axes) not in self._known:
-            inner = self._of("first", axes[1:])
+            inner = self._of("first", axes[1:]) if axes[1:] else self._varying
             self._known[name, axes] = self.leaf.along(name, inner, axes[0])
         return self._known[name, axes]
 

@@ -2,7 +2,7 @@
 
 A solver then factorizes a *regularized* system, with a weak decay of that component, and an
 iteration removes the error that this makes. After each correction, a constant restores the
-prescribed mean.
+mean 0.
 """
 
 from dataclasses import replace
@@ -116,6 +116,15 @@ def regularized(system: LinearSystem, equation: int, component: int) -> LinearSy
     return replace(system, factors=system.factors | decay)
 
 
+def responses(system: LinearSystem) -> tuple[float, float]:
+    """About how far a scalar system's solution moves for a unit of its source, and of its data."""
+    layout, rate = system.layout, slowest_decay(system)
+    pairs = zip(smoothest_wavenumbers(layout), layout.scales, strict=True)
+    wavenumber = min(float((k * scale).min()) for k, scale in pairs)
+    weight = layout.ranks.maximum(np.abs(system.wall_rows.weight).max(initial=0))
+    return 1 / rate, float(weight * wavenumber / rate / np.median(layout.volume))
+
+
 class Integral:
     """The integral over the whole domain of values at the interior points."""
 
@@ -132,16 +141,21 @@ class Integral:
 
 
 class FixedMean:
-    """Holds the mean of one floating component during an iteration."""
+    """Holds the mean of one floating component at 0 during an iteration.
 
-    def __init__(self, layout: Layout, real: np.dtype, mean: complex = 0) -> None:
-        self._integral, self._m, self.mean = Integral(layout, real), layout.interior_size, mean
+    Attributes:
+        size: That of the solution if nothing in the data cancelled, where that is known.
+    """
+
+    def __init__(self, layout: Layout, real: np.dtype) -> None:
+        self._integral, self._m = Integral(layout, real), layout.interior_size
+        self.size: Array = 0
         self._removed: Array = None
 
     def restore(self, x: Array, change: Array) -> None:
-        """Subtract a constant from `change`, such that `x + change` has the mean."""
+        """Subtract a constant from `change`, such that `x + change` has the mean 0."""
         total = self._integral((x + change)[..., : self._m])
-        self._removed = total / self._integral.volume - self.mean
+        self._removed = total / self._integral.volume
         change -= self._removed
 
     @property
@@ -152,3 +166,7 @@ class FixedMean:
         `imbalance / DECAY`, which the latest call of `restore` had to remove.
         """
         return None if self._removed is None else DECAY * abs(self._removed)
+
+    def is_gross(self) -> bool:
+        """Whether the imbalance is so large that its rounding keeps an iteration from converging."""
+        return self.imbalance is not None and bool((self.imbalance > 1e-3 * self.size).any())

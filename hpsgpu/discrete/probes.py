@@ -33,6 +33,7 @@ class Probes:
         self._layout, self._faces, self._real = layout, faces, real
         self._sites = faces[0].sites(faces[1]) if faces else layout.interior_sites
         self._rank, self._cells = layout.ndim - bool(faces), self._sites.shape[1:-1]
+        self.missed = 0.0  # the largest misfit that it has warned of
         self._later: dict[Field, tuple[Sampler, Pair]] = {}
 
     @classmethod
@@ -158,6 +159,7 @@ class Probes:
         """Warn, and say so, if the relative `misfit` of any cell is too large by time `t`."""
         if not misfit.max(initial=0) > _MISFIT or is_rounding(field, self._sites, t or 0):
             return False
+        self.missed = max(self.missed, min(float(misfit.max()), 1))
         role = field.role if t is None else f"{field.role} by t = {t:g}"
         if misfit.size != math.prod(self._cells):
             misfit = np.broadcast_to(misfit, (1, *self._cells))

@@ -64,6 +64,7 @@ class Residual:
         self._capacity: list[Entry] = []
         self._source: tuple[float, Array] = math.nan, None
         self._matrix: Array = None
+        self._keeps_totals = False
         unknowns = equation.shape[0] * layout.count * (self._m + layout.faces_size)
         is_dynamic = self.coefficients.dynamic or any(wall.is_dynamic for wall in statement.walls())
         is_local = layout.ranks.size == 1 and not self._backend.is_device
@@ -99,9 +100,12 @@ class Residual:
         terms = [term.sampler for term in self.equation.terms]
         return [*self.coefficients.dynamic.values(), *walls, *terms]
 
-    def keep_flux_form(self) -> None:
-        """Do without `_by_matrix`, whose rounding errors do not cancel in the totals."""
-        self._is_small = False
+    def keep_totals(self) -> None:
+        """Take care that rounding cancels in the totals, where a very long step would amplify it."""
+        self._is_small, self._keeps_totals = False, True
+
+    def _level(self, x: Array) -> Array:
+        return x[..., :1] if self._keeps_totals else None
 
     def _conditions(self) -> list[Row]:
         """The user's conditions, other than Dirichlet's."""
@@ -152,7 +156,7 @@ class Residual:
         leaf = self._layout.leaf(x.dtype)
         u = leaf.nodes(x)
         smooth = leaf.nodes_with_corners(x, faces) if self.coefficients.needs_corners else u
-        return u, Derivatives(leaf, smooth)
+        return u, Derivatives(leaf, smooth, self._level(x))
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
@@ -196,7 +200,7 @@ class Residual:
             for axis, each in flux.items():
                 outflow[i, ..., axis * size : (axis + 1) * size] = leaf.ends(each, axis)
         outflow *= signs
-        self.face_rows.residual(time, interior, faces, data, outflow)
+        self.face_rows.residual(time, interior, faces, data, outflow, self._level(x))
         rows[..., self._m :] = outflow
         return rows, values
 

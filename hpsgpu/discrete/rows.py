@@ -158,11 +158,18 @@ class FaceRows:
         u = on_walls[:, :, row.index]
         return {"u": u.copy() if self._equation.statement.count else u[0].copy()}
 
-    def residual(self, t: float, interior: Array, faces: Array, data: Array, flux: Array) -> None:
-        """Turn the outward `flux (components, members, leaves, faces_size)` into the residual."""
+    def residual(
+        self, t: float, interior: Array, faces: Array, data: Array, flux: Array, level: Array
+    ) -> None:
+        """Turn the outward `flux (components, members, leaves, faces_size)` into the residual.
+
+        For `level`, see `Derivatives`.
+        """
         walls, leaf = self._walls, self._layout.leaf(interior.dtype)
         rows, u = (walls.take(each) if walls.count else each for each in (flux, faces))
         known: dict[tuple[str, int], Array] = {}
+        if level is not None:
+            interior, faces = interior - level, faces - level
 
         def on_walls(name: str, row: Row) -> Array:
             j = row.component

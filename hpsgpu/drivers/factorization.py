@@ -18,8 +18,9 @@ from ..direct.separable.costs import Workload
 from ..discrete.conditions import DirichletCorners, Patch, WallValues, patches
 from ..discrete.equation import Equation
 from ..discrete.linearization import Linearization
-from ..discrete.nullspace import FixedMean, is_floating, require_anchored_pieces
+from ..discrete.nullspace import FixedMean, is_floating, require_anchored_pieces, responses
 from ..discrete.residual import Residual
+from ..discrete.scales import largest
 from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
@@ -135,9 +136,10 @@ class Factorization(Portable):
             )
         statement, precision, backend = old._equation.statement, old._precision, old._layout.backend
         choice = Choice(vars(old._choice)["_asked"], precision, _EXPECTED)
+        mean = old._mean and vars(old).get("_level", old._mean.mean)
         with backend.working():
             equation = Equation(statement, replan_layout(statement, backend), precision)
-            Factorization.__init__(self, old.grid, equation, choice, old._mean and old._mean.mean)
+            Factorization.__init__(self, old.grid, equation, choice, mean)
 
     def _inverter(self, system: LinearSystem, mean: complex | None) -> Inverter:
         require_anchored_pieces(system)
@@ -156,7 +158,8 @@ class Factorization(Portable):
                 "prevents that. Leave mean out; for a drift between closed walls, use steady, "
                 "which keeps the mass of initial."
             )
-        self._mean = FixedMean(self._layout, self._precision.real, value)
+        self._mean, self._level = FixedMean(self._layout, self._precision.real), value
+        self._responses = responses(system)
         return self._choice.with_mean(system, self._mean)
 
     @property
@@ -201,10 +204,10 @@ class Factorization(Portable):
                 shape = *source.shape[:-2], *map(len, part.owned)
                 return part.collect(backend.empty(shape, dtype))
             interior, room = part.empty_interior(source.shape[:-2], dtype)
-            faces = self._solver.solve(source, values.data, interior)
+            solve = self._solve_with_mean if self._mean else self._solver.solve
+            faces = solve(source, values.data, interior)
             if not is_resident:
                 self._check(interior, faces)
-            self._require_solvable(interior, faces)
             corners = layout.leaf(dtype).corners(interior, faces)
             values.corners.impose(values.at_corners, corners[None])
             return part.collect(part.to_grid(interior, faces, corners, room))
@@ -215,22 +218,26 @@ class Factorization(Portable):
         if self._layout.backend.is_device or not self._screen.is_clear(interior, faces):
             ResolutionWatch(self._equation).check("", interior, faces)
 
-    def _require_solvable(self, interior: Array, faces: Array) -> None:
-        """With a fixed mean: the sources must balance, to what the grid can tell."""
-        if self._mean is None:
-            return
-        layout = self._layout
-        change = interior - self._mean.mean
-        tails = layout.leaf(change.dtype).tail(interior, faces)
-        size = layout.ranks.maximum(to_host(layout.backend.largest(change, (-2, -1))))
-        tail = layout.ranks.maximum(to_host(layout.backend.largest(tails, -1)))
-        noise = np.finfo(change.dtype).eps ** 0.5 * (size + abs(self._mean.mean))
-        if (to_host(self._mean.imbalance)[..., 0, 0] > noise + 10 * tail).any():
+    def _solve_with_mean(self, source: Array, data: Array, interior: Array) -> Array:
+        """Solve for `u` less its mean. The sources must balance, to what the grid can tell."""
+        assert self._mean
+        layout, eps = self._layout, float(np.finfo(source.dtype).eps)
+        size = largest(layout, source) * self._responses[0]
+        if data is not None:
+            on_walls = float(layout.backend.largest(data)) if data.size else 0.0
+            size = size + float(layout.ranks.maximum(on_walls)) * self._responses[1]
+        self._mean.size = size
+        faces = self._solver.solve(source, data, interior)
+        tails = layout.leaf(source.dtype).tail(interior, faces)[..., None]
+        allowed = eps**0.6 * (size + largest(layout, interior)) + 10 * largest(layout, tails)
+        if bool((self._mean.imbalance > allowed).any()):
             raise ValueError(
                 "There is no solution: with only Neumann, Flux or periodic sides, the integral of "
                 "rhs must equal the flux through the walls, and it does not. Subtract the "
                 "difference from rhs, spread over the volume."
             )
+        interior += self._level
+        return faces + self._level
 
     def _right_hand_side(self, field: Field) -> Array:
         layout, domain = self._layout, self._layout.domain

@@ -1,4 +1,4 @@
-"""Noticing that the grid is too coarse, from the decay of each leaf's Chebyshev coefficients."""
+"""The estimate of the error in space, and the warning that the grid is too coarse."""
 
 from functools import reduce
 
@@ -6,55 +6,98 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
-from ..discrete.scales import largest
+from ..discrete.linearization import find_cancellation
+from ..discrete.truncation import Spectrum, spectrum
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout
 
-_UNRESOLVED = 1e-3  # the last coefficients, relative to the largest value on the grid
+_UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
+_DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
 
 
 class ResolutionWatch:
-    """Warns of the first result that is under-resolved.
+    """Estimates the error of each result, and warns of the first that is too large.
 
     Attributes:
-        worst: The largest relative size of the last coefficients in any result.
+        stats: The largest `"tail"` and `"error"` so far, relative to each component's size.
     """
 
-    def __init__(self, equation: Equation) -> None:
-        self._layout, self._names = equation.layout, equation.statement.components
-        self._peak: Array = 0
-        self.worst = 0.0
+    def __init__(self, equation: Equation, *, has_point_mass: bool = False) -> None:
+        self._equation, self._layout = equation, equation.layout
+        source = equation.statement.source
+        self._has_point_source = bool(source and source.is_point_mass)
+        self._has_point_mass = has_point_mass or self._has_point_source
+        # Rounding grows with the square of the number of points along an axis.
+        rounding = float(np.finfo(float).eps) * max(self._layout.domain.shape) ** 2 / 4
+        self._tail, self._error = 0.0, min(rounding, _UNRESOLVED / 10)
 
     @property
-    def stats(self):
-        return {"tail": self.worst}
+    def stats(self) -> dict[str, float]:
+        return {"tail": self._tail, "error": max(self._error, self._equation.probes.missed)}
 
-    def check(self, when: str, interior: Array, faces: Array, size: Array = None) -> None:
-        """Judge values `(components, members, leaves, points)`, whose `largest` is `size`.
+    def check(
+        self, when: str, interior: Array, faces: Array, moment: tuple[float, float] | None = None
+    ) -> Spectrum:
+        """Judge the local error of values `(components, members, leaves, points)`.
 
-        Initial data comes without `faces`: it need not agree with the boundary conditions.
+        If they are a state that the equations have given, `moment` is its time, and how long it
+        has taken to form.
         """
-        layout = self._layout
-        size = to_host(largest(layout, interior) if size is None else size)[..., 0]
-        # What has decayed to nothing, or never rose above another component's rounding, is noise.
-        self._peak = np.maximum(self._peak, size)
-        limits = np.finfo(interior.dtype)
-        noise = 1e-6 * self._peak + 1e5 * limits.eps * self._peak.max(axis=0) + limits.tiny
-        tails = to_host(layout.leaf(interior.dtype).tail(interior, faces)) / np.maximum(size, noise)
-        tail = float(layout.ranks.maximum(tails.max()))
-        if self.worst <= _UNRESOLVED < tail:
-            component, _, leaf = np.unravel_index(tails.argmax(), tails.shape)
-            here = float(tails.max()), int(component), layout.describe(int(leaf))
-            _, worst, where = max(layout.ranks.everyone(here))
-            what = f"Component {self._names[worst]!r}" if self._names else "The solution"
-            warn(
-                f"{what} is under-resolved{when} in the leaf at {where}: its last Chebyshev "
-                f"coefficients are {tail:.0e} of its largest value. Raise leaves or p, or put "
-                "smaller leaves there with Grid.from_breaks.",
-                ResolutionWarning,
+        equation, xp = self._equation, self._layout.backend.xp
+        found, size = spectrum(self._layout, interior, faces), equation.largest(interior)
+        local = found.tail if faces is None else found.local
+        if self._has_point_mass:  # `Grid.delta` has no last coefficients, nor has its response
+            local = xp.maximum(local, found.earlier)
+        tails, local, size = map(to_host, (found.tail, local, size))
+        if moment and self._error <= _UNRESOLVED < self._largest(local, size):
+            x = xp.concat([interior, faces], axis=-1)
+            find_cancellation(equation, moment[0], x, moment[1], 0 * equation.scales.peak)
+        self._tail = max(self._tail, self._largest(tails, size))
+        self.judge(when, local, size)
+        return found
+
+    def check_initial(self, t: float, values: Array, interior: Array) -> None:
+        """Judge initial data by their `interior`, for they may jump on the faces, if that is enough."""
+        layout, faces = self._layout, None
+        if layout.p < 6 and layout.ranks.size == 1:
+            faces = layout.split(self._equation.part.state(values))[1]
+        self.check(f" at t = {t:g}", interior, faces)
+
+    def _relative(self, errors: np.ndarray, size: np.ndarray) -> np.ndarray:
+        scales = self._equation.scales
+        noise, least = (to_host(scales.floor(share))[..., 0] for share in (0, _DECAYED))
+        return np.asarray(np.maximum(errors - noise, 0) / np.maximum(size[..., 0], least))
+
+    def _largest(self, errors: np.ndarray, size: np.ndarray) -> float:
+        return float(self._layout.ranks.maximum(self._relative(errors, size).max()))
+
+    def judge(self, when: str, errors: np.ndarray, size: np.ndarray, blame: Array = None) -> None:
+        """Take in the `errors` of each leaf. `blame` is largest where they stem from."""
+        error = self._largest(errors, size)
+        if error > 0.01:  # so coarse a grid shows only a part of what it misses
+            error = min(1, 100 * error**2)
+        if self._error <= _UNRESOLVED < error:
+            self._warn(when, error, self._relative(errors if blame is None else blame, size))
+        self._error = max(self._error, error)
+
+    def _warn(self, when: str, error: float, shares: np.ndarray) -> None:
+        layout, names = self._layout, self._equation.statement.components
+        component, _, leaf = np.unravel_index(shares.argmax(), shares.shape)
+        here = float(shares.max()), int(component), layout.describe(int(leaf))
+        _, worst, where = max(layout.ranks.everyone(here))
+        what = f"Component {names[worst]!r}" if names else "The solution"
+        remedy = "Raise leaves or p, or put smaller leaves there with Grid.from_breaks."
+        if self._has_point_source:
+            remedy = (
+                "A point source is spread over the leaves that touch it, so do not trust the values "
+                "in them. Make them small with Grid.from_breaks; elsewhere the error is far less."
             )
-        self.worst = max(self.worst, tail)
+        warn(
+            f"{what} is under-resolved{when} in the leaf at {where}: the error is an estimated "
+            f"{error:.0e} of its largest value. {remedy}",
+            ResolutionWarning,
+        )
 
 
 class Screen:
@@ -62,7 +105,7 @@ class Screen:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, n = layout, layout.p - 2
-        last = chebyshev.last_coefficients(chebyshev.points(layout.p)[1:-1]).T
+        last = chebyshev.last_coefficients(chebyshev.points(layout.p)[1:-1])[2:].T
         mixture = 1 + np.cos(np.arange(n) ** 2)[:, None]
         mixture, axes = mixture / mixture.sum(), range(layout.ndim)
         factors = [[last if a == axis else mixture for a in axes] for axis in axes]

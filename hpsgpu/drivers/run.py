@@ -20,6 +20,7 @@ from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
 from .choice import Choice
+from .pollution import PollutionWatch
 from .progress import Report
 from .resolution import ResolutionWatch
 from .watches import DataWatch, StepWatch
@@ -43,7 +44,9 @@ class Run:
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
         self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
         self._choice, self._stop_when, self._report = choice, stop_when, report
-        self._resolution, self._data = ResolutionWatch(scheme.equation), DataWatch(scheme.equation)
+        has_point_mass = scheme.equation.statement.initial.is_point_mass
+        self._resolution = ResolutionWatch(scheme.equation, has_point_mass=has_point_mass)
+        self._data, self._steps = DataWatch(scheme.equation), StepWatch(scheme)
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
@@ -60,9 +63,9 @@ class Run:
             return self._resume(checkpoint)
         self._history = History(self._scheme, Pace(t), between=False)
         interior = self._scheme.interior(self._scheme.state)
-        size = self._size(t, interior)
+        self._size(t, interior)
         if not self._equation.statement.initial.is_point_mass:
-            self._resolution.check(f" at t = {t:g}", interior, None, size)
+            self._resolution.check_initial(t, self._equation.from_public(initial), interior)
         while self._is_due(t):
             self._sink.append(self._schedule.outputs[self._next], to_host(initial))
             self._next += 1
@@ -87,7 +90,8 @@ class Run:
         return self._sink.solution(status, self._stats())
 
     def _finish(self) -> str:
-        self._steps = StepWatch(self._scheme)
+        self._steps.begin(self._pace.t)
+        self._pollution = PollutionWatch(self._scheme, self._resolution, self._pace.t)
         stopped = self._sink.status == "stopped" and self._stops(self._pace.t)
         for start, end in self._schedule.intervals(self._pace.t):
             stopped = stopped or self._cover(start, end)
@@ -95,6 +99,7 @@ class Run:
         self._size(t, self._scheme.state)
         self._data.report(t)
         self._steps.report()
+        self._pollution.report(t)
         self._history = History(self._scheme, self._pace, between=False)
         if stopped and self._is_new(t):
             self._snapshot(t, t)
@@ -140,9 +145,12 @@ class Run:
         """Look at the attempt that leads to `pace`, the `taken`-th of its interval, if due."""
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
+        span = self._schedule.end - self._schedule.start
+        is_long_ago = self._control.adapts and pace.t - self._pollution.t > span / 8
+        if pace.steps % _PROBE_EVERY == 1 or pace.t == self._schedule.end or is_long_ago:
+            self._pollution.sample(pace.t, dt)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
-            total = (self._schedule.end - self._schedule.start) / dt
-            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
+            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, span / dt))
 
     def _targets_between(self, start: float, end: float) -> list[float]:
         first = bisect.bisect_right(self._targets, start + self._schedule.slack(start))
@@ -170,7 +178,7 @@ class Run:
 
     def _snapshot(self, t: float, label: float) -> None:
         state = self._history.at(t, self._schedule.slack)
-        size = self._size(t, self._scheme.interior(state))
+        self._size(t, self._scheme.interior(state))
         interior, faces = self._scheme.settled(t, state)
         values = to_host(self._equation.on_grid(t, interior, faces))
         finite = np.isfinite(values)
@@ -183,7 +191,7 @@ class Run:
         self._sink.append(label, values)
         self._data.report(t)
         self._steps.report()
-        self._resolution.check(f" at t = {t:g}", interior, faces, size)
+        self._resolution.check(f" at t = {t:g}", interior, faces, (t, t - self._schedule.start))
 
     def _stops(self, t: float) -> bool:
         if self._stop_when is None:
@@ -192,22 +200,17 @@ class Run:
         whole = self._equation.part.collect(owned)
         return bool(self._ranks.broadcast(whole is not None and self._stop_when(t, whole)))
 
-    def _size(self, t: float, values: Array) -> np.ndarray:
-        size = to_host(self._equation.largest(values))
-        self._require_finite(t, size.max())
-        return size
+    def _size(self, t: float, values: Array) -> None:
+        """Note the size of a state, which must be finite."""
+        size = self._equation.largest(values)
+        self._require_finite(t, float(size.max()))
+        self._equation.scales.note(size)
 
     def _require_finite(self, t: float, largest: float) -> None:
         if not math.isfinite(largest):
-            cause = "Perhaps"
-            if self._equation.nonlinear:
-                cause = (
-                    "Most likely dt is too large for the explicit nonlinear term: reduce dt, pass "
-                    "dt=None for adaptive steps, or move the term to implicit. Otherwise"
-                )
             raise DivergenceError(
                 f"The solution stopped being finite between t = {self._sound:g} and t = {t:g}. "
-                f"{cause} the grid is too coarse, the equation blows up, or a function returns NaN."
+                + self._steps.explain_overflow()
             )
         self._sound = max(self._sound, t)
 
@@ -227,7 +230,10 @@ class Run:
             "iterations": earlier.get("iterations", 0) + tally.iterations,
             "solver": self._choice.name,
             "backend": self._scheme.backend.name,
-            "tail": max(earlier.get("tail", 0), self._resolution.worst),
+            **{
+                name: max(earlier.get(name, 0), each)
+                for name, each in self._resolution.stats.items()
+            },
         }
 
 

@@ -109,7 +109,7 @@ class Setup:
         scheme, values = make(equation, choice, start)
         values = equation.backend.asarray(values, equation.dtype)
         scheme.load(start.t, values)
-        return scheme, as_loaded(scheme, start.t, values)
+        return scheme, with_constraints(scheme, start.t, equation.part.to_owned(values))
 
     def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         linear = LinearPart(Residual(equation), choice)
@@ -153,10 +153,9 @@ class Setup:
         require_room(layout, self.needed, f"Stepping on {layout.domain}")
 
 
-def as_loaded(scheme: Scheme, t: float, values: Array) -> Array:
-    """The `values` that a scheme has loaded, as users see them: with their constraints solved."""
+def with_constraints(scheme: Scheme, t: float, shown: Array) -> Array:
+    """The state that a scheme has just loaded, as users see it: with its constraints solved."""
     equation = scheme.equation
-    shown = equation.part.to_owned(values)
     if equation.statement.constraints:
         solved = equation.from_public(equation.on_grid(t, *scheme.settled(t, scheme.state)))
         for i in equation.statement.constraints:

@@ -19,6 +19,7 @@ from ..results.header import Header
 from ..results.solution import Solution
 from ..stepping.settling import Settling
 from .choice import Choice
+from .pollution import judge_steady
 from .resolution import ResolutionWatch
 from .setup import plan_layout, start_residual
 from .watches import DataWatch
@@ -67,7 +68,7 @@ def steady(
         with layout.backend.working():
             equation = Equation(statement, layout, precision, all_implicit=True)
             residual = Residual(equation)
-            residual.keep_flux_form()
+            residual.keep_totals()
             residual.guard.is_quiet = True
             x = equation.part.state(start_residual(residual, time))
             require_solvable_constraints(residual, time, x)
@@ -92,6 +93,7 @@ def steady(
                 error.solution = solution([], nothing, "stopped")
                 raise
             require_compatible(newton, time, x)
-            resolution.check("", *layout.split(x))
+            found = resolution.check("", *layout.split(x), (time, settling.span / 100))
+            judge_steady(resolution, settling, x, found)
             whole = equation.part.collect(equation.on_grid(time, *layout.split(x)))
             return solution([time], None if whole is None else to_host(whole)[None], "finished")

@@ -16,7 +16,7 @@ from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
 from .choice import Choice
 from .resolution import ResolutionWatch
-from .setup import Setup, Start, as_loaded, plan_layout, replan_layout
+from .setup import Setup, Start, plan_layout, replan_layout, with_constraints
 from .watches import DataWatch, StepWatch
 
 _EXPECTED_STEPS = 100
@@ -117,7 +117,7 @@ class Stepper(Portable):
             if self._steps % _CHECK_EVERY < 2:
                 equation.warn_of_dropped_values(field)
             self._scheme.load(self.t, values)
-            self._shown, self._taken = as_loaded(self._scheme, self.t, values), 0
+            self._shown, self._taken = with_constraints(self._scheme, self.t, values), 0
 
     def step(self, n: int = 1) -> None:
         """Take `n` steps. If a user's function raises, the last whole step stands.
@@ -144,7 +144,8 @@ class Stepper(Portable):
         is_finite = math.isfinite(steps.check(t, self._dt, taken, taken))
         steps.report()
         if is_finite and taken >= _CHECK_EVERY:
-            resolution.check(f" at t = {t:g}", self._scheme.interior(self._scheme.result), None)
+            state = self._scheme.with_faces(t, self._scheme.result)
+            resolution.check(f" at t = {t:g}", *state, (t, taken * self._dt))
 
     def _on_grid(self) -> Array:
         return self._equation.on_grid(self.t, *self._scheme.settled(self.t, self._scheme.state))

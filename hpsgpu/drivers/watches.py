@@ -1,17 +1,21 @@
 """Occasional checks during a run: of its moving data, and of the error of its fixed steps."""
 
+import contextlib
+
 import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..discrete.nullspace import Integral
-from ..errors import warn
+from ..errors import DivergenceError, warn
 from ..stepping.scheme import Scheme
 
 _LOST = 0.03  # one step's error, relative to the largest size so far
 _SUSPECT = 2e-3  # an error above this is examined more closely
 _DAMPED = 0.25  # gamma dt times the rate of a mode that loses a factor of e in a step
 _SETTLING = 6  # steps in which rough data decay
+_REPLAYED = 60  # steps, a few more than lie between two checks
+_ROUGH = 0.02  # the tail of a mode that the grid has made up
 
 
 class DataWatch:
@@ -57,9 +61,15 @@ class StepWatch:
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._equation = scheme, scheme.equation
-        self._peak = scheme.equation.largest(scheme.interior(scheme.state))
         self._is_on = scheme.tableau.embedded is not None
-        self._finding = ""
+        self._finding, self._dt = "", 0.0
+        self._sound: tuple[float, Array] | None = (
+            None  # the latest state that was seen to be finite
+        )
+
+    def begin(self, t: float) -> None:
+        """Keep states from now on, for `explain_overflow`."""
+        self._sound = t, self._scheme.state.copy()
 
     def report(self) -> None:
         """Warn of what has been found. That waits for a result, as a blow-up has its own error."""
@@ -72,19 +82,89 @@ class StepWatch:
         if its result is; unless that is suspect, it is the only one that leaves the device.
         """
         scheme, xp = self._scheme, self._scheme.backend.xp
-        size = self._equation.largest(scheme.result)
+        equation, size, self._dt = self._equation, self._equation.largest(scheme.result), dt
         if not self._is_on:
-            return float(xp.max(size))
-        self._peak = xp.maximum(self._peak, size)
-        limits = np.finfo(self._equation.real)
-        noise = float(1e5 * limits.eps) * xp.max(self._peak, axis=0)
-        scale = self._peak + noise + float(limits.tiny)
-        estimate = scheme.estimate()
-        error = float(xp.max(self._equation.largest(estimate) / scale))
-        late = taken >= _SETTLING
-        if np.isfinite(error) and error > (min(_SUSPECT, 0.5 / total) if late else _LOST):
-            self._look_closer(t, dt, estimate, scale, total if late else 0)
+            return self._keep(t, size, float(xp.max(size)))
+        estimate, late = scheme.estimate(), taken >= _SETTLING
+        errors, limit = equation.largest(estimate), min(_SUSPECT, 0.5 / total) if late else _LOST
+
+        def scale() -> Array:
+            return xp.maximum(equation.scales.floor(1, 1e5), size)
+
+        error = self._keep(t, size, float(xp.max(errors / scale())))
+        if np.isfinite(error) and error > limit:
+            scheme.learn_cancellation(t, taken * dt, errors)
+            self._look_closer(t, dt, estimate, scale(), total if late else 0)
         return error
+
+    def _keep(self, t: float, size: Array, number: float) -> float:
+        if np.isfinite(number):
+            self._equation.scales.note(size)
+            if self._sound:
+                self._sound = t, self._scheme.result.copy()
+        return number
+
+    def explain_overflow(self) -> str:
+        """Why a run has stopped being finite. It takes the steps since the last check again."""
+        scheme, equation = self._scheme, self._equation
+        others = "the grid is too coarse, the equation blows up, or a function returns NaN."
+        kept, found = scheme.state.copy(), None
+        if self._sound and self._dt and scheme.tableau.embedded is not None:
+            with contextlib.suppress(DivergenceError):
+                found = self._replay(*self._sound)
+        scheme.state[...] = kept
+        if found:
+            return found
+        if not equation.nonlinear:
+            return f"Perhaps {others}"
+        return (
+            "Most likely dt is too large for the explicit nonlinear term: reduce dt, pass dt=None "
+            f"for adaptive steps, or move the term to implicit. Otherwise {others}"
+        )
+
+    def _replay(self, t: float, state: Array) -> str | None:
+        """The cause, if the steps are accurate while the solution grows."""
+        scheme, largest, dt = self._scheme, self._equation.largest, self._dt
+        scheme.state[...], start = state, to_host(largest(state))
+        huge, growth = float(np.finfo(self._equation.real).max) ** 0.25, 1.0
+        for _ in range(_REPLAYED):
+            scheme.attempt(t, dt)
+            errors, sizes = map(to_host, scheme.errors())
+            changes = to_host(largest(scheme.interior(scheme.result - scheme.state)))
+            if not (errors <= 0.02 * changes + 1e-6 * sizes).all():
+                break
+            t, growth = t + dt, float((sizes / np.where(start > 0, start, np.inf)).max())
+            if growth > 100 or (growth > 1 and sizes.max() > huge):
+                return self._growing_mode(t) or (
+                    f"The steps are accurate while it grows at t = {t:g}, so a smaller dt will not "
+                    "help: the equation itself has a growing mode. Check the signs of its terms."
+                )
+            scheme.accept()
+        if growth < 2:
+            return None
+        return (
+            f"By t = {t:g} it has grown {growth:.0f}-fold in accurate steps, which then fall behind. "
+            "Either the equation blows up, on this grid at least, or it has a sharp peak in time: "
+            "dt=None tells which."
+        )
+
+    def _growing_mode(self, t: float) -> str | None:
+        """The message for growth in the latest attempt, if that is as rough as the grid allows."""
+        scheme, layout = self._scheme, self._equation.layout
+        change = scheme.interior(scheme.result - scheme.state)
+        tails = layout.leaf(change.dtype).tail(change) / (
+            self._equation.largest(change)[..., 0] + 1e-300
+        )
+        shares = to_host(layout.backend.largest(tails, (0, 1)))
+        share, where = max(
+            layout.ranks.everyone((shares.max(), layout.describe(int(shares.argmax()))))
+        )
+        if not share > _ROUGH:
+            return None
+        return (
+            f"At t = {t:g} a mode grows that the grid does not resolve, in the leaf at {where}. A "
+            "smaller dt will not help: use smaller leaves there, above all along a fast flow."
+        )
 
     def _look_closer(
         self, t: float, dt: float, estimate: Array, scale: Array, total: float
@@ -103,7 +183,9 @@ class StepWatch:
         error, where = max(layout.ranks.everyone(here))
         if (error > _LOST and (total or not damped)) or (not damped and error * total > 1):
             self._is_on = False
-            self._finding = (
+            # The estimate is in a mode that `L` amplifies, where its Rayleigh quotient is positive.
+            grows = product(smooth, smooth - estimate) > _DAMPED / 5 * product(smooth, smooth)
+            self._finding = (grows and self._growing_mode(t)) or (
                 f"dt = {dt:g} is too large for this problem: the step to t = {t:g} alone is off by "
                 f"an estimated {error:.1%} of the solution's size, in the leaf at {where}. Reduce "
                 "dt, or pass dt=None for adaptive steps."

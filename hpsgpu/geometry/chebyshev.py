@@ -48,9 +48,13 @@ def to_coefficients(nodes: np.ndarray) -> np.ndarray:
 
 
 def last_coefficients(nodes: np.ndarray) -> np.ndarray:
-    """Values to the last two Chebyshev coefficients above degree 2. Symmetry can hide one."""
-    rows = to_coefficients(nodes)[3:][-2:]
-    return rows if len(rows) else np.zeros((1, len(nodes)))
+    """Values to the last four Chebyshev coefficients, in two pairs: symmetry can hide one of a pair.
+
+    A parabola has none in the last pair, and a constant none in the first. The rest are 0.
+    """
+    rows = np.vstack([np.zeros((4, len(nodes))), to_coefficients(nodes)])[-4:]
+    degrees = np.arange(len(nodes) - 4, len(nodes))
+    return np.asarray(rows * (degrees >= [1, 1, 3, 3])[:, None])
 
 
 def quadrature(nodes: np.ndarray) -> np.ndarray:

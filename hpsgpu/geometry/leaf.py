@@ -151,18 +151,25 @@ class Leaf:
         corners = self.backend.times(interior, self._upload(traces.output_corners, 0))
         return self.backend.times(faces, self._upload(traces.output_corners, 1), corners, add=True)
 
-    def tail(self, interior: Array, faces: Array = None) -> Array:
-        """The size of the last Chebyshev coefficients of each leaf, along its worst grid line."""
-        sizes, cubes = [], self._cubes(interior)
+    def last_coefficients(self, interior: Array, faces: Array = None) -> list[Array]:
+        """Per axis, `chebyshev.last_coefficients` of each grid line, as `(..., 4, lines)`."""
+        found, cubes, xp = [], self._cubes(interior), self.backend.xp
         for axis in range(self.ndim):
             if faces is None:
                 last = self._along("inner tail", cubes, axis)
             else:
                 shape = [1 if a == axis else self.n for a in range(self.ndim)]
                 ends = faces.reshape(-1, self.ndim, 2, *shape)[:, axis]
-                lines = self.backend.xp.concat([ends[:, 0], cubes, ends[:, 1]], axis=1 + axis)
-                last = self._along("tail", lines, axis)
-            sizes.append(self.backend.largest(last.reshape(*interior.shape[:-1], -1), -1))
+                last = self._along(
+                    "tail", xp.concat([ends[:, 0], cubes, ends[:, 1]], axis=1 + axis), axis
+                )
+            found.append(xp.moveaxis(last, 1 + axis, 1).reshape(*interior.shape[:-1], 4, -1))
+        return found
+
+    def tail(self, interior: Array, faces: Array = None) -> Array:
+        """The size of the last two coefficients of each leaf, along its worst grid line."""
+        each = self.last_coefficients(interior, faces)
+        sizes = (self.backend.largest(last[..., 2:, :], (-2, -1)) for last in each)
         return reduce(self.backend.xp.maximum, sizes)
 
     def _at_ends(self, name: str, interior: Array, out: Array = None) -> Array:

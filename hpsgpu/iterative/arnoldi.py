@@ -12,12 +12,18 @@ _DENSE = 60  # unknowns, up to which the whole matrix is formed
 
 
 def dominant(
-    apply: Map, size: int, dtype: np.dtype, count: int, least: Callable[[np.ndarray], float]
+    apply: Map,
+    size: int,
+    dtype: np.dtype,
+    count: int,
+    least: Callable[[np.ndarray], float],
+    restarts: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """At least `count` eigenvalues and their vectors, among them all that exceed `least` of them.
 
     ARPACK sees one vector of each eigenspace, and others only by the luck of rounding. So it is run
-    again on what it has left, until nothing that matters is there.
+    again on what it has left, until nothing that matters is there. It gives up after so many
+    `restarts`, if that is given.
     """
     from scipy.linalg import orth
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
@@ -37,11 +43,15 @@ def dominant(
             start = outside(starts.normal(size=size).astype(dtype))
             try:
                 if len(values):
-                    (following,) = abs(eigs(rest, 1, v0=start, tol=1e-3, return_eigenvectors=False))
+                    (following,) = abs(
+                        eigs(
+                            rest, 1, v0=start, tol=1e-3, maxiter=restarts, return_eigenvectors=False
+                        )
+                    )
                     if 1.01 * following < least(values):
                         break
                 width = min(size, max(2 * wanted + 1, 30))
-                _, found = eigs(rest, wanted, v0=start, tol=1e-13, ncv=width)
+                _, found = eigs(rest, wanted, v0=start, tol=1e-13, ncv=width, maxiter=restarts)
             except ArpackError as error:
                 raise ConvergenceError(
                     f"The search for eigenmodes has failed ({error}). Move near closer to the "

@@ -183,6 +183,15 @@ class Jacobian:
                 change[i, group.members] = values
         return change
 
+    def respond(self, interior: Array) -> Array:
+        """`solve` for the interior alone, with the means of floating components left as they are."""
+        layout = self._equation.layout
+        faces = layout.backend.zeros((*interior.shape[:-1], layout.faces_size), interior.dtype)
+        change = self.solve(layout.backend.xp.concat([interior, faces], axis=-1))
+        for j in self.floating:
+            FixedMean(layout, self._equation.real).restore(0, change[j])
+        return layout.backend.asarray(change[..., : layout.interior_size])
+
     def solve_exactly(self, rows: Array) -> Array:
         """`solve` for a factorization of `L` itself, without the error of the regularization."""
         m, backend = self._equation.layout.interior_size, self._equation.backend

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array
-from ..discrete.linearization import Linearization
 from ..discrete.coupling import conjugate_rate
+from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual, Stage
 from ..discrete.solvers import Solvers
 from .anderson import Anderson, Outcome
@@ -27,8 +27,10 @@ class Newton:
 
     Attributes:
         jacobian: The present one, once there is one.
+        step: That of its latest factorization.
         kept: How many step sizes keep their factorization, while the Jacobian stays.
         active: If given, `(components, members, 1, 1)`: only these may change.
+        noise: What rounding is known to do to a stage, in that shape.
     """
 
     def __init__(self, residual: Residual, choice: Solvers) -> None:
@@ -39,11 +41,12 @@ class Newton:
         self.kept = 1
         self._is_linear = equation.statement.is_linear and not equation.implicit
         self.active: Array = None
+        self.noise: Array = 0
         self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
         self._fewest = math.inf
-        self._step = math.nan
+        self.step = math.nan
 
     def linearize(
         self, stage: Stage, x: Array, *, direction: complex = 1, careful: bool = False
@@ -70,7 +73,7 @@ class Newton:
         choose, pace = self._choice.approximate, 1 / stage.step
         self.jacobian = Jacobian(along, choose, self._tally, pace=pace, across=across)
         self._age = self._wasted = 0
-        self._fewest, self._step = math.inf, stage.step
+        self._fewest, self.step = math.inf, stage.step
         self._factor(stage)
         return self.jacobian
 
@@ -79,8 +82,8 @@ class Newton:
         if self.jacobian.factor(-stage.step, 1.0, self.kept if self._is_linear else 1):
             self.anderson.rate, self.anderson.floor = 1.0, 0.0
         if self.jacobian.is_long:
-            self.residual.keep_flux_form()
-        self._step = stage.step
+            self.residual.keep_totals()
+        self.step = stage.step
 
     def _is_stale(self, stage: Stage) -> bool:
         if self.jacobian is None:
@@ -90,7 +93,7 @@ class Newton:
         if stage.step > self._longest:
             return True
         worth = _WORTH[self.jacobian.is_cheap]
-        if stage.step != self._step:  # it must be factorized anyway
+        if stage.step != self.step:  # it must be factorized anyway
             return self._wasted > (worth / 3 if self.jacobian.is_cheap else 0)
         return self._wasted > worth and self._age >= _LEAST_AGE
 
@@ -150,7 +153,7 @@ class Newton:
     def negligible(self) -> Array:
         """An error that is no more than rounding, however small its component has become."""
         equation = self.residual.equation
-        return equation.scales.floor(50 * float(np.finfo(equation.real).eps))
+        return equation.scales.floor(50 * float(np.finfo(equation.real).eps)) + self.noise
 
     def _finds_cancellation(self, stage: Stage, outcome: Outcome) -> bool:
         """A component that is only rounding error cannot converge. The others must have."""

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.collocation import Collocation
-from ..discrete.scales import largest
 from ..discrete.nullspace import FixedMean
+from ..discrete.scales import largest
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
@@ -122,11 +122,15 @@ class RefinedSolver:
                 how.mean.restore(x, change)
             return change
 
-        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, how.patience)
+        negligible = how.mean.size * 10 * float(np.finfo(rhs.dtype).eps) if how.mean else 0
+        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, how.patience, negligible)
         if not outcome.converged:
             if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):
                 out[...] = math.nan  # the run has diverged, and its own checks will say so
                 return math.nan * x[..., m:]
+            if how.mean and how.mean.is_gross():  # the caller names the cause
+                out[...] = 0
+                return 0 * x[..., m:]
             if not outcome.size < how.usable:
                 self._give_up(outcome.iterations, outcome.size)
                 return self.solve(rhs, data, out, offset, faces)

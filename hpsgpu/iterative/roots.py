@@ -9,6 +9,7 @@ that act on one another. Each block is judged by itself.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _ENDLESS = 1e8
 _AMPLE = 1e2
 _HORIZON = 1e20  # a process that has shown no effect in so long a step is none
 _MOST_REPEATS = 12
+_MOST_FAILURES = 2
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class Root:
 
     x: Array
     is_isolated: Flags
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Where some steps have led, and where they began if all that is left is a steady drift."""
+
+    end: Array
+    is_settled: Flags
+    origin: Array
 
 
 class Roots:
@@ -118,95 +129,104 @@ class Roots:
 
     def settle(self, x: Array, pending: Flags, refreshes: int) -> Root | None:
         """A root for the `pending` blocks, with the totals of `x`. The others stay as they are."""
-        self.newton.jacobian, step = None, self.stage(x).step
-        end, is_settled, _ = self._repeat(x, step, pending, refreshes)
-        is_isolated = ~pending
-        if end is not None and is_settled.any():
-            is_isolated |= self._returns(end, step, is_settled)
-            x = self.where(is_isolated, end, x)
+        self.newton.jacobian, step, is_isolated = None, self.stage(x).step, ~pending
+        if steps := self._repeat(x, step, pending, refreshes):
+            is_isolated = is_isolated | self._returns(steps.end, step, steps.is_settled)
+            x = self.where(is_isolated, steps.end, x)
         if is_isolated.all():
             return Root(x, is_isolated)
         return self._lengthen(x, ~is_isolated, min(refreshes, 8))
 
     def _repeat(
-        self, x: Array, step: float, pending: Flags, refreshes: int
-    ) -> tuple[Array, Flags, Array]:
-        """Steps, for as long as each gains much. Returns their end, the blocks that have settled,
-        and where a steady drift, if that is what is left, would have begun.
-        """
-        going, is_settled, last = pending.copy(), np.zeros_like(pending), np.inf
-        origin = x
+        self, x: Array, step: float, pending: Flags, refreshes: int, noise: Any = 0
+    ) -> _Steps | None:
+        """Steps of one length, for as long as each gains much; `None` if one fails."""
+        going, is_settled, last, origin = pending, np.zeros_like(pending), np.inf, x
         for count in range(1, _MOST_REPEATS + 1):
             self.activate(going)
+            self.newton.noise = self.equation.backend.asarray(
+                (noise + 0 * self.residuals)[..., None, None], self.equation.real
+            )
             outcome = self.newton.solve(self.stage(x, step), x, self._rtol, refreshes)
+            self.newton.noise = 0
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
-                return None, is_settled, None
+                return None
             change, x = outcome.x - x, outcome.x
-            origin = self.where(going, x - count * change, origin)
-            moved = self.sizes(change)
+            origin, moved = self.where(going, x - count * change, origin), self.sizes(change)
             self.residuals[going] = (moved / (self.sizes(x) + self.floor(1e-6, 1e10)))[going]
-            is_settled |= going & ~self.in_block(moved > self._allowed(x))
+            is_settled = is_settled | going & ~self.in_block(moved > self._allowed(x) + noise)
             excess = self.most_in_block(moved / (self.sizes(x) + self.floor(1, 1e10)))
-            going &= ~is_settled & ((excess < last / 4) | (count < 3))
-            last = excess
+            going, last = going & ~is_settled & ((excess < last / 4) | (count < 3)), excess
             if not going.any():
                 break
-        return x, is_settled, origin
+        return _Steps(x, is_settled, origin)
 
     def _returns(self, x: Array, step: float, blocks: Flags) -> Flags:
         """The blocks that come back to the root `x` when they are moved off it."""
-        equation, nudge = self.equation, self._eps**0.25
+        if not blocks.any():
+            return blocks
+        equation, nudge, m = self.equation, self._eps**0.25, self.equation.shape[-1]
         numbers = equation.layout.faces[:, :1] + 0.7 * np.arange(len(x)).reshape(-1, 1, 1, 1)
-        pattern = equation.backend.asarray(nudge * (1 + np.cos(numbers**2) / 2), equation.real)
+        pattern = nudge * (1 + np.cos(numbers**2) / 2) * (np.arange(x.shape[-1]) < m)
         scale = equation.largest(x) + equation.scales.floor(1e-3, 1e9) * (equation.scales.peak > 0)
-        moved = self.where(blocks, x + pattern * (abs(x) + scale / 100), x)
+        shift = equation.backend.asarray(pattern, equation.real) * (abs(x) + scale / 100)
+        moved = self.where(blocks, x + shift, x)
         self.activate(blocks)
-        outcome = self.newton.solve(self.stage(moved, step), moved, 1e-5 * nudge, 2)
-        is_left = self.sizes(outcome.x - x) > 2e-3 * self.sizes(moved - x) + self._allowed(x)
+        outcome = self.newton.solve(self.stage(moved, step), moved, 1e-4 * nudge, 2)
+        is_left = self.sizes(outcome.x - x) > 2e-3 * self.sizes(shift) + self._allowed(x)
         is_left[equation.statement.constraints] = False
         return np.asarray(blocks & ~self.in_block(is_left) & outcome.converged)
 
     def _lengthen(self, x: Array, pending: Flags, refreshes: int) -> Root | None:
         """Ever longer steps, taken only where they change a block by more than rounding would."""
-        rates = self.most_in_block(1 / self.rates[:, None] + 0 * self.residuals) ** -1
+        rates = 1 / self.most_in_block(1 / self.rates[:, None] + 0 * self.residuals)
         step, is_isolated = _AMPLE / float(rates[pending].max()), ~pending
         longest = float(np.finfo(self.equation.real).max) ** 0.2 / float(rates.min())
         # Sources that balance can miss by the error of the grid, and then the state drifts for ever.
-        drifting, drift = None, self.residuals
+        drifting, drift, failures = None, self.residuals, 0
         while pending.any():
-            is_real, is_noisy = self._look_ahead(x, step, pending)
-            pending = pending & (
-                is_real | ~(is_noisy | (step * rates > _HORIZON)) | (step * rates < 10)
-            )
-            if (is_real := is_real & pending).any():
-                end, is_settled, origin = self._repeat(x, step, is_real, refreshes)
-                if end is None or step > longest:
-                    self.residuals = drift if drifting else self.residuals
+            is_real, noise = self._look_ahead(x, step, pending)
+            is_slow = np.zeros_like(pending)
+            if is_real.any():
+                steps = self._repeat(x, step, is_real, refreshes, 10 * noise)
+                if steps is None and failures < _MOST_FAILURES:
+                    step, failures = step / 1e3, failures + 1
+                    continue
+                if steps is None or step > longest:
+                    self.residuals = drift
                     return drifting
-                x, is_slow = end, is_real & ~is_settled
+                x, is_slow = steps.end, is_real & ~steps.is_settled
                 if drifting is None and is_slow.any() and (step * rates[pending] >= 10).all():
                     drift = self.residuals / np.where(is_slow, step * rates, 1)
-                    if (drift <= self._grid_error(origin))[is_slow].all():
-                        drifting = Root(origin, is_isolated)
-                if is_settled.any():
-                    is_isolated = is_isolated | self._returns(x, step, is_settled)
-                    pending = pending & ~is_isolated
-            step *= 1e2 if is_real.any() and is_slow.any() else 1e6
+                    if (drift <= self._grid_error(x))[is_slow].all():
+                        drifting = Root(steps.origin, is_isolated)
+                is_isolated = is_isolated | self._returns(x, step, steps.is_settled)
+                pending = pending & ~is_isolated
+            if not is_slow.any():
+                pending = self._awaiting(x, step, pending, rates)
+            step *= 10 if failures else _AMPLE
         return Root(x, is_isolated)
 
-    def _look_ahead(self, x: Array, step: float, pending: Flags) -> tuple[Flags, Flags]:
-        """The blocks that a step would truly change, and those where its rounding alone would."""
-        ripple = 1 + 4 * self._eps * np.cos(
-            np.arange(x.shape[-1]) ** 2 + np.arange(len(x)).reshape(-1, 1, 1, 1)
-        )
-        m, twin = self.equation.shape[-1], x.copy()
-        twin[..., :m] *= self.equation.backend.asarray(ripple[..., :m], self.equation.real)
+    def _awaiting(self, x: Array, step: float, pending: Flags, rates: np.ndarray) -> Flags:
+        """The blocks that have a process still slower than `step`."""
+        awaiting = pending & (step * rates < 10)
+        pending = pending & ~awaiting
+        while pending.any():
+            step *= 1e6
+            is_real, noise = self._look_ahead(x, step, pending)
+            is_over = self.in_block(~(noise <= self._allowed(x))) | (step * rates > _HORIZON)
+            awaiting, pending = awaiting | is_real, pending & ~is_real & ~is_over
+        return awaiting
+
+    def _look_ahead(self, x: Array, step: float, pending: Flags) -> tuple[Flags, np.ndarray]:
+        """The blocks that a step would truly change, and what its rounding alone does."""
         self.activate(pending)
         self.newton.refresh(self.stage(x, step), x)
-        change, other = (self.newton.correction(self.stage(y, step), y) for y in (x, twin))
-        noise, allowed = self.sizes(change - other), self._allowed(x)
-        is_real = self.in_block(self.sizes(change) > np.maximum(allowed, 10 * noise))
-        return is_real, self.in_block(~(noise <= allowed))
+        twins = ((1 + n * self._eps) * x for n in (0, 13, -22))
+        change, *others = (self.newton.correction(self.stage(y, step), y) for y in twins)
+        noise = np.maximum(*(self.sizes(change - other) for other in others))
+        is_real = self.in_block(self.sizes(change) > np.maximum(self._allowed(x), 30 * noise))
+        return is_real & pending, noise
 
     def _grid_error(self, x: Array) -> np.ndarray:
         layout = self.equation.layout
@@ -222,9 +242,10 @@ class Roots:
             if not is_small.any():
                 break
             scales.peak = self.where(is_small, self.equation.largest(x), peak)
-            end, _, _ = self._repeat(x, self.stage(x).step, self.in_block(is_small), 1)
-            if end is None:  # the rounding in the functions allows no more
+            steps = self._repeat(x, self.stage(x).step, self.in_block(is_small), 1)
+            if steps is None:  # the rounding in the functions allows no more
                 scales.peak = peak
                 break
-            x = self.where(is_small & (self.sizes(end) < 1e-6 * before) & (turn == 2), 0, end)
+            is_zero = is_small & (self.sizes(steps.end) < 1e-6 * before) & (turn == 2)
+            x = self.where(is_zero, 0, steps.end)
         return x

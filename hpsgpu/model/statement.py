@@ -63,6 +63,15 @@ class Statement:
         return not (self.implicit or any(part.is_dynamic for part in parts))
 
     @property
+    def is_flux(self) -> list[bool]:
+        """For each equation, whether its right-hand side is the divergence of a flux alone."""
+        is_bare = not (self.source or self.implicit or self.nonlinear)
+        return [
+            is_bare and all(f.conserves and f.zeroth.is_zero and not f.first for f in own.values())
+            for own in self.operators
+        ]
+
+    @property
     def takes_time(self) -> bool:
         """Whether any function does."""
         walls = (f for wall in self.walls() for f in (wall.value, *(wall.robin or ())))

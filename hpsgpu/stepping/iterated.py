@@ -15,6 +15,7 @@ import numpy as np
 from ..backend import Array
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
+from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, DivergenceError, warn
 from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import explain_failure, require_compatible
@@ -269,11 +270,18 @@ class IteratedScheme(Scheme):
         return self._shown, faces
 
     def smoothed(self, interior: Array) -> Array:
+        capacities = self._residual.capacity_at(self._time, self.result)
+        return self.respond(
+            self.backend.xp.stack([c * u for c, u in zip(capacities, interior, strict=True)])
+        )
+
+    def respond(self, rows: Array) -> Array:
         assert self._newton.jacobian
-        rows = self.backend.zeros(self.state.shape, self.state.dtype)
-        for i, capacity in enumerate(self._residual.capacity_at(self._time, self.result)):
-            rows[i, ..., : self._m] = capacity * interior[i]
-        return self.interior(self._newton.jacobian.solve(rows))
+        return self._newton.jacobian.respond(rows)
+
+    def systems(self) -> list[tuple[slice, LinearSystem]]:
+        assert self._newton.jacobian
+        return [(slice(0, len(self.state)), self._newton.jacobian.whole)]
 
 
 class CoefficientError(DivergenceError):

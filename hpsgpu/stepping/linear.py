@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from abc import ABC
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class LinearPart:
             return None
         integral = Integral(self.equation.layout, self.equation.real)
         weights = self._backend.asarray(free / integral.volume, self.equation.real)
-        return lambda u: weights * integral(u)
+        return partial(_weighted, weights, integral)
 
     def prepare(self) -> None:
         """Upload all that the steps will need."""
@@ -199,6 +199,10 @@ class LinearPart:
         return parts[0] if len(parts) == 1 else self._backend.xp.concat(parts)
 
 
+def _weighted(weights: Array, integral: Integral, u: Array) -> Array:
+    return weights * integral(u)
+
+
 def _of(array: Array, part: slice) -> Array:
     return None if array is None else array[part]
 
@@ -252,6 +256,9 @@ class LinearScheme(Scheme, ABC):
         out = self.backend.empty(interior.shape, interior.dtype)
         self.linear.solve(self._latest, interior, None, out, faces=False)
         return out
+
+    def systems(self) -> list[tuple[slice, LinearSystem]]:
+        return [(part, operator.equations.system) for part, operator in self.linear.groups]
 
     def _source(self, stage: int, t: float, dt: float, out: Array, scale: float) -> None:
         """Write `scale * dt * source` at a stage to `out`."""

@@ -44,7 +44,7 @@ class March:
         roots.newton.jacobian = None
         scheme.begin(roots.t)
         scheme.adapt(min(tolerance, 10 * _FINEST))
-        self._dt, elapsed = 0.01 / float(roots.rates.max()), 0.0
+        self._dt, elapsed = 0.01 / float(roots.rates[pending.any(axis=1)].max()), 0.0
         swings, since, before, moved = _Swings(roots, scheme.state), 0.0, scheme.state.copy(), 0.0
         first = np.zeros(pending.shape)
         for _ in range(_MOST_STEPS):
@@ -78,12 +78,11 @@ class March:
     def _fail(self, reason: str) -> None:
         self.failure = reason
 
-    def _scale(self, x: Array) -> np.ndarray:
-        return np.asarray(self._roots.sizes(x) + self._roots.floor(0.01, 1e7))
-
-    def _relative(self, change: Array, x: Array) -> np.ndarray:
-        m = self._scheme.equation.shape[-1]
-        return np.asarray(self._roots.sizes(change[..., :m]) / self._scale(x) * self._pending)
+    def _relative(self, change: Array, x: Array, share: float = 0.01) -> np.ndarray:
+        """The size of `change` in the pending blocks, over that of `x` plus a share of its peak."""
+        roots, m = self._roots, self._scheme.equation.shape[-1]
+        scale = roots.sizes(x) + roots.floor(share, 1e7)
+        return np.asarray(roots.sizes(change[..., :m]) / scale * self._pending)
 
     def _finish(self, x: Array) -> Root | None:
         """The root next to `x`, if there is one. One farther off still has to be reached in time."""
@@ -105,9 +104,9 @@ class March:
                 self.failure = f"a step fails. {str(cause).rstrip('.')}"
             else:
                 errors, sizes = scheme.errors()
-                change = self._relative(scheme.result - scheme.state, scheme.result)
+                change = self._relative(scheme.result - scheme.state, scheme.result, _FINEST)
                 allowed = np.clip(_OF_CHANGE * change, least, max(least, self._tolerance))
-                error = float((self._relative(errors, scheme.result) / allowed).max())
+                error = float((self._relative(errors, scheme.result, _FINEST) / allowed).max())
             if error <= 1:
                 scheme.accept()
                 scheme.equation.scales.note(sizes)

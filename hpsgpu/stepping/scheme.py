@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
+from ..discrete.system import LinearSystem
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
@@ -93,6 +94,14 @@ class Scheme(ABC):
     def smoothed(self, interior: Array) -> Array:
         """`inv(I - gamma dt L)` of interior values, with the latest attempt's `dt`."""
 
+    def respond(self, rows: Array) -> Array:
+        """The change in the interior of a stage that these rows of its `systems` make."""
+        return self.smoothed(rows)
+
+    @abstractmethod
+    def systems(self) -> list[tuple[slice, LinearSystem]]:
+        """What the stages solve, for some components each. A scalar system may serve several."""
+
     def _increment(self, weights: Weights) -> Terms:
         """`dt sum_j (b_j K_j + b_hat_j G_j)`, for the implicit and explicit slopes `K` and `G`."""
         return named("K", weights[0]) | named("G", weights[1])
@@ -142,13 +151,7 @@ class Scheme(ABC):
             has_learnt = self._has_zeros = not to_host(scales.peak).all()
         if has_learnt:
             scales.note(xp.where(scales.peak > 0, 0, self._onset()))
-        if len(errors) > 1:
-            change = self.equation.largest(self.interior(self.result - self.state))
-            if bool(xp.any(errors > _ERRATIC * change)):
-                self._doubts += 1
-                if self._doubts.bit_count() == 1:  # it costs a Jacobian, so ever more seldom
-                    has_learnt |= self.find_cancellation(t, elapsed, errors)
-        return has_learnt
+        return self.learn_cancellation(t, elapsed, errors) or has_learnt
 
     def _onset(self) -> Array:
         """The size that the latest attempt suggests for a component that was 0 before it.
@@ -163,9 +166,17 @@ class Scheme(ABC):
                 first = xp.where(own > 0, own, first)
         return xp.where(xp.isfinite(size), xp.minimum(first, size), 0)
 
-    def find_cancellation(self, t: float, elapsed: float, errors: Array) -> bool:
-        """`Scales.note_terms` for the latest attempt, which has these `errors`."""
+    def learn_cancellation(self, t: float, elapsed: float, errors: Array) -> bool:
+        """`Scales.note_terms` for the latest attempt, if its `errors` could be rounding."""
         equation, xp = self.equation, self.backend.xp
+        if len(errors) == 1:
+            return False
+        change = equation.largest(self.interior(self.result - self.state))
+        if not bool(xp.any(errors > _ERRATIC * change + equation.scales.floor(0))):
+            return False
+        self._doubts += 1
+        if self._doubts.bit_count() > 1:  # it costs a Jacobian, so it is done ever more seldom
+            return False
         x = xp.concat(self.with_faces(t, self.result), axis=-1)
         return find_cancellation(equation, t, x, elapsed, errors)
 

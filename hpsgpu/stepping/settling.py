@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
 from ..iterative import basins
 from ..iterative.diagnosis import worst_place
@@ -19,11 +20,15 @@ _MOST_REFRESHES = 25
 
 
 class Settling:
-    """The search for the steady state at time `t`, from the guess `x`."""
+    """The search for the steady state at time `t`, from the guess `x`.
+
+    Attributes:
+        is_isolated: The blocks in which the result is; see `roots`.
+    """
 
     def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
         self._newton, self._residual, self._x = newton, newton.residual, x
-        equation = self._equation = newton.residual.equation
+        equation = self.equation = newton.residual.equation
         equation.keep_within(t, t)
         equation.scales.reset(equation.largest(x))
         self._roots, self._rtol = Roots(newton, t, x, rtol), rtol
@@ -56,7 +61,28 @@ class Settling:
                 guard.announce_floors()
         x = roots.polished(root)
         roots.activate(self._all)
+        self.is_isolated = root.is_isolated
         return x
+
+    def prepare_response(self, x: Array) -> LinearSystem:
+        """The Jacobian at the steady state `x`, factorized for `respond`."""
+        roots, newton = self._roots, self._newton
+        if not self.is_isolated.all():
+            newton.refresh(roots.stage(x, self.span), x)
+        elif newton.jacobian is None or newton.step < roots.stage(x).step:
+            newton.refresh(roots.stage(x), x)
+        assert newton.jacobian
+        return newton.jacobian.whole
+
+    def respond(self, rows: Array) -> Array:
+        """How far sources in the interior `rows` move the steady state."""
+        assert self._newton.jacobian
+        return self._newton.jacobian.respond(self._newton.step * rows)
+
+    @property
+    def span(self) -> float:
+        """A time that is ample for diffusion."""
+        return 100 / float(self._roots.rates.min())
 
     def _search(self) -> Root:
         roots, x = self._roots, self._x
@@ -67,7 +93,7 @@ class Settling:
             near, is_meant = self._judge(root, found)
             if is_meant.all():
                 return root
-        elif self._equation.statement.is_linear and not self._equation.terms:
+        elif self.equation.statement.is_linear and not self.equation.terms:
             raise self._nothing_found("it grows without bound", x)
         if reached := self._in_time(root, near, is_meant):
             return reached
@@ -101,8 +127,8 @@ class Settling:
 
     def _judge(self, root: Root, found: Flags) -> tuple[Flags, Flags]:
         """The blocks that began near the root, and those for which it is the answer."""
-        roots, x, capacities = self._roots, self._x, self._equation.statement.capacity
-        if len(x) > 1 and self._equation.terms:
+        roots, x, capacities = self._roots, self._x, self.equation.statement.capacity
+        if len(x) > 1 and self.equation.terms:
             roots.survey(root.x)
         found = ~roots.in_block(~found)
         is_moving = roots.in_block(self._all & np.c_[[not c.is_zero for c in capacities]])
@@ -159,7 +185,7 @@ class Settling:
         self._roots.activate(self._all)
         stage = self._roots.stage(x, 1 / float(self._roots.rates.max()))
         self._newton.refresh(stage, x)
-        size = float(to_host(self._equation.largest(x)).max())
+        size = float(to_host(self.equation.largest(x)).max())
         return ConvergenceError(
             "No steady state was found: Newton's method fails from initial, and in time the "
             f"solution does not settle: {failure}. It has the size {size:.3g}, and changes most "

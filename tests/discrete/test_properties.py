@@ -91,7 +91,7 @@ def require_the_matrix_to_be_the_derivative(problem, rng):
 
     # The assembled and factorized matrix is that same one.
     choice = Choice("hps", equation.precision, Workload(1))
-    jacobian = Jacobian(linearization, choice.approximate, choice.tally)
+    jacobian = Jacobian(linearization, choice.approximate, choice.tally, pace=1 / step)
     jacobian.factor(-step, 1)
     assert relative(jacobian.solve(quotient), -v) < 1e-6
 

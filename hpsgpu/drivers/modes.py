@@ -1,0 +1,197 @@
+"""The modes of a Jacobian, by Arnoldi's method on its shifted inverse, and how far to trust them."""
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..discrete.coupling import Coupling
+from ..discrete.linearization import Linearization
+from ..discrete.nullspace import slowest_decay
+from ..discrete.system import LinearSystem, real_if_possible
+from ..discrete.truncation import defect
+from ..errors import ConvergenceError, SingularOperatorError, warn
+from ..iterative.arnoldi import dominant
+from ..iterative.jacobian import Jacobian
+from ..model.coupling import with_flux
+from .choice import Choice
+
+# `near` is often a rate itself. The shift keeps from it by these multiples of the slowest rate.
+_OFFSETS = 0.137, 1.71, 23.3
+_NOISE = 1e-9  # of a mode, in balanced units: a component that is smaller has no part in it
+_SENSITIVE = 3e-5  # the relative doubt about a rate that draws a warning
+_DECAY = 0.02  # of the last Chebyshev coefficients, to the next ones
+_CROWDED = 20  # restarts of the search, where infinitely many rates may lie in its way
+
+
+def find_modes(
+    linearization: Linearization, choice: Choice, count: int, near: complex
+) -> tuple[np.ndarray, Array]:
+    """The rates nearest to `near`, and their modes `(components, count, leaves, points)`."""
+    equation, system = linearization.equation, linearization.system()
+    unit, limits = (
+        max(slowest_decay(system), 1e-3 * abs(near)),
+        _limit_points(linearization, system),
+    )
+    resolvent = _Resolvent(linearization, choice, near, unit)
+    restarts = _CROWDED if limits.size else None
+    try:
+        rates, vectors = resolvent.nearest(count, restarts)
+    except ConvergenceError as error:
+        if limits.size:
+            raise ConvergenceError(_explain_crowding(limits, near, count)) from error
+        raise
+    rates, vectors = rates[:count], vectors[:, :count]
+    if resolvent.dtype.kind != "c" and not rates.imag.any():
+        rates, vectors = rates.real, vectors.real
+    states = equation.backend.xp.concat([resolvent.mode(v) for v in vectors.T], axis=1)
+    # Without a flow or a coupling it is symmetric, and its rates are as accurate as its modes.
+    if equation.layout.ranks.maximum(any(len(a) == 1 or i != j for i, j, a in system.frozen)):
+        try:
+            others = resolvent.nearest(count, restarts, is_disturbed=True)[0]
+        except ConvergenceError:
+            others = np.full(1, np.inf)
+        _warn_of_doubts(rates, np.abs(rates[:, None] - others).min(axis=1) / (np.abs(rates) + unit))
+    return rates, states
+
+
+def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray) -> None:
+    if (is_doubtful := doubts > _SENSITIVE).any():
+        first = int(is_doubtful.argmax())
+        warn(
+            f"The rate {rates[first]:.6g} is too sensitive to trust: the errors of rounding and of "
+            f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and {is_doubtful.sum()} "
+            f"of the {len(rates)} rates are so. Compare with a finer grid. In a fast flow from an "
+            "inlet to an outlet, that helps up to a Peclet number of about 50; beyond it, solve "
+            "for u * exp(-velocity * x / (2 * diffusion)), whose equation has no flow."
+        )
+
+
+def _limit_points(linearization: Linearization, system: LinearSystem) -> np.ndarray:
+    """The rates of ever shorter waves, if some components do not diffuse: those of their reactions."""
+    statement, layout = linearization.equation.statement, system.layout
+    still = sorted(
+        set(range(system.components)) - {*with_flux(statement.operators), *statement.constraints}
+    )
+    local = np.zeros((layout.count, len(still), len(still)), complex)
+    for (a, i), (b, j) in product(enumerate(still), repeat=2):
+        local[:, a, b] = (system.terms.get((i, j, ()), 0) / system.mass[i])[:, 0]
+    return np.concatenate(layout.ranks.everyone(np.linalg.eigvals(local).ravel()))
+
+
+def _explain_crowding(limits: np.ndarray, near: complex, count: int) -> str:
+    nearest = real_if_possible(limits)[np.abs(limits - near).argmin()]
+    return (
+        f"The {count} rates nearest to {near:g} cannot be told apart. A component does not diffuse, "
+        f"so the rates of ever shorter waves crowd at {nearest:.4g}, that of its own reaction, and "
+        "there are infinitely many. For the long waves, give a near that is closer to their rates, "
+        "which may be complex; or give that component a little diffusion."
+    )
+
+
+class _Resolvent:
+    """`inv(J - shift C) C`, on one host vector of all ranks' components that have a capacity.
+
+    It is weighted by the quadrature, which makes a symmetric problem nearly symmetric, and by units
+    in which the components are alike. The shift is a share of `unit` away from `near`.
+    """
+
+    def __init__(
+        self, linearization: Linearization, choice: Choice, near: complex, unit: float
+    ) -> None:
+        equation, exact = linearization.equation, partial(choice.exact, remembers=False)
+        self._equation, self._near, self._unit = equation, near, unit
+        for offset in _OFFSETS:
+            self._shift = near + offset * unit
+            self._jacobian = Jacobian(
+                linearization, exact, choice.tally, pace=unit, rate=self._shift
+            )
+            try:
+                self._jacobian.factor(1, 0)
+                break
+            except SingularOperatorError:
+                if offset == _OFFSETS[-1]:
+                    raise
+        layout, system = equation.layout, self._jacobian.whole
+        self._moving = sorted(set(range(system.components)) - set(equation.statement.constraints))
+        self._mass = np.array([system.mass[i] + 0 * layout.weights for i in self._moving])
+        units = Coupling(system, unit).units
+        self._units = np.ones(system.components) if units is None else units
+        volume = layout.ranks.total(layout.weights.sum())
+        self._weight = np.sqrt(layout.weights / volume) / self._units[self._moving, None, None]
+        ends = np.cumsum([0, *layout.ranks.everyone(self._mass.size)])
+        self._own, self._size = slice(*ends[layout.ranks.rank :][:2]), int(ends[-1])
+        self.dtype = system.dtype(np.dtype(float))
+
+    def mode(self, vector: np.ndarray) -> Array:
+        """The state of an eigenvector, without the rounding error in components that it leaves be."""
+        equation, state = self._equation, self.state(vector)
+        sizes = to_host(equation.largest(state)).ravel() / self._units
+        return state * equation.backend.asarray((sizes > _NOISE * sizes.max()).reshape(-1, 1, 1, 1))
+
+    def state(self, vector: np.ndarray) -> Array:
+        """The image of `vector`, with its faces and constraints."""
+        equation, layout = self._equation, self._equation.layout
+        shape = *equation.shape[:-1], layout.interior_size + layout.faces_size
+        rows = np.zeros(shape, np.result_type(vector, self.dtype))
+        u = vector[self._own].reshape(self._mass.shape) / self._weight
+        rows[self._moving, 0, :, : layout.interior_size] = self._mass * u
+        return self._jacobian.solve_exactly(layout.backend.asarray(self._unit * rows))
+
+    def _disturbed(self, state: Array) -> Array:
+        """An image under a `J` that is off by the grid's defect, to first order; see `truncation`."""
+        layout, system = self._equation.layout, self._jacobian.whole
+        found = layout.leaf(state.dtype).last_coefficients(*layout.split(state))
+        omitted = [_DECAY * to_host(each[..., 2:, :]).sum(axis=-2).mean(axis=-1) for each in found]
+        rows = defect(system, omitted, self._equation.statement.is_flux)
+        rows = np.pad(rows, [(0, 0)] * 3 + [(0, layout.faces_size)])
+        return state + self._jacobian.solve_exactly(layout.backend.asarray(rows))
+
+    def _apply(self, vector: np.ndarray, *, is_disturbed: bool) -> np.ndarray:
+        layout, state = self._equation.layout, self.state(vector)
+        own = (
+            to_host(self._disturbed(state) if is_disturbed else state)[
+                self._moving, 0, :, : layout.interior_size
+            ]
+            * self._weight
+        )
+        return np.concatenate(layout.ranks.everyone(own.ravel()))
+
+    def nearest(
+        self, count: int, restarts: int | None, *, is_disturbed: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At least `count` rates, the nearest first, and their vectors."""
+        near = self._near
+        if count > self._size:
+            raise ValueError(f"k is {count}, but this grid has only {self._size} modes. Refine it.")
+
+        def least(values: np.ndarray) -> float:
+            distances = np.sort(np.abs(self._shift + self._unit / values - near))
+            return float(
+                self._unit / (distances[min(count, len(values)) - 1] + abs(self._shift - near))
+            )
+
+        values, vectors = dominant(
+            partial(self._apply, is_disturbed=is_disturbed),
+            self._size,
+            self.dtype,
+            count,
+            least,
+            restarts,
+        )
+        rates = self._shift + self._unit / values
+        order = np.argsort(np.abs(rates - near), kind="stable")
+        rates, vectors = rates[order], vectors[:, order]
+        # Rounding splits a repeated rate, and leaves its vectors skew, or a complex pair.
+        slack = 1e-8 * np.abs(rates - self._shift)
+        if self.dtype.kind != "c":
+            is_real = np.abs(rates.imag) < slack
+            parts = np.where(rates.imag < 0, vectors.imag, vectors.real)
+            vectors = np.where(is_real, parts, vectors)
+            rates = np.where(is_real, rates.real, rates)
+        for i in range(count):
+            same = np.flatnonzero(np.abs(rates[:count] - rates[i]) < slack[i])
+            if len(same) > 1 and same[0] == i:
+                vectors[:, same] = np.linalg.qr(vectors[:, same])[0]
+        return rates, vectors

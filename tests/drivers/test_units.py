@@ -1,0 +1,79 @@
+"""The digits, the warnings and the steps depend on no unit, nor on a component that stands by."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import hpsgpu as hps
+from tests.support.units import PLAIN, Units
+
+FACTORS = st.integers(0, 2**32).map(lambda seed: 10 ** np.random.default_rng(seed).uniform(-25, 25))
+UNITS = st.builds(Units, FACTORS, FACTORS, st.tuples(*[FACTORS] * 4), st.booleans())
+EXTREMES = Units(1e25, 1e-25, (1e-25, 1e25, 1e-25, 1e25), True)
+
+
+@cache
+def result(call, name, units):
+    """In units of 1: the values, the steps and the kinds of warning."""
+    plain, count = PLAIN[name], len(PLAIN[name].initial)
+    problem = plain.stated(units)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        if call == "eigenmodes":
+            rates, modes = hps.eigenmodes(problem, 2, near=-30 / units.time)
+            u, steps = modes[0, :count], 0
+        else:
+            end = plain.end * units.time
+            arguments = {"steady": (), "solve": (end,), "fixed": (end, end / 10)}[call]
+            solution = (hps.solve if arguments else hps.steady)(problem, *arguments)
+            u, steps = solution.u[-1, :count], solution.stats["steps"]
+    u = u.reshape(count, -1) / np.c_[list(units.values[:count])]
+    if call == "eigenmodes":
+        u = np.append(np.sort(abs(rates)) * units.time / 30, abs(u) / abs(u).max())[None]
+    return u, steps, sorted(each.category.__name__ for each in seen)
+
+
+def require_the_same(call, name, units, tolerance):
+    (u, steps, said), (v, others, too) = (result(call, name, each) for each in (Units(), units))
+    sizes = abs(u).max(axis=1, keepdims=True)
+    assert (abs(u - v) <= tolerance * sizes + 1e-12).all()
+    assert abs(steps - others) <= 0.2 * steps
+    assert said == too
+    assert ("ResolutionWarning" in said) == (name == "too coarse")
+
+
+@pytest.mark.parametrize("name", PLAIN)
+@settings(max_examples=2)
+@given(units=UNITS)
+@example(units=EXTREMES)
+def test_adaptive_steps(name, units):
+    require_the_same("solve", name, units, 1e-7)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+@settings(max_examples=2)
+@given(units=UNITS)
+@example(units=EXTREMES)
+def test_fixed_steps(name, units):
+    require_the_same("fixed", name, units, 1e-7)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+@settings(max_examples=2)
+@given(units=UNITS)
+@example(units=EXTREMES)
+def test_steady_states(name, units):
+    require_the_same("steady", name, units, 1e-8)
+
+
+# That one has a repeated rate, so its modes are not unique.
+@pytest.mark.parametrize("name", sorted(PLAIN.keys() - {"terms that cancel"}))
+@settings(max_examples=2)
+@given(units=UNITS)
+@example(units=EXTREMES)
+def test_eigenmodes(name, units):
+    require_the_same("eigenmodes", name, units, 1e-8)
