@@ -14,6 +14,7 @@ from ..geometry.layout import Layout
 
 _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
+_RELAXED = 1e-2  # the same for a constraint's, whose terms cancel at rest, as a chemical potential's
 
 
 class ResolutionWatch:
@@ -58,7 +59,7 @@ class ResolutionWatch:
         return found
 
     def check_initial(self, t: float, values: Array, interior: Array) -> None:
-        """Judge initial data by their `interior`, for they may jump on the faces, if that is enough."""
+        """Judge initial data. They may jump on the faces, so those count only where p is low."""
         layout, faces = self._layout, None
         if layout.p < 6 and layout.ranks.size == 1:
             faces = layout.split(self._equation.part.state(values))[1]
@@ -67,6 +68,8 @@ class ResolutionWatch:
     def _relative(self, errors: np.ndarray, size: np.ndarray) -> np.ndarray:
         scales = self._equation.scales
         noise, least = (to_host(scales.floor(share))[..., 0] for share in (0, _DECAYED))
+        for i in self._equation.statement.constraints:
+            least[i] = to_host(scales.floor(_RELAXED))[i, ..., 0]
         return np.asarray(np.maximum(errors - noise, 0) / np.maximum(size[..., 0], least))
 
     def _largest(self, errors: np.ndarray, size: np.ndarray) -> float:

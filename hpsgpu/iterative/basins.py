@@ -12,13 +12,17 @@ from .roots import Flags, Roots
 
 NEAR = 0.1  # the distance from a root, as a share of its size
 _NEARLY_LINEAR = 0.04  # how far the equations may bend over that distance, as a share of it
+_OF_CUBIC = 20  # the weight of a cubic bend, which shows little until another root is close
 _LEVELS = 33
 
 
-def distance(roots: Roots, x: Array, root: Array) -> np.ndarray:
-    """Per block, how far the components that have a capacity are from a root, relative to it."""
+def distance(roots: Roots, x: Array, root: Array, of_peak: float = 0) -> np.ndarray:
+    """Per block, how far the components that have a capacity are from a root.
+
+    That is relative to its size, plus a share of the largest size so far.
+    """
     m = roots.equation.shape[-1]
-    shares = roots.sizes((x - root)[..., :m]) / (roots.sizes(root) + roots.floor(0, 1e9))
+    shares = roots.sizes((x - root)[..., :m]) / (roots.sizes(root) + roots.floor(of_peak, 1e9))
     shares[roots.equation.statement.constraints] = 0
     return roots.most_in_block(shares)
 
@@ -34,7 +38,8 @@ def _bend(roots: Roots, x: Array, root: Array) -> np.ndarray:
         return newton.residual(between, roots.stage(between))
 
     at_root, at_x = rows(0), rows(1)
-    misses = (rows(share) - (1 - share) * at_root - share * at_x for share in (0.3, 0.7))
+    early, late = (rows(share) - (1 - share) * at_root - share * at_x for share in (0.3, 0.7))
+    misses = late, _OF_CUBIC * (late - early)
     bend = np.maximum(*(roots.sizes(newton.jacobian.solve(miss)) for miss in misses))
     return roots.most_in_block(bend / (roots.sizes(x) + roots.sizes(root) + roots.floor(0, 1e12)))
 

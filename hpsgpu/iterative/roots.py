@@ -25,7 +25,8 @@ Flags = np.ndarray
 # Steps, as multiples of the time in which the smoothest mode decays.
 _ENDLESS = 1e8
 _AMPLE = 1e2
-_HORIZON = 1e20  # a process that has shown no effect in so long a step is none
+_HORIZON = 1e14  # a process that has shown no effect in so long a step is none
+_FARTHEST = 1e9  # a state that grows by more than this is left to the march in time
 _MOST_REPEATS = 12
 _MOST_FAILURES = 2
 
@@ -61,7 +62,7 @@ class Roots:
         self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
         self._rtol = max(rtol, 100 * self._eps)
         self.residuals = np.zeros(equation.shape[:2])
-        self._links = np.eye(len(x), dtype=bool)
+        self._links: Flags = np.eye(len(x), dtype=bool)
         self.survey(x)
 
     def survey(self, x: Array) -> None:
@@ -71,11 +72,12 @@ class Roots:
         varied = self._xp.where(equation.largest(x) > 0, x, slight) if len(x) > 1 else x
         linearization = Linearization(self.newton.residual, self.t, varied)
         for term in linearization.rank_ones:
-            takes = term.column.any(axis=(1, 2, 3)) | term.row.any(axis=(1, 2, 3))
+            takes = np.asarray(((term.column != 0) | (term.row != 0)).any(axis=(1, 2, 3)))
             self._links |= equation.layout.ranks.maximum(takes[:, None] & takes)
         for system in map(linearization.system, range(linearization.members)):
             self._links = closure(self._links | linked(system))
         rates = decay_rates(system)
+        rates = np.where(rates > 0, rates, self.most_in_block(rates[:, None])[:, 0])
         self.rates = np.where(rates > 0, rates, rates.max() or self._drift_rate(x))
 
     def _drift_rate(self, x: Array) -> float:
@@ -84,9 +86,8 @@ class Roots:
         found = residual.evaluate(self.t, x, self._data)
         residual.to_slopes(found.rows[..., :m], found.capacity)
         sizes = self.sizes(x)
-        return (
-            float((self.sizes(found.rows[..., :m]) / np.where(sizes > 0, sizes, np.inf)).max()) or 1
-        )
+        rates = self.sizes(found.rows[..., :m]) / np.where(sizes > 0, sizes, np.inf)
+        return float(rates.max()) or 1
 
     def in_block(self, flags: Flags) -> Flags:
         """For each component, whether any in its block has the flag."""
@@ -135,13 +136,17 @@ class Roots:
             x = self.where(is_isolated, steps.end, x)
         if is_isolated.all():
             return Root(x, is_isolated)
-        return self._lengthen(x, ~is_isolated, min(refreshes, 8))
+        found = Root(steps.end, is_isolated) if steps and steps.is_settled[pending].all() else None
+        if found and x.dtype.kind == "c":  # shorter steps would only turn its phase
+            return found
+        return self._lengthen(x, ~is_isolated, min(refreshes, 8)) or found
 
     def _repeat(
         self, x: Array, step: float, pending: Flags, refreshes: int, noise: Any = 0
     ) -> _Steps | None:
         """Steps of one length, for as long as each gains much; `None` if one fails."""
-        going, is_settled, last, origin = pending, np.zeros_like(pending), np.inf, x
+        going, is_settled, origin = pending, np.zeros_like(pending), x
+        last = np.full(pending.shape, np.inf)
         for count in range(1, _MOST_REPEATS + 1):
             self.activate(going)
             self.newton.noise = self.equation.backend.asarray(
@@ -182,8 +187,7 @@ class Roots:
         rates = 1 / self.most_in_block(1 / self.rates[:, None] + 0 * self.residuals)
         step, is_isolated = _AMPLE / float(rates[pending].max()), ~pending
         longest = float(np.finfo(self.equation.real).max) ** 0.2 / float(rates.min())
-        # Sources that balance can miss by the error of the grid, and then the state drifts for ever.
-        drifting, drift, failures = None, self.residuals, 0
+        drifting, drift, failures, first = None, None, 0, np.zeros(pending.shape)
         while pending.any():
             is_real, noise = self._look_ahead(x, step, pending)
             is_slow = np.zeros_like(pending)
@@ -192,13 +196,14 @@ class Roots:
                 if steps is None and failures < _MOST_FAILURES:
                     step, failures = step / 1e3, failures + 1
                     continue
-                if steps is None or step > longest:
-                    self.residuals = drift
+                first = np.where(first > 0, first, self.sizes(steps.end if steps else x))
+                if steps is None or step > longest or (self.sizes(x) > _FARTHEST * first).any():
+                    self.residuals = self.residuals if drift is None else drift
                     return drifting
                 x, is_slow = steps.end, is_real & ~steps.is_settled
-                if drifting is None and is_slow.any() and (step * rates[pending] >= 10).all():
+                if drift is None and is_slow.any() and (step * rates[pending] >= 10).all():
                     drift = self.residuals / np.where(is_slow, step * rates, 1)
-                    if (drift <= self._grid_error(x))[is_slow].all():
+                    if (drift * self.sizes(x) <= self._imbalance(steps.origin))[is_slow].all():
                         drifting = Root(steps.origin, is_isolated)
                 is_isolated = is_isolated | self._returns(x, step, steps.is_settled)
                 pending = pending & ~is_isolated
@@ -211,10 +216,10 @@ class Roots:
         """The blocks that have a process still slower than `step`."""
         awaiting = pending & (step * rates < 10)
         pending = pending & ~awaiting
-        while pending.any():
-            step *= 1e6
+        while (pending := pending & (step * rates < _HORIZON)).any():
+            step = min(1e6 * step, 2 * _HORIZON / float(rates[pending].min()))
             is_real, noise = self._look_ahead(x, step, pending)
-            is_over = self.in_block(~(noise <= self._allowed(x))) | (step * rates > _HORIZON)
+            is_over = self.in_block(~(noise <= self._allowed(x)))
             awaiting, pending = awaiting | is_real, pending & ~is_real & ~is_over
         return awaiting
 
@@ -228,10 +233,16 @@ class Roots:
         is_real = self.in_block(self.sizes(change) > np.maximum(self._allowed(x), 30 * noise))
         return is_real & pending, noise
 
-    def _grid_error(self, x: Array) -> np.ndarray:
+    def _imbalance(self, x: Array) -> np.ndarray:
+        """How far `x` may drift in the time of its diffusion, and still count as steady.
+
+        Sources that balance miss by the error of the grid. That is a small share of the variation
+        which they cause.
+        """
         layout = self.equation.layout
         tails = self.sizes(layout.leaf(x.dtype).tail(*layout.split(x))[..., None])
-        return np.asarray(self._rtol + 10 * tails / (self.sizes(x) + self.floor(0)))
+        variation = self.sizes(x - x[..., :1, :1])
+        return np.minimum(10 * tails + self._rtol * variation, 1e-3 * variation)
 
     def polished(self, root: Root) -> Array:
         """`root` to its own digits, where it is so far below the guess that those were lost."""

@@ -8,7 +8,7 @@ from ..backend import Array
 from ..errors import DivergenceError
 from ..iterative.basins import NEAR, distance
 from ..iterative.roots import Flags, Root, Roots
-from .iterated import IteratedScheme
+from .iterated import CoefficientError, IteratedScheme
 
 _OF_CHANGE = 0.03  # a step's error, as a share of its change: a slight instability must be followed
 _FINEST = 1e-6  # but not below this share of the size, as in `solve`
@@ -16,6 +16,8 @@ _STILL = 1e-5  # the change, while the time doubles, after which Newton's method
 _WINDOW = 100  # steps, after which it first looks for an oscillation
 _MOST_STEPS = 6400
 _MOST_GROWTH = 1e40
+
+GROWS, BLOWS_UP = "it grows without bound", "it blows up"
 
 
 class March:
@@ -52,18 +54,15 @@ class March:
                 return None
             elapsed, state = elapsed + step, scheme.state
             first = np.where(first > 0, first, roots.sizes(state))
-            if (
-                roots.sizes(state) > _MOST_GROWTH * first
-            ).any() or elapsed > 1e100 / roots.rates.min():
-                return self._fail("it grows without bound")
-            if swings.go_on_for_ever(state, elapsed):
-                return self._fail("it keeps oscillating")
+            has_grown = (roots.sizes(state) > _MOST_GROWTH * first).any()
+            has_grown |= elapsed > 1e100 / roots.rates.min()
+            if has_grown or swings.go_on_for_ever(state, elapsed):
+                self.failure = GROWS if has_grown else "it keeps oscillating"
+                return None
             if (near[0] & self._pending).any():
                 has_left = near[0] & (distance(roots, state, near[1]) > 3 * NEAR)
-                state[...], self._pending = (
-                    roots.where(has_left, near[1], state),
-                    self._pending & ~has_left,
-                )
+                state[...] = roots.where(has_left, near[1], state)
+                self._pending = self._pending & ~has_left
                 if not self._pending.any():
                     return Root(state.copy(), ~self._pending)
             if elapsed >= 2 * since:
@@ -73,10 +72,8 @@ class March:
                     if root := self._finish(before):
                         return root
                     since, moved = 30 * elapsed, 0.0
-        return self._fail(f"it is still moving after {_MOST_STEPS:,} steps")
-
-    def _fail(self, reason: str) -> None:
-        self.failure = reason
+        self.failure = f"it is still moving after {_MOST_STEPS:,} steps"
+        return None
 
     def _relative(self, change: Array, x: Array, share: float = 0.01) -> np.ndarray:
         """The size of `change` in the pending blocks, over that of `x` plus a share of its peak."""
@@ -85,7 +82,7 @@ class March:
         return np.asarray(roots.sizes(change[..., :m]) / scale * self._pending)
 
     def _finish(self, x: Array) -> Root | None:
-        """The root next to `x`, if there is one. One farther off still has to be reached in time."""
+        """The root next to `x`, if there is one. One farther off has to be reached in time."""
         root = self._roots.settle(x, self._pending, refreshes=3)
         self._roots.newton.jacobian = None
         reach = max(30 * _STILL, 1e4 * float(np.finfo(x.dtype).eps))
@@ -97,11 +94,12 @@ class March:
         roots.activate(self._pending)
         least = max(min(_FINEST, self._tolerance), 200 * float(np.finfo(scheme.state.dtype).eps))
         for _ in range(40):
-            dt, error, self.failure = self._dt, math.inf, "it blows up"
+            dt, error, self.failure = self._dt, math.inf, BLOWS_UP
             try:
                 scheme.attempt(roots.t, dt)
             except DivergenceError as cause:
-                self.failure = f"a step fails. {str(cause).rstrip('.')}"
+                if isinstance(cause, CoefficientError) or not elapsed:
+                    self.failure = f"a step fails. {str(cause).rstrip('.')}"
             else:
                 errors, sizes = scheme.errors()
                 change = self._relative(scheme.result - scheme.state, scheme.result, _FINEST)

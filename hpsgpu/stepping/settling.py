@@ -10,7 +10,7 @@ from ..iterative.diagnosis import worst_place
 from ..iterative.newton import Newton
 from ..iterative.roots import Flags, Root, Roots
 from .iterated import IteratedScheme
-from .march import March
+from .march import BLOWS_UP, GROWS, March
 from .methods import DEFAULT_METHOD, METHODS
 
 # Of a step in time. The first is enough to tell isolated roots apart. In a family of roots, the way
@@ -94,14 +94,15 @@ class Settling:
             if is_meant.all():
                 return root
         elif self.equation.statement.is_linear and not self.equation.terms:
-            raise self._nothing_found("it grows without bound", x)
+            raise self._nothing_found(GROWS, x)
         if reached := self._in_time(root, near, is_meant):
             return reached
         assert self._march
         last, failure = self._scheme.state.copy(), self._march.failure
+        self.equation.scales.reset(self.equation.largest(x if root is None else root.x))
         if not found.all():
-            guesses = (roots.settle(guess, self._all, _MOST_REFRESHES) for guess in (start, last))
-            root = next(filter(None, guesses), None)
+            guesses = [start] if failure in (GROWS, BLOWS_UP) else [start, last]
+            root = next(filter(None, (roots.settle(y, self._all, _MOST_REFRESHES) for y in guesses)), None)
         if root is None:
             raise self._nothing_found(failure, last)
         if not (near | is_meant).all():
@@ -143,7 +144,7 @@ class Settling:
 
     def _in_time(self, root: Root | None, near: Flags, is_meant: Flags) -> Root | None:
         roots, previous = self._roots, root.x if root else None
-        span = 1 / float(roots.rates.max())
+        span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
         self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
         self._march, home = March(self._scheme, roots), self._x if root is None else root.x
         x, pending = roots.where(is_meant, home, self._x), ~is_meant
@@ -155,7 +156,7 @@ class Settling:
             is_isolated = is_isolated | (pending & reached.is_isolated)
             pending = pending & ~reached.is_isolated
             if previous is not None:
-                pending &= basins.distance(roots, previous, reached.x) > 100 * self._rtol
+                pending &= basins.distance(roots, previous, reached.x, 0.1) > 100 * self._rtol
             x, previous = roots.where(pending, x, reached.x), reached.x
             if not pending.any():
                 break
