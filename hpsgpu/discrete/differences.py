@@ -7,14 +7,15 @@ error, and the function may have a scale of its own, as `u / (1e-6 + u)` has.
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Backend
 from ..model.entries import Entry
 
-Function = Callable[[Array], Mapping[Hashable, Entry]]
-Slopes = dict[Hashable, Array]
+Function = Callable[[Array], Mapping[Any, Entry]]
+Slopes = dict[Any, Array]
 
 _RATIO = 13.7  # of one step to the last. A power of 2 would hide the rounding
 _LOCAL = 1e-6  # the share of a step over which the slope at its end is taken
@@ -82,9 +83,8 @@ class Differences:
         searches = {key: _Search(xp) for key in self._base}
         least = max(10**-self._decades, self._eps * float(self._backend.largest(u)))
         length = least + self._eps**0.6 * u
-        for _ in range(
-            max(12, int((self._decades * math.log(10) - math.log(least)) / math.log(_RATIO)))
-        ):
+        steps = (self._decades - math.log10(least)) / math.log10(_RATIO)
+        for _ in range(max(12, int(steps))):
             length = _RATIO * length
             try:
                 (up, high), (down, low) = self._at(length), self._at(-length)

@@ -92,7 +92,7 @@ class Guard:
     ) -> Any:
         """Point by point, a number that is above 0 if the check passes."""
         turn: Entry = 1 if check.is_capacity else self._turn
-        if check.capacity in values and is_complex(capacity := values[check.capacity]):
+        if check.capacity and is_complex(capacity := values.get(check.capacity, 1)):
             turn = turn * abs(capacity) / capacity  # it is `diffusion / capacity` that counts
         may_pause = not check.is_capacity and any(
             f.names & {"t", "u"} == {"t"} for f in check.fields
@@ -314,7 +314,10 @@ def _complaint(check: _Check, where: str, excursion: str) -> str:
         remedy = "For an equation without a time derivative, give the number 0."
     else:
         role = "diffusion" if role.startswith("diffusion") else "The diffusion (uxx, uyy, ...)"
-        rule = " (as a matrix, positive definite; if complex, nonzero, and with no negative real part once divided by the capacity)"
+        rule = (
+            " (as a matrix, positive definite; if complex, nonzero, and with no negative real part "
+            "once divided by the capacity)"
+        )
         remedy = "For a component that does not diffuse, give the operator None."
     if check.is_dynamic:
         remedy = f"{excursion} {_CHECK_FORMULA}".strip()

@@ -1,7 +1,7 @@
 """The derivative of a term that takes `integral`.
 
 With `I = integral(g(u))`, the term `f(u, I)` has the derivative `f_u + f_I integral(g_u .)`. The
-first part is local. The second has rank one: a `column` `f_I` times a `row`, `g_u` with the weights.
+first part is local. The second has rank one: a `column` `f_I` times a `row`, the weighted `g_u`.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,7 @@ point, so one finite difference per component gives their derivative at all poin
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -121,42 +122,40 @@ class Linearization:
             return dict(enumerate([*values, *held.integrands]))
 
         def at_points(values: Array) -> np.ndarray:
-            return np.broadcast_to(to_host(values), state["u"].shape[not is_scalar :]).reshape(
-                equation.shape[1:]
-            )
+            shape = state["u"].shape[not is_scalar :]
+            return np.broadcast_to(to_host(values), shape).reshape(equation.shape[1:])
 
+        arguments = {n: v[None] if is_scalar else v for n, v in state.items() if n != "integral"}
         rows: dict[int, np.ndarray] = {}
-        for name in term.field.names & {"u", *term.directions}:
-            values = state[name][None] if is_scalar else state[name]
-            sizes = self._scales
-            parts: dict[tuple[int, ...], np.ndarray] = {(): np.ones((1, 1))}
-            if name != "u":
-                direction, waves = term.directions[name], smoothest_wavenumbers(layout)
-                parts = {(a,): f for (c, a), f in layout.gradient.items() if c == direction}
-                gentle = sum(float(np.median(np.abs(f * waves[a]))) for (a,), f in parts.items())
-                sizes = xp.maximum(equation.largest(values.reshape(equation.shape)), sizes * gentle)
-            for k in self._components:
-                for i, change in enumerate(
-                    self._derivative(partial(evaluate, name), values, k, sizes[k]).values()
-                ):
-                    found = at_points(change)
-                    if i in self._components:
-                        for axes, factor in parts.items():
-                            self._note(
-                                Part("term", i, k, axes),
-                                found * layout.volume * factor[:, : found.shape[2]],
-                            )
-                    elif name == "u":
-                        row = rows.setdefault(
-                            i - len(interior), np.zeros(equation.shape, found.dtype)
-                        )
-                        row[k] = np.nan_to_num(found, posinf=0, neginf=0) * layout.weights
+        for name, k in product(term.field.names & {"u", *term.directions}, self._components):
+            parts, sizes = self._argument(term, name, arguments[name])
+            slopes = self._derivative(partial(evaluate, name), arguments[name], k, sizes[k])
+            for i, found in enumerate(map(at_points, slopes.values())):
+                if i in self._components:
+                    for axes, factor in parts.items():
+                        values = found * layout.volume * factor[:, : found.shape[2]]
+                        self._note(Part("term", i, k, axes), values)
+                elif name == "u":
+                    row = rows.setdefault(i - len(interior), np.zeros(equation.shape, found.dtype))
+                    row[k] = np.nan_to_num(found, posinf=0, neginf=0) * layout.weights
         for number, row in rows.items():
-            slopes = self._by_integral(
-                held, number, partial(evaluate, "u", state["u"][None] if is_scalar else state["u"])
-            )
+            slopes = self._by_integral(held, number, partial(evaluate, "u", arguments["u"]))
             column = np.array([at_points(slopes[i]) for i in self._components]) * layout.volume
             self.rank_ones.append(RankOne(np.nan_to_num(column, posinf=0, neginf=0), row))
+
+    def _argument(
+        self, term: Term, name: str, values: Array
+    ) -> tuple[dict[tuple[int, ...], np.ndarray], Array]:
+        """`u` or a slope of it, as factors of derivatives on the reference leaf; and its size."""
+        if name == "u":
+            return {(): np.ones((1, 1))}, self._scales
+        equation, layout = self.equation, self._layout
+        direction, waves = term.directions[name], smoothest_wavenumbers(layout)
+        along = {a: f for (c, a), f in layout.gradient.items() if c == direction}
+        gentle = sum(float(np.median(np.abs(f * waves[a]))) for a, f in along.items())
+        largest = equation.largest(values.reshape(equation.shape))
+        size = layout.backend.xp.maximum(largest, self._scales * gentle)
+        return {(a,): f for a, f in along.items()}, size
 
     def _by_integral(
         self, held: HeldIntegrals, number: int, evaluate: Callable[[], dict[Hashable, Entry]]
@@ -170,9 +169,8 @@ class Linearization:
 
         evaluate()
         flat = held.integrands[number].reshape(len(value), self._layout.count, -1)
-        size = self.equation.largest(flat) * float(
-            self._layout.ranks.total(self._layout.weights.sum())
-        )
+        volume = float(self._layout.ranks.total(self._layout.weights.sum()))
+        size = self.equation.largest(flat) * volume
         slopes = Differences(with_value, value[None], 0, backend).forward(size, has_zeros=True)
         held.values[number] = value
         return slopes
@@ -237,32 +235,28 @@ class Linearization:
         return np.where(np.abs(values[given]) < least, least, values[given])
 
     def known_totals(self) -> list[int]:
-        """The equations in time whose derivatives are all in a flux, which each wall's row gives."""
-        statement = self.equation.statement
+        """The equations in time whose derivatives are all in a flux that each wall's row gives."""
+        statement, changes = self.equation.statement, self._wall_changes.items()
         if any(term.directions for term in self.equation.implicit):
             return []
-        crossed = {
-            r.equation for (r, k), c in self._wall_changes.items() if k != r.equation and c.any()
-        }
+        crossed = {row.equation for (row, k), c in changes if k != row.equation and c.any()}
 
         def is_known(i: int) -> bool:
-            forms = statement.operators[i]
+            forms, collapsed = statement.operators[i], statement.domain.collapsed
             is_plain = set(forms) == {i} and not self._residual.coefficients.needs_corners
-            for walls in (
-                w for n, w in enumerate(statement.sides[i]) if n not in statement.domain.collapsed
-            ):
-                for wall in walls:
-                    if not (
-                        "flux" in wall.row
-                        or ("du/dn" in wall.row and is_plain and wall.component == i)
-                    ):
-                        return False
-            return all(form.conserves and not form.first for form in forms.values())
+            walls = (
+                w for n, own in enumerate(statement.sides[i]) if n not in collapsed for w in own
+            )
+            gives_flux = all(
+                "flux" in wall.row or ("du/dn" in wall.row and is_plain and wall.component == i)
+                for wall in walls
+            )
+            return gives_flux and all(form.conserves and not form.first for form in forms.values())
 
-        found = [
-            i not in (*crossed, *statement.constraints) and is_known(i) for i in self._components
+        unknown = [
+            i in (*crossed, *statement.constraints) or not is_known(i) for i in self._components
         ]
-        return np.flatnonzero(~self._layout.ranks.maximum(~np.array(found))).tolist()
+        return np.flatnonzero(~self._layout.ranks.maximum(np.array(unknown))).tolist()
 
 
 def _interior_factors(factors: Factors) -> Factors:

@@ -168,5 +168,5 @@ class FixedMean:
         return None if self._removed is None else DECAY * abs(self._removed)
 
     def is_gross(self) -> bool:
-        """Whether the imbalance is so large that its rounding keeps an iteration from converging."""
+        """Whether the imbalance is so large that its rounding stops an iteration short."""
         return self.imbalance is not None and bool((self.imbalance > 1e-3 * self.size).any())

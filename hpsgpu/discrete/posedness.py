@@ -51,10 +51,8 @@ def require_solvable_constraints(residual: Residual, t: float, x: Array) -> None
         idle = _idle_constraint(system, statement.constraints)
     if idle is None:
         return
-    name, start = (
-        statement.name(idle),
-        f"With capacity 0, {statement.equation(idle)} is a constraint",
-    )
+    name = statement.name(idle)
+    start = f"With capacity 0, {statement.equation(idle)} is a constraint"
     if _depends_on(residual, t, x, idle):
         raise ValueError(
             f"{start}, but at the guess in initial its derivative by {name} is 0, so the iteration "

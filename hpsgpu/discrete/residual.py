@@ -101,7 +101,7 @@ class Residual:
         return [*self.coefficients.dynamic.values(), *walls, *terms]
 
     def keep_totals(self) -> None:
-        """Take care that rounding cancels in the totals, where a very long step would amplify it."""
+        """Have rounding cancel in the totals, where a very long step would amplify it."""
         self._is_small, self._keeps_totals = False, True
 
     def _level(self, x: Array) -> Array:

@@ -159,10 +159,8 @@ class LinearSystem:
         factors = {part: f for part, f in sums.items() if f.any()}
         for (kind, i, j, what), factor in list(factors.items()):
             factors[Part(kind, i + n, (j + n) % (2 * n), what)] = factor.conj()
-        both = WallRows(
-            *(np.vstack([a, a.conj()]) for a in (robin, rows.weight)),
-            np.tile(rows.is_dirichlet, (2, 1)),
-        )
+        robin, weight = (np.vstack([a, a.conj()]) for a in (robin, rows.weight))
+        both = WallRows(robin, weight, np.tile(rows.is_dirichlet, (2, 1)))
         dealiased = self.dealiased | {(i + n, how): f for (i, how), f in self.dealiased.items()}
         return LinearSystem(
             self.walls, both, factors, (*self.mass, *map(np.conj, self.mass)), dealiased

@@ -3,7 +3,7 @@
 The error in space has two parts. The *local* one is about as large as the last coefficients, the
 *tail*. But the first coefficient `a` that is left out also makes the equations miss by about
 `p * diffusion * a` on the reference leaf. That *defect* acts as a false source. It *pollutes* the
-whole domain, and the equations can amplify it: a weakly cooled body sums it, and so does a long run.
+whole domain, and the equations can amplify it: a weakly cooled body sums it, as does a long run.
 """
 
 from dataclasses import dataclass
@@ -47,14 +47,8 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
         earlier, tail = xp.max(sizes[..., :2], axis=-1), xp.max(sizes[..., 2:], axis=-1)
         decay = tail / (xp.maximum(earlier, tail) + float(limits.tiny))
         # A series that falls slowly has a long remainder.
-        found.append(
-            (
-                tail,
-                earlier,
-                tail * (1.5 + 2.5 * decay) * (1 + (layout.p < 5)),
-                ends[..., 2:, :] * decay[..., None, None],
-            )
-        )
+        local = tail * (1.5 + 2.5 * decay) * (1 + (layout.p < 5))
+        found.append((tail, earlier, local, ends[..., 2:, :] * decay[..., None, None]))
     *by_leaf, omitted = zip(*found, strict=True)
     tail, earlier, local = (reduce(xp.maximum, each) for each in by_leaf)
     return Spectrum(tail, earlier, local, list(omitted))

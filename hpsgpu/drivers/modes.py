@@ -1,4 +1,4 @@
-"""The modes of a Jacobian, by Arnoldi's method on its shifted inverse, and how far to trust them."""
+"""The modes of a Jacobian, by Arnoldi's method on a shifted inverse, and how far to trust them."""
 
 from functools import partial
 from itertools import product
@@ -30,10 +30,8 @@ def find_modes(
 ) -> tuple[np.ndarray, Array]:
     """The rates nearest to `near`, and their modes `(components, count, leaves, points)`."""
     equation, system = linearization.equation, linearization.system()
-    unit, limits = (
-        max(slowest_decay(system), 1e-3 * abs(near)),
-        _limit_points(linearization, system),
-    )
+    unit = max(slowest_decay(system), 1e-3 * abs(near))
+    limits = _limit_points(linearization, system)
     resolvent = _Resolvent(linearization, choice, near, unit)
     restarts = _CROWDED if limits.size else None
     try:
@@ -43,6 +41,8 @@ def find_modes(
             raise ConvergenceError(_explain_crowding(limits, near, count)) from error
         raise
     rates, vectors = rates[:count], vectors[:, :count]
+    if (np.abs(limits - near) <= (1 + 1e-9) * abs(rates[-1] - near)).any():
+        warn(_explain_crowding(limits, near, count))
     if resolvent.dtype.kind != "c" and not rates.imag.any():
         rates, vectors = rates.real, vectors.real
     states = equation.backend.xp.concat([resolvent.mode(v) for v in vectors.T], axis=1)
@@ -61,19 +61,19 @@ def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray) -> None:
         first = int(is_doubtful.argmax())
         warn(
             f"The rate {rates[first]:.6g} is too sensitive to trust: the errors of rounding and of "
-            f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and {is_doubtful.sum()} "
-            f"of the {len(rates)} rates are so. Compare with a finer grid. In a fast flow from an "
-            "inlet to an outlet, that helps up to a Peclet number of about 50; beyond it, solve "
-            "for u * exp(-velocity * x / (2 * diffusion)), whose equation has no flow."
+            f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and "
+            f"{is_doubtful.sum()} of the {len(rates)} rates are so. Compare with a finer grid. In "
+            "a fast flow from an inlet to an outlet, that helps up to a Peclet number of about 50; "
+            "beyond it, solve for u * exp(-velocity * x / (2 * diffusion)), whose equation has no "
+            "flow."
         )
 
 
 def _limit_points(linearization: Linearization, system: LinearSystem) -> np.ndarray:
-    """The rates of ever shorter waves, if some components do not diffuse: those of their reactions."""
+    """The rates of ever shorter waves in components that do not diffuse: their reactions'."""
     statement, layout = linearization.equation.statement, system.layout
-    still = sorted(
-        set(range(system.components)) - {*with_flux(statement.operators), *statement.constraints}
-    )
+    others = {*with_flux(statement.operators), *statement.constraints}
+    still = [i for i in range(system.components) if i not in others]
     local = np.zeros((layout.count, len(still), len(still)), complex)
     for (a, i), (b, j) in product(enumerate(still), repeat=2):
         local[:, a, b] = (system.terms.get((i, j, ()), 0) / system.mass[i])[:, 0]
@@ -83,10 +83,10 @@ def _limit_points(linearization: Linearization, system: LinearSystem) -> np.ndar
 def _explain_crowding(limits: np.ndarray, near: complex, count: int) -> str:
     nearest = real_if_possible(limits)[np.abs(limits - near).argmin()]
     return (
-        f"The {count} rates nearest to {near:g} cannot be told apart. A component does not diffuse, "
-        f"so the rates of ever shorter waves crowd at {nearest:.4g}, that of its own reaction, and "
-        "there are infinitely many. For the long waves, give a near that is closer to their rates, "
-        "which may be complex; or give that component a little diffusion."
+        f"The {count} rates nearest to {near:g} cannot be told apart. A component does not "
+        f"diffuse, so the rates of ever shorter waves crowd at {nearest:.4g}, that of its own "
+        "reaction, and there are infinitely many. For the long waves, give a near that is closer "
+        "to their rates, which may be complex; or give that component a little diffusion."
     )
 
 
@@ -125,7 +125,7 @@ class _Resolvent:
         self.dtype = system.dtype(np.dtype(float))
 
     def mode(self, vector: np.ndarray) -> Array:
-        """The state of an eigenvector, without the rounding error in components that it leaves be."""
+        """The state of an eigenvector, without rounding error in the components that it spares."""
         equation, state = self._equation, self.state(vector)
         sizes = to_host(equation.largest(state)).ravel() / self._units
         return state * equation.backend.asarray((sizes > _NOISE * sizes.max()).reshape(-1, 1, 1, 1))
@@ -140,7 +140,7 @@ class _Resolvent:
         return self._jacobian.solve_exactly(layout.backend.asarray(self._unit * rows))
 
     def _disturbed(self, state: Array) -> Array:
-        """An image under a `J` that is off by the grid's defect, to first order; see `truncation`."""
+        """The image under a `J` that is off by the grid's defect; see `truncation`."""
         layout, system = self._equation.layout, self._jacobian.whole
         found = layout.leaf(state.dtype).last_coefficients(*layout.split(state))
         omitted = [_DECAY * to_host(each[..., 2:, :]).sum(axis=-2).mean(axis=-1) for each in found]
@@ -150,12 +150,8 @@ class _Resolvent:
 
     def _apply(self, vector: np.ndarray, *, is_disturbed: bool) -> np.ndarray:
         layout, state = self._equation.layout, self.state(vector)
-        own = (
-            to_host(self._disturbed(state) if is_disturbed else state)[
-                self._moving, 0, :, : layout.interior_size
-            ]
-            * self._weight
-        )
+        image = to_host(self._disturbed(state) if is_disturbed else state)
+        own = image[self._moving, 0, :, : layout.interior_size] * self._weight
         return np.concatenate(layout.ranks.everyone(own.ravel()))
 
     def nearest(
@@ -168,18 +164,11 @@ class _Resolvent:
 
         def least(values: np.ndarray) -> float:
             distances = np.sort(np.abs(self._shift + self._unit / values - near))
-            return float(
-                self._unit / (distances[min(count, len(values)) - 1] + abs(self._shift - near))
-            )
+            reach = distances[min(count, len(values)) - 1] + abs(self._shift - near)
+            return float(self._unit / reach)
 
-        values, vectors = dominant(
-            partial(self._apply, is_disturbed=is_disturbed),
-            self._size,
-            self.dtype,
-            count,
-            least,
-            restarts,
-        )
+        apply = partial(self._apply, is_disturbed=is_disturbed)
+        values, vectors = dominant(apply, self._size, self.dtype, count, least, restarts)
         rates = self._shift + self._unit / values
         order = np.argsort(np.abs(rates - near), kind="stable")
         rates, vectors = rates[order], vectors[:, order]

@@ -30,10 +30,13 @@ def _rows(equation: Equation, sizes: np.ndarray, is_kept: np.ndarray) -> Array:
 def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Spectrum) -> None:
     """Add the pollution of a steady state to the estimate."""
     equation = settling.equation
+    if x.dtype.kind == "c" and not settling.is_isolated.all():
+        return  # any source turns a free phase without end, so the response tells nothing
     size, system = equation.largest(x), settling.prepare_response(x)
     omitted = by_leaf(equation.layout, found.omitted, size)
     response = settling.respond(
-        _rows(equation, defect(system, omitted, equation.statement.is_flux), ~settling.is_isolated)
+        x,
+        _rows(equation, defect(system, omitted, equation.statement.is_flux), ~settling.is_isolated),
     )
     errors = to_host(equation.backend.largest(response, -1))
     watch.judge("", errors, to_host(size), blame=np.max(omitted, axis=0))

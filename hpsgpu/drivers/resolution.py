@@ -14,7 +14,9 @@ from ..geometry.layout import Layout
 
 _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
-_RELAXED = 1e-2  # the same for a constraint's, whose terms cancel at rest, as a chemical potential's
+_RELAXED = (
+    1e-2  # the same for a constraint's, whose terms cancel at rest, as a chemical potential's
+)
 
 
 class ResolutionWatch:
@@ -93,8 +95,9 @@ class ResolutionWatch:
         remedy = "Raise leaves or p, or put smaller leaves there with Grid.from_breaks."
         if self._has_point_source:
             remedy = (
-                "A point source is spread over the leaves that touch it, so do not trust the values "
-                "in them. Make them small with Grid.from_breaks; elsewhere the error is far less."
+                "A point source is spread over the leaves that touch it, so do not trust the "
+                "values in them. Make them small with Grid.from_breaks; elsewhere the error is far "
+                "less."
             )
         warn(
             f"{what} is under-resolved{when} in the leaf at {where}: the error is an estimated "

@@ -63,9 +63,7 @@ class StepWatch:
         self._scheme, self._equation = scheme, scheme.equation
         self._is_on = scheme.tableau.embedded is not None
         self._finding, self._dt = "", 0.0
-        self._sound: tuple[float, Array] | None = (
-            None  # the latest state that was seen to be finite
-        )
+        self._sound: tuple[float, Array] | None = None  # the latest state known to be finite
 
     def begin(self, t: float) -> None:
         """Keep states from now on, for `explain_overflow`."""
@@ -143,7 +141,7 @@ class StepWatch:
         if growth < 2:
             return None
         return (
-            f"By t = {t:g} it has grown {growth:.0f}-fold in accurate steps, which then fall behind. "
+            f"By t = {t:g} it has grown {growth:.0f}-fold in accurate steps, which now lag. "
             "Either the equation blows up, on this grid at least, or it has a sharp peak in time: "
             "dt=None tells which."
         )
@@ -152,13 +150,10 @@ class StepWatch:
         """The message for growth in the latest attempt, if that is as rough as the grid allows."""
         scheme, layout = self._scheme, self._equation.layout
         change = scheme.interior(scheme.result - scheme.state)
-        tails = layout.leaf(change.dtype).tail(change) / (
-            self._equation.largest(change)[..., 0] + 1e-300
-        )
-        shares = to_host(layout.backend.largest(tails, (0, 1)))
-        share, where = max(
-            layout.ranks.everyone((shares.max(), layout.describe(int(shares.argmax()))))
-        )
+        tails, size = layout.leaf(change.dtype).tail(change), self._equation.largest(change)
+        shares = to_host(layout.backend.largest(tails / (size[..., 0] + 1e-300), (0, 1)))
+        here = shares.max(), layout.describe(int(shares.argmax()))
+        share, where = max(layout.ranks.everyone(here))
         if not share > _ROUGH:
             return None
         return (

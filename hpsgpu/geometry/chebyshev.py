@@ -48,7 +48,7 @@ def to_coefficients(nodes: np.ndarray) -> np.ndarray:
 
 
 def last_coefficients(nodes: np.ndarray) -> np.ndarray:
-    """Values to the last four Chebyshev coefficients, in two pairs: symmetry can hide one of a pair.
+    """Values to the last four Chebyshev coefficients, in pairs: symmetry can hide one of a pair.
 
     A parabola has none in the last pair, and a constant none in the first. The rest are 0.
     """

@@ -43,11 +43,7 @@ def dominant(
             start = outside(starts.normal(size=size).astype(dtype))
             try:
                 if len(values):
-                    (following,) = abs(
-                        eigs(
-                            rest, 1, v0=start, tol=1e-3, maxiter=restarts, return_eigenvectors=False
-                        )
-                    )
+                    following = abs(eigs(rest, 1, v0=start, tol=1e-3, maxiter=restarts)[0][0])
                     if 1.01 * following < least(values):
                         break
                 width = min(size, max(2 * wanted + 1, 30))

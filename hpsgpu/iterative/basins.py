@@ -79,14 +79,13 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
     rows = [row for row in residual.face_rows.rows if row.value]
     if not found.any():
         return found
-    top = float(np.maximum(roots.sizes(x), roots.sizes(root)).max())
-    low, high = (
-        sign
-        * equation.layout.ranks.maximum(
-            np.maximum(*(to_host((sign * y).max(axis=(2, 3))) for y in (x, root)))
-        )
-        for sign in (-1, 1)
-    )
+    is_varied = roots.sizes(x).any() or roots.sizes(root).any()
+
+    def greatest(sign: int) -> np.ndarray:
+        each = (to_host((sign * y).max(axis=(2, 3))) for y in (x, root))
+        return np.asarray(equation.layout.ranks.maximum(np.maximum(*each)))
+
+    low, high = -greatest(-1), greatest(1)
 
     def supplies(share: float) -> list[tuple[slice, Array]]:
         level = equation.backend.asarray((low + share * (high - low))[..., None, None], x.dtype)
@@ -96,16 +95,12 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
         values = [(slice(None), sum(each))] if each else []
         for row in rows:
             value = residual.face_rows.value_of(row, roots.t, on_walls)
-            values.append(
-                (
-                    slice(row.equation, row.equation + 1),
-                    (value + 0 * on_walls[0][:, row.index])[None],
-                )
-            )
+            spread = value + 0 * on_walls[0][:, row.index]
+            values.append((slice(row.equation, row.equation + 1), spread[None]))
         return values
 
     rises = np.zeros_like(found)
-    for lower, upper in pairwise(map(supplies, np.linspace(0, 1, _LEVELS if top else 0))):
+    for lower, upper in pairwise(map(supplies, np.linspace(0, 1, _LEVELS if is_varied else 0))):
         for (part, before), (_, after) in zip(lower, upper, strict=True):
             rounding = 100 * float(np.finfo(equation.real).eps) * abs(before)
             rises[part] |= to_host((~(after - before <= rounding)).any(axis=(2, 3)))

@@ -79,7 +79,7 @@ class Confinement:
             sampler.confine(bounds)
 
     def _is_overshoot(self, i: int, depth: float) -> bool:
-        """Whether it can be the grid's doing. Earlier data, or other components, may have pushed."""
+        """Whether it can be the grid's doing, and not that of earlier data or other components."""
         statement, layout = self._equation.statement, self._layout
         if statement.count is None and not statement.takes_time:
             return True
@@ -114,9 +114,8 @@ class Confinement:
         faces = -SharedFaces(self._layout).net(rows[i, ..., m:].copy())
         on_walls = equation.walls.take(faces)
         for row in (row for row in residual.face_rows.rows if row.equation == i):
-            if row.component != i or not (
-                row.patch and row.patch.wall.kind.quantities != ("regular",)
-            ):
+            is_wall = row.patch and row.patch.wall.kind.quantities != ("regular",)
+            if row.component != i or not is_wall:
                 on_walls[:, row.index] = 0 if row.component == i else math.nan
             for coefficient in filter(None, row.coefficients.values()):  # Robin's, of any sign
                 is_negative = self._backend.xp.asarray(coefficient(t)[0] < 0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.coupling import terms_of
+from ..discrete.equation import Equation
 from ..discrete.residual import Stage
 from .anderson import Outcome
 from .newton import Newton
@@ -19,6 +20,8 @@ def explain_failure(
     `fault` names a coefficient out of range. If the step `adapts`, a shorter one is no remedy.
     """
     equation = newton.residual.equation
+    if overflow := explain_overflow(equation, stage.t, stage.base):
+        return overflow
     finding = f"stalled at a relative error of {outcome.size:.0e}"
     if not np.isfinite(outcome.size):
         finding = "met NaN or a singular Jacobian"
@@ -26,9 +29,27 @@ def explain_failure(
     remedy += " the grid there, and smooth any jump in a function of u."
     if equation.statement.constraints:
         remedy += " Check that the constraints have a solution, and start them from a better guess."
+    for i in (
+        i for i in equation.statement.constraints if not equation.largest(outcome.x[i]).any()
+    ):
+        remedy = (
+            f"It has not moved {equation.statement.name(i)} from the guess 0, where its constraint "
+            "may have no slope. In initial, give that component a guess near its true value."
+        )
     cause = f" {fault[0].upper()}{fault[1:]}" if fault else ""
     place = worst_place(newton, stage, outcome.x)
     return f"The iteration {finding} at t = {stage.t:g}, {place}.{cause} {remedy}"
+
+
+def explain_overflow(equation: Equation, t: float, x: Array) -> str | None:
+    """The message for a state that has reached the end of the floats, if it has."""
+    if not float(equation.largest(x).max()) > float(np.finfo(equation.real).max) ** 0.8:
+        return None
+    return (
+        f"The solution has grown beyond the range of {equation.real} at t = {t:.10g}: it has a "
+        "growing mode. Check the signs of the reaction and of the walls' terms, and that the grid "
+        "resolves any flow."
+    )
 
 
 def worst_place(newton: Newton, stage: Stage, x: Array) -> str:

@@ -184,7 +184,7 @@ class Jacobian:
         return change
 
     def respond(self, interior: Array) -> Array:
-        """`solve` for the interior alone, with the means of floating components left as they are."""
+        """`solve` for the interior alone, which leaves the means of floating components be."""
         layout = self._equation.layout
         faces = layout.backend.zeros((*interior.shape[:-1], layout.faces_size), interior.dtype)
         change = self.solve(layout.backend.xp.concat([interior, faces], axis=-1))

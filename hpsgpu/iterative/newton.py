@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -57,8 +58,8 @@ class Newton:
             # A change by rounding alone would make a separable Jacobian look as if it were not.
             change, rounding = x - stage.base, 8 * float(np.finfo(equation.real).eps)
             slope = change * (abs(change) > rounding * abs(x)) / stage.step
-        how = {"slope": slope, "direction": direction, "careful": careful, "step": stage.step}
-        return Linearization(self.residual, stage.t, x, **how)
+        how: dict[str, Any] = {"direction": direction, "careful": careful, "step": stage.step}
+        return Linearization(self.residual, stage.t, x, slope=slope, **how)
 
     def refresh(self, stage: Stage, x: Array, *, careful: bool = False) -> Jacobian:
         """Factorize the Jacobian at `x`."""

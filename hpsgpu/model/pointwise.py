@@ -31,7 +31,7 @@ def captured_array(function: Function) -> ValueError:
 
 
 def explain(function: Function, error: Exception) -> None:
-    """Raise a clearer error than the one that `function` has raised, if its cause is a known one."""
+    """Raise a clearer error than the one that `function` has raised, if its cause is known."""
     text = str(error)
     if "requires grad" in text:
         raise with_gradients(f"A value in {function.label}") from error
@@ -80,8 +80,11 @@ def require_double(function: Function, entries: list[Entry]) -> None:
     for entry in (entry for entry in entries if not is_number(entry)):
         values = np.unique(to_host(entry.reshape(-1)[:: 1 + entry.size // 500]).real)
         fractions = np.frexp(values[np.isfinite(values)].astype(float))[0]
-        # Values that are exact, such as 0 and 1, have few bits.
-        has_bits = np.count_nonzero(fractions * 2**8 % 1) >= (8 if values.itemsize == 8 else 1)
+        # Half of them use their last bit. Exact values have few bits, and so have differences.
+        least = max(4, 0.3 * len(fractions)) if values.itemsize == 8 else 1
+        has_bits = (
+            np.count_nonzero(fractions * 2 ** (23 if values.itemsize == 8 else 8) % 1) >= least
+        )
         if has_bits and not (fractions * 2**24 % 1).any():
             return warn(
                 f"{function.label} gives its values in single precision (float32), so the result "

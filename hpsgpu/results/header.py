@@ -22,8 +22,8 @@ from ..geometry.grid import Grid, domain_of
 
 FORMAT = 2
 MARK = "hpsgpu_format"
-STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend")
-STATS += ("tail", "error", "route", "residual")
+STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend",
+         "tail", "error", "route", "residual")  # fmt: skip
 SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
 # How the CF conventions mark time. Its unit is the user's, and xarray would decode one to dates.
 TIME = {"axis": "T", "standard_name": "time"}

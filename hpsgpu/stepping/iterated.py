@@ -134,8 +134,9 @@ class IteratedScheme(Scheme):
             if stage.t == self._time:  # on the initial data, the cause may be in them
                 require_compatible(self._newton, stage.t, outcome.x)
             fault = self._fault(stage.t, outcome.x)
-            how = {"fault": fault, "adapts": self._adapts or stage.t == self._time}
-            raise ConvergenceError(explain_failure(self._newton, stage, outcome, **how))
+            adapts = self._adapts or stage.t == self._time
+            message = explain_failure(self._newton, stage, outcome, fault=fault, adapts=adapts)
+            raise ConvergenceError(message)
         return outcome.x
 
     def _fault(self, t: float, x: Array) -> str | None:
@@ -234,9 +235,9 @@ class IteratedScheme(Scheme):
         elif is_skipped:
             self._has_warned = True
             warn(
-                f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} passes "
-                "over it, and misses the heat that it stores. Reduce dt, or pass dt=None for "
-                "adaptive steps, which max_step can bound; or widen the peak."
+                f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} "
+                "passes over it, and misses the heat that it stores. Reduce dt, or pass dt=None "
+                "for adaptive steps, which max_step can bound; or widen the peak."
             )
         else:
             self._confinement.impose(self.result)

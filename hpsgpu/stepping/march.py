@@ -13,6 +13,7 @@ from .iterated import CoefficientError, IteratedScheme
 _OF_CHANGE = 0.03  # a step's error, as a share of its change: a slight instability must be followed
 _FINEST = 1e-6  # but not below this share of the size, as in `solve`
 _STILL = 1e-5  # the change, while the time doubles, after which Newton's method may finish
+_GROWTH = (1e-5, 16), (5e-3, 4), (0.08, 2), (1, 1)  # by the error; a new step costs a factorization
 _WINDOW = 100  # steps, after which it first looks for an oscillation
 _MOST_STEPS = 6400
 _MOST_GROWTH = 1e40
@@ -109,12 +110,12 @@ class March:
                 scheme.accept()
                 scheme.equation.scales.note(sizes)
                 self.steps += 1
-                self._dt *= 4 if error < 5e-3 else 2 if error < 0.08 else 1
+                self._dt *= next(growth for below, growth in _GROWTH if error <= below)
                 return dt
             self.rejected += 1
             if math.isfinite(error):
                 scheme.learn_scales(roots.t, elapsed + dt, errors)
-            self._dt /= 2 if error < 10 else 8
+            self._dt /= 2 if error < 10 and elapsed else 8
             if self._dt < 1e-12 * elapsed:
                 break
         return 0

@@ -74,10 +74,17 @@ class Settling:
         assert newton.jacobian
         return newton.jacobian.whole
 
-    def respond(self, rows: Array) -> Array:
-        """How far sources in the interior `rows` move the steady state."""
-        assert self._newton.jacobian
-        return self._newton.jacobian.respond(self._newton.step * rows)
+    def respond(self, x: Array, rows: Array) -> Array:
+        """How far sources in the interior `rows` move the steady state `x` off its family."""
+        jacobian, xp = self._newton.jacobian, self.equation.backend.xp
+        assert jacobian
+        moved = jacobian.respond(self._newton.step * rows)
+        if self.is_isolated.all():
+            return moved
+        capacities = self._residual.capacity_at(self._roots.t, x)
+        stored = xp.stack([c * u for c, u in zip(capacities, moved, strict=True)])
+        # One more step leaves only the move along the family.
+        return moved - self._roots.where(self.is_isolated, 0, jacobian.respond(stored))
 
     @property
     def span(self) -> float:
@@ -102,7 +109,9 @@ class Settling:
         self.equation.scales.reset(self.equation.largest(x if root is None else root.x))
         if not found.all():
             guesses = [start] if failure in (GROWS, BLOWS_UP) else [start, last]
-            root = next(filter(None, (roots.settle(y, self._all, _MOST_REFRESHES) for y in guesses)), None)
+            root = next(
+                filter(None, (roots.settle(y, self._all, _MOST_REFRESHES) for y in guesses)), None
+            )
         if root is None:
             raise self._nothing_found(failure, last)
         if not (near | is_meant).all():
@@ -143,7 +152,7 @@ class Settling:
         return near & found, found & (is_meant | (near & root.is_isolated))
 
     def _in_time(self, root: Root | None, near: Flags, is_meant: Flags) -> Root | None:
-        roots, previous = self._roots, root.x if root else None
+        roots, previous = self._roots, None
         span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
         self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
         self._march, home = March(self._scheme, roots), self._x if root is None else root.x
@@ -161,10 +170,10 @@ class Settling:
             if not pending.any():
                 break
         self._march.failure = ""
-        return Root(previous, is_isolated)
+        return Root(previous, is_isolated & (is_meant | ~near))
 
     def _lifted(self, x: Array) -> Array:
-        """A guess in which no diffusion vanishes: one step, with a constant added to each that does."""
+        """A guess in which no diffusion vanishes: one step, with a constant added to those."""
         roots, guard, floors = self._roots, self._residual.guard, self._residual.coefficients.floors
         levels = {given: size or 1.0 for given, size in guard.vanishing(roots.t, x).items()}
         lifted = x

@@ -1,9 +1,8 @@
 """Adaptive steps that get nowhere, and why."""
 
-import numpy as np
-
 from ..backend import Array, to_host
 from ..errors import DivergenceError
+from ..iterative.diagnosis import explain_overflow
 from .pace import Pace
 from .schedule import Schedule
 from .scheme import Scheme
@@ -15,11 +14,8 @@ _TOO_MANY = 1e7  # a run that needs this many more steps may have stalled
 def explain_collapse(scheme: Scheme, t: float, dt: float) -> str:
     """The message for a step that misses its tolerance, and cannot be shorter."""
     equation = scheme.equation
-    if float(equation.largest(scheme.state).max()) > float(np.finfo(equation.real).max) ** 0.8:
-        return (
-            f"The solution has grown beyond the range of {equation.real} at t = {t:.10g}. Check the "
-            "signs of the reaction and of the walls' terms, and that the grid resolves any flow."
-        )
+    if overflow := explain_overflow(equation, t, scheme.state):
+        return overflow
     roles = " and ".join(term.field.role for term in equation.terms) or "the coefficients"
     return (
         f"The steps have shrunk to {dt:.1e} at t = {t:.10g}, and still miss the tolerance. The "
@@ -45,10 +41,8 @@ class StallWatch:
         dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
         if self._schedule.end - pace.t < _TOO_MANY * dt:
             return
-        moved = scheme.equation.largest(self._last[1] - last[1]) / scheme.equation.scales.floor(
-            1, 1e9
-        )
-        if float(moved.max()) < 1e-3:
+        moved = scheme.equation.largest(self._last[1] - last[1])
+        if float((moved / scheme.equation.scales.floor(1, 1e9)).max()) < 1e-3:
             layout = scheme.equation.layout
             errors = to_host(scheme.backend.largest(scheme.estimate(), (0, 1, 3)))
             cause = (

@@ -1,4 +1,7 @@
-"""Pickles of earlier releases, with what they gave there: commits 32f982f (1) and c820893 (2)."""
+"""Pickles of earlier releases, with what they gave there.
+
+Version 1 is from commit 32f982f, 2 from c820893 and 3 from ce2f37d.
+"""
 
 import gzip
 import pickle
@@ -18,6 +21,8 @@ def stored(version):
 
 (PICKLES, LATER), (STEPPERS, FACTORIZATIONS) = stored(1), stored(2)
 STEPPERS |= {f"{name}, version 1": (PICKLES[name], later) for name, later in LATER.items()}
+for known, added in zip((STEPPERS, FACTORIZATIONS), stored(3), strict=True):
+    known |= added
 pytestmark = coarse
 
 

@@ -33,8 +33,13 @@ def test_closed_walls_keep_the_mass_under_a_drift(leaves, p, speed):
 
 
 def test_a_stirred_square_mixes_what_it_holds(backend):
-    flow = [lambda x, y: 9 * np.sin(pi * x) * cos(pi * y), lambda x, y: -9 * cos(pi * x) * np.sin(pi * y)]
-    problem = Problem(Grid([(0, 1)] * 2, 3, 14), Operator(1, drift=flow), initial=bump, boundary=CLOSED)
+    flow = [
+        lambda x, y: 9 * np.sin(pi * x) * cos(pi * y),
+        lambda x, y: -9 * cos(pi * x) * np.sin(pi * y),
+    ]
+    problem = Problem(
+        Grid([(0, 1)] * 2, 3, 14), Operator(1, drift=flow), initial=bump, boundary=CLOSED
+    )
     assert gap(steady(problem, backend=backend).u, 1) < 1e-8
 
 
@@ -135,7 +140,7 @@ def test_a_guess_near_the_unstable_branch_of_bratu_gets_it():
 
 
 def test_a_soliton_is_found_from_near_it():
-    grid = Grid((-20, 20), 16, 16)
+    grid = Grid((-20, 20), 16, 20)
     problem = Problem(
         grid, Operator(0.5j, reaction=-0.5j), initial=lambda x: 1.02 / np.cosh(x) + 0j,
         boundary=Dirichlet(0), nonlinear=lambda u: 1j * abs(u) ** 2 * u,
@@ -178,7 +183,9 @@ def test_a_cycle_is_said():
     with pytest.warns(RuntimeWarning, match="does not settle: it keeps oscillating"):
         found = steady(closed([2, 1], grid=grid, implicit=brusselator))
     assert gap(found.u[0], np.c_[[1, 3]]) < 1e-9
-    assert gap(steady(closed([1.01, 3], grid=grid, implicit=brusselator)).u[0], np.c_[[1, 3]]) < 1e-9
+    assert (
+        gap(steady(closed([1.01, 3], grid=grid, implicit=brusselator)).u[0], np.c_[[1, 3]]) < 1e-9
+    )
 
 
 @pytest.mark.parametrize(

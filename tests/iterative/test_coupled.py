@@ -35,7 +35,7 @@ def test_cahn_hilliard_in_any_dimension_on_either_backend(backend, solver, ndim)
 
 
 def test_a_blend_coarsens_with_its_mass_kept_and_its_energy_falling():
-    grid, kappa, times = hps.Grid(SQUARE, 3, 14), 0.02, []
+    grid, kappa, times = hps.Grid(SQUARE, 3, 16), 0.02, []
     solution = hps.solve(
         mixture(grid, kappa, noise),
         10,
