@@ -23,6 +23,7 @@ nav:
   - How to:
       - boundary-conditions.md
       - materials.md
+      - steady.md
       - systems.md
       - coupled.md
       - shapes.md

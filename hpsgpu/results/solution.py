@@ -23,9 +23,10 @@ class Solution:
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
         status: `"finished"`, or `"stopped"` if the run ended before its end time.
-        stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver`, `backend`, and `tail`:
-            the largest of the snapshots' last Chebyshev coefficients, relative to their size, a
-            guide to the error in space.
+        stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver` and `backend`;
+            `error`, an estimate of the error in space, relative to each component's largest value;
+            and `tail`, the largest of the snapshots' last Chebyshev coefficients, likewise.
+            `steady` adds `route` and `residual`.
 
     Examples:
         >>> solution.u.shape

@@ -18,11 +18,8 @@ class CapacityPeaks:
     """The check for the capacities that depend on `u`."""
 
     def __init__(self, residual: Residual) -> None:
-        equation, backend, layout = (
-            residual.equation,
-            residual.equation.backend,
-            residual.equation.layout,
-        )
+        equation = residual.equation
+        backend, layout = equation.backend, equation.layout
         self._equation, self._coefficients = equation, residual.coefficients
         self._fields = {i: c for i, c in enumerate(equation.statement.capacity) if "u" in c.names}
         if not self._fields:
@@ -50,9 +47,8 @@ class CapacityPeaks:
         for i, given in self._fields.items():
             state = self._coefficients.state(along.reshape(len(along), -1, *along.shape[3:]))
             values = self._coefficients.dynamic[given](equation.inside(t), state)[0]
-            values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:]).reshape(
-                along.shape[1:]
-            )
+            values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:])
+            values = values.reshape(along.shape[1:])
             fitted = xp.sum(self._cubic * values[:4, None], axis=0)
             share = abs(values[4:] - fitted) / xp.max(abs(values[:4]), axis=0)
             gross = xp.where(share > _GROSS, share, 0) * abs(change[i])
