@@ -41,11 +41,13 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     backend, xp, limits = layout.backend, layout.backend.xp, np.finfo(interior.dtype)
     if layout.p == 3 and faces is not None:
         return _of_parabolas(layout, interior, faces)
-    found = []
+    found, size = [], backend.largest(interior, -1) + float(limits.tiny)
     for ends in layout.leaf(interior.dtype).last_coefficients(interior, faces):
         sizes = backend.largest(ends, -1)
         earlier, tail = xp.max(sizes[..., :2], axis=-1), xp.max(sizes[..., 2:], axis=-1)
         decay = tail / (xp.maximum(earlier, tail) + float(limits.tiny))
+        # Poles off the axis make the coefficients swing, and the last two may lie in a dip.
+        decay = xp.maximum(decay, xp.minimum(earlier / size, 1) ** (2 / max(layout.p - 4, 1)) / 2)
         # A series that falls slowly has a long remainder.
         local = tail * (1.5 + 2.5 * decay) * (1 + (layout.p < 5))
         found.append((tail, earlier, local, ends[..., 2:, :] * decay[..., None, None]))
@@ -74,20 +76,24 @@ class Persistence:
         self._last: tuple[list[Array], Array] | None = None
         self._sums: list[Array] = [0] * layout.ndim
         self._latest: list[Array] = []
-        self.duration = 0.0
+        self.duration = self._summed = 0.0
 
     def add(self, omitted: list[Array], size: Array, duration: float) -> None:
         """Take in a state of this `size`, which has come so long after the last one."""
-        xp, (before, former), self._last = self._xp, self._last or (omitted, size), (omitted, size)
+        xp, last, self._last = self._xp, self._last, (omitted, size)
+        self.duration += duration
+        if last is None:
+            self._latest = omitted
+            return
         # As the solution decays, so do its errors.
-        kept = xp.where(size < former, size / former, 1.0)[..., None]
+        kept = xp.where(size < last[1], size / last[1], 1.0)[..., None]
         self._latest = []
-        for old, new in zip(before, omitted, strict=True):
+        for old, new in zip(last[0], omitted, strict=True):
             smaller = xp.where(abs(old) < abs(new), old, new)
             self._latest.append(xp.where((old * new.conj()).real > 0, smaller, 0))
-        pairs = zip(self._sums, self._latest, strict=True)
-        self._sums = [kept * total + duration * latest for total, latest in pairs]
-        self.duration += duration
+        pairs, span = zip(self._sums, self._latest, strict=True), self.duration - self._summed
+        self._sums = [kept * total + span * latest for total, latest in pairs]
+        self._summed = self.duration
 
     def omitted(self) -> list[Array]:
         """The size of the mean, or of the latest that has lasted if that is larger."""

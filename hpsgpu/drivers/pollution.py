@@ -45,7 +45,7 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
 class PollutionWatch:
     """Samples a run now and then. Only `report` reads from the device."""
 
-    def __init__(self, scheme: Scheme, watch: ResolutionWatch, t: float) -> None:
+    def __init__(self, scheme: Scheme, watch: ResolutionWatch) -> None:
         self._scheme, self._equation, self._watch = scheme, scheme.equation, watch
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
@@ -58,16 +58,14 @@ class PollutionWatch:
             statement.source or scheme.equation.terms or has_flow or not is_plain
         )
         self._shifts: Array = 0
-        self.t = t
 
-    def sample(self, t: float, dt: float) -> None:
-        """Look at the latest attempt, which ends at `t`."""
+    def sample(self, t: float, duration: float, dt: float) -> None:
+        """Look at the latest attempt, which ends at `t`, so long after the last look."""
         scheme, equation, layout = self._scheme, self._equation, self._equation.layout
         if not (self._has_defects or layout.p < 8):
             return
         interior, faces = scheme.with_faces(t, scheme.result)
         found, size = spectrum(layout, interior, faces), equation.largest(interior)
-        duration, self.t = t - self.t, t
         self._persistence.add(found.omitted, size, duration)
         # A wave's speed is off by a share of its tail that is tiny, unless p is low.
         turned = equation.largest(interior - scheme.interior(scheme.state)) * (duration / dt)

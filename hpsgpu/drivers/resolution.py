@@ -52,6 +52,9 @@ class ResolutionWatch:
         local = found.tail if faces is None else found.local
         if self._has_point_mass:  # `Grid.delta` has no last coefficients, nor has its response
             local = xp.maximum(local, found.earlier)
+            # The first instants, which no grid resolves, leave an error that fades as it spreads.
+            narrowness = (size / equation.scales.floor(1))[..., 0] ** (1 / self._layout.ndim)
+            local = xp.maximum(local, size[..., 0] * xp.minimum(narrowness**5 / 4, 1e-6))
         tails, local, size = map(to_host, (found.tail, local, size))
         if moment and self._error <= _UNRESOLVED < self._largest(local, size):
             x = xp.concat([interior, faces], axis=-1)

@@ -28,6 +28,7 @@ from .watches import DataWatch, StepWatch
 Test = Callable[[float, Array], bool]
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
+_SAMPLE_EVERY = 100  # steps between samples of the error in space; also each fifth of the run
 _CHECKPOINT_SECONDS = 60
 
 
@@ -91,7 +92,7 @@ class Run:
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
-        self._pollution = PollutionWatch(self._scheme, self._resolution, self._pace.t)
+        self._pollution, self._sampled = PollutionWatch(self._scheme, self._resolution), self._pace
         stopped = self._sink.status == "stopped" and self._stops(self._pace.t)
         for start, end in self._schedule.intervals(self._pace.t):
             stopped = stopped or self._cover(start, end)
@@ -146,9 +147,11 @@ class Run:
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
         span = self._schedule.end - self._schedule.start
-        is_long_ago = self._control.adapts and pace.t - self._pollution.t > span / 8
-        if pace.steps % _PROBE_EVERY == 1 or pace.t == self._schedule.end or is_long_ago:
-            self._pollution.sample(pace.t, dt)
+        steps, share = pace.steps - self._sampled.steps, (pace.t - self._sampled.t) / span
+        is_long_ago = steps >= _SAMPLE_EVERY or (share > 0.2 and steps >= _PROBE_EVERY // 2)
+        if is_long_ago or pace.t == self._schedule.end:
+            self._pollution.sample(pace.t, pace.t - self._sampled.t, dt)
+            self._sampled = pace
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
             self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, span / dt))
 
@@ -230,11 +233,7 @@ class Run:
             "iterations": earlier.get("iterations", 0) + tally.iterations,
             "solver": self._choice.name,
             "backend": self._scheme.backend.name,
-            **{
-                name: max(earlier.get(name, 0), each)
-                for name, each in self._resolution.stats.items()
-            },
-        }
+        } | {name: max(earlier.get(name, 0), each) for name, each in self._resolution.stats.items()}
 
 
 def _served(schedule: Schedule, stored: np.ndarray, checkpoint: float) -> int:
