@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -16,6 +17,7 @@ from hpsgpu.cases.spinodal import mixture
 from tests.support import shapes
 from tests.support.layouts import scrambled
 from tests.support.problems import SQUARE, busy, gap, growth
+from tests.support.units import PLAIN, Units
 
 comm = MPI.COMM_WORLD
 GRIDS = [
@@ -84,6 +86,25 @@ def materials(folder):
 def coupled(folder):
     agree(mixture(GRIDS[0], 0.02, lambda x, y: np.cos(np.pi * x) / 3), 2e-3, 1e-3, within=1e-7)
     agree(cavity(3, 7, 0.1), 0.02, 0.01, within=1e-6)
+
+
+def settling(folder):
+    for name in ("binding", "ions", "radiation", "terms that cancel", "a stiff approach"):
+        problem = PLAIN[name].stated(Units(1e-6, 1e3, (1e20, 1e-9, 1, 1), True))
+        for call in (hps.steady, partial(hps.solve, t_span=50)):
+            found, alone = call(problem, comm=comm), call(problem)
+            assert found.stats["error"] == pytest.approx(alone.stats["error"], rel=0.5, abs=1e-9)
+            if not comm.rank:
+                sizes = abs(alone.u[-1]).max(axis=-1, keepdims=True)
+                assert (abs(found.u[-1] - alone.u[-1]) <= 1e-6 * sizes + 1e-20).all()
+    closed = {"initial": 1, "boundary": hps.Flux(0)}
+    with pytest.raises(hps.ConvergenceError, match="grows without bound"):
+        hps.steady(hps.Problem(GRIDS[0], hps.Operator(1), source=lambda x: x, **closed), comm=comm)
+    flow = hps.Problem(
+        hps.Grid((0, 1), 16, 16), hps.Operator(1, 100), initial=0, boundary=hps.Dirichlet(0)
+    )
+    with pytest.warns(RuntimeWarning, match="too sensitive"):
+        hps.eigenmodes(flow, 1, comm=comm)
 
 
 def shaped(folder):

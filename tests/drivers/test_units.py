@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -37,43 +38,18 @@ def result(call, name, units):
     return u, steps, sorted(each.category.__name__ for each in seen)
 
 
-def require_the_same(call, name, units, tolerance):
+TOLERANCES = {"solve": 1e-7, "fixed": 1e-7, "steady": 1e-8, "eigenmodes": 1e-8}
+REPEATED = "eigenmodes", "terms that cancel"  # it has a repeated rate, so its modes are not unique
+
+
+@pytest.mark.parametrize(("call", "name"), [c for c in product(TOLERANCES, PLAIN) if c != REPEATED])
+@settings(max_examples=2)
+@given(units=UNITS)
+@example(units=EXTREMES)
+def test_nothing_depends_on_the_units(call, name, units):
     (u, steps, said), (v, others, too) = (result(call, name, each) for each in (Units(), units))
     sizes = abs(u).max(axis=1, keepdims=True)
-    assert (abs(u - v) <= tolerance * sizes + 1e-12).all()
+    assert (abs(u - v) <= TOLERANCES[call] * sizes + 1e-12).all()
     assert abs(steps - others) <= 0.2 * steps
     assert said == too
     assert ("ResolutionWarning" in said) == (name == "too coarse")
-
-
-@pytest.mark.parametrize("name", PLAIN)
-@settings(max_examples=2)
-@given(units=UNITS)
-@example(units=EXTREMES)
-def test_adaptive_steps(name, units):
-    require_the_same("solve", name, units, 1e-7)
-
-
-@pytest.mark.parametrize("name", PLAIN)
-@settings(max_examples=2)
-@given(units=UNITS)
-@example(units=EXTREMES)
-def test_fixed_steps(name, units):
-    require_the_same("fixed", name, units, 1e-7)
-
-
-@pytest.mark.parametrize("name", PLAIN)
-@settings(max_examples=2)
-@given(units=UNITS)
-@example(units=EXTREMES)
-def test_steady_states(name, units):
-    require_the_same("steady", name, units, 1e-8)
-
-
-# That one has a repeated rate, so its modes are not unique.
-@pytest.mark.parametrize("name", sorted(PLAIN.keys() - {"terms that cancel"}))
-@settings(max_examples=2)
-@given(units=UNITS)
-@example(units=EXTREMES)
-def test_eigenmodes(name, units):
-    require_the_same("eigenmodes", name, units, 1e-8)

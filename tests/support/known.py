@@ -1,7 +1,7 @@
 """Problems with known solutions, on grids from far too coarse to fine.
 
-Each takes `leaves` and `p`, and returns a solution and its exact last snapshot. `shorter` divides the
-steps.
+Each takes `leaves` and `p`, and returns a solution and its exact last snapshot. `shorter` divides
+the steps.
 """
 
 import numpy as np
