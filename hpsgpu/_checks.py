@@ -29,11 +29,13 @@ def with_gradients(name: str) -> TypeError:
 def as_array(value: Any, name: str) -> np.ndarray:
     """`np.asarray`, with a clear error for what cannot be converted as it is."""
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except RuntimeError as error:
         if "requires grad" in str(error):
             raise with_gradients(name) from error
         raise
+    is_huge = array.dtype.hasobject and all(isinstance(n, int | float) for n in array.flat)
+    return array.astype(float) if is_huge else array  # 10**22 fits no integer type
 
 
 def real_numbers(value: Any, name: str, expected: str) -> np.ndarray:

@@ -80,22 +80,28 @@ class Equation:
         if self.layout.ranks.maximum(is_needed):
             self.dtype = self.precision.of(any_complex=True)
 
-    def start(self, t: float) -> Array:
+    def start(self, t: float, *, is_guess: bool = False) -> Array:
         """Try the data at time `t`, and return the initial state on this rank's part."""
         initial = self.statement.initial
         values = self.on_part(initial)
         self.warn_of_dropped_values(initial)
-        for part in initial.parts or [initial]:
-            if part.function:
-                # It has served on the grid, and may be made for that shape alone.
-                with contextlib.suppress(ValueError, TypeError, IndexError):
-                    self.probes.sample(part, None if initial.parts else self.statement.count)
+        if not is_guess:
+            self.probe_initial()
         self.admit([("initial", values), *self.boundary.entries(self.inside(t))], t)
         self.boundary.try_out(self.inside(t))
         if self.source:
             self.admit([("source", entry) for entry in self.source.sampler(self.inside(t))], t)
             self.source.sampler.try_out(self.inside(t))
         return values
+
+    def probe_initial(self) -> None:
+        """Warn if the points miss part of the initial data. A constraint's are only a guess."""
+        initial, statement = self.statement.initial, self.statement
+        for i, part in enumerate(initial.parts or [initial]):
+            if part.function and not (initial.parts and i in statement.constraints):
+                # It has served on the grid, and may be made for that shape alone.
+                with contextlib.suppress(ValueError, TypeError, IndexError):
+                    self.probes.sample(part, None if initial.parts else statement.count)
 
     def try_out(self, t: float, interior: Array, faces: Array) -> None:
         """Try the functions of `u` on the initial data."""

@@ -55,7 +55,7 @@ class Guard:
     """All coefficients must be finite, capacities positive, and diffusions positive definite.
 
     Attributes:
-        is_quiet: Whether floors are set without a warning, as on the way to a steady state.
+        is_quiet: Whether what `u` does draws no warning, as on the way to a steady state.
     """
 
     def __init__(self, equation: Equation, coefficients: Coefficients) -> None:
@@ -216,6 +216,7 @@ class Guard:
             raise ValueError(fault)
         for given, values in whole.items():
             is_due = (given.is_dynamic or self._is_first) and given not in waiting
+            is_due = is_due and not (self.is_quiet and "u" in given.names)
             if is_due and given not in self._coefficients.floors:
                 self._warn_if_rough(given, values[0], t)
         for name in self._oblique_walls(whole) if self._is_first else ():

@@ -53,6 +53,9 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
         found.append((tail, earlier, local, ends[..., 2:, :] * decay[..., None, None]))
     *by_leaf, omitted = zip(*found, strict=True)
     tail, earlier, local = (reduce(xp.maximum, each) for each in by_leaf)
+    if layout.p == 4 and faces is not None:  # an even solution shows only its bend
+        bend = abs(xp.mean(faces, axis=-1) - xp.mean(interior, axis=-1))
+        local = xp.maximum(local, bend**2 / (2 * xp.max(size, axis=-1, keepdims=True)))
     return Spectrum(tail, earlier, local, list(omitted))
 
 

@@ -47,25 +47,31 @@ def find_modes(
         rates, vectors = rates.real, vectors.real
     states = equation.backend.xp.concat([resolvent.mode(v) for v in vectors.T], axis=1)
     # Without a flow or a coupling it is symmetric, and its rates are as accurate as its modes.
-    if equation.layout.ranks.maximum(any(len(a) == 1 or i != j for i, j, a in system.frozen)):
+    anywhere = equation.layout.ranks.maximum
+    has_flow = bool(anywhere(any(len(axes) == 1 for *_, axes in system.frozen)))
+    if has_flow or anywhere(any(i != j for i, j, _ in system.frozen)):
         try:
             others = resolvent.nearest(count, restarts, is_disturbed=True)[0]
         except ConvergenceError:
             others = np.full(1, np.inf)
-        _warn_of_doubts(rates, np.abs(rates[:, None] - others).min(axis=1) / (np.abs(rates) + unit))
+        doubts = np.abs(rates[:, None] - others).min(axis=1) / (np.abs(rates) + unit)
+        _warn_of_doubts(rates, doubts, has_flow)
     return rates, states
 
 
-def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray) -> None:
+def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray, has_flow: bool) -> None:
     if (is_doubtful := doubts > _SENSITIVE).any():
         first = int(is_doubtful.argmax())
+        for_flows = (
+            " In a fast flow from an inlet to an outlet, that helps up to a Peclet number of about "
+            "50; beyond it, solve for u * exp(-velocity * x / (2 * diffusion)), whose equation has "
+            "no flow."
+        )
         warn(
             f"The rate {rates[first]:.6g} is too sensitive to trust: the errors of rounding and of "
             f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and "
-            f"{is_doubtful.sum()} of the {len(rates)} rates are so. Compare with a finer grid. In "
-            "a fast flow from an inlet to an outlet, that helps up to a Peclet number of about 50; "
-            "beyond it, solve for u * exp(-velocity * x / (2 * diffusion)), whose equation has no "
-            "flow."
+            f"{is_doubtful.sum()} of the {len(rates)} rates are so. Compare with a finer grid."
+            + for_flows * has_flow
         )
 
 

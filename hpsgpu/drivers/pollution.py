@@ -54,8 +54,10 @@ class PollutionWatch:
         has_flow = any(
             form.first or form.drift for own in statement.operators for form in own.values()
         )
+        is_driven = statement.domain.ndim > 1 or statement.domain.is_curved
+        is_driven = is_driven and not scheme.equation.boundary.is_zero
         self._has_defects = bool(
-            statement.source or scheme.equation.terms or has_flow or not is_plain
+            statement.source or scheme.equation.terms or has_flow or is_driven or not is_plain
         )
         self._shifts: Array = 0
 

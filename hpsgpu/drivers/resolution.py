@@ -9,7 +9,7 @@ from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
 from ..errors import ResolutionWarning, warn
-from ..geometry import chebyshev
+from ..geometry import calculus, chebyshev
 from ..geometry.layout import Layout
 
 _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
@@ -69,6 +69,25 @@ class ResolutionWatch:
         if layout.p < 6 and layout.ranks.size == 1:
             faces = layout.split(self._equation.part.state(values))[1]
         self.check(f" at t = {t:g}", interior, faces)
+
+    def check_totals(self, when: str, owned: Array) -> None:
+        """Judge values on this rank's part of a curved grid, by their two integrals.
+
+        The volume raises the degree of what is conserved. At a low `p`, the scheme's sum then
+        misses it, and the level of the solution is off although it has no tail.
+        """
+        domain, equation = self._layout.domain, self._equation
+        if not domain.is_curved or domain.p > 6:
+            return
+        errors = sizes = None
+        if (whole := equation.part.collect(owned)) is not None:
+            u = np.nan_to_num(to_host(whole)).reshape(-1, *domain.shape)
+            ones, rule = np.ones(domain.shape), chebyshev.quadrature(chebyshev.points(domain.p))
+            exact = calculus.integrate(domain, u, rule) / calculus.integrate(domain, ones, rule)
+            errors = abs(exact - calculus.total(domain, u) / calculus.total(domain, ones))
+            errors = errors.reshape(equation.shape[1::-1]).T[..., None]
+            sizes = abs(u).reshape(*equation.shape[1::-1], -1).max(axis=-1).T[..., None, None]
+        self.judge(when, *self._layout.ranks.broadcast((errors, sizes)))
 
     def _relative(self, errors: np.ndarray, size: np.ndarray) -> np.ndarray:
         scales = self._equation.scales

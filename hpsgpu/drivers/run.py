@@ -195,6 +195,7 @@ class Run:
         self._data.report(t)
         self._steps.report()
         self._resolution.check(f" at t = {t:g}", interior, faces, (t, t - self._schedule.start))
+        self._resolution.check_totals(f" at t = {t:g}", values)
 
     def _stops(self, t: float) -> bool:
         if self._stop_when is None:

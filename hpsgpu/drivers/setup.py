@@ -163,10 +163,10 @@ def with_constraints(scheme: Scheme, t: float, shown: Array) -> Array:
     return equation.to_public(shown)
 
 
-def start_residual(residual: Residual, t: float) -> Array:
+def start_residual(residual: Residual, t: float, *, is_guess: bool = False) -> Array:
     """Start a residual on the initial data, and return this rank's part of that data."""
     equation, as_array = residual.equation, residual.equation.backend.asarray
-    values = equation.start(t)
+    values = equation.start(t, is_guess=is_guess)
     residual.start(t, equation.part.state(as_array(values, equation.dtype)))
     return as_array(values, equation.dtype)
 

@@ -70,7 +70,7 @@ def steady(
             residual = Residual(equation)
             residual.keep_totals()
             residual.guard.is_quiet = True
-            x = equation.part.state(start_residual(residual, time))
+            x = equation.part.state(start_residual(residual, time, is_guess=True))
             require_solvable_constraints(residual, time, x)
             data = DataWatch(equation)
             data.probe(time)
@@ -95,5 +95,9 @@ def steady(
             require_compatible(newton, time, x)
             found = resolution.check("", *layout.split(x), (time, settling.span / 100))
             judge_steady(resolution, settling, x, found)
-            whole = equation.part.collect(equation.on_grid(time, *layout.split(x)))
+            owned = equation.on_grid(time, *layout.split(x))
+            if not settling.is_isolated.all():  # the totals of the guess count
+                equation.probe_initial()
+                resolution.check_totals("", owned)
+            whole = equation.part.collect(owned)
             return solution([time], None if whole is None else to_host(whole)[None], "finished")

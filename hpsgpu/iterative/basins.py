@@ -47,9 +47,18 @@ def _bend(roots: Roots, x: Array, root: Array) -> np.ndarray:
 def is_linear(roots: Roots, x: Array, root: Array) -> Flags:
     """The blocks whose equations are linear, as far as the way from `x` to the root shows."""
     equation = roots.equation
-    if equation.statement.is_linear and not equation.terms:
-        return np.ones(equation.shape[:2], bool)
-    return _bend(roots, x, root) < np.finfo(equation.real).eps ** 0.65
+    found, eps = np.zeros(equation.shape[:2], bool), float(np.finfo(equation.real).eps)
+    if equation.statement.has_linear_operator:
+        bends = found
+        for term in equation.terms:
+            at_root, between, at_x = (
+                roots.newton.residual.term_at(term, roots.t, root + share * (x - root))
+                for share in (0, 0.3, 1)
+            )
+            rounding = 1e3 * eps * (roots.sizes(at_root) + roots.sizes(at_x))
+            bends = bends | ~(roots.sizes(between - 0.7 * at_root - 0.3 * at_x) <= rounding)
+        found = ~roots.in_block(bends)
+    return found if found.all() else found | (_bend(roots, x, root) < eps**0.65)
 
 
 def is_near(roots: Roots, x: Array, root: Array) -> Flags:

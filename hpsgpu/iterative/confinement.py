@@ -128,7 +128,8 @@ class Confinement:
         if not self._times or x.dtype.kind == "c":
             return ""
         ends, reached = self._range(), self._everywhere(self._ends(x))
-        shares = np.nan_to_num((reached - ends) / ends.sum(axis=0), posinf=0)
+        widths = np.maximum(ends.sum(axis=0), 1e-3 * np.abs(ends).max(axis=0))
+        shares = np.nan_to_num((reached - ends) / widths, posinf=0)
         shares[:, self._equation.statement.constraints] = 0
         side, i = map(int, np.unravel_index(shares.argmax(), shares.shape))
         if shares[side, i] < 1e-3:

@@ -25,8 +25,11 @@ def explain_failure(
     finding = f"stalled at a relative error of {outcome.size:.0e}"
     if not np.isfinite(outcome.size):
         finding = "met NaN or a singular Jacobian"
-    remedy = "Refine" if adapts else "Use a smaller dt, or dt=None for adaptive steps; or refine"
-    remedy += " the grid there, and smooth any jump in a function of u."
+    remedy = "" if adapts else "Use a smaller dt, or dt=None for adaptive steps. "
+    remedy += (
+        "The solution may blow up there: check the signs of the terms and of the walls' fluxes. "
+        "Or a function of u jumps or is singular, or the grid is too coarse there."
+    )
     if equation.statement.constraints:
         remedy += " Check that the constraints have a solution, and start them from a better guess."
     for i in (

@@ -61,7 +61,7 @@ class Roots:
         equation, self._xp = self.equation, self.equation.backend.xp
         self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
         self._rtol = max(rtol, 100 * self._eps)
-        self.residuals = np.zeros(equation.shape[:2])
+        self.residuals, self._seen = np.zeros((2, *equation.shape[:2]))
         self._links: Flags = np.eye(len(x), dtype=bool)
         self.survey(x)
 
@@ -157,6 +157,7 @@ class Roots:
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
                 return None
             change, x = outcome.x - x, outcome.x
+            self._seen = np.maximum(self._seen, self.sizes(x))
             origin, moved = self.where(going, x - count * change, origin), self.sizes(change)
             self.residuals[going] = (moved / (self.sizes(x) + self.floor(1e-6, 1e10)))[going]
             is_settled = is_settled | going & ~self.in_block(moved > self._allowed(x) + noise)
@@ -259,4 +260,7 @@ class Roots:
                 break
             is_zero = is_small & (self.sizes(steps.end) < 1e-6 * before) & (turn == 2)
             x = self.where(is_zero, 0, steps.end)
+        # In a family of roots, what has come and gone on the way is left as rounding error.
+        is_gone = ~root.is_isolated & (self.sizes(x) < 1e-9 * self._seen)
+        scales.note(self.equation.backend.asarray((is_gone * self._seen)[..., None, None], x.real.dtype))
         return x

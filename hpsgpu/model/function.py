@@ -88,6 +88,8 @@ class Function:
                 where = f" on this {coordinates.kind} grid"
             elif name not in general:
                 where, valid = "", general
+            if name == "u":
+                hint = "A term that depends on u goes into nonlinear or implicit."
             if name == "t":
                 hint = "It cannot depend on time."
             elif name == "integral":

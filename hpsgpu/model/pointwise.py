@@ -35,6 +35,11 @@ def explain(function: Function, error: Exception) -> None:
     text = str(error)
     if "requires grad" in text:
         raise with_gradients(f"A value in {function.label}") from error
+    if re.search("arrays can be converted to Python scalars|truth value of an array", text):
+        raise type(error)(
+            f"{function.label} treats an argument as one number, but gets arrays of all points. "
+            "Write np.exp for math.exp, np.maximum for max, and np.where for if."
+        ) from error
     if isinstance(error, ValueError) and "broadcast" in text:
         raise captured_array(function) from error
     if isinstance(error, ValueError) and re.search("matmul|not aligned|core dim|[mM]ismatch", text):

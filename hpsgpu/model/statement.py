@@ -59,8 +59,13 @@ class Statement:
     @property
     def is_linear(self) -> bool:
         """Whether the implicit part is linear, with coefficients that do not vary in time."""
+        return not self.implicit and self.has_linear_operator
+
+    @property
+    def has_linear_operator(self) -> bool:
+        """The same for the coefficients and the walls alone."""
         parts: list[Field | Wall] = [*self.coefficients(), *self.walls()]
-        return not (self.implicit or any(part.is_dynamic for part in parts))
+        return not any(part.is_dynamic for part in parts)
 
     @property
     def is_flux(self) -> list[bool]:

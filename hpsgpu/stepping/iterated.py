@@ -73,7 +73,7 @@ class IteratedScheme(Scheme):
     def begin(self, t: float) -> None:
         """Start from `state`, in which the constraints' components are guesses."""
         self.equation.scales.reset(self.equation.largest(self.state))
-        self._confinement = Confinement(self._residual, self.state)
+        self._has_zeros, self._confinement = True, Confinement(self._residual, self.state)
         if not self._constraints:
             self._guard.require(t, self.state)
         require_solvable_constraints(self._residual, t, self.state)
@@ -136,7 +136,8 @@ class IteratedScheme(Scheme):
             fault = self._fault(stage.t, outcome.x)
             adapts = self._adapts or stage.t == self._time
             message = explain_failure(self._newton, stage, outcome, fault=fault, adapts=adapts)
-            raise ConvergenceError(message)
+            excursion = "" if fault else self._confinement.excursion(self.state)
+            raise ConvergenceError(f"{message} {excursion}".rstrip())
         return outcome.x
 
     def _fault(self, t: float, x: Array) -> str | None:

@@ -1,13 +1,14 @@
 """Adaptive steps that get nowhere, and why."""
 
 from ..backend import Array, to_host
-from ..errors import DivergenceError
+from ..errors import DivergenceError, warn
 from ..iterative.diagnosis import explain_overflow
 from .pace import Pace
 from .schedule import Schedule
 from .scheme import Scheme
 
 _WINDOW = 1000  # attempts between two checks for a stall
+_SLOW = 1e6  # so many more steps, if `nonlinear` limits them, draw a warning
 _TOO_MANY = 1e7  # a run that needs this many more steps may have stalled
 
 
@@ -29,7 +30,16 @@ class StallWatch:
 
     def __init__(self, scheme: Scheme, schedule: Schedule) -> None:
         self._scheme, self._schedule = scheme, schedule
+        self._has_hinted = False
         self._last: tuple[Pace, Array] | None = None
+
+    def _hint(self, t: float, dt: float, needed: float) -> None:
+        if not self._has_hinted:
+            self._has_hinted = True
+            warn(
+                f"At t = {t:.6g} the steps stay near {dt:.0e}, and {needed:.0e} more are needed. "
+                "Most likely nonlinear is stiff: move it to implicit."
+            )
 
     def check(self, pace: Pace) -> None:
         scheme, attempts = self._scheme, pace.steps + pace.rejected
@@ -39,7 +49,11 @@ class StallWatch:
         if last is None:
             return
         dt = (pace.t - last[0].t) / (pace.steps - last[0].steps)
-        if self._schedule.end - pace.t < _TOO_MANY * dt:
+        needed, rejected = (self._schedule.end - pace.t) / dt, pace.rejected - last[0].rejected
+        # At the limit of stability, steps keep growing and failing.
+        if scheme.equation.nonlinear and needed > _SLOW and rejected > _WINDOW / 20:
+            self._hint(pace.t, dt, needed)
+        if needed < _TOO_MANY:
             return
         moved = scheme.equation.largest(self._last[1] - last[1])
         if float((moved / scheme.equation.scales.floor(1, 1e9)).max()) < 1e-3:
