@@ -4,28 +4,21 @@ import warnings
 
 import numpy as np
 
-import hpsgpu as hps
-from tests.support.known import KNOWN, errors
+from tests.support.known import KNOWN, ratios
 
 from .tools import report
 
 GRIDS = (4, 4), (2, 5), (8, 6), (2, 8), (4, 8), (16, 8), (8, 10), (2, 12), (4, 12), (4, 16), (8, 16)
 
 
-def ratios(leaves, p):
-    for name in KNOWN:
-        if name == "cube" and leaves * p > 50:
-            continue
-        try:
-            true, estimate = errors(name, leaves, p)
-        except hps.DivergenceError:  # on a grid that is far too coarse
-            continue
-        yield estimate / max(true, 1e-16)
+def on_grid(leaves, p):
+    names = [name for name in KNOWN if name != "cube" or leaves * p <= 50]
+    return list(ratios(names, leaves, p).values())
 
 
 def main():
     warnings.simplefilter("ignore")
-    found = {f"{leaves} leaves, p = {p}": list(ratios(leaves, p)) for leaves, p in GRIDS}
+    found = {f"{leaves} leaves, p = {p}": on_grid(leaves, p) for leaves, p in GRIDS}
     found["all"] = np.concatenate(list(found.values()))
     rows = [
         {"grid": grid, "runs": len(each), "least": min(each), "median": float(np.median(each))}

@@ -71,7 +71,8 @@ def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray, has_flow: bool) -> No
             f"The rate {rates[first]:.6g} is too sensitive to trust: the errors of rounding and of "
             f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and "
             f"{is_doubtful.sum()} of the {len(rates)} rates are so. Compare with a finer grid."
-            + for_flows * has_flow
+            + for_flows
+            * has_flow
         )
 
 

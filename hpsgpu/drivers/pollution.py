@@ -11,6 +11,8 @@ from ..stepping.scheme import Scheme
 from ..stepping.settling import Settling
 from .resolution import ResolutionWatch
 
+_UNPAIRED = 10  # what an integration by parts misses, in defects; fitted to ground states
+
 
 def _kinds_of_wall(equation: Equation) -> list[set[str]]:
     """For each equation, the quantities that its conditions take."""
@@ -27,6 +29,24 @@ def _rows(equation: Equation, sizes: np.ndarray, is_kept: np.ndarray) -> Array:
     return equation.backend.asarray(sizes - means * layout.volume, equation.dtype)
 
 
+def _drift(equation: Equation, system: LinearSystem, sizes: np.ndarray) -> np.ndarray:
+    """How fast defects of these `sizes` move a level that nothing restores, by leaf.
+
+    An `integral` of slopes, as in a Rayleigh quotient, holds a norm by integration by parts.
+    """
+    layout, term = equation.layout, equation.statement.nonlinear
+    rates = np.zeros(sizes.shape[:-1])
+    if term and "integral" in term.names and any(each.directions for each in equation.terms):
+        weights = layout.weights / layout.volume
+        for i in range(len(sizes)):
+            mass = np.abs(system.mass[i % system.components])
+            stored = layout.ranks.total((mass * weights).sum()) or np.inf
+            rates[i] = (
+                layout.ranks.total((abs(sizes[i]) * weights).sum(axis=(1, 2)))[:, None] / stored
+            )
+    return _UNPAIRED * rates
+
+
 def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Spectrum) -> None:
     """Add the pollution of a steady state to the estimate."""
     equation = settling.equation
@@ -34,11 +54,11 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
         return  # any source turns a free phase without end, so the response tells nothing
     size, system = equation.largest(x), settling.prepare_response(x)
     omitted = by_leaf(equation.layout, found.omitted, size)
-    response = settling.respond(
-        x,
-        _rows(equation, defect(system, omitted, equation.statement.is_flux), ~settling.is_isolated),
-    )
+    sizes = defect(system, omitted, equation.statement.is_flux)
+    response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
     errors = to_host(equation.backend.largest(response, -1))
+    errors = np.maximum(errors, settling.elapsed * _drift(equation, system, sizes))
+    watch.judge_breach("", settling.breach)
     watch.judge("", errors, to_host(size), blame=np.max(omitted, axis=0))
 
 
@@ -77,6 +97,8 @@ class PollutionWatch:
 
     def report(self, t: float) -> None:
         """Add what the samples show to the estimate."""
+        if not self._equation.statement.takes_time:  # earlier data may have pushed
+            self._watch.judge_breach(f" at t = {t:g}", self._scheme.breach())
         if not self._persistence.duration:
             return
         size, when = to_host(self._size), f" by t = {t:g}"
@@ -125,6 +147,8 @@ class PollutionWatch:
         local = first.max(axis=-1) * filling[..., None]
         spread = local * np.sqrt(spreading / filling)[..., None]
         errors = np.maximum(local, np.minimum(spread, (mean * spreading / reach)[..., None]))
+        drift = self._persistence.duration * _drift(equation, system, sizes)
+        errors = np.maximum(errors, drift)
         if is_fed:
             is_held = [[any(w.gives_value for ws in own for w in ws)] for own in statement.sides]
             errors = np.maximum(errors, (mean * leaking * ~np.array(is_held))[..., None])

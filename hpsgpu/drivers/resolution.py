@@ -80,14 +80,30 @@ class ResolutionWatch:
         if not domain.is_curved or domain.p > 6:
             return
         errors = sizes = None
+        volume = self._layout.ranks.total(self._layout.weights.sum())
         if (whole := equation.part.collect(owned)) is not None:
             u = np.nan_to_num(to_host(whole)).reshape(-1, *domain.shape)
-            ones, rule = np.ones(domain.shape), chebyshev.quadrature(chebyshev.points(domain.p))
-            exact = calculus.integrate(domain, u, rule) / calculus.integrate(domain, ones, rule)
-            errors = abs(exact - calculus.total(domain, u) / calculus.total(domain, ones))
+            exact = calculus.integrate(domain, u, chebyshev.quadrature(chebyshev.points(domain.p)))
+            errors = abs(exact - calculus.total(domain, u)) / volume
             errors = errors.reshape(equation.shape[1::-1]).T[..., None]
             sizes = abs(u).reshape(*equation.shape[1::-1], -1).max(axis=-1).T[..., None, None]
         self.judge(when, *self._layout.ranks.broadcast((errors, sizes)))
+
+    def judge_breach(self, when: str, shares: np.ndarray) -> None:
+        """Take in a `Confinement.breach` for which nothing but an error is left as the cause."""
+        error = float(shares.max())
+        if self._error <= _UNRESOLVED < error:
+            warn(
+                f"{self._name(int(shares.argmax()))} has the wrong sign{when}, by {error:.0e} of "
+                "its size: nothing in its equation can push it beyond 0. Refine the grid and the "
+                "steps where it nears 0; or give np.maximum(u, 0) to a term with a pole there.",
+                ResolutionWarning,
+            )
+        self._error = max(self._error, error)
+
+    def _name(self, component: int) -> str:
+        names = self._equation.statement.components
+        return f"Component {names[component]!r}" if names else "The solution"
 
     def _relative(self, errors: np.ndarray, size: np.ndarray) -> np.ndarray:
         scales = self._equation.scales
@@ -109,11 +125,10 @@ class ResolutionWatch:
         self._error = max(self._error, error)
 
     def _warn(self, when: str, error: float, shares: np.ndarray) -> None:
-        layout, names = self._layout, self._equation.statement.components
+        layout = self._layout
         component, _, leaf = np.unravel_index(shares.argmax(), shares.shape)
         here = float(shares.max()), int(component), layout.describe(int(leaf))
         _, worst, where = max(layout.ranks.everyone(here))
-        what = f"Component {names[worst]!r}" if names else "The solution"
         remedy = "Raise leaves or p, or put smaller leaves there with Grid.from_breaks."
         if self._has_point_source:
             remedy = (
@@ -122,8 +137,8 @@ class ResolutionWatch:
                 "less."
             )
         warn(
-            f"{what} is under-resolved{when} in the leaf at {where}: the error is an estimated "
-            f"{error:.0e} of its largest value. {remedy}",
+            f"{self._name(worst)} is under-resolved{when} in the leaf at {where}: the error is an "
+            f"estimated {error:.0e} of its largest value. {remedy}",
             ResolutionWarning,
         )
 

@@ -63,6 +63,8 @@ class StepWatch:
         self._scheme, self._equation = scheme, scheme.equation
         self._is_on = scheme.tableau.embedded is not None
         self._finding, self._dt = "", 0.0
+        # The sum of all steps' errors that may pass. A wave forgets none of them.
+        self._sum = 0.05 if scheme.equation.dtype.kind == "c" else 1
         self._sound: tuple[float, Array] | None = None  # the latest state known to be finite
 
     def begin(self, t: float) -> None:
@@ -84,7 +86,8 @@ class StepWatch:
         if not self._is_on:
             return self._keep(t, size, float(xp.max(size)))
         estimate, late = scheme.estimate(), taken >= _SETTLING
-        errors, limit = equation.largest(estimate), min(_SUSPECT, 0.5 / total) if late else _LOST
+        errors = equation.largest(estimate)
+        limit = min(_SUSPECT, self._sum / (2 * total)) if late else _LOST
 
         def scale() -> Array:
             return xp.maximum(equation.scales.floor(1, 1e5), size)
@@ -129,7 +132,7 @@ class StepWatch:
             scheme.attempt(t, dt)
             errors, sizes = map(to_host, scheme.errors())
             changes = to_host(largest(scheme.interior(scheme.result - scheme.state)))
-            if not (errors <= 0.02 * changes + 1e-6 * sizes).all():
+            if not (np.isfinite(sizes) & (errors <= 0.02 * changes + 1e-6 * sizes)).all():
                 break
             t, growth = t + dt, float((sizes / np.where(start > 0, start, np.inf)).max())
             if growth > 100 or (growth > 1 and sizes.max() > huge):
@@ -176,12 +179,13 @@ class StepWatch:
         errors = to_host(layout.backend.largest(smooth if damped else estimate, (0, 1, 3)))
         here = float(errors.max()), layout.describe(int(errors.argmax()))
         error, where = max(layout.ranks.everyone(here))
-        if (error > _LOST and (total or not damped)) or (not damped and error * total > 1):
+        if (error > _LOST and (total or not damped)) or (not damped and error * total > self._sum):
             self._is_on = False
             # The estimate is in a mode that `L` amplifies, where its Rayleigh quotient is positive.
             grows = product(smooth, smooth - estimate) > _DAMPED / 5 * product(smooth, smooth)
             self._finding = (grows and self._growing_mode(t)) or (
                 f"dt = {dt:g} is too large for this problem: the step to t = {t:g} alone is off by "
-                f"an estimated {error:.1%} of the solution's size, in the leaf at {where}. Reduce "
-                "dt, or pass dt=None for adaptive steps."
+                f"an estimated {100 * error:.2g}% of the solution's size, in the leaf at {where}, "
+                "and the errors of all steps can add up. Reduce dt, or pass dt=None for adaptive "
+                "steps."
             )

@@ -16,6 +16,7 @@ from ..discrete.residual import Residual
 from ..geometry.faces import SharedFaces
 from ..model.sampling import Bounds
 
+_SLIGHT = 1e-4  # a breach that is no more than this may be the error of a step
 _SIGNS = -1, 1  # of the way out, at the lower and at the upper end
 
 
@@ -65,13 +66,28 @@ class Confinement:
         for side, i in np.argwhere(~(np.maximum(reached, start) <= ends)).tolist():
             for end in dict.fromkeys((ends[side, i], max(ends[side, i], 0))):
                 is_overshoot = self._is_overshoot(i, start[side, i] - end)
-                if is_overshoot and self._holds(i, _SIGNS[side], end, ends):
+                if is_overshoot and self._holds(i, _SIGNS[side], self._clipped(ends), end):
                     bounds[side, i] = end
                     break
         if np.isfinite(bounds).any():
             low, high = self._backend.asarray(bounds * np.c_[[-1, 1]], self._equation.real)
             self._confine((low, high))
         return self._is_on
+
+    def breach(self, x: Array) -> np.ndarray:
+        """Per component, by what share of its size `x` has passed 0 with nothing to push it.
+
+        An error has then carried it over, and it may have met another root beyond a pole.
+        """
+        shares = np.zeros(len(x))
+        if not self._times or x.dtype.kind == "c":
+            return shares
+        ends, reached = self._range(), self._everywhere(self._ends(x))
+        for side, i in np.argwhere((ends <= 0) & (reached > 0) & (ends[::-1] > 0)).tolist():
+            share = reached[side, i] / max(reached[:, i].max(), ends[:, i].max())
+            if share > _SLIGHT and self._holds(i, _SIGNS[side], x):
+                shares[i] = share
+        return shares
 
     def _confine(self, bounds: Bounds | None) -> None:
         self._is_on = bounds is not None
@@ -88,14 +104,18 @@ class Confinement:
         rounding = 1e-7 * self._backend.largest(interior)
         return bool(depth <= layout.ranks.maximum(float(3 * tail + rounding)))
 
-    def _holds(self, i: int, sign: int, end: float, ends: np.ndarray) -> bool:
+    def _clipped(self, ends: np.ndarray) -> Array:
+        bounds, xp = (ends * np.c_[[-1, 1]])[..., None, None, None], self._backend.xp
+        low, high = self._backend.asarray(bounds, self._equation.real)
+        return xp.minimum(xp.maximum(self._state, low), high)
+
+    def _holds(self, i: int, sign: int, others: Array, end: float = 0) -> bool:
         """Whether nothing pushes component `i` further, while it is `sign * end` everywhere."""
-        statement, xp, real = self._equation.statement, self._backend.xp, self._equation.real
+        statement, real = self._equation.statement, self._equation.real
         forms = statement.operators[i]
         if i in statement.constraints or (forms and not (i in forms and forms[i].diffuses)):
             return False
-        low, high = self._backend.asarray((ends * np.c_[[-1, 1]])[..., None, None, None], real)
-        x = xp.minimum(xp.maximum(self._state, low), high)
+        x = others.copy()
         x[i] = sign * float(end)
         ripple = self._backend.asarray(1 + 1e-4 * np.cos(np.arange(x.shape[-1]) ** 2), real)
         for t in self._times:

@@ -54,6 +54,8 @@ class Roots:
     Attributes:
         rates: `decay_rates`, with a number for every component.
         residuals: `(components, members)`: the latest relative change that a long step has made.
+        noise: Likewise, how far rounding has moved a root along its family.
+        slowest: The longest step that was needed to reach a root in a family.
     """
 
     def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
@@ -61,7 +63,8 @@ class Roots:
         equation, self._xp = self.equation, self.equation.backend.xp
         self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
         self._rtol = max(rtol, 100 * self._eps)
-        self.residuals, self._seen = np.zeros((2, *equation.shape[:2]))
+        self.residuals, self.noise, self._seen = np.zeros((3, *equation.shape[:2]))
+        self.slowest = 0.0
         self._links: Flags = np.eye(len(x), dtype=bool)
         self.survey(x)
 
@@ -201,6 +204,12 @@ class Roots:
                 if steps is None or step > longest or (self.sizes(x) > _FARTHEST * first).any():
                     self.residuals = self.residuals if drift is None else drift
                     return drifting
+                if (self.sizes(steps.end - x) > 1e-3 * self.sizes(x))[steps.is_settled].any():
+                    self.slowest = step
+                self.noise = np.maximum(
+                    self.noise,
+                    is_real * noise / (self.sizes(steps.end) + self.floor(1e-3) + self._seen / 1e3),
+                )
                 x, is_slow = steps.end, is_real & ~steps.is_settled
                 if drift is None and is_slow.any() and (step * rates[pending] >= 10).all():
                     drift = self.residuals / np.where(is_slow, step * rates, 1)
@@ -262,5 +271,7 @@ class Roots:
             x = self.where(is_zero, 0, steps.end)
         # In a family of roots, what has come and gone on the way is left as rounding error.
         is_gone = ~root.is_isolated & (self.sizes(x) < 1e-9 * self._seen)
-        scales.note(self.equation.backend.asarray((is_gone * self._seen)[..., None, None], x.real.dtype))
+        scales.note(
+            self.equation.backend.asarray((is_gone * self._seen)[..., None, None], x.real.dtype)
+        )
         return x

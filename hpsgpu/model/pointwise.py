@@ -40,6 +40,11 @@ def explain(function: Function, error: Exception) -> None:
             f"{function.label} treats an argument as one number, but gets arrays of all points. "
             "Write np.exp for math.exp, np.maximum for max, and np.where for if."
         ) from error
+    if isinstance(error, IndexError) and text.startswith("only integers"):
+        raise IndexError(
+            f"{function.label} has an index that is no whole number. Components go by their "
+            "position, as in u[0], even if they have names."
+        ) from error
     if isinstance(error, ValueError) and "broadcast" in text:
         raise captured_array(function) from error
     if isinstance(error, ValueError) and re.search("matmul|not aligned|core dim|[mM]ismatch", text):

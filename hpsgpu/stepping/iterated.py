@@ -73,14 +73,14 @@ class IteratedScheme(Scheme):
     def begin(self, t: float) -> None:
         """Start from `state`, in which the constraints' components are guesses."""
         self.equation.scales.reset(self.equation.largest(self.state))
-        self._has_zeros, self._confinement = True, Confinement(self._residual, self.state)
+        self._has_zeros, self.confinement = True, Confinement(self._residual, self.state)
         if not self._constraints:
             self._guard.require(t, self.state)
         require_solvable_constraints(self._residual, t, self.state)
         self.restart(t)
         if self._constraints:
             self._guard.require(t, self.state)
-            self._confinement = Confinement(self._residual, self.state)
+            self.confinement = Confinement(self._residual, self.state)
         if self.equation.statement.is_coupled:
             require_well_posed(self._residual, t, self.state)
 
@@ -127,7 +127,7 @@ class IteratedScheme(Scheme):
 
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
-        if not outcome.converged and self._confinement.impose(outcome.x):
+        if not outcome.converged and self.confinement.impose(self._beyond(stage, outcome.x)):
             self._newton.jacobian = None
             outcome = self._newton.solve(stage, guess, tolerance, refreshes)
         if not outcome.converged:
@@ -136,16 +136,26 @@ class IteratedScheme(Scheme):
             fault = self._fault(stage.t, outcome.x)
             adapts = self._adapts or stage.t == self._time
             message = explain_failure(self._newton, stage, outcome, fault=fault, adapts=adapts)
-            excursion = "" if fault else self._confinement.excursion(self.state)
+            excursion = "" if fault else self.confinement.excursion(self.state)
             raise ConvergenceError(f"{message} {excursion}".rstrip())
         return outcome.x
 
+    def _beyond(self, stage: Stage, x: Array) -> Array:
+        """The iterate after the best one, which is where a function may have given NaN."""
+        xp, following = self.backend.xp, x + self._newton.correction(stage, x)
+        return xp.where(xp.isfinite(following), following, x)
+
+    def breach(self) -> np.ndarray:
+        groups = self._newton.jacobian.groups if self._newton.jacobian else []
+        alone = [group.components[0] for group in groups if len(group.components) == 1]
+        return self.confinement.breach(self.state) * np.isin(range(len(self.state)), alone)
+
     def _fault(self, t: float, x: Array) -> str | None:
-        return self._guard.fault(t, x, self._confinement.excursion(x))
+        return self._guard.fault(t, x, self.confinement.excursion(x))
 
     def attempt(self, t: float, dt: float) -> None:
         residual, tableau, m = self._residual, self.tableau, self._m
-        self._confinement.begin_step(t, dt, self.state)
+        self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
         first = residual.evaluate(t, self.state, data[0])
@@ -241,7 +251,7 @@ class IteratedScheme(Scheme):
                 "for adaptive steps, which max_step can bound; or widen the peak."
             )
         else:
-            self._confinement.impose(self.result)
+            self.confinement.impose(self.result)
             if fault := self._fault(t, self.result):
                 raise CoefficientError(fault)
 

@@ -27,12 +27,13 @@ class March:
     Attributes:
         steps: Those of all marches so far, and likewise `rejected`.
         failure: Why the latest one has not arrived.
+        elapsed: The time that it has covered.
     """
 
     def __init__(self, scheme: IteratedScheme, roots: Roots) -> None:
         self._scheme, self._roots = scheme, roots
         self.steps = self.rejected = 0
-        self.failure = ""
+        self.failure, self.elapsed = "", 0.0
 
     def __call__(
         self, x: Array, pending: Flags, tolerance: float, near: tuple[Flags, Array]
@@ -54,6 +55,7 @@ class March:
             if not (step := self._step(elapsed)):
                 return None
             elapsed, state = elapsed + step, scheme.state
+            self.elapsed = elapsed
             first = np.where(first > 0, first, roots.sizes(state))
             has_grown = (roots.sizes(state) > _MOST_GROWTH * first).any()
             has_grown |= elapsed > 1e100 / roots.rates.min()

@@ -98,6 +98,10 @@ class Scheme(ABC):
         """The change in the interior of a stage that these rows of its `systems` make."""
         return self.smoothed(rows)
 
+    def breach(self) -> np.ndarray:
+        """`Confinement.breach` of the state, for the components that no other acts on."""
+        return np.zeros(len(self.state))
+
     @abstractmethod
     def systems(self) -> list[tuple[slice, LinearSystem]]:
         """What the stages solve, for some components each. A scalar system may serve several."""

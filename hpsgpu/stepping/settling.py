@@ -24,6 +24,7 @@ class Settling:
 
     Attributes:
         is_isolated: The blocks in which the result is; see `roots`.
+        breach: As `Scheme.breach`, for the result.
     """
 
     def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
@@ -33,7 +34,7 @@ class Settling:
         equation.scales.reset(equation.largest(x))
         self._roots, self._rtol = Roots(newton, t, x, rtol), rtol
         self._march: March | None = None
-        self._all = np.ones(equation.shape[:2], bool)
+        self._all, self.breach = np.ones(equation.shape[:2], bool), np.zeros(len(x))
 
     @property
     def stats(self) -> dict[str, object]:
@@ -45,6 +46,11 @@ class Settling:
             "route": "pseudo-time" if march and not march.failure else "newton",
             "residual": float(self._roots.residuals.max()),
         }
+
+    @property
+    def elapsed(self) -> float:
+        """How long the solution has been followed in time."""
+        return self._march.elapsed if self._march else 0
 
     def find(self) -> Array:
         """The steady state."""
@@ -68,7 +74,7 @@ class Settling:
         """The Jacobian at the steady state `x`, factorized for `respond`."""
         roots, newton = self._roots, self._newton
         if not self.is_isolated.all():
-            newton.refresh(roots.stage(x, self.span), x)
+            newton.refresh(roots.stage(x, max(self.span, roots.slowest)), x)
         elif newton.jacobian is None or newton.step < roots.stage(x).step:
             newton.refresh(roots.stage(x), x)
         assert newton.jacobian
@@ -144,9 +150,13 @@ class Settling:
         is_moving = roots.in_block(self._all & np.c_[[not c.is_zero for c in capacities]])
         stores = roots.in_block(self._all & np.c_[["u" in c.names for c in capacities]])
         is_meant = ~is_moving | (root.is_isolated & basins.is_unique(roots, x, root.x))
+        # A fast exchange rounds the sum that it keeps, unless it is at rest already.
+        is_rounded = roots.in_block(roots.noise > 100 * self._rtol) & ~roots.is_alone
         near = np.zeros_like(found)
         if not is_meant.all():
-            is_meant |= (root.is_isolated | ~stores) & basins.is_linear(roots, x, root.x)
+            is_meant |= (root.is_isolated | ~(stores | is_rounded)) & basins.is_linear(
+                roots, x, root.x
+            )
         if not is_meant.all():
             near = basins.is_near(roots, x, root.x)
         return near & found, found & (is_meant | (near & root.is_isolated))
@@ -162,10 +172,13 @@ class Settling:
             reached = self._march(x, pending, tolerance, (near, home))
             if reached is None:
                 return None
-            is_isolated = is_isolated | (pending & reached.is_isolated)
+            breach = np.c_[self._scheme.confinement.breach(reached.x)] * ~(near | is_meant)
+            is_lost, self.breach = roots.in_block(breach > 0), (breach * roots.is_alone).max(axis=1)
+            is_isolated = np.where(pending, reached.is_isolated, is_isolated)
             pending = pending & ~reached.is_isolated
             if previous is not None:
                 pending &= basins.distance(roots, previous, reached.x, 0.1) > 100 * self._rtol
+            pending |= is_lost
             x, previous = roots.where(pending, x, reached.x), reached.x
             if not pending.any():
                 break

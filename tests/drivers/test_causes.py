@@ -1,5 +1,7 @@
 """Warnings and errors name the true cause, and there are none without one."""
 
+import math
+
 import numpy as np
 import pytest
 from numpy import cos, exp, pi, sin
@@ -94,6 +96,57 @@ def test_a_matrix_product_is_explained():
         solve(rod(**pair, nonlinear=lambda u: mixing @ u), 1)
     found = solve(rod(**pair, nonlinear=lambda u: np.tensordot(mixing, u, 1)), 1)
     assert gap(found.u[-1, 0], (1 + exp(-2)) / 2) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"diffusion": lambda u: math.exp(u)}, "np.exp for math.exp"),
+        ({"initial": lambda x: 1 if x < 0.5 else 0}, "np.where for if"),
+        ({"components": ["a", "b"], "nonlinear": lambda u: [u["b"], 0]}, "by their position"),
+        ({"source": lambda u: u}, "goes into nonlinear or implicit"),
+    ],
+)
+def test_a_slip_in_a_function_is_explained(changes, message):
+    with pytest.raises((TypeError, ValueError, IndexError), match=message):
+        solve(rod(**changes), 1)
+
+
+def test_a_whole_number_may_be_huge():
+    assert gap(solve(rod(initial=10**22, boundary=Dirichlet(10**22)), 1).u / 1e22, 1) < 1e-10
+
+
+def test_a_wall_that_radiates_inwards_is_said_to_blow_up():
+    with pytest.raises(hps.DivergenceError, match=r"blow.* up"):
+        solve(rod(grid=Grid((0, 1), 1, 8), boundary=Flux(lambda u: u**4)), 1, rtol=1e-3)
+
+
+def test_a_stiff_explicit_term_is_said_to_hold_the_steps_back():
+    with pytest.raises(RuntimeWarning, match=r"more are needed.*move it to implicit"):
+        solve(rod(grid=Grid((0, 1), 1, 4), nonlinear=lambda t, u: 1e7 * (1 + 100 * t - u)), 1)
+
+
+def test_a_fractional_power_survives_an_overshoot():
+    def uptake(clip):
+        def term(u):
+            return -10 * clip(u) ** 2.5 / (0.01 + clip(u) ** 2.5)
+
+        return solve(
+            rod(initial=0, boundary={"x-": Dirichlet(1), "x+": CLOSED}, implicit=term), 0.1
+        )
+
+    assert gap(uptake(lambda u: u).u[-1], uptake(lambda u: np.maximum(u, 0)).u[-1]) < 1e-5
+
+
+def test_errors_that_add_up_in_a_wave_are_said():
+    well = Operator(0.5j, reaction=lambda x: -0.5j * x * x)
+    packet = Problem(
+        Grid((-8, 8), 6, 16), well, initial=lambda x: exp(-((x - 1.7) ** 2) / 2), boundary=ZERO
+    )
+    with pytest.warns(RuntimeWarning, match="can add up"):
+        lost = solve(packet, 20 * pi, 0.35)
+    assert gap(lost.u[-1], lost.u[0]) > 0.2
+    assert gap(solve(packet, 20 * pi, 0.05).u[-1], lost.u[0]) < 1e-3
 
 
 class Tracked:

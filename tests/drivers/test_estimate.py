@@ -6,22 +6,19 @@ import numpy as np
 import pytest
 
 import hpsgpu as hps
-from tests.support.known import KNOWN, errors
-from tests.support.problems import busy, coarse
+from tests.support.known import KNOWN, ratios
+from tests.support.problems import busy, coarse, gap
 
-GRIDS = (2, 8), (4, 12), (4, 16)
+GRIDS = (4, 4), (2, 8), (4, 12), (4, 16)
 pytestmark = coarse
 
 
 @pytest.mark.parametrize("part", range(4))
 def test_it_is_never_ten_times_too_small_nor_typically_thirty_times_too_large(part):
-    ratios = {}
-    for name in list(KNOWN)[part::4]:
-        for leaves, p in GRIDS:
-            true, estimate = errors(name, leaves, p)
-            ratios[name, leaves, p] = estimate / max(true, 1e-16)
-    assert {case: ratio for case, ratio in ratios.items() if not ratio > 0.1} == {}
-    assert np.median(list(ratios.values())) < 30
+    found = {case: r for grid in GRIDS for case, r in ratios(list(KNOWN)[part::4], *grid).items()}
+    assert len(found) > 50
+    assert {case: ratio for case, ratio in found.items() if not ratio > 0.1} == {}
+    assert np.median(list(found.values())) < 30
 
 
 @pytest.mark.parametrize("name", ["hardly cooled", "many laps", "cold wall", "wave"])
@@ -31,6 +28,21 @@ def test_the_warning_comes_with_an_estimate_above_a_thousandth(name, leaves, p):
         warnings.simplefilter("always")
         estimate = KNOWN[name](leaves, p)[0].stats["error"]
     assert any(each.category is hps.ResolutionWarning for each in seen) == (estimate > 1e-3)
+
+
+def test_a_norm_that_only_the_exact_equation_keeps():
+    """In imaginary time, with the oscillator's energy from `integral`."""
+
+    def ground(x):
+        return np.exp(-x * x / 2)
+
+    problem = hps.Problem(
+        hps.Grid((-7, 7), 3, 14), hps.Operator(1, reaction=lambda x: -x * x), initial=ground,
+        boundary=hps.Dirichlet(0),
+        nonlinear=lambda x, u, ux, integral: u * integral(ux**2 + (x * u) ** 2) / integral(u * u),
+    )  # fmt: skip
+    found = hps.solve(problem, 300)
+    assert gap(found.u[-1], ground(found.grid.axes[0])) < 10 * found.stats["error"] < 1
 
 
 def test_it_is_the_same_on_the_device_and_in_a_file(backend, tmp_path):

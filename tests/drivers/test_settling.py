@@ -177,6 +177,41 @@ def test_a_diffusion_that_vanishes_on_a_wall_is_said():
     assert any("diffusion vanishes" in str(each.message) for each in seen)
 
 
+@pytest.mark.parametrize(("half", "leaves", "p"), [(1e-3, 6, 12), (1e-4, 8, 16)])
+def test_an_uptake_stays_on_this_side_of_its_pole(half, leaves, p):
+    ball = Grid((0, 4e-4), leaves, p, coordinates="spherical")
+    problem = closed(
+        0.2, 2e-9, ball, boundary=Dirichlet(0.2), implicit=lambda u: -0.02 * u / (half + u)
+    )
+    assert gap(steady(problem).u[0], hps.solve(problem, 2000).u[-1]) < 1e-7
+    with pytest.warns() as seen:
+        assert hps.solve(problem, 200, 20).stats["error"] > 0.1
+    assert any("wrong sign" in str(each.message) for each in seen)
+
+
+@pytest.mark.parametrize("feedback", [0, 1e-9])
+def test_a_decay_chain_ends_in_its_stable_product(feedback):
+    rates = np.log(2) / np.array([1.4e17, 7.7e12, 2.4e12, 5e10, 3.3e5, np.inf])
+
+    def chain(u):
+        decays = [
+            rate * each * (1 + feedback * u[0] / 1e24) for rate, each in zip(rates, u, strict=True)
+        ]
+        return [gain - loss for gain, loss in zip([0, *decays], decays, strict=False)]
+
+    found = steady(closed([lambda x: 1e24 * bump(x), 0, 0, 0, 0, 0], 1e-13, implicit=chain))
+    assert gap(found.u[0] / 1e24, np.c_[[0, 0, 0, 0, 0, 1]]) < 1e-7
+
+
+def test_a_guess_that_is_forgotten_may_be_rough():
+    walls = {"x-": Dirichlet(0), "x+": Dirichlet(1)}
+    found = steady(closed(lambda x: 1.0 * (x > 0.4), lambda u: 9 + u, boundary=walls))
+    assert gap(found.u, np.sqrt(81 + 19 * LINE.axes[0]) - 9) < 1e-10
+    assert found.stats["error"] < 1e-10
+    with pytest.warns(hps.ResolutionWarning, match="cannot see all of initial"):
+        steady(closed(lambda x: 1.0 * (x > 0.4)))
+
+
 def test_a_cycle_is_said():
     brusselator = lambda u: [1 - 4 * u[0] + u[0] ** 2 * u[1], 3 * u[0] - u[0] ** 2 * u[1]]  # noqa: E731
     grid = Grid((0, 1), 1, 6)
