@@ -13,6 +13,7 @@ from ..geometry import calculus, chebyshev
 from ..geometry.layout import Layout
 
 _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
+_COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
 _RELAXED = (
     1e-2  # the same for a constraint's, whose terms cancel at rest, as a chemical potential's
@@ -118,8 +119,7 @@ class ResolutionWatch:
     def judge(self, when: str, errors: np.ndarray, size: np.ndarray, blame: Array = None) -> None:
         """Take in the `errors` of each leaf. `blame` is largest where they stem from."""
         error = self._largest(errors, size)
-        if error > 0.01:  # so coarse a grid shows only a part of what it misses
-            error = min(1, 100 * error**2)
+        error = min(1, error * max(1, error / _COARSE))
         if self._error <= _UNRESOLVED < error:
             self._warn(when, error, self._relative(errors if blame is None else blame, size))
         self._error = max(self._error, error)

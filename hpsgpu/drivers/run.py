@@ -28,7 +28,7 @@ from .watches import DataWatch, StepWatch
 Test = Callable[[float, Array], bool]
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
-_SAMPLE_EVERY = 100  # steps between samples of the error in space; also each fifth of the run
+_SAMPLE_EVERY = 100  # steps between samples of the error in space; also each quarter of the run
 _CHECKPOINT_SECONDS = 60
 
 
@@ -148,8 +148,8 @@ class Run:
             self._data.probe(pace.t)
         span = self._schedule.end - self._schedule.start
         steps, share = pace.steps - self._sampled.steps, (pace.t - self._sampled.t) / span
-        is_long_ago = steps >= _SAMPLE_EVERY or (share > 0.2 and steps >= _PROBE_EVERY // 2)
-        if is_long_ago or pace.t == self._schedule.end:
+        fewest = 20 if self._equation.statement.is_linear else 5  # such steps cost less
+        if steps >= (fewest if share > 0.25 else _SAMPLE_EVERY) or pace.t == self._schedule.end:
             self._pollution.sample(pace.t, pace.t - self._sampled.t, dt)
             self._sampled = pace
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):

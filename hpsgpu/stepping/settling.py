@@ -34,6 +34,7 @@ class Settling:
         equation.scales.reset(equation.largest(x))
         self._roots, self._rtol = Roots(newton, t, x, rtol), rtol
         self._march: March | None = None
+        self._route = "newton"
         self._all, self.breach = np.ones(equation.shape[:2], bool), np.zeros(len(x))
 
     @property
@@ -43,7 +44,7 @@ class Settling:
         return {
             "steps": march.steps if march else 0,
             "rejected": march.rejected if march else 0,
-            "route": "pseudo-time" if march and not march.failure else "newton",
+            "route": self._route,
             "residual": float(self._roots.residuals.max()),
         }
 
@@ -182,7 +183,8 @@ class Settling:
             x, previous = roots.where(pending, x, reached.x), reached.x
             if not pending.any():
                 break
-        self._march.failure = ""
+        if root is None or roots.sizes(previous - home).any():
+            self._route = "pseudo-time"
         return Root(previous, is_isolated & (is_meant | ~near))
 
     def _lifted(self, x: Array) -> Array:

@@ -7,22 +7,8 @@ the steps.
 from contextlib import suppress
 
 import numpy as np
-from numpy import cos, exp, pi, sin, sqrt, tanh
-from scipy import integrate, special
 
-from hpsgpu import (
-    Dirichlet,
-    DivergenceError,
-    Flux,
-    Grid,
-    Neumann,
-    Operator,
-    Problem,
-    Regular,
-    Robin,
-    solve,
-    steady,
-)
+from hpsgpu import DivergenceError
 
 from .at_rest import AT_REST
 from .in_time import IN_TIME
