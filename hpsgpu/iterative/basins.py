@@ -1,6 +1,7 @@
 """Whether a root that Newton's method has found is the one that was meant.
 
-It is if the guess was near it, or if no other can exist. Otherwise only the way in time can tell.
+It is if the guess was near it, or if the comparison principle leaves no other.
+Otherwise only the way in time can tell.
 """
 
 from itertools import pairwise
@@ -8,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..backend import Array, to_host
+from .confinement import push, ripple
 from .roots import Flags, Roots
 
 NEAR = 0.1  # the distance from a root, as a share of its size
@@ -79,12 +81,11 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
     By the comparison principle they have no other root there, whatever their diffusion.
     """
     equation, residual = roots.equation, roots.newton.residual
-    found = np.zeros(equation.shape[:2], bool) | roots.is_alone & (x.dtype.kind != "c")
+    found = _are_single(roots, x)
     for i, forms in enumerate(equation.statement.operators):
         for form in forms.values():
             reaction = residual.coefficients.steady.get(form.zeroth, np.inf)
             found[i] &= not equation.layout.ranks.maximum(np.any(np.real(reaction) > 0))
-    found &= not any("integral" in term.field.names for term in equation.terms)
     rows = [row for row in residual.face_rows.rows if row.value]
     if not found.any():
         return found
@@ -114,3 +115,52 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
             rounding = 100 * float(np.finfo(equation.real).eps) * abs(before)
             rises[part] |= to_host((~(after - before <= rounding)).any(axis=(2, 3)))
     return np.asarray(found & ~equation.layout.ranks.maximum(rises))
+
+
+def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
+    """The single real equations that push `u` towards the root, everywhere on the way from `x`.
+
+    Each state on that way is then a barrier, by the comparison principle, and `u` must arrive.
+    """
+    equation, residual = roots.equation, roots.newton.residual
+    found, xp = _are_single(roots, x), equation.backend.xp
+
+    def is_anywhere(flags: Array) -> Flags:
+        return np.asarray(equation.layout.ranks.maximum(to_host(flags.any(axis=(-2, -1)))))
+
+    gap, slack = root - x, 1e-9 * equation.largest(root)
+    rises, falls = is_anywhere(gap > slack), is_anywhere(gap < -slack)
+    found &= rises != falls
+    for i in np.flatnonzero(found.any(axis=1)).tolist():
+        sign = equation.backend.asarray(np.where(rises[i], 1, -1)[:, None, None], x.dtype)
+        at_root = push(residual, i, roots.t, root)
+        felt = abs(push(residual, i, roots.t, ripple(root, equation.backend)) - at_root)
+        parts = equation.layout.split(felt)
+        rounding = xp.concat(
+            [1e-6 * xp.max(f, axis=-1, keepdims=True) + 0 * f for f in parts], axis=-1
+        )
+        for share in _shares(roots, x, root, i):
+            towards = sign * (push(residual, i, roots.t, root - float(share) * gap) - at_root)
+            found[i] &= ~is_anywhere(~(towards >= -rounding)) & is_anywhere(towards > 0)
+            if not found[i].any():
+                break
+    return found
+
+
+def _shares(roots: Roots, x: Array, root: Array, i: int) -> np.ndarray:
+    """Places on the way from the root to `x`. They crowd where a nearer root could hide."""
+    roots.activate(np.ones(roots.equation.shape[:2], bool))
+    roots.newton.prepare(roots.stage(root), root)
+    first = roots.sizes(roots.newton.correction(roots.stage(x), x))[i]
+    least = np.clip(
+        np.nan_to_num(first / (roots.sizes(root - x)[i] + 1e-300)).min() / 20, 1e-15, 0.05
+    )
+    early = np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
+    return np.append((1 + np.cos(np.linspace(0, np.pi, _LEVELS)[:-1])) / 2, 1 - early)
+
+
+def _are_single(roots: Roots, x: Array) -> Flags:
+    """The equations that obey a comparison principle: real, local, and coupled to no other."""
+    equation = roots.equation
+    is_local = not any("integral" in term.field.names for term in equation.terms)
+    return np.zeros(equation.shape[:2], bool) | roots.is_alone & (x.dtype.kind != "c" and is_local)

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Backend, to_host
 from ..discrete.residual import Residual
 from ..geometry.faces import SharedFaces
 from ..model.sampling import Bounds
@@ -111,37 +111,19 @@ class Confinement:
 
     def _holds(self, i: int, sign: int, others: Array, end: float = 0) -> bool:
         """Whether nothing pushes component `i` further, while it is `sign * end` everywhere."""
-        statement, real = self._equation.statement, self._equation.real
+        statement = self._equation.statement
         forms = statement.operators[i]
         if i in statement.constraints or (forms and not (i in forms and forms[i].diffuses)):
             return False
         x = others.copy()
         x[i] = sign * float(end)
-        ripple = self._backend.asarray(1 + 1e-4 * np.cos(np.arange(x.shape[-1]) ** 2), real)
         for t in self._times:
-            push = sign * self._push(i, t, x)
-            rounding = 1e-6 * abs(sign * self._push(i, t, x * ripple) - push)
-            if self._layout.ranks.maximum(not bool((push <= rounding).all())):
+            found, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
+            if self._layout.ranks.maximum(
+                not bool((sign * found <= 1e-6 * abs(rough - found)).all())
+            ):
                 return False
         return True
-
-    def _push(self, i: int, t: float, x: Array) -> Array:
-        """What raises component `i`: the terms of its equation, and the inflow on each face."""
-        equation, residual, m = self._equation, self._residual, self._layout.interior_size
-        rows = residual.evaluate(t, x, equation.boundary_at(t)).rows
-        if equation.nonlinear:
-            rows[..., :m] += residual.term_at(equation.nonlinear, t, x)
-        faces = -SharedFaces(self._layout).net(rows[i, ..., m:].copy())
-        on_walls = equation.walls.take(faces)
-        for row in (row for row in residual.face_rows.rows if row.equation == i):
-            is_wall = row.patch and row.patch.wall.kind.quantities != ("regular",)
-            if row.component != i or not is_wall:
-                on_walls[:, row.index] = 0 if row.component == i else math.nan
-            for coefficient in filter(None, row.coefficients.values()):  # Robin's, of any sign
-                is_negative = self._backend.xp.asarray(coefficient(t)[0] < 0)
-                on_walls[:, row.index] += self._backend.xp.where(is_negative, math.nan, 0.0)
-        equation.walls.put(on_walls, faces)
-        return self._backend.xp.concat([rows[i, ..., :m], faces], axis=-1)
 
     def excursion(self, x: Array) -> str:
         """A sentence on a component that has left the range of its data, if any has."""
@@ -160,3 +142,28 @@ class Confinement:
             f"{0 - ends[0, i]:.3g} and {ends[1, i]:.3g}. If that is an overshoot beside a steep "
             "front, refine the grid there."
         )
+
+
+def push(residual: Residual, i: int, t: float, x: Array) -> Array:
+    """What raises component `i`: the terms of its equation, and the inflow on each face."""
+    equation = residual.equation
+    layout, xp, m = equation.layout, equation.backend.xp, equation.shape[-1]
+    rows = residual.evaluate(t, x, equation.boundary_at(t)).rows
+    if equation.nonlinear:
+        rows[..., :m] += residual.term_at(equation.nonlinear, t, x)
+    faces = -SharedFaces(layout).net(rows[i, ..., m:].copy())
+    on_walls = equation.walls.take(faces)
+    for row in (row for row in residual.face_rows.rows if row.equation == i):
+        is_wall = row.patch and row.patch.wall.kind.quantities != ("regular",)
+        if row.component != i or not is_wall:
+            on_walls[:, row.index] = 0 if row.component == i else math.nan
+        for coefficient in filter(None, row.coefficients.values()):  # Robin's, of any sign
+            is_negative = xp.asarray(coefficient(t)[0] < 0)
+            on_walls[:, row.index] += xp.where(is_negative, math.nan, 0.0)
+    equation.walls.put(on_walls, faces)
+    return xp.concat([rows[i, ..., :m], faces], axis=-1)
+
+
+def ripple(x: Array, backend: Backend) -> Array:
+    """`x`, roughened by 1e-4. A millionth of what that does to a `push` exceeds its rounding."""
+    return x * backend.asarray(1 + 1e-4 * np.cos(np.arange(x.shape[-1]) ** 2), x.real.dtype)

@@ -159,6 +159,8 @@ class Settling:
                 roots, x, root.x
             )
         if not is_meant.all():
+            is_meant |= root.is_isolated & basins.is_swept(roots, x, root.x)
+        if not is_meant.all():
             near = basins.is_near(roots, x, root.x)
         return near & found, found & (is_meant | (near & root.is_isolated))
 

@@ -125,6 +125,18 @@ def test_a_population_grows_to_its_capacity(start, term):
     assert gap(steady(closed(start, nonlinear=term)).u, 1) < 1e-8
 
 
+@pytest.mark.parametrize("start", [0.02, 0.19, 0.205, 0.27, 0.4, 0.56, 0.7, 0.93, 3])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_newtons_method_does_not_skip_a_root(start, sign):
+    roots = np.array([0, 0.25, 0.31, 0.33, 0.5, 0.8, 1])
+
+    def term(u):
+        return -sign * np.prod([sign * u - root for root in roots], axis=0)
+
+    end = roots[0::2][np.searchsorted(roots[1::2], start)]
+    assert gap(steady(closed(sign * start, implicit=term)).u, sign * end) < 1e-7
+
+
 def test_members_reach_roots_of_their_own():
     starts = np.outer([0.2, 0.4, 0.3, 2], np.ones(LINE.shape))
     problem = closed(starts, ensemble=4, implicit=lambda u: u * (u - 0.3) * (1 - u))
@@ -258,6 +270,8 @@ def test_a_blow_up_is_said():
 def test_the_stats_give_the_route_and_the_residual():
     linear = steady(closed(0, boundary=Dirichlet(1))).stats
     assert (linear["route"], linear["steps"]) == ("newton", 0)
+    pushed = steady(closed(0, boundary=Dirichlet(0), implicit=lambda u: 3 * exp(u))).stats
+    assert (pushed["route"], pushed["steps"]) == ("newton", 0)
     far = steady(closed(0.01, implicit=lambda u: u * (1 - u))).stats
     assert far["route"] == "pseudo-time"
     assert far["steps"] > 0
