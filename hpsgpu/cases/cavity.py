@@ -22,11 +22,11 @@ def flow(grid: Grid, viscosity: float, initial: Any, boundary: Any) -> Problem:
     )
 
 
-def cavity(leaves: int, p: int, viscosity: float = 1 / 400) -> Problem:
+def cavity(leaves: int, p: int, viscosity: float = 1 / 400, initial: Any = 0) -> Problem:
     """Both conditions are on `psi`: the walls' vorticity is whatever stops the fluid there."""
     lid = Neumann(lambda t, x: 16 * x**2 * (1 - x) ** 2 * t**2 / (0.01 + t**2), of="psi")
     no_slip = {"y+": lid, "*": Neumann(0, of="psi")}
-    return flow(Grid([(0, 1), (0, 1)], leaves, p), viscosity, 0, [no_slip, Dirichlet(0)])
+    return flow(Grid([(0, 1), (0, 1)], leaves, p), viscosity, initial, [no_slip, Dirichlet(0)])
 
 
 CASE = Case("2D Navier-Stokes in a lid-driven cavity", cavity, leaves=8, p=14, dt=0.1, t_end=10)

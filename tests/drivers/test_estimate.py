@@ -42,7 +42,7 @@ def test_a_norm_that_only_the_exact_equation_keeps():
         nonlinear=lambda x, u, ux, integral: u * integral(ux**2 + (x * u) ** 2) / integral(u * u),
     )  # fmt: skip
     found = hps.solve(problem, 300)
-    assert gap(found.u[-1], ground(found.grid.axes[0])) < 10 * found.stats["error"] < 1
+    assert 0.1 < found.stats["error"] / gap(found.u[-1], ground(found.grid.axes[0])) < 30
 
 
 def test_it_is_the_same_on_the_device_and_in_a_file(backend, tmp_path):

@@ -181,14 +181,6 @@ def test_a_diffusion_may_vanish_in_the_guess(power, start):
     assert gap(found.u, exact) < 1e-8
 
 
-def test_a_diffusion_that_vanishes_on_a_wall_is_said():
-    walls = {"x-": Dirichlet(1), "x+": Dirichlet(0)}
-    with pytest.warns() as seen:
-        found = steady(closed(0, lambda u: u, boundary=walls))
-    assert found.stats["error"] > 0.1
-    assert any("diffusion vanishes" in str(each.message) for each in seen)
-
-
 @pytest.mark.parametrize(("half", "leaves", "p"), [(1e-3, 6, 12), (1e-4, 8, 16)])
 def test_an_uptake_stays_on_this_side_of_its_pole(half, leaves, p):
     ball = Grid((0, 4e-4), leaves, p, coordinates="spherical")

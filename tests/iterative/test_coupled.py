@@ -243,9 +243,12 @@ def test_a_periodic_flow_with_a_known_solution(backend, solver):
 @coarse
 def test_a_cavity_converges_spectrally():
     x = np.linspace(0.1, 0.9, 5)
-    *found, best = (
-        hps.steady(cavity(3, p, 0.01), t=1e6).at(x[:, None], x)[0, 1] for p in (8, 12, 16, 22)
-    )
+    solutions = [hps.steady(cavity(3, p, 0.01), t=1e6) for p in (8, 12)]
+    for p in (16, 22):  # from near the root, which saves the march in time
+        guess = solutions[-1].at(*hps.Grid(SQUARE, 3, p).mesh())[0, 0]
+        solutions.append(hps.steady(cavity(3, p, 0.01, guess), t=1e6))
+        assert solutions[-1].stats["route"] == "newton"
+    *found, best = (solution.at(x[:, None], x)[0, 1] for solution in solutions)
     errors = np.array([gap(psi, best) for psi in found])
     assert (errors[1:] < errors[:-1] / 20).all()
     assert errors[-1] < 1e-7

@@ -112,9 +112,9 @@ PLAIN = {
     "a quench from nothing": Plain([{0: 1}], [0], [[(Dirichlet, 1), None]], end=0.2),
     "a late source": Plain([{0: 1}], [0], [SHUT], source=lambda t, x: [t**4 * _bump(x)]),
     "a chain": Plain(
-        [{0: 1}, {1: 0.1}, {}],
+        [{0: 1}, {1: 0.1}, {2: 0.3}],
         [_bump, 0, 0],
-        [SHUT, SHUT, None],
+        [SHUT, SHUT, SHUT],
         nonlinear=lambda u: [-3 * u[0], 3 * u[0] - u[1] ** 2, u[1] ** 2],
     ),
     "uptake": Plain(
