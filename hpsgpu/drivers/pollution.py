@@ -41,9 +41,8 @@ def _drift(equation: Equation, system: LinearSystem, sizes: np.ndarray) -> np.nd
         for i in range(len(sizes)):
             mass = np.abs(system.mass[i % system.components])
             stored = layout.ranks.total((mass * weights).sum()) or np.inf
-            rates[i] = (
-                layout.ranks.total((abs(sizes[i]) * weights).sum(axis=(1, 2)))[:, None] / stored
-            )
+            supplied = layout.ranks.total((abs(sizes[i]) * weights).sum(axis=(1, 2)))
+            rates[i] = supplied[:, None] / stored
     return _UNPAIRED * rates
 
 

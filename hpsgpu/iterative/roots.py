@@ -204,14 +204,10 @@ class Roots:
                 if steps is None or step > longest or (self.sizes(x) > _FARTHEST * first).any():
                     self.residuals = self.residuals if drift is None else drift
                     return drifting
-                if (self.sizes(steps.end - x) > 1e-3 * self.sizes(x))[steps.is_settled].any():
-                    self.slowest = step
-                self.noise = np.maximum(
-                    self.noise,
-                    is_real * noise / (self.sizes(steps.end) + self.floor(1e-3) + self._seen / 1e3),
-                )
+                self._note(x, steps, step, is_real * noise)
                 x, is_slow = steps.end, is_real & ~steps.is_settled
                 if drift is None and is_slow.any() and (step * rates[pending] >= 10).all():
+                    # Only the first drift counts: later it is small beside what it has piled up.
                     drift = self.residuals / np.where(is_slow, step * rates, 1)
                     if (drift * self.sizes(x) <= self._imbalance(steps.origin))[is_slow].all():
                         drifting = Root(steps.origin, is_isolated)
@@ -221,6 +217,13 @@ class Roots:
                 pending = self._awaiting(x, step, pending, rates)
             step *= 10 if failures else _AMPLE
         return Root(x, is_isolated)
+
+    def _note(self, x: Array, steps: _Steps, step: float, noise: np.ndarray) -> None:
+        """Keep `slowest` and `noise` up to date, after `steps` from `x`."""
+        if (self.sizes(steps.end - x) > 1e-3 * self.sizes(x))[steps.is_settled].any():
+            self.slowest = step
+        scale = self.sizes(steps.end) + self.floor(1e-3) + self._seen / 1e3
+        self.noise = np.maximum(self.noise, noise / scale)
 
     def _awaiting(self, x: Array, step: float, pending: Flags, rates: np.ndarray) -> Flags:
         """The blocks that have a process still slower than `step`."""

@@ -23,7 +23,7 @@ class Settling:
     """The search for the steady state at time `t`, from the guess `x`.
 
     Attributes:
-        is_isolated: The blocks in which the result is; see `roots`.
+        is_isolated: The blocks in which the result is an isolated root; see `roots`.
         breach: As `Scheme.breach`, for the result.
     """
 
@@ -116,9 +116,8 @@ class Settling:
         self.equation.scales.reset(self.equation.largest(x if root is None else root.x))
         if not found.all():
             guesses = [start] if failure in (GROWS, BLOWS_UP) else [start, last]
-            root = next(
-                filter(None, (roots.settle(y, self._all, _MOST_REFRESHES) for y in guesses)), None
-            )
+            tries = (roots.settle(guess, self._all, _MOST_REFRESHES) for guess in guesses)
+            root = next(filter(None, tries), None)
         if root is None:
             raise self._nothing_found(failure, last)
         if not (near | is_meant).all():
@@ -153,11 +152,9 @@ class Settling:
         is_meant = ~is_moving | (root.is_isolated & basins.is_unique(roots, x, root.x))
         # A fast exchange rounds the sum that it keeps, unless it is at rest already.
         is_rounded = roots.in_block(roots.noise > 100 * self._rtol) & ~roots.is_alone
-        near = np.zeros_like(found)
+        near, keeps_totals = np.zeros_like(found), ~(stores | is_rounded)
         if not is_meant.all():
-            is_meant |= (root.is_isolated | ~(stores | is_rounded)) & basins.is_linear(
-                roots, x, root.x
-            )
+            is_meant |= (root.is_isolated | keeps_totals) & basins.is_linear(roots, x, root.x)
         if not is_meant.all():
             is_meant |= root.is_isolated & basins.is_swept(roots, x, root.x)
         if not is_meant.all():
@@ -165,6 +162,7 @@ class Settling:
         return near & found, found & (is_meant | (near & root.is_isolated))
 
     def _in_time(self, root: Root | None, near: Flags, is_meant: Flags) -> Root | None:
+        """March the blocks for which `root` is not meant, ever more finely until that is clear."""
         roots, previous = self._roots, None
         span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
         self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
