@@ -52,6 +52,7 @@ class Jacobian:
         whole: The system of all components, for the first member.
         couplings: One for each member that has a Jacobian of its own.
         floating: The components that a constraint fixes only up to a constant. They get the mean 0.
+        fastest: The largest rate at which a component reacts to itself.
         is_long: Whether the latest step is so long that its residual must not round the totals.
     """
 
@@ -75,10 +76,12 @@ class Jacobian:
         self._decays: dict[tuple[int, int], Array] = {}
         self._rank_ones = linearization.rank_ones
         self._woodbury: Woodbury | None = None
+        self.fastest = 0.0
         self.is_long, known = False, linearization.known_totals()
         for member in reversed(range(linearization.members)):
             self.whole = linearization.system(member, rate)
             self.couplings.insert(0, Coupling(self.whole, pace))
+            self.fastest = max(self.fastest, _fastest_reaction(self.whole))
             system, count = self._regular(self.whole), self.whole.components
             if across:
                 system = system.with_conjugates(self._regular(across.system(member, rate)))
@@ -209,3 +212,9 @@ class Jacobian:
         for j, mean in self.floating.items():
             mean.restore(x[j], change[j])
         return change
+
+
+def _fastest_reaction(system: LinearSystem) -> float:
+    pairs = ((system.terms.get((i, i, ()), 0), mass) for i, mass in enumerate(system.mass))
+    rates = [np.abs(term / mass).max() for term, mass in pairs if mass.all()]
+    return float(system.layout.ranks.maximum(max(rates, default=0.0)))

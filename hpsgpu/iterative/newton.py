@@ -20,6 +20,7 @@ _WORTH = {True: 15, False: 40}  # the iterations that a new one costs, by whethe
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
+_STIFF = 1e3  # the step times a reaction's rate, from which an old Jacobian can hide an error
 _FELT = 0.3  # a term in conj(u) that is this share of the others needs a place in the Jacobian
 
 
@@ -134,6 +135,24 @@ class Newton:
                     return outcome
                 x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
+
+    def is_too_stiff(self, stage: Stage, x: Array) -> bool:
+        """Whether the Jacobian holds a fast reaction that the solution `x` of a stage has lost.
+
+        Its corrections would then be tiny, and any guess would pass. So `x` is moved, and the
+        correction must take most of that back.
+        """
+        assert self.jacobian
+        if self._is_linear or stage.step * self.jacobian.fastest < _STIFF:
+            return False
+        equation, m = self.residual.equation, self.residual.equation.shape[-1]
+        shares = np.finfo(equation.real).eps ** 0.3 * (-0.7) ** np.arange(len(x))
+        shares[equation.statement.constraints] = 0
+        size = equation.largest(x) + equation.scales.floor(1e-3, 1e9)
+        shift = equation.backend.asarray(shares.reshape(-1, 1, 1, 1), equation.real) * size
+        shift = shift if self.active is None else shift * self.active
+        left = equation.largest((shift + self.correction(stage, x + shift))[..., :m])
+        return bool(((left > 0.7 * abs(shift)) & (abs(shift) > 1e3 * self.negligible)).any())
 
     def _iterate(self, stage: Stage, x: Array, tolerance: float) -> Outcome:
         assert self.jacobian

@@ -30,6 +30,7 @@ _TOLERANCES = 1e-12, 1e-8  # the range for a stage of a fixed step, relative
 _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+_PAUSE = 10  # steps without a check for a Jacobian that is too stiff
 _SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
 
 
@@ -53,7 +54,7 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._refreshes, self._peaks = 20, CapacityPeaks(self._residual)
-        self._has_warned = False
+        self._has_warned, self._unchecked = False, 0
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
 
@@ -154,7 +155,12 @@ class IteratedScheme(Scheme):
         return self._guard.fault(t, x, self.confinement.excursion(x))
 
     def attempt(self, t: float, dt: float) -> None:
-        residual, tableau, m = self._residual, self.tableau, self._m
+        if not self._attempt(t, dt, is_wary=False):
+            self._attempt(t, dt, is_wary=True)
+
+    def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
+        """False if the Jacobian turns out too stiff at the end. If `is_wary`, each stage checks."""
+        residual, tableau, m, newton = self._residual, self.tableau, self._m, self._newton
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
@@ -172,6 +178,13 @@ class IteratedScheme(Scheme):
             lag = beta * first.rows if abs(beta) > 1e-12 else None
             stage = Stage(time, self._step, self._combine(self._rows[i]), data[i], lag)
             x = self._solve(stage, self._predictor.guess(i), self._tolerance, self._refreshes)
+            if self._is_misled(stage, x, is_due=is_wary or i == tableau.stages - 1):
+                if not is_wary:
+                    return False
+                newton.refresh(stage, x)
+                x = self._solve(stage, x, self._tolerance, self._refreshes)
+                # If a new one fails too, the function bends too sharply for the check.
+                self._unchecked = _PAUSE * newton.is_too_stiff(stage, x)
             self._predictor.learn(i, x)
             self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
             self._explicit(i, time, dt, x)
@@ -181,6 +194,11 @@ class IteratedScheme(Scheme):
         self.result[...] = x
         self._time = t + dt
         self._review(t + dt, dt)
+        return True
+
+    def _is_misled(self, stage: Stage, x: Array, *, is_due: bool) -> bool:
+        self._unchecked = max(0, self._unchecked - is_due)
+        return is_due and not self._unchecked and self._newton.is_too_stiff(stage, x)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
         equation, residual, slope = self.equation, self._residual, self._slot(("G", i))

@@ -145,3 +145,27 @@ def test_a_blend_on_the_scale_of_a_micrometre():
 
     assert gap(blend(1e-6, 1e3, 1e8), blend(1, 1, 1)) < 1e-7
     assert gap(blend(1e-6, 1e3, 1e8), np.tanh((0.5 - LINE.axes[0]) / 0.2)) < 0.03
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e10, 1e14])
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_fast_reaction_that_stops_lets_go(backend, rate, dt):
+    def held(t, u):
+        return [1 - rate * (t < 1) * (u[0] - 1), -u[1]]
+
+    pair = Problem(
+        Grid((0, 1), 2, 8), Operator(1), components=2, initial=1, boundary=CLOSED, implicit=held
+    )
+    found = solve(pair, 2, dt, discontinuities=[1], backend=backend).u[-1]
+    assert gap(found, np.c_[[2, exp(-2)]]) < 1e-5
+
+
+def test_a_failed_step_leaves_no_jacobian_that_freezes_the_run():
+    def switch(u):
+        return -21.5686 * (u - 300.18525) * (u - 300.31324) * (u - 300.93855)
+
+    for start in 300 + np.linspace(0.59, 0.61, 5):
+        problem = Problem(
+            Grid((0, 1), 1, 6), Operator(0.15), initial=start, boundary=CLOSED, implicit=switch
+        )
+        assert gap(solve(problem, 1e7, rtol=1e-8).u[-1], 300.93855) < 1e-5
