@@ -215,6 +215,11 @@ class Residual:
             ]
         return self._capacity
 
+    def times_capacity(self, t: float, x: Array, interior: Array) -> Array:
+        """Interior values as rows: times the capacity at the state `x`."""
+        pairs = zip(self.capacity_at(t, x), interior, strict=True)
+        return self._backend.xp.stack([capacity * values for capacity, values in pairs])
+
     def capacity_at(self, t: float, x: Array) -> list[Entry]:
         """`J * capacity` of each equation, at this time and state."""
         if not any(given.is_dynamic for given in self.equation.statement.capacity):

@@ -15,9 +15,7 @@ from ..geometry.layout import Layout
 _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
-_RELAXED = (
-    1e-2  # the same for a constraint's, whose terms cancel at rest, as a chemical potential's
-)
+_RELAXED = 1e-2  # the same for a constraint's component, whose terms may cancel at rest
 
 
 class ResolutionWatch:

@@ -131,6 +131,11 @@ def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
     gap, slack = root - x, 1e-9 * equation.largest(root)
     rises, falls = is_anywhere(gap > slack), is_anywhere(gap < -slack)
     found &= rises != falls
+    if not found.any():
+        return found
+    roots.activate(np.ones_like(found))
+    roots.newton.prepare(roots.stage(root), root)
+    first = roots.sizes(roots.newton.correction(roots.stage(x), x)) / (roots.sizes(gap) + 1e-300)
     for i in np.flatnonzero(found.any(axis=1)).tolist():
         sign = equation.backend.asarray(np.where(rises[i], 1, -1)[:, None, None], x.dtype)
         at_root = push(residual, i, roots.t, root)
@@ -139,7 +144,7 @@ def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
         rounding = xp.concat(
             [1e-6 * xp.max(f, axis=-1, keepdims=True) + 0 * f for f in parts], axis=-1
         )
-        for share in _shares(roots, x, root, i):
+        for share in _shares(np.nan_to_num(first[i]).min()):
             towards = sign * (push(residual, i, roots.t, root - float(share) * gap) - at_root)
             found[i] &= ~is_anywhere(~(towards >= -rounding)) & is_anywhere(towards > 0)
             if not found[i].any():
@@ -147,14 +152,12 @@ def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
     return found
 
 
-def _shares(roots: Roots, x: Array, root: Array, i: int) -> np.ndarray:
-    """Places on the way from the root to `x`. They crowd where a nearer root could hide."""
-    roots.activate(np.ones(roots.equation.shape[:2], bool))
-    roots.newton.prepare(roots.stage(root), root)
-    first = roots.sizes(roots.newton.correction(roots.stage(x), x))[i]
-    least = np.clip(
-        np.nan_to_num(first / (roots.sizes(root - x)[i] + 1e-300)).min() / 20, 1e-15, 0.05
-    )
+def _shares(first: float) -> np.ndarray:
+    """Places on the way from the root to the guess, whose `first` correction covers this share.
+
+    They crowd where a nearer root could hide.
+    """
+    least = np.clip(first / 20, 1e-15, 0.05)
     early = np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
     return np.append((1 + np.cos(np.linspace(0, np.pi, _LEVELS)[:-1])) / 2, 1 - early)
 

@@ -300,10 +300,7 @@ class IteratedScheme(Scheme):
         return self._shown, faces
 
     def smoothed(self, interior: Array) -> Array:
-        capacities = self._residual.capacity_at(self._time, self.result)
-        return self.respond(
-            self.backend.xp.stack([c * u for c, u in zip(capacities, interior, strict=True)])
-        )
+        return self.respond(self._residual.times_capacity(self._time, self.result, interior))
 
     def respond(self, rows: Array) -> Array:
         assert self._newton.jacobian

@@ -48,18 +48,17 @@ class March:
         roots.newton.jacobian = None
         scheme.begin(roots.t)
         scheme.adapt(min(tolerance, 10 * _FINEST))
-        self._dt, elapsed = 0.01 / float(roots.rates[pending.any(axis=1)].max()), 0.0
+        self._dt, self.elapsed = 0.01 / float(roots.rates[pending.any(axis=1)].max()), 0.0
         swings, since, before, moved = _Swings(roots, scheme.state), 0.0, scheme.state.copy(), 0.0
         first = np.zeros(pending.shape)
         for _ in range(_MOST_STEPS):
-            if not (step := self._step(elapsed)):
+            if not (step := self._step()):
                 return None
-            elapsed, state = elapsed + step, scheme.state
-            self.elapsed = elapsed
+            self.elapsed, state = self.elapsed + step, scheme.state
             first = np.where(first > 0, first, roots.sizes(state))
             has_grown = (roots.sizes(state) > _MOST_GROWTH * first).any()
-            has_grown |= elapsed > 1e100 / roots.rates.min()
-            if has_grown or swings.go_on_for_ever(state, elapsed):
+            has_grown |= self.elapsed > 1e100 / roots.rates.min()
+            if has_grown or swings.go_on_for_ever(state, self.elapsed):
                 self.failure = GROWS if has_grown else "it keeps oscillating"
                 return None
             if (near[0] & self._pending).any():
@@ -68,13 +67,13 @@ class March:
                 self._pending = self._pending & ~has_left
                 if not self._pending.any():
                     return Root(state.copy(), ~self._pending)
-            if elapsed >= 2 * since:
+            if self.elapsed >= 2 * since:
                 last, moved = moved, float(self._relative(state - before, state).max())
-                since, before = elapsed, state.copy()
+                since, before = self.elapsed, state.copy()
                 if moved <= min(last, max(_STILL, 1e3 * np.finfo(state.dtype).eps)):
                     if root := self._finish(before):
                         return root
-                    since, moved = 30 * elapsed, 0.0
+                    since, moved = 30 * self.elapsed, 0.0
         self.failure = f"it is still moving after {_MOST_STEPS:,} steps"
         return None
 
@@ -91,7 +90,7 @@ class March:
         reach = max(30 * _STILL, 1e4 * float(np.finfo(x.dtype).eps))
         return root if root and self._relative(root.x - x, x).max() <= reach else None
 
-    def _step(self, elapsed: float) -> float:
+    def _step(self) -> float:
         """Take one, and return its length; 0 if none is short enough."""
         scheme, roots = self._scheme, self._roots
         roots.activate(self._pending)
@@ -101,7 +100,7 @@ class March:
             try:
                 scheme.attempt(roots.t, dt)
             except DivergenceError as cause:
-                if isinstance(cause, CoefficientError) or not elapsed:
+                if isinstance(cause, CoefficientError) or not self.elapsed:
                     self.failure = f"a step fails. {str(cause).rstrip('.')}"
             else:
                 errors, sizes = scheme.errors()
@@ -116,9 +115,9 @@ class March:
                 return dt
             self.rejected += 1
             if math.isfinite(error):
-                scheme.learn_scales(roots.t, elapsed + dt, errors)
-            self._dt /= 2 if error < 10 and elapsed else 8
-            if self._dt < 1e-12 * elapsed:
+                scheme.learn_scales(roots.t, self.elapsed + dt, errors)
+            self._dt /= 2 if error < 10 and self.elapsed else 8
+            if self._dt < 1e-12 * self.elapsed:
                 break
         return 0
 

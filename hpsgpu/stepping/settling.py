@@ -83,13 +83,12 @@ class Settling:
 
     def respond(self, x: Array, rows: Array) -> Array:
         """How far sources in the interior `rows` move the steady state `x` off its family."""
-        jacobian, xp = self._newton.jacobian, self.equation.backend.xp
+        jacobian = self._newton.jacobian
         assert jacobian
         moved = jacobian.respond(self._newton.step * rows)
         if self.is_isolated.all():
             return moved
-        capacities = self._residual.capacity_at(self._roots.t, x)
-        stored = xp.stack([c * u for c, u in zip(capacities, moved, strict=True)])
+        stored = self._residual.times_capacity(self._roots.t, x, moved)
         # One more step leaves only the move along the family.
         return moved - self._roots.where(self.is_isolated, 0, jacobian.respond(stored))
 
