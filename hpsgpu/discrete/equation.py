@@ -1,6 +1,5 @@
 """A problem on this rank's leaves: its data at any time, and the way to and from the grid."""
 
-import contextlib
 import math
 
 import numpy as np
@@ -98,10 +97,8 @@ class Equation:
         """Warn if the points miss part of the initial data. A constraint's are only a guess."""
         initial, statement = self.statement.initial, self.statement
         for i, part in enumerate(initial.parts or [initial]):
-            if part.function and not (initial.parts and i in statement.constraints):
-                # It has served on the grid, and may be made for that shape alone.
-                with contextlib.suppress(ValueError, TypeError, IndexError):
-                    self.probes.sample(part, None if initial.parts else statement.count)
+            if not (initial.parts and i in statement.constraints):
+                self.probes.check_steady(part, None if initial.parts else statement.count)
 
     def try_out(self, t: float, interior: Array, faces: Array) -> None:
         """Try the functions of `u` on the initial data."""

@@ -55,7 +55,7 @@ class Probes:
             walls, faces = self._faces
             coordinates = walls.coordinates(faces, within)
             return Sites(layout.domain, (), tuple(c[None] for c in coordinates))
-        return Sites(layout.domain, (), tuple(map(layout.folded, layout.coordinates(within))))
+        return Sites(layout.domain, (), tuple(layout.folded_coordinates(within)))
 
     def sample(self, field: Field, components: int | None, shared: bool = False) -> list[Entry]:
         """`sampling.sample` for a steady field, with a warning if the points miss part of it."""
@@ -76,6 +76,20 @@ class Probes:
             if not is_flat:
                 self.judge(field, self._misfit(to_host(both), unit))
         return entries
+
+    def check_steady(self, field: Field, components: int | None) -> None:
+        """The warning of `sample`, for a function whose values are not needed."""
+        if field.function is None or not field.names:
+            return
+        joint = self._with_probes(unit := self._unit(_PROBES))
+        for is_dense in (False, True):  # most functions broadcast, which saves most of their work
+            try:
+                entries = call(field.function, joint, components, is_dense=is_dense)
+            except Exception:  # it may be made for the shape of the grid alone
+                continue
+            for both in (e for e in entries if np.shape(e)[-1:] == joint.shape[-1:]):
+                self.judge(field, self._misfit(to_host(both), unit))
+            return
 
     def check_function(self, field: Field, components: int | None, t: float, u: np.ndarray) -> None:
         """Warn if a function of the state jumps with position, where each component is uniform."""
@@ -131,9 +145,12 @@ class Probes:
         size = self._sites.shape[-1]
         values = host().asarray(both[..., :size], np.result_type(both, float))
         fitted = self._fitted(values, self._interpolation(unit, host(), values.dtype), host())
-        probed = np.where(np.isfinite(both[..., size:]), both[..., size:], fitted)
-        misfit = np.abs(fitted - probed).max(axis=-1)
-        return np.asarray(misfit / (np.abs(probed).max() + 1e-300))
+        probed = both[..., size:].astype(fitted.dtype, copy=False)
+        if not np.isfinite(largest := host().largest(probed)):
+            probed = np.where(np.isfinite(probed), probed, fitted)
+            largest = host().largest(probed)
+        fitted -= probed
+        return np.asarray(host().largest(fitted, -1) / (largest + 1e-300))
 
     def prepare(self, sampler: Sampler, components: int | None, shared: bool) -> None:
         """Upload what `misfit` needs for a field that varies in time. Its steady parts are 0."""

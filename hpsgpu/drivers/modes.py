@@ -150,7 +150,7 @@ class _Resolvent:
         """The image under a `J` that is off by the grid's defect; see `truncation`."""
         layout, system = self._equation.layout, self._jacobian.whole
         found = layout.leaf(state.dtype).last_coefficients(*layout.split(state))
-        omitted = [_DECAY * to_host(each[..., 2:, :]).sum(axis=-2).mean(axis=-1) for each in found]
+        omitted = _DECAY * to_host(found[:, 2:]).sum(axis=1).mean(axis=1)
         rows = defect(system, omitted, self._equation.statement.is_flux)
         rows = np.pad(rows, [(0, 0)] * 3 + [(0, layout.faces_size)])
         return state + self._jacobian.solve_exactly(layout.backend.asarray(rows))

@@ -6,11 +6,16 @@ from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..discrete.nullspace import decay_rates
 from ..discrete.system import LinearSystem
-from ..discrete.truncation import Persistence, Spectrum, by_leaf, defect, spectrum
+from ..discrete.truncation import Persistence, Spectrum, defect, spectrum
+from ..stepping.pace import Pace
 from ..stepping.scheme import Scheme
 from ..stepping.settling import Settling
 from .resolution import ResolutionWatch
 
+Systems = list[tuple[slice, LinearSystem]]
+
+_SAMPLE_EVERY = 100  # steps; and also each quarter of the run
+_GAIN = 3  # the most that an accurate stage makes of a defect, once its mean is taken off
 _UNPAIRED = 10  # what an integration by parts misses, in defects; fitted to ground states
 
 
@@ -29,7 +34,12 @@ def _rows(equation: Equation, sizes: np.ndarray, is_kept: np.ndarray) -> Array:
     return equation.backend.asarray(sizes - means * layout.volume, equation.dtype)
 
 
-def _drift(equation: Equation, system: LinearSystem, sizes: np.ndarray) -> np.ndarray:
+def _masses(systems: Systems) -> list[np.ndarray]:
+    """The size of each equation's capacity, as its rows have it."""
+    return [np.abs(mass) for _, system in _by_component(systems) for mass in system.mass]
+
+
+def _drift(equation: Equation, systems: Systems, sizes: np.ndarray) -> np.ndarray:
     """How fast defects of these `sizes` move a level that nothing restores, by leaf.
 
     An `integral` of slopes, as in a Rayleigh quotient, holds a norm by integration by parts.
@@ -38,8 +48,7 @@ def _drift(equation: Equation, system: LinearSystem, sizes: np.ndarray) -> np.nd
     rates = np.zeros(sizes.shape[:-1])
     if term and "integral" in term.names and any(each.directions for each in equation.terms):
         weights = layout.weights / layout.volume
-        for i in range(len(sizes)):
-            mass = np.abs(system.mass[i % system.components])
+        for i, mass in enumerate(_masses(systems)):
             stored = layout.ranks.total((mass * weights).sum()) or np.inf
             supplied = layout.ranks.total((abs(sizes[i]) * weights).sum(axis=(1, 2)))
             rates[i] = supplied[:, None] / stored
@@ -48,24 +57,25 @@ def _drift(equation: Equation, system: LinearSystem, sizes: np.ndarray) -> np.nd
 
 def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Spectrum) -> None:
     """Add the pollution of a steady state to the estimate."""
-    equation = settling.equation
+    equation, persistence = settling.equation, Persistence(settling.equation.layout)
     if x.dtype.kind == "c" and not settling.is_isolated.all():
         return  # any source turns a free phase without end, so the response tells nothing
-    size, system = equation.largest(x), settling.prepare_response(x)
-    omitted = by_leaf(equation.layout, found.omitted, size)
+    persistence.add(found, 1)
+    omitted, system = persistence.by_leaf(), settling.prepare_response(x)
     sizes = defect(system, omitted, equation.statement.is_flux)
     response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
-    errors = to_host(equation.backend.largest(response, -1))
-    errors = np.maximum(errors, settling.elapsed * _drift(equation, system, sizes))
+    drift = settling.elapsed * _drift(equation, [(slice(0, len(x)), system)], sizes)
+    errors = np.maximum(to_host(equation.backend.largest(response, -1)), drift)
     watch.judge_breach("", settling.breach)
-    watch.judge("", errors, to_host(size), blame=np.max(omitted, axis=0))
+    watch.judge("", errors, to_host(equation.largest(x)), blame=omitted.max(axis=0))
 
 
 class PollutionWatch:
-    """Samples a run now and then. Only `report` reads from the device."""
+    """Samples a run now and then, from `start` until `end`. Only `report` reads from the device."""
 
-    def __init__(self, scheme: Scheme, watch: ResolutionWatch) -> None:
+    def __init__(self, scheme: Scheme, watch: ResolutionWatch, start: Pace, end: float) -> None:
         self._scheme, self._equation, self._watch = scheme, scheme.equation, watch
+        self._sampled, self._end, self._span = start, end, end - start.t
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
         # Otherwise the solution is a sum of waves, and their defects cancel as they move or decay.
@@ -78,53 +88,80 @@ class PollutionWatch:
         self._has_defects = bool(
             statement.source or scheme.equation.terms or has_flow or is_driven or not is_plain
         )
+        self._is_on = self._has_defects or scheme.equation.layout.p < 8
+        self._fewest = 20 if statement.is_linear else 5  # steps between samples; those cost less
+        self._speed: Array = 0
         self._shifts: Array = 0
 
-    def sample(self, t: float, duration: float, dt: float) -> None:
-        """Look at the latest attempt, which ends at `t`, so long after the last look."""
-        scheme, equation, layout = self._scheme, self._equation, self._equation.layout
-        if not (self._has_defects or layout.p < 8):
-            return
-        interior, faces = scheme.with_faces(t, scheme.result)
-        found, size = spectrum(layout, interior, faces), equation.largest(interior)
-        self._persistence.add(found.omitted, size, duration)
-        # A wave's speed is off by a share of its tail that is tiny, unless p is low.
-        turned = equation.largest(interior - scheme.interior(scheme.state)) * (duration / dt)
-        share = turned[..., 0] / (size[..., 0] + equation.scales.floor(1e-2)[..., 0])
-        self._shifts = self._shifts + (4 / max(layout.p, 4)) ** 8 / 2 * share * found.tail
-        self._size, self._step = size, scheme.tableau.gamma * dt
+    def inspect(self, pace: Pace, dt: float) -> None:
+        """Sample the latest attempt, which leads to `pace`, if that is due."""
+        scheme, self._dt = self._scheme, dt
+        steps, elapsed = pace.steps - self._sampled.steps, pace.t - self._sampled.t
+        is_due = steps >= (self._fewest if elapsed > self._span / 4 else _SAMPLE_EVERY)
+        if self._is_on and (is_due or pace.t == self._end):
+            self._speed = self._equation.largest(scheme.interior(scheme.result - scheme.state)) / dt
+            if pace.t < self._end:  # the last state is left to `report`
+                self._sample(pace, self._spectrum(pace.t, scheme.result))
 
-    def report(self, t: float) -> None:
-        """Add what the samples show to the estimate."""
+    def _spectrum(self, t: float, state: Array) -> Spectrum:
+        return spectrum(self._equation.layout, *self._scheme.with_faces(t, state))
+
+    def _sample(self, pace: Pace, found: Spectrum) -> None:
+        duration, p = pace.t - self._sampled.t, self._equation.layout.p
+        self._persistence.add(found, duration)
+        # A wave's speed is off by a share of its tail that is tiny, unless p is low.
+        turned = self._speed / (found.size + self._equation.scales.floor(1e-2))
+        share = (4 / max(p, 4)) ** 8 / 2 * duration * turned[..., 0]
+        self._sampled, self._shifts = pace, self._shifts + share * found.tail
+
+    def report(self, pace: Pace, found: Spectrum | None) -> None:
+        """Add to the estimate, once the run has ended at `pace`. Its spectrum may be `found`."""
         if not self._equation.statement.takes_time:  # earlier data may have pushed
-            self._watch.judge_breach(f" at t = {t:g}", self._scheme.breach())
-        if not self._persistence.duration:
+            self._watch.judge_breach(f" at t = {pace.t:g}", self._scheme.breach())
+        if not self._is_on or not (self._persistence.duration or pace.t > self._sampled.t):
             return
-        size, when = to_host(self._size), f" by t = {t:g}"
+        found = found or self._spectrum(pace.t, self._scheme.state)
+        if pace.t > self._sampled.t:
+            self._sample(pace, found)
+        size, when = to_host(found.size), f" by t = {pace.t:g}"
         self._watch.judge(when, np.minimum(to_host(self._shifts), size[..., 0]), size)
         if self._has_defects:
-            omitted = by_leaf(self._equation.layout, self._persistence.omitted(), self._size)
-            if self._equation.layout.ranks.maximum(np.any(omitted)):
-                self._watch.judge(when, self._pollution(omitted), size, np.max(omitted, axis=0))
+            omitted = self._persistence.by_leaf()
+            sizes = np.zeros(self._equation.shape)
+            for own, system in _by_component(self._scheme.systems()):
+                sizes[own] = defect(system, omitted[:, own], self._equation.statement.is_flux[own])
+            if self._could_matter(sizes, size):
+                self._watch.judge(when, self._pollution(sizes), size, omitted.max(axis=0))
 
-    def _pollution(self, omitted: list[np.ndarray]) -> np.ndarray:
+    def _could_matter(self, sizes: np.ndarray, size: np.ndarray) -> bool:
+        """A component that no other acts on gains no more than its defects supply over the run.
+
+        Where even that is below the estimate, as in most short runs, two solves are saved.
+        """
+        systems, ranks = self._scheme.systems(), self._equation.layout.ranks
+        if any(system.components > 1 for _, system in systems):
+            return bool(ranks.maximum(sizes.any()))
+        pairs = zip(sizes, _masses(systems), strict=True)
+        rates = np.array([np.abs(own / mass).max(axis=-1) for own, mass in pairs])
+        rates = _GAIN * rates + _drift(self._equation, systems, sizes)
+        return self._watch.could_matter(self._persistence.duration * rates, size)
+
+    def _pollution(self, sizes: np.ndarray) -> np.ndarray:
         """The response to defects that last for the whole run, from that over two stages.
 
         It grows until the leaf has lost as much as it gains. Then it grows like the root of the
         time while it spreads, and where no wall holds the value, in proportion to the time.
         """
         scheme, equation, layout = self._scheme, self._equation, self._equation.layout
-        statement, stages = equation.statement, self._persistence.duration / self._step
-        sizes, rates = np.zeros(equation.shape), np.zeros((equation.shape[0], 1))
-        for part, system in scheme.systems():
-            for own in _by_component(part, system):
-                sizes[own] = defect(system, [each[own] for each in omitted], statement.is_flux[own])
-                rates[own, 0] = decay_rates(system)
+        statement, step = equation.statement, scheme.tableau.gamma * self._dt
+        stages, rates = self._persistence.duration / step, np.zeros((equation.shape[0], 1))
+        for own, system in _by_component(scheme.systems()):
+            rates[own, 0] = decay_rates(system)
         kinds = _kinds_of_wall(equation)
         # Only a term can change a total, and those of a system mostly trade it between components.
         is_fed = bool(statement.source or (equation.terms and statement.count is None))
         is_kept = np.array([["u" not in own and not is_fed] for own in kinds])
-        first = scheme.respond(_rows(equation, self._step * sizes, is_kept))
+        first = scheme.respond(_rows(equation, step * sizes, is_kept))
         second = scheme.smoothed(first)
         first, second = to_host(first), to_host(second)
         if first.dtype.kind == "c":  # what only turns does not build up either
@@ -140,13 +177,13 @@ class PollutionWatch:
         _, filling = lasts(np.maximum, 1)
         mean, leaking = lasts(np.add, layout.weights / layout.ranks.total(layout.weights.sum()))
         # The stages until it has crossed the domain, and the share of that which it reaches.
-        crossing = 1 / (10 * rates * self._step + 1e-300)
+        crossing = 1 / (10 * rates * step + 1e-300)
         spreading = np.minimum(stages, crossing)
         reach = (spreading / crossing) ** (layout.ndim / 2) + 1e-300
         local = first.max(axis=-1) * filling[..., None]
         spread = local * np.sqrt(spreading / filling)[..., None]
         errors = np.maximum(local, np.minimum(spread, (mean * spreading / reach)[..., None]))
-        drift = self._persistence.duration * _drift(equation, system, sizes)
+        drift = self._persistence.duration * _drift(equation, scheme.systems(), sizes)
         errors = np.maximum(errors, drift)
         if is_fed:
             is_held = [[any(w.gives_value for ws in own for w in ws)] for own in statement.sides]
@@ -154,8 +191,10 @@ class PollutionWatch:
         return np.asarray(errors)
 
 
-def _by_component(part: slice, system: LinearSystem) -> list[slice]:
-    """The components in `part`, as many at a time as the system has."""
+def _by_component(systems: Systems) -> Systems:
+    """The same, with no more components at a time than each system has."""
     return [
-        slice(i, i + system.components) for i in range(part.start, part.stop, system.components)
+        (slice(i, i + system.components), system)
+        for part, system in systems
+        for i in range(part.start, part.stop, system.components)
     ]

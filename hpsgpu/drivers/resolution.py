@@ -1,5 +1,6 @@
 """The estimate of the error in space, and the warning that the grid is too coarse."""
 
+import math
 from functools import reduce
 
 import numpy as np
@@ -16,6 +17,7 @@ _UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
 _RELAXED = 1e-2  # the same for a constraint's component, whose terms may cancel at rest
+_BATCH = 120_000  # values in the snapshots that are checked together; they stay in the cache
 
 
 class ResolutionWatch:
@@ -39,28 +41,49 @@ class ResolutionWatch:
         return {"tail": self._tail, "error": max(self._error, self._equation.probes.missed)}
 
     def check(
-        self, when: str, interior: Array, faces: Array, moment: tuple[float, float] | None = None
+        self,
+        when: str,
+        interior: Array,
+        faces: Array,
+        moment: tuple[float, float] | None = None,
+        peak: Array = None,
     ) -> Spectrum:
         """Judge the local error of values `(components, members, leaves, points)`.
 
         If they are a state that the equations have given, `moment` is its time, and how long it
-        has taken to form.
+        has taken to form. `peak` is `Scales.peak` at that time, if the run has gone on since.
         """
-        equation, xp = self._equation, self._layout.backend.xp
-        found, size = spectrum(self._layout, interior, faces), equation.largest(interior)
-        local = found.tail if faces is None else found.local
+        equation, found = self._equation, spectrum(self._layout, interior, faces)
+        tails, errors = self._local(found, peak, has_faces=faces is not None)
+        if moment and self._would_warn(errors):
+            x = self._layout.backend.xp.concat([interior, faces], axis=-1)
+            find_cancellation(equation, moment[0], x, moment[1], 0 * equation.scales.peak)
+            tails, errors = self._local(found, peak)
+        self._tail = max(self._tail, self._largest(tails))
+        self._judge(when, errors, errors)
+        return found
+
+    def pass_together(self, interiors: Array, faces: Array, peaks: Array) -> bool:
+        """`check` for many states along a first axis. False, and nothing done, if one would warn."""
+        tails, errors = self._local(spectrum(self._layout, interiors, faces), peaks)
+        if self._would_warn(errors):
+            return False
+        self._tail = max(self._tail, self._largest(tails))
+        self._judge("", errors, errors)
+        return True
+
+    def _local(self, found: Spectrum, peak: Array, *, has_faces: bool = True) -> np.ndarray:
+        """The tail and the local error of each leaf, relative."""
+        xp, size = self._layout.backend.xp, found.size
+        peak = self._equation.scales.peak if peak is None else peak
+        local = found.local if has_faces else found.tail
         if self._has_point_mass:  # `Grid.delta` has no last coefficients, nor has its response
             local = xp.maximum(local, found.earlier)
             # The first instants, which no grid resolves, leave an error that fades as it spreads.
-            narrowness = (size / equation.scales.floor(1))[..., 0] ** (1 / self._layout.ndim)
+            share = size / (peak + self._equation.scales.floor(0))
+            narrowness = share[..., 0] ** (1 / self._layout.ndim)
             local = xp.maximum(local, size[..., 0] * xp.minimum(narrowness**5 / 4, 1e-6))
-        tails, local, size = map(to_host, (found.tail, local, size))
-        if moment and self._error <= _UNRESOLVED < self._largest(local, size):
-            x = xp.concat([interior, faces], axis=-1)
-            find_cancellation(equation, moment[0], x, moment[1], 0 * equation.scales.peak)
-        self._tail = max(self._tail, self._largest(tails, size))
-        self.judge(when, local, size)
-        return found
+        return self._relative(np.array([to_host(found.tail), to_host(local)]), to_host(size), peak)
 
     def check_initial(self, t: float, values: Array, interior: Array) -> None:
         """Judge initial data. They may jump on the faces, so those count only where p is low."""
@@ -104,22 +127,38 @@ class ResolutionWatch:
         names = self._equation.statement.components
         return f"Component {names[component]!r}" if names else "The solution"
 
-    def _relative(self, errors: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _relative(self, errors: np.ndarray, size: np.ndarray, peak: Array = None) -> np.ndarray:
         scales = self._equation.scales
-        noise, least = (to_host(scales.floor(share))[..., 0] for share in (0, _DECAYED))
+        noise, peak = to_host(scales.floor(0)), to_host(scales.peak if peak is None else peak)
+        least = _DECAYED * peak
         for i in self._equation.statement.constraints:
-            least[i] = to_host(scales.floor(_RELAXED))[i, ..., 0]
-        return np.asarray(np.maximum(errors - noise, 0) / np.maximum(size[..., 0], least))
+            least[..., i, :, :, :] = _RELAXED * peak[..., i, :, :, :]
+        scale = np.maximum(size, least + noise)
+        return np.asarray(np.maximum(errors - noise[..., 0], 0) / scale[..., 0])
 
-    def _largest(self, errors: np.ndarray, size: np.ndarray) -> float:
-        return float(self._layout.ranks.maximum(self._relative(errors, size).max()))
+    def _largest(self, shares: np.ndarray) -> float:
+        return float(self._layout.ranks.maximum(shares.max()))
 
     def judge(self, when: str, errors: np.ndarray, size: np.ndarray, blame: Array = None) -> None:
         """Take in the `errors` of each leaf. `blame` is largest where they stem from."""
-        error = self._largest(errors, size)
-        error = min(1, error * max(1, error / _COARSE))
+        shares = self._relative(errors, size)
+        self._judge(when, shares, shares if blame is None else self._relative(blame, size))
+
+    def could_matter(self, errors: np.ndarray, size: np.ndarray) -> bool:
+        """Whether `judge` would raise the estimate."""
+        return not self._estimate(self._relative(errors, size)) <= self._error
+
+    def _estimate(self, shares: np.ndarray) -> float:
+        error = self._largest(shares)
+        return min(1, error * max(1, error / _COARSE))
+
+    def _would_warn(self, shares: np.ndarray) -> bool:
+        return self._error <= _UNRESOLVED < self._largest(shares)
+
+    def _judge(self, when: str, shares: np.ndarray, blame: np.ndarray) -> None:
+        error = self._estimate(shares)
         if self._error <= _UNRESOLVED < error:
-            self._warn(when, error, self._relative(errors if blame is None else blame, size))
+            self._warn(when, error, blame)
         self._error = max(self._error, error)
 
     def _warn(self, when: str, error: float, shares: np.ndarray) -> None:
@@ -139,6 +178,39 @@ class ResolutionWatch:
             f"estimated {error:.0e} of its largest value. {remedy}",
             ResolutionWarning,
         )
+
+
+class SnapshotWatch:
+    """Hands a run's snapshots to a `ResolutionWatch`.
+
+    On a small grid, a check is mostly the overhead of its calls, and costs as much as a step. So
+    snapshots that follow one another closely wait, and are checked together.
+    """
+
+    def __init__(self, equation: Equation, watch: ResolutionWatch, start: float) -> None:
+        self._equation, self._watch, self._start = equation, watch, start
+        # After an error on one rank, the others could not catch up.
+        self._room = _BATCH // math.prod(equation.shape) if equation.layout.ranks.size == 1 else 0
+        self._waiting: list[tuple[float, Array, Array, Array]] = []
+
+    def check(self, t: float, interior: Array, faces: Array, *, may_wait: bool) -> Spectrum | None:
+        """Take a snapshot in. Unless it waits, return its spectrum."""
+        if may_wait and len(self._waiting) + 1 < self._room:
+            self._waiting.append((t, interior.copy(), faces.copy(), self._equation.scales.peak))
+            return None
+        self.catch_up()
+        return self._check(t, interior, faces, None)
+
+    def catch_up(self) -> None:
+        """Check those that wait."""
+        waiting, self._waiting = self._waiting, []
+        stacks = map(self._equation.backend.xp.stack, list(zip(*waiting, strict=True))[1:])
+        if len(waiting) < 2 or not self._watch.pass_together(*stacks):
+            for each in waiting:
+                self._check(*each)
+
+    def _check(self, t: float, interior: Array, faces: Array, peak: Array) -> Spectrum:
+        return self._watch.check(f" at t = {t:g}", interior, faces, (t, t - self._start), peak)
 
 
 class Screen:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.truncation import Spectrum
 from ..errors import DivergenceError, warn
 from ..results.header import Header
 from ..results.sink import Checkpoint, Sink
@@ -22,13 +23,12 @@ from ..stepping.schedule import Schedule
 from .choice import Choice
 from .pollution import PollutionWatch
 from .progress import Report
-from .resolution import ResolutionWatch
+from .resolution import ResolutionWatch, SnapshotWatch
 from .watches import DataWatch, StepWatch
 
 Test = Callable[[float, Array], bool]
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
-_SAMPLE_EVERY = 100  # steps between samples of the error in space; also each quarter of the run
 _CHECKPOINT_SECONDS = 60
 
 
@@ -47,11 +47,13 @@ class Run:
         self._choice, self._stop_when, self._report = choice, stop_when, report
         has_point_mass = scheme.equation.statement.initial.is_point_mass
         self._resolution = ResolutionWatch(scheme.equation, has_point_mass=has_point_mass)
+        self._snapshots = SnapshotWatch(scheme.equation, self._resolution, schedule.start)
         self._data, self._steps = DataWatch(scheme.equation), StepWatch(scheme)
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
         self._saved = time.monotonic()
+        self._last: Spectrum | None = None  # that of the latest snapshot, unless it waits
 
     @property
     def _pace(self) -> Pace:
@@ -92,7 +94,8 @@ class Run:
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
-        self._pollution, self._sampled = PollutionWatch(self._scheme, self._resolution), self._pace
+        end = self._schedule.end
+        self._pollution = PollutionWatch(self._scheme, self._resolution, self._pace, end)
         stopped = self._sink.status == "stopped" and self._stops(self._pace.t)
         for start, end in self._schedule.intervals(self._pace.t):
             stopped = stopped or self._cover(start, end)
@@ -100,10 +103,11 @@ class Run:
         self._size(t, self._scheme.state)
         self._data.report(t)
         self._steps.report()
-        self._pollution.report(t)
         self._history = History(self._scheme, self._pace, between=False)
         if stopped and self._is_new(t):
             self._snapshot(t, t)
+        self._snapshots.catch_up()
+        self._pollution.report(self._pace, None if self._is_new(t) else self._last)
         status = "stopped" if stopped else "finished"
         self._commit(status)
         return status
@@ -112,6 +116,8 @@ class Run:
         if self._ranks.size == 1 and not self._sink.keeps_checkpoints:
             with contextlib.suppress(Exception):  # outputs that were waiting for more steps
                 self._serve(self._pace.t)
+        with contextlib.suppress(Exception):
+            self._snapshots.catch_up()
         with contextlib.suppress(Exception):  # nothing may hide the error itself
             error.solution = self._sink.solution("stopped", self._stats())  # type: ignore[attr-defined]
 
@@ -137,8 +143,10 @@ class Run:
             stopped = self._stop_when is not None and self._is_new(pace.t) and self._stops(pace.t)
             if self._history.full or pace.t == end or stopped:
                 self._serve(pace.t, "stopped" if stopped else "running")
-            if pace.steps % _CHECK_EVERY == 0 and self._is_checkpoint_due():
-                self._commit("running")
+            if pace.steps % _CHECK_EVERY == 0:
+                self._snapshots.catch_up()
+                if self._is_checkpoint_due():
+                    self._commit("running")
             self._report(pace.t)
         return stopped
 
@@ -146,14 +154,10 @@ class Run:
         """Look at the attempt that leads to `pace`, the `taken`-th of its interval, if due."""
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
-        span = self._schedule.end - self._schedule.start
-        steps, share = pace.steps - self._sampled.steps, (pace.t - self._sampled.t) / span
-        fewest = 20 if self._equation.statement.is_linear else 5  # such steps cost less
-        if steps >= (fewest if share > 0.25 else _SAMPLE_EVERY) or pace.t == self._schedule.end:
-            self._pollution.sample(pace.t, pace.t - self._sampled.t, dt)
-            self._sampled = pace
+        self._pollution.inspect(pace, dt)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
-            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, span / dt))
+            total = (self._schedule.end - self._schedule.start) / dt
+            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
 
     def _targets_between(self, start: float, end: float) -> list[float]:
         first = bisect.bisect_right(self._targets, start + self._schedule.slack(start))
@@ -194,7 +198,7 @@ class Run:
         self._sink.append(label, values)
         self._data.report(t)
         self._steps.report()
-        self._resolution.check(f" at t = {t:g}", interior, faces, (t, t - self._schedule.start))
+        self._last = self._snapshots.check(t, interior, faces, may_wait=t < self._schedule.end)
         self._resolution.check_totals(f" at t = {t:g}", values)
 
     def _stops(self, t: float) -> bool:
@@ -220,6 +224,7 @@ class Run:
 
     def _commit(self, status: str) -> None:
         if self._sink.keeps_checkpoints:
+            self._snapshots.catch_up()
             oldest = self._history.records[0]
             checkpoint = Checkpoint(oldest.t, to_host(oldest.state), oldest.pace.as_json())
             self._sink.commit(checkpoint, status, self._stats())

@@ -178,6 +178,12 @@ class Layout:
         rows = zip(low, high, self._turned(unit, leaves), strict=True)
         return [np.where(s == 1, b, a + (b - a) * (s + 1) / 2) for a, b, s in rows]
 
+    def folded_coordinates(self, unit: np.ndarray) -> list[np.ndarray]:
+        """`folded` of `coordinates` for places inside all leaves, with no array of them all."""
+        low, high = ([self.folded(each[:, None]) for each in ends] for ends in self.bounds)
+        places = (s if len(s) == 1 else self.folded(s) for s in self._turned(unit, slice(None)))
+        return [a + (b - a) * (s + 1) / 2 for a, b, s in zip(low, high, places, strict=True)]
+
     def sites(self, within: np.ndarray) -> Sites:
         """These points of every leaf. Those on a face lie a rounding error inside their leaf."""
         points = self.points(within)

@@ -1,7 +1,7 @@
 """Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` names the sorts of points."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any
 
@@ -33,8 +33,6 @@ _MATRICES: dict[str, Callable[[int], np.ndarray]] = {
         for end, conserves in product((0, 1), (False, True))
     },
     "extrapolation": chebyshev.extrapolation,
-    "tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)),
-    "inner tail": lambda p: chebyshev.last_coefficients(chebyshev.points(p)[1:-1]),
 }
 
 
@@ -151,26 +149,29 @@ class Leaf:
         corners = self.backend.times(interior, self._upload(traces.output_corners, 0))
         return self.backend.times(faces, self._upload(traces.output_corners, 1), corners, add=True)
 
-    def last_coefficients(self, interior: Array, faces: Array = None) -> list[Array]:
-        """Per axis, `chebyshev.last_coefficients` of each grid line, as `(..., 4, lines)`."""
-        found, cubes, xp = [], self._cubes(interior), self.backend.xp
-        for axis in range(self.ndim):
-            if faces is None:
-                last = self._along("inner tail", cubes, axis)
-            else:
-                shape = [1 if a == axis else self.n for a in range(self.ndim)]
-                ends = faces.reshape(-1, self.ndim, 2, *shape)[:, axis]
-                last = self._along(
-                    "tail", xp.concat([ends[:, 0], cubes, ends[:, 1]], axis=1 + axis), axis
-                )
-            found.append(xp.moveaxis(last, 1 + axis, 1).reshape(*interior.shape[:-1], 4, -1))
-        return found
+    def last_coefficients(self, interior: Array, faces: Array = None) -> Array:
+        """`chebyshev.last_coefficients` of each grid line, as `(axes, 4, lines, ...)`.
+
+        The leaves come last. A product or a maximum is slow over the few points of each.
+        """
+        backend, ndim, lead = self.backend, self.ndim, interior.shape[:-1]
+        points, across = self.n if faces is None else self.p, (self.n,) * (ndim - 1)
+        cubes = backend.asarray(interior.reshape(-1, self.n**ndim).T).reshape(self.n, *across, -1)
+        lines = backend.empty((points, *cubes.shape[1:]), interior.dtype)
+        last = backend.empty((ndim, 1, 4, lines[0].size), interior.dtype)
+        inner, matrix = lines if faces is None else lines[1:-1], self._upload(_tail, points)
+        if faces is not None:
+            ends = faces.reshape(-1, faces.shape[-1]).T.reshape(ndim, 2, *across, -1)
+        for axis in range(ndim):
+            inner[...] = cubes.transpose(axis, *(a for a in range(ndim + 1) if a != axis))
+            if faces is not None:
+                lines[:: points - 1] = ends[axis]
+            backend.transform(matrix, lines.reshape(1, points, -1), last[axis])
+        return last.reshape(ndim, 4, -1, *lead)
 
     def tail(self, interior: Array, faces: Array = None) -> Array:
         """The size of the last two coefficients of each leaf, along its worst grid line."""
-        each = self.last_coefficients(interior, faces)
-        sizes = (self.backend.largest(last[..., 2:, :], (-2, -1)) for last in each)
-        return reduce(self.backend.xp.maximum, sizes)
+        return self.backend.largest(self.last_coefficients(interior, faces)[:, 2:], (0, 1, 2))
 
     def _at_ends(self, name: str, interior: Array, out: Array = None) -> Array:
         """A named `(2, n)` matrix on each grid line, as faces."""
@@ -190,6 +191,11 @@ class Leaf:
 def host_leaf(p: int, ndim: int, dtype: np.dtype) -> Leaf:
     """The reference leaf on the host."""
     return Leaf(p, ndim, host(), dtype)
+
+
+def _tail(p: int, _: int, points: int) -> np.ndarray:
+    line = chebyshev.points(p)
+    return chebyshev.last_coefficients(line if points == p else line[1:-1])
 
 
 def _interior_nodes(p: int, ndim: int) -> np.ndarray:

@@ -20,11 +20,16 @@ Bounds = tuple[Array, Array]  # the least and the greatest value of each compone
 
 
 def call(
-    function: Function, sites: Sites, components: int | None = None, shared: bool = False
+    function: Function,
+    sites: Sites,
+    components: int | None = None,
+    shared: bool = False,
+    *,
+    is_dense: bool = True,
 ) -> list[Entry]:
-    """A function of position alone, with fresh and dense coordinates."""
-    shape = sites.shape
-    named = {n: np.array(np.broadcast_to(c, shape)) for n, c in sites.named(function.names).items()}
+    """A function of position alone. It gets fresh coordinates, of one shape if `is_dense`."""
+    shape, named = sites.shape, sites.named(function.names)
+    named = {n: np.array(np.broadcast_to(c, shape) if is_dense else c) for n, c in named.items()}
     try:
         result = function({**named, "xp": host().xp})
     except Exception as error:

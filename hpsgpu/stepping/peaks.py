@@ -47,10 +47,11 @@ class CapacityPeaks:
         for i, given in self._fields.items():
             state = self._coefficients.state(along.reshape(len(along), -1, *along.shape[3:]))
             values = self._coefficients.dynamic[given](equation.inside(t), state)[0]
-            values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:])
+            if np.shape(values) != state["u"].shape[-3:]:
+                values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:])
             values = values.reshape(along.shape[1:])
-            fitted = xp.sum(self._cubic * values[:4, None], axis=0)
-            share = abs(values[4:] - fitted) / xp.max(abs(values[:4]), axis=0)
-            gross = xp.where(share > _GROSS, share, 0) * abs(change[i])
-            errors[i, ..., 0] = xp.mean(gross, axis=(0, -1))
-        return equation.largest(errors)
+            fitted = (self._cubic * values[:4, None]).sum(axis=0)
+            share = abs(values[4:] - fitted) / abs(values[:4]).max(axis=0)
+            gross = xp.where(share > _GROSS, share, 0).sum(axis=0) * abs(change[i])
+            errors[i, ..., 0] = gross.sum(axis=-1)
+        return equation.largest(errors) / (len(share) * share.shape[-1])
