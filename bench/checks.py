@@ -30,7 +30,7 @@ CHECKS = {
     "error in space": {
         ResolutionWatch: ["check", "check_initial", "check_totals"],
         SnapshotWatch: ["check", "catch_up"],
-        PollutionWatch: ["__init__", "inspect", "report"],
+        PollutionWatch: ["__init__", "sample", "report"],
     },
     "data": {
         DataWatch: ["__init__", "probe", "report"],

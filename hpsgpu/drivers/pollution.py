@@ -93,20 +93,23 @@ class PollutionWatch:
         self._speed: Array = 0
         self._shifts: Array = 0
 
-    def inspect(self, pace: Pace, dt: float) -> None:
-        """Sample the latest attempt, which leads to `pace`, if that is due."""
-        scheme, self._dt = self._scheme, dt
+    def is_due(self, pace: Pace) -> bool:
+        """Whether the attempt that leads to `pace` is one to `sample`."""
         steps, elapsed = pace.steps - self._sampled.steps, pace.t - self._sampled.t
-        is_due = steps >= (self._fewest if elapsed > self._span / 4 else _SAMPLE_EVERY)
-        if self._is_on and (is_due or pace.t == self._end):
-            self._speed = self._equation.largest(scheme.interior(scheme.result - scheme.state)) / dt
-            if pace.t < self._end:  # the last state is left to `report`
-                self._sample(pace, self._spectrum(pace.t, scheme.result))
+        gap = self._fewest if elapsed > self._span / 4 else _SAMPLE_EVERY
+        return self._is_on and (steps >= gap or pace.t == self._end)
+
+    def sample(self, pace: Pace, dt: float) -> None:
+        """Look at the latest attempt. The last state is left to `report`."""
+        scheme = self._scheme
+        self._speed = self._equation.largest(scheme.interior(scheme.result - scheme.state)) / dt
+        if pace.t < self._end:
+            self._add(pace, self._spectrum(pace.t, scheme.result))
 
     def _spectrum(self, t: float, state: Array) -> Spectrum:
         return spectrum(self._equation.layout, *self._scheme.with_faces(t, state))
 
-    def _sample(self, pace: Pace, found: Spectrum) -> None:
+    def _add(self, pace: Pace, found: Spectrum) -> None:
         duration, p = pace.t - self._sampled.t, self._equation.layout.p
         self._persistence.add(found, duration)
         # A wave's speed is off by a share of its tail that is tiny, unless p is low.
@@ -114,15 +117,15 @@ class PollutionWatch:
         share = (4 / max(p, 4)) ** 8 / 2 * duration * turned[..., 0]
         self._sampled, self._shifts = pace, self._shifts + share * found.tail
 
-    def report(self, pace: Pace, found: Spectrum | None) -> None:
-        """Add to the estimate, once the run has ended at `pace`. Its spectrum may be `found`."""
+    def report(self, pace: Pace, dt: float, found: Spectrum | None) -> None:
+        """Add to the estimate, once a step of `dt` has ended the run. `found` saves work."""
         if not self._equation.statement.takes_time:  # earlier data may have pushed
             self._watch.judge_breach(f" at t = {pace.t:g}", self._scheme.breach())
         if not self._is_on or not (self._persistence.duration or pace.t > self._sampled.t):
             return
         found = found or self._spectrum(pace.t, self._scheme.state)
         if pace.t > self._sampled.t:
-            self._sample(pace, found)
+            self._add(pace, found)
         size, when = to_host(found.size), f" by t = {pace.t:g}"
         self._watch.judge(when, np.minimum(to_host(self._shifts), size[..., 0]), size)
         if self._has_defects:
@@ -131,7 +134,7 @@ class PollutionWatch:
             for own, system in _by_component(self._scheme.systems()):
                 sizes[own] = defect(system, omitted[:, own], self._equation.statement.is_flux[own])
             if self._could_matter(sizes, size):
-                self._watch.judge(when, self._pollution(sizes), size, omitted.max(axis=0))
+                self._watch.judge(when, self._pollution(sizes, dt), size, omitted.max(axis=0))
 
     def _could_matter(self, sizes: np.ndarray, size: np.ndarray) -> bool:
         """A component that no other acts on gains no more than its defects supply over the run.
@@ -146,14 +149,14 @@ class PollutionWatch:
         rates = _GAIN * rates + _drift(self._equation, systems, sizes)
         return self._watch.could_matter(self._persistence.duration * rates, size)
 
-    def _pollution(self, sizes: np.ndarray) -> np.ndarray:
+    def _pollution(self, sizes: np.ndarray, dt: float) -> np.ndarray:
         """The response to defects that last for the whole run, from that over two stages.
 
         It grows until the leaf has lost as much as it gains. Then it grows like the root of the
         time while it spreads, and where no wall holds the value, in proportion to the time.
         """
         scheme, equation, layout = self._scheme, self._equation, self._equation.layout
-        statement, step = equation.statement, scheme.tableau.gamma * self._dt
+        statement, step = equation.statement, scheme.tableau.gamma * dt
         stages, rates = self._persistence.duration / step, np.zeros((equation.shape[0], 1))
         for own, system in _by_component(scheme.systems()):
             rates[own, 0] = decay_rates(system)

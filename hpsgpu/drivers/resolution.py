@@ -64,7 +64,7 @@ class ResolutionWatch:
         return found
 
     def pass_together(self, interiors: Array, faces: Array, peaks: Array) -> bool:
-        """`check` for many states along a first axis. False, and nothing done, if one would warn."""
+        """`check` for many states along a first axis. If one would warn, False and no more."""
         tails, errors = self._local(spectrum(self._layout, interiors, faces), peaks)
         if self._would_warn(errors):
             return False

@@ -52,7 +52,7 @@ class Run:
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
-        self._saved = time.monotonic()
+        self._saved, self._dt = time.monotonic(), 0.0
         self._last: Spectrum | None = None  # that of the latest snapshot, unless it waits
 
     @property
@@ -107,7 +107,7 @@ class Run:
         if stopped and self._is_new(t):
             self._snapshot(t, t)
         self._snapshots.catch_up()
-        self._pollution.report(self._pace, None if self._is_new(t) else self._last)
+        self._pollution.report(self._pace, self._dt, None if self._is_new(t) else self._last)
         status = "stopped" if stopped else "finished"
         self._commit(status)
         return status
@@ -138,7 +138,8 @@ class Run:
             except DivergenceError:
                 self._serve(before)
                 raise
-            self._inspect(pace, pace.t - before, pace.steps - first.steps, pace.t == end)
+            self._dt = pace.t - before
+            self._inspect(pace, self._dt, pace.steps - first.steps, pace.t == end)
             self._history.accept(pace, wanted=bool(inner and self._targets_between(before, pace.t)))
             stopped = self._stop_when is not None and self._is_new(pace.t) and self._stops(pace.t)
             if self._history.full or pace.t == end or stopped:
@@ -154,7 +155,8 @@ class Run:
         """Look at the attempt that leads to `pace`, the `taken`-th of its interval, if due."""
         if taken % _PROBE_EVERY == 1:
             self._data.probe(pace.t)
-        self._pollution.inspect(pace, dt)
+        if self._pollution.is_due(pace):
+            self._pollution.sample(pace, dt)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
             total = (self._schedule.end - self._schedule.start) / dt
             self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
