@@ -59,7 +59,7 @@ class Linearization:
         step: float = 1,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
-        self._residual, self.equation, self._layout = residual, equation, equation.layout
+        self.residual, self.equation, self._layout = residual, equation, equation.layout
         self._t, self._direction, self._careful = equation.inside(t), direction, careful
         self._components, self._step = range(equation.shape[0]), step
         # What the dependence of users' functions on u adds, with an axis of members in front.
@@ -91,7 +91,7 @@ class Linearization:
 
     def _vary_coefficients(self, u: Array, derivatives: Derivatives, slope: Array) -> None:
         """A factor `A(u)` of `D u_j` adds the factor `dA/du_k D u_j` of `u_k`."""
-        coefficients, layout = self._residual.coefficients, self._layout
+        coefficients, layout = self.residual.coefficients, self._layout
 
         def of_state(varied: Array) -> Values:
             return coefficients.floored(coefficients.of_state(self._t, varied))
@@ -181,7 +181,7 @@ class Linearization:
             self._changes.append((part, values))
 
     def _vary_walls(self, u: Array) -> Iterator[tuple[tuple[Row, int], np.ndarray]]:
-        face_rows = self._residual.face_rows
+        face_rows = self.residual.face_rows
         for row in (row for row in face_rows.rows if row.value):
 
             def evaluate(varied: Array, row: Row = row) -> dict[int, Array]:
@@ -195,7 +195,7 @@ class Linearization:
 
     def system(self, member: int = 0, rate: complex = 0) -> LinearSystem:
         """The Jacobian of one member, minus `rate` times the capacity."""
-        residual, layout, m = self._residual, self._layout, self._layout.interior_size
+        residual, layout, m = self.residual, self._layout, self._layout.interior_size
         statement, walls = self.equation.statement, self.equation.walls
         values = {given: compact(v[member % len(v)]) for given, v in self._values.items()}
         floored = {given: self._floored(given, i, values) for given, i in self._may_vanish()}
@@ -243,7 +243,7 @@ class Linearization:
 
         def is_known(i: int) -> bool:
             forms, collapsed = statement.operators[i], statement.domain.collapsed
-            is_plain = set(forms) == {i} and not self._residual.coefficients.needs_corners
+            is_plain = set(forms) == {i} and not self.residual.coefficients.needs_corners
             walls = (
                 w for n, own in enumerate(statement.sides[i]) if n not in collapsed for w in own
             )

@@ -13,6 +13,7 @@ from ..discrete.system import LinearSystem, real_if_possible
 from ..discrete.truncation import defect
 from ..errors import ConvergenceError, SingularOperatorError, warn
 from ..iterative.arnoldi import dominant
+from ..iterative.barriers import zero_rates
 from ..iterative.jacobian import Jacobian
 from ..model.coupling import with_flux
 from .choice import Choice
@@ -22,6 +23,7 @@ _OFFSETS = 0.137, 1.71, 23.3
 _NOISE = 1e-9  # of a mode, in balanced units: a component that is smaller has no part in it
 _SENSITIVE = 3e-5  # the relative doubt about a rate that draws a warning
 _DECAY = 0.02  # of the last Chebyshev coefficients, to the next ones
+_ROUNDING = 1e-18  # the doubt that rounding adds to a rate, as a share of the fastest one
 _CROWDED = 20  # restarts of the search, where infinitely many rates may lie in its way
 
 
@@ -54,25 +56,54 @@ def find_modes(
             others = resolvent.nearest(count, restarts, is_disturbed=True)[0]
         except ConvergenceError:
             others = np.full(1, np.inf)
-        doubts = np.abs(rates[:, None] - others).min(axis=1) / (np.abs(rates) + unit)
-        _warn_of_doubts(rates, doubts, has_flow)
+        noise = _noise(linearization, system, rates, states, near)
+        moves = noise + np.abs(rates[:, None] - others).min(axis=1)
+        # A rate that may be 0 is judged beside that of diffusion, and any other by its own size.
+        is_slow = (noise > 0) & (2 * np.abs(rates) < unit)
+        doubts = moves / (np.abs(rates) + np.where(is_slow, 2 * np.abs(rates) + 1e-300, unit))
+        _warn_of_doubts(rates, doubts, is_slow, has_flow=has_flow)
     return rates, states
 
 
-def _warn_of_doubts(rates: np.ndarray, doubts: np.ndarray, has_flow: bool) -> None:
+def _noise(
+    linearization: Linearization,
+    system: LinearSystem,
+    rates: np.ndarray,
+    states: Array,
+    near: complex,
+) -> np.ndarray:
+    """The doubt that rounding casts on each rate that cannot be 0, and else 0; see `barriers`."""
+    counts, noise = zero_rates(linearization.residual, system), np.zeros(len(rates))
+    sizes = to_host(linearization.equation.largest(states))[..., 0, 0]
+    has_part = sizes > 1e-2 * sizes.max(axis=0)  # modes with nearly the same rate mix a little
+    order = np.argsort(np.abs(rates))
+    has_zeros = abs(near) <= abs(rates[-1] - near) + abs(rates[order[0]])
+    for i in np.flatnonzero(np.isfinite(counts)).tolist():
+        own = order[has_part[i, order]][int(counts[i]) * has_zeros :]
+        noise[own] = _ROUNDING * system.part([i]).mean_stiffness
+    return np.asarray(noise * ~has_part[np.isinf(counts)].any(axis=0))
+
+
+def _warn_of_doubts(
+    rates: np.ndarray, doubts: np.ndarray, is_slow: np.ndarray, *, has_flow: bool
+) -> None:
     if (is_doubtful := doubts > _SENSITIVE).any():
         first = int(is_doubtful.argmax())
-        for_flows = (
+        advice = has_flow * (
             " In a fast flow from an inlet to an outlet, that helps up to a Peclet number of about "
             "50; beyond it, solve for u * exp(-velocity * x / (2 * diffusion)), whose equation has "
             "no flow."
         )
+        if is_slow[first]:
+            advice = (
+                " It is slow because the flow and diffusion all but cancel. Over a barrier of more "
+                "than about 20 kT, no grid helps; there Kramers' formula is accurate."
+            )
         warn(
             f"The rate {rates[first]:.6g} is too sensitive to trust: the errors of rounding and of "
             f"the grid move it by {min(doubts[first], 1):.0e} of its size or more, and "
             f"{is_doubtful.sum()} of the {len(rates)} rates are so. Compare with a finer grid."
-            + for_flows
-            * has_flow
+            + advice
         )
 
 

@@ -65,7 +65,8 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
     sizes = defect(system, omitted, equation.statement.is_flux)
     response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
     drift = settling.elapsed * _drift(equation, [(slice(0, len(x)), system)], sizes)
-    errors = np.maximum(to_host(equation.backend.largest(response, -1)), drift)
+    errors = to_host(equation.backend.largest(response, -1))
+    errors = np.maximum(errors * settling.shortfall(x, system)[..., None], drift)
     watch.judge_breach("", settling.breach)
     watch.judge("", errors, to_host(equation.largest(x)), blame=omitted.max(axis=0))
 

@@ -131,15 +131,12 @@ class Jacobian:
     def _factor(
         self, group: Group, scale: float, shift: float
     ) -> tuple[LinearSolver, Balance | None]:
-        system, eps = group.system, float(np.finfo(self._equation.precision.stored).eps)
+        system, stored = group.system, self._equation.precision.stored
         if not (shift and group.balanced):
             return group.inverter.factor(scale, shift), None
         least = 0.0
-        if is_long := eps * abs(scale) * system.stiffness > _LONG:
-            rate = min(
-                _OUTWEIGHS * eps * system.mean_stiffness, nullspace.slowest_decay(system) / 10
-            )
-            self.is_long, least = True, abs(scale) * rate
+        if is_long := float(np.finfo(stored).eps) * abs(scale) * system.stiffness > _LONG:
+            self.is_long, least = True, abs(scale) * least_rate(system, stored)
         solver = group.inverter.factor(scale, max(shift, least))
         if group.inverter.conserves and not is_long:
             return solver, None
@@ -212,6 +209,12 @@ class Jacobian:
         for j, mean in self.floating.items():
             mean.restore(x[j], change[j])
         return change
+
+
+def least_rate(system: LinearSystem, real: np.dtype) -> float:
+    """That of the longest step whose mass outweighs the rounding of a factorization."""
+    rate = _OUTWEIGHS * float(np.finfo(real).eps) * system.mean_stiffness
+    return min(rate, nullspace.slowest_decay(system) / 10)
 
 
 def _fastest_reaction(system: LinearSystem) -> float:

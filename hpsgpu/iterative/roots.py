@@ -200,7 +200,8 @@ class Roots:
                 if steps is None and failures < _MOST_FAILURES:
                     step, failures = step / 1e3, failures + 1
                     continue
-                first = np.where(first > 0, first, self.sizes(steps.end if steps else x))
+                reached = np.maximum(self.sizes(x), self.sizes(steps.end if steps else x))
+                first = np.where(first > 0, first, reached)
                 if steps is None or step > longest or (self.sizes(x) > _FARTHEST * first).any():
                     self.residuals = self.residuals if drift is None else drift
                     return drifting

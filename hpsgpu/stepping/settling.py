@@ -6,6 +6,7 @@ from ..backend import Array, to_host
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
 from ..iterative import basins
+from ..iterative.barriers import headway
 from ..iterative.diagnosis import worst_place
 from ..iterative.newton import Newton
 from ..iterative.roots import Flags, Root, Roots
@@ -17,6 +18,7 @@ from .methods import DEFAULT_METHOD, METHODS
 # itself may decide, as it does under a capacity in `u`; it is refined until the end stays the same.
 _TOLERANCES = 1e-3, 1e-5, 1e-8
 _MOST_REFRESHES = 25
+_LOST = 5e-4  # the `headway` below which the iteration takes a process for rounding
 
 
 class Settling:
@@ -91,6 +93,22 @@ class Settling:
         stored = self._residual.times_capacity(self._roots.t, x, moved)
         # One more step leaves only the move along the family.
         return moved - self._roots.where(self.is_isolated, 0, jacobian.respond(stored))
+
+    def shortfall(self, x: Array, system: LinearSystem) -> np.ndarray:
+        """Per block, by what factor `respond` falls short of a process that outlasts its step.
+
+        Where that process is lost altogether, `x` only seems to be steady, and it warns.
+        """
+        shares = headway(self._roots, x, system, ~self.is_isolated)
+        if (is_lost := shares < _LOST).any():
+            warn(
+                f"{self.equation.statement.name(int(is_lost.any(axis=1).argmax()))} may be far "
+                "from its steady state: it crosses a barrier in its flow so slowly that rounding "
+                "hides the rate, and each side may have kept what it began with. With "
+                "drift = -diffusion * grad(U) and closed walls, the steady state is a multiple of "
+                "exp(-U); otherwise solve for each side by itself."
+            )
+        return np.where(is_lost, 1, 1 / np.maximum(shares, _LOST))
 
     @property
     def span(self) -> float:

@@ -52,6 +52,11 @@ UNSEEN = {
         {"boundary": {"y+": hps.Flux(lambda t, x: t * strip(x)), "*": CLOSED}},
         "Flux boundary",
     ),
+    "an initial spot that needs whole arrays": (
+        hps.Grid([(0, 1), (0, 1)], (5, 2), 12),
+        {"initial": lambda x, y: 1.0 * (np.linalg.norm([x - 0.5, y - 0.25], axis=0) < 0.012)},
+        r"initial.*x in \[0.4, 0.6\]",
+    ),
     "an initial spot": (
         LINE,
         {"initial": lambda x: np.exp(-(((x - 0.5) / 1e-3) ** 2))},

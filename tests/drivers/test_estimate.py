@@ -52,3 +52,51 @@ def test_it_is_the_same_on_the_device_and_in_a_file(backend, tmp_path):
     )
     found.save(tmp_path / "run.nc")
     assert hps.load(tmp_path / "run.nc").stats["error"] == found.stats["error"]
+
+
+def pulse(height=1, **others):
+    """A source that is narrow for the grid around t = 0.3, and whose trace then fades."""
+
+    def source(t, x):
+        return height * np.exp(-(((t - 0.3) / 0.01) ** 2) - ((x - 0.4) / 0.05) ** 2)
+
+    given = {"initial": 1e-3, "boundary": hps.Flux(0), "source": source} | others
+    return hps.Problem(hps.Grid((0, 1), 3, 12), hps.Operator(0.05), **given)
+
+
+@pytest.mark.parametrize("height", [1e-3, 1])
+def test_snapshots_that_are_checked_together_count_as_each_would(backend, tmp_path, height):
+    def run(**how):
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            times = np.linspace(0, 1, 126)
+            stats = hps.solve(pulse(height), 1, 0.008, t_eval=times, **how).stats
+        said = [str(each.message) for each in seen if "under-resolved" in str(each.message)]
+        return (stats["tail"], stats["error"]), said
+
+    # A store is told the estimate with each snapshot, so there none waits.
+    together, singly = run(backend=backend), run(output=tmp_path / "run.zarr")
+    assert together[0] == pytest.approx(singly[0], rel=1e-6)
+    assert together[1] == singly[1]
+    assert len(singly[1]) == (height == 1)
+
+
+def test_a_failure_does_not_lose_the_check_of_the_last_snapshots():
+    def wall(t):
+        if t > 0.35:
+            raise KeyError(t)
+        return 0
+
+    with pytest.raises(KeyError) as failure:
+        hps.solve(pulse(boundary=hps.Flux(wall)), 1, 0.008, t_eval=np.linspace(0, 1, 126))
+    assert failure.value.solution.stats["tail"] > 1e-3
+
+
+def test_a_run_that_is_stopped_has_the_estimate_of_one_that_ends_there():
+    problem = hps.Problem(
+        hps.Grid((0, 1), 2, 8), hps.Operator(1), initial=0, boundary=hps.Flux(0),
+        source=lambda x: np.cos(3 * np.pi * x) * np.exp(x),
+    )  # fmt: skip
+    stopped = hps.solve(problem, 1000, 1, stop_when=lambda t, u: t > 14.5)
+    assert stopped.stats["error"] == pytest.approx(hps.solve(problem, 15, 1).stats["error"])
+    assert stopped.stats["error"] > 5 * stopped.stats["tail"]

@@ -1,0 +1,85 @@
+"""A particle in a tilted double well, in SI units: the answer is right, or there is a warning."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import hpsgpu as hps
+from tests.support.problems import gap
+
+D, L = 1e-10, 1e-8  # m^2 / s, and m from the barrier to each well
+CLOSED = hps.Flux(0)
+
+
+def potential(x, height):
+    return height * ((x / L) ** 2 - 1) ** 2 + x / L
+
+
+def start(x):
+    return np.exp(-(((x / L - 1) / 0.15) ** 2))
+
+
+def well(height, grid=(16, 16), *, absorbs=False, beside=False):
+    def drift(x):
+        return -D * (4 * height * ((x / L) ** 2 - 1) * x / L + 1) / L
+
+    grid = hps.Grid(((-1 if absorbs else -1.6) * L, 1.6 * L), *grid)
+    operator, walls = hps.Operator(D, drift=drift), {"x-": hps.Dirichlet(0)} if absorbs else {}
+    given = {"initial": start, "boundary": walls | {"*": CLOSED}}
+    if beside:
+        operator = [hps.Operator(3 * D), operator]
+        given |= {"components": 2, "initial": [lambda x: 1e9 * x, start]}
+    return hps.Problem(grid, operator, **given)
+
+
+def miss(solution, height):
+    grid, x = solution.grid, solution.grid.axes[0]
+    boltzmann = np.exp(-potential(x, height))
+    boltzmann *= grid.integrate(start(x)) / grid.integrate(boltzmann)
+    return gap(solution.u.reshape(-1, x.size)[-1], boltzmann) / boltzmann.max()
+
+
+def kramers(height):
+    def integral(sign, low, high):
+        weight = lambda s: np.exp(sign * potential(s * L, height))  # noqa: E731
+        return L * quad(weight, low, high, epsabs=0, points=[(low + high) / 2])[0]
+
+    return D / integral(1, -1, 1) * (1 / integral(-1, -1.6, 0) + 1 / integral(-1, 0, 1.6))
+
+
+@pytest.mark.parametrize("beside", [False, True])
+def test_twenty_kt_are_right_and_quiet(backend, beside):
+    assert miss(hps.steady(well(20, beside=beside), backend=backend), 20) < 1e-7
+    rates = hps.eigenmodes(well(20, beside=beside), 2 + beside, backend=backend)[0]
+    assert -rates[-1] == pytest.approx(kramers(20), rel=1e-4)
+
+
+@pytest.mark.parametrize("how", [{}, {"absorbs": True}, {"beside": True}], ids=str)
+def test_a_rate_that_rounding_hides_is_warned_of(backend, how):
+    with pytest.raises(RuntimeWarning, match="crosses a barrier"):
+        hps.steady(well(40, **how), backend=backend)
+    with pytest.raises(RuntimeWarning, match=r"too sensitive.*Kramers"):
+        hps.eigenmodes(well(28, **how), 2 + ("beside" in how), backend=backend)
+
+
+def test_so_is_one_that_the_grid_spoils():
+    with pytest.warns(RuntimeWarning, match="too sensitive"):
+        rate = hps.eigenmodes(well(22, (12, 12)), 2)[0][1]
+    assert abs(-rate / kramers(22) - 1) > 1e-2
+
+
+def test_the_estimate_counts_a_process_that_outlasts_the_longest_step():
+    with pytest.warns(hps.ResolutionWarning, match="under-resolved"):
+        found = hps.steady(well(30, (12, 12)))
+    assert found.stats["error"] > miss(found, 30) > 1e-3
+
+
+def test_two_ends_that_absorb_for_good_are_no_barrier():
+    """Kimura's equation for the chance that an allele with an advantage takes over."""
+    spread = lambda x: x * (1 - x)  # noqa: E731
+    operator = hps.Operator.from_coefficients(uxx=spread, ux=lambda x: 2 * spread(x))
+    problem = hps.Problem(
+        hps.Grid((0, 1), 4, 12), operator, initial=lambda x: x, boundary=hps.Regular()
+    )
+    assert hps.steady(problem).at(0.5) == pytest.approx(1 / (1 + np.exp(-1)), rel=1e-8)
+    assert gap(hps.eigenmodes(problem, 2)[0], 0) < 1e-10
