@@ -57,19 +57,20 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     local = (tail * (1.5 + 2.5 * decay)).max(axis=0) * (1 + (layout.p < 5))
     if layout.p == 4 and faces is not None:  # an even solution shows only its bend
         bend = abs(xp.mean(faces, axis=-1) - xp.mean(interior, axis=-1))
-        local = xp.maximum(local, bend**2 / (2 * size[..., 0] + tiny))
+        local = xp.maximum(local, bend * (bend / (2 * size[..., 0] + tiny) + layout.stretch))
     earlier, tail = pairs.max(axis=0)
     return Spectrum(size, tail, earlier, local, ends[:, 2:], decay)
 
 
 def _of_parabolas(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     """With three points, a leaf cannot tell whether it is right. Its bend is all that it shows."""
-    bends = faces.reshape(*faces.shape[:-1], -1, 2).mean(axis=-1) - interior
+    ends = faces.reshape(*faces.shape[:-1], -1, 2)
+    bends = ends.mean(axis=-1) - interior
+    slope = layout.backend.largest(ends[..., 1] - ends[..., 0], -1) / 2
     bends = layout.backend.xp.moveaxis(bends, -1, 0)
     bend, decay = layout.backend.largest(bends, 0) / 2, 0 * bends.real + 0.05
-    return Spectrum(
-        largest(layout, interior), 0 * bend, bend, 3 * bend, bends[:, None, None], decay
-    )
+    local = 3 * bend + slope * layout.stretch
+    return Spectrum(largest(layout, interior), 0 * bend, bend, local, bends[:, None, None], decay)
 
 
 class Persistence:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.drift import drift_rates, may_drift
 from ..discrete.equation import Equation
 from ..discrete.nullspace import decay_rates
 from ..discrete.system import LinearSystem
@@ -15,8 +16,9 @@ from .resolution import ResolutionWatch
 Systems = list[tuple[slice, LinearSystem]]
 
 _SAMPLE_EVERY = 100  # steps; and also each quarter of the run
+_DISPERSION = 0.1  # measured on plane waves and an oscillator's modes, for p from 5 to 16
+_SLIGHT = 2e-3  # a dispersion that is not worth a sample
 _GAIN = 3  # the most that an accurate stage makes of a defect, once its mean is taken off
-_UNPAIRED = 10  # what an integration by parts misses, in defects; fitted to ground states
 
 
 def _kinds_of_wall(equation: Equation) -> list[set[str]]:
@@ -34,25 +36,16 @@ def _rows(equation: Equation, sizes: np.ndarray, is_kept: np.ndarray) -> Array:
     return equation.backend.asarray(sizes - means * layout.volume, equation.dtype)
 
 
-def _masses(systems: Systems) -> list[np.ndarray]:
-    """The size of each equation's capacity, as its rows have it."""
-    return [np.abs(mass) for _, system in _by_component(systems) for mass in system.mass]
+def _dispersion(equation: Equation) -> np.ndarray:
+    """Per component, the share of its tail by which the speed of a wave is off.
 
-
-def _drift(equation: Equation, systems: Systems, sizes: np.ndarray) -> np.ndarray:
-    """How fast defects of these `sizes` move a level that nothing restores, by leaf.
-
-    An `integral` of slopes, as in a Rayleigh quotient, holds a norm by integration by parts.
+    In a flow it is tiny unless `p` is low. Second derivatives make waves too, if they are complex
+    or couple the components.
     """
-    layout, term = equation.layout, equation.statement.nonlinear
-    rates = np.zeros(sizes.shape[:-1])
-    if term and "integral" in term.names and any(each.directions for each in equation.terms):
-        weights = layout.weights / layout.volume
-        for i, mass in enumerate(_masses(systems)):
-            stored = layout.ranks.total((mass * weights).sum()) or np.inf
-            supplied = layout.ranks.total((abs(sizes[i]) * weights).sum(axis=(1, 2)))
-            rates[i] = supplied[:, None] / stored
-    return _UNPAIRED * rates
+    operators = equation.statement.operators
+    crossed = [k for i, forms in enumerate(operators) for j in forms if j != i for k in (i, j)]
+    swings = np.isin(range(len(operators)), crossed) | (equation.dtype.kind == "c")
+    return np.maximum((4 / max(equation.layout.p, 4)) ** 8 / 2, _DISPERSION * swings)
 
 
 def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Spectrum) -> None:
@@ -64,11 +57,13 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
     omitted, system = persistence.by_leaf(), settling.prepare_response(x)
     sizes = defect(system, omitted, equation.statement.is_flux)
     response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
-    drift = settling.elapsed * _drift(equation, [(slice(0, len(x)), system)], sizes)
     errors = to_host(equation.backend.largest(response, -1))
-    errors = np.maximum(errors * settling.shortfall(x, system)[..., None], drift)
+    errors, size = errors * settling.shortfall(x, system)[..., None], to_host(equation.largest(x))
+    if may_drift(equation):
+        drifted = settling.elapsed * drift_rates(system, x) * ~settling.is_isolated
+        errors = np.maximum(errors, drifted[..., None] * size[..., 0])
     watch.judge_breach("", settling.breach)
-    watch.judge("", errors, to_host(equation.largest(x)), blame=omitted.max(axis=0))
+    watch.judge("", errors, size, blame=omitted.max(axis=0))
 
 
 class PollutionWatch:
@@ -89,7 +84,9 @@ class PollutionWatch:
         self._has_defects = bool(
             statement.source or scheme.equation.terms or has_flow or is_driven or not is_plain
         )
-        self._is_on = self._has_defects or scheme.equation.layout.p < 8
+        shares = _dispersion(scheme.equation)
+        self._is_on = self._has_defects or shares.max() > _SLIGHT
+        self._dispersion = scheme.backend.asarray(shares[:, None, None], scheme.equation.real)
         self._fewest = 20 if statement.is_linear else 5  # steps between samples; those cost less
         self._speed: Array = 0
         self._shifts: Array = 0
@@ -111,11 +108,10 @@ class PollutionWatch:
         return spectrum(self._equation.layout, *self._scheme.with_faces(t, state))
 
     def _add(self, pace: Pace, found: Spectrum) -> None:
-        duration, p = pace.t - self._sampled.t, self._equation.layout.p
+        duration = pace.t - self._sampled.t
         self._persistence.add(found, duration)
-        # A wave's speed is off by a share of its tail that is tiny, unless p is low.
         turned = self._speed / (found.size + self._equation.scales.floor(1e-2))
-        share = (4 / max(p, 4)) ** 8 / 2 * duration * turned[..., 0]
+        share = self._dispersion * duration * turned[..., 0]
         self._sampled, self._shifts = pace, self._shifts + share * found.tail
 
     def report(self, pace: Pace, dt: float, found: Spectrum | None) -> None:
@@ -129,6 +125,8 @@ class PollutionWatch:
             self._add(pace, found)
         size, when = to_host(found.size), f" by t = {pace.t:g}"
         self._watch.judge(when, np.minimum(to_host(self._shifts), size[..., 0]), size)
+        if may_drift(self._equation):
+            self._watch.judge(when, self._drifted(pace.t) * size[..., 0], size, to_host(found.tail))
         if self._has_defects:
             omitted = self._persistence.by_leaf()
             sizes = np.zeros(self._equation.shape)
@@ -136,6 +134,13 @@ class PollutionWatch:
                 sizes[own] = defect(system, omitted[:, own], self._equation.statement.is_flux[own])
             if self._could_matter(sizes, size):
                 self._watch.judge(when, self._pollution(sizes, dt), size, omitted.max(axis=0))
+
+    def _drifted(self, t: float) -> np.ndarray:
+        """The share by which a norm that `integral` holds can have changed."""
+        scheme = self._scheme
+        x = scheme.backend.xp.concat(scheme.with_faces(t, scheme.state), axis=-1)
+        rates = [drift_rates(system, x[own]) for own, system in _by_component(scheme.systems())]
+        return self._persistence.duration * np.concatenate(rates)[..., None]
 
     def _could_matter(self, sizes: np.ndarray, size: np.ndarray) -> bool:
         """A component that no other acts on gains no more than its defects supply over the run.
@@ -145,10 +150,10 @@ class PollutionWatch:
         systems, ranks = self._scheme.systems(), self._equation.layout.ranks
         if any(system.components > 1 for _, system in systems):
             return bool(ranks.maximum(sizes.any()))
-        pairs = zip(sizes, _masses(systems), strict=True)
-        rates = np.array([np.abs(own / mass).max(axis=-1) for own, mass in pairs])
-        rates = _GAIN * rates + _drift(self._equation, systems, sizes)
-        return self._watch.could_matter(self._persistence.duration * rates, size)
+        rates = np.concatenate(
+            [np.abs(sizes[own] / each.mass[0]).max(axis=-1) for own, each in systems]
+        )
+        return self._watch.could_matter(_GAIN * self._persistence.duration * rates, size)
 
     def _pollution(self, sizes: np.ndarray, dt: float) -> np.ndarray:
         """The response to defects that last for the whole run, from that over two stages.
@@ -187,8 +192,6 @@ class PollutionWatch:
         local = first.max(axis=-1) * filling[..., None]
         spread = local * np.sqrt(spreading / filling)[..., None]
         errors = np.maximum(local, np.minimum(spread, (mean * spreading / reach)[..., None]))
-        drift = self._persistence.duration * _drift(equation, scheme.systems(), sizes)
-        errors = np.maximum(errors, drift)
         if is_fed:
             is_held = [[any(w.gives_value for ws in own for w in ws)] for own in statement.sides]
             errors = np.maximum(errors, (mean * leaking * ~np.array(is_held))[..., None])

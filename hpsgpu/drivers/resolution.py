@@ -63,9 +63,10 @@ class ResolutionWatch:
         self._judge(when, errors, errors)
         return found
 
-    def pass_together(self, interiors: Array, faces: Array, peaks: Array) -> bool:
-        """`check` for many states along a first axis. If one would warn, False and no more."""
-        tails, errors = self._local(spectrum(self._layout, interiors, faces), peaks)
+    def passes(self, interior: Array, faces: Array, peak: Array = None) -> bool:
+        """`check`, also for many states along a first axis. If it would warn, False and no more."""
+        found = spectrum(self._layout, interior, faces)
+        tails, errors = self._local(found, peak, has_faces=faces is not None)
         if self._would_warn(errors):
             return False
         self._tail = max(self._tail, self._largest(tails))
@@ -86,11 +87,17 @@ class ResolutionWatch:
         return self._relative(np.array([to_host(found.tail), to_host(local)]), to_host(size), peak)
 
     def check_initial(self, t: float, values: Array, interior: Array) -> None:
-        """Judge initial data. They may jump on the faces, so those count only where p is low."""
-        layout, faces = self._layout, None
-        if layout.p < 6 and layout.ranks.size == 1:
+        """Judge initial data. They may jump on the faces, so those count against them only where
+        `p` is too low to do without.
+        """
+        layout, is_low = self._layout, self._layout.p < 6
+        if not is_low and self.passes(interior, None):
+            return
+        faces = None
+        if layout.ranks.size == 1:
             faces = layout.split(self._equation.part.state(values))[1]
-        self.check(f" at t = {t:g}", interior, faces)
+        if is_low or faces is None or not self.passes(interior, faces):
+            self.check(f" at t = {t:g}", interior, faces if is_low else None)
 
     def check_totals(self, when: str, owned: Array) -> None:
         """Judge values on this rank's part of a curved grid, by their two integrals.
@@ -205,7 +212,7 @@ class SnapshotWatch:
         """Check those that wait."""
         waiting, self._waiting = self._waiting, []
         stacks = map(self._equation.backend.xp.stack, list(zip(*waiting, strict=True))[1:])
-        if len(waiting) < 2 or not self._watch.pass_together(*stacks):
+        if len(waiting) < 2 or not self._watch.passes(*stacks):
             for each in waiting:
                 self._check(*each)
 

@@ -158,7 +158,8 @@ class Run:
         if self._pollution.is_due(pace):
             self._pollution.sample(pace, dt)
         if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
-            total = (self._schedule.end - self._schedule.start) / dt
+            end = pace.t if self._stop_when else self._schedule.end  # that may never be reached
+            total = (end - self._schedule.start) / dt
             self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
 
     def _targets_between(self, start: float, end: float) -> list[float]:

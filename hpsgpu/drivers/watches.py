@@ -88,9 +88,13 @@ class StepWatch:
         estimate, late = scheme.estimate(), taken >= _SETTLING
         errors = equation.largest(estimate)
         limit = min(_SUSPECT, self._sum / (2 * total)) if late else _LOST
+        weight = 1
+        if equation.statement.terms_take_time and not late:
+            # The result may be all a flash that only the first stage saw. Of that, 2% shows.
+            weight = (1 + (size > 2 * equation.largest(scheme.state))).astype(size.dtype)
 
         def scale() -> Array:
-            return xp.maximum(equation.scales.floor(1, 1e5), size)
+            return xp.maximum(equation.scales.floor(1, 1e5), size) / weight
 
         error = self._keep(t, size, float(xp.max(errors / scale())))
         if np.isfinite(error) and error > limit:

@@ -138,6 +138,14 @@ class Layout:
         return compact(self.metric.volume[:, : self.interior_size])
 
     @cached_property
+    def stretch(self) -> Any:
+        """On the backend: by what share `J` varies in each leaf. That raises a flux's degree."""
+        if self.metric is None:
+            return 0
+        volume = self.metric.volume
+        return self.backend.asarray(np.ptp(volume, axis=1) / volume.max(axis=1), np.float32)
+
+    @cached_property
     def gradient(self) -> dict[tuple[int, int], np.ndarray]:
         """`G[c, a]`, such that `du/dx_c = sum_a G[c, a] D_a u`, with `D` on the reference leaf."""
         if self.metric is None:

@@ -9,6 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.drift import may_drift
+from ..geometry import chebyshev
 from .confinement import push, ripple
 from .roots import Flags, Roots
 
@@ -16,6 +18,7 @@ NEAR = 0.1  # the distance from a root, as a share of its size
 _NEARLY_LINEAR = 0.04  # how far the equations may bend over that distance, as a share of it
 _OF_CUBIC = 20  # the weight of a cubic bend, which shows little until another root is close
 _LEVELS = 33
+_SMOOTH = 1e-9  # the last Chebyshev coefficients of a function that so many levels resolve
 
 
 def distance(roots: Roots, x: Array, root: Array, of_peak: float = 0) -> np.ndarray:
@@ -50,6 +53,8 @@ def is_linear(roots: Roots, x: Array, root: Array) -> Flags:
     """The blocks whose equations are linear, as far as the way from `x` to the root shows."""
     equation = roots.equation
     found, eps = np.zeros(equation.shape[:2], bool), float(np.finfo(equation.real).eps)
+    if may_drift(equation):  # a quotient of integrals is linear along the way to 0, but no other
+        return found
     if equation.statement.has_linear_operator:
         bends = found
         for term in equation.terms:
@@ -149,7 +154,28 @@ def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
             found[i] &= ~is_anywhere(~(towards >= -rounding)) & is_anywhere(towards > 0)
             if not found[i].any():
                 break
-    return found
+    return found & is_smooth(roots, x, root) if found.any() else found
+
+
+def is_smooth(roots: Roots, x: Array, root: Array) -> Flags:
+    """The blocks whose equations a few samples resolve, on the straight way from `x` to the root.
+
+    Otherwise there may be a pole between the samples, as in `u / (K + u)`, and a root beyond it.
+    """
+    equation, data, nodes = roots.equation, roots.stage(x).data, chebyshev.points(_LEVELS)
+
+    def rows(y: Array) -> Array:
+        return roots.newton.residual.evaluate(roots.t, y, data).rows
+
+    felt: Array = sum(abs(rows(ripple(y, equation.backend)) - rows(y)) for y in (x, root))
+    odd = even = size = 0 * felt
+    for node, (a, b) in zip(nodes, chebyshev.last_coefficients(nodes)[2:].T.tolist(), strict=True):
+        found = rows(root + float(1 + node) / 2 * (x - root))
+        odd, even, size = odd + a * found, even + b * found, size + abs(found) / _LEVELS
+    rounding = float(np.finfo(equation.real).eps) ** 0.4 * felt
+    allowed = _SMOOTH * size + rounding
+    is_rough = to_host((~(abs(odd) + abs(even) <= allowed)).any(axis=(2, 3)))
+    return ~roots.in_block(equation.layout.ranks.maximum(is_rough))
 
 
 def _shares(first: float) -> np.ndarray:

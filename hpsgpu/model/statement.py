@@ -80,7 +80,12 @@ class Statement:
     def takes_time(self) -> bool:
         """Whether any function does."""
         walls = (f for wall in self.walls() for f in (wall.value, *(wall.robin or ())))
-        fields = *self.coefficients(), *walls, self.source, self.implicit, self.nonlinear
+        return self.terms_take_time or any(given and "t" in given.names for given in walls)
+
+    @property
+    def terms_take_time(self) -> bool:
+        """Whether any does in the equations themselves."""
+        fields = *self.coefficients(), self.source, self.implicit, self.nonlinear
         return any(given and "t" in given.names for given in fields)
 
     def coefficients(self) -> Iterator[Field]:

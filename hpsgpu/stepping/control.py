@@ -20,7 +20,7 @@ _SAFETY = 0.25  # the share of the tolerance that one step may use
 _DEAD_BAND = 0.5  # lengthen the step only if its error is predicted to stay below this
 _PATIENCE = 4  # steps after a rejection before the step may grow again
 _FINE = 4  # step sizes per doubling, if a new size costs nothing
-_MOST_FAILURES = 12  # of the iteration, in one step
+_MOST_FAILURES = 12  # of the iteration in one step, unless that is plainly still too long
 
 
 class Control(ABC):
@@ -142,7 +142,7 @@ class AdaptiveSteps(Control):
                 error, size = self._error(t + dt)
             except (ConvergenceError, CoefficientError):
                 failures, error = failures + 1, math.inf
-                if shortest or failures >= _MOST_FAILURES:
+                if shortest or (failures >= _MOST_FAILURES and not self.scheme.overshoots()):
                     raise
             if error <= 1 or (shortest and math.isfinite(error) and not sizing.forced):
                 break

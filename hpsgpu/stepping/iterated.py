@@ -146,6 +146,10 @@ class IteratedScheme(Scheme):
         xp, following = self.backend.xp, x + self._newton.correction(stage, x)
         return xp.where(xp.isfinite(following), following, x)
 
+    def overshoots(self) -> bool:
+        change, size = map(self.equation.largest, (self._slot(("K", 0)), self.state))
+        return bool(((change > size) & (size > 0)).any())
+
     def breach(self) -> np.ndarray:
         groups = self._newton.jacobian.groups if self._newton.jacobian else []
         alone = [group.components[0] for group in groups if len(group.components) == 1]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..backend import Array
+from ..discrete.drift import drift_rates, may_drift
 from ..errors import DivergenceError
 from ..iterative.basins import NEAR, distance
 from ..iterative.roots import Flags, Root, Roots
@@ -13,6 +14,7 @@ from .iterated import CoefficientError, IteratedScheme
 _OF_CHANGE = 0.03  # a step's error, as a share of its change: a slight instability must be followed
 _FINEST = 1e-6  # but not below this share of the size, as in `solve`
 _STILL = 1e-5  # the change, while the time doubles, after which Newton's method may finish
+_LATE = 0.1  # of the time of the slowest diffusion: a rough guess is smooth by then
 _GROWTH = (1e-5, 16), (5e-3, 4), (0.08, 2), (1, 1)  # by the error; a new step costs a factorization
 _WINDOW = 100  # steps, after which it first looks for an oscillation
 _MOST_STEPS = 6400
@@ -68,11 +70,14 @@ class March:
                 if not self._pending.any():
                     return Root(state.copy(), ~self._pending)
             if self.elapsed >= 2 * since:
-                last, moved = moved, float(self._relative(state - before, state).max())
+                change, duration = state - before, self.elapsed - since
+                last, moved = moved, float(self._relative(change, state).max())
                 since, before = self.elapsed, state.copy()
-                if moved <= min(last, max(_STILL, 1e3 * np.finfo(state.dtype).eps)):
-                    if root := self._finish(before):
-                        return root
+                is_still = moved <= min(last, max(_STILL, 1e3 * np.finfo(state.dtype).eps))
+                root = self._finish(before) if is_still else None
+                if root := root or self._drifting(before, change, duration, is_still=is_still):
+                    return root
+                if is_still:
                     since, moved = 30 * self.elapsed, 0.0
         self.failure = f"it is still moving after {_MOST_STEPS:,} steps"
         return None
@@ -82,6 +87,22 @@ class March:
         roots, m = self._roots, self._scheme.equation.shape[-1]
         scale = roots.sizes(x) + roots.floor(share, 1e7)
         return np.asarray(roots.sizes(change[..., :m]) / scale * self._pending)
+
+    def _drifting(self, x: Array, change: Array, duration: float, *, is_still: bool) -> Root | None:
+        """`x` as a root, if the grid's error explains all of its latest `change`; see `drift`.
+
+        The true equations then have a family of roots here, which the discrete ones lack.
+        """
+        roots, pending = self._roots, self._pending
+        is_late = is_still or self.elapsed * roots.rates[pending.any(axis=1)].min() > _LATE
+        if not (is_late and may_drift(roots.equation)):
+            return None
+        jacobian = roots.newton.refresh(roots.stage(x, self._dt), x)
+        allowed = 3 * duration * roots.most_in_block(drift_rates(jacobian.whole, x))
+        if ((moved := self._relative(change, x)) > allowed + _STILL * (not is_still)).any():
+            return None
+        roots.residuals = np.where(pending, moved, roots.residuals)
+        return Root(x, ~pending)
 
     def _finish(self, x: Array) -> Root | None:
         """The root next to `x`, if there is one. One farther off has to be reached in time."""

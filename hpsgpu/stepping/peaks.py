@@ -51,7 +51,9 @@ class CapacityPeaks:
                 values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:])
             values = values.reshape(along.shape[1:])
             fitted = (self._cubic * values[:4, None]).sum(axis=0)
-            share = abs(values[4:] - fitted) / abs(values[:4]).max(axis=0)
+            knots = abs(values[:4])  # one of them may lie on the peak
+            usual = (knots.sum(axis=0) - knots.max(axis=0)) / 3
+            share = abs(values[4:] - fitted) / usual
             gross = xp.where(share > _GROSS, share, 0).sum(axis=0) * abs(change[i])
             errors[i, ..., 0] = gross.sum(axis=-1)
         return equation.largest(errors) / (len(share) * share.shape[-1])

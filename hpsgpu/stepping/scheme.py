@@ -98,6 +98,10 @@ class Scheme(ABC):
         """The change in the interior of a stage that these rows of its `systems` make."""
         return self.smoothed(rows)
 
+    def overshoots(self) -> bool:
+        """Whether the first slope of a failed attempt changes `u` by more than its size."""
+        return False
+
     def breach(self) -> np.ndarray:
         """`Confinement.breach` of the state, for the components that no other acts on."""
         return np.zeros(len(self.state))

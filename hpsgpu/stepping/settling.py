@@ -17,6 +17,7 @@ from .methods import DEFAULT_METHOD, METHODS
 # Of a step in time. The first is enough to tell isolated roots apart. In a family of roots, the way
 # itself may decide, as it does under a capacity in `u`; it is refined until the end stays the same.
 _TOLERANCES = 1e-3, 1e-5, 1e-8
+_AS_IN_SOLVE = 2e-7  # the second, where the first may have passed over a pole
 _MOST_REFRESHES = 25
 _LOST = 5e-4  # the `headway` below which the iteration takes a process for rounding
 
@@ -186,17 +187,22 @@ class Settling:
         self._march, home = March(self._scheme, roots), self._x if root is None else root.x
         x, pending = roots.where(is_meant, home, self._x), ~is_meant
         is_isolated = root.is_isolated & is_meant if root else is_meant
-        for tolerance in _TOLERANCES:
+        is_rough = np.zeros_like(pending)
+        for coarse in _TOLERANCES:
+            tolerance = _AS_IN_SOLVE if is_rough.any() else coarse
             reached = self._march(x, pending, tolerance, (near, home))
             if reached is None:
                 return None
             breach = np.c_[self._scheme.confinement.breach(reached.x)] * ~(near | is_meant)
             is_lost, self.breach = roots.in_block(breach > 0), (breach * roots.is_alone).max(axis=1)
             is_isolated = np.where(pending, reached.is_isolated, is_isolated)
+            is_rough = pending & (previous is None)
+            if is_rough.any():
+                is_rough &= ~basins.is_smooth(roots, x, reached.x)
             pending = pending & ~reached.is_isolated
             if previous is not None:
                 pending &= basins.distance(roots, previous, reached.x, 0.1) > 100 * self._rtol
-            pending |= is_lost
+            pending |= is_lost | is_rough
             x, previous = roots.where(pending, x, reached.x), reached.x
             if not pending.any():
                 break

@@ -1,9 +1,11 @@
 """`stats["error"]` against the true error in space."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy import special
 
 import hpsgpu as hps
 from tests.support.known import KNOWN, ratios
@@ -100,3 +102,51 @@ def test_a_run_that_is_stopped_has_the_estimate_of_one_that_ends_there():
     stopped = hps.solve(problem, 1000, 1, stop_when=lambda t, u: t > 14.5)
     assert stopped.stats["error"] == pytest.approx(hps.solve(problem, 15, 1).stats["error"])
     assert stopped.stats["error"] > 5 * stopped.stats["tail"]
+
+
+@pytest.mark.parametrize(("leaves", "p"), [(8, 12), (16, 5)])
+def test_a_steady_state_keeps_such_a_norm_as_far_as_the_grid_can(leaves, p):
+    grid = hps.Grid((-7, 7), leaves, p)
+    problem = hps.Problem(
+        grid, hps.Operator(1, reaction=lambda x: -x * x), boundary=hps.Dirichlet(0),
+        initial=lambda x: np.exp(-x * x / 4) / 2**0.25,
+        nonlinear=lambda x, u, ux, integral: u * integral(ux**2 + (x * u) ** 2) / integral(u * u),
+    )  # fmt: skip
+    found = hps.steady(problem)
+    error = gap(found.u[0], np.exp(-(grid.axes[0] ** 2) / 2))
+    assert error < (0.02 if p == 5 else 1e-4)
+    assert 0.1 < found.stats["error"] / error < 30
+
+
+@pytest.mark.parametrize(("leaves", "p"), [(1, 3), (8, 3), (2, 4), (16, 4), (2, 5)])
+@pytest.mark.parametrize("coordinates", ["polar", "spherical"])
+def test_a_low_order_misses_the_flux_towards_a_centre(backend, coordinates, leaves, p):
+    grid = hps.Grid((0, 0.02), leaves, p, coordinates=coordinates)
+    pellet = hps.Operator(1e-9, reaction=-1e-9 / 0.02**2)
+    problem = hps.Problem(grid, pellet, initial=0, boundary=hps.Dirichlet(1))
+    shape = special.i0 if coordinates == "polar" else partial(special.spherical_in, 0)
+    found = hps.steady(problem, backend=backend)
+    assert found.stats["error"] > gap(found.u[0], shape(grid.axes[0] / 0.02) / shape(1)) / 10
+
+
+@pytest.mark.parametrize("as_two", [False, True])
+def test_the_phase_of_a_wave_is_ever_more_off(as_two):
+    grid = hps.Grid((0, 2 * np.pi), 3, 10, periodic=True)
+    given = {"operator": hps.Operator(1j), "initial": lambda x: np.exp(2j * x)}
+    if as_two:
+        waves = [lambda x: np.cos(2 * x), lambda x: np.sin(2 * x)]
+        turn = [{1: hps.Operator(-1)}, {0: hps.Operator(1)}]
+        given = {"operator": turn, "initial": waves, "components": 2}
+    found = hps.solve(hps.Problem(grid, **given), 20 * np.pi, np.pi / (25 if as_two else 100))
+    u = found.u[-1, 0] + 1j * found.u[-1, 1] if as_two else found.u[-1]
+    assert found.stats["error"] > 20 * found.stats["tail"]
+    if not as_two:  # whose steps are short enough to show it
+        assert 0.1 < found.stats["error"] / gap(u, np.exp(2j * grid.axes[0])) < 30
+
+
+def test_smooth_initial_data_are_judged_with_their_faces():
+    problem = hps.Problem(
+        hps.Grid((0, 1), 2, 8), hps.Operator(1), initial=lambda x: np.sin(np.pi * x),
+        boundary=hps.Dirichlet(0),
+    )  # fmt: skip
+    assert hps.solve(problem, 0.1, 0.01).stats["error"] < 1e-4

@@ -188,3 +188,20 @@ def test_a_factorization_is_copied_as_it_was_made(backend, solver, clone):
     expected = inverse.solve(1)
     k[0] = 5
     assert gap(clone(inverse).solve(1), expected) < 1e-12
+
+
+@pytest.mark.parametrize("rate", [1e2, 1e6])
+def test_a_flash_that_only_the_first_stage_sees_is_warned_of(rate):
+    bleached = hps.Operator(1e-9, reaction=lambda t: -rate * np.exp(-rate * t))
+    problem = hps.Problem(hps.Grid((0, 1e-3), 2, 8), bleached, initial=1, boundary=hps.Flux(0))
+    with pytest.warns(RuntimeWarning, match="dt = 1 is too large"):
+        hps.solve(problem, 10, 1)
+
+
+def test_the_errors_of_steps_that_stop_when_saves_do_not_count():
+    line = hps.Grid((0, np.pi), 2, 12)
+    wave = hps.Problem(
+        line, hps.Operator(1j), initial=lambda x: np.sin(x), boundary=hps.Dirichlet(0)
+    )
+    found = hps.solve(wave, 1e9, 0.08, stop_when=lambda t, u: t > 10)
+    assert abs(found.u[-1] - np.sin(line.axes[0]) * np.exp(-1j * found.t[-1])).max() < 1e-6

@@ -169,3 +169,20 @@ def test_a_failed_step_leaves_no_jacobian_that_freezes_the_run():
             Grid((0, 1), 1, 6), Operator(0.15), initial=start, boundary=CLOSED, implicit=switch
         )
         assert gap(solve(problem, 1e7, rtol=1e-8).u[-1], 300.93855) < 1e-5
+
+
+@pytest.mark.parametrize(("width", "dt"), [(0.05, 37), (0.2, 60)])
+def test_a_peak_is_found_also_where_a_step_begins_on_it_or_has_it_at_a_third(width, dt):
+    def capacity(u):
+        return 2e6 + 2e8 * exp(-(((u - 330) / width) ** 2)) / (width * pi**0.5)
+
+    wax = {"capacity": capacity, "initial": 300, "source": 1e5, "boundary": CLOSED}
+    with pytest.raises(RuntimeWarning, match="too large for a peak of the capacity"):
+        solve(Problem(Grid((0, 0.01), 2, 8), Operator(0.2), **wax), 4000, dt)
+
+
+def test_a_first_step_is_as_short_as_the_fastest_reaction_needs():
+    pairing = {"initial": 1, "boundary": CLOSED, "implicit": lambda u: -1e12 * u * u}
+    times = np.array([1e-12, 1e-9, 1e6])
+    found = solve(Problem(Grid((0, 1e-3), 1, 4), Operator(1e-9), **pairing), 1e6, t_eval=times)
+    assert found.u[:, 0] == pytest.approx(1 / (1 + 1e12 * times), rel=1e-5, abs=1e-9)

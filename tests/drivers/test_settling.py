@@ -268,3 +268,15 @@ def test_the_stats_give_the_route_and_the_residual():
     assert far["route"] == "pseudo-time"
     assert far["steps"] > 0
     assert max(linear["residual"], far["residual"]) <= 1e-10
+
+
+@pytest.mark.parametrize(("half", "level"), [(1e-4, 0), (1e-4, 5)])
+def test_a_root_beyond_a_pole_is_not_taken_for_the_way_there(half, level):
+    """Newton's method finds one at -1.05, and samples of the way to it miss the pole."""
+    walls = {"x-": CLOSED, "x+": Dirichlet(level + 0.2)}
+
+    def uptake(u):
+        return -0.02 * (u - level) / (half + u - level)
+
+    film = closed(level + 0.2, 2e-9, Grid((0, 5e-4), 4, 12), boundary=walls, implicit=uptake)
+    assert abs(steady(film).u[0, 0] - level) < 1e-6
