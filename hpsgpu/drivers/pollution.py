@@ -36,6 +36,16 @@ def _rows(equation: Equation, sizes: np.ndarray, is_kept: np.ndarray) -> Array:
     return equation.backend.asarray(sizes - means * layout.volume, equation.dtype)
 
 
+def _has_defects(equation: Equation) -> bool:
+    """Otherwise the solution is a sum of plane waves, and their defects cancel as they go."""
+    statement, domain = equation.statement, equation.statement.domain
+    forms = [form for own in statement.operators for form in own.values()]
+    is_plain = all(given.is_number for given in statement.coefficients()) and not domain.is_curved
+    is_driven = domain.ndim > 1 and not equation.boundary.is_zero
+    has_lower_terms = any(form.first or form.drift or not form.zeroth.is_zero for form in forms)
+    return bool(statement.source or equation.terms or has_lower_terms or is_driven or not is_plain)
+
+
 def _dispersion(equation: Equation) -> np.ndarray:
     """Per component, the share of its tail by which the speed of a wave is off.
 
@@ -74,16 +84,7 @@ class PollutionWatch:
         self._sampled, self._end, self._span = start, end, end - start.t
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
-        # Otherwise the solution is a sum of waves, and their defects cancel as they move or decay.
-        is_plain = all(given.is_number for given in statement.coefficients())
-        has_flow = any(
-            form.first or form.drift for own in statement.operators for form in own.values()
-        )
-        is_driven = statement.domain.ndim > 1 or statement.domain.is_curved
-        is_driven = is_driven and not scheme.equation.boundary.is_zero
-        self._has_defects = bool(
-            statement.source or scheme.equation.terms or has_flow or is_driven or not is_plain
-        )
+        self._has_defects = _has_defects(scheme.equation)
         shares = _dispersion(scheme.equation)
         self._is_on = self._has_defects or shares.max() > _SLIGHT
         self._dispersion = scheme.backend.asarray(shares[:, None, None], scheme.equation.real)

@@ -150,3 +150,17 @@ def test_smooth_initial_data_are_judged_with_their_faces():
         boundary=hps.Dirichlet(0),
     )  # fmt: skip
     assert hps.solve(problem, 0.1, 0.01).stats["error"] < 1e-4
+
+
+@pytest.mark.parametrize("coordinates", [None, "polar"])
+def test_a_critical_reactor_sums_the_error_of_its_rate(coordinates):
+    shape, k = (np.cos, np.pi / 2) if coordinates is None else (special.j0, 2.404825557695773)
+    grid = hps.Grid((0, 1), 2, 6, coordinates=coordinates)
+    walls = (
+        hps.Dirichlet(0) if coordinates == "polar" else {"x-": hps.Flux(0), "x+": hps.Dirichlet(0)}
+    )
+    mode = shape(k * grid.axes[0])
+    found = hps.solve(
+        hps.Problem(grid, hps.Operator(1, reaction=k**2), initial=mode, boundary=walls), 100
+    )
+    assert 0.1 < found.stats["error"] / gap(found.u[-1], mode) < 30
