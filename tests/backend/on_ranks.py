@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import hpsgpu as hps
 from hpsgpu.cases.cavity import cavity
 from hpsgpu.cases.spinodal import mixture
+from tests.drivers.test_barriers import well
 from tests.support import shapes
 from tests.support.layouts import scrambled
 from tests.support.problems import SQUARE, busy, gap, growth
@@ -105,6 +106,8 @@ def settling(folder):
     )
     with pytest.warns(RuntimeWarning, match="too sensitive"):
         hps.eigenmodes(flow, 1, comm=comm)
+    with pytest.warns(RuntimeWarning, match="crosses a barrier"):
+        hps.steady(well(40), comm=comm)
 
 
 def shaped(folder):

@@ -163,4 +163,4 @@ def test_a_critical_reactor_sums_the_error_of_its_rate(coordinates):
     found = hps.solve(
         hps.Problem(grid, hps.Operator(1, reaction=k**2), initial=mode, boundary=walls), 100
     )
-    assert 0.1 < found.stats["error"] / gap(found.u[-1], mode) < 30
+    assert found.stats["error"] > gap(found.u[-1], mode) / 10 > 1e-4
