@@ -8,7 +8,7 @@ from ..backend import Array, to_host
 from ..geometry.layout import Layout
 from ..geometry.part import GridPart
 from ..geometry.walls import Walls
-from ..model.entries import Entry, is_complex
+from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field, require_finite
 from ..model.precision import Precision
 from ..model.sampling import call, sample
@@ -138,6 +138,18 @@ class Equation:
         assert self.source
         self.source.write(self.inside(t), None, values)
         return values
+
+    def is_flux(self, t: float, x: Array) -> np.ndarray:
+        """For each equation, whether it is the divergence of a flux alone, at the state `x`."""
+        found = np.array(self.statement.is_divergence)
+        for term in filter(None, (self.source, *self.terms)):
+            if found.any():
+                state = None if term is self.source else term.state(*self.layout.split(x))
+                entries = term.sampler(self.inside(t), state)
+                found &= ~self.layout.ranks.maximum(
+                    np.array([bool(e if is_number(e) else e.any()) for e in entries])
+                )
+        return found
 
     def largest(self, values: Array) -> Array:
         """The largest modulus on the whole grid, `(components, members, 1, 1)`."""

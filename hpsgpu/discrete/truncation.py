@@ -24,6 +24,7 @@ class Spectrum:
     """The end of the Chebyshev series of some values `(components, members, leaves, points)`.
 
     Attributes:
+        state: The values, as their interior and their faces.
         size: The values' `Equation.largest`.
         tail: Per leaf, the largest of the last two coefficients.
         earlier: Likewise for the two before them.
@@ -32,6 +33,7 @@ class Spectrum:
         decay: Per axis and leaf, the factor from them to the next two, which are omitted.
     """
 
+    state: tuple[Array, Array]
     size: Array
     tail: Array
     earlier: Array
@@ -59,7 +61,7 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
         bend = abs(xp.mean(faces, axis=-1) - xp.mean(interior, axis=-1))
         local = xp.maximum(local, bend * (bend / (2 * size[..., 0] + tiny) + layout.stretch))
     earlier, tail = pairs.max(axis=0)
-    return Spectrum(size, tail, earlier, local, ends[:, 2:], decay)
+    return Spectrum((interior, faces), size, tail, earlier, local, ends[:, 2:], decay)
 
 
 def _of_parabolas(layout: Layout, interior: Array, faces: Array) -> Spectrum:
@@ -70,7 +72,8 @@ def _of_parabolas(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     bends = layout.backend.xp.moveaxis(bends, -1, 0)
     bend, decay = layout.backend.largest(bends, 0) / 2, 0 * bends.real + 0.05
     local = 3 * bend + slope * layout.stretch
-    return Spectrum(largest(layout, interior), 0 * bend, bend, local, bends[:, None, None], decay)
+    size = largest(layout, interior)
+    return Spectrum((interior, faces), size, 0 * bend, bend, local, bends[:, None, None], decay)
 
 
 class Persistence:
@@ -111,7 +114,7 @@ class Persistence:
         return np.asarray(np.maximum(means - 10 * np.finfo(size.dtype).eps * size, 0))
 
 
-def defect(system: LinearSystem, omitted: np.ndarray, is_flux: list[bool]) -> np.ndarray:
+def defect(system: LinearSystem, omitted: np.ndarray, is_flux: np.ndarray) -> np.ndarray:
     """Its size in the interior rows, `(equations, members, leaves, interior_size)`.
 
     In an equation that `is_flux` and nothing else, no leaf gains or loses. The defect only moves

@@ -152,6 +152,9 @@ class _Resolvent:
                 if offset == _OFFSETS[-1]:
                     raise
         layout, system = equation.layout, self._jacobian.whole
+        reacting = [i for i, _, axes in linearization.system().terms if not axes]
+        has_terms = np.isin(range(system.components), reacting)
+        self._is_flux = ~layout.ranks.maximum(has_terms) & equation.statement.is_divergence
         self._moving = sorted(set(range(system.components)) - set(equation.statement.constraints))
         self._mass = np.array([system.mass[i] + 0 * layout.weights for i in self._moving])
         units = Coupling(system, unit).units
@@ -182,7 +185,7 @@ class _Resolvent:
         layout, system = self._equation.layout, self._jacobian.whole
         found = layout.leaf(state.dtype).last_coefficients(*layout.split(state))
         omitted = _DECAY * to_host(found[:, 2:]).sum(axis=1).mean(axis=1)
-        rows = defect(system, omitted, self._equation.statement.is_flux)
+        rows = defect(system, omitted, self._is_flux)
         rows = np.pad(rows, [(0, 0)] * 3 + [(0, layout.faces_size)])
         return state + self._jacobian.solve_exactly(layout.backend.asarray(rows))
 

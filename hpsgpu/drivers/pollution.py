@@ -5,6 +5,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..discrete.drift import drift_rates, may_drift
 from ..discrete.equation import Equation
+from ..discrete.kinks import missed_supply
 from ..discrete.nullspace import decay_rates
 from ..discrete.system import LinearSystem
 from ..discrete.truncation import Persistence, Spectrum, defect, spectrum
@@ -18,6 +19,7 @@ Systems = list[tuple[slice, LinearSystem]]
 _SAMPLE_EVERY = 100  # steps; and also each quarter of the run
 _DISPERSION = 0.1  # measured on plane waves and an oscillator's modes, for p from 5 to 16
 _SLIGHT = 2e-3  # a dispersion that is not worth a sample
+_AT_REST = 0.1  # of its size: the change over the whole run, at the last speed
 _GAIN = 3  # the most that an accurate stage makes of a defect, once its mean is taken off
 
 
@@ -65,7 +67,8 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
         return  # any source turns a free phase without end, so the response tells nothing
     persistence.add(found, 1)
     omitted, system = persistence.by_leaf(), settling.prepare_response(x)
-    sizes = defect(system, omitted, equation.statement.is_flux)
+    missed = missed_supply(equation, 0, equation.layout.split(x)[0]) * equation.layout.volume
+    sizes = defect(system, omitted, equation.is_flux(0, x)) + missed
     response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
     errors = to_host(equation.backend.largest(response, -1))
     errors, size = errors * settling.shortfall(x, system)[..., None], to_host(equation.largest(x))
@@ -89,7 +92,7 @@ class PollutionWatch:
         self._is_on = self._has_defects or shares.max() > _SLIGHT
         self._dispersion = scheme.backend.asarray(shares[:, None, None], scheme.equation.real)
         self._fewest = 20 if statement.is_linear else 5  # steps between samples; those cost less
-        self._speed: Array = 0
+        self._speed: Array = 0 * scheme.equation.scales.peak
         self._shifts: Array = 0
 
     def is_due(self, pace: Pace) -> bool:
@@ -126,22 +129,26 @@ class PollutionWatch:
             self._add(pace, found)
         size, when = to_host(found.size), f" by t = {pace.t:g}"
         self._watch.judge(when, np.minimum(to_host(self._shifts), size[..., 0]), size)
-        if may_drift(self._equation):
-            self._watch.judge(when, self._drifted(pace.t) * size[..., 0], size, to_host(found.tail))
-        if self._has_defects:
-            omitted = self._persistence.by_leaf()
-            sizes = np.zeros(self._equation.shape)
-            for own, system in _by_component(self._scheme.systems()):
-                sizes[own] = defect(system, omitted[:, own], self._equation.statement.is_flux[own])
-            if self._could_matter(sizes, size):
-                self._watch.judge(when, self._pollution(sizes, dt), size, omitted.max(axis=0))
+        if not self._has_defects:
+            return
+        equation, scheme = self._equation, self._scheme
+        systems, x = _by_component(scheme.systems()), scheme.backend.xp.concat(found.state, axis=-1)
+        if may_drift(equation):
+            rates = np.concatenate([drift_rates(system, x[own]) for own, system in systems])
+            drifted = self._persistence.duration * rates[..., None] * size[..., 0]
+            self._watch.judge(when, drifted, size, to_host(found.tail))
+        omitted, is_flux = self._persistence.by_leaf(), equation.is_flux(pace.t, x)
+        sizes = np.concatenate(
+            [defect(each, omitted[:, own], is_flux[own]) for own, each in systems]
+        )
+        if equation.terms and self._is_at_rest(size):
+            sizes = sizes + scheme.as_rows(missed_supply(equation, pace.t, found.state[0]))
+        if self._could_matter(sizes, size):
+            self._watch.judge(when, self._pollution(sizes, dt), size, omitted.max(axis=0))
 
-    def _drifted(self, t: float) -> np.ndarray:
-        """The share by which a norm that `integral` holds can have changed."""
-        scheme = self._scheme
-        x = scheme.backend.xp.concat(scheme.with_faces(t, scheme.state), axis=-1)
-        rates = [drift_rates(system, x[own]) for own, system in _by_component(scheme.systems())]
-        return self._persistence.duration * np.concatenate(rates)[..., None]
+    def _is_at_rest(self, size: np.ndarray) -> bool:
+        """Whether the run has settled. The defects of a kink that moves on cancel."""
+        return bool((to_host(self._speed) * self._persistence.duration <= _AT_REST * size).all())
 
     def _could_matter(self, sizes: np.ndarray, size: np.ndarray) -> bool:
         """A component that no other acts on gains no more than its defects supply over the run.

@@ -59,6 +59,8 @@ class StepWatch:
     an error counts only if `L` does not damp it.
     """
 
+    _early: tuple[str, Array] | None = None  # a finding that growing data may outdo, and its sum
+
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._equation = scheme, scheme.equation
         self._is_on = scheme.tableau.embedded is not None
@@ -73,7 +75,9 @@ class StepWatch:
 
     def report(self) -> None:
         """Warn of what has been found. That waits for a result, as a blow-up has its own error."""
-        finding, self._finding = self._finding, ""
+        finding, self._finding, early, self._early = self._finding, "", self._early, None
+        if early and bool((early[1] > _LOST / 2 * self._equation.scales.floor(1, 1e5)).any()):
+            finding, self._is_on = finding or early[0], False
         if finding:
             warn(finding)
 
@@ -99,7 +103,11 @@ class StepWatch:
         error = self._keep(t, size, float(xp.max(errors / scale())))
         if np.isfinite(error) and error > limit:
             scheme.learn_cancellation(t, taken * dt, errors)
-            self._look_closer(t, dt, estimate, scale(), total if late else 0)
+            finding = self._look_closer(t, dt, estimate, scale(), total if late else 0)
+            if finding and equation.statement.terms_take_time and not late:
+                self._early = self._early or (finding, total * errors)
+            elif finding:
+                self._finding, self._is_on = finding, False
         return error
 
     def _keep(self, t: float, size: Array, number: float) -> float:
@@ -168,9 +176,8 @@ class StepWatch:
             "smaller dt will not help: use smaller leaves there, above all along a fast flow."
         )
 
-    def _look_closer(
-        self, t: float, dt: float, estimate: Array, scale: Array, total: float
-    ) -> None:
+    def _look_closer(self, t: float, dt: float, estimate: Array, scale: Array, total: float) -> str:
+        """The message, if the error that `L` leaves is too large."""
         layout = self._equation.layout
         smooth, estimate = self._scheme.smoothed(estimate) / scale, estimate / scale
         integral = Integral(layout, self._equation.real)
@@ -184,12 +191,12 @@ class StepWatch:
         here = float(errors.max()), layout.describe(int(errors.argmax()))
         error, where = max(layout.ranks.everyone(here))
         if (error > _LOST and (total or not damped)) or (not damped and error * total > self._sum):
-            self._is_on = False
             # The estimate is in a mode that `L` amplifies, where its Rayleigh quotient is positive.
             grows = product(smooth, smooth - estimate) > _DAMPED / 5 * product(smooth, smooth)
-            self._finding = (grows and self._growing_mode(t)) or (
+            return (grows and self._growing_mode(t)) or (
                 f"dt = {dt:g} is too large for this problem: the step to t = {t:g} alone is off by "
                 f"an estimated {100 * error:.2g}% of the solution's size, in the leaf at {where}, "
                 "and the errors of all steps can add up. Reduce dt, or pass dt=None for adaptive "
                 "steps."
             )
+        return ""

@@ -68,11 +68,10 @@ class Statement:
         return not any(part.is_dynamic for part in parts)
 
     @property
-    def is_flux(self) -> list[bool]:
-        """For each equation, whether its right-hand side is the divergence of a flux alone."""
-        is_bare = not (self.source or self.implicit or self.nonlinear)
+    def is_divergence(self) -> list[bool]:
+        """For each equation, whether its operators are the divergence of a flux alone."""
         return [
-            is_bare and all(f.conserves and f.zeroth.is_zero and not f.first for f in own.values())
+            all(f.conserves and f.zeroth.is_zero and not f.first for f in own.values())
             for own in self.operators
         ]
 

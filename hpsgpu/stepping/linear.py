@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..discrete.collocation import Collocation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import Integral, is_floating
@@ -178,7 +178,7 @@ class LinearPart:
         """Write `factor * source / capacity` to `out`."""
         assert self.equation.source
         self.equation.source.write(self.equation.inside(t), None, out, factor)
-        self._divide(out)
+        self.divide(out)
 
     def write_nonlinear(
         self, t: float, interior: Array, faces: Array, out: Array, factor: float
@@ -188,9 +188,10 @@ class LinearPart:
         assert term
         term.write(self.equation.inside(t), term.state(interior, faces), out, factor)
         if self._per_capacity:
-            self._divide(out)
+            self.divide(out)
 
-    def _divide(self, values: Array) -> None:
+    def divide(self, values: Array) -> None:
+        """Divide interior values by the capacity, in place."""
         for i, reciprocal in self._per_capacity:
             part = values[i]
             part *= reciprocal
@@ -256,6 +257,11 @@ class LinearScheme(Scheme, ABC):
         out = self.backend.empty(interior.shape, interior.dtype)
         self.linear.solve(self._latest, interior, None, out, faces=False)
         return out
+
+    def as_rows(self, term: np.ndarray) -> np.ndarray:
+        values = self.backend.asarray(term + np.zeros(self.equation.shape), self.equation.dtype)
+        self.linear.divide(values)
+        return to_host(values)
 
     def systems(self) -> list[tuple[slice, LinearSystem]]:
         return [(part, operator.equations.system) for part, operator in self.linear.groups]

@@ -94,6 +94,10 @@ class Scheme(ABC):
     def smoothed(self, interior: Array) -> Array:
         """`inv(I - gamma dt L)` of interior values, with the latest attempt's `dt`."""
 
+    def as_rows(self, term: np.ndarray) -> np.ndarray:
+        """Host values of a term, in the units of the rows of its `systems`."""
+        return np.asarray(term * self.equation.layout.volume)
+
     def respond(self, rows: Array) -> Array:
         """The change in the interior of a stage that these rows of its `systems` make."""
         return self.smoothed(rows)

@@ -6,7 +6,7 @@ from ..backend import Array, to_host
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
 from ..iterative import basins
-from ..iterative.barriers import headway
+from ..iterative.barriers import headway, zero_rates
 from ..iterative.diagnosis import worst_place
 from ..iterative.newton import Newton
 from ..iterative.roots import Flags, Root, Roots
@@ -232,7 +232,13 @@ class Settling:
     def _nothing_found(self, failure: str, x: Array) -> ConvergenceError:
         self._roots.activate(self._all)
         stage = self._roots.stage(x, 1 / float(self._roots.rates.max()))
-        self._newton.refresh(stage, x)
+        system = self._newton.refresh(stage, x).whole
+        if self.equation.statement.is_linear and not zero_rates(self._residual, system).any():
+            return ConvergenceError(
+                "No steady state was found, though there is one: what the flow holds back leaks "
+                "so slowly that rounding hides the rate, as over a barrier of more than 30 kT. "
+                "There Kramers' formula for the rate is accurate."
+            )
         size = float(to_host(self.equation.largest(x)).max())
         return ConvergenceError(
             "No steady state was found: Newton's method fails from initial, and in time the "

@@ -65,6 +65,11 @@ class StallWatch:
             )
             if scheme.equation.nonlinear:
                 cause += " Or nonlinear is stiff: move it to implicit."
+            if scheme.equation.shape[0] > 1:
+                cause += (
+                    " Or components exchange over 1e14 times within the run, and rounding spoils "
+                    "their sum: lower that rate, which leaves their equilibrium as it is."
+                )
             raise DivergenceError(
                 f"The run has stalled at t = {pace.t:.6g}: steps stay near {dt:.0e} while u hardly "
                 f"changes, worst in the leaf at {layout.describe(int(errors.argmax()))}. {cause}"

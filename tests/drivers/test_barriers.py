@@ -19,13 +19,13 @@ def start(x):
     return np.exp(-(((x / L - 1) / 0.15) ** 2))
 
 
-def well(height, grid=(16, 16), *, absorbs=False, beside=False):
+def well(height, grid=(16, 16), *, absorbs=False, beside=False, **others):
     def drift(x):
         return -D * (4 * height * ((x / L) ** 2 - 1) * x / L + 1) / L
 
     grid = hps.Grid(((-1 if absorbs else -1.6) * L, 1.6 * L), *grid)
     operator, walls = hps.Operator(D, drift=drift), {"x-": hps.Dirichlet(0)} if absorbs else {}
-    given = {"initial": start, "boundary": walls | {"*": CLOSED}}
+    given = {"initial": start, "boundary": walls | {"*": CLOSED}} | others
     if beside:
         operator = [hps.Operator(3 * D), operator]
         given |= {"components": 2, "initial": [lambda x: 1e9 * x, start]}
@@ -62,7 +62,18 @@ def test_a_rate_that_rounding_hides_is_warned_of(backend, how):
         hps.eigenmodes(well(28, **how), 2 + ("beside" in how), backend=backend)
 
 
-def test_so_is_one_that_the_grid_spoils():
+def test_a_term_in_another_equation_does_not_change_the_estimate():
+    found = hps.steady(well(20, beside=True, implicit=lambda u: [-1e6 * (u[0] - 3), 0]))
+    assert found.stats["error"] == pytest.approx(hps.steady(well(20)).stats["error"], rel=0.1)
+
+
+def test_a_leak_that_is_lost_in_rounding_is_named():
+    fed = well(40, absorbs=True, initial=0, source=1)
+    with pytest.raises(hps.ConvergenceError, match=r"though there is one.*barrier"):
+        hps.steady(fed)
+
+
+def test_a_rate_that_the_grid_spoils_is_warned_of():
     with pytest.warns(RuntimeWarning, match="too sensitive"):
         rate = hps.eigenmodes(well(22, (12, 12)), 2)[0][1]
     assert abs(-rate / kramers(22) - 1) > 1e-2

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 import hpsgpu as hps
 from tests.support.known import KNOWN, ratios
@@ -164,3 +164,26 @@ def test_a_critical_reactor_sums_the_error_of_its_rate(coordinates):
         hps.Problem(grid, hps.Operator(1, reaction=k**2), initial=mode, boundary=walls), 100
     )
     assert found.stats["error"] > gap(found.u[-1], mode) / 10 > 1e-4
+
+
+@pytest.mark.parametrize(("leaves", "p"), [(2, 10), (3, 16)])
+@pytest.mark.parametrize("term", ["implicit", "nonlinear"])
+def test_a_kink_in_a_term_counts_even_beside_the_edge_of_a_leaf(backend, term, leaves, p):
+    """A slab makes 2 kW / m^3, and is cooled where it is warmer than 3 K."""
+    rise, m = 2e3 / 0.6, 100
+
+    def slope(kink):
+        return rise / m * np.tanh(m * kink)
+
+    kink = optimize.brentq(lambda a: 3 - (slope(a) + rise * (0.1 - a) / 2) * (0.1 - a), 0, 0.1)
+    grid, walls = hps.Grid((0, 0.1), leaves, p), {"x-": hps.Flux(0), "x+": hps.Dirichlet(0)}
+    x, cooling = grid.axes[0], {term: lambda u, xp: -6e3 * xp.maximum(u - 3, 0)}
+    cooled = (1 - np.cosh(m * x) / np.cosh(m * kink)) / 3
+    exact = 3 + np.where(x < kink, cooled, -(slope(kink) + rise * (x - kink) / 2) * (x - kink))
+    given = {"capacity": 4e6, "initial": exact, "source": 2e3, "boundary": walls}
+    problem = hps.Problem(grid, hps.Operator(0.6), **given, **cooling)
+    if term == "implicit":
+        found = hps.steady(problem, backend=backend)
+    else:
+        found = hps.solve(problem, 3e4, 300, backend=backend)
+    assert 0.1 < found.stats["error"] / (gap(found.u[-1], exact) / exact.max()) < 30

@@ -205,3 +205,10 @@ def test_the_errors_of_steps_that_stop_when_saves_do_not_count():
     )
     found = hps.solve(wave, 1e9, 0.08, stop_when=lambda t, u: t > 10)
     assert abs(found.u[-1] - np.sin(line.axes[0]) * np.exp(-1j * found.t[-1])).max() < 1e-6
+
+
+def test_a_first_step_may_be_poor_where_its_source_has_hardly_begun():
+    problem = hps.Problem(
+        LINE, hps.Operator(1), initial=0, boundary=CLOSED, source=lambda t: 9 * t**8
+    )
+    assert gap(hps.solve(problem, 1, 0.01).u[-1], 1) < 1e-7
