@@ -77,9 +77,11 @@ class Settling:
     def prepare_response(self, x: Array) -> LinearSystem:
         """The Jacobian at the steady state `x`, factorized for `respond`."""
         roots, newton = self._roots, self._newton
+        # Otherwise the iteration may have made do with the Jacobian of the guess.
+        is_linear = self.equation.statement.is_linear and not self.equation.terms
         if not self.is_isolated.all():
             newton.refresh(roots.stage(x, max(self.span, roots.slowest)), x)
-        elif newton.jacobian is None or newton.step < roots.stage(x).step:
+        elif not (is_linear and newton.jacobian) or newton.step < roots.stage(x).step:
             newton.refresh(roots.stage(x), x)
         assert newton.jacobian
         return newton.jacobian.whole
