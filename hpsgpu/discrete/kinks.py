@@ -50,10 +50,7 @@ def _mean(
 ) -> np.ndarray:
     """That of a term in each leaf, by the inner ones of so many Chebyshev points an axis."""
     layout, backend, count = equation.layout, equation.backend, equation.statement.count
-    lines, inner = (
-        [chebyshev.points(p)[1:-1] for p in rule.tolist()],
-        chebyshev.points(layout.p)[1:-1],
-    )
+    inner, *lines = (chebyshev.points(p)[1:-1] for p in (layout.p, *rule.tolist()))
     u = interior.reshape(-1, *(len(inner),) * layout.ndim).copy()
     for axis, line in enumerate(lines, start=1):
         if len(line) > len(inner):
