@@ -84,7 +84,7 @@ class Persistence:
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._xp = layout, layout.backend.xp
+        self._xp = layout.backend.xp
         self._last: tuple[Array, Array] | None = None
         self._sum: Array = 0
         self.duration = self._summed = 0.0

@@ -67,11 +67,11 @@ def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Sp
         return  # any source turns a free phase without end, so the response tells nothing
     persistence.add(found, 1)
     omitted, system = persistence.by_leaf(), settling.prepare_response(x)
-    missed = missed_supply(equation, 0, equation.layout.split(x)[0]) * equation.layout.volume
+    missed = missed_supply(equation, 0, found.state[0]) * equation.layout.volume
     sizes = defect(system, omitted, equation.is_flux(0, x)) + missed
     response = settling.respond(x, _rows(equation, sizes, ~settling.is_isolated))
     errors = to_host(equation.backend.largest(response, -1))
-    errors, size = errors * settling.shortfall(x, system)[..., None], to_host(equation.largest(x))
+    errors, size = errors * settling.shortfall(x, system)[..., None], to_host(found.size)
     if may_drift(equation):
         drifted = settling.elapsed * drift_rates(system, x) * ~settling.is_isolated
         errors = np.maximum(errors, drifted[..., None] * size[..., 0])

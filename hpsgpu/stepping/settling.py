@@ -37,7 +37,7 @@ class Settling:
         equation.scales.reset(equation.largest(x))
         self._roots, self._rtol = Roots(newton, t, x, rtol), rtol
         self._march: March | None = None
-        self._route = "newton"
+        self._route, self._is_linear = "newton", equation.statement.is_linear and not equation.terms
         self._all, self.breach = np.ones(equation.shape[:2], bool), np.zeros(len(x))
 
     @property
@@ -77,11 +77,10 @@ class Settling:
     def prepare_response(self, x: Array) -> LinearSystem:
         """The Jacobian at the steady state `x`, factorized for `respond`."""
         roots, newton = self._roots, self._newton
-        # Otherwise the iteration may have made do with the Jacobian of the guess.
-        is_linear = self.equation.statement.is_linear and not self.equation.terms
+        # Unless it is linear, the iteration may have made do with the Jacobian of the guess.
         if not self.is_isolated.all():
             newton.refresh(roots.stage(x, max(self.span, roots.slowest)), x)
-        elif not (is_linear and newton.jacobian) or newton.step < roots.stage(x).step:
+        elif not (self._is_linear and newton.jacobian) or newton.step < roots.stage(x).step:
             newton.refresh(roots.stage(x), x)
         assert newton.jacobian
         return newton.jacobian.whole
@@ -127,7 +126,7 @@ class Settling:
             near, is_meant = self._judge(root, found)
             if is_meant.all():
                 return root
-        elif self.equation.statement.is_linear and not self.equation.terms:
+        elif self._is_linear:
             raise self._nothing_found(GROWS, x)
         if reached := self._in_time(root, near, is_meant):
             return reached
@@ -235,7 +234,7 @@ class Settling:
         self._roots.activate(self._all)
         stage = self._roots.stage(x, 1 / float(self._roots.rates.max()))
         system = self._newton.refresh(stage, x).whole
-        if self.equation.statement.is_linear and not zero_rates(self._residual, system).any():
+        if self._is_linear and not zero_rates(self._residual, system).any():
             return ConvergenceError(
                 "No steady state was found, though there is one: what the flow holds back leaks "
                 "so slowly that rounding hides the rate, as over a barrier of more than 30 kT. "
