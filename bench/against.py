@@ -27,6 +27,7 @@ def main():
                 {"run": name, "solver": new["solver"]}
                 | {"then, s": old["seconds"], "now, s": new["seconds"]}
                 | {"times as fast": old["seconds"] / new["seconds"]}
+                | {"MB then": old["peak"] / 1e6, "MB now": new["peak"] / 1e6}
                 | {"error then": old["error"], "error now": new["error"]}
             )
     report(f"against-{options.commit}", rows)

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from ._version import __version__
-from .backend import describe_device, host, select_backend
+from .backend import describe_device, describe_kernels, host, select_backend
 from .cases.trials import TRIALS
 
 _PACKAGES = "numpy", "scipy", "array-api-compat"
@@ -15,7 +15,7 @@ _EXTRAS = "matplotlib", "xarray", "netCDF4", "zarr", "mpi4py"
 
 
 def environment() -> str:
-    """Versions, BLAS and device, one per line."""
+    """Versions, kernels, BLAS and device, one per line."""
     rows = {
         "hpsgpu": __version__,
         "python": f"{platform.python_version()} on {platform.platform()}",
@@ -25,7 +25,7 @@ def environment() -> str:
             rows[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
             rows[name] = "not installed"
-    rows |= {"BLAS": host().describe(), "device": describe_device()}
+    rows |= {"kernels": describe_kernels(), "BLAS": host().describe(), "device": describe_device()}
     return "\n".join(f"{name:18}{value}" for name, value in rows.items())
 
 

@@ -2,6 +2,8 @@
 
 from .base import Array, Backend, Rates, on_device, to_host
 from .choice import describe_device, host, select_backend
+from .compiled import describe_kernels
 from .cuda import at_home
 from .pickling import Portable
+from .program import Program, Routines, Step, run
 from .ranks import Ranks, select_ranks

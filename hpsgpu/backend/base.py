@@ -7,13 +7,12 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from array_api_compat import is_cupy_array
 
-# A NumPy or CuPy array. CuPy ships no usable type information.
-Array: TypeAlias = Any
+from .kernels import Array, Sum
 
 
 def on_device(value: object) -> bool:
@@ -46,11 +45,13 @@ class Backend(ABC):
 
     Attributes:
         users_xp: The namespace that users' functions get.
+        fuses: Whether a chain of kernels keeps its scratch in the cache.
         rates: What work costs, for choosing between solvers.
     """
 
     name: str
     is_device: bool
+    fuses = False
     xp: Any
     users_xp: Any
     rates: Rates
@@ -67,9 +68,22 @@ class Backend(ABC):
     def invert(self, matrices: Array, out: Array) -> None:
         """Invert a stack `(batch, n, n)` by LU. A singular matrix yields inf or NaN."""
 
-    def solve(self, matrix: Array, rhs: Array) -> Array:
-        """One small system, by LU, whose residual is small where an inverse's would not be."""
-        return self.xp.linalg.solve(matrix, rhs)
+    @abstractmethod
+    def bind(self, kernels: tuple[Any, ...]) -> list[Callable[[], object]]:
+        """What runs these `kernels` in order; see `Program`."""
+
+    def as_gemm(self, kernel: Sum, least: float) -> Callable[[], object] | None:
+        """The call of BLAS that a kernel is, if it is one of at `least` so many multiply-adds."""
+        (values, weight, factors, matrix, axis), out = kernel.terms[0], kernel.out
+        if matrix is None or matrix.shape[-2] * out.size < least or len(kernel.terms) > 1:
+            return None
+        is_plain = not (kernel.add or factors or isinstance(weight, np.ndarray) or weight != 1)
+        is_whole = values.size * matrix.shape[-1] == out.size * matrix.shape[-2]
+        is_shared = math.prod(matrix.shape[:-2]) == 1 and matrix.dtype == out.dtype
+        is_dense = all(each.flags.c_contiguous for each in (values, matrix, out))
+        if not (is_plain and is_whole and is_shared and is_dense):
+            return None
+        return partial(self.along, matrix.reshape(matrix.shape[-2:]), values, axis, out)
 
     @abstractmethod
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
@@ -87,35 +101,23 @@ class Backend(ABC):
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         """Call `work` on slices that cover `range(count)`, in any order or at once."""
 
-    def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
-        """Call `work` on contiguous blocks, that fit the cache, of two axes of `values`."""
-        work(slice(None), slice(None))
-
-    @property
-    def threads(self) -> int:
-        """How many pieces of work `side_by_side` runs at once."""
-        return 1
-
     def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
         """Call `work` on each item, in any order or at once."""
         for item in items:
             work(item)
 
-    def gather_sum(self, source: Array, index: Array, scratch: Array, out: Array) -> None:
-        """Write to `out` the sum over `k` of the rows `source[index[k]]`.
+    def scale_if_alike(self, values: Any, weight: float, out: Array) -> bool:
+        """`scale`, if that is quick since `values` is an array just like `out`. False if not."""
+        return False
 
-        `scratch` has room for all the terms, `(*index.shape, row)`.
-        """
-        self.gather(source, index, scratch)
-        np.add.reduce(scratch.reshape(len(index), *out.shape), axis=0, out=out)
-
-    def copy(self, source: Array, out: Array) -> None:
-        """Write `source` to `out`, of the same shape. Either may be strided."""
-        out[...] = source
-
-    def multiply(self, x: Array, factor: Array, out: Array) -> None:
-        """Write `x * factor` to `out`."""
-        np.multiply(x, factor, out=out)  # NumPy hands this to CuPy for device arrays
+    def scale(self, values: Array, weight: float, out: Array) -> None:
+        """Write `weight * values` to `out`."""
+        if self.scale_if_alike(values, weight, out):
+            return
+        if weight == 1:
+            out[...] = values
+        else:
+            np.multiply(values, weight, out=out)  # NumPy hands this to CuPy for device arrays
 
     def largest(self, values: Array, axis: Any = None) -> Array:
         """The largest modulus along these axes. NaN wins."""
@@ -155,44 +157,13 @@ class Backend(ABC):
         self.apply(x.reshape(1, rows, inner), matrix[None], out.reshape(1, rows, columns), add)
         return out
 
-    def along(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
-        """Apply a matrix, given with its transpose, along one axis of `x`. All is contiguous."""
-        if axis == x.ndim - 1:
-            return self.times(x, matrices[1], out)
+    def along(self, matrix: Array, x: Array, axis: int, out: Array) -> Array:
+        """`x @ matrix` along one axis, which is counted from the end. All is contiguous."""
+        if axis == -1:
+            return self.times(x, matrix, out)
         batch = math.prod(x.shape[:axis]), -1, math.prod(x.shape[axis + 1 :])
-        self.transform(matrices[0], x.reshape(batch), out.reshape(batch))
+        self.transform(matrix.T, x.reshape(batch), out.reshape(batch))
         return out
-
-    def along_leaves(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
-        """`along` for many small cubes, which a device does in one launch."""
-        return self.along(matrices, x, axis, out)
-
-    def along_lines(
-        self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
-    ) -> None:
-        """`along` for cubes `(count, n, ...)`, whose lines go on into `ends (count, 2, lines)`."""
-        shape = [1 if a == axis else n for a, n in enumerate(box.shape)]
-        first, last = ends[:, 0].reshape(shape), ends[:, 1].reshape(shape)
-        lines = self.xp.concat([first, box, last], axis=axis)
-        self.along(matrices, lines, axis, out)
-
-    def add_rows(self, values: Array, index: Array, out: Array) -> None:
-        """Add `values` to the rows `index` of `out`, which are distinct."""
-        out[index] += values.reshape(*index.shape, out.shape[1])
-
-    def plan_along(self, matrix: Array, x: Array, axis: int, out: Array) -> Callable[[], object]:
-        """`along`, to be called many times on the same arrays."""
-        return partial(self.along, (matrix, self.asarray(matrix.T)), x, axis, out)
-
-    def combine(self, weights: Array, stack: Array, out: Array) -> Array:
-        """The sum of the first `len(weights)` rows of `stack`, weighted, in one pass."""
-        self.times(weights, stack[: len(weights)], out)
-        return out
-
-    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
-        """Write `x + factor * y` to `out`, with no temporary."""
-        np.multiply(y, factor, out=out)
-        out += x
 
     def chunk_bytes(self, whole: float) -> float:
         """The temporaries that `in_chunks` has at once, of those that the `whole` work makes."""

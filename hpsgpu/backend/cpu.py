@@ -1,25 +1,25 @@
-"""The NumPy backend."""
+"""The CPU backend: NumPy, and the compiled kernels if they were built."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .base import Array, Backend, Rates, to_host
+from .compiled import extension
+from .kernels import Invert, Sum
 from .memory import free_host_bytes
+from .program import run
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
-_BLOCK_BYTES = 150 << 10, 400 << 10  # for a chain of products: worth a thread, and in its cache
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _SPLIT_ENTRIES = _WORTH_SPLITTING // 2
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
-_SMALLEST_BLOCK = 16  # below this, LAPACK inverts faster than GEMM on blocks
+_SMALLEST_BLOCK = 48  # up to this, elimination is quicker than GEMM on blocks
 
 
 class CPU(Backend):
@@ -33,6 +33,9 @@ class CPU(Backend):
         import array_api_compat.numpy  # slow to import, so not at the top
 
         self.xp = self.users_xp = array_api_compat.numpy
+        self._compiled = extension()
+        if self._compiled:
+            vars(self).update(fuses=True, scale_if_alike=self._compiled.scale)
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then,
         # each temporary in a user's function is fresh memory, which takes longer than its sums.
         np.empty(31 << 20, np.uint8)
@@ -74,18 +77,14 @@ class CPU(Backend):
             growth = (np.abs(x) @ np.abs(matrices[unsure]))[:, None] @ np.abs(out[unsure])
             bound = 20 * np.finfo(out.dtype).eps * growth.max(axis=(1, 2))
             redo = unsure[~(error[unsure] < np.minimum(bound, 1e-2))]
-            out[redo] = _pivoted_inverse(matrices[redo])
-
-    def solve(self, matrix: Array, rhs: Array) -> Array:
-        try:
-            return np.linalg.solve(matrix, rhs)
-        except np.linalg.LinAlgError:
-            return np.full_like(rhs, np.nan)
+            pivoted = out[redo]
+            Invert(matrices[redo], pivoted)()  # LAPACK's
+            out[redo] = pivoted
 
     def _invert_by_blocks(self, matrices: Array, out: Array) -> None:
         count, n, _ = matrices.shape
         if n <= _SMALLEST_BLOCK:
-            out[...] = _pivoted_inverse(matrices)
+            run(self, Invert(matrices[None], out[None]))
             return
         cut = (n + 8) // 16 * 8  # near the middle, on a multiple of the vector length
         a, b = slice(cut), slice(cut, n)
@@ -146,40 +145,10 @@ class CPU(Backend):
             columns = even_slices(x.shape[2], parts)
             TEAM.run(lambda s: np.matmul(matrix, x[..., s], out=out[..., s]), columns)
 
-    def plan_along(self, matrix: Array, x: Array, axis: int, out: Array) -> Callable[[], object]:
-        if x.size > _SPLIT_ENTRIES // 8:
-            return super().plan_along(matrix, x, axis, out)
-        if axis == x.ndim - 1:
-            return partial(np.matmul, x, matrix.T.copy(), out)
-        batch = math.prod(x.shape[:axis]), -1, math.prod(x.shape[axis + 1 :])
-        return partial(np.matmul, matrix, x.reshape(batch), out.reshape(batch))
-
-    def combine(self, weights: Array, stack: Array, out: Array) -> Array:
-        rows, flat = stack[: len(weights)], out.ravel()
-        if rows.size < _WORTH_SPLITTING:
-            weights.dot(rows, flat)
-        else:
-            parts = even_slices(flat.size, TEAM.size)
-            TEAM.run(lambda s: np.matmul(weights, rows[:, s], out=flat[s]), parts)
-        return out
-
-    def copy(self, source: Array, out: Array) -> None:
-        if out.size < _SPLIT_ENTRIES:
-            out[...] = source
-        else:
-            _entrywise(np.copyto, out, source)
-
-    def multiply(self, x: Array, factor: Array, out: Array) -> None:
-        if out.size < _SPLIT_ENTRIES:
-            np.multiply(x, factor, out)
-        else:
-            _entrywise(lambda own, a, b: np.multiply(a, b, own), out, x, factor)
-
-    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
-        if out.size < _SPLIT_ENTRIES:
-            np.add(np.multiply(y, factor, out), x, out)
-        else:
-            _entrywise(_add_scaled, out, x, factor, y)
+    def bind(self, kernels: tuple[Any, ...]) -> list[Callable[[], object]]:
+        if self._compiled:
+            return [self._compiled.Program(kernels).run]
+        return [(isinstance(k, Sum) and self.as_gemm(k, _SMALL_PRODUCT)) or k for k in kernels]
 
     def largest(self, values: Array, axis: Any = None) -> Array:
         if values.dtype.kind == "c" or values.size < 20_000:
@@ -210,24 +179,6 @@ class CPU(Backend):
         else:
             TEAM.run(work, parts)
 
-    def in_blocks(self, work: Callable[[slice, slice], None], values: Array) -> None:
-        (columns, leaves), whole = values.shape[:2], slice(None)
-        threads = max(1, min(TEAM.size, values.nbytes // _BLOCK_BYTES[0]))
-        count = threads * -(-values.nbytes // (threads * _BLOCK_BYTES[1]))
-        if count < 2:
-            work(whole, whole)
-            return
-        if count <= columns:
-            blocks = [(part, whole) for part in even_slices(columns, count)]
-        else:
-            parts = even_slices(leaves, min(leaves, -(-count // columns)))
-            blocks = list(itertools.product(even_slices(columns, columns), parts))
-        TEAM.run(lambda block: work(*block), blocks)
-
-    @property
-    def threads(self) -> int:
-        return TEAM.size
-
     def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
         TEAM.run(work, items)
 
@@ -237,27 +188,6 @@ class CPU(Backend):
     def describe(self) -> str:
         found = [f"{b.internal_api} {b.version}, {b.num_threads} threads" for b in blas_libraries()]
         return f"NumPy {np.__version__} on {'; '.join(found) or 'an unknown BLAS'}"
-
-
-def _entrywise(work: Callable[..., object], out: Array, *operands: Any) -> None:
-    """Call `work(out, *operands)`, on a part of `out` for each thread."""
-    if TEAM.size < 2:
-        work(out, *operands)
-        return
-    axis = next((a for a, n in enumerate(out.shape) if n % TEAM.size == 0 or n > 8), 0)
-    arrays = [np.broadcast_to(x, out.shape) if np.ndim(x) else x for x in (out, *operands)]
-    arrays[0] = out
-
-    def share(part: slice) -> None:
-        index = (*[slice(None)] * axis, part)
-        work(*(x[index] if np.ndim(x) else x for x in arrays))
-
-    TEAM.run(share, even_slices(out.shape[axis], TEAM.size))
-
-
-def _add_scaled(out: Array, x: Array, factor: float, y: Array) -> None:
-    np.multiply(y, factor, out=out)
-    out += x
 
 
 def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:
@@ -273,10 +203,3 @@ def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:
         out += np.matmul(x, matrices)
     else:
         np.matmul(x, matrices, out=out)
-
-
-def _pivoted_inverse(matrices: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan)

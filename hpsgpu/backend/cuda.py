@@ -1,7 +1,6 @@
 """The CuPy backend. It keeps to CuPy's documented interface: no raw cuBLAS, no graphs."""
 
 import contextlib
-import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -12,7 +11,7 @@ import numpy as np
 from ..errors import BackendUnavailableError
 from . import allocator
 from .base import Array, Backend, Rates, on_device
-from .kernels import kernel
+from .fused import launches
 from .namespace import DeviceNamespace
 
 _LARGEST_BATCH = 65_535  # CUDA's limit on a grid's extent, which batched routines have run into
@@ -141,26 +140,8 @@ class CUDA(Backend):
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
         self._cupy.take(source, index, axis=axis, out=out)
 
-    def gather_sum(self, source: Array, index: Array, scratch: Array, out: Array) -> None:
-        terms, width = len(index), source.shape[1]
-        kernel(self._cupy, "gather_sum")(source, index, terms, index.size // terms, width, out)
-
-    def add_scaled(self, x: Array, factor: float, y: Array, out: Array) -> None:
-        kernel(self._cupy, "add_scaled")(x, out.dtype.type(factor), y, out)
-
-    def add_rows(self, values: Array, index: Array, out: Array) -> None:
-        kernel(self._cupy, "add_rows")(values, index, out.shape[1], out)
-
-    def along_leaves(self, matrices: tuple[Array, Array], x: Array, axis: int, out: Array) -> Array:
-        sizes = *matrices[0].shape, math.prod(x.shape[axis + 1 :])
-        kernel(self._cupy, "along_leaves")(matrices[0], x, *sizes, out)
-        return out
-
-    def along_lines(
-        self, matrices: tuple[Array, Array], box: Array, ends: Array, axis: int, out: Array
-    ) -> None:
-        sizes = box.shape[axis], math.prod(box.shape[axis + 1 :]), ends.shape[2]
-        kernel(self._cupy, "along_lines")(matrices[0], box, ends, *sizes, out)
+    def bind(self, kernels: tuple[Any, ...]) -> list[Callable[[], object]]:
+        return list(launches(self, self._cupy, kernels))
 
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         needed = _TEMPORARIES * item_bytes

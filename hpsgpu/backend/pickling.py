@@ -14,9 +14,12 @@ from .bytecode import require_runnable, signature
 from .cuda import reduce_array
 
 # Raise it whenever the classes inside a pickled object change.
-_VERSION = 4
+_VERSION = 5
 # Those that do not: what users state, and where it runs.
-_STABLE = re.compile(r"hpsgpu\.(model|backend|cases|geometry\.(grid|domain|coordinates|regions))")
+_STABLE = re.compile(
+    r"hpsgpu\.(?!backend\.(kernels|program)|model\.writer)"
+    r"(model|backend|cases|geometry\.(grid|domain|coordinates|regions))"
+)
 
 
 class Portable:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .cgroups import cpu_quota
+from .compiled import extension
 
 Work = Callable[[Any], object]
 Limits = Sequence[tuple[Any, int]]  # BLAS libraries, each with its number of threads
@@ -152,6 +153,7 @@ class Team:
         _set_limits(self._role.limits if self._role.entries else ())
         self._role = _Role()
         self._reset()
+        self._tell_kernels()
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
@@ -181,7 +183,13 @@ class Team:
                 while self._helpers < role.size - 1:
                     threading.Thread(target=self._help, name="hpsgpu", daemon=True).start()
                     self._helpers += 1
+            self._tell_kernels()
         role.entries += 1
+
+    def _tell_kernels(self) -> None:
+        """They have helpers of their own, which wait for a job without sleeping."""
+        if compiled := extension():
+            compiled.limit_threads(self.size)
 
     def __exit__(self, *_: object) -> None:
         """Give them back when the last caller leaves."""
@@ -196,6 +204,7 @@ class Team:
                 self._callers -= 1
                 if not self._callers:
                     _set_limits(self._limits)
+            self._tell_kernels()
 
     def run(self, work: Work, parts: Sequence[Any]) -> None:
         """Call `work` on each part; every thread takes the next one as it comes free."""
@@ -213,6 +222,7 @@ class Team:
 
     def _share(self, work: Work, queue: Iterator[Any]) -> BaseException | None:
         self._role.sharing = True
+        self._tell_kernels()
         try:
             for part in queue:
                 work(part)
@@ -221,6 +231,7 @@ class Team:
             return failure
         finally:
             self._role.sharing = False
+            self._tell_kernels()
         return None
 
     def _help(self) -> None:

@@ -92,7 +92,7 @@ class JacobiFaces:
             total = terms[:, 0] + terms[:, 1] if terms.shape[1] == 2 else terms[:, 0]
             total += known
             return shared.across_ranks(total)
-        inflow = self._inflow(self._equations.flux_of_faces(shared.by_leaf(values)))
+        inflow = self._inflow(self._equations.flux(None, shared.by_leaf(values)))
         residual = shared.across_ranks(known + inflow - self._robin * values)
         # Real blocks stay real: the two parts of complex values are more rows.
         split = values.dtype != self._inverses.dtype
@@ -106,7 +106,7 @@ class JacobiFaces:
         return self._shared.total(flux, self._minus_counted)
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        lead, flux = interior.shape[:-2], self._equations.flux_of_interior(interior)
+        lead, flux = interior.shape[:-2], self._equations.flux(interior, None)
         if offset is not None:
             flux += offset
         known = self._inflow(flux)

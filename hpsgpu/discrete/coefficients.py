@@ -17,6 +17,7 @@ from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
 from ..model.sampling import Sampler, sample_scalar
 from ..model.statement import Statement
+from .derivatives import Products, as_products
 from .fluxform import Factors, accumulate, needs_corners, pull_back, tidy
 
 Values = Mapping[Field, Entry]
@@ -97,9 +98,13 @@ class Coefficients:
         """The factors that these host values give."""
         return _combine(self._unit, values, {})
 
-    def factors(self, values: Values) -> Factors:
-        """All factors on the backend, from the values of the dynamic coefficients."""
-        return _combine(self._uploaded_unit, values, dict(self._uploaded_steady))
+    def products(self, values: Values) -> Products:
+        """All parts of `L` on the backend, given arrays for the dynamic coefficients."""
+        steady = as_products(
+            upload_all(self._layout, tidy(self.host_factors(self.steady)), self._real)
+        )
+        own = self._uploaded_unit.items()
+        return [*steady, *((p, (values[given], f)) for given, unit in own for p, f in unit.items())]
 
     def change_in_factors(self, changes: Values) -> Factors:
         """The factors are linear in the coefficients, so this is their change."""
@@ -107,12 +112,8 @@ class Coefficients:
 
     @cached_property
     def _uploaded_unit(self) -> dict[Field, Factors]:
-        dynamic = self.dynamic.keys() & self._unit.keys()
+        dynamic = [given for given in self.dynamic if given in self._unit]
         return {given: upload_all(self._layout, self._unit[given], self._real) for given in dynamic}
-
-    @cached_property
-    def _uploaded_steady(self) -> Factors:
-        return upload_all(self._layout, tidy(self.host_factors(self.steady)), self._real)
 
 
 def _combine(unit: Mapping[Field, Factors], values: Values, sums: Factors) -> Factors:

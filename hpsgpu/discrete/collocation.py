@@ -5,22 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
-from ..geometry.traces import from_interior, uses_interior
+from ..backend import Array, Routines
+from ..backend.kernels import Kernel, Sum, Term, Together
+from ..geometry.leaf import Trace
+from ..geometry.traces import uses_interior
 from .coefficients import upload_all
-from .fluxform import Derivatives, Factors, evaluate, needs_corners
+from .derivatives import Derivatives, as_products
+from .fluxform import Factors, needs_corners
 from .system import LinearSystem
 
 
 class Collocation:
     """`L` at the interior points and the traces on the faces, for arrays `(..., leaves, points)`.
 
-    `dtype` is that of the factors. Arrays may be its complex twin.
+    `dtype` is that of the factors. Arrays may be its complex twin. The methods `plan_...` take
+    them as `(components, columns, leaves, points)`.
     """
 
     def __init__(self, system: LinearSystem, dtype: np.dtype) -> None:
         self.system, self.dtype = system, dtype
         self.layout, self.backend = system.layout, system.layout.backend
+        self._routines = Routines(self.backend)
 
     def _upload(self, factors: dict[Any, np.ndarray]) -> dict[Any, Array]:
         return {key: self.backend.asarray(values, self.dtype) for key, values in factors.items()}
@@ -56,74 +61,66 @@ class Collocation:
 
     def apply(self, x: Array, scale: float = 1, shift: float = 0) -> Array:
         """`(scale * L + shift * mass) u`, for a state `x (..., interior + faces)`."""
-        leaf, m = self.layout.leaf(x.dtype), self.layout.interior_size
-        each = x[None] if self.system.components == 1 else x
-        if needs_corners(self.at_nodes):
-            u = Derivatives(leaf, leaf.nodes_with_corners(each, each[..., m:].copy()))
-        else:
-            u = Derivatives(leaf, leaf.nodes(each))
-        rows = []
-        for i, own in enumerate(each):
-            rate = evaluate(self.at_nodes, i, u, self.dealiased)[0]
-            row = 0 * own[..., :m] if rate is None else leaf.interior(rate)
+
+        def plan(x: Array) -> tuple[list[Kernel], Array]:
+            out = self.backend.empty((*x.shape[:-1], self.layout.interior_size), x.dtype)
+            given, found = map(self.system.by_component, (x, out))
+            return self.plan_apply(given, found, scale, shift), out
+
+        return self._routines(plan, x, key=(scale, shift)).copy()
+
+    def plan_apply(self, x: Array, out: Array, scale: float, shift: float) -> list[Kernel]:
+        """The kernels of `apply`."""
+        layout, leaf, as_array = self.layout, self.layout.leaf(x.dtype), self.backend.asarray
+        nodes = self.backend.empty((*x.shape[:-1], layout.p**layout.ndim), x.dtype)
+        corners = needs_corners(self.at_nodes)
+        gathers = [
+            leaf.plan_nodes(*pair, true_corners=corners) for pair in zip(x, nodes, strict=True)
+        ]
+        u, products, sums = Derivatives(leaf, nodes), as_products(self.at_nodes), []
+        dealiased = {key: as_array(each, x.dtype) for key, each in self.dealiased.items()}
+        for i, own in enumerate(x[..., : layout.interior_size]):
+            terms = [term.times(scale) for term in u.rate(products, i, dealiased)]
             if self.row_scale is not None:
-                row *= self.row_scale
-            if scale != 1:
-                row *= scale
+                terms = [t.times(leaf.cubes(as_array(self.row_scale, x.dtype))) for t in terms]
             if shift:
-                row += (shift * self.mass[i]) * own[..., :m]
-            rows.append(row)
-        return rows[0] if len(rows) == 1 else self.backend.xp.stack(rows)
+                mass = leaf.cubes(as_array(self.mass[i], x.dtype))
+                terms.append(Term(leaf.cubes(own), shift, (mass,)))
+            sums.append(Sum(terms, leaf.cubes(out[i])))
+        return [*gathers, u.chain(Together(sums))]
 
     def flux(self, interior: Array, faces: Array) -> Array:
-        """The sum of the traces. Between leaves, it is the outward flux."""
-        flux = self.flux_of_interior(interior)
-        flux += self.flux_of_faces(faces)
-        return flux
+        """The sum of the traces: between leaves, the outward flux. Either array may be `None`."""
 
-    def flux_of_interior(self, interior: Array, out: Array = None) -> Array:
-        """The flux if the faces are zero."""
-        leaf = self.layout.leaf(interior.dtype)
-        if self._to_flux is not None and interior.dtype == self.dtype:
-            return self.backend.times(interior, self._to_flux, out)
-        if self.has_only_normal:
-            out = leaf.trace_of_interior(interior, "normal", out)
-            out *= self.traces[0, 0, "normal"]
-            return out
-        if out is None:
-            out = self.backend.empty((*interior.shape[:-1], self.layout.faces_size), interior.dtype)
-        out[...] = 0
-        for (i, j, trace), factor in self.traces.items():
-            if uses_interior(trace):
-                target = self._part(out, i)
-                target += factor * leaf.trace_of_interior(self._part(interior, j), trace)
-        return out
+        def plan(*given: Array) -> tuple[list[Kernel], Array]:
+            like = given[given[0] is None]
+            out = self.backend.empty((*like.shape[:-1], self.layout.faces_size), like.dtype)
+            return self.plan_flux(*map(self.system.by_component, (*given, out))), out
 
-    @cached_property
-    def _to_flux(self) -> Array:
-        """The matrix of `flux_of_interior`, where all leaves have the same small one."""
-        layout, factor = self.layout, self.system.traces.get((0, 0, "normal"), ())
-        if not self.has_only_normal or len(factor) > 1 or layout.ndim > 2:
-            return None
-        matrix = from_interior(layout.p, layout.ndim, "normal") * factor
-        return self.backend.asarray(matrix, self.dtype)
+        return self._routines(plan, interior, faces).copy()
 
-    def flux_of_faces(self, faces: Array) -> Array:
-        """The flux if the interior is zero."""
-        leaf, flux = self.layout.leaf(faces.dtype), self.backend.zeros(faces.shape, faces.dtype)
-        for (i, j, trace), factor in self.traces.items():
-            target = self._part(flux, i)
-            target += factor * leaf.trace_of_faces(self._part(faces, j), trace)
-        return flux
+    def plan_flux(
+        self, interior: Array, faces: Array, out: Array, leaves: Any = None
+    ) -> list[Kernel]:
+        """The kernels of `flux`, on all leaves or on these."""
+        leaf, kernels = self.layout.leaf(out.dtype), []
+        for equation, target in enumerate(out):
+            own = []
+            for (i, j, name), factor in self.traces.items():
+                if i == equation:
+                    factor = factor if leaves is None else self.of(factor, leaves)
+                    inside, ends = (None if each is None else each[j] for each in (interior, faces))
+                    own.append(
+                        Trace(name, inside, ends, (self.backend.asarray(factor, out.dtype),))
+                    )
+            kernels += leaf.plan_traces(own, target)
+        return kernels
 
     @cached_property
     def has_only_normal(self) -> bool:
         """Whether it is scalar, and `du/dn` is all that the flux takes from the interior."""
         inner = [key for key in self.system.traces if uses_interior(key[2])]
         return self.system.components == 1 and inner == [(0, 0, "normal")]
-
-    def _part(self, array: Array, component: int) -> Array:
-        return array if self.system.components == 1 else array[component]
 
     def of(self, values: Array, leaves: np.ndarray) -> Array:
         """The rows for `leaves` of a factor, which may be a number or have one row for all."""

@@ -7,6 +7,7 @@ On the reference leaf, and times the volume `J` per unit of the coordinates, eve
 `D_a` is the Chebyshev derivative along axis `a`, and `C_a` is its conservative version
 (`chebyshev.conservative_derivative`). The flux out of a leaf is `F_a` on its faces. So the weighted
 sum of `C_a F_a` over a leaf equals the flux through its faces, whether `u` is resolved or not.
+`derivatives` has the kernels.
 
 With `G` the matrix that takes these derivatives to the physical gradient,
 
@@ -21,7 +22,6 @@ import numpy as np
 
 from ..backend import Array
 from ..geometry.layout import Layout, compact
-from ..geometry.leaf import Leaf
 from ..geometry.traces import tangential_axis
 from ..model.entries import Entry
 from ..model.field import Field
@@ -84,11 +84,6 @@ def accumulate(sums: dict[Key, Entry], key: Key, values: Entry) -> None:
     sums[key] = sums[key] + values if key in sums else values
 
 
-def added(terms: list[Array]) -> Array:
-    """Their sum. Python's `sum` starts from 0, which costs one more pass."""
-    return sum(terms[1:], terms[0])
-
-
 def tidy(factors: Factors) -> Factors:
     """Host factors, compact and without those that vanish.
 
@@ -104,74 +99,9 @@ def tidy(factors: Factors) -> Factors:
     return {part: compact(values) for part, values in factors.items() if not vanishes(part, values)}
 
 
-class Derivatives:
-    """Those of `u (components, ..., nodes)` on the reference leaf. Each is computed only once.
-
-    A `level` for each leaf is subtracted first, so that a constant has no rounding error in them.
-    """
-
-    def __init__(self, leaf: Leaf, u: Array, level: Array = None) -> None:
-        self.leaf, self._varying = leaf, u if level is None else u - level
-        self._known: dict[tuple[str, tuple[int, ...]], Array] = {("first", ()): u}
-
-    def _of(self, name: str, axes: tuple[int, ...]) -> Array:
-        if (name, axes) not in self._known:
-            inner = self._of("first", axes[1:]) if axes[1:] else self._varying
-            self._known[name, axes] = self.leaf.along(name, inner, axes[0])
-        return self._known[name, axes]
-
-    def __getitem__(self, part: Part) -> Array:
-        """What the factor of `part` multiplies."""
-        axes = part.what if part.kind == "term" else part.what[1:]
-        if part.kind == "term" and len(axes) == 1:
-            return self._of("conservative", axes)[part.component]
-        if len(axes) == 2 and axes[0] == axes[1]:
-            return self._of("second", axes[:1])[part.component]
-        return self._of("first", axes)[part.component]
-
-
 def needs_corners(factors: Mapping[Part, Any]) -> bool:
     """Whether any derivative is taken along a face."""
     return any(part.kind != "trace" and len(set(part.what)) == 2 for part in factors)
-
-
-def evaluate(
-    factors: Factors, equation: int, u: Derivatives, dealiased: Dealiased
-) -> tuple[Array | None, dict[int, Array]]:
-    """`J L u` for one equation, and its flux `F_a` by axis. All are given at the nodes."""
-    own = {part: factor for part, factor in factors.items() if part.equation == equation}
-    rate, flux = _sum(own, u)
-    for (i, (side, conserves)), leaves in dealiased.items():
-        if i == equation:
-            second = {p: f for p, f in own.items() if len(p.what) == 2 and p.component == i}
-            rate = rate - leaves * _aliasing(second, u, side, conserves=conserves)
-    return rate, flux
-
-
-def _aliasing(second: Factors, u: Derivatives, side: int, *, conserves: bool) -> Array:
-    """What `degenerate` subtracts beside one side, from the factors of the second derivatives."""
-    (axis, end), along = divmod(side, 2), u.leaf.along
-    vanishing, mismatch = _sum(second, u)[0], 0
-    for part, factor in second.items():
-        if part.kind == "flux" and part.what[0] == axis:
-            # Of `C(A Du) = A DDu + DA Du`, the second part does not vanish on the wall. It is a
-            # velocity, and may have to cancel one, so along the wall it also uses `C`.
-            slope = along("first", factor, axis)
-            vanishing = vanishing - slope * u[part]
-            if part.what[1] != axis and not conserves:
-                as_velocity = part._replace(kind="term", what=part.what[1:])
-                mismatch = mismatch + slope * (u[part] - u[as_velocity])
-    return mismatch + along(f"dealias {end} {conserves}", vanishing, axis)
-
-
-def _sum(factors: Factors, u: Derivatives) -> tuple[Array | None, dict[int, Array]]:
-    sums: dict[str, dict[int, Array]] = {"term": {}, "flux": {}, "conormal": {}}
-    for part, factor in factors.items():
-        accumulate(sums[part.kind], 0 if part.kind == "term" else part.what[0], factor * u[part])
-    for axis, flux in sums["flux"].items():
-        accumulate(sums["term"], 0, u.leaf.along("conservative", flux, axis))
-        accumulate(sums["conormal"], axis, flux)
-    return sums["term"].get(0), sums["conormal"]
 
 
 def outward(layout: Layout) -> np.ndarray:

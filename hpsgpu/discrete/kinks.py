@@ -54,9 +54,9 @@ def _mean(
     u = interior.reshape(-1, *(len(inner),) * layout.ndim).copy()
     for axis, line in enumerate(lines, start=1):
         if len(line) > len(inner):
-            matrix = backend.asarray(chebyshev.interpolation(inner, line), u.dtype)
+            matrix = backend.asarray(chebyshev.interpolation(inner, line).T, u.dtype)
             out = backend.empty((*u.shape[:axis], len(line), *u.shape[axis + 1 :]), u.dtype)
-            u = backend.along((matrix, backend.asarray(matrix.T)), u, axis, out)
+            u = backend.along(matrix, u, axis - u.ndim, out)
     u = u.reshape(*equation.shape[:2], *layout.leaf_shape, -1)
     if least is not None:
         u = backend.xp.maximum(u, least.reshape(*u.shape[:2], *(1,) * (u.ndim - 2)))

@@ -17,9 +17,10 @@ from ..model.field import Field
 from .coefficients import Values, download, interior_of
 from .coupling import Coupling
 from .degenerate import check_regular_sides
+from .derivatives import Derivatives
 from .differences import Differences, Function, Slopes
 from .equation import Equation
-from .fluxform import Derivatives, Factors, Part, accumulate, outward_flux, tidy
+from .fluxform import Factors, Part, accumulate, outward_flux, tidy
 from .integrals import HeldIntegrals, RankOne
 from .nullspace import smoothest_wavenumbers
 from .residual import Residual
@@ -69,7 +70,7 @@ class Linearization:
         values: Values = {}
         if x is not None:
             interior, faces = self._layout.split(x)
-            u, derivatives = residual.at_nodes(x, faces)
+            u, derivatives = residual.at_nodes(x)
             self._scales = equation.scales.for_differences(equation.largest(x))
             self._has_zeros = (to_host(self._scales) == 0).any(axis=(1, 2, 3))
             values = coefficients.floored(coefficients.values(self._t, u))
@@ -100,7 +101,7 @@ class Linearization:
             changes = self._derivative(of_state, u, k, self._scales[k])
             for part, change in coefficients.change_in_factors(changes).items():
                 axes = () if part.kind == "term" else part.what[:1]
-                values = download(layout, change * derivatives[part])
+                values = download(layout, change * derivatives.at_nodes(part))
                 self._note(part._replace(component=k, what=axes), values)
             for i, given in enumerate(self.equation.statement.capacity):
                 if slope is not None and given in changes:

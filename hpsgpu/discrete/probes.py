@@ -13,7 +13,7 @@ from ..backend import Array, Backend, host, to_host
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Layout, Sites
-from ..geometry.leaf import Pair, host_leaf
+from ..geometry.leaf import host_leaf
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_number
 from ..model.field import Field, require_finite
@@ -34,7 +34,7 @@ class Probes:
         self._sites = faces[0].sites(faces[1]) if faces else layout.interior_sites
         self._rank, self._cells = layout.ndim - bool(faces), self._sites.shape[1:-1]
         self.missed = 0.0  # the largest misfit that it has warned of
-        self._later: dict[Field, tuple[Sampler, Pair]] = {}
+        self._later: dict[Field, tuple[Sampler, Array]] = {}
 
     @classmethod
     def of_walls(cls, walls: Walls, faces: np.ndarray, real: np.dtype) -> Self | None:
@@ -128,16 +128,18 @@ class Probes:
         tails = host_leaf(self._layout.p, self._rank, cells.dtype).tail(cells)
         self.judge(field, tails / (np.abs(cells).max() + 1e-300))
 
-    def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Pair:
+    def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Array:
         matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
-        return backend.asarray(matrix, dtype), backend.asarray(matrix.T, dtype)
+        return backend.asarray(matrix.T, dtype)
 
-    def _fitted(self, values: Array, matrices: Pair, backend: Backend) -> Array:
+    def _fitted(self, values: Array, matrix: Array, backend: Backend) -> Array:
         """The interpolant of contiguous `values`, at the probes."""
         cubes = values.reshape(-1, *(self._layout.p - 2,) * self._rank)
         for axis in range(1, 1 + self._rank):
-            shape = (*cubes.shape[:axis], len(matrices[0]), *cubes.shape[axis + 1 :])
-            cubes = backend.along(matrices, cubes, axis, backend.empty(shape, values.dtype))
+            shape = (*cubes.shape[:axis], matrix.shape[1], *cubes.shape[axis + 1 :])
+            cubes = backend.along(
+                matrix, cubes, axis - cubes.ndim, backend.empty(shape, values.dtype)
+            )
         return cubes.reshape(*values.shape[:-1], -1)
 
     def _misfit(self, both: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -161,12 +163,12 @@ class Probes:
 
     def misfit(self, sampler: Sampler, t: float) -> Array:
         """Per cell, on the backend: the misfit at time `t`, and then the largest value."""
-        backend, (probing, matrices) = self._layout.backend, self._later[sampler.field]
+        backend, (probing, matrix) = self._layout.backend, self._later[sampler.field]
         worst = backend.zeros((2, *self._cells), self._real)
         for values, probed in zip(sampler(t), probing(t), strict=True):
             if is_number(probed) or probed.shape[-1:] in ((), (1,)):
                 continue
-            fitted = self._fitted(backend.asarray(values.real, self._real), matrices, backend)
+            fitted = self._fitted(backend.asarray(values.real, self._real), matrix, backend)
             gap = backend.largest(fitted - probed.real, -1)
             backend.xp.maximum(worst[0], gap[0], out=worst[0])
             backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])

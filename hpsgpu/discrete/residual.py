@@ -9,26 +9,24 @@ A state `x` is `(components, members, leaves, interior + faces)`. Its residual h
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
-
-from ..backend import Array
-from ..model.entries import Entry, is_number, require_storable
+from ..backend import Array, Program, run
+from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
 from .coefficients import Coefficients, Values, interior_of, upload
 from .degenerate import check_regular_sides, closed_by_themselves, dealiased_sides, require_a_flux
+from .derivatives import Derivatives
 from .equation import Equation
-from .fluxform import Dealiased, Derivatives, Factors, evaluate, outward
+from .evaluator import Evaluator
+from .fluxform import Dealiased, Factors
 from .guards import Guard
 from .probes import Probes
 from .rows import FaceRows, Row
 from .terms import Term
 
-_DENSE = 400  # unknowns
 
-
-@dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """The equation `capacity * (x - base) = step * F(t, x)`, with the conditions on the faces.
 
     Attributes:
@@ -63,12 +61,11 @@ class Residual:
         self._m = layout.interior_size
         self._capacity: list[Entry] = []
         self._source: tuple[float, Array] = math.nan, None
-        self._matrix: Array = None
         self._keeps_totals = False
-        unknowns = equation.shape[0] * layout.count * (self._m + layout.faces_size)
-        is_dynamic = self.coefficients.dynamic or any(wall.is_dynamic for wall in statement.walls())
-        is_local = layout.ranks.size == 1 and not self._backend.is_device
-        self._is_small = unknowns <= _DENSE and is_local and not is_dynamic
+        self._programs: dict[bool, Program] = {}  # by whether they are for a stage
+        self._posed: Stage | None = None
+        self._prepared = math.nan  # the time for which the evaluator is
+        self._has_lag = False
 
     def start(self, t: float = 0, x: Array = None) -> None:
         """Check the coefficients on the initial state `x`. A linear problem needs none."""
@@ -102,10 +99,8 @@ class Residual:
 
     def keep_totals(self) -> None:
         """Have rounding cancel in the totals, where a very long step would amplify it."""
-        self._is_small, self._keeps_totals = False, True
-
-    def _level(self, x: Array) -> Array:
-        return x[..., :1] if self._keeps_totals else None
+        if not self._keeps_totals:
+            self._keeps_totals, self._programs = True, {}
 
     def _conditions(self) -> list[Row]:
         """The user's conditions, other than Dirichlet's."""
@@ -144,65 +139,73 @@ class Residual:
         layout = self._layout
         return interior_of(layout, upload(layout, layout.volume, self.equation.real))
 
-    @cached_property
-    def _uploaded(self) -> tuple[Array, Dealiased]:
-        """What `_operator` needs: the factor `outward`, and `dealiased`."""
-        backend, real = self._backend, self.equation.real
-        dealiased = {key: backend.asarray(each, real) for key, each in self.dealiased.items()}
-        return backend.asarray(outward(self._layout), real), dealiased
-
-    def at_nodes(self, x: Array, faces: Array) -> tuple[Array, Derivatives]:
+    def at_nodes(self, x: Array) -> tuple[Array, Derivatives]:
         """A state as the coefficients take it, and its derivatives."""
         leaf = self._layout.leaf(x.dtype)
-        u = leaf.nodes(x)
-        smooth = leaf.nodes_with_corners(x, faces) if self.coefficients.needs_corners else u
-        return u, Derivatives(leaf, smooth, self._level(x))
+        u = smooth = leaf.nodes(x)
+        if self.coefficients.needs_corners:
+            smooth = u.copy()
+            run(
+                self._backend,
+                leaf.plan_corners(
+                    *(a.reshape(-1, *a.shape[2:]) for a in (x[..., self._m :], smooth))
+                ),
+            )
+        return u, Derivatives(leaf, smooth, smooth - x[..., :1] if self._keeps_totals else None)
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """Its arrays. `pose` and `program` work on them."""
+        return Evaluator(self.equation, self.coefficients, self.face_rows)
+
+    @cached_property
+    def _prepare(self) -> Program:
+        return Program(self._backend, self.evaluator.prepare)
+
+    def program(self, *, is_stage: bool) -> Program:
+        """What writes the evaluator's `rows` from its `x`."""
+        if is_stage not in self._programs:
+            steps = self.evaluator.plan(
+                self.dealiased, is_stage=is_stage, keeps_totals=self._keeps_totals
+            )
+            self._programs[is_stage] = Program(self._backend, steps)
+        return self._programs[is_stage]
+
+    def _set(self, t: float, data: Array) -> None:
+        evaluator, time = self.evaluator, self.equation.inside(t)
+        evaluator.time[()] = time
+        if evaluator.prepare and time != self._prepared:
+            self._prepared = math.nan  # should a function fail
+            self._prepare()
+            self._prepared = time
+        if data is not evaluator.data:
+            self._backend.scale(data, 1.0, evaluator.data)
+
+    def pose(self, stage: Stage) -> None:
+        """Give the evaluator all of a stage but `x`. Arrays that are its own are not copied."""
+        if stage is self._posed:
+            return
+        evaluator, scale, self._posed = self.evaluator, self._backend.scale, None
+        self._set(stage.t, stage.data)
+        evaluator.step[()] = stage.step
+        if stage.base is not evaluator.base:
+            scale(stage.base, 1.0, evaluator.base)
+        if stage.lag is None and self._has_lag:
+            evaluator.lag[...] = 0
+        elif stage.lag is not None and stage.lag is not evaluator.lag:
+            scale(stage.lag, 1.0, evaluator.lag)
+        self._posed, self._has_lag = stage, stage.lag is not None
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
-        interior, faces = self._layout.split(x)
-        if self._is_small and x.shape[1] == 1:
-            rows, capacity = self._by_matrix(x, data), self.capacity_at(t, x)
-        else:
-            rows, values = self._operator(self.equation.inside(t), x, interior, faces, data)
-            capacity = self._capacities(values)
-        self._add_terms(t, interior, faces, rows[..., : self._m])
-        return Evaluation(rows, capacity)
-
-    def _by_matrix(self, x: Array, data: Array) -> Array:
-        """`_operator` where it is linear, and so small that one product beats its many calls."""
-        if self._matrix is None:
-            unit = np.eye(x.size + data.size, dtype=x.dtype)
-            states, walls = (
-                part.reshape(len(unit), len(like), *like.shape[2:]).swapaxes(0, 1).copy()
-                for part, like in zip(np.hsplit(unit, [x.size]), (x, data), strict=True)
-            )
-            rows = self._operator(0, states, *self._layout.split(states), walls)[0]
-            self._matrix = rows.swapaxes(0, 1).reshape(len(unit), -1)
-        return np.concatenate([x.ravel(), data.ravel()]).dot(self._matrix).reshape(x.shape)
-
-    def _operator(
-        self, time: float, x: Array, interior: Array, faces: Array, data: Array
-    ) -> tuple[Array, Values]:
-        """The rows of `L` and of the faces, and the dynamic coefficients in them."""
-        backend, size = self._backend, 2 * self._layout.face_size
-        signs, dealiased = self._uploaded
-        u, derivatives = self.at_nodes(x, faces)
-        values = self.coefficients.floored(self.coefficients.values(time, u))
-        for given, entry in values.items():
-            require_storable(entry, x.dtype, given.role)
-        factors, leaf = self.coefficients.factors(values), derivatives.leaf
-
-        rows, outflow = backend.empty(x.shape, x.dtype), backend.zeros(faces.shape, x.dtype)
-        for i in range(len(x)):
-            rate, flux = evaluate(factors, i, derivatives, dealiased)
-            rows[i, ..., : self._m] = 0 if rate is None else leaf.interior(rate)
-            for axis, each in flux.items():
-                outflow[i, ..., axis * size : (axis + 1) * size] = leaf.ends(each, axis)
-        outflow *= signs
-        self.face_rows.residual(time, interior, faces, data, outflow, self._level(x))
-        rows[..., self._m :] = outflow
-        return rows, values
+        evaluator, self._posed = self.evaluator, None
+        self._set(t, data)
+        self._backend.scale(x, 1.0, evaluator.x)
+        self.program(is_stage=False)()
+        fields = (given for given in self.equation.statement.capacity if given.is_dynamic)
+        return Evaluation(
+            evaluator.rows.copy(), self._capacities({f: evaluator.values[f] for f in fields})
+        )
 
     def _capacities(self, values: Values) -> list[Entry]:
         """`J * capacity` of each equation at the interior points, from the dynamic coefficients."""
@@ -227,24 +230,13 @@ class Residual:
         u = self._layout.leaf(x.dtype).nodes(x)
         return self._capacities(self.coefficients.values(self.equation.inside(t), u))
 
-    def _add_terms(self, t: float, interior: Array, faces: Array, out: Array) -> None:
-        time, total = self.equation.inside(t), self.source_at(t)
-        for term in (terms := self.equation.implicit):
-            values = self._values_of(
-                term, time, interior if term is terms[-1] else interior.copy(), faces
-            )
-            total = values if total is None else total + values
-        if total is not None:
-            out += total if self._layout.metric is None else total * self._volume
-
-    def _values_of(self, term: Term, time: float, interior: Array, faces: Array) -> Array:
-        values = self._backend.empty(interior.shape, interior.dtype)
-        term.write(time, term.state(interior, faces, "conservative"), values)
-        return values
-
     def term_at(self, term: Term, t: float, x: Array) -> Array:
         """`J` times one term, at the interior points."""
-        return self._values_of(term, self.equation.inside(t), *self._layout.split(x)) * self._volume
+        values = self._backend.empty(self.equation.shape, x.dtype)
+        term.write(
+            self.equation.inside(t), term.state(*self._layout.split(x), "conservative"), values
+        )
+        return values * self._volume
 
     def source_at(self, t: float) -> Array:
         """The source, for all members; `None` if there is none."""
@@ -272,13 +264,7 @@ class Residual:
 
     def __call__(self, x: Array, stage: Stage) -> Array:
         """The stage residual: `step F(x) - capacity (x - base)` inside, then the faces' rows."""
-        found = self.evaluate(stage.t, x, stage.data)
-        rows = found.rows
-        if stage.lag is not None:
-            rows += stage.lag
-        inside, change = rows[..., : self._m], (x - stage.base)[..., : self._m]
-        inside *= stage.step
-        for i, capacity in enumerate(found.capacity):
-            part = inside[i]
-            part -= capacity * change[i]
-        return rows
+        self.pose(stage)
+        self._backend.scale(x, 1.0, self.evaluator.x)
+        self.program(is_stage=True)()
+        return self.evaluator.rows.copy()

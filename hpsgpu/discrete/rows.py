@@ -7,7 +7,6 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,21 @@ import numpy as np
 from ..backend import Array, to_host
 from ..geometry.traces import sort_points
 from ..model.coupling import diffusing, face_partners, with_flux
-from ..model.entries import Entry, is_number, require_storable
+from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
 from .conditions import Patch, selector
 from .equation import Equation
-from .fluxform import Factors, Part, accumulate, added, area, unit_flux
+from .fluxform import Factors, Part, accumulate, area, unit_flux
 from .system import WallRows, real_if_possible
 
 _ROUNDING = 1e-14
 
 # By component and trace, the factors of a row on some wall faces.
 Traces = dict[tuple[int, str], np.ndarray]
+
+
+# An equation, a component, a trace, and the row and quantity of a coefficient that varies in time.
+Key = tuple[int, int, str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,18 +138,52 @@ class FaceRows:
                 return {"regular": 1.0 * ~both, "extrapolation": 1.0 * both}
         return {"value" if quantity == "u" else quantity: None}
 
-    @cached_property
-    def _uploaded(self) -> dict[str, dict[str, Array]]:
-        """The factors that `residual` needs, on the backend."""
-        quantities = {name for row in self.rows for name in row.coefficients} - {"flux"}
-        found: dict[str, Any] = {name: self._traces(name) for name in quantities}
-        found["between"] = self._unit_flux
-        found["flux"] = {"flux": None if (self._per_area == 1).all() else self._per_area}
-        backend, real = self._layout.backend, self._equation.real
-        return {
-            quantity: {k: f if f is None else backend.asarray(f, real) for k, f in traces.items()}
-            for quantity, traces in found.items()
-        }
+    def weights(self) -> tuple[dict[Key, np.ndarray], np.ndarray]:
+        """All rows as sums of traces, and where they have a value to subtract.
+
+        Arrays are `(leaves, faces_size)`. The `"flux"` of an equation counts as one of its traces.
+        """
+        shape = self._equation.shape[0], self._layout.count, self._layout.faces_size
+        found: dict[Key, np.ndarray] = {}
+        for i in range(shape[0]):
+            between = self._unit_flux if i in self._smooth else {"flux": np.ones((1, 1))}
+            for name, factor in between.items():
+                found[i, self._smooth.get(i, i), name, None] = factor * np.ones(shape[1:])
+        has_value = np.zeros(shape)
+        for row in self.rows:
+            i, own = (
+                row.equation,
+                self._spread(row, 1 if row.points is None else to_host(row.points)),
+            )
+            found |= {key: f * (1 - own) for key, f in found.items() if key[0] == i}
+            has_value[i] = np.where(own, bool(row.patch), has_value[i])
+            for key, factor in self._weights_of(row):
+                accumulate(found, key, own * self._spread(row, factor))
+        return {key: f for key, f in found.items() if f.any()}, has_value
+
+    def _weights_of(self, row: Row) -> Iterator[tuple[Key, Any]]:
+        for quantity, coefficient in row.coefficients.items():
+            moving = (row, quantity) if coefficient and not coefficient.steady else None
+            value = _on_host(coefficient(0)[0]) if coefficient and not moving else 1.0
+            if quantity == "flux":
+                yield (
+                    (row.equation, row.equation, quantity, moving),
+                    value * self._per_area[row.faces],
+                )
+                continue
+            for name, f in self._traces(quantity).items():
+                yield (
+                    (row.equation, row.component, name, moving),
+                    value * (1 if f is None else f[row.faces]),
+                )
+
+    def _spread(self, row: Row, factor: Any) -> np.ndarray:
+        """From the faces of a row to those of all leaves."""
+        whole = np.zeros(
+            (self._layout.count, self._layout.faces_size), np.result_type(factor, float)
+        )
+        whole.reshape(-1, self._layout.face_size)[self._walls.index[row.faces]] = factor
+        return whole
 
     def value_of(self, row: Row, t: float, on_walls: Array) -> Entry:
         """The value of a row that depends on `u`, from `u` on all wall faces."""
@@ -158,52 +195,10 @@ class FaceRows:
         u = on_walls[:, :, row.index]
         return {"u": u.copy() if self._equation.statement.count else u[0].copy()}
 
-    def residual(
-        self, t: float, interior: Array, faces: Array, data: Array, flux: Array, level: Array
-    ) -> None:
-        """Turn the outward `flux (components, members, leaves, faces_size)` into the residual.
-
-        For `level`, see `Derivatives`.
-        """
-        walls, leaf = self._walls, self._layout.leaf(interior.dtype)
-        rows, u = (walls.take(each) if walls.count else each for each in (flux, faces))
-        known: dict[tuple[str, int], Array] = {}
-        if level is not None:
-            interior, faces = interior - level, faces - level
-
-        def on_walls(name: str, row: Row) -> Array:
-            j = row.component
-            if name in ("flux", "value"):
-                return rows[row.equation] if name == "flux" else u[j]
-            if (name, j) not in known:
-                known[name, j] = walls.take(leaf.trace(interior[j], faces[j], name))
-            return known[name, j]
-
-        for i, j in self._smooth.items():
-            terms = self._uploaded["between"].items()
-            flux[i] = added([f * leaf.trace(interior[j], faces[j], name) for name, f in terms])
-        if not walls.count:
-            return
-        for row in self.rows:
-            here, quantities = row.index, []
-            for quantity, coefficient in row.coefficients.items():
-                terms = self._uploaded[quantity].items()
-                pairs = [(on_walls(name, row)[:, here], f) for name, f in terms]
-                total = added([values if f is None else f[here] * values for values, f in pairs])
-                quantities.append(coefficient(t)[0] * total if coefficient else total)
-            found = added(quantities)
-            if row.patch:
-                value = self.value_of(row, t, u) if row.value else data[row.equation][:, here]
-                found = require_storable(found - value, flux.dtype, row.patch.wall.label)
-            if row.points is not None:
-                found = self._layout.backend.xp.where(row.points, found, rows[row.equation])
-            rows[row.equation][:, here] = found
-        walls.put(rows, flux)
-
     def matrix(
         self, t: float, flux: Factors, changes: Mapping[tuple[Row, int], np.ndarray]
     ) -> tuple[Factors, WallRows]:
-        """The derivative of `residual`, as the traces and the wall rows of a `LinearSystem`.
+        """The derivative of the rows, as the traces and the wall rows of a `LinearSystem`.
 
         `flux` is the derivative of the outward flux. `changes` are those of the values that depend
         on `u`, by row and component.

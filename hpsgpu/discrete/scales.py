@@ -4,10 +4,11 @@ No component is compared with another, or with 1, so no result depends on the un
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Step, to_host
 from ..geometry.layout import Layout
 from .coupling import Coupling, terms_of
 
@@ -28,6 +29,7 @@ class Scales:
         self._eps, self._tiny = float(limits.eps), float(limits.tiny)
         self.peak, self.terms = layout.backend.zeros((2, *shape, 1, 1), real)
         self._noise: Array = self._tiny
+        self._rounding: tuple[Array, ...] = None, None, None
 
     def note(self, size: Array) -> None:
         """Take in the size of a state that has been reached."""
@@ -45,6 +47,13 @@ class Scales:
     def floor(self, share: float, noise: float = 1) -> Array:
         """What is negligible: this share of the peak, and so many times the terms' rounding."""
         return share * self.peak + noise * self._noise
+
+    @property
+    def rounding(self) -> Array:
+        """The `floor` that rounding sets. It is the same array for as long as it holds."""
+        if self._rounding[0] is not self.peak or self._rounding[1] is not self._noise:
+            self._rounding = self.peak, self._noise, self.floor(50 * self._eps)
+        return self._rounding[2]
 
     def for_differences(self, size: Array) -> Array:
         """The size by which to vary a state. Far below its past, it is lost in `exp(u) - 1`."""
@@ -71,3 +80,12 @@ def largest(layout: Layout, values: Array) -> Array:
     if layout.ranks.size == 1:
         return sizes
     return layout.backend.asarray(layout.ranks.maximum(to_host(sizes)))
+
+
+def over_ranks(layout: Layout, reduction: str, values: Array) -> list[Step]:
+    """The step, if any is needed, that replaces `values` by their `"total"` or `"maximum"`."""
+    return [partial(_reduce, layout, reduction, values)] * (layout.ranks.size > 1)
+
+
+def _reduce(layout: Layout, reduction: str, values: Array) -> None:
+    values[...] = layout.backend.asarray(getattr(layout.ranks, reduction)(to_host(values).copy()))

@@ -2,45 +2,102 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Routines, Step
+from ..backend.kernels import Kernel, Together, copy
 from .collocation import Collocation
 from .system import LinearSystem
 
 
-class LinearSolver(Protocol):
+class Solve(NamedTuple):
+    """The arrays of a solve, as `(components, columns, ...)`. Their last axis is contiguous.
+
+    Attributes:
+        rhs: `(..., leaves, interior_size)`.
+        data: The boundary values, `(..., wall faces, face_size)`; `None` for 0. One column may
+            stand for all.
+        offset: Added to each leaf's flux, `(..., leaves, faces_size)`; `None` for 0.
+        out: Like `rhs`, and apart from it: the solution.
+        faces: Like `offset`: the solution there; `None` if that is not wanted.
+    """
+
+    rhs: Array
+    data: Array
+    offset: Array
+    out: Array
+    faces: Array
+
+
+class LinearSolver(ABC):
     """The inverse of `scale * L + shift * mass` under a system's boundary conditions."""
 
+    def __init__(self, system: LinearSystem) -> None:
+        self.system, self.backend = system, system.layout.backend
+        self._routines = Routines(self.backend)
+
     @property
+    @abstractmethod
     def stored(self) -> list[Array]:
         """The operators that this rank keeps."""
+
+    @abstractmethod
+    def plan(self, solve: Solve) -> list[Step]:
+        """The steps that solve on these very arrays."""
 
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
     ) -> Array:
-        """Write the solution's interior to `out`, and return its faces until the next solve.
+        """Solve once. The faces are returned if they are wanted, and hold until the next solve.
 
-        Args:
-            rhs: `(..., leaves, interior_size)`, contiguous.
-            data: Boundary values that broadcast to `(..., wall faces, face_size)`; `None` for 0.
-            out: Like `rhs`, and apart from it.
-            offset: Added to each leaf's flux, `(..., leaves, faces_size)`.
-            faces: Whether they are wanted. If not, the result may be anything.
+        The arrays are as in `Solve`, but a scalar system's may have any leading axes.
         """
+        if data is not None and data.shape[:-2] != rhs.shape[:-2]:
+            data = self.backend.xp.broadcast_to(data, (*rhs.shape[:-2], *data.shape[-2:]))
+
+        def plan(*given: Array) -> tuple[list[Step], tuple[Array, Array]]:
+            shape = *rhs.shape[:-1], self.system.layout.faces_size
+            own = self.backend.empty(rhs.shape, rhs.dtype)
+            found = own, self.backend.empty(shape, rhs.dtype) if faces else None
+            return self.plan(Solve(*map(self.system.by_component, (*given, *found)))), found
+
+        given = (
+            None if a is None else self.backend.asarray(a, rhs.dtype) for a in (rhs, data, offset)
+        )
+        interior, on_faces = self._routines(plan, *given, key=faces)
+        self.backend.scale(interior, 1.0, out)
+        return on_faces
+
+    def plan_by_parts(self, solve: Solve) -> list[Step]:
+        """`plan` for complex arrays under a real operator: two right-hand sides for each."""
+        columns, real = solve.rhs.shape[1], np.finfo(solve.rhs.dtype).dtype
+        pairs, copies = list[Array](), []
+        for name, values in solve._asdict().items():
+            if values is None:
+                pairs.append(None)
+                continue
+            pairs.append(self.backend.empty((len(values), 2 * columns, *values.shape[2:]), real))
+            ends = (pairs[-1][:, :columns], values.real), (pairs[-1][:, columns:], values.imag)
+            copies += [(name, own, part) for own, part in ends]
+        before = [copy(part, own) for name, own, part in copies if name not in ("out", "faces")]
+        after = [copy(own, part) for name, own, part in copies if name in ("out", "faces")]
+        return [Together(before), *self.plan(Solve(*pairs)), Together(after)]
 
 
-class DiagonalSolver(LinearSolver, Protocol):
-    """One that works on the modes of a scalar system, with zero on its walls."""
+class DiagonalSolver(Protocol):
+    """A solver that works on the modes of a scalar system, with zero on its walls."""
 
-    def to_modes(self, values: Array) -> Any:
-        """The amplitudes of interior values `(..., leaves, interior_size)`."""
+    def plan_modes(self, values: Array) -> tuple[list[Kernel], Any]:
+        """What finds the amplitudes of values `(..., leaves, interior_size)`; and those."""
 
-    def from_modes(self, modes: Any, coefficients: tuple[float, ...], out: Array) -> None:
+    def plan_polynomial(
+        self, modes: Any, coefficients: tuple[float, ...], out: Array
+    ) -> list[Kernel]:
         """Write to `out` a polynomial in `solve - identity`, applied to those values."""
 
 

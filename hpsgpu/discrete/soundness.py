@@ -13,8 +13,13 @@ from .system import LinearSystem
 _LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
-def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shift: float) -> float:
-    """The relative error of one solve. It reveals a singular problem, leaf or box alike."""
+def trial_error(
+    equations: Collocation, solver: LinearSolver, scale: float, shift: float, refinements: int = 0
+) -> float:
+    """The relative error of one solve. It reveals a singular problem, leaf or box alike.
+
+    With `refinements`, it is the error after so many steps of iterative refinement.
+    """
     on_faces = not scale  # then the interior is given, and only the faces are solved for
     layout, backend, system = equations.layout, equations.backend, equations.system
     lead = () if system.components == 1 else (system.components, 1)
@@ -26,12 +31,19 @@ def trial_error(equations: Collocation, solver: LinearSolver, scale: float, shif
     tiled = (np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)) for each in (inside, values))
     interior, faces = (backend.asarray(each, equations.dtype) for each in tiled)
 
-    faces = SideMap(layout)("to_side", faces)
-    rhs = equations.apply(backend.xp.concat([interior, faces], axis=-1), scale, shift)
-    found = backend.empty(rhs.shape, rhs.dtype)
-    found_faces = solver.solve(rhs, None, found, -equations.flux(interior, faces), on_faces)
-    error = found_faces - faces if on_faces else found - interior
-    return float(layout.ranks.maximum(float(backend.largest(error))))
+    faces, data = SideMap(layout)("to_side", faces), None
+    for left in range(refinements, -1, -1):
+        x, found = (
+            backend.xp.concat([interior, faces], axis=-1),
+            backend.empty(interior.shape, faces.dtype),
+        )
+        rhs, offset = equations.apply(x, scale, shift), -equations.flux(interior, faces)
+        found_faces = solver.solve(rhs, data, found, offset, on_faces or left > 0)
+        interior -= found
+        if found_faces is not None:
+            faces -= found_faces
+            data = equations.alpha * system.walls.take(faces)
+    return float(layout.ranks.maximum(float(backend.largest(faces if on_faces else interior))))
 
 
 def require_sound(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import Array
+from ..backend.kernels import view
 from ..geometry.layout import Layout, compact
 from ..geometry.walls import Walls
 from .fluxform import Dealiased, Factors, Part, accumulate
@@ -70,6 +73,13 @@ class LinearSystem:
     def components(self) -> int:
         """How many are coupled. If several, they are the first axis of every array."""
         return len(self.mass)
+
+    def by_component(self, values: Array) -> Array:
+        """A view `(components, columns, leaves, points)` of an array, which may be `None`."""
+        if values is None:
+            return None
+        columns = math.prod(values.shape[:-2]) // self.components
+        return view(values, self.components, columns, *values.shape[-2:])
 
     def _of_kind(self, kind: str) -> ByBlock:
         return {part[1:]: factor for part, factor in self.factors.items() if part.kind == kind}

@@ -1,15 +1,18 @@
 """The terms that users give as functions at the interior points: source, implicit and nonlinear."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Routines, Step
+from ..backend.kernels import Chain, Kernel, Sum, Together, copy, variable, view
 from ..geometry.layout import Layout
-from ..model.entries import Rows, is_number, store
+from ..geometry.leaf import INNER
+from ..model.entries import is_number
 from ..model.field import Field
 from ..model.sampling import Sampler
-from .fluxform import added
+from ..model.writer import Writer
 from .nullspace import Integral
 from .probes import Probes
 
@@ -30,24 +33,16 @@ class Term:
         probes: Probes | None,
     ) -> None:
         self.field, self._layout, self._backend = field, layout, layout.backend
-        self._components = components
         how: dict[str, Any] = {"evaluate": probes.sample} if probes else {"dynamic": True}
         self.sampler = Sampler(field, layout.interior_sites, self._backend, real, components, **how)
         self.steady = self.sampler.steady
         every = enumerate(layout.domain.coordinates.directions)
         self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
-        self._integral = Integral(layout, real) if "integral" in field.names else None
+        self._integral = _Integrator(layout, real) if "integral" in field.names else None
         wanted, m = self.directions.values(), layout.interior_size
         factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
-        axes = [axis for _, axis in factors]
-        self._scales = dict.fromkeys(axes, 1.0)
-        self._factors: dict[tuple[int, int], Array] = dict.fromkeys(factors)
-        for (c, axis), factor in factors.items():
-            if factor.size == 1 and axes.count(axis) == 1:  # it goes into the derivative's matrix
-                self._scales[axis] = factor.item()
-            else:
-                self._factors[c, axis] = self._backend.asarray(factor, real)
-        self._jobs: dict[tuple[np.dtype, str], list[tuple[int, Any, Array]]] = {}
+        self._factors = {k: f.item() if f.size == 1 else f for k, f in factors.items()}
+        self._routines = Routines(self._backend)
         points = -1, *layout.leaf_shape, layout.interior_size
         self._shape = (components, *points) if components else points
 
@@ -56,48 +51,70 @@ class Term:
 
         An implicit term takes the `"conservative"` derivative, as a velocity in `L` does.
         """
-        state = {"u": interior.reshape(self._shape)}
+        gradient = {}
         if self.directions:
-            for name, values in self._gradient(interior, faces, derivative).items():
-                state[name] = values.reshape(self._shape)
-        if self._integral:
-            state["integral"] = self._integrate
-        return state
+            plan = partial(self._plan_gradient, derivative=derivative)
+            gradient = self._routines(plan, interior, faces, key=derivative)
+        return self._state(interior, gradient)
 
-    def _gradient(self, interior: Array, faces: Array, derivative: str) -> dict[str, Array]:
+    def _state(self, u: Array, gradient: dict[str, Array]) -> dict[str, Any]:
+        state = {name: view(each, *self._shape) for name, each in ({"u": u} | gradient).items()}
+        return state | ({"integral": self._integral} if self._integral else {})
+
+    def _plan_gradient(
+        self, interior: Array, faces: Array, derivative: str
+    ) -> tuple[list[Kernel], dict[str, Array]]:
         backend, leaf = self._backend, self._layout.leaf(interior.dtype)
-        if (key := (leaf.dtype, derivative)) not in self._jobs:
-            self._jobs[key] = [
-                (a, leaf.inner_rows(derivative, scale), backend.empty(interior.shape, leaf.dtype))
-                for a, scale in self._scales.items()
-            ]
-        leaf.gradient(interior, faces, self._jobs[key])
-        along, gradient = {axis: values for axis, _, values in self._jobs[key]}, {}
+        gradient = {name: backend.empty(interior.shape, leaf.dtype) for name in self.directions}
+        inside, ends = (view(each, -1, *each.shape[-2:]) for each in (interior, faces))
+        sums = []
         for name, direction in self.directions.items():
-            parts = [(along[axis], f) for (c, axis), f in self._factors.items() if c == direction]
-            terms = [values if f is None else f * values for values, f in parts]
-            gradient[name] = added(terms or [0 * interior])
-        return gradient
+            terms = []
+            for axis, factor in ((a, f) for (c, a), f in self._factors.items() if c == direction):
+                if not is_number(factor):
+                    factor = leaf.cubes(backend.asarray(factor, leaf.dtype))
+                along = leaf.on_lines(derivative, INNER, inside, ends, axis)
+                terms += [term.times(factor) for term in along]
+            out = leaf.cubes(gradient[name].reshape(inside.shape))
+            sums.append(Sum(terms, out) if terms else copy(leaf.zero(), out))
+        return [Chain([Together(sums)])], gradient
 
-    def _integrate(self, values: Any) -> Any:
-        assert self._integral
-        layout = self._layout
-        if is_number(values) or not values.ndim:
-            return values * self._integral.volume
-        points = *layout.leaf_shape, layout.interior_size
-        lead = values.shape[: -len(points)]
-        dense = self._backend.xp.broadcast_to(values, (*lead, *points))
-        total = self._integral(dense.reshape(*lead, layout.count, -1))
-        return total.reshape(*lead, *(1,) * len(points))
+    def plan(
+        self,
+        time: np.ndarray,
+        u: tuple[Array, Array] | None,
+        out: Array,
+        *,
+        weight: np.ndarray | None = None,
+        derivative: str = "first",
+    ) -> list[Step]:
+        """`write` as steps; see `Writer`. `u` is a contiguous interior, and its faces."""
+        kernels, gradient = (
+            self._plan_gradient(*u, derivative) if u and self.directions else ([], {})
+        )
+        state, target = u and self._state(u[0], gradient), view(out, *self._shape)
+        return [*kernels, Writer(self._backend, self.sampler, (time, state), target, weight=weight)]
 
     def write(
         self, t: float, state: dict[str, Any] | None, out: Array, factor: float = 1.0
     ) -> None:
         """Write `factor` times its values to `out`. The user's function may change `state`."""
-        entries = self.sampler(t, state)
-        if not self._components or isinstance(entries, Rows):
-            whole = entries.whole if isinstance(entries, Rows) else entries[0]
-            store(self._backend, whole, out.reshape(self._shape), self.field.role, factor)
-            return
-        for entry, part in zip(entries, out.reshape(self._shape), strict=True):
-            store(self._backend, entry, part, self.field.role, factor)
+        arguments, target = (variable(t), state), out.reshape(self._shape)
+        Writer(self._backend, self.sampler, arguments, target, weight=variable(factor))()
+
+
+class _Integrator:
+    """What users get as `integral`."""
+
+    def __init__(self, layout: Layout, real: np.dtype) -> None:
+        self._layout, self._integral = layout, Integral(layout, real)
+
+    def __call__(self, values: Any) -> Any:
+        layout = self._layout
+        if is_number(values) or not values.ndim:
+            return values * self._integral.volume
+        points = *layout.leaf_shape, layout.interior_size
+        lead = values.shape[: -len(points)]
+        dense = layout.backend.xp.broadcast_to(values, (*lead, *points))
+        total = self._integral(dense.reshape(*lead, layout.count, -1))
+        return total.reshape(*lead, *(1,) * len(points))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import one_of
 from ..backend import Array, Backend
+from ..direct.hps.kinds import Use
 from ..direct.hps.skeleton import Plan
 from ..direct.hps.solver import HPS
 from ..direct.jacobi import JacobiFaces
@@ -25,6 +26,7 @@ from ..discrete.soundness import trial_error
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError, warn
 from ..iterative.refinement import Refined, Refinement
+from ..iterative.rough import LEAF_TOLERANCE, Rough
 from ..iterative.verified import Verified
 from ..model.precision import Precision
 from .memory import free_bytes, require_room
@@ -32,11 +34,16 @@ from .memory import free_bytes, require_room
 SOLVERS = ("auto", "hps", "separable")
 _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _PATIENCE = {True: 3, False: 25}  # of an iteration, by whether its inverse is exact
+_ROUGH_FROM = 400_000  # numbers in the inverses of all leaves
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
 
 class Choice:
-    """Chooses the solvers for all the systems of one call. See `Solvers`."""
+    """Chooses the solvers for all the systems of one call. See `Solvers`.
+
+    Attributes:
+        allows_rough: Whether Jacobians serve the steps of a nonlinear problem; see `Rough`.
+    """
 
     def __init__(self, solver: str, precision: Precision, workload: Workload) -> None:
         self._asked = one_of(solver, "solver", SOLVERS)
@@ -44,7 +51,7 @@ class Choice:
         self._spectra, self.tally = Spectra(), Tally()
         self._plans: dict[Hashable, Plan] = {}
         self._used: set[str] = set()
-        self._insists = False
+        self._insists = self.allows_rough = False
 
     @property
     def name(self) -> str:
@@ -54,19 +61,19 @@ class Choice:
     def exact(self, system: LinearSystem, columns: int, *, remembers: bool = True) -> Inverter:
         """What solves `system` to rounding error, and says so if it cannot."""
         stored = self._precision.stored
-        near = self._separable(system, columns) or self._tree(system, stored)
-        if near.is_exact and stored == self._precision.real:
+        near = self._separable(system, columns) or self._tree(system, stored, columns)
+        if near.is_exact and (stored == self._precision.real or near.name == "separable"):
             return self._verified(near, system)
         may_change = near.is_exact or self._asked != "separable"
         fallback = partial(self._fallback, system, near.is_exact) if may_change else None
-        how = Refinement(stored, _PATIENCE[near.is_exact], remembers=remembers, fallback=fallback)
+        how = Refinement(_PATIENCE[near.is_exact], remembers=remembers, fallback=fallback)
         return Refined(system, self._precision.real, near, how, self.tally)
 
     def with_mean(self, system: LinearSystem, mean: FixedMean) -> Inverter:
         """The same where a constant can be added to the solution; see `nullspace`."""
         real, regular = self._precision.real, regularized(system, 0, 0)
         near = self._separable(regular, 1) or self._tree(regular, real)
-        how = Refinement(real, _PATIENCE[near.is_exact], mean=mean)
+        how = Refinement(_PATIENCE[near.is_exact], mean=mean)
         return Refined(system, real, near, how, self.tally)
 
     def _verified(self, inverter: Inverter, system: LinearSystem) -> Inverter:
@@ -80,7 +87,9 @@ class Choice:
             return LineFaces(equations)
         with suppress(SingularOperatorError):
             return JacobiFaces(equations)
-        solver = HPS(equations.system, self._precision.real, {}).factor(0, 1)
+        solver = HPS(
+            equations.system, self._precision.real, self._precision.real, {}, Use()
+        ).factor(0, 1)
         if not trial_error(equations, solver, 0, 1) < 1e-3:
             raise SingularOperatorError(
                 "The boundary conditions do not determine the values on the walls. Check that "
@@ -91,7 +100,11 @@ class Choice:
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
         inverter = None if self._insists else self._separable(system, columns, in_iteration=True)
-        return inverter or self._tree(system, self._precision.stored, "A Jacobian")
+        exact = partial(self._tree, system, self._precision.stored, columns, "A Jacobian")
+        if inverter or not self.allows_rough or self._insists or not _is_large(system):
+            return inverter or exact()
+        tree = self._tree(system, np.dtype(np.float32), columns, "A Jacobian", LEAF_TOLERANCE)
+        return Rough(tree, system, exact)
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""
@@ -99,13 +112,26 @@ class Choice:
         self._insists = self._asked == "auto"
         return changes
 
-    def _tree(self, system: LinearSystem, stored: np.dtype, purpose: str = "") -> Inverter:
+    def _tree(
+        self,
+        system: LinearSystem,
+        stored: np.dtype,
+        columns: int = 1,
+        purpose: str = "",
+        tolerance: float = Use.tolerance,
+    ) -> Inverter:
         """One that has a `purpose` is not in the run's plan of its memory, so that is checked."""
         self._used.add("hps")
-        tree = HPS(system, stored, self._plans)
+        tree = self._plan_tree(system, stored, columns, tolerance)
         if purpose:
             require_room(system.layout, tree.footprint.peak, f"{purpose} on {system.layout.domain}")
         return tree
+
+    def _plan_tree(
+        self, system: LinearSystem, stored: np.dtype, columns: int, tolerance: float = Use.tolerance
+    ) -> HPS:
+        use = Use(self.workload.solves / self.workload.factorizations, columns, tolerance)
+        return HPS(system, self._precision.real, stored, self._plans, use)
 
     def _fallback(self, system: LinearSystem, for_precision: bool) -> Inverter:
         if for_precision:
@@ -114,7 +140,7 @@ class Choice:
                 "stored in double precision after all. Leave it out."
             )
         purpose = "Since an iteration has failed, the tree"
-        return self._verified(self._tree(system, self._precision.real, purpose), system)
+        return self._verified(self._tree(system, self._precision.real, 1, purpose), system)
 
     def _separable(
         self, system: LinearSystem, columns: int, *, in_iteration: bool = False
@@ -132,7 +158,7 @@ class Choice:
             direct = model.is_exact or (in_iteration and model.has_exact_derivatives)
             if not (forced or direct or self._iteration_wins(system, columns, model, in_iteration)):
                 return None
-            separable = Separable(system, model, self._spectra, self._precision.stored)
+            separable = Separable(system, model, self._spectra, self._precision.real)
         except DoesNotFitError as error:
             if forced:
                 raise ValueError(
@@ -166,8 +192,15 @@ class Choice:
             ours, tree = iterated_cost(system, columns, contrast), tree_cost(system, columns)
             if ours.total(self.workload) / (1 + 3 * in_iteration) < tree.total(self.workload):
                 return True
-        tree_bytes = HPS(system, self._precision.stored, self._plans).footprint.peak
+        tree_bytes = self._plan_tree(system, self._precision.stored, columns).footprint.peak
         return tree_bytes > 0.8 * free_bytes(layout)
+
+
+def _is_large(system: LinearSystem) -> bool:
+    """Whether the leaves' inverses would outgrow the cache, where kernels are compiled."""
+    layout = system.layout
+    numbers = layout.count * (system.components * layout.interior_size) ** 2
+    return bool(layout.ranks.maximum(layout.backend.fuses and numbers > _ROUGH_FROM))
 
 
 @dataclass(frozen=True)

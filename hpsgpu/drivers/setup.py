@@ -75,7 +75,7 @@ class Setup:
         data = [wall.value for wall in stated.walls()] + [stated.source] * bool(stated.source)
         is_steady = not any(field and field.is_dynamic for field in data)
         is_plain = not (self.iterates or stated.nonlinear or self._formulation == "slope")
-        return is_steady and is_plain and self.precision.stored.itemsize == 8
+        return is_steady and is_plain and self.precision.real.itemsize == 8
 
     def workload(self, steps: float, factorizations: float) -> Workload:
         """What so many steps will ask of a solver."""
@@ -134,6 +134,7 @@ class Setup:
     def _iterated(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 30)
         residual = Residual(equation)
+        choice.allows_rough = not self.statement.is_linear and self.precision.stored.itemsize == 8
         values, newton = start_residual(residual, start.t), Newton(residual, choice)
         corrected = self._formulation == "corrected"
         return IteratedScheme(newton, self.tableau, corrected, start.span), values

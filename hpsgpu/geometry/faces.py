@@ -1,8 +1,10 @@
 """Between the sides of leaves and the faces that they share, on this rank and across ranks."""
 
+from functools import partial
+
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Step, to_host
 from .layout import Layout
 
 
@@ -31,6 +33,13 @@ class SideMap:
         backend.apply(rows, self._uploaded[name, values.dtype], found)
         by_side[:, self._sides] = found.reshape(given.shape).swapaxes(0, 1)
         return values
+
+    def plan(self, name: str, values: Array) -> list[Step]:
+        """The same as steps, for values that may be strided."""
+        return [partial(self._in_place, name, values)] * bool(self._layout.side_matrices)
+
+    def _in_place(self, name: str, values: Array) -> None:
+        values[...] = self(name, self._layout.backend.asarray(values))
 
     def operators(self, dtn: Array) -> Array:
         """From operators between the sides of each leaf to operators between its faces."""
@@ -63,14 +72,14 @@ class SharedFaces:
         self._present = upload(self.sides[..., None] >= 0)
         self._shares = upload(np.where(is_inner, 0.5, 1).repeat(layout.face_size), np.float32)
 
-    def across_ranks(self, partial: Array) -> Array:
+    def across_ranks(self, own: Array) -> Array:
         """Add in place what other ranks have on the same faces."""
         backend, ranks = self._layout.backend, self._layout.ranks
         for rank, faces in self._borders:
-            ranks.send(to_host(backend.take(partial, faces, -2)), rank)
+            ranks.send(to_host(backend.take(own, faces, -2)), rank)
         for rank, faces in self._borders:
-            partial[..., faces, :] += backend.asarray(ranks.receive(rank))
-        return partial
+            own[..., faces, :] += backend.asarray(ranks.receive(rank))
+        return own
 
     def total(self, flux: Array, factor: Array = None) -> Array:
         """On each face, the sum of this rank's `flux (..., leaves, faces_size)`. It may change."""

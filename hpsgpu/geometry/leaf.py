@@ -1,16 +1,18 @@
 """Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` names the sorts of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend, host
+from ..backend import Array, Backend, host, run
+from ..backend.kernels import Chain, Gather, Kernel, Scatter, Sum, Term, Together, copy
 from . import chebyshev, traces
 
-Pair = tuple[Array, Array]  # a matrix and its transpose
+# Which points of a grid line are meant.
+WHOLE, INNER, ENDS = "whole", "inner", "ends"
 
 
 def _dealiasing(p: int, end: int, *, conserves: bool) -> np.ndarray:
@@ -32,8 +34,17 @@ _MATRICES: dict[str, Callable[[int], np.ndarray]] = {
         f"dealias {end} {conserves}": partial(_dealiasing, end=end, conserves=conserves)
         for end, conserves in product((0, 1), (False, True))
     },
-    "extrapolation": chebyshev.extrapolation,
+    **{f"trace {name}": partial(traces.line_weights, trace=name) for name in traces.ALONG_LINES},
 }
+
+
+class Trace(NamedTuple):
+    """`factors` times a trace of one component; see `traces`. An array that is `None` is zero."""
+
+    name: str
+    interior: Array
+    faces: Array
+    factors: tuple[Array, ...] = ()
 
 
 class Leaf:
@@ -41,6 +52,7 @@ class Leaf:
 
     Arrays are `interior (..., n^d)`, `faces (..., 2d n^(d-1))`, a state with both, or
     `nodes (..., p^d)`. The nodes are all points in C order, so a derivative is one product.
+    The methods `plan_...` return kernels, and take arrays with two axes before those.
     """
 
     def __init__(self, p: int, ndim: int, backend: Backend, dtype: Any) -> None:
@@ -56,91 +68,106 @@ class Leaf:
             self._kept[key] = self.backend.asarray(values, dtype)
         return self._kept[key]
 
-    def _pair(self, matrix: np.ndarray) -> Pair:
-        """A matrix and its transpose, on the backend."""
-        return self.backend.asarray(matrix, self.dtype), self.backend.asarray(matrix.T, self.dtype)
+    def matrix(self, name: str, old: str = WHOLE, new: str = WHOLE) -> Array:
+        """A named matrix along a grid line, from the `old` points to the `new` ones."""
+        return self._upload(_line_matrix, name, old, new)
 
-    def inner_rows(self, name: str, scale: float) -> Pair:
-        """A named matrix times `scale`, from a grid line to its inner points, for `gradient`."""
-        return self._pair(scale * _MATRICES[name](self.p)[1:-1])
+    def zero(self) -> Array:
+        """The number 0, for a term."""
+        return self._upload(_zero)
 
-    def _along(self, name: str, cubes: Array, axis: int) -> Array:
-        """Apply a named matrix along one axis of `cubes (count, points, points, ...)`."""
-        if name not in self._kept:
-            if name in _MATRICES:
-                self._kept[name] = self._pair(_MATRICES[name](self.p))
-            else:
-                self._kept[name] = self._pair(traces.line_weights(self.p, name.split()[1])[:, 1:-1])
-        matrices = self._kept[name]
-        shape = (*cubes.shape[: 1 + axis], len(matrices[0]), *cubes.shape[2 + axis :])
-        out = self.backend.empty(shape, cubes.dtype)
-        return self.backend.along_leaves(matrices, self.backend.asarray(cubes), 1 + axis, out)
+    def box(self, nodes: Array, spans: Iterable[str]) -> Array:
+        """A view of some of the nodes, with the leaf's axes. A constant stays one."""
+        if nodes.shape[-1] == 1:
+            return nodes[(..., *[None] * (self.ndim - 1))]
+        cubes = nodes.reshape(*nodes.shape[:-1], *(self.p,) * self.ndim)
+        return cubes[(..., *(_points(self.p, span) for span in spans))]
+
+    def cubes(self, interior: Array) -> Array:
+        """The same for interior values."""
+        return interior.reshape(
+            *interior.shape[:-1], *(min(self.n, interior.shape[-1]),) * self.ndim
+        )
+
+    def ends(self, faces: Array, axis: int) -> Array:
+        """A view of the two sides across `axis`, shaped like `cubes` but for 2 along that axis."""
+        lead, ndim = faces.ndim - 1, self.ndim
+        sides = faces.reshape(*faces.shape[:-1], ndim, 2, *(self.n,) * (ndim - 1))
+        order = *range(lead + 1, lead + axis + 1), lead, *range(lead + axis + 1, lead + ndim)
+        return sides[(slice(None),) * lead + (axis,)].transpose(*range(lead), *order)
+
+    def on_lines(self, name: str, new: str, interior: Array, faces: Array, axis: int) -> list[Term]:
+        """A named matrix on the grid lines along `axis`. An array that is `None` is zero."""
+        terms, last = [], axis - self.ndim
+        if interior is not None:
+            terms.append(
+                Term(self.cubes(interior), matrix=self.matrix(name, INNER, new), axis=last)
+            )
+        if faces is not None:
+            terms.append(
+                Term(self.ends(faces, axis), matrix=self.matrix(name, ENDS, new), axis=last)
+            )
+        return terms
 
     def nodes(self, x: Array) -> Array:
         """A state at the nodes. A corner repeats its nearest face point, so it stays in range."""
         return self.backend.take(x, self._upload(traces.nearest_points), -1)
 
-    def nodes_with_corners(self, x: Array, faces: Array) -> Array:
-        """The same for derivatives along the faces, which need true values at the corners."""
-        corners = self.backend.times(faces, self._upload(traces.mean_corners))
-        every = self.backend.xp.concat([x, corners], axis=-1)
-        return self.backend.take(every, self._upload(traces.node_order), -1)
+    def plan_nodes(self, x: Array, out: Array, *, true_corners: bool = False) -> Kernel:
+        """`nodes`. Derivatives along the faces need true values at the corners."""
+        gather = Gather(x[..., None], self._upload(traces.nearest_points), out[..., None])
+        if not true_corners:
+            return gather
+        return Chain([gather, self.plan_corners(x[..., self.n**self.ndim :], out)])
 
-    def along(self, name: str, nodes: Array, axis: int) -> Array:
-        """Apply a square matrix, such as the `"first"` derivative, along one axis."""
-        cubes = nodes.reshape(-1, *(self.p,) * self.ndim)
-        return self._along(name, cubes, axis).reshape(nodes.shape)
+    def plan_faces(self, faces: Array, nodes: Array) -> Kernel:
+        """`plan_nodes` for a state whose interior is zero."""
+        return Gather(faces[..., None], self._upload(_nearest_on_faces), nodes[..., None])
+
+    def plan_corners(self, faces: Array, nodes: Array) -> Kernel:
+        """Give the corners among the nodes their true values."""
+        matrix = self._upload(traces.mean_corners)
+        corners = self.backend.empty((*nodes.shape[:-1], matrix.shape[1]), nodes.dtype)
+        scatter = Scatter(corners[..., None], self._upload(_corner_nodes), nodes[..., None])
+        return Chain([Sum([Term(faces, matrix=matrix)], corners), scatter], [corners])
 
     def interior(self, nodes: Array) -> Array:
         """The interior points among the nodes."""
         return self.backend.take(self.backend.asarray(nodes), self._upload(_interior_nodes), -1)
 
-    def ends(self, nodes: Array, axis: int) -> Array:
-        """The points of the two sides across `axis` among the nodes."""
-        return self.backend.take(nodes, self._upload(_end_nodes, axis), -1)
-
-    def gradient(self, interior: Array, faces: Array, jobs: list[tuple[int, Pair, Array]]) -> None:
-        """For each job `(axis, matrices, out)`, apply an `(n, p)` matrix along the grid lines."""
-        cubes = self._cubes(interior)
-        ends = faces.reshape(len(cubes), self.ndim, 2, -1)
-
-        def work(_: slice, part: slice) -> None:
-            for axis, matrices, out in jobs:
-                target = self._cubes(out)[part]
-                self.backend.along_lines(matrices, cubes[part], ends[part, axis], 1 + axis, target)
-
-        self.backend.in_blocks(work, cubes[None])
+    def plan_traces(self, given: Iterable[Trace], out: Array, *, add: bool = False) -> list[Kernel]:
+        """Write or add their sum to `out`."""
+        across: list[list[Term]] = [[] for _ in range(self.ndim)]
+        whole = []
+        for name, interior, faces, factors in given:
+            if traces.uses_interior(name):
+                for axis, terms in enumerate(across):
+                    own = tuple(self.ends(factor, axis) for factor in factors)
+                    found = self.on_lines(f"trace {name}", WHOLE, interior, faces, axis)
+                    terms += [term._replace(factors=own) for term in found]
+            elif faces is not None:
+                matrix = None if name == "value" else self.faces_matrix(name)
+                whole.append(Term(faces, factors=factors, matrix=matrix))
+        if not across[0]:
+            return [Sum(whole, out, add)] if whole else [copy(self.zero(), out)] * (not add)
+        sums = [Sum(terms, self.ends(out, axis), add) for axis, terms in enumerate(across)]
+        return [Chain([Together(sums), *[Sum(whole, out, add=True)] * bool(whole)])]
 
     def trace(self, interior: Array, faces: Array, name: str) -> Array:
-        """A trace; see `traces`."""
-        values = self.trace_of_faces(faces, name)
-        if traces.uses_interior(name):
-            values += self.trace_of_interior(interior, name)
-        return values
-
-    def trace_of_interior(self, interior: Array, name: str, out: Array = None) -> Array:
-        """A trace along lines, if the faces are zero."""
-        if self.ndim < 3:  # one dense product is quicker than several thin ones
-            return self.backend.times(interior, self._upload(traces.from_interior, name), out)
-        return self._at_ends(f"trace {name}", interior, out)
-
-    def trace_of_faces(self, faces: Array, name: str) -> Array:
-        """A trace, if the interior is zero."""
-        if name == "value":
-            return faces
-        if name in traces.ALONG_LINES and self.ndim == 3:
-            across, own = map(float, traces.line_weights(self.p, name)[1, [0, -1]])
-            pairs = faces.reshape(-1, 2, self.n**2)
-            return (own * pairs + across * pairs[:, ::-1]).reshape(faces.shape)
-        return self.backend.times(faces, self.faces_matrix(name))
+        """One trace of values `(leaves, points)`."""
+        out = self.backend.empty(faces.shape, faces.dtype)
+        run(self.backend, *self.plan_traces([Trace(name, interior, faces)], out[None]))
+        return out
 
     def faces_matrix(self, name: str) -> Array:
-        """The matrix of `trace_of_faces`."""
+        """The matrix of a trace, if the interior is zero."""
         return self._upload(traces.from_faces, name)
 
     def extrapolated(self, interior: Array) -> Array:
-        """Face values from the interior alone."""
-        return self._at_ends("extrapolation", interior)
+        """Face values from the interior `(leaves, points)` alone."""
+        size = 2 * self.ndim * self.n ** (self.ndim - 1)
+        zero = self.backend.zeros((len(interior), size), interior.dtype)
+        return -self.trace(interior, zero, "extrapolation")
 
     def corners(self, interior: Array, faces: Array) -> Array:
         """The corner values, for output."""
@@ -173,19 +200,6 @@ class Leaf:
         """The size of the last two coefficients of each leaf, along its worst grid line."""
         return self.backend.largest(self.last_coefficients(interior, faces)[:, 2:], (0, 1, 2))
 
-    def _at_ends(self, name: str, interior: Array, out: Array = None) -> Array:
-        """A named `(2, n)` matrix on each grid line, as faces."""
-        cubes, size = self._cubes(interior), self.n ** (self.ndim - 1)
-        if out is None:
-            out = self.backend.empty((*interior.shape[:-1], 2 * self.ndim * size), self.dtype)
-        by_axis = out.reshape(len(cubes), self.ndim, 2, *(self.n,) * (self.ndim - 1))
-        for axis in range(self.ndim):
-            by_axis[:, axis] = self.backend.xp.moveaxis(self._along(name, cubes, axis), 1 + axis, 1)
-        return out
-
-    def _cubes(self, interior: Array) -> Array:
-        return interior.reshape(-1, *(self.n,) * self.ndim)
-
 
 @lru_cache(maxsize=16)
 def host_leaf(p: int, ndim: int, dtype: np.dtype) -> Leaf:
@@ -202,5 +216,21 @@ def _interior_nodes(p: int, ndim: int) -> np.ndarray:
     return traces.node_numbers(p, ndim)[: (p - 2) ** ndim]
 
 
-def _end_nodes(p: int, ndim: int, axis: int) -> np.ndarray:
-    return np.asarray(traces.node_numbers(p, ndim)[(p - 2) ** ndim :].reshape(ndim, -1)[axis])
+def _corner_nodes(p: int, ndim: int) -> np.ndarray:
+    return np.asarray(np.ravel_multi_index(tuple(traces.sort_points(p, ndim)[2]), (p,) * ndim))
+
+
+def _nearest_on_faces(p: int, ndim: int) -> np.ndarray:
+    return np.maximum(traces.nearest_points(p, ndim) - (p - 2) ** ndim, -1)
+
+
+def _points(p: int, span: str) -> slice:
+    return slice(None) if span == WHOLE else slice(1, -1) if span == INNER else slice(0, p, p - 1)
+
+
+def _line_matrix(p: int, _: int, name: str, old: str, new: str) -> np.ndarray:
+    return _MATRICES[name](p).T[_points(p, old), _points(p, new)]
+
+
+def _zero(*_: int) -> np.ndarray:
+    return np.zeros(())

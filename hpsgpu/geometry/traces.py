@@ -23,7 +23,6 @@ The others use only faces. `j` counts the axes along a face:
 """
 
 from functools import cache, lru_cache, reduce
-from itertools import product
 
 import numpy as np
 
@@ -91,14 +90,6 @@ def line_weights(p: int, trace: str) -> np.ndarray:
     elif trace == "extrapolation":
         upper[1:-1] = -chebyshev.extrapolation(p)[1]
     return np.array([upper[::-1], upper])
-
-
-@lru_cache(maxsize=16)
-def from_interior(p: int, ndim: int, trace: str) -> np.ndarray:
-    """The interior's part in a trace along lines, `(interior, faces)`."""
-    weights = line_weights(p, trace)[:, 1:-1]
-    sides = product(range(ndim), (0, 1))
-    return np.hstack([on_axis(weights[[end]], axis, ndim, p - 2) for axis, end in sides])
 
 
 @lru_cache(maxsize=16)

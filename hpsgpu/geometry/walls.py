@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..backend.kernels import Gather, view
 from .layout import Layout, Sites
 
 
@@ -29,7 +30,6 @@ class Walls:
         corners = layout.sorted_points[2]
         ends = [(axis, end) for axis in range(layout.ndim) for end in (0, layout.p - 1)]
         self.corners_of_side = np.array([np.flatnonzero(corners[a] == end) for a, end in ends])
-        self._rows: dict[int, Array] = {}
         self._index = layout.backend.asarray(self.index)
 
     def sites(self, faces: Any, *, corners: bool = False) -> Sites:
@@ -63,17 +63,21 @@ class Walls:
         by_side = faces.reshape(*faces.shape[:-2], -1, self.layout.face_size)
         return self.layout.backend.take(by_side, self._index, -2)
 
+    def plan_take(self, x: Array, out: Array, faces: Any = slice(None)) -> Gather:
+        """`take` for some `faces`, from a whole state `(components, members, leaves, points)`."""
+        layout, per_leaf = self.layout, x.shape[-1] // self.layout.face_size
+        rows = (self.leaf[faces] + 1) * per_leaf - layout.sides + self.side[faces]
+        return Gather(
+            view(x, *x.shape[:2], -1, layout.face_size), layout.backend.asarray(rows), out
+        )
+
+    @property
+    def of_sides(self) -> np.ndarray:
+        """`(leaves, sides)`: the number of each side among the wall faces, or -1."""
+        numbers = np.full(self.layout.faces.shape, -1)
+        numbers[self.leaf, self.side] = np.arange(self.count)
+        return numbers
+
     def put(self, values: Array, faces: Array) -> None:
         """The inverse of `take`. `faces` must be contiguous."""
         faces.reshape(*faces.shape[:-2], -1, self.layout.face_size)[..., self._index, :] = values
-
-    def add(self, values: Array, faces: Array) -> None:
-        """Add `values`, which broadcast to the result of `take`, to contiguous `faces`."""
-        backend, rows = self.layout.backend, faces.reshape(-1, self.layout.face_size)
-        if len(rows) not in self._rows:
-            starts = np.arange(0, len(rows), self.layout.count * self.layout.sides)
-            self._rows[len(rows)] = backend.asarray(starts[:, None] + self.index)
-        shape = *faces.shape[:-2], self.count, self.layout.face_size
-        if values.shape != shape or values.dtype != faces.dtype:
-            values = backend.asarray(backend.xp.broadcast_to(values, shape), faces.dtype)
-        backend.add_rows(values, self._rows[len(rows)], rows)

@@ -15,64 +15,79 @@ from functools import reduce
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Step, to_host
+from ..backend.kernels import Sum, Term, Total
+from ..discrete.scales import over_ranks
 from ..discrete.system import LinearSystem
-
-Solve = Callable[[Array, Array, Array], Array]  # from `rhs`, `data` and `offset` to `z`
 
 
 class Balance:
-    """The correction for some `equations` of a system, which `solve` nearly inverts."""
+    """The correction for some `equations` of a system.
+
+    Args:
+        factors: The scale and the shift.
+        per_data: For each component, the data on a wall for a residual of 1 there.
+        solve: Nearly inverts the system: from the residual's rows to `z`, for one member.
+    """
 
     def __init__(
         self,
         system: LinearSystem,
         equations: list[int],
         factors: tuple[float, float],
-        solve: Solve,
-        dtype: np.dtype,
+        per_data: np.ndarray,
+        solve: Callable[[np.ndarray], Array],
     ) -> None:
         layout, (scale, shift), count = system.layout, factors, system.components
-        self._backend, self._ranks, m = layout.backend, layout.ranks, layout.interior_size
-        weights = layout.weights / layout.volume
-        # By total, then as the arguments of `__call__`: the weight that each of their entries has.
-        on_rhs = np.zeros((len(equations), count, *weights.shape))
-        on_offset = np.zeros((*on_rhs.shape[:-1], layout.faces_size))
-        on_data = np.zeros((*on_rhs.shape[:2], *system.wall_rows.weight.shape[1:]), dtype)
-        on_z = np.zeros((*on_rhs.shape[:-1], m + layout.faces_size), dtype)
-        responses = []
+        self._backend, self._layout, m = layout.backend, layout, layout.interior_size
+        weights, rows = layout.weights / layout.volume, system.wall_rows
+        # By total: the weight that each entry of the residual has, and each of `z`.
+        shape = 2, len(equations), count, layout.count, m + layout.faces_size
+        on_rows, on_z = np.zeros(shape, system.dtype(np.dtype(float)))
+        responses, walls = [], (system.walls.leaf, system.walls.side)
         for n, i in enumerate(equations):
-            on_rhs[n, i], on_offset[n, i] = weights, scale * _face_weights(system, i, weights)
-            on_walls = system.walls.of(on_offset[n, i]) * _is_flux(system, i)
-            on_data[n, i] = -on_walls * system.wall_rows.weight[i]
-            through_walls = np.zeros(on_offset.shape[2:], dtype)
-            by_side = through_walls.reshape(-1, layout.face_size)
-            by_side[system.walls.index] = on_walls * system.wall_rows.robin[i]
-            on_z[n, i, :, :m], on_z[n, i, :, m:] = -shift * system.mass[i] * weights, through_walls
+            on_faces = scale * _face_weights(system, i, weights)
+            on_walls = system.walls.of(on_faces) * _is_flux(system, i)
+            on_rows[n, i], on_z[n, i, :, :m] = (
+                np.hstack([weights, on_faces]),
+                -shift * system.mass[i] * weights,
+            )
+            own, of_z = (
+                a[n, i, :, m:].reshape(layout.count, layout.sides, -1) for a in (on_rows, on_z)
+            )
+            own[walls] = own[walls] * rows.fixed.all() - on_walls * rows.weight[i] * per_data[i]
+            of_z[walls] = on_walls * rows.robin[i]
             for j in range(count):
                 on_z[n, j, :, :m] -= scale * system.terms.get((i, j, ()), 0) * weights
-            given = (on_rhs[n] > 0) * system.mass[i], 0 * on_data[n], 0 * on_offset[n]
-            found = solve(*(self._backend.asarray(each[:, None], dtype) for each in given))
-            responses.append(to_host(found)[:, 0])
-        totals = -layout.ranks.total(np.tensordot(on_z, np.array(responses), ([1, 2, 3],) * 2))
-        inverse = _inverse(totals)
-        self._responses = self._backend.asarray(np.tensordot(inverse.T, responses, 1), dtype)
-        self._matrices = [
-            self._backend.asarray(each.reshape(len(equations), -1).T, dtype)
-            for each in (on_rhs, on_data, on_offset, on_z)
+            source = np.zeros(shape[2:], on_z.dtype)
+            source[i, :, :m] = system.mass[i]
+            responses.append(solve(source[:, None]))
+        dtype, found = responses[0].dtype, np.array([to_host(each)[:, 0] for each in responses])
+        totals = -layout.ranks.total(np.tensordot(on_z, found, ([1, 2, 3],) * 2))
+        self._responses = self._backend.asarray(np.tensordot(_inverse(totals).T, found, 1), dtype)
+        self._weights = [
+            self._backend.asarray(a.transpose(2, 0, 1, 3), dtype) for a in (on_rows, on_z)
         ]
 
-    def __call__(self, rhs: Array, data: Array, offset: Array, z: Array) -> None:
-        """Correct `z` in place. All are `(components, members, ..., points)`."""
-        backend, missing = self._backend, None
-        for values, matrix in zip((rhs, data, offset, z), self._matrices, strict=True):
-            rows = backend.asarray(values.swapaxes(0, 1)).reshape(z.shape[1], -1)
-            if rows.size:
-                missing = backend.times(rows, matrix, missing, add=missing is not None)
-        if self._ranks.size > 1:
-            missing = backend.asarray(self._ranks.total(to_host(missing)))
-        change = backend.times(missing, self._responses.reshape(len(self._responses), -1))
-        z += change.reshape(z.shape[1], len(z), *z.shape[2:]).swapaxes(0, 1)
+    def plan(self, rows: Array, z: Array) -> list[Step]:
+        """Correct `z` in place. Both are `(components, members, leaves, points)`."""
+        backend, (count, members, leaves, _), totals = self._backend, z.shape, len(self._responses)
+        parts, missing = (
+            backend.empty((members, totals, *s), z.dtype) for s in ((2, leaves, count), ())
+        )
+        given = [values.transpose(1, 2, 0, 3) for values in (rows, z)]
+        steps: list[Step] = [
+            Total(values[:, :, None], parts[:, :, k].swapaxes(1, 2), weights)
+            for k, (values, weights) in enumerate(zip(given, self._weights, strict=True))
+        ]
+        steps.append(Total(parts.reshape(members, totals, -1), missing))
+        steps += over_ranks(self._layout, "total", missing)
+        shares = missing.T[..., None, None, None]
+        pairs = zip(self._responses.swapaxes(1, 2), shares, strict=True)
+        return [
+            *steps,
+            Sum([Term(each, factors=(share,)) for each, share in pairs], given[1], add=True),
+        ]
 
 
 def _face_weights(system: LinearSystem, equation: int, weights: np.ndarray) -> np.ndarray:

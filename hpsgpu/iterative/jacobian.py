@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program, Routines, Step, run
+from ..backend.kernels import Sum, Term, Together, copy
 from ..discrete import nullspace
 from ..discrete.coupling import Coupling, coupled_groups
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean
-from ..discrete.solvers import Choose, Inverter, LinearSolver, Tally
+from ..discrete.solvers import Choose, Inverter, LinearSolver, Solve, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
-from .refinement import Corrector
 from .woodbury import Woodbury
 
 _LONG = 1e-6  # what rounding takes from the totals in a step that needs a `Balance`
@@ -34,10 +34,57 @@ class Group:
     components: list[int]
     members: slice
     system: LinearSystem
-    units: Array | None
+    units: np.ndarray | None
     balanced: list[int]
     inverter: Inverter
     solvers: dict[Hashable, tuple[LinearSolver, Balance | None]] = field(default_factory=dict)
+
+    @property
+    def per_data(self) -> np.ndarray:
+        """For each component, the data that cancel a residual of 1 on a wall."""
+        return -1 / (np.ones(self.system.components) if self.units is None else self.units)
+
+    def plan_solve(self, solver: LinearSolver, rows: Array, z: Array) -> list[Step]:
+        """From the `rows` of its own system to the solution `z`, in its `units`."""
+        layout, walls, backend = self.system.layout, self.system.walls, self.system.layout.backend
+        m, steps, data = layout.interior_size, list[Step](), None
+        offset = rows[..., m:]
+        if walls.count:
+            data = backend.empty((*rows.shape[:2], walls.count, layout.face_size), rows.dtype)
+            factor = backend.asarray(self.per_data.reshape(-1, 1, 1, 1), rows.dtype)
+            steps += [walls.plan_take(rows, data), Sum([Term(data, factors=(factor,))], data)]
+        if not self.system.wall_rows.fixed.all():  # the data hold their residual already
+            between = backend.asarray((walls.of_sides < 0).repeat(layout.face_size, 1), rows.dtype)
+            given, offset = offset.transpose(1, 2, 0, 3), backend.empty(offset.shape, rows.dtype)
+            steps.append(
+                Sum([Term(given, factors=(between[:, None],))], offset.transpose(1, 2, 0, 3))
+            )
+        return [*steps, *solver.plan(Solve(rows[..., :m], data, offset, z[..., :m], z[..., m:]))]
+
+    def plan(self, key: Hashable, rows: Array, change: Array) -> list[Step]:
+        """From the residual of all components to the `change` in its own."""
+        backend, (solver, balance) = self.system.layout.backend, self.solvers[key]
+        first, count = self.components[0], len(self.components)
+        own, z = (each[first : first + count, self.members] for each in (rows, change))
+        before, after = [], []
+        if self.components[-1] - first >= count or self.system.components > count:
+            own, z = backend.empty((2, self.system.components, *own.shape[1:]), rows.dtype)
+            for n, i in enumerate(self.components):
+                given = rows[i, self.members]
+                before.append(copy(given, own[n]))
+                after.append(copy(z[n], change[i, self.members]))
+                if len(own) > count:  # the conjugate
+                    before.append(copy(given.real, own[count + n].real))
+                    before.append(Sum([Term(given.imag, -1.0)], own[count + n].imag))
+        steps = [*self.plan_solve(solver, own, z), *(balance.plan(own, z) if balance else ())]
+        if self.units is not None:
+            steps.append(
+                Sum(
+                    [Term(z, factors=(backend.asarray(self.units.reshape(-1, 1, 1, 1), z.dtype),))],
+                    z,
+                )
+            )
+        return [Together(before), *steps, Together(after)]
 
 
 class Jacobian:
@@ -69,7 +116,8 @@ class Jacobian:
         equation = linearization.equation
         self._equation, self._tally = equation, tally
         columns = equation.shape[1] // linearization.members
-        self._correct = Corrector(equation.layout, equation.real, equation.precision.stored)
+        self._routines = Routines(equation.backend)
+        self._programs: dict[Hashable, Program] = {}
         self.groups: list[Group] = []
         self.couplings: list[Coupling] = []
         self.floating: dict[int, FixedMean] = {}
@@ -90,7 +138,6 @@ class Jacobian:
                 part = system.part(numbers)
                 if (units := Coupling(part, pace).units) is not None:
                     part = part.in_units(units)
-                    units = equation.backend.asarray(units.reshape(-1, 1, 1, 1), equation.real)
                 balanced = [n for n, i in enumerate(numbers) if i % count in known]
                 own = [i for i in numbers if i < count]
                 self.groups.append(
@@ -119,11 +166,14 @@ class Jacobian:
         self._key = scale, shift
         if self._key in self.groups[0].solvers:
             return False
+        self._routines = Routines(self._equation.backend)  # its programs would keep old operators
         for group in self.groups:
             while len(group.solvers) >= kept:
-                del group.solvers[next(iter(group.solvers))]
+                del group.solvers[oldest := next(iter(group.solvers))]
+                self._programs.pop(oldest, None)
             group.solvers[self._key] = self._factor(group, scale, shift)
         if self._rank_ones:
+            self._programs.clear()
             self._woodbury = Woodbury(self._equation, self._rank_ones, scale, self._solve_locally)
         self._tally.factorizations += 1
         return True
@@ -140,8 +190,14 @@ class Jacobian:
         solver = group.inverter.factor(scale, max(shift, least))
         if group.inverter.conserves and not is_long:
             return solver, None
-        solve = partial(self._correct, solver)
-        return solver, Balance(system, group.balanced, (scale, shift), solve, self._equation.dtype)
+        backend, dtype = self._equation.backend, self._equation.dtype
+
+        def solve(rows: np.ndarray) -> Array:
+            z = backend.empty(rows.shape, dtype)
+            run(backend, *group.plan_solve(solver, backend.asarray(rows, dtype), z))
+            return z
+
+        return solver, Balance(system, group.balanced, (scale, shift), group.per_data, solve)
 
     @property
     def stored(self) -> list[Array]:
@@ -154,34 +210,24 @@ class Jacobian:
         return self._woodbury(change) if self._woodbury else change
 
     def _solve_locally(self, rows: Array) -> Array:
-        equation, layout = self._equation, self._equation.layout
-        m, backend = layout.interior_size, layout.backend
-        change = backend.empty(rows.shape, rows.dtype) if len(self.groups) > 1 else None
-        for group in self.groups:
-            first, count = group.components[0], len(group.components)
-            if group.components[-1] - first < count:
-                own = rows[first : first + count, group.members]
-            else:
-                own = backend.xp.stack([rows[i, group.members] for i in group.components])
-            if group.system.components > count:
-                own = backend.xp.concat([own, own.conj()])
-            flux = own[..., m:].copy()
-            data = -equation.walls.take(flux)
-            if not group.system.wall_rows.fixed.all():  # the data hold their residual already
-                equation.walls.put(0, flux)
-            if group.units is not None:
-                data /= group.units
-            solver, balance = group.solvers[self._key]
-            found = self._correct(solver, own[..., :m], data, flux)
-            if balance:
-                balance(own[..., :m], data, flux, found)
-            if group.units is not None:
-                found *= group.units
-            if change is None:
-                return found[:count]
-            for i, values in zip(group.components, found, strict=False):
-                change[i, group.members] = values
-        return change
+        def plan(rows: Array) -> tuple[list[Step], Array]:
+            change = self._equation.backend.empty(rows.shape, rows.dtype)
+            return self._plan(rows, change), change
+
+        return self._routines(plan, rows, key=self._key).copy()
+
+    def _plan(self, rows: Array, change: Array) -> list[Step]:
+        return [step for group in self.groups for step in group.plan(self._key, rows, change)]
+
+    def program(self, x: Array, rows: Array, change: Array) -> Program:
+        """`solve` and `keep_means`, on arrays that are the same at every call."""
+        if self._key not in self._programs:
+            steps = self._plan(rows, change)
+            if self._woodbury:
+                steps.append(partial(_in_place, self._woodbury, change))
+            steps += [partial(mean.restore, x[j], change[j]) for j, mean in self.floating.items()]
+            self._programs[self._key] = Program(self._equation.backend, steps)
+        return self._programs[self._key]
 
     def respond(self, interior: Array) -> Array:
         """`solve` for the interior alone, which leaves the means of floating components be."""
@@ -209,6 +255,10 @@ class Jacobian:
         for j, mean in self.floating.items():
             mean.restore(x[j], change[j])
         return change
+
+
+def _in_place(function: Woodbury, values: Array) -> None:
+    values[...] = function(values)
 
 
 def least_rate(system: LinearSystem, real: np.dtype) -> float:

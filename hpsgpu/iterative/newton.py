@@ -1,7 +1,7 @@
 """Solving a stage: an old Jacobian while it converges, and Newton's method when it does not."""
 
 import math
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from ..discrete.coupling import conjugate_rate
 from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual, Stage
 from ..discrete.solvers import Solvers
-from .anderson import Anderson, Outcome
+from ..model.entries import is_number
+from .anderson import Anderson, Correction, Outcome
 from .jacobian import Jacobian
 
 _DEPTH = 8
@@ -101,10 +102,31 @@ class Newton:
 
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""
+        correction = self._posed(stage, x)
+        correction.correct()
+        return correction.change.copy()
+
+    @cached_property
+    def _change(self) -> Array:
+        x = self.residual.evaluator.x
+        return self.residual.equation.backend.empty(x.shape, x.dtype)
+
+    def _posed(self, stage: Stage, guess: Array) -> Correction:
         assert self.jacobian
-        change = self.jacobian.keep_means(x, self.jacobian.solve(self.residual(x, stage)))
-        xp = self.residual.equation.backend.xp
-        return change if self.active is None else xp.where(self.active, change, 0)
+        residual, change, active = self.residual, self._change, self.active
+        x, backend = residual.evaluator.x, residual.equation.backend
+        residual.pose(stage)
+        backend.scale(guess, 1.0, x)
+        evaluate = residual.program(is_stage=True)
+        solve = self.jacobian.program(x, residual.evaluator.rows, change)
+
+        def correct() -> None:
+            evaluate()
+            solve()
+            if active is not None:
+                change[...] = backend.xp.where(active, change, 0)
+
+        return Correction(correct, x, change)
 
     def prepare(self, stage: Stage, x: Array) -> None:
         """Have a factorization ready for this stage."""
@@ -161,10 +183,8 @@ class Newton:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
         if not exact:  # its corrections understate the error
             tolerance /= 10
-        correction, patience = partial(self.correction, stage), 3 if exact else 6
-        outcome = self.anderson.run(
-            correction, x, tolerance, _MOST[exact], patience, self.negligible
-        )
+        correction, patience = self._posed(stage, x), 3 if exact else 6
+        outcome = self.anderson.run(correction, tolerance, _MOST[exact], patience, self.negligible)
         if not outcome.converged and self._finds_cancellation(stage, outcome):
             return self._iterate(stage, outcome.x, tolerance * (1 if exact else 10))
         return outcome
@@ -172,8 +192,8 @@ class Newton:
     @property
     def negligible(self) -> Array:
         """An error that is no more than rounding, however small its component has become."""
-        equation = self.residual.equation
-        return equation.scales.floor(50 * float(np.finfo(equation.real).eps)) + self.noise
+        rounding = self.residual.equation.scales.rounding
+        return rounding if is_number(self.noise) else rounding + self.noise
 
     def _finds_cancellation(self, stage: Stage, outcome: Outcome) -> bool:
         """A component that is only rounding error cannot converge. The others must have."""

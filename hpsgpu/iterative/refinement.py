@@ -6,20 +6,21 @@ That inverse may be separable, stored in single precision, or of a regularized s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program, Step
+from ..backend.kernels import Sum
 from ..discrete.collocation import Collocation
 from ..discrete.nullspace import FixedMean
 from ..discrete.scales import largest
-from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
+from ..discrete.solvers import Footprint, Inverter, LinearSolver, Solve, Tally
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
-from ..geometry.faces import SharedFaces
 from ..geometry.layout import Layout
-from .anderson import Anderson, Span
+from .anderson import Anderson, Correction
+from .span import Span, as_real
 
 _TOLERANCE = 2e-12  # on the relative error
 _DEPTH = 16
@@ -32,7 +33,6 @@ class Refinement:
     """How to iterate.
 
     Attributes:
-        stored: The real dtype in which the approximate inverse works.
         patience: It has stalled after so many iterations that gain nothing.
         least_rate: See `Anderson`.
         usable: The error up to which a stalled result is returned, with a warning.
@@ -41,7 +41,6 @@ class Refinement:
         mean: If a constant can be added to the solution, what holds its mean.
     """
 
-    stored: np.dtype
     patience: int
     least_rate: float = 0
     usable: float = 0
@@ -63,11 +62,10 @@ class Refined:
         self.name, self.is_cheap = near.name, near.is_cheap
         self.anderson = Anderson(system.layout, _DEPTH, tally)
         self.anderson.least_rate, self.anderson.is_joint = how.least_rate, system.components > 1
-        self.correct = Corrector(system.layout, real, how.stored)
         rows, on_walls = system.wall_rows, self.equations.on_walls
         self.is_fixed = on_walls(1.0 * rows.fixed[None, :, None])
         self.weight = on_walls(rows.weight * ~rows.fixed[:, None])
-        self.history = Span(system.layout, _REMEMBERED)
+        self._work: _Work | None = None
         self.exact: Inverter | None = None
         self._columns = 1
 
@@ -85,22 +83,73 @@ class Refined:
         self._columns = columns
         self.near.prepare(columns, dtype)
 
+    def work(self, rhs: Array) -> "_Work":
+        """The arrays of the iteration for right-hand sides like this one."""
+        if self._work is None or self._work.kind != (rhs.shape, rhs.dtype):
+            self._work = _Work(self.equations.layout, rhs, remembers=self.how.remembers)
+        return self._work
+
     def factor(self, scale: float, shift: float) -> LinearSolver:
         if self.exact:
             return self.exact.factor(scale, shift)
         return RefinedSolver(self, self.near.factor(scale, shift), scale, shift)
 
 
-class RefinedSolver:
-    """A `LinearSolver` that iterates `x <- x + near.solve(residual of x)`."""
+class _Work:
+    """The iterate `x`, its `change`, and earlier solves."""
+
+    def __init__(self, layout: Layout, rhs: Array, *, remembers: bool) -> None:
+        self._backend, self.kind = layout.backend, (rhs.shape, rhs.dtype)
+        shape = *rhs.shape[:-1], layout.interior_size + layout.faces_size
+        self.x, self.change = layout.backend.empty((2, *shape), rhs.dtype)
+        key, value = self._vector(rhs), self._vector(self.x)
+        self._span = (
+            Span(layout, _REMEMBERED, key.shape, value.shape, key.dtype) if remembers else None
+        )
+        self._programs: dict[tuple[int, int], Program] = {}
+
+    def _vector(self, values: Array) -> Array:
+        return as_real(self._backend.asarray(values).reshape(-1, *values.shape[-2:]))
+
+    def guess(self, rhs: Array) -> bool:
+        """Start `x` at what earlier solves suggest. False if there are none, and it is 0."""
+        if (span := self._span) is None or not span.count:
+            self.x[...] = 0
+            return False
+        if span.place not in self._programs:
+            combine = Sum([span.combination()], self._vector(self.x)[:, :, None])
+            self._programs[span.place] = Program(self._backend, [*span.plan_fit(), combine])
+        span.target[...] = self._vector(rhs)
+        self._programs[span.place]()
+        return True
+
+    def remember(self, rhs: Array, x: Array) -> None:
+        if (span := self._span) is not None:
+            row = span.advance()[0]
+            span.keys[row], span.values[row] = self._vector(rhs), self._vector(x)
+
+
+class RefinedSolver(LinearSolver):
+    """It iterates `x <- x + near.solve(residual of x)`."""
 
     def __init__(self, owner: Refined, near: LinearSolver, scale: float, shift: float) -> None:
+        super().__init__(owner.equations.system)
         self._owner, self._near, self._scale, self._shift = owner, near, scale, shift
         self._is_exact = False
 
     @property
     def stored(self) -> list[Array]:
         return self._near.stored
+
+    def plan(self, solve: Solve) -> list[Step]:
+        return [partial(self._solve_on, solve)]
+
+    def _solve_on(self, solve: Solve) -> None:
+        own = solve if self.system.components > 1 else (a if a is None else a[0] for a in solve)
+        rhs, data, offset, out, faces = own
+        found = self.solve(rhs, data, out, offset, faces is not None)
+        if faces is not None:
+            faces[...] = found
 
     def solve(
         self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
@@ -109,21 +158,22 @@ class RefinedSolver:
             return self._near.solve(rhs, data, out, offset, faces)
         owner, layout = self._owner, self._owner.equations.layout
         m, how = layout.interior_size, owner.how
-        x = layout.backend.zeros((*rhs.shape[:-1], m + layout.faces_size), rhs.dtype)
-        guessed = how.remembers and owner.history.fits(rhs)
-        if guessed:
-            x = owner.history.match(rhs, x)
-        zero = None if guessed else x
+        work = owner.work(rhs)
+        x, change, is_zero = work.x, work.change, not work.guess(rhs)
 
-        def correction(x: Array) -> Array:
-            residual = (rhs, data, offset) if x is zero else self._residual(x, rhs, data, offset)
-            change = owner.correct(self._near, *residual)
+        def correct() -> None:
+            nonlocal is_zero
+            given = (rhs, data, offset) if is_zero else self._residual(x, rhs, data, offset)
+            change[..., m:], is_zero = (
+                self._near.solve(*given[:2], change[..., :m], given[2]),
+                False,
+            )
             if how.mean:
                 how.mean.restore(x, change)
-            return change
 
         negligible = how.mean.size * 10 * float(np.finfo(rhs.dtype).eps) if how.mean else 0
-        outcome = owner.anderson.run(correction, x, _TOLERANCE, _MOST, how.patience, negligible)
+        correction = Correction(correct, x, change)
+        outcome = owner.anderson.run(correction, _TOLERANCE, _MOST, how.patience, negligible)
         if not outcome.converged:
             if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):
                 out[...] = math.nan  # the run has diverged, and its own checks will say so
@@ -139,8 +189,7 @@ class RefinedSolver:
                 f"The operator is ill-conditioned: a solve has the relative error "
                 f"{outcome.size:.0e}. In so fast a flow, use shorter leaves or an odd p."
             )
-        if how.remembers:
-            owner.history.add(rhs, outcome.x)
+        work.remember(rhs, outcome.x)
         out[...] = outcome.x[..., :m]
         return outcome.x[..., m:].copy() if faces else None
 
@@ -177,41 +226,3 @@ class RefinedSolver:
             )
         owner.exact = owner.exact or owner.how.fallback()
         self._near, self._is_exact = owner.exact.factor(self._scale, self._shift), True
-
-
-class Corrector:
-    """Applies solvers that work in the real dtype `stored` to residuals that may be finer."""
-
-    def __init__(self, layout: Layout, real: np.dtype, stored: np.dtype) -> None:
-        self._layout, self._stored = layout, stored
-        self._shared = None if stored == real else SharedFaces(layout)
-
-    def __call__(self, solver: LinearSolver, rhs: Array, data: Array, offset: Array) -> Array:
-        """The solution: interior, and then faces."""
-        layout, backend, dtype = self._layout, self._layout.backend, rhs.dtype
-        m = layout.interior_size
-        working = np.result_type(self._stored, 1j if dtype.kind == "c" else 1)
-        interior = backend.empty(rhs.shape, working)
-        if self._shared is None:
-            faces = solver.solve(backend.asarray(rhs), data, interior, offset)
-            return backend.xp.concat([interior, faces], axis=-1)
-        # The fluxes of two leaves must cancel before they are rounded, and the rest not underflow.
-        offset = None if offset is None else self._shared.net(offset)
-        parts = [backend.largest(a) for a in (rhs, data, offset) if a is not None and a.size]
-        size = reduce(backend.xp.maximum, parts)
-        if layout.ranks.size > 1:
-            size = backend.asarray(layout.ranks.maximum(float(size)))
-        size = backend.xp.where(size > 0, size, 1.0)
-
-        def rounded(values: Array) -> Array:
-            if values is None:
-                return None
-            out = backend.empty(values.shape, working if values.dtype == dtype else self._stored)
-            backend.multiply(values, 1 / size, out)
-            return out
-
-        faces = solver.solve(rounded(rhs), rounded(data), interior, rounded(offset))
-        joined = backend.empty((*rhs.shape[:-1], m + layout.faces_size), dtype)
-        backend.multiply(interior, size, joined[..., :m])
-        backend.multiply(faces, size, joined[..., m:])
-        return joined

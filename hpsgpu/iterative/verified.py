@@ -61,7 +61,7 @@ class Verified:
             if not error < _DAMP_ABOVE:
                 near = self._tree(_damped(system)).factor(scale, shift)
             # The first iteration can gain six digits, and the next ones hardly any.
-            how = Refinement(real, patience=25, least_rate=0.5, usable=_USABLE)
+            how = Refinement(patience=25, least_rate=0.5, usable=_USABLE)
             owner = Refined(system, real, self._inverter, how, self._tally)
             refined = RefinedSolver(owner, near, scale, shift)
             with suppress(ConvergenceError):

@@ -52,7 +52,7 @@ def store(backend: Backend, entry: Entry, out: Array, role: str, factor: float =
     """Write `factor * entry` to `out`."""
     fits = getattr(entry, "dtype", None) is out.dtype
     if fits or not is_number(require_storable(entry, out.dtype, role)):
-        backend.multiply(entry, factor, out)
+        backend.scale(entry, factor, out)
     else:
         out[...] = factor * entry
 

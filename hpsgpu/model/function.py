@@ -111,6 +111,11 @@ class Function:
             return False
         return self.names == {"x"} and any(map(_LIBRARIES.match, modules))
 
+    @property
+    def takes_keywords(self) -> bool:
+        """Whether all its arguments can be given by name."""
+        return not self._positional
+
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         arguments = {name: offered[name] for name in self.names if name in offered}
         if not self._positional:

@@ -84,12 +84,12 @@ class Sampler:
         evaluate: Evaluate | None = None,
     ) -> None:
         self.field, self._backend, self._real = field, backend, real
-        self._components, self._shared, self._shape = components, shared, sites.shape
+        self.components, self._shared, self._shape = components, shared, sites.shape
         self.steady = not (field.is_dynamic or (dynamic and field.names))
         self._parts: list[Sampler] = []
         self._entries: list[Entry] = []
         self._tried = False
-        self._bounds: Bounds | None = None
+        self.bounds: Bounds | None = None
         if self.steady:
             if evaluate:
                 entries = evaluate(field, components, shared)
@@ -128,21 +128,34 @@ class Sampler:
         except Exception as error:
             if not self._tried and self._densify():
                 return self(t, state)
-            self._explain(function, offered, error)
+            self.explain(offered, error)
             raise
         if not self._tried:
             self._tried = True
             if self._coordinates.have_changed():
                 raise _changes_coordinates(function)
+        return self.entries(result, state)
+
+    def arguments(self, state: Mapping[str, Any] | None) -> dict[str, Any] | None:
+        """Those of its function, if it has proved itself and they can serve many calls."""
+        function = self.field.function
+        if not (function and self._tried and function.takes_keywords) or self._backend.is_device:
+            return None
+        return {n: value for n, value in self._offered(0, state).items() if n in function.names}
+
+    def entries(self, result: Any, state: Mapping[str, Any] | None) -> list[Entry]:
+        """The `result` of its function, checked."""
+        function = self.field.function
+        assert function
         shape = state["u"].shape[-len(self._shape) :] if state else self._shape
-        entries = split(result, shape, self._components, self._shared, function.label)
+        entries = split(result, shape, self.components, self._shared, function.label)
         if self._backend.is_device and any(isinstance(e, np.ndarray) for e in entries):
             raise _host_only(function, "it returns a NumPy array")
         return entries
 
     def confine(self, bounds: Bounds | None) -> None:
         """From now on, give its functions the nearest values of `u` within these bounds."""
-        self._bounds = bounds
+        self.bounds = bounds
         for part in self._parts:
             part.confine(bounds)
 
@@ -164,14 +177,14 @@ class Sampler:
                 pointwise.require_pointwise(function, tried, *how)
 
     def _split(self, result: Any, shape: tuple[int, ...]) -> list[Entry]:
-        return split(result, shape, self._components, self._shared, self.field.role)
+        return split(result, shape, self.components, self._shared, self.field.role)
 
     def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
         xp = self._backend.users_xp
         offered = {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
-        if self._bounds and state:
+        if self.bounds and state:
             u, own = state["u"], self._backend.xp
-            low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self._bounds)
+            low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self.bounds)
             offered["u"] = own.minimum(own.maximum(u, low), high)
         return offered
 
@@ -184,8 +197,10 @@ class Sampler:
         self._coordinates = _Coordinates(dense, self._backend, self._real)
         return True
 
-    def _explain(self, function: Function, offered: dict[str, Any], error: Exception) -> None:
-        """Raise a clearer error than `error`, if its cause is a known one."""
+    def explain(self, offered: dict[str, Any], error: Exception) -> None:
+        """Raise a clearer error than that of its function, if the cause is a known one."""
+        function = self.field.function
+        assert function
         if isinstance(error, ValueError) and "read-only" in str(error):
             raise _changes_coordinates(function) from error
         pointwise.explain(function, error)

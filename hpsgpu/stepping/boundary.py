@@ -84,6 +84,11 @@ class StageBoundary:
             self._capacity = backend.asarray(np.array(each), equation.dtype)
         self._steady = None
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the data are the same in every step."""
+        return self._steady is not None
+
     def __call__(self, t: float, dt: float) -> Array:
         """`(stages, components, 1, wall faces, face_size)`; a stage's may be `None` for zero."""
         if self._steady is not None:

@@ -12,7 +12,8 @@ import math
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program
+from ..backend.kernels import Chain, Sum, Term, Together
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
@@ -50,13 +51,37 @@ class IteratedScheme(Scheme):
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
-        self._predictor, self._guard = Predictor(tableau), self._residual.guard
+        self._predictor = Predictor(self.backend, tableau, _by_column(self.state))
+        self._guard = self._residual.guard
+        # The first stage's residual in the rows without a time derivative; a guess; a stage.
+        self._defect, self._guess, self._found = self.backend.zeros(
+            (3, *self.state.shape), equation.dtype
+        )
+        self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._refreshes, self._peaks = 20, CapacityPeaks(self._residual)
         self._has_warned, self._unchecked = False, 0
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
+
+    def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
+        """Its number, `c` and lag; what makes its base and guess; and what keeps its solution."""
+        evaluator, tableau, predictor = self._residual.evaluator, self.tableau, self._predictor
+        x, base, slope = map(_by_column, (self._found, evaluator.base, self._slot(("K", i))))
+        before = self._plan_sum(self._rows[i], evaluator.base)
+        before.append(predictor.plan_guess(i, _by_column(self._guess)))
+        lag = evaluator.lag if abs(tableau.beta[i]) > 1e-12 else None
+        if lag is not None:
+            defect = Term(_by_column(self._defect), float(tableau.beta[i]))
+            before.append(Sum([defect], _by_column(lag)))
+        change = (
+            Sum([Term(x), Term(base, -1.0)], slope),
+            Sum([Term(slope, 1 / tableau.gamma)], slope),
+        )
+        after = Chain(change), predictor.plan_learning(i, x)
+        prepare, keep = (Program(self.backend, [Chain([Together(k)])]) for k in (before, after))
+        return i, float(tableau.c[i]), lag, prepare, keep
 
     @property
     def stored(self) -> list[Array]:
@@ -108,8 +133,7 @@ class IteratedScheme(Scheme):
     def _settle_constraints(self, t: float, data: Array) -> None:
         equation, x, anderson = self.equation, self.state.copy(), self._newton.anderson
         # A wall value that only enforces a second condition is noise in so short a step.
-        is_interior = np.arange(x.shape[-1]) < self._m
-        anderson.weights = self.backend.asarray(is_interior, self.equation.real)
+        anderson.counted = self._m
         self._newton.jacobian = None
         try:
             for _ in range(2):  # the first one absorbs whatever does not fit
@@ -118,7 +142,7 @@ class IteratedScheme(Scheme):
                 for i in self._constraints:  # a guess is no part of their history
                     equation.scales.forget(i, equation.largest(x[i]))
         finally:
-            anderson.weights = None
+            anderson.counted = None
         require_compatible(self._newton, t, x)
         x *= equation.largest(x) > 1e-6 * before  # what still shrinks is on its way to 0
         self._newton.jacobian = None
@@ -170,18 +194,18 @@ class IteratedScheme(Scheme):
         self._step = tableau.gamma * dt
         first = residual.evaluate(t, self.state, data[0])
         slope = self._slot(("K", 0))
-        slope[..., :m], slope[..., m:] = dt * first.rows[..., :m], 0
+        np.multiply(first.rows[..., :m], dt, out=slope[..., :m])
         residual.to_slopes(slope[..., :m], first.capacity)
-        for i in set(range(len(slope))) - set(self._constraints):
-            first.rows[i, ..., :m] = 0
+        self._defect[..., m:] = first.rows[..., m:]
+        for i in self._constraints:
+            self._defect[i] = first.rows[i]
         self._explicit(0, t, dt, self.state)
 
-        self._predictor.begin(self.state, dt)
-        for i in range(1, tableau.stages):
-            time, beta = t + float(tableau.c[i]) * dt, float(tableau.beta[i])
-            lag = beta * first.rows if abs(beta) > 1e-12 else None
-            stage = Stage(time, self._step, self._combine(self._rows[i]), data[i], lag)
-            x = self._solve(stage, self._predictor.guess(i), self._tolerance, self._refreshes)
+        self._predictor.begin(dt)
+        for i, c, lag, prepare, keep in self._stages:
+            prepare()
+            stage = Stage(t + c * dt, self._step, residual.evaluator.base, data[i], lag)
+            x = self._solve(stage, self._guess, self._tolerance, self._refreshes)
             if self._is_misled(stage, x, is_due=is_wary or i == tableau.stages - 1):
                 if not is_wary:
                     return False
@@ -189,9 +213,9 @@ class IteratedScheme(Scheme):
                 x = self._solve(stage, x, self._tolerance, self._refreshes)
                 # If a new one fails too, the function bends too sharply for the check.
                 self._unchecked = _PAUSE * newton.is_too_stiff(stage, x)
-            self._predictor.learn(i, x)
-            self._slot(("K", i))[...] = (x - stage.base) / tableau.gamma
-            self._explicit(i, time, dt, x)
+            self.backend.scale(x, 1.0, self._found)
+            keep()
+            self._explicit(i, stage.t, dt, x)
         if self.equation.nonlinear:
             target = self._combine(self._final)
             x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
@@ -213,7 +237,7 @@ class IteratedScheme(Scheme):
         if self._jumps is not None:
             values[...] = dt * residual.source_at(t)
             residual.to_slopes(values, capacity)
-            self._note_source(i, values, 1)
+            self._jumps.note(i, values, 1)
         if slope is not None:
             term = equation.nonlinear
             assert term
@@ -313,6 +337,10 @@ class IteratedScheme(Scheme):
     def systems(self) -> list[tuple[slice, LinearSystem]]:
         assert self._newton.jacobian
         return [(slice(0, len(self.state)), self._newton.jacobian.whole)]
+
+
+def _by_column(state: Array) -> Array:
+    return state.reshape(-1, *state.shape[2:])
 
 
 class CoefficientError(DivergenceError):

@@ -3,18 +3,22 @@
 import contextlib
 import itertools
 from abc import ABC
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Step, to_host
+from ..backend.kernels import Sum, Term, copy
 from ..discrete.collocation import Collocation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import Integral, is_floating
 from ..discrete.residual import Residual
-from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Solvers
+from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Solve, Solvers
 from ..discrete.system import LinearSystem
+from ..discrete.terms import Term as UsersTerm
 from ..model.entries import is_complex
 from .scheme import Scheme
 from .tableau import Tableau
@@ -37,7 +41,12 @@ class ScalarOperator:
         return self._solvers.faces(self.equations)
 
 
-Factors = dict[ScalarOperator, LinearSolver]
+@dataclass
+class Factors:
+    """The solvers for one step size, and whatever a scheme has `planned` with them."""
+
+    solvers: dict[ScalarOperator, LinearSolver] = field(default_factory=dict)
+    planned: dict[Hashable, Any] = field(default_factory=dict)
 
 
 class LinearPart:
@@ -136,24 +145,34 @@ class LinearPart:
     def factor(self, step: float) -> Factors:
         """Factorize `I - step * L`."""
         self._tally.factorizations += 1
-        return {each: inverter.factor(-step, 1) for each, inverter in self.inverters.items()}
+        return Factors({d: inverter.factor(-step, 1) for d, inverter in self.inverters.items()})
 
     def solve(
         self, factors: Factors, rhs: Array, data: Array, out: Array, faces: bool, flux: Array = None
     ) -> Array:
         """Solve with `factors` into `out`; and if they are wanted, return the faces."""
-        if len(self.groups) == len(factors) == 1:
-            return factors[self.groups[0][1]].solve(rhs, data, out, flux, faces)
         found = []
         for part, operator in self.groups:
-            if operator in factors:
+            if operator in factors.solvers:
                 arguments = rhs[part], _of(data, part), out[part], _of(flux, part)
-                own = factors[operator].solve(*arguments, faces)
+                own = factors.solvers[operator].solve(*arguments, faces)
             else:
                 out[part] = rhs[part]
                 own = operator.faces.solve(out[part], None) if faces else None
             found.append(own.copy() if faces else None)  # the next solve may take its place
         return self._joined(found) if faces else None
+
+    def plan_solve(self, factors: Factors, solve: Solve) -> Iterator[Step]:
+        """The same as steps. There is data for each member, and no offset."""
+        for part, operator in self.groups:
+            own = Solve(*(_of(each, part) for each in solve))
+            if operator in factors.solvers:
+                by_column = map(operator.equations.system.by_component, own)
+                yield from factors.solvers[operator].plan(Solve(*by_column))
+                continue
+            yield copy(own.rhs, own.out)
+            if own.faces is not None:
+                yield partial(_restore, operator.faces, own.out, own.faces)
 
     def restore(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces that make the flux continuous and meet the boundary conditions."""
@@ -180,15 +199,15 @@ class LinearPart:
         self.equation.source.write(self.equation.inside(t), None, out, factor)
         self.divide(out)
 
-    def write_nonlinear(
-        self, t: float, interior: Array, faces: Array, out: Array, factor: float
-    ) -> None:
-        """Write `factor * nonlinear / capacity` to `out`. It may change `interior`."""
-        term = self.equation.nonlinear
-        assert term
-        term.write(self.equation.inside(t), term.state(interior, faces), out, factor)
-        if self._per_capacity:
-            self.divide(out)
+    def plan_term(
+        self, term: UsersTerm, variables: tuple[np.ndarray, np.ndarray], u: Any, out: Array
+    ) -> list[Step]:
+        """Write `weight * term / capacity` to `out`, for the `variables` time and weight."""
+        steps = term.plan(variables[0], u, out, weight=variables[1])
+        for i, reciprocal in self._per_capacity:
+            factor = self._backend.asarray(reciprocal, out.dtype)
+            steps.append(Sum([Term(out[i], factors=(factor,))], out[i]))
+        return steps
 
     def divide(self, values: Array) -> None:
         """Divide interior values by the capacity, in place."""
@@ -198,6 +217,10 @@ class LinearPart:
 
     def _joined(self, parts: list[Array]) -> Array:
         return parts[0] if len(parts) == 1 else self._backend.xp.concat(parts)
+
+
+def _restore(solver: FaceSolver, interior: Array, out: Array) -> None:
+    out[...] = solver.solve(interior, None)
 
 
 def _weighted(weights: Array, integral: Integral, u: Array) -> Array:
@@ -215,7 +238,7 @@ class LinearScheme(Scheme, ABC):
         self, linear: LinearPart, tableau: Tableau, slots: Sequence[Hashable], width: int
     ) -> None:
         self.linear = linear
-        self._latest: Factors = {}
+        self._latest = Factors()
         super().__init__(linear.equation, tableau, slots, width)
 
     @property
@@ -224,11 +247,11 @@ class LinearScheme(Scheme, ABC):
 
     @property
     def stored(self) -> list[Array]:
-        return [array for solver in self._latest.values() for array in solver.stored]
+        return [array for solver in self._latest.solvers.values() for array in solver.stored]
 
     def factors(self, dt: float) -> Factors:
         """The factors for a step of this size."""
-        self._latest = {}  # so that they can make room
+        self._latest = Factors()  # so that they can make room
         self._latest = self.linear.factors(dt, self.tableau.gamma)
         return self._latest
 
@@ -269,4 +292,5 @@ class LinearScheme(Scheme, ABC):
     def _source(self, stage: int, t: float, dt: float, out: Array, scale: float) -> None:
         """Write `scale * dt * source` at a stage to `out`."""
         self.linear.write_source(t + float(self.tableau.c[stage]) * dt, out, scale * dt)
-        self._note_source(stage, out, scale)
+        if self._jumps:
+            self._jumps.note(stage, out, scale)

@@ -8,18 +8,37 @@ A *slot* is one named entry of the stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Program, Step, to_host
+from ..backend.kernels import Sum, Term
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.system import LinearSystem
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
+Row = tuple[float, ...]  # weights for the top of the stack
 
 _ERRATIC = 0.02  # an error above this share of a step's change may be rounding error
+
+
+class SourceJumps:
+    """The `error` that a jump in the source within a step would make, and what it `supplied`."""
+
+    def __init__(self, equation: Equation, tableau: Tableau) -> None:
+        self._equation, self._weights = equation, tableau.jump_weights.tolist()
+        self.error = equation.backend.empty(equation.shape, equation.dtype)
+
+    def note(self, stage: int, values: Array, scale: float) -> None:
+        """Record the source at a stage; `values` are `scale * dt` times it."""
+        if stage == 0:
+            self.error[...] = 0
+        self.error += self._weights[stage] / scale * values
+        if stage == len(self._weights) - 1:
+            self.supplied = self._equation.largest(values) / scale
 
 
 class Scheme(ABC):
@@ -38,18 +57,19 @@ class Scheme(ABC):
         self._slots = {slot: number for number, slot in enumerate(slots)}
         shape = (*equation.shape[:-1], width)
         self._stack = self.backend.zeros((len(slots), *shape), equation.dtype)
-        self._flat = self._stack.reshape(len(slots), -1)
+        self._sums: dict[Hashable, Any] = {}
+        self._sum = self.backend.empty(shape, equation.dtype)
         self._work = self.backend.empty(shape, equation.dtype)
         self.state, self.result = self._stack[0], self._work
         final = dict(self._increment(tableau.weights))
         final["u"] = final.get("u", 0) + 1
         self._final = self._row(final)
         self._extension = [self._row(self._increment(weights)) for weights in tableau.extension]
-        self._error: Array | None = None
+        self._error: Row | None = None
         if tableau.embedded is not None:
             implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
             self._error = self._row(self._increment((implicit, explicit)))
-        self._jumps: Array | None = None
+        self._jumps: SourceJumps | None = None
         self._has_zeros, self._doubts = True, 0
 
     @property
@@ -118,14 +138,14 @@ class Scheme(ABC):
         """`dt sum_j (b_j K_j + b_hat_j G_j)`, for the implicit and explicit slopes `K` and `G`."""
         return named("K", weights[0]) | named("G", weights[1])
 
-    def _stage_rows(self) -> list[Array]:
+    def _stage_rows(self) -> list[Row]:
         """For each stage, the row that gives what is known of it before its solve."""
         known = zip(np.tril(self.tableau.a, -1), self.tableau.a_hat, strict=True)
         return [self._row({"u": 1, **self._increment(weights)}) for weights in known]
 
     def accept(self) -> None:
         """Make `result` the state."""
-        self.backend.copy(self.result, self.state)
+        self.backend.scale(self.result, 1.0, self.state)
 
     def interior(self, state: Array) -> Array:
         """The interior values of a state, contiguous."""
@@ -138,10 +158,11 @@ class Scheme(ABC):
     def adapt(self, rtol: float) -> None:
         """Get ready for steps that adapt to this tolerance."""
         if self.equation.source and not self.equation.source.steady:
-            self._jumps = self.backend.empty(self.equation.shape, self.equation.dtype)
+            self._jumps = SourceJumps(self.equation, self.tableau)
 
     def estimate(self) -> Array:
         """The embedded method's estimate of the latest attempt's error, at the interior points."""
+        assert self._error
         return self.interior(self._combine(self._error))
 
     def errors(self) -> tuple[Array, Array]:
@@ -151,8 +172,9 @@ class Scheme(ABC):
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.
-            share = xp.where(self._supplied > size, size / self._supplied, 1.0)
-            error = xp.maximum(error, largest(self._jumps) * share)
+            supplied = self._jumps.supplied
+            share = xp.where(supplied > size, size / supplied, 1.0)
+            error = xp.maximum(error, largest(self._jumps.error) * share)
         return error, size
 
     def learn_scales(self, t: float, elapsed: float, errors: Array) -> bool:
@@ -198,26 +220,33 @@ class Scheme(ABC):
             return self.equation.layout.split(state)
         return self.settled(t, state)
 
-    def _note_source(self, stage: int, values: Array, scale: float) -> None:
-        """Record the source at a stage; `values` are `scale * dt` times it."""
-        if self._jumps is not None:
-            if stage == 0:
-                self._jumps[...] = 0
-            self._jumps += float(self.tableau.jump_weights[stage]) / scale * values
-            if stage == self.tableau.stages - 1:
-                self._supplied = self.equation.largest(values) / scale
-
-    def _row(self, terms: Terms) -> Array:
+    def _row(self, terms: Terms) -> Row:
         """Weights for the stack. Terms that it does not hold are zero."""
         row = np.zeros(len(self._slots))
         for slot in terms.keys() & self._slots.keys():
             row[self._slots[slot]] = terms[slot]
         row[np.abs(row) < 1e-14] = 0
-        return self.backend.asarray(row[: np.flatnonzero(row).max() + 1], self.equation.dtype)
+        return tuple(row[: np.flatnonzero(row).max() + 1].tolist())
 
-    def _combine(self, row: Array, out: Array = None) -> Array:
-        out = self.backend.empty(self.state.shape, self.state.dtype) if out is None else out
-        return self.backend.combine(row, self._flat, out)
+    def _plan_sum(self, row: Row, out: Array) -> list[Step]:
+        """What writes a row's product with the stack to `out`."""
+        top = self._stack[: len(row)].reshape(len(row), -1, *out.shape[2:]).transpose(1, 2, 0, 3)
+        weights = self.backend.asarray(np.array(row)[:, None], out.dtype)
+        return [Sum([Term(top, matrix=weights, axis=-2)], out.reshape(*top.shape[:2], 1, -1))]
+
+    def _programs(self) -> dict[Hashable, Any]:
+        """Where the programs of rows are kept."""
+        return self._sums
+
+    def _combine(self, row: Row, out: Array = None) -> Array:
+        """That product, in `out` or in a new array."""
+        if row not in (programs := self._programs()):
+            programs[row] = Program(self.backend, self._plan_sum(row, self._sum))
+        programs[row]()
+        if out is None:
+            return self._sum.copy()
+        self.backend.scale(self._sum, 1.0, out)
+        return out
 
     def _slot(self, slot: Hashable) -> Array:
         return self._stack[self._slots[slot]] if slot in self._slots else None

@@ -137,6 +137,9 @@ class Settling:
             guesses = [start] if failure in (GROWS, BLOWS_UP) else [start, last]
             tries = (roots.settle(guess, self._all, _MOST_REFRESHES) for guess in guesses)
             root = next(filter(None, tries), None)
+        if root and failure == GROWS:  # long steps follow that growth, until rounding hides it
+            has_grown = roots.sizes(root.x) > 1e4 * roots.sizes(x)
+            root = None if (has_grown & ~root.is_isolated & ~is_meant).any() else root
         if root is None:
             raise self._nothing_found(failure, last)
         if not (near | is_meant).all():

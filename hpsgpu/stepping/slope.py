@@ -70,10 +70,11 @@ class SlopeScheme(LinearScheme):
             self._join(k, k_faces, self._slot(("K", i)))
             if ("G", i) in self._slots:
                 time, own = t + float(tableau.c[i]) * dt, float(tableau.a[i, i])
-                stage = [self.backend.empty(each.shape, each.dtype) for each in (k, k_faces)]
-                self.backend.add_scaled(self._work[..., : self._m], own, k, stage[0])
-                self.backend.add_scaled(self._work[..., self._m :], own, k_faces, stage[1])
-                linear.write_nonlinear(time, stage[0], stage[1], k, dt)
+                term, known = equation.nonlinear, equation.layout.split(self._work)
+                assert term
+                state = term.state(known[0] + own * k, known[1] + own * k_faces)
+                term.write(equation.inside(time), state, k, dt)
+                linear.divide(k)
                 self._join(k, linear.restore(k, None), self._slot(("G", i)))
         self._combine(self._final, self.result)
 

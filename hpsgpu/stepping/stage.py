@@ -10,26 +10,19 @@ with `beta_i f(t)` added to the boundary values. So the state is the interior al
 error is never multiplied by the norm of `L`.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+import math
+from collections.abc import Hashable, Iterator
+from functools import partial
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program, Step
+from ..backend.kernels import Chain, Sum, Term, Together, variable
+from ..discrete.solvers import Solve
 from .boundary import StageBoundary, stage_defect
-from .linear import LinearPart, LinearScheme
+from .linear import Factors, LinearPart, LinearScheme
 from .scheme import Terms, explicit_stages, named
 from .tableau import Tableau, Weights
-
-
-@dataclass(frozen=True)
-class _Stage:
-    number: int
-    c: float
-    beta: float
-    row: Array  # the weights of its right-hand side
-    value: Array  # the slot of W
-    slope: Array  # that of G, if it is needed
 
 
 class StageScheme(LinearScheme):
@@ -56,18 +49,24 @@ class StageScheme(LinearScheme):
         correction = stage_defect(tableau) if corrected else None
         plain = unit + np.outer(tableau.beta, unit[0])
         self._boundary = StageBoundary(equation, tableau, plain, correction)
-        self._stages = []
-        for i in stages[1:]:
-            c, beta = float(tableau.c[i]), float(tableau.beta[i])
-            row, value = self._row(self._right_hand_side(i)), self._slot(("W", i))
-            self._stages.append(_Stage(i, c, beta, row, value, self._slot(("G", i))))
-        self._faces = None
-        if equation.nonlinear and equation.nonlinear.directions:
-            shape = (*equation.shape[:-1], equation.layout.faces_size)
-            self._faces = self.backend.empty(shape, equation.dtype)
+        # The times of the stages, and the weight `gamma dt` of the users' terms.
+        self._times, self._weight = np.zeros(tableau.stages), variable()
+        self._is_timed = any(
+            term and "t" in term.field.names for term in (source, equation.nonlinear)
+        )
+        self._data: Array = None
+        self._faces: Array = None
+        self._means: Array = None
+        lead, empty = equation.shape[:2], partial(self.backend.empty, dtype=equation.dtype)
+        if not equation.boundary.is_zero or not self._boundary.is_steady:
+            self._data = empty((tableau.stages, *lead, *equation.boundary.shape[2:]))
+        if equation.nonlinear and equation.nonlinear.directions:  # of u, W_i and U_i
+            self._faces = empty((3, *equation.shape[:-1], equation.layout.faces_size))
+        if self._mean is not None:
+            self._means = empty((*lead, 1, 1))
         if not equation.nonlinear and self._mean is None:  # stiffly accurate
             self.result = self._slot(("W", stages[-1]))
-        self._source_step: float | None = None
+        self._dt = math.nan  # of the latest attempt
 
     def _in_stages(self, weights: np.ndarray) -> dict[Hashable, float]:
         """`dt sum_j weights_j F_j`, for weights whose first is `beta` times the others."""
@@ -88,32 +87,77 @@ class StageScheme(LinearScheme):
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
 
     def attempt(self, t: float, dt: float) -> None:
-        linear, backend, work, faces = self.linear, self.backend, self._work, self._faces
-        gamma, factors, data = self.tableau.gamma, self.factors(dt), self._boundary(t, dt)
-        if "q" in self._slots and (self._varying or dt != self._source_step):
-            self._source(0, t, dt, self._slot("q"), gamma)
-            self._source_step = dt
-        first_faces = None if faces is None else linear.restore(self.state, data[0])
-        base, mean = self._slot(self._base), None if self._mean is None else self._mean(self.state)
-        if mean is not None:
-            np.subtract(self.state, mean, out=base)
-        if self.equation.nonlinear:
-            backend.copy(self.state, work)
-            linear.write_nonlinear(t, work, first_faces, self._slot(("G", 0)), gamma * dt)
+        factors, tableau = self.factors(dt), self.tableau
+        if self._data is not None and not (self._boundary.is_steady and self._dt > 0):
+            self._data[...] = self._boundary(t, dt)
+        if self._is_timed:
+            self._times[:] = [self.equation.inside(t + c * dt) for c in tableau.c.tolist()]
+        if dt != self._dt:
+            self._weight[()] = tableau.gamma * dt
+            if "q" in self._slots and not self._varying:
+                self._source(0, t, dt, self._slot("q"), tableau.gamma)
+            self._dt = dt
+        if self._faces is not None:
+            first = self.linear.restore(self.state, None if self._data is None else self._data[0])
+            self.backend.scale(first, 1.0, self._faces[0])
+        if self._mean is not None:
+            self._means[...] = self._mean(self.state)
+            np.subtract(self.state, self._means, out=self._slot("v"))
+        if not factors.planned:
+            factors.planned["step"] = Program(self.backend, self._plan(factors))
+        factors.planned["step"]()
 
-        for stage in self._stages:
+    def _plan(self, factors: Factors) -> Iterator[Step]:
+        work, faces = self._work, None if self._faces is None else self._faces[1]
+        if self._varying and "q" in self._slots:
+            yield from self._plan_source(0, self._slot("q"))
+        yield from self._plan_nonlinear(0)
+        for i in range(1, self.tableau.stages):
+            value, data = self._slot(("W", i)), None if self._data is None else self._data[i]
             if self._varying:
-                self._source(stage.number, t, dt, stage.value, gamma)
-            rhs = backend.combine(stage.row, self._flat, work)
-            found = linear.solve(factors, rhs, data[stage.number], stage.value, faces is not None)
-            if stage.slope is not None:
-                backend.add_scaled(stage.value, -stage.beta, base, work)
-                if faces is not None:
-                    backend.add_scaled(found, -stage.beta, first_faces, faces)
-                if mean is not None:
-                    work += mean
-                    if faces is not None:
-                        faces += (1 + stage.beta) * mean
-                linear.write_nonlinear(t + stage.c * dt, work, faces, stage.slope, gamma * dt)
+                yield from self._plan_source(i, value)
+            yield from self._plan_sum(self._row(self._right_hand_side(i)), work)
+            yield from self.linear.plan_solve(factors, Solve(work, data, None, value, faces))
+            yield from self._plan_nonlinear(i)
         if self.result is work:  # and not the last stage
-            self._combine(self._final, self.result)
+            yield from self._plan_sum(self._final, work)
+
+    def _plan_source(self, i: int, out: Array) -> Iterator[Step]:
+        assert self.equation.source
+        variables = self._times[i, ...], self._weight
+        yield from self.linear.plan_term(self.equation.source, variables, None, out)
+        if self._jumps:
+            yield partial(self._jumps.note, i, out, self.tableau.gamma)
+
+    def _plan_nonlinear(self, i: int) -> Iterator[Step]:
+        """`G_i`, from `U_i = W_i - beta_i u`."""
+        if ("G", i) not in self._slots:
+            return
+        assert self.equation.nonlinear
+        beta, work, faces = float(self.tableau.beta[i]), self._work, None
+
+        def stage(out: Array, *terms: tuple[Array, float]) -> Sum:
+            present = [(each, weight) for each, weight in terms if each is not None and weight]
+            flat = (Term(each.reshape(-1, *each.shape[2:]), weight) for each, weight in present)
+            return Sum(list(flat), out.reshape(-1, *out.shape[2:]))
+
+        if i == 0:
+            sums = [stage(work, (self.state, 1))]
+        else:
+            sums = [
+                stage(
+                    work,
+                    (self._slot(("W", i)), 1),
+                    (self._slot(self._base), -beta),
+                    (self._means, 1),
+                )
+            ]
+        if self._faces is not None:
+            first, found, faces = self._faces
+            if i == 0:
+                faces = first
+            else:
+                sums.append(stage(faces, (found, 1), (first, -beta), (self._means, 1 + beta)))
+        yield Chain([Together(sums)])
+        variables, out = (self._times[i, ...], self._weight), self._slot(("G", i))
+        yield from self.linear.plan_term(self.equation.nonlinear, variables, (work, faces), out)

@@ -4,7 +4,6 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -143,7 +142,7 @@ def memory(folder):
 
 def threads(folder):
     arguments = hps.Grid(SQUARE, (9, 8), 6), hps.Operator(1), hps.Dirichlet(lambda x: x)
-    with threadpool_limits(2), mock.patch("hpsgpu.direct.hps.subtrees._LEAST_POINTS", 1):
+    with threadpool_limits(2):
         u = hps.factorize(*arguments, comm=comm).solve(1)
     assert u is None if comm.rank else gap(u, hps.factorize(*arguments).solve(1)) < 1e-11
 

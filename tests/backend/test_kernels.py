@@ -1,55 +1,242 @@
-"""Each fused kernel against its NumPy twin. Only a GPU, or the real CuPy, runs the C itself."""
+"""Each kernel against its NumPy twin: the compiled ones, and the CUDA kernels' own text."""
+
+import importlib
+import os
+import shutil
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from hpsgpu.backend import host, select_backend
-from hpsgpu.backend.kernels import SOURCES
-from tests.support.problems import gap
+from hpsgpu.backend import describe_kernels, host, run, select_backend, to_host
+from hpsgpu.backend.compiled import extension
+from hpsgpu.backend.kernels import (
+    Chain,
+    Gather,
+    Invert,
+    Largest,
+    LeastSquares,
+    Reciprocal,
+    Repeat,
+    Scatter,
+    Sum,
+    Term,
+    Together,
+    Total,
+    variable,
+    view,
+)
 
-
-def along_lines(ndim, axis):
-    def arguments(random):
-        matrix, box = random(4, 6), random(3, *(4,) * ndim)
-        ends = random(3, ndim, 2, 4 ** (ndim - 1))[:, 0]
-        return (matrix, matrix.T), box, ends, axis, random(*box.shape)
-
-    return "along_lines", arguments
-
-
-def along_leaves(axis):
-    def arguments(random):
-        matrix, shape = random(2, 4), [3, 4, 4, 4]
-        shape[axis] = 2
-        return (matrix, matrix.T), random(3, 4, 4, 4), axis, random(*shape)
-
-    return "along_leaves", arguments
-
-
-INDEX = np.array([[4, 0, 2], [1, 6, 3]])
-CALLS = [
-    ("add_scaled", lambda random: (random(2, 5), 0.3, random(2, 5), random(2, 5))),
-    ("add_rows", lambda random: (random(1, 2, 15), INDEX, random(7, 5))),
-    ("gather_sum", lambda random: (random(7, 5), INDEX, random(2, 3, 5), random(1, 15))),
-    *(along_lines(ndim, 1 + axis) for ndim in (1, 2, 3) for axis in range(ndim)),
-    *map(along_leaves, (1, 2, 3)),
-]
+DTYPES = ["float32", "float64", "complex64", "complex128"]
+compiled = pytest.mark.skipif(not extension(), reason="no compiled kernels are in use")
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
-@pytest.mark.parametrize(("name", "arguments"), CALLS)
-def test_a_kernel_equals_its_twin(name, arguments, dtype):
-    assert {name for name, _ in CALLS} == set(SOURCES)
-    results = []
-    for backend in (host(), select_backend("cuda")):
-        rng = np.random.default_rng(0)
+def test_the_compiled_kernels_are_there_unless_they_cannot_be():
+    if os.environ.get("HPSGPU_KERNELS") == "numpy" or not shutil.which("c++"):
+        pytest.skip("NumPy alone is asked for, or there is no compiler")
+    assert describe_kernels().startswith("compiled")
 
-        def random(*shape, rng=rng, backend=backend):
-            values = rng.normal(size=shape) + 1j * rng.normal(size=shape)
-            return backend.asarray(values if "complex" in dtype else values.real, dtype)
 
-        with backend.working():
-            given = [backend.asarray(a) if a is INDEX else a for a in arguments(random)]
-            getattr(backend, name)(*given)
-        results.append(given[-1])
-    assert gap(*results) < 50 * np.finfo(dtype).eps
+class Draw:
+    """Arrays that are the same on every backend, and lie in memory in odd ways."""
+
+    def __init__(self, seed, backend, dtype):
+        self.rng, self.backend, self.dtype = np.random.default_rng(seed), backend, np.dtype(dtype)
+        self.memory = []
+
+    def number(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def length(self, most):
+        return int(self.rng.integers(1, most + 1))
+
+    def items(self):
+        return self.number(1, 1, 2, 3), self.number(1, 1, 2, 5, 12, 70)
+
+    def dense(self, *shape, dtype=None):
+        dtype = np.dtype(dtype or self.dtype)
+        values = self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)
+        self.memory.append(
+            self.backend.asarray(values if dtype.kind == "c" else values.real, dtype)
+        )
+        return self.memory[-1]
+
+    def __call__(self, *shape, dtype=None, whole_rows=False):
+        how = self.number("dense", "dense", "padded", "padded" if whole_rows else "turned")
+        if how == "turned" and len(shape) > 1:
+            return self.dense(*shape[:-2], *shape[:-3:-1], dtype=dtype).swapaxes(-1, -2)
+        ends = [self.number(0, 1) * (how == "padded") for _ in shape]
+        array = self.dense(*np.add(shape, ends).tolist(), dtype=dtype)
+        return array[tuple(slice(end, None) for end in ends)]
+
+    def broadcast(self, shape):
+        return [n if self.rng.uniform() < 0.75 else 1 for n in shape]
+
+    def term(self, shape):
+        weight = self.number(1.0, -0.7, variable(0.3))
+        factors = tuple(self(*self.broadcast(shape)) for _ in range(self.number(0, 0, 1, 2, 3)))
+        source = self.number(list(shape), self.broadcast(shape))
+        if self.number(True, False, False):
+            return Term(self(*source), weight, factors)
+        axis = -self.length(len(shape) - 2)
+        source[axis] = self.length(self.number(4, 30, 600 if np.prod(shape) < 2000 else 30))
+        single = np.complex64 if self.dtype.kind == "c" else np.float32
+        lead = self.number([], self.broadcast(shape[:2]))
+        matrix = self(*lead, source[axis], shape[axis], dtype=self.number(self.dtype, single))
+        return Term(self(*source), weight, factors, matrix, axis)
+
+    def sum(self):
+        ndim = self.length(3)
+        shape = *self.items(), *(self.length((150, 24, 7)[ndim - 1]) for _ in range(ndim))
+        terms = [self.term(shape) for _ in range(self.length(3))]
+        return Sum(terms, self(*shape), self.number(False, True))
+
+    def gather(self):
+        items, count, width, rows = self.items(), *map(self.length, (20, self.number(1, 12), 9))
+        table = self(*self.broadcast(items), rows, width, whole_rows=True)
+        index = self.rng.integers(-1, rows, (self.length(3), *self.broadcast(items), count))
+        out = self(*items, count, width, whole_rows=True)
+        return Gather(table, self.backend.asarray(index), out)
+
+    def scatter(self):
+        items, count, width = self.items(), self.length(20), self.length(12)
+        index = self.rng.permutation(items[1] * count + 3)[3:].reshape(items[1], count)
+        values = self(*items, count, width, whole_rows=True)
+        out = self(items[0], 1, index.size + 3, width, whole_rows=True)
+        return Scatter(values, self.backend.asarray(index), out, self.number(False, True))
+
+    def reduction(self):
+        shape = *self.items(), *self.number((), (3,)), self.length(90)
+        kind, factor = self.number(Largest, Total), self.number(None, self(*self.broadcast(shape)))
+        dtype = self.dtype if kind is Total else np.finfo(self.dtype).dtype
+        return kind(self(*shape), self(*shape[:-1], dtype=dtype), factor)
+
+    def reciprocal(self):
+        shape, real = (*self.items(), self.length(9)), np.finfo(self.dtype).dtype
+        return Reciprocal(self(*self.broadcast(shape), dtype=real), self(*shape, dtype=real), 0.3)
+
+    def least_squares(self):
+        n, real = self.length(16), np.finfo(self.dtype).dtype
+        vectors = self.rng.normal(size=(n, 200)) * 2.0 ** self.rng.integers(-1, 2, (n, 1))
+        gram = self.backend.asarray(np.pad(vectors @ vectors.T, (0, 2)), real)[:n, :n]
+        return LeastSquares(gram, self(n, dtype=real), self(1, n, dtype=real), 1e-3)
+
+    def invert(self):
+        """Matrices that are far from singular, and need pivots."""
+        items, n = self.items(), self.length(64)
+        matrices = self(*items, n, n, whole_rows=True)
+        matrices += 10 * n * np.eye(n)[self.rng.permutation(n)]
+        return Invert(matrices, self(*items, n, n, whole_rows=True))
+
+    def chain(self):
+        """An iteration in each item, by way of scratch."""
+        items, n = self.items(), self.length(14)
+        u, between = self(*items, n, n), self.backend.empty((*items, n + 2, n), self.dtype)
+        there, back = self(1, items[1], n, n + 2) / n, self(n, n) / n
+        sweep = Sum([Term(u, matrix=there, axis=-2)], between)
+        sweeps = [sweep, Sum([Term(between[..., 1:-1, :], matrix=back)], u, add=True)]
+        return Chain([Repeat(sweeps, self.length(3))], [between])
+
+    def together(self):
+        return Together([self.sum(), self.chain(), self.gather(), self.sum()])
+
+    def across_items(self):
+        """Kernels on the same items that must not be taken for a chain."""
+        u, v = self.dense(1, 200, 1, 90), self.dense(1, 200, 1, 90)
+        mirror = self.backend.asarray(np.arange(200)[::-1, None])
+        doubled = Sum([Term(u, 2.0)], u)
+        return [
+            doubled,
+            Gather(view(u, 200, 90), mirror, v),
+            doubled,
+            Sum([Term(v[:, :1])], u, True),
+        ]
+
+
+@contextmanager
+def on_threads(module, count):
+    module.limit_threads(count)
+    try:
+        yield
+    finally:
+        module.limit_threads(1)
+
+
+def run_compiled(name, threads, kernels):
+    module = importlib.import_module(f"_hpsgpu_kernels.{name}")
+    with on_threads(module, threads):
+        module.Program(tuple(kernels)).run()
+
+
+def assert_like_the_twins(kind, seed, dtype, backend, runner):
+    twin, own = Draw(seed, host(), dtype), Draw(seed, backend, dtype)
+    with backend.working():
+        defining, kernels = ([k] if isinstance(k, tuple) else k for k in (kind(twin), kind(own)))
+        runner(kernels)
+    Chain(defining)()
+    for expected, found in zip(twin.memory, own.memory, strict=True):  # the padding too
+        gap = np.abs(to_host(found) - expected).max()
+        assert gap <= 100 * np.finfo(dtype).eps * np.abs(expected).max()
+
+
+KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
+KINDS += Draw.across_items, Draw.reciprocal, Draw.least_squares
+SEEDS = st.integers(0, 2**32)
+
+
+@compiled
+@pytest.mark.parametrize("name", ["portable", "avx2"])
+@pytest.mark.parametrize("kind", [*KINDS, Draw.invert])
+@settings(max_examples=60)
+@given(SEEDS, st.sampled_from(DTYPES), st.sampled_from([1, 2, 3]))
+def test_a_compiled_kernel_equals_its_twin(kind, name, seed, dtype, threads):
+    if name == "avx2" and "AVX2" not in describe_kernels():
+        pytest.skip("AVX2 is not in use")
+    assert_like_the_twins(kind, seed, dtype, host(), lambda k: run_compiled(name, threads, k))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@given(SEEDS, st.sampled_from(DTYPES))
+def test_a_cuda_kernel_equals_its_twin(kind, seed, dtype):
+    backend = select_backend("cuda")
+    assert_like_the_twins(kind, seed, dtype, backend, lambda kernels: run(backend, *kernels))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", ["nan", "inf", "tiny", "max"])
+def test_the_largest_modulus_is_right_at_the_ends_of_the_range(backend, dtype, size):
+    chosen, special = select_backend(backend), float(getattr(np.finfo(dtype), size, size)) / 2
+    values = np.zeros((1, 37, 37), dtype)
+    values[0, range(37), range(37)] = -special
+    with chosen.working():
+        out = chosen.empty((1, 37), np.finfo(dtype).dtype)
+        run(chosen, Largest(chosen.asarray(values), out))
+    np.testing.assert_allclose(to_host(out), special, rtol=1e-6)
+
+
+ONES = np.ones((1, 2, 3))
+FIXED = np.broadcast_to(1.0, ONES.shape)
+
+
+@compiled
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (Sum([Term(np.ones(4))], ONES), "do not broadcast"),
+        (Sum([Term(np.ones(3, np.float32))], ONES), "types differ"),
+        (Sum([Term(ONES, matrix=np.ones((4, 3)))], ONES), "does not fit"),
+        (Sum([Term(ONES)], FIXED), "read-only"),
+        (Chain([Sum([Term(ONES)], ONES), Sum([Term(ONES[:, :1])], ONES[:, :1])]), "items differ"),
+    ],
+)
+def test_what_would_leave_an_array_is_refused(kernel, message):
+    with pytest.raises(ValueError, match=message):
+        run(host(), kernel)
+
+
+def test_a_view_is_never_a_copy():
+    assert view(ONES[:, :, :2], 2, 2).base is ONES
+    with pytest.raises(ValueError, match="no view"):
+        view(ONES[:, :, :2], 4)

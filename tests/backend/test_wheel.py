@@ -82,15 +82,22 @@ def test_nvrtc_compiles_the_fused_kernels():
 import itertools
 import cupy
 from cupy.cuda import nvrtc
-from hpsgpu.backend.kernels import SOURCES
+from hpsgpu.backend.sources import ELEMENTWISE, REDUCTIONS
 
-TYPES = "float", "double", "complex<float>", "complex<double>"
-source = "#include <cupy/complex.cuh>\\ntypedef long long int64;\\n"
-for k, ((inputs, outputs, operation), T) in enumerate(itertools.product(SOURCES.values(), TYPES)):
+texts = dict(ELEMENTWISE)
+for name, (inputs, outputs, mapping, reduction, finish, _) in REDUCTIONS.items():
+    kind = outputs.split()[0]
+    texts[name] = inputs, outputs, f"{kind} a = y, b = {mapping}; a = {reduction}; {finish}"
+source = "#include <cupy/complex.cuh>\\ntypedef long long int64; typedef double float64;\\n"
+count = 0
+for name, (inputs, outputs, operation) in texts.items():
     names = [each.split() for each in f"{inputs},{outputs}".split(",")]
     listed = ", ".join(f"{n[-2]}{'*' * (n[0] == 'raw')} {n[-1]}" for n in names)
-    source += f"namespace n{k} {{ typedef {T} T; __global__ void f({listed}, int64 i) {{"
-    source += operation + "; } }\\n"
+    forms = ["{}"] if name in ("Reciprocal", "LeastSquares") else ["{}", "complex<{}>"]
+    for count, (form, R) in enumerate(itertools.product(forms, ("float", "double")), count + 1):
+        types = f"typedef {form.format(R)} T; typedef {form.format('float')} S; typedef {R} R;"
+        source += f"namespace n{count} {{ {types} __global__ void f({listed}, int64 i) {{"
+        source += operation + "; } }\\n"
 folders = "", "cupy/_cccl/thrust", "cupy/_cccl/libcudacxx"
 options = [f"-I{cupy.__path__[0]}/_core/include/{folder}" for folder in folders]
 options += "--std=c++17", "-arch=compute_80"
@@ -102,7 +109,7 @@ else:
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
-        print(nvrtc.getPTX(program).count(b".entry") == 4 * len(SOURCES))
+        print(nvrtc.getPTX(program).count(b".entry") == count == 24)
     except nvrtc.NVRTCError:
         print(nvrtc.getProgramLog(program))
 """

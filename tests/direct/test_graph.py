@@ -91,7 +91,7 @@ def test_any_face_is_eliminated_as_dirichlet(backend, grid, binary_tree):
         grid, Operator(1), {"*": hps.Dirichlet(exact)} | boundary, backend=backend
     )
     assert np.nanmax(abs(to_host(solver.solve(0)) - exact(*grid.mesh()))) < 1e-12
-    walls = solver._solver._skeleton._buffers(1)._tree.wall_faces
+    walls = solver._solver._skeleton._plan.tree.wall_faces
     assert (
         0 < walls.fixed.sum() == walls.is_special.sum() < len(walls.fixed)
     )  # so none has a penalty

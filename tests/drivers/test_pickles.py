@@ -1,6 +1,6 @@
 """Pickles of earlier releases, with what they gave there.
 
-Version 1 is from commit 32f982f, 2 from c820893 and 3 from ce2f37d.
+Version 1 is from commit 32f982f, 2 from c820893, 3 from ce2f37d and 4 from 3ed4f59.
 """
 
 import gzip
@@ -21,8 +21,9 @@ def stored(version):
 
 (PICKLES, LATER), (STEPPERS, FACTORIZATIONS) = stored(1), stored(2)
 STEPPERS |= {f"{name}, version 1": (PICKLES[name], later) for name, later in LATER.items()}
-for known, added in zip((STEPPERS, FACTORIZATIONS), stored(3), strict=True):
-    known |= added
+for version in (3, 4):
+    for known, added in zip((STEPPERS, FACTORIZATIONS), stored(version), strict=True):
+        known |= added
 pytestmark = coarse
 
 

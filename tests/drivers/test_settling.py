@@ -234,7 +234,7 @@ def test_a_cycle_is_said():
         {"initial": 300, "source": 1e-3},
         {"initial": 1, "source": lambda x: cos(pi * x) + 1e-4},
         {"initial": 1, "boundary": {"x-": Flux(1), "x+": Flux(-0.99)}},
-        {"initial": 1, "source": 1, "diffusion": lambda u: 1 + u},
+        *({"initial": 1, "source": q, "diffusion": lambda u: 1 + u} for q in (1, 7 / 11, 13 / 11)),
         {"initial": [bump, 0], "source": [1, 0], "implicit": lambda u: [u[1] - u[0], u[0] - u[1]]},
     ],
 )

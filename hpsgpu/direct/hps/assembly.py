@@ -4,9 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, run
+from ...backend.kernels import Chain, Kernel, Sum, copy
 from ...discrete.collocation import Collocation
-from ...discrete.fluxform import Dealiased, Derivatives, Factors, evaluate
+from ...discrete.derivatives import Derivatives, as_products
+from ...discrete.fluxform import Dealiased, Factors
 from ...geometry import chebyshev, traces
 
 
@@ -64,7 +66,7 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
     for (i, j), factors in dense.items():
         sides = equations.dealiased.items()
         own = {(0, s): equations.of(f, leaves) for (k, s), f in sides if k == i == j}
-        rows = _applied_to_unit_vectors(equations, factors, own)
+        rows = _applied_to_unit_vectors(equations, len(leaves), factors, own)
         matrix[:, backend.asarray(_unknowns(equations, j)), i * m : (i + 1) * m] += scale * rows
     if equations.row_scale is not None:
         matrix *= equations.of(equations.row_scale, leaves)[:, None]
@@ -74,33 +76,32 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
 
 
 def _applied_to_unit_vectors(
-    equations: Collocation, factors: Factors, dealiased: Dealiased
+    equations: Collocation, count: int, factors: Factors, dealiased: Dealiased
 ) -> Array:
-    """The matrices `(leaves or 1, interior + faces, interior)` of one block."""
+    """The matrices `(count, interior + faces, interior)` of one block."""
     layout, backend = equations.layout, equations.backend
     leaf, m = layout.leaf(equations.dtype), layout.interior_size
-    unit = backend.asarray(np.eye(m + layout.faces_size)[None, :, None], equations.dtype)
-    u = Derivatives(leaf, leaf.nodes_with_corners(unit, unit[..., m:].copy()))
-    return leaf.interior(evaluate(factors, 0, u, dealiased)[0]).swapaxes(0, 1)
+    unit = backend.asarray(np.eye(m + layout.faces_size)[:, None], equations.dtype)
+    nodes = backend.empty((len(unit), 1, layout.p**layout.ndim), unit.dtype)
+    out = backend.empty((count, len(unit), m), unit.dtype)
+    u = Derivatives(leaf, nodes[None], items=(len(unit), count))
+    rate = Sum(u.rate(as_products(factors), 0, dealiased), leaf.cubes(out.swapaxes(0, 1)))
+    run(backend, leaf.plan_nodes(unit, nodes, true_corners=True), u.chain(rate))
+    return out
 
 
-def flux_of_rows(equations: Collocation, rows: Array, leaves: np.ndarray) -> Array:
-    """The flux `(leaves, count, faces)` of interior values `(leaves, count, interior)`."""
-    layout, backend, c = equations.layout, equations.backend, equations.system.components
-    leaf = layout.leaf(equations.dtype)
-    if equations.has_only_normal:
-        flux = leaf.trace_of_interior(rows, "normal")
-        flux *= equations.of(equations.traces[0, 0, "normal"], leaves)[:, None]
-        return flux
-    flux = backend.zeros((*rows.shape[:2], layout.sides, c, layout.face_size), rows.dtype)
-    by_component = rows.reshape(*rows.shape[:2], c, -1)
-    for (i, j, trace), factor in equations.traces.items():
-        if traces.uses_interior(trace):
-            values = leaf.trace_of_interior(backend.asarray(by_component[:, :, j]), trace)
-            values *= equations.of(factor, leaves)[:, None]
-            target = flux[:, :, :, i]
-            target += values.reshape(target.shape)
-    return flux.reshape(*rows.shape[:2], -1)
+def plan_flux(
+    equations: Collocation, interior: Array, out: Array, leaves: np.ndarray | None = None
+) -> list[Kernel]:
+    """The flux `(columns, leaves, unknowns)` of interior values, if the faces are zero."""
+    layout, c = equations.layout, equations.system.components
+    apart = interior.reshape(*interior.shape[:2], c, -1).transpose(2, 0, 1, 3)
+    if c == 1:
+        return equations.plan_flux(apart, None, out[None], leaves)
+    flux = equations.backend.empty((*out.shape[:2], c, layout.faces_size), out.dtype)
+    by_side = flux.reshape(*flux.shape[:3], layout.sides, -1).swapaxes(2, 3)
+    traces = equations.plan_flux(apart, None, flux.transpose(2, 0, 1, 3), leaves)
+    return [Chain([*traces, copy(by_side, out.reshape(by_side.shape))], [flux])]
 
 
 def add_flux_of_faces(equations: Collocation, dtn: Array, leaves: np.ndarray) -> None:

@@ -1,163 +1,177 @@
-"""Leaves that need no inverse, since their operator is a sum of second derivatives."""
+"""Leaves that store no inverse, since their operator is a sum of 1D ones, or nearly.
 
-from dataclasses import dataclass
-from functools import lru_cache, reduce
-from itertools import pairwise
+With `P` that sum and `E` the remainder (see `separation`), a solve is `u = inv(P) f` and then some
+*sweeps* `u = inv(P) (f - E u)`. Each takes `O(p^(d+1))` flops, and stays in the cache.
+"""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...backend import Array
-from ...discrete.collocation import Collocation
-from ...geometry import chebyshev
-from ...geometry.leaf import Pair
+from ...backend import Array, Program, run, to_host
+from ...backend.kernels import Chain, Kernel, Repeat, Sum, Term, Together, copy
+from ...discrete.derivatives import Derivatives, as_products
+from ...discrete.fluxform import needs_corners
+from ...geometry.leaf import INNER, Leaf
 from .assembly import add_flux_of_faces
 from .leaves import LeafProblem
-
-_DENSE_IS_FASTER = 150  # interior points, up to which one GEMM beats four thin ones
-_FACES_BY_AXIS = 250  # and from which, on the host, thin ones are quicker for the faces too
+from .separation import Modes
 
 
-def is_diagonalized(equations: Collocation, batches: int) -> bool:
-    """Whether leaves are separable with eigenvectors that are well conditioned, and gain by it."""
-    layout, system = equations.layout, equations.system
-    if layout.ndim == 1 or system.fluxes or not equations.has_only_normal:
-        return False
-    pure = [(axis, axis) for axis in range(layout.ndim)]
-    present = {axes for _, _, axes in system.terms}
-    constant = all(factor.shape[1] == 1 for factor in (*system.terms.values(), *system.mass))
-    gains = batches > 1 or layout.interior_size > _DENSE_IS_FASTER
-    return constant and gains and present - {()} == set(pure)
+class _Planner:
+    """Gathers the kernels of one chain. `modes` are on the backend."""
 
+    def __init__(self, leaf: Leaf, modes: Modes, items: tuple[int, ...]) -> None:
+        self._leaf, self._modes, self._items = leaf, modes, items
+        self._box, self._gains = (leaf.n,) * leaf.ndim, leaf.cubes(modes.gains)
+        self._axes = range(-leaf.ndim, 0)
+        self.kernels: list[Kernel] = []
+        self._scratch: list[Array] = []
 
-@dataclass(frozen=True)
-class _Modes:
-    """The eigenvectors of the second derivative on the reference leaf, with zero on its faces."""
+    def chain(self) -> Chain:
+        return Chain(self.kernels, self._scratch)
 
-    values: list[np.ndarray]  # per axis, each mode's eigenvalue
-    vectors: np.ndarray  # along one axis
-    inverse: np.ndarray
-    normal: np.ndarray  # from modes to du/dn
-    lifting: np.ndarray  # from face values to what they add to the right-hand side, in modes
-    slopes: np.ndarray  # `normal` along one line, (2, n)
-    lifts: np.ndarray  # `lifting` along one line, (n, 2)
+    def kept(self, terms: list[Term], shape: tuple[int, ...] = ()) -> Array:
+        """Scratch that holds their sum."""
+        self.kernels.append(Sum(terms, out := self._room(shape or self._box)))
+        return out
 
+    def _room(self, shape: tuple[int, ...]) -> Array:
+        self._scratch.append(self._leaf.backend.empty((*self._items, *shape), self._leaf.dtype))
+        return self._scratch[-1]
 
-@lru_cache(maxsize=4)
-def _modes(p: int, ndim: int) -> _Modes:
-    first, second = chebyshev.derivatives(p)
-    values, vectors = (part.real for part in np.linalg.eig(second[1:-1, 1:-1]))
-    inverse = np.linalg.inv(vectors)
+    def _along_all(self, matrices: list[Array], values: Array) -> Term:
+        for axis in self._axes[:-1]:
+            values = self.kept([Term(values, matrix=matrices[axis], axis=axis)])
+        return Term(values, matrix=matrices[-1])
 
-    def tensor(others: np.ndarray, own: np.ndarray, axis: int) -> np.ndarray:
-        return np.asarray(reduce(np.kron, [own if a == axis else others for a in range(ndim)]))
+    def of_interior(self, rhs: Array) -> Term:
+        """The modes of `inv(P) rhs`."""
+        values, weight = self._leaf.cubes(rhs), self._modes.weight
+        if weight is not None:
+            values = self.kept([Term(values, factors=(self._leaf.cubes(weight),))])
+        return self._along_all(self._modes.there, values).times(self._gains)
 
-    sides = [(axis, end) for axis in range(ndim) for end in (0, -1)]
-    outward = {0: -first[:1, 1:-1], -1: first[-1:, 1:-1]}
-    normal = np.vstack([tensor(vectors, outward[end] @ vectors, a) for a, end in sides])
-    lifting = np.hstack([tensor(inverse, -inverse @ second[1:-1, [end]], a) for a, end in sides])
-    spectra = [tensor(np.ones(p - 2), values, axis) for axis in range(ndim)]
-    slopes, lifts = np.vstack([*outward.values()]) @ vectors, -inverse @ second[1:-1, [0, -1]]
-    return _Modes(spectra, vectors, inverse, normal.T.copy(), lifting.T.copy(), slopes, lifts)
+    def of_faces(self, faces: Array) -> list[Term]:
+        """The modes of what the values on the faces add to that."""
+        leaf, modes = self._leaf, self._modes
+        for turn in range(leaf.ndim - 1):
+            found, sums = self._room(faces.shape[2:]), []
+            for across in range(leaf.ndim):
+                axis = self._axes[turn + (turn >= across)]
+                term = Term(leaf.ends(faces, across), matrix=modes.there[axis], axis=axis)
+                sums.append(Sum([term], leaf.ends(found, across)))
+            self.kernels.append(Together(sums))
+            faces = found
+        return [
+            Term(leaf.ends(faces, across), 1.0, (self._gains,), modes.lifts[axis], axis)
+            for across, axis in enumerate(self._axes)
+        ]
+
+    def swept(self, start: Array, faces: Array, sweeps: int, modes: Array = None) -> Array:
+        """The modes of the solution, from those at the `start`; or from `modes`, in place."""
+        if not sweeps:
+            return start
+        leaf, remainder = self._leaf, self._modes.remainder
+        nodes = self._room((leaf.p**leaf.ndim,))
+        self.kernels.append(
+            copy(leaf.zero(), nodes) if faces is None else leaf.plan_faces(faces, nodes)
+        )
+        if faces is not None and needs_corners(remainder):
+            self.kernels.append(leaf.plan_corners(faces, nodes))
+        modes = self.kept([Term(start)]) if modes is None else modes
+        before, self.kernels = self.kernels, []
+        self.write_values(modes, leaf.box(nodes, (INNER,) * leaf.ndim))
+        u, rest, outside = (
+            Derivatives(leaf, nodes[None]),
+            self._room(self._box),
+            self._modes.outside,
+        )
+        terms = [t.times(leaf.cubes(outside)) for t in u.rate(as_products(remainder), 0, {})]
+        self.kernels.append(u.chain(Sum(terms, rest)))
+        change = self._along_all(self._modes.there, rest).times(self._gains).times(-1)
+        self.kernels = [*before, Repeat([*self.kernels, Sum([change, Term(start)], modes)], sweeps)]
+        return modes
+
+    def write_values(self, modes: Array, out: Array) -> None:
+        term = self._along_all(self._modes.back, modes)
+        self.kernels.append(Sum([term], out))
+
+    def write_flux(self, modes: Array, out: Array) -> None:
+        """That of the interior values, if the faces were zero."""
+        leaf, chains = self._leaf, []
+        for across, normal in enumerate(self._axes):
+            term, sums = Term(modes, matrix=self._modes.slopes[normal], axis=normal), []
+            for axis in (axis for axis in self._axes if axis != normal):
+                sums.append(Sum([term], self._room(leaf.ends(out, across).shape[2:])))
+                term = Term(sums[-1].out, matrix=self._modes.back[axis], axis=axis)
+            term = term.times(leaf.ends(self._modes.normal, across))
+            chains.append(Chain([*sums, Sum([term], leaf.ends(out, across))]))
+        self.kernels.append(Together(chains))
 
 
 class DiagonalizedLeaves:
-    """Leaves with constant coefficients and no first or mixed derivatives.
+    """See `Leaves`. Between the two passes, `out` holds the modes of `inv(P) rhs`."""
 
-    All have the eigenvectors of the second derivative along each axis, whatever their size and
-    coefficients, so each stores only its eigenvalues, and a solve costs `O(p^(d+1))`.
-    """
-
-    def __init__(self, problem: LeafProblem, dtn: Array) -> None:
-        exact, batches = problem.exact, problem.batches
-        layout, backend, xp = exact.layout, exact.backend, exact.backend.xp
-        modes, dtype, stored = _modes(layout.p, layout.ndim), exact.dtype, problem.working.dtype
-        factors = [problem.scale * exact.terms[0, 0, (a, a)] for a in range(layout.ndim)]
-        eigenvalues = problem.shift * exact.mass[0] + problem.scale * exact.terms.get((0, 0, ()), 0)
-        for factor, spectrum in zip(factors, modes.values, strict=True):
-            eigenvalues = eigenvalues + factor * backend.asarray(spectrum, dtype)
-        gains = 1 / eigenvalues  # (leaves or 1, interior)
-        width = max(map(len, factors)), 2 * layout.face_size
-        face_factors = xp.concat([xp.broadcast_to(factor, width) for factor in factors], axis=1)
-        normal, lifting = (backend.asarray(a, dtype) for a in (modes.normal, modes.lifting))
+    def __init__(self, problem: LeafProblem, dtn: Array, modes: Modes, sweeps: int = 0) -> None:
+        exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
+        self._leaf, self._sweeps = layout.leaf(problem.working.dtype), sweeps
+        modes = modes if sweeps else replace(modes, outside=None, remainder={})
+        unit = backend.asarray(np.eye(layout.faces_size)[:, None], exact.dtype)
 
         def work(part: slice) -> None:
-            leaves = batches.first[part]
-            in_modes = backend.empty((len(leaves), *lifting.shape), dtype)
-            xp.multiply(lifting, exact.of(gains, leaves)[:, None], out=in_modes)
-            block = backend.times(in_modes, normal, dtn[part])
-            block *= exact.of(face_factors, leaves)[:, :, None]
-            block *= exact.of(exact.traces[0, 0, "normal"], leaves)[:, None]
-            add_flux_of_faces(exact, block, leaves)
+            first, out = problem.batches.first[part], dtn[part].swapaxes(0, 1)
+            own = modes.changed(
+                lambda a: backend.asarray(a[first] if len(a) > 1 else a, exact.dtype)
+            )
+            plan = _Planner(layout.leaf(exact.dtype), own, out.shape[:2])
+            plan.write_flux(plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps), out)
+            run(backend, plan.chain())
+            add_flux_of_faces(exact, dtn[part], problem.leaves[first])
 
-        backend.in_chunks(work, batches.count, lifting.nbytes)
-        self._backend, self._box = backend, (layout.p - 2,) * layout.ndim
-        self._flux_factor = problem.working.traces[0, 0, "normal"]
-        self._by_axis = not backend.is_device and layout.interior_size >= _FACES_BY_AXIS
-        if self._by_axis:  # these then act within each face
-            across = layout.ndim - 1
-            normal = reduce(np.kron, [modes.vectors.T] * across)
-            lifting = reduce(np.kron, [modes.inverse.T] * across)
-        self.stored = [backend.asarray(a, stored) for a in (normal, lifting, gains, face_factors)]
-        self._normal, self._lifting, self._gains, self._face_factors = self.stored
-        self._to_modes, self._from_modes, self._slopes, self._lifts = (
-            (backend.asarray(a, stored), backend.asarray(a.T, stored))
-            for a in (modes.inverse, modes.vectors, modes.slopes, modes.lifts)
-        )
+        # Compiled kernels keep nothing but the result in memory.
+        width = layout.faces_size if backend.fuses else layout.interior_size
+        backend.in_chunks(work, len(dtn), layout.faces_size * width * exact.dtype.itemsize)
+        self._modes = modes.changed(partial(backend.asarray, dtype=self._leaf.dtype))
+        self.stored = self._modes.arrays()
 
-    def upward(self, rhs: Array, out: Array, spare: Array, flux: Array) -> None:
-        def work(*block: slice) -> None:
-            relay = [array[block] for array in (rhs, spare, out, spare)[: len(self._box) + 1]]
-            self._transform(self._to_modes, relay)
-            relay[-1] *= _rows(self._gains, block[1])
-            slope = flux[block]
-            self._write_slope(relay[-1], slope)
-            slope *= _rows(self._flux_factor, block[1])
+    def upward(self, rhs: Array, out: Array, flux: Array) -> list[Kernel]:
+        plan, start = _Planner(self._leaf, self._modes, out.shape[:2]), self._leaf.cubes(out)
+        term = plan.of_interior(rhs)
+        plan.kernels.append(Sum([term], start))
+        plan.write_flux(plan.swept(start, None, self._sweeps), flux)
+        return [plan.chain()]
 
-        self._backend.in_blocks(work, out)
-
-    def downward(self, faces: Array, out: Array, spare: Array) -> None:
-        def work(*block: slice) -> None:
-            relay = [array[block] for array in (spare, out, spare, out)[-len(self._box) - 1 :]]
-            modes, change = relay[:2]
-            self._write_lift(faces[block] * _rows(self._face_factors, block[1]), change)
-            change *= _rows(self._gains, block[1])
-            modes += change
-            self._transform(self._from_modes, relay)
-
-        self._backend.in_blocks(work, out)
-
-    def _write_slope(self, modes: Array, out: Array) -> None:
-        """From modes to `du/dn` on the faces."""
-        if self._by_axis:
-            box, n, ndim = modes.reshape(-1, *self._box), self._box[0], len(self._box)
-            modes = np.empty((len(box), ndim, 2, n ** (ndim - 1)), box.dtype)
-            for axis in range(ndim):
-                ends = np.empty((len(box), n**axis, 2, n ** (ndim - 1 - axis)), box.dtype)
-                self._backend.along(self._slopes, box, 1 + axis, ends)
-                modes[:, axis].reshape(ends.swapaxes(1, 2).shape)[...] = ends.swapaxes(1, 2)
-        self._backend.times(modes, self._normal, out)
-
-    def _write_lift(self, faces: Array, out: Array) -> None:
-        """From face values to what they add to the right-hand side, in modes."""
-        if not self._by_axis:
-            self._backend.times(faces, self._lifting, out)
-            return
-        n, ndim = self._box[0], len(self._box)
-        in_modes = self._backend.times(faces.reshape(-1, ndim, 2, n ** (ndim - 1)), self._lifting)
-        for axis in range(ndim):
-            ends = in_modes[:, axis].reshape(len(in_modes), 2, n**axis, -1).swapaxes(1, 2)
-            shape = -1, *self._box[:axis], 2, *self._box[axis + 1 :]
-            lines = np.ascontiguousarray(ends).reshape(shape)
-            target = np.empty_like(out) if axis else out
-            part = self._backend.along(self._lifts, lines, 1 + axis, target)
-            if axis:
-                out += part
-
-    def _transform(self, matrices: Pair, relay: list[Array]) -> None:
-        """Apply a matrix along every axis, from each array of the `relay` to the next."""
-        for axis, (source, target) in enumerate(pairwise(relay), start=1):
-            self._backend.along(matrices, source.reshape(-1, *self._box), axis, target)
+    def downward(self, faces: Array, out: Array) -> list[Kernel]:
+        plan, cubes = _Planner(self._leaf, self._modes, out.shape[:2]), self._leaf.cubes(out)
+        start = plan.kept([Term(cubes), *plan.of_faces(faces)])
+        plan.write_values(plan.swept(start, faces, self._sweeps), cubes)
+        return [plan.chain()]
 
 
-def _rows(values: Array, leaves: slice) -> Array:
-    return values if len(values) == 1 else values[leaves]
+def count_sweeps(leaf: Leaf, modes: Modes, tolerance: float, most: int) -> np.ndarray:
+    """For each leaf, after how many sweeps the next changes too little; `most + 1` if never.
+
+    It is tried on a rough right-hand side, and on rough faces. Smooth data converge sooner.
+    """
+    backend, count, m = leaf.backend, len(modes.gains), leaf.n**leaf.ndim
+    rough = np.eye(2)[..., None] * (1 + np.cos(np.arange(m + modes.normal.shape[1]) ** 2))
+    rhs, faces = (backend.asarray(a, leaf.dtype) for a in (rough[:, :1, :m], rough[:, 1:, m:]))
+    start, found = backend.empty((2, 2, count, m), leaf.dtype)
+    modes = modes.changed(partial(backend.asarray, dtype=leaf.dtype))
+    first, sweep = (_Planner(leaf, modes, (2, count)) for _ in range(2))
+    terms = [first.of_interior(rhs), *first.of_faces(faces)]
+    first.kernels += [Sum(terms, leaf.cubes(start)), copy(start, found)]
+    run(backend, first.chain())
+    sweep.swept(leaf.cubes(start), faces, 1, leaf.cubes(found))
+    once, allowed = Program(backend, [sweep.chain()]), tolerance * backend.largest(start, -1)
+    needed, is_open = np.full(count, most + 1), to_host(backend.xp.isfinite(allowed)).all(axis=0)
+    for sweeps in range(most + 1):
+        before = found.copy()
+        once()
+        is_done = is_open & to_host(backend.largest(found - before, -1) <= allowed).all(axis=0)
+        needed[is_done], is_open = sweeps, is_open & ~is_done
+        if not is_open.any():
+            break
+    return needed

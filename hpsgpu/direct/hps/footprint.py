@@ -8,21 +8,17 @@ from .tree import Tree
 
 
 def footprint(
-    system: LinearSystem, batches: int, tree: Tree | None, diagonalized: bool, built: int, kept: int
+    system: LinearSystem, batches: int, tree: Tree, dense: int, built: int, kept: int
 ) -> Footprint:
-    """Follow the build without doing it. A flat `tree` is `None`, and `batches` leaves differ.
+    """Follow the build without doing it. `batches` leaves differ, and `dense` have an inverse.
 
     A number takes `built` bytes while it is computed, and `kept` bytes once it is stored.
     """
     layout, chunk = system.layout, system.layout.backend.chunk_bytes
     m, e = system.components * layout.interior_size, system.components * layout.faces_size
-    if diagonalized:
-        stored, passing = 2 * m * e + (m + e) * (layout.count if batches > 1 else 1), 3 * m * e
-    else:
-        stored, passing = batches * m * (m + e), 4 * (m + e) * m
-    if tree is None:
-        stored += (layout.count * e) ** 2
-        return Footprint(stored * kept, (3 * stored + passing) * built)
+    stored, passing = dense * m * (m + e), 4 * (m + e) * m if dense else 5 * m * e
+    if dense < batches:  # the others keep a few numbers for each point
+        stored += 10 * (m + e) * (layout.count - dense if batches > 1 else 1)
 
     stored += e * e * (len(tree.lifted) if batches > 1 else 1)
     dtn = {tree.groups[0]: batches * e * e}

@@ -26,9 +26,14 @@ class _Box:
 
 
 class GraphPlanner:
-    """A `Planner` in which leaves of equal `classes` share an operator. Merges do not."""
+    """A `Planner` in which leaves of equal `classes` share an operator. Merges do not.
 
-    def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray) -> None:
+    A tree that `is_flat` joins all leaves in one merge.
+    """
+
+    def __init__(
+        self, layout: Layout, walls: WallFaces, classes: np.ndarray, *, is_flat: bool
+    ) -> None:
         self._layout, self._walls = layout, walls
         self.groups = [Group(Batches(classes), layout.faces)]
         self._centres = layout.bounds.mean(axis=0)
@@ -38,16 +43,13 @@ class GraphPlanner:
         self._sides += np.isin(self._faces, np.concatenate([self._faces[:0], *others]))
         self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
         every = np.arange(layout.count)
-        if layout.count > 1:
+        if is_flat or layout.count == 1:  # even one leaf needs a merge, to close its walls
+            self._merge(every, tuple(map(self._box, every[:, None])))
+        else:
             self._box(every)
-        else:  # one merge closes its walls
-            self._merge(every, (self._box(every),))
         for size in sorted(self._by_size):
             self.groups.append(self._group(self._by_size[size]))
         del self._by_size
-
-    def subtrees(self, group: Group, depth: int) -> None:
-        """Threads share each batch instead."""
 
     def _box(self, leaves: np.ndarray) -> _Box:
         if len(leaves) == 1:
@@ -82,27 +84,26 @@ class GraphPlanner:
         interface = np.array([box.interface for box in boxes])
         group = Group(Batches(np.arange(len(boxes))), exterior, interface)
         group.walls = self._walls.if_special(self._walls.numbers(interface))
-        by_source: dict[tuple[int, int], list[int]] = defaultdict(list)
+        by_source: dict[int, list[tuple[int, _Box]]] = defaultdict(list)
         for number, box in enumerate(boxes):
             box.group, box.batch = len(self.groups), number
-            for place, child in enumerate(box.children):
-                by_source[child.group, place].append(number)
-        for (source, place), parents in by_source.items():
-            children = [boxes[number].children[place] for number in parents]
-            sources = {"interface": _sources(children, interface[parents])}
-            sources["exterior"] = _sources(children, exterior[parents])
-            batch = np.array([child.batch for child in children])
-            scattered = ScatteredChild(self.groups[source], np.array(parents), batch, sources)
-            group.children.append(scattered)
+            for child in box.children:
+                by_source[child.group].append((number, child))
+        for source, pairs in by_source.items():
+            parents = np.array([number for number, _ in pairs])
+            own = np.array([child.exterior for _, child in pairs])
+            sources = {"interface": _sources(own, parents, interface)}
+            sources["exterior"] = _sources(own, parents, exterior)
+            batch = np.array([child.batch for _, child in pairs])
+            group.children.append(ScatteredChild(self.groups[source], batch, sources))
         return group
 
 
-def _sources(children: list[_Box], faces: np.ndarray) -> np.ndarray:
-    """`ScatteredChild.sources` for the `faces (parents, count)`."""
-    own = np.array([child.exterior for child in children])
-    apart = np.arange(len(own))[:, None] * (1 + max(own.max(initial=0), faces.max(initial=0)))
-    targets = positions(own + apart, (faces + apart).ravel())
-    found, table = tabulate(targets[targets >= 0], np.nonzero(targets >= 0)[1])
+def _sources(own: np.ndarray, parents: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """`ScatteredChild.sources` for the `faces (parents, count)`, from the children's `own`."""
+    apart = np.arange(len(faces))[:, None] * (1 + max(own.max(initial=0), faces.max(initial=0)))
+    targets = positions(own + apart[parents], (faces + apart).ravel()).ravel()
+    found, table = tabulate(targets[targets >= 0], np.flatnonzero(targets >= 0))
     sources = np.full((len(table), faces.size), -1)
     sources[:, found] = table
     return sources.reshape(len(table), *faces.shape)

@@ -70,10 +70,6 @@ class _Numbering:
         closed = (True,) * (2 * self.domain.ndim)
         return Box(self.domain.leaves, closed, range(ranks), _pattern(present))
 
-    def position(self, leaves: np.ndarray) -> np.ndarray:
-        """The positions `(ndim, leaves)` of the leaves with these numbers."""
-        return np.array(np.unravel_index(leaves, [n + 1 for n in self.domain.leaves]))
-
     def side(self, shape: Shape, side: int) -> np.ndarray:
         """The faces on one side of a box at the origin, not yet wrapped."""
         axis, end = divmod(side, 2)
@@ -168,22 +164,12 @@ class LatticePlanner:
             for on_side in walls.wall == np.arange(layout.sides)[:, None]
         )
         self.groups: list[Group] = []
-        self._boxes: dict[Group, tuple[Shape, np.ndarray]] = {}  # their shape and origins
         box, origin = self._numbering.root(layout.ranks.size), 0
         while len(box.ranks) > 1:
             halves = self._numbering.children(box, self._shareable)
             box, offset = next(half for half in halves if layout.ranks.rank in half[0].ranks)
             origin += offset
         self._plan(box, origin)
-
-    def subtrees(self, group: Group, depth: int) -> np.ndarray | None:
-        lattice = self._layout.lattice
-        if lattice is None or group not in self._boxes:
-            return None
-        labels, (shape, origins) = _label(np.zeros(lattice.shape, int), depth), self._boxes[group]
-        first = self._numbering.position(origins) - np.array(lattice.start)[:, None]
-        last = first + np.array(shape)[:, None] - 1
-        return labels[tuple(first)] if (labels[tuple(first)] == labels[tuple(last)]).all() else None
 
     def _parts(self, box: Box) -> list[tuple[Box, int]]:
         """The boxes that `box` is merged from, each with the offset of its origin."""
@@ -244,21 +230,10 @@ class LatticePlanner:
         outer, inner = numbering.placed(in_order, exterior), numbering.placed(in_order, interface)
         group = Group(batches, outer, inner)
         group.walls = self._walls.if_special(walls[batches.first])
-        self._boxes[group] = box.shape, in_order
         for part, faces in zip(parts, fronts, strict=True):
             places = runs(faces, interface, exterior, self._width)
             group.children.append(Child(part.group, part.batch[batches.first], places))
         return group, classes
-
-
-def _label(box: np.ndarray, depth: int) -> np.ndarray:
-    """Number the parts that `depth` levels of the tree cut `box` into."""
-    if depth and box.size > 1:
-        axis, cut, _, _ = bisect(box.shape, range(1))
-        for end, half in enumerate(np.split(box, [cut], axis)):
-            half += end << (depth - 1)
-            _label(half, depth - 1)
-    return box
 
 
 def _pattern(present: np.ndarray) -> bytes | None:

@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from ...backend import Array, Backend
-from .precision import in_precision, keep
+from ...backend import Array, Backend, run
+from ...backend.kernels import Gather
+from .precision import Dtypes, in_precision, keep
 from .tree import Child, Group, ScatteredChild
 
 
@@ -32,7 +33,7 @@ class WallTerms:
 
 
 def merge(
-    backend: Backend, group: Group, children: list[Array], walls: WallTerms, stored: np.dtype
+    backend: Backend, group: Group, children: list[Array], walls: WallTerms, dtypes: Dtypes
 ) -> tuple[Merge, Array]:
     """The merges of `group` and its boxes' DtN operators, from those of the `children`.
 
@@ -41,6 +42,7 @@ def merge(
     `T_ee - T_ei inv(T_ii) T_ie`.
     """
     count, dtype, width = group.batches.count, children[0].dtype, walls.robin.shape[1]
+    stored, working = dtypes
     i, e = group.interface.shape[1] * width, group.exterior.shape[1] * width
     result = Merge(backend.empty((count, i, e), stored), backend.empty((count, i + e, i), stored))
     dtn = backend.zeros((count, e, e), dtype) if not i else backend.empty((count, e, e), dtype)
@@ -59,8 +61,8 @@ def merge(
                 backend.apply(ei, inverse, from_exterior)
                 backend.apply(inverse, blocks.assemble("interface", "exterior", (i, e)), up)
                 backend.apply(ei, up, dtn[part])
-            keep(up, result.jump_to_flux[part])
-            keep(down, result.to_interface[part])
+            keep(up, result.jump_to_flux[part], working)
+            keep(down, result.to_interface[part], working)
         blocks.add("exterior", "exterior", dtn[part])
 
     backend.in_chunks(work, count, max(1, (i + e) ** 2) * dtype.itemsize)
@@ -117,18 +119,17 @@ class _Blocks:
         self, child: ScatteredChild, operators: Array, rows: str, columns: str, target: Array
     ) -> None:
         backend, width, faces = self._backend, self._width, operators.shape[1] // self._width
-        own = slice(*child.parents.searchsorted([self._part.start, self._part.stop]))
-        if own.start == own.stop or not (target.size and faces):
+        if not (target.size and faces):
             return
-        parents = backend.asarray(child.parents[own] - self._part.start)
-        for a, b in product(child.sources[rows][:, own], child.sources[columns][:, own]):
-            # One entry of `index` stands for the part of a matrix row that belongs to one face.
-            row = (child.batch[own, None, None] * faces + a[:, :, None]) * width + np.arange(width)
-            present = (a >= 0)[:, :, None, None] & (b >= 0)[:, None, None]
-            index = (row[..., None] * faces + b[:, None, None]) * present
-            values = backend.take(operators.reshape(-1, width), backend.asarray(index))
-            values *= backend.asarray(present[..., None])
-            backend.add_rows(values, parents, target.reshape(len(target), -1))
+        # Each entry of `index` stands for the part of a matrix row that belongs to one face.
+        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None, None], faces)
+        second, b = np.divmod(child.sources[columns][:, self._part, None, None], faces)
+        row = (child.batch[first] * faces + a) * width + np.arange(width)[:, None]
+        index = np.where((first == second) & (first >= 0), row * faces + b, -1)
+        index = index.reshape(-1, len(target), target.shape[1], index.shape[-1])
+        values = backend.empty((*index.shape[1:], width), self._dtype)
+        run(backend, Gather(operators.reshape(-1, width), backend.asarray(index), values))
+        target += values.reshape(target.shape)
 
 
 def select(backend: Backend, stack: Array, index: np.ndarray) -> Array:

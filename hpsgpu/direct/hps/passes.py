@@ -3,41 +3,39 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+from collections.abc import Mapping
 
 from ...backend import Array, to_host
-from .buffer import FaceBuffer, Level
+from ...backend.kernels import Chain, Sum, Term
+from .buffer import Level
 from .merges import Merge, WallTerms, merge
+from .precision import Dtypes
 from .tree import Group, Tree
 
 
-def build(tree: Tree, dtn: Operators, walls: WallTerms, stored: np.dtype) -> dict[Group, Merge]:
+def build(tree: Tree, dtn: Operators, walls: WallTerms, dtypes: Dtypes) -> dict[Group, Merge]:
     """From the leaves to the root, merge the children's DtN operators into their parent's."""
     merges = {}
     for group in tree.groups:
         if group.children:
             children = [dtn.take(child.group) for child in group.children]
-            merges[group], parent = merge(tree.layout.backend, group, children, walls, stored)
+            merges[group], parent = merge(tree.layout.backend, group, children, walls, dtypes)
             dtn.put(group, parent)
             del children, parent
     return merges
 
 
-def upward(merges: Mapping[Group, Merge], faces: FaceBuffer, levels: Sequence[Level]) -> None:
-    """Carry the source's flux to the root, leaving on each interface the jump to cancel."""
-    for level in levels:
-        jump = faces.fetch_sum(level.shares, out=level.jump)
-        if level.flux.size:
-            faces.backend.apply(jump, merges[level.group].jump_to_flux, out=level.flux)
+def upward(merges: Mapping[Group, Merge], level: Level) -> Chain:
+    """Sum the jump in the flux on each interface, and pass on what it puts on the exterior."""
+    flux = Sum([Term(level.jump, matrix=merges[level.group].jump_to_flux[:, None])], level.flux)
+    return Chain([level.sum_shares, flux])
 
 
-def downward(merges: Mapping[Group, Merge], faces: FaceBuffer, levels: Sequence[Level]) -> None:
-    """From the root down, find each interface from its jump and the values round its box."""
-    for level in reversed(levels):
-        known = faces.fetch(level.known)
-        faces.backend.apply(known, merges[level.group].to_interface, out=level.interface)
+def downward(merges: Mapping[Group, Merge], level: Level) -> Chain:
+    """Find each interface from its jump and the values round its box."""
+    known = level.get_known.out.reshape(*level.jump.shape[:2], -1)
+    values = Sum([Term(known, matrix=merges[level.group].to_interface[:, None])], level.interface)
+    return Chain([level.get_known, values], [known])
 
 
 class Operators:

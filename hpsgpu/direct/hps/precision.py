@@ -9,14 +9,19 @@ from ...backend import Array, Backend
 
 _NEGLIGIBLE = 1e-25  # of the largest entry: products with less would be denormal, and slow
 
+Dtypes = tuple[np.dtype, np.dtype]  # of the stored matrices, and of the vectors that they act on
+
 
 def in_precision(backend: Backend, stored: Array, dtype: np.dtype) -> Array:
     """Where to build what ends up in `stored`: that array itself, if it has this `dtype`."""
     return stored if stored.dtype == dtype else backend.empty(stored.shape, dtype)
 
 
-def keep(built: Array, stored: Array) -> None:
-    """Round the result of `in_precision` into its place."""
-    if built.dtype != stored.dtype and built.size:
+def keep(built: Array, stored: Array, working: np.dtype) -> None:
+    """Round the result of `in_precision` into its place, for products in the `working` dtype."""
+    if built.dtype == stored.dtype or not built.size:
+        return
+    if working == stored.dtype:
         size = abs(built)
-        stored[...] = built * (size > _NEGLIGIBLE * size.max(axis=-1, keepdims=True))
+        built = built * (size > _NEGLIGIBLE * size.max(axis=-1, keepdims=True))
+    stored[...] = built

@@ -37,17 +37,15 @@ class Child:
 
 @dataclass(frozen=True)
 class ScatteredChild:
-    """One child of some boxes in a group. Its faces go to other places in each of them.
+    """The children of a group's boxes that are in one group. Their faces go anywhere.
 
     Attributes:
-        parents: Those boxes, ascending.
-        batch: For each of them, the batch of this child.
-        sources: For `"interface"` and `"exterior"`, the child's face behind each of the parent's,
-            or -1: `(terms, parents, faces)`. A leaf that is its own neighbour has two terms.
+        batch: That of each of these children.
+        sources: For `"interface"` and `"exterior"`, the children's faces behind each of their
+            parent's, as `child * faces + face` or -1: `(terms, parents, faces)`.
     """
 
     group: Group
-    parents: np.ndarray
     batch: np.ndarray
     sources: dict[str, np.ndarray]
 
@@ -105,9 +103,6 @@ class Planner(Protocol):
 
     groups: list[Group]
 
-    def subtrees(self, group: Group, depth: int) -> np.ndarray | None:
-        """Which of the subtrees at this depth each box lies in; `None` if a box spans several."""
-
 
 class Tree:
     """The groups that this rank works on: its own, and at most one merge that joins ranks.
@@ -122,7 +117,7 @@ class Tree:
         self.layout, self.walls, self.wall_faces = system.layout, system.walls, wall_faces
         self.width = system.components * self.layout.face_size
         self.lifted = np.unique(self.walls.leaf[wall_faces.fixed])
-        self.groups, self.subtrees = list(planner.groups), planner.subtrees
+        self.groups = list(planner.groups)
         if self.layout.ranks.size > 1:
             self._join_ranks()
         every = [faces for group in self.groups for faces in (group.exterior, group.interface)]

@@ -1,8 +1,11 @@
 """Face values from interior ones, by one product along each grid line."""
 
+from functools import partial
+
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Routines
+from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, Together
 from ...discrete.collocation import Collocation
 from .lines import DoesNotFitError, lattice_shape, lines_of
 
@@ -23,34 +26,44 @@ class LineFaces:
         for line in lines.axes:
             face = (np.arange(len(line.weights))[:, None] + np.arange(2)).ravel()
             self._matrices.append(line.solver()[np.ix_(face, face)].T)
-        self._uploaded: dict[np.dtype, list[Array]] = {}
+        self._routines = Routines(backend)
 
         # Number the sides' points so that each line's come together, axis after axis.
         number = np.arange(layout.count * layout.faces_size).reshape(*shape, layout.ndim, 2, -1)
         by_axis = [np.moveaxis(number[..., a, :, :], (a, -2), (-2, -1)) for a in range(layout.ndim)]
         self._order = np.array([each.ravel() for each in by_axis])
-        self._orders: dict[int, tuple[Array, ...]] = {}
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        equations, backend = self._equations, self._equations.backend
-        walls, dtype = equations.system.walls, np.dtype(interior.dtype)
-        known = equations.flux_of_interior(interior)
-        if offset is not None:
-            known += offset
-        known *= self._gain
-        if data is not None and walls.count:
-            walls.add(self._wall_gain * data, known)
-        if dtype not in self._uploaded:
-            self._uploaded[dtype] = [backend.asarray(matrix, dtype) for matrix in self._matrices]
-        flat = known.reshape(*known.shape[:-2], -1)
-        # By line, with the right-hand sides between the axes and the lines.
-        columns = flat.size // flat.shape[-1]
-        if columns not in self._orders:
-            order = self._order[:, None] + flat.shape[-1] * np.arange(columns)[:, None]
-            self._orders[columns] = tuple(map(backend.asarray, (order, np.argsort(order, None))))
-        there, back = self._orders[columns]
-        lines = backend.take(flat.reshape(-1), there)
-        solved = backend.empty(lines.shape, dtype)
-        for given, matrix, out in zip(lines, self._uploaded[dtype], solved, strict=True):
-            backend.times(given.reshape(-1, len(matrix)), matrix, out)
-        return backend.take(solved.reshape(-1), back).reshape(known.shape)
+        return self._routines(self._plan, interior, data, offset).copy()
+
+    def _plan(self, interior: Array, data: Array, offset: Array) -> tuple[list[Kernel], Array]:
+        equations, backend, layout = (
+            self._equations,
+            self._equations.backend,
+            self._equations.layout,
+        )
+        system, lead = equations.system, interior.shape[:-2]
+        upload = partial(backend.asarray, dtype=interior.dtype)
+        faces = backend.empty((*lead, layout.count, layout.faces_size), interior.dtype)
+        (known,) = system.by_component(faces)
+        kernels = equations.plan_flux(system.by_component(interior), None, known[None])
+        terms = [known] if offset is None else [known, offset.reshape(known.shape)]
+        kernels.append(Sum([Term(each, factors=(upload(self._gain),)) for each in terms], known))
+        if data is not None and system.walls.count:
+            on_walls = backend.empty((1, 1, *lead, *data.shape[-2:]), faces.dtype)
+            kernels.append(Sum([Term(data, factors=(upload(self._wall_gain),))], on_walls))
+            sides = known.reshape(1, len(known), -1, layout.face_size)
+            given, rows = on_walls.reshape(*sides.shape[:2], *data.shape[-2:]), system.walls.index
+            kernels.append(Scatter(given, backend.asarray(rows), sides, add=True))
+        flat, order = known.reshape(len(known), 1, -1, 1), backend.asarray(self._order)
+        lines, solved = backend.empty((2, len(known), *self._order.shape, 1), faces.dtype)
+        products = []
+        for axis, matrix in enumerate(self._matrices):
+            rows, found = (a[:, axis].reshape(len(known), -1, len(matrix)) for a in (lines, solved))
+            products.append(Sum([Term(rows, matrix=upload(matrix))], found))
+        return [
+            *kernels,
+            Gather(flat, order, lines),
+            Together(products),
+            Scatter(solved, order, flat),
+        ], faces

@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...backend import Array, Backend
+from ...backend.kernels import Chain, Sum, Term
 from ...geometry.layout import Layout
 from .lines import lattice_shape
 from .spectrum import Spectrum
@@ -19,47 +20,55 @@ FOLDED_FROM = 56  # points on an axis: with fewer, the calls cost more than the 
 
 @dataclass(frozen=True)
 class Piece:
-    """One part along each axis: its products to the `modes` and back, and its eigenvalues."""
+    """One part along each axis. Its arrays are `(1, columns, components, *entries)`.
 
-    there: list[Callable[[], object]]
-    modes: Array
-    back: list[Callable[[], object]]
-    values: list[Array]  # per axis, shaped to broadcast
+    Attributes:
+        forward: Per axis, the matrix to the modes; and `backward`, the one from them.
+        values: Per axis, the eigenvalues, shaped to broadcast.
+    """
 
-    def to_modes(self) -> None:
-        """From its part of the tensor's inputs to `modes`."""
-        for product in self.there:
-            product()
+    source: Array
+    target: Array
+    forward: list[Array]
+    backward: list[Array]
+    values: list[Array]
 
-    def from_modes(self) -> None:
-        """From `modes` to its part of the tensor's outputs."""
-        for product in self.back:
-            product()
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its modes."""
+        return *self.source.shape[:3], *(matrix.shape[1] for matrix in self.forward)
+
+    def to_modes(self, backend: Backend, out: Array, *factors: Array) -> Chain:
+        """From its part of the tensor's inputs to the modes, times `factors`."""
+        return _products(backend, self.forward, self.source, out, factors)
+
+    def from_modes(self, backend: Backend, modes: Array) -> Chain:
+        """From the modes to its part of the tensor's outputs."""
+        return _products(backend, self.backward, modes, self.target, ())
 
 
-def _piece(backend: Backend, parts: tuple[Part, ...], source: Array, target: Array) -> Piece:
-    dtype, shape, ndim = source.dtype, list(source.shape), len(parts)
-    matrices = [part.forward for part in parts] + [part.backward for part in parts]
-    shapes = []
-    for k, matrix in enumerate(matrices[:-1]):
-        shape[1 + k % ndim] = len(matrix)
-        shapes.append(tuple(shape))
-    relay = backend.empty((2, max(map(math.prod, shapes))), dtype)
-    between = [relay[k % 2, : math.prod(s)].reshape(s) for k, s in enumerate(shapes)]
-    arrays = [source, *between, target]
-    products = [
-        backend.plan_along(backend.asarray(matrix, dtype), arrays[k], 1 + k % ndim, arrays[k + 1])
-        for k, matrix in enumerate(matrices)
-    ]
-    values = [backend.asarray(v, dtype) for v in np.ix_(*(part.values for part in parts))]
-    return Piece(products[:ndim], arrays[ndim], products[ndim:], values)
+def _products(
+    backend: Backend, matrices: list[Array], values: Array, out: Array, factors: tuple[Array, ...]
+) -> Chain:
+    sums, shape = [], list(values.shape)
+    for axis, matrix in enumerate(matrices[:-1], start=-len(matrices)):
+        shape[axis] = matrix.shape[1]
+        between = backend.empty(tuple(shape), values.dtype)
+        sums.append(Sum([Term(values, matrix=matrix, axis=axis)], between))
+        values = between
+    return Chain(
+        [*sums, Sum([Term(values, 1.0, factors, matrices[-1])], out)], [s.out for s in sums]
+    )
 
 
 class Plans:
     """Makes them as they are needed, and keeps the latest few."""
 
-    def __init__(self, layout: Layout, spectra: list[Spectrum], dtype: np.dtype) -> None:
+    def __init__(
+        self, layout: Layout, spectra: list[Spectrum], dtype: np.dtype, components: int
+    ) -> None:
         self._layout, self._spectra, self._dtype = layout, spectra, dtype
+        self._components = components
         self._kept: dict[tuple[Variant, int], tuple[Tensor, list[Piece]]] = {}
         self._most = 2 if math.prod(layout.domain.shape) > 2e6 else 4
 
@@ -72,10 +81,19 @@ class Plans:
             axes = [self._transform(variant, axis) for axis in range(self._layout.ndim)]
             tensor = Tensor(self._layout, variant, axes, key[1], self._dtype)
             every = enumerate(itertools.product(*(axis.parts for axis in axes)))
-            backend = self._layout.backend
-            pieces = [_piece(backend, p, tensor.inputs[k], tensor.outputs[k]) for k, p in every]
+            pieces = [self._piece(p, tensor.inputs[k], tensor.outputs[k]) for k, p in every]
             self._kept[key] = tensor, pieces
         return self._kept[key]
+
+    def _piece(self, parts: tuple[Part, ...], source: Array, target: Array) -> Piece:
+        upload = partial(self._layout.backend.asarray, dtype=self._dtype)
+        return Piece(
+            source.reshape(1, self._components, -1, *source.shape[1:]).swapaxes(1, 2),
+            target.reshape(1, self._components, -1, *target.shape[1:]).swapaxes(1, 2),
+            [upload(part.forward.T) for part in parts],
+            [upload(part.backward.T) for part in parts],
+            list(map(upload, np.ix_(*(part.values for part in parts)))),
+        )
 
     def _transform(self, variant: Variant, axis: int) -> Transform:
         layout, spectrum = self._layout, self._spectra[axis]

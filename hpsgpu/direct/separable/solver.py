@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 
-from ...backend import Array
-from ...discrete.solvers import Footprint
+from ...backend import Array, Step
+from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, Together, view
+from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
-from ..parts import solve_by_parts
 from .lines import DoesNotFitError
 from .model import Model
 from .plans import Piece, Plans
 from .spectrum import Spectra
+from .tensor import Tensor
 from .transform import Variant
 
 _EXACT = 3e-11  # a test solve's error, up to which no iteration is needed
 _USEFUL = 1e-3  # and up to which one converges
 _IN_SINGLE = 30  # the amplification of rounding that single precision can bear
-_WORTH_THREADS = 16_000  # numbers in a solve
 _PLAIN = Variant("none", faces=False)
 
 
@@ -55,20 +54,26 @@ class Separable:
         self.working = self.dtype if self.has_real_vectors else np.result_type(real, 1j)
         backend, lines = self.layout.backend, model.lines
         self.side_gain = backend.asarray(-lines.gain, self.dtype)
-        gain = lines.wall_gain[0] if system.components == 1 else lines.wall_gain[:, None]
-        self.wall_gain = backend.asarray(gain, self.dtype)
+        # A flux holds the coupling of the components already, but a fixed value does not.
+        own = np.eye(system.components)[..., None, None]
+        mixing = np.where(system.wall_rows.fixed[:, None], model.coupling[..., None, None], own)
+        self.wall_gains = backend.asarray(
+            (mixing * lines.wall_gain[:, None]).swapaxes(0, 1)[:, :, None], self.dtype
+        )
+        self.wall_sides = backend.asarray(system.walls.index)
         weight = model.weight
         self.row_gain = None if weight is None else backend.asarray(1 / weight, self.dtype)
         self.coupling = backend.asarray(model.coupling, self.dtype)
-        self.fixed = backend.asarray(system.wall_rows.fixed[:, None])
-        self.plans = Plans(self.layout, self.spectra, self.working)
+        self.plans = Plans(self.layout, self.spectra, self.working, system.components)
 
     @property
     def footprint(self) -> Footprint:
         """A factorization is a few numbers for each mode; a solve has buffers and indices too."""
         size = math.prod(self.layout.domain.shape) * self.working.itemsize
         components = self.system.components
-        return Footprint(3 * components**2 * size, components * (3 * components + 7) * size)
+        return Footprint(
+            (3 * components + 2) * components * size, components * (3 * components + 9) * size
+        )
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
         """Nothing: what a solve needs depends on its data."""
@@ -78,18 +83,17 @@ class Separable:
         return SeparableSolver(self, scale, shift)
 
 
-class SeparableSolver:
+class SeparableSolver(LinearSolver):
     """A `DiagonalSolver`: to the modes, divide by their eigenvalues, and back."""
 
     def __init__(self, separable: Separable, scale: float, shift: float) -> None:
+        super().__init__(separable.system)
         self._separable, self._scale = separable, scale
         backend, dtype, model = separable.layout.backend, separable.working, separable.model
-        self._wall_gain = scale * separable.wall_gain
         diagonal = scale * model.reaction + shift * np.diag(model.mass)
         self._diagonal = backend.asarray(diagonal, dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
         self._gains: dict[Variant, list[Array]] = {}
-        self._polynomials: dict[tuple[float, ...], list[Array]] = {}
 
     @property
     def stored(self) -> list[Array]:
@@ -97,86 +101,87 @@ class SeparableSolver:
         vectors = [a for s in self._separable.spectra for a in (s.vectors, s.inverse)]
         return [*vectors, *next(iter(self._gains.values()), [])]
 
-    def solve(
-        self, rhs: Array, data: Array, out: Array, offset: Array = None, faces: bool = True
-    ) -> Array:
-        separable, layout = self._separable, self._separable.layout
-        backend, coupled = layout.backend, separable.system.components > 1
+    def plan(self, solve: Solve) -> list[Step]:
+        separable, (rhs, data, offset, out, faces) = self._separable, solve
         if rhs.dtype != separable.dtype and rhs.dtype != separable.working:
-            return solve_by_parts(self, backend, coupled, (rhs, data, out, offset), faces)
-        if data is not None and not data.size:
-            data = None
+            return self.plan_by_parts(solve)
+        data = data if data is not None and data.size else None
         given = "faces" if offset is not None else "none" if data is None else "walls"
-        variant = Variant(given, faces)
+        variant = Variant(given, faces is not None)
         tensor, pieces = separable.plans.of(variant, rhs)
-        gains = self._gains_of(variant, pieces)
+        weights = (
+            []
+            if separable.row_gain is None
+            else [self.backend.asarray(separable.row_gain, rhs.dtype)]
+        )
+        known = [] if given == "none" else self._known(tensor, solve._replace(data=data))
+        write = tensor.write(Term(view(rhs, -1, *rhs.shape[2:]), factors=tuple(weights)), known)
+        solves = list(map(self._diagonally, pieces, self._gains_of(variant, pieces)))
+        return [*write, Together(solves), *tensor.read(out, faces)]
 
-        def diagonally(k: int) -> None:
-            pieces[k].to_modes()
-            self._divide(pieces[k].modes, gains[k])
-            pieces[k].from_modes()
+    def _known(self, tensor: Tensor, solve: Solve) -> list[Kernel]:
+        """The right-hand sides of the faces' equations."""
+        separable, backend, dtype, lead = (
+            self._separable,
+            self.backend,
+            solve.rhs.dtype,
+            solve.rhs.shape[:2],
+        )
+        kernels: list[Kernel] = []
+        if solve.offset is not None:
+            term = Term(solve.offset, self._scale, (backend.asarray(separable.side_gain, dtype),))
+            kernels.append(Sum([term], tensor.known(dtype, *solve.offset.shape)))
+        if solve.data is not None:
+            pairs = zip(solve.data, backend.asarray(separable.wall_gains, dtype), strict=True)
+            terms = [Term(data, self._scale, (gains,)) for data, gains in pairs]
+            shape = *lead, *solve.data.shape[2:]
+            if not kernels:
+                return [Sum(terms, tensor.known(dtype, *shape))]
+            on_walls = backend.zeros(shape, separable.working)
+            sides = tensor.known(on_walls.dtype, *lead, -1, shape[3])
+            kernels.append(Sum(terms, on_walls if on_walls.dtype == dtype else on_walls.real))
+            kernels.append(Scatter(on_walls, separable.wall_sides, sides, add=True))
+        return kernels
 
-        if separable.row_gain is not None:
-            rhs = rhs * separable.row_gain
-        if data is not None and coupled:
-            data = self._coupled(data)
-        if offset is None:
-            tensor.write(rhs, data, self._wall_gain)
-        else:
-            tensor.write(rhs, self._on_sides(offset, data), self._scale)
-        self._each(diagonally, len(pieces), rhs.size)
-        found = backend.empty((*out.shape[:-1], layout.faces_size), out.dtype) if faces else None
-        tensor.read(out, found)
-        return found
-
-    def to_modes(self, values: Array) -> list[Array]:
-        tensor, pieces = self._separable.plans.of(_PLAIN, values)
-        tensor.write(values, None, None)
-        self._each(lambda k: pieces[k].to_modes(), len(pieces), values.size)
-        return [piece.modes.copy() for piece in pieces]
-
-    def from_modes(self, modes: list[Array], coefficients: tuple[float, ...], out: Array) -> None:
-        tensor, pieces = self._separable.plans.of(_PLAIN, out)
-        if coefficients not in self._polynomials:
-            changes = [gains[0] - 1 for gains in self._gains_of(_PLAIN, pieces)]
-            self._polynomials[coefficients] = [_horner(coefficients, h) for h in changes]
-        factors, multiply = self._polynomials[coefficients], self._separable.layout.backend.multiply
-
-        def back(k: int) -> None:
-            multiply(modes[k], factors[k], pieces[k].modes)
-            pieces[k].from_modes()
-
-        self._each(back, len(pieces), out.size)
-        tensor.read(out, None)
-
-    def _each(self, work: Callable[[int], None], count: int, numbers: int) -> None:
-        backend = self._separable.layout.backend
-        if numbers > _WORTH_THREADS and count >= backend.threads:
-            backend.side_by_side(work, range(count))
-        else:
-            for k in range(count):
-                work(k)
-
-    def _coupled(self, data: Array) -> Array:
-        """A flux holds the coupling of the components already, but a fixed value does not."""
-        separable, backend = self._separable, self._separable.layout.backend
-        mixed = backend.times(separable.coupling, backend.asarray(data).reshape(len(data), -1))
-        return backend.xp.where(separable.fixed, mixed.reshape(data.shape), data)
-
-    def _on_sides(self, offset: Array, data: Array) -> Array:
-        separable = self._separable
-        walls, known = separable.system.walls, offset * separable.side_gain
-        if data is not None:
-            walls.add(data * separable.wall_gain, known)
-        return known
-
-    def _divide(self, modes: Array, gains: Array) -> None:
-        backend = self._separable.layout.backend
+    def _diagonally(self, piece: Piece, gains: Array) -> Chain:
+        backend = self.backend
+        modes = backend.empty(piece.shape, gains.dtype)
         if len(gains) == 1:
-            backend.multiply(modes, gains[0], modes)
-        else:
-            apart = modes.reshape(len(gains), -1, *modes.shape[1:])
-            backend.xp.sum(gains[:, :, None] * apart, axis=1, out=apart)
+            return Chain(
+                [piece.to_modes(backend, modes, gains[0]), piece.from_modes(backend, modes)],
+                [modes],
+            )
+        mixed = backend.empty(piece.shape, gains.dtype)
+        terms = [Term(modes[:, :, j : j + 1], factors=(gains[:, j],)) for j in range(len(gains))]
+        kernels = (
+            piece.to_modes(backend, modes),
+            Sum(terms, mixed),
+            piece.from_modes(backend, mixed),
+        )
+        return Chain(kernels, [modes, mixed])
+
+    def plan_modes(self, values: Array) -> tuple[list[Kernel], list[Array]]:
+        backend, (tensor, pieces) = self.backend, self._separable.plans.of(_PLAIN, values)
+        modes = [backend.empty(piece.shape, piece.source.dtype) for piece in pieces]
+        chains = [piece.to_modes(backend, own) for piece, own in zip(pieces, modes, strict=True)]
+        return [*tensor.write(Term(values), []), Together(chains)], modes
+
+    def plan_polynomial(
+        self, modes: list[Array], coefficients: tuple[float, ...], out: Array
+    ) -> list[Kernel]:
+        backend, (tensor, pieces) = self.backend, self._separable.plans.of(_PLAIN, out)
+        chains = []
+        for piece, own, gains in zip(pieces, modes, self._gains_of(_PLAIN, pieces), strict=True):
+            weighted, factor = (
+                backend.empty(own.shape, own.dtype),
+                _horner(coefficients, gains[0] - 1),
+            )
+            kernels = (
+                Sum([Term(own, factors=(factor,))], weighted),
+                piece.from_modes(backend, weighted),
+            )
+            chains.append(Chain(kernels, [weighted]))
+        return [Together(chains), *tensor.read(out, None)]
 
     def _gains_of(self, variant: Variant, pieces: list[Piece]) -> list[Array]:
         if variant not in self._gains:
@@ -186,7 +191,7 @@ class SeparableSolver:
     def _gains_for(self, piece: Piece) -> Array:
         """`(components, components, *modes)`. The extra layers only lose the scale again."""
         separable, backend = self._separable, self._separable.layout.backend
-        shape, count = piece.modes.shape[1:], separable.system.components
+        shape, count = piece.shape[3:], separable.system.components
         eigenvalues = reduce(backend.xp.add, [self._scale * v for v in piece.values])
         gains = backend.empty((count, count, *shape), separable.working)
         if shape != eigenvalues.shape:

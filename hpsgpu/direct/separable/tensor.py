@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array
+from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, view
 from ...geometry.layout import Layout
 from .lines import lattice_shape
 from .transform import Transform, Variant
@@ -45,19 +46,19 @@ class Tensor:
         inside = _interior(layout, number)
         inside[...] = np.arange(size).reshape(inside.shape)
         number = _folded(number, inputs)
-        self._from_interior = backend.asarray(_for_columns(np.maximum(number, 0), columns, size))
+        rows = _for_columns(number, columns, size)
+        self._from_interior = backend.asarray(rows.reshape(-1, *(1, *rows.shape[2:])[-2:]))
         if variant.given == "none":
             return
         sources = _layer_sources(layout, [pairs.max() + 1 for pairs in inputs], variant.given)
-        width = 2 + max(int(each.max()) for each in sources)
-        # Where layers cross, they take the 0 at the end of what is known.
+        width = 1 + max(int(each.max()) for each in sources)
         self._known = backend.zeros((columns, width), self.inputs.dtype)
-        targets = np.flatnonzero(np.broadcast_to(number[:, None] < 0, self._from_interior.shape))
-        table = [_for_columns(_folded(s, inputs) % width, columns, width) for s in sources]
+        targets = np.flatnonzero(rows < 0)
+        table = [_for_columns(_folded(s, inputs), columns, width) for s in sources]
         self._targets = backend.asarray(targets)
-        self._sources = backend.asarray(np.array([each.ravel()[targets] for each in table]))
-        self._terms = backend.empty((len(table), len(targets), 1), self.inputs.dtype)
-        self._sums = backend.empty((len(targets), 1), self.inputs.dtype)
+        self._sources = backend.asarray(
+            np.array([each.ravel()[targets] for each in table])[:, None, None]
+        )
 
     def _plan_output(self, variant: Variant, outputs: list[np.ndarray]) -> None:
         layout, size = self._layout, math.prod(self.outputs.shape[2:])
@@ -72,43 +73,54 @@ class Tensor:
                 along[-1] = along[-1 - lattice_shape(layout)[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
         columns = size * np.arange(self._columns)[:, None]
-        self._to_interior = self._backend.asarray(columns + _interior(layout, place).ravel())
+        self._places = [self._backend.asarray(columns + _interior(layout, place).ravel())]
         if variant.faces:
             faces = np.empty((layout.count, layout.faces_size), np.intp)
             for side in range(layout.sides):
                 _side(layout, faces, side)[...] = _beside(layout, place, side)
-            self._to_faces = self._backend.asarray(columns + faces.ravel())
+            self._places.append(self._backend.asarray(columns + faces.ravel()))
 
-    def write(self, rhs: Array, known: Array, gain: Array) -> None:
-        """Fill `inputs` from `rhs`, and from `known * gain` on walls or all sides."""
-        backend, flat = self._backend, self._unmixed_in.reshape(-1)
-        given = backend.asarray(rhs, flat.dtype).reshape(-1)
-        backend.gather(given, self._from_interior, self._unmixed_in)
-        if known is not None:
-            scaled = self._known[:, :-1].reshape(*rhs.shape[:-2], *known.shape[-2:])
-            np.multiply(known, gain, out=scaled)
-            backend.gather_sum(self._known.reshape(-1, 1), self._sources, self._terms, self._sums)
-            flat[self._targets] = self._sums[:, 0]
-        self._mix(self._unmixed_in, self.inputs)
+    def write(self, rhs: Term, known: list[Kernel]) -> list[Kernel]:
+        """Fill `inputs` from `rhs`, and from what the kernels `known` write to `self.known`."""
+        backend, flat = self._backend, self._unmixed_in.reshape(-1, 1)
+        given, kernels = rhs.values, [*known]
+        if rhs.factors or not given.flags.c_contiguous or given.dtype != flat.dtype:
+            given = backend.zeros(given.shape, flat.dtype)
+            kernels.append(Sum([rhs], _as(given, rhs.values.dtype)))
+        entries = flat.reshape(*self._from_interior.shape, 1)
+        kernels.append(Gather(given.reshape(-1, 1), self._from_interior, entries))
+        if known:
+            sums = backend.empty((1, 1, len(self._targets), 1), flat.dtype)
+            kernels.append(Gather(self._known.reshape(-1, 1), self._sources, sums))
+            kernels.append(Scatter(sums, self._targets, flat))
+        return kernels + self._mix(self._unmixed_in, self.inputs)
 
-    def read(self, interior: Array, faces: Array) -> None:
+    def known(self, dtype: np.dtype, *shape: int) -> Array:
+        """Where the right-hand sides of the faces' equations go: on the walls, or on all sides."""
+        return _as(self._known.reshape(shape), dtype)
+
+    def read(self, interior: Array, faces: Array) -> list[Kernel]:
         """From `outputs` to the `interior`, and to the `faces` unless that is `None`."""
-        self._mix(self.outputs, self._unmixed_out)
-        self._read(self._to_interior, interior)
-        if faces is not None:
-            self._read(self._to_faces, faces)
+        kernels = self._mix(self.outputs, self._unmixed_out)
+        flat = _as(self._unmixed_out.reshape(-1, 1), interior.dtype)
+        for out, index in zip((interior, faces), self._places, strict=False):
+            if out is not None:
+                rows = index.reshape(self._columns, *out.shape[-2:])
+                kernels.append(Gather(flat, rows, view(out, *rows.shape, 1)))
+        return kernels
 
-    def _mix(self, values: Array, out: Array) -> None:
-        if self._butterfly is not None:
-            shape = 1, len(values), -1
-            self._backend.transform(self._butterfly, values.reshape(shape), out.reshape(shape))
+    def _mix(self, values: Array, out: Array) -> list[Kernel]:
+        if self._butterfly is None:
+            return []
+        given, found = (
+            each.reshape(*each.shape[:2], -1).swapaxes(0, 1)[None] for each in (values, out)
+        )
+        return [Sum([Term(given, matrix=self._butterfly, axis=-2)], found)]
 
-    def _read(self, index: Array, out: Array) -> None:
-        flat, target = self._unmixed_out.reshape(-1), out.reshape(index.shape)
-        if flat.dtype == out.dtype:
-            self._backend.gather(flat, index, target)
-        else:  # a real problem can have complex eigenvectors
-            target[...] = self._backend.take(flat, index).real
+
+def _as(values: Array, dtype: np.dtype) -> Array:
+    """A real problem can have complex eigenvectors. Its arrays are then the real parts."""
+    return values if values.dtype == dtype else values.real
 
 
 def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
@@ -120,9 +132,9 @@ def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
 
 
 def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
-    """`(pieces, columns, *entries)`."""
+    """`(pieces, columns, *entries)`, in which -1 stays."""
     offsets = stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
-    return np.asarray(index[:, None] + offsets)
+    return np.where(index[:, None] < 0, -1, index[:, None] + offsets)
 
 
 def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from . import _array, cuda, fft, linalg
 from ._array import contents, copied, counts, kernel, machine, matmul, ndarray
+from ._compiled import ElementwiseKernel, ReductionKernel
 
 __version__ = "0+standin"
 _OWN = ["asarray", "array", "asnumpy", "take", "nonzero", "reshape", "ravel", "where"]
@@ -18,6 +19,7 @@ _ON_HOST = ("dtype", "finfo", "iinfo", "result_type", "can_cast", "isdtype", "br
 _VIEWS = ("empty", "broadcast_to", "moveaxis", "swapaxes", "transpose", "real", "imag", "squeeze")
 _ABSENT = ("vectorize", "test", "matrix")
 __all__ = [*_OWN, "copied", "counts", "cuda", "fft", "linalg", "machine", "matmul", "ndarray"]
+__all__ += ["ElementwiseKernel", "ReductionKernel"]
 
 
 def _adopt_numpy():
@@ -97,40 +99,6 @@ def where(condition, x, y):
 def concatenate(arrays, axis=0, **options):
     """One copy for each array."""
     return kernel(np.concatenate, launches=len(arrays))(arrays, axis, **options)
-
-
-def _gather_sum(source, index, terms, rows, width, out):
-    out[...] = source.reshape(-1, width)[index.reshape(terms, rows)].sum(axis=0).reshape(out.shape)
-
-
-def _add_rows(values, index, width, out):
-    out[index.ravel()] += values.reshape(-1, width)
-
-
-def _along_leaves(matrix, x, rows, n, stride, out):
-    out[...] = (matrix @ x.reshape(-1, n, stride)).reshape(out.shape)
-
-
-def _along_lines(matrix, box, ends, n, stride, lines, out):
-    low, high = (ends[:, end].reshape(-1, 1, stride) for end in (0, 1))
-    out[...] = (matrix @ np.hstack([low, box.reshape(-1, n, stride), high])).reshape(out.shape)
-
-
-def _add_scaled(x, factor, y, out):
-    out[...] = x + factor * y
-
-
-def ElementwiseKernel(inputs, outputs, operation, name):
-    """It cannot run C, so it knows each kernel by name."""
-    twin = kernel(globals()[name.removeprefix("hpsgpu")])
-
-    def launch(*arguments):
-        kinds = [declaration.split()[-2] for declaration in f"{inputs},{outputs}".split(",")]
-        if len({a.dtype for a, kind in zip(arguments, kinds, strict=True) if kind == "T"}) > 1:
-            raise TypeError("Type is mismatched.")
-        twin(*arguments)
-
-    return launch
 
 
 _adopt_numpy()

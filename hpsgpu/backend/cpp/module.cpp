@@ -1,0 +1,76 @@
+// What Python sees. It is built once for each set of vector instructions; see `compiled.py`.
+#include <nanobind/nanobind.h>
+
+#include "reader.hpp"
+#include "schedule.hpp"
+
+namespace nb = nanobind;
+
+namespace hpsgpu {
+namespace {
+
+constexpr double WORTH_UNLOCKING = 20'000;  // nanoseconds, for which other Python threads may run
+constexpr Index WORTH_SCHEDULING = 20'000;  // numbers to scale
+
+thread_local int thread_limit = 1;
+
+void run(const Schedule& schedule) {
+    if (schedule.nanoseconds() < WORTH_UNLOCKING) return schedule.run();
+    const nb::gil_scoped_release unlocked;
+    schedule.run();
+}
+
+class Program {
+  public:
+    explicit Program(nb::tuple steps) : steps_(steps), phases_(read_steps(steps)) {}
+
+    void operator()() {
+        if (!schedule_ || schedule_->threads() != thread_limit) {
+            schedule_ = std::make_shared<Schedule>(phases_, thread_limit);
+        }
+        run(*std::shared_ptr(schedule_));  // it must outlive a call from another thread
+    }
+
+  private:
+    nb::tuple steps_;  // they keep the arrays alive
+    std::vector<Phase> phases_;
+    std::shared_ptr<Schedule> schedule_;
+};
+
+bool scale(nb::handle values, double weight, nb::handle out) {
+    const auto operation = read_scaling(values, weight, out);
+    if (!operation) return false;
+    if (operation->size() > WORTH_SCHEDULING) {
+        run(Schedule({{{{*operation}, {}, {}}}}, thread_limit));
+        return true;
+    }
+    const auto& operands = operation->operands;
+    Plane plane;
+    plane.count = FACTORS, plane.column[OUT] = plane.column[FIRST] = size_of(operands[OUT].type);
+    const Pointers at{operands[OUT].data, operands[FIRST].data};
+    pointwise_routine(operands[OUT].type, plane)(plane, at, 1, operation->size(), weight);
+    return true;
+}
+
+bool has_avx2() {
+#ifdef __x86_64__
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return false;
+#endif
+}
+
+}  // namespace
+}  // namespace hpsgpu
+
+NB_MODULE(HPSGPU_MODULE, module) {
+    using namespace hpsgpu;
+    import_numpy();
+    module.attr("SOURCES") = HPSGPU_SOURCES;
+    nb::class_<Program>(module, "Program")
+        .def(nb::init<nb::tuple>())
+        .def("run", &Program::operator());
+    module.def("scale", &scale, nb::arg("values").none(), nb::arg("weight"), nb::arg("out"));
+    module.def("limit_threads", [](int threads) { thread_limit = threads < 1 ? 1 : threads; });
+    module.def("has_avx2", &has_avx2);
+}

@@ -1,0 +1,263 @@
+// out (+)= weight * factors * (first @ second), for matrices of a few to a few hundred rows.
+//
+// BLAS would repack these, and could not apply the factors while a tile is in its registers. A tile
+// is some rows by some vectors. Where the columns are no whole number of vectors, the last vector
+// overlaps the one before it, so nothing is read or written beyond an array.
+#include <algorithm>
+
+#include "vectors.hpp"
+
+namespace hpsgpu {
+namespace {
+
+constexpr Index DEPTH = 256;     // of the part of `second` that stays in the cache
+constexpr Index STREAMED = 256;  // vectors in a row of a matrix that is read in its own order
+constexpr Index AHEAD = 768;     // bytes, by which that asks for them before they are needed
+constexpr Index SPREAD_FROM = 16 << 10;  // bytes
+
+// `T` is the type of the sums, and `Stored` the real type of `second`.
+template <class T, class Stored, int Width>
+struct Product {
+    using Real = RealOf<T>;
+    using V = Vector<Real, Width>;
+    static constexpr int parts = Scalar<T>::parts;
+    static constexpr Index step = Width / parts;  // columns in a vector
+
+    // What all tiles of a part of the depth have in common.
+    struct Pass {
+        const Plane& plane;
+        Pointers at;
+        Index depth;
+        Real weight;
+        bool is_dense;  // whether `out` and the factors can be read as vectors
+    };
+
+    // The rows from `i`, and the columns from `j`. The last vector starts at `j + last`.
+    template <int Rows, int Vectors>
+    static HPSGPU_INLINE void tile(const Pass& pass, Index i, Index j, Index last) {
+        const Plane& plane = pass.plane;
+        V sums[parts][Rows][Vectors] = {};
+        const Index apart = plane.row[FIRST], left_step = plane.inner[FIRST];
+        const Index right_step = plane.inner[SECOND], entry = parts * sizeof(Stored);
+        const char* left = pass.at[FIRST] + i * apart;
+        const char* right = pass.at[SECOND] + j * entry;
+        auto column = [last](int v) { return v < Vectors - 1 ? v * step : last; };
+        for (Index k = pass.depth; k > 0; --k, left += left_step, right += right_step) {
+            // In the order that leaves the fewest operands in registers.
+            HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n) {
+                const bool by_rows = Rows * parts > Vectors;
+                const int r = by_rows ? n / Vectors : n % Rows,
+                          v = by_rows ? n % Vectors : n / Rows;
+                const V b = widened<Real, Width, Stored>(right + column(v) * entry);
+                HPSGPU_UNROLL for (int part = 0; part < parts; ++part) {
+                    sums[part][r][v] += load<Real>(left + r * apart + part * sizeof(Real)) * b;
+                }
+            }
+        }
+        auto& found = sums[0];
+        if constexpr (parts == 2) {
+            HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+                HPSGPU_UNROLL for (int v = 0; v < Vectors; ++v) found[r][v] +=
+                    turned(sums[1][r][v]);
+            }
+        }
+        if (!pass.is_dense) {
+            V spilled[Rows * Vectors];
+            HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n) {
+                spilled[n] = found[n / Vectors][n % Vectors];
+            }
+            return finish_slowly(pass, spilled, {i, j}, {Rows, Vectors}, last);
+        }
+        auto each = [&](int operand, auto work) __attribute__((always_inline)) {
+            const Index row = plane.row[operand];
+            char* start = pass.at[operand] + i * row + j * sizeof(T);
+            HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+                HPSGPU_UNROLL for (int v = 0; v < Vectors; ++v) {
+                    work(found[r][v], start + r * row + column(v) * sizeof(T));
+                }
+            }
+        };
+        if (pass.weight != 1) each(OUT, [weight = pass.weight](V& sum, char*) { sum *= weight; });
+        for (int f = FACTORS; f < plane.count; ++f) {
+            if (plane.column[f]) {
+                each(f, [](V& sum, char* factor) { sum *= load<V>(factor); });
+            } else {
+                HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+                    const Real factor = load<Real>(pass.at[f] + (i + r) * plane.row[f]);
+                    HPSGPU_UNROLL for (int v = 0; v < Vectors; ++v) found[r][v] *= factor;
+                }
+            }
+        }
+        // All is read before any is written, because of the overlap.
+        if (plane.add) each(OUT, [](V& sum, char* out) { sum += load<V>(out); });
+        each(OUT, [](V& sum, char* out) { store(out, sum); });
+    }
+
+    // The complex numbers in a vector, times i.
+    static HPSGPU_INLINE V turned(V z) {
+        V swapped{}, signs{};
+        HPSGPU_UNROLL for (int lane = 0; lane < Width; ++lane) {
+            swapped[lane] = z[lane ^ 1];
+            signs[lane] = lane % 2 ? 1 : -1;
+        }
+        return swapped * signs;
+    }
+
+    static __attribute__((noinline)) void finish_slowly(const Pass& pass, V* sums,
+                                                        std::array<Index, 2> start,
+                                                        std::array<int, 2> shape, Index last) {
+        const Plane& plane = pass.plane;
+        const Index count = last + step, whole = (shape[1] - 1) * step;
+        for (Index r = 0; r < shape[0]; ++r) {
+            char* row = reinterpret_cast<char*>(sums + r * shape[1]);
+            store(row + last * sizeof(T), load<V>(row + whole * sizeof(T)));  // undo the overlap
+            auto each = [&](int f, auto work) __attribute__((always_inline)) {
+                const Index apart = plane.column[f];
+                char* other = pass.at[f] + (start[0] + r) * plane.row[f] + start[1] * apart;
+                for (Index c = 0; c < count; ++c) work(row + c * sizeof(T), other + c * apart);
+            };
+            for (int f = FACTORS; f < plane.count; ++f) {
+                each(f, [](char* sum, char* factor) {
+                    store(sum, times(load<T>(sum), load<T>(factor)));
+                });
+            }
+            const Real weight = pass.weight;
+            if (plane.add) {
+                each(OUT, [=](char* sum, char* out) {
+                    store(out, load<T>(out) + weight * load<T>(sum));
+                });
+            } else {
+                each(OUT, [=](char* sum, char* out) { store(out, weight * load<T>(sum)); });
+            }
+        }
+    }
+
+    // All rows from `i` of some columns, in the tallest tiles that the registers hold.
+    template <int Vectors, int Rows = std::clamp(12 / (Vectors * parts), 1, 6)>
+    static HPSGPU_INLINE void rows_from(const Pass& pass, Index i, Index rows, Index j,
+                                        Index last) {
+        for (; i + Rows <= rows; i += Rows) tile<Rows, Vectors>(pass, i, j, last);
+        if constexpr (Rows > 1) {
+            if (i < rows)
+                rows_from<Vectors, (Rows > 4 ? 4 : Rows > 2 ? 2 : 1)>(pass, i, rows, j, last);
+        }
+    }
+
+    template <int Vectors>
+    static __attribute__((noinline)) void panel(const Pass& pass, Index rows, Index j, Index last) {
+        rows_from<Vectors>(pass, 0, rows, j, last);
+    }
+
+    static HPSGPU_INLINE void panels(const Pass& pass, Index rows, Index columns) {
+        Index j = 0;
+        for (; columns - j > 4 * step; j += 3 * step) panel<3>(pass, rows, j, 2 * step);
+        const Index last = columns - j - step;
+        if (last > 2 * step) return panel<4>(pass, rows, j, last);
+        if (last > step) return panel<3>(pass, rows, j, last);
+        if (last > 0) return panel<2>(pass, rows, j, last);
+        panel<1>(pass, rows, j, 0);
+    }
+
+    // For so few rows the time goes to fetching `second`. It is read four of its rows at once,
+    // which lie far apart in a large matrix: memory delivers several streams faster than one.
+    template <int Rows>
+    static void stream(const Pass& pass, Index j, Index columns) {
+        const Plane& plane = pass.plane;
+        const Index vectors = (columns + step - 1) / step, last = columns - step;
+        const Index apart = plane.inner[SECOND], entry = parts * sizeof(Stored),
+                    width = columns * entry;
+        const Index quarter = pass.depth / 4,
+                    spread = pass.depth * width > SPREAD_FROM ? quarter : 1;
+        const Index ahead =
+            width > AHEAD ? AHEAD : apart * (AHEAD / width + 1) * (spread > 1 ? 1 : 4);
+        V sums[Rows][STREAMED];
+        for (auto& row : sums) std::fill_n(row, vectors, V{});
+        auto add = [&](auto at_once, Index k) __attribute__((always_inline)) {
+            constexpr int count = decltype(at_once)::value;
+            Real left[Rows][count][parts];
+            HPSGPU_UNROLL for (int n = 0; n < Rows * count * parts; ++n) {
+                const int r = n / (count * parts), own = n / parts % count, part = n % parts;
+                const Index offset = r * plane.row[FIRST] + (k + own * spread) * plane.inner[FIRST];
+                left[r][own][part] = load<Real>(pass.at[FIRST] + offset + part * sizeof(Real));
+            }
+            const char* right = pass.at[SECOND] + k * apart + j * entry;
+            auto add_vector = [&](Index v, Index first,
+                                  bool fetches) __attribute__((always_inline)) {
+                V own[Rows][parts] = {};
+                HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) own[r][0] = sums[r][v];
+                HPSGPU_UNROLL for (int n = 0; n < count; ++n) {
+                    const char* from = right + first * entry + n * spread * apart;
+                    if (fetches) __builtin_prefetch(from + ahead);
+                    const V b = widened<Real, Width, Stored>(from);
+                    HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+                        HPSGPU_UNROLL for (int s = 0; s < parts; ++s) own[r][s] +=
+                            left[r][n][s] * b;
+                    }
+                }
+                HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+                    if constexpr (parts == 2) own[r][0] += turned(own[r][1]);
+                    sums[r][v] = own[r][0];
+                }
+            };
+            constexpr int per_line = 64 / (Width * sizeof(Stored));
+            Index v = 0;
+            for (; v + per_line < vectors; v += per_line) {
+                HPSGPU_UNROLL for (int n = 0; n < per_line; ++n)
+                    add_vector(v + n, (v + n) * step, n == 0);
+            }
+            add_vector(vectors - 1, last, true);
+            for (; v < vectors - 1; ++v) add_vector(v, v * step, false);
+        };
+        for (Index k = 0; k < quarter; ++k)
+            add(std::integral_constant<int, 4>{}, spread > 1 ? k : 4 * k);
+        for (Index k = 4 * quarter; k < pass.depth; ++k) add(std::integral_constant<int, 1>{}, k);
+        for (int r = 0; r < Rows; ++r)
+            finish_slowly(pass, sums[r], {r, j}, {1, int(vectors)}, last);
+    }
+
+    static void run(const Plane& plane, const Pointers& at, Index rows, Index columns,
+                    double weight) {
+        if constexpr (Width > parts) {
+            if (columns < step)
+                return Product<T, Stored, Width / 2>::run(plane, at, rows, columns, weight);
+        }
+        Pass pass{plane, at, plane.depth, Real(weight),
+                  columns == 1 || plane.column[OUT] == sizeof(T)};
+        for (int f = FACTORS; f < plane.count; ++f) {
+            pass.is_dense &= parts == 1 && (plane.column[f] == 0 || plane.column[f] == sizeof(T));
+        }
+        if constexpr (Width == LANES<Real>) {
+            if (rows <= 2 && columns > 4 * step && plane.depth >= 20) {
+                const Index pieces = (columns + STREAMED * step - 1) / (STREAMED * step);
+                for (Index n = 0, j = 0, end; n < pieces; ++n, j = end) {
+                    end = columns * (n + 1) / pieces;
+                    rows == 1 ? stream<1>(pass, j, end - j) : stream<2>(pass, j, end - j);
+                }
+                return;
+            }
+        }
+        // Tiles run down the columns. With few rows to pay for that, they stay near the top.
+        const Index depth = rows <= 8 && columns > 16 * step ? 16 : DEPTH;
+        if (plane.depth < 2 * depth) return panels(pass, rows, columns);
+        Plane part = plane;
+        Pass deeper{part, at, depth, pass.weight, pass.is_dense};
+        for (Index left = plane.depth; left > 0; left -= deeper.depth, part.add = true) {
+            deeper.depth = left < 2 * depth ? left : depth;
+            panels(deeper, rows, columns);
+            for (int f : {FIRST, SECOND}) deeper.at[f] += deeper.depth * plane.inner[f];
+        }
+    }
+};
+
+}  // namespace
+
+Routine product_routine(Type type, Type second) {
+    return for_type(type, [&](auto value) -> Routine {
+        using T = decltype(value);
+        using Real = RealOf<T>;
+        return type == second ? Product<T, Real, LANES<Real>>::run
+                              : Product<T, float, LANES<Real>>::run;
+    });
+}
+
+}  // namespace hpsgpu

@@ -1,0 +1,80 @@
+"""Work that is planned once, on arrays that stay in place, and then run many times."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from itertools import groupby
+from typing import Any, TypeAlias, cast
+
+from .base import Backend
+from .kernels import Array, Kernel
+
+Call: TypeAlias = Callable[[], object]
+# A kernel, another program, or any other function without arguments, such as one of a user's.
+Step: TypeAlias = Kernel | Call
+
+
+class Program:
+    """Steps in order. On the CPU, all kernels between two other steps are one compiled call.
+
+    An object that keeps a program must not be among its steps, as a bound method is. Its memory
+    would wait for the garbage collector.
+    """
+
+    def __init__(self, backend: Backend, steps: Iterable[Step]) -> None:
+        self._backend, self._steps = backend, list(steps)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self._backend, self._steps)
+
+    @cached_property
+    def calls(self) -> list[Call]:
+        """What it comes to, once the kernels are bound."""
+        calls: list[Call] = []
+        for are_kernels, steps in groupby(self._steps, lambda step: isinstance(step, tuple)):
+            if are_kernels:
+                calls += self._backend.bind(tuple(steps))
+            else:
+                for step in steps:
+                    calls += step.calls if isinstance(step, Program) else [cast(Call, step)]
+        return calls
+
+    def __call__(self) -> None:
+        for call in self.calls:
+            call()
+
+
+def run(backend: Backend, *steps: Step) -> None:
+    """Run steps once. A device gets a table of their arrays, which is a transfer."""
+    Program(backend, steps)()
+
+
+class Routines:
+    """Programs for arguments that change: each is planned on copies, once for every shape."""
+
+    _KEPT = 4
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._kept: dict[Hashable, tuple[Sequence[Array], Program, Any]] = {}
+
+    def __call__(
+        self, plan: Callable[..., tuple[Iterable[Step], Any]], *arrays: Array, key: Hashable = None
+    ) -> Any:
+        """Run `steps` from `steps, result = plan(*arrays)`. The result holds until the next call.
+
+        An array may be `None`. `key` stands for all else that the plan depends on.
+        """
+        backend = self._backend
+        key = key, *(a if a is None else (a.shape, a.dtype) for a in arrays)
+        if key not in self._kept:
+            if len(self._kept) >= self._KEPT:
+                del self._kept[next(iter(self._kept))]
+            copies = [a if a is None else backend.empty(a.shape, a.dtype) for a in arrays]
+            steps, result = plan(*copies)
+            self._kept[key] = copies, Program(backend, steps), result
+        own, program, result = self._kept[key]
+        for given, target in zip(arrays, own, strict=True):
+            if given is not None:
+                backend.scale(given, 1.0, target)
+        program()
+        return result

@@ -1,0 +1,151 @@
+"""Which leaves get a dense inverse, and which are diagonalized: whatever takes less time."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...backend import Array
+from ...backend.kernels import Gather, Kernel, Scatter
+from ...discrete.collocation import Collocation
+from ...geometry.traces import uses_interior
+from .diagonalized import DiagonalizedLeaves, count_sweeps
+from .leaves import DenseLeaves, LeafProblem, Leaves
+from .separation import Separation, constant_modes, is_constant
+from .sharing import Batches
+
+_DENSE_IS_FASTER = 80  # interior points, up to which one shared GEMM beats four thin ones
+_GAIN = 0.1  # a sweep multiplies the error by about this times the misfit
+_MOST_SWEEPS = 16
+# Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.
+_READ, _BUILT, _SWEPT = 3e10, 2e10, 3.5e10
+_FIT = 3e-3  # seconds for the fit and the trial of the sweeps, however few the leaves
+
+
+@dataclass(frozen=True)
+class Use:
+    """What a factorization is for.
+
+    Attributes:
+        solves: About how many it will serve, each with so many `columns`.
+        tolerance: The relative error that a leaf's solve may have.
+    """
+
+    solves: float = 100
+    columns: int = 1
+    tolerance: float = 1e-12
+
+
+class LeafKinds:
+    """The choice for one system.
+
+    Attributes:
+        dense: How many inverses it expects to store.
+    """
+
+    def __init__(self, exact: Collocation, batches: Batches, use: Use) -> None:
+        self._layout, self._batches, self._use = exact.layout, batches, use
+        layout, system = exact.layout, exact.system
+        self._is_constant = layout.ndim > 1 and exact.has_only_normal and is_constant(system)
+        self._is_constant &= batches.count > 1 or layout.interior_size > _DENSE_IS_FASTER
+        self._chosen = np.zeros(layout.count, bool)
+        diffuses = all((0, 0, (axis, axis)) in system.frozen for axis in range(layout.ndim))
+        fits = diffuses and system.components == 1 and (0, 0, "normal") in system.traces
+        # Sweeps pay only where they stay in the cache.
+        fits &= layout.backend.fuses and layout.ndim > 1 and not self._is_constant
+        if fits and self._seconds(layout.count, 1, 0) < self._seconds(0, 0, 0):
+            self._separation = Separation(system)
+            rates = np.clip(_GAIN * self._separation.misfit, 1e-16, 0.99)
+            sweeps = np.ceil(np.log(use.tolerance) / np.log(rates)) - 1
+            others = [
+                f for (*_, n), f in system.traces.items() if uses_interior(n) and n != "normal"
+            ]
+            for factor in (*others, *system.dealiased.values()):
+                sweeps[np.broadcast_to(factor.any(axis=1), sweeps.shape)] = np.inf
+            best = self._best(sweeps, self._separation.products)
+            self._chosen = (sweeps <= best + 1) & (best >= 0)  # the trial has the last word
+        self.dense = 0 if self._is_constant else min(batches.count, int((~self._chosen).sum()))
+
+    def _seconds(self, swept: int, sweeps: int, products: int) -> float:
+        """For a build and its solves, if so many leaves are diagonalized."""
+        layout, use, dense = self._layout, self._use, self._layout.count - swept
+        m, e, n = layout.interior_size, layout.faces_size, layout.p - 2
+        inverses, numbers = min(dense, self._batches.count), m * (m + e)
+        solve = max(8 * inverses * numbers / _READ, dense * use.columns * numbers / _BUILT)
+        build = inverses * 2 * m * numbers / _BUILT
+        product = swept * (2 * m * n + 2000) / _SWEPT  # short loops have an overhead
+        sweep = (2 * layout.ndim + products) * product
+        solve += use.columns * (2 * sweeps * sweep + 3 * layout.ndim * product)
+        build += e * sweeps * sweep + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
+        if swept and dense:  # each part is gathered, and planned by itself
+            solve, build = solve + 1e-5 + use.columns * layout.count * 64 * m / _READ, build + _FIT
+        return build + use.solves * solve
+
+    def _best(self, needed: np.ndarray, products: int) -> int:
+        """The number of sweeps that is quickest, if the leaves that need more are dense; or -1."""
+        counts = {sweeps: int((needed <= sweeps).sum()) for sweeps in range(-1, _MOST_SWEEPS + 1)}
+        if self._batches.count < len(needed):  # equal leaves would have to be parted
+            counts = {sweeps: n for sweeps, n in counts.items() if n in (0, len(needed))}
+        return min(
+            counts, key=lambda sweeps: self._seconds(counts[sweeps], max(sweeps, 0), products)
+        )
+
+    def build(self, problem: LeafProblem, dtn: Array) -> Leaves:
+        """The leaves' solver. It writes the DtN operator of each batch."""
+        if self._is_constant:
+            modes = constant_modes(problem.exact.system, problem.scale, problem.shift)
+            return DiagonalizedLeaves(problem, dtn, modes)
+        if not self._chosen.any():
+            return DenseLeaves(problem, dtn)
+        tried = np.flatnonzero(self._chosen)
+        modes = self._separation.modes(tried, problem.scale, problem.shift)
+        needed, leaf = np.full(len(self._chosen), np.inf), self._layout.leaf(dtn.dtype)
+        needed[tried] = count_sweeps(leaf, modes, self._use.tolerance, _MOST_SWEEPS)
+        sweeps = self._best(needed, self._separation.products)
+        is_swept = needed <= sweeps
+        if not is_swept.any():
+            return DenseLeaves(problem, dtn)
+        if is_swept.all():
+            return DiagonalizedLeaves(problem, dtn, modes, sweeps)
+        kept = modes.changed(lambda each: each[is_swept[tried]])
+        swept = _part(
+            problem, dtn, is_swept, partial(DiagonalizedLeaves, modes=kept, sweeps=sweeps)
+        )
+        return _MixedLeaves(problem, [swept, _part(problem, dtn, ~is_swept, DenseLeaves)])
+
+
+def _part(problem: LeafProblem, dtn: Array, chosen: np.ndarray, kind: Any) -> tuple[Array, Leaves]:
+    """The numbers of the `chosen` leaves, and their solver of this `kind`."""
+    backend, leaves = problem.exact.backend, np.flatnonzero(chosen)
+    operators = backend.empty((len(leaves), *dtn.shape[1:]), dtn.dtype)
+    solver = kind(
+        replace(problem, leaves=leaves, batches=Batches(np.arange(len(leaves)))), operators
+    )
+    dtn[index := backend.asarray(leaves)] = operators
+    return index, solver
+
+
+class _MixedLeaves:
+    """See `Leaves`. Each part is the numbers of some leaves, and their solver."""
+
+    def __init__(self, problem: LeafProblem, parts: list[tuple[Array, Leaves]]) -> None:
+        self._backend, self._parts = problem.exact.backend, parts
+        self.stored = [array for _, leaves in parts for array in leaves.stored]
+
+    def upward(self, rhs: Array, out: Array, flux: Array) -> list[Kernel]:
+        return self._plan("upward", (rhs, out, flux), read=(0,), written=(1, 2))
+
+    def downward(self, faces: Array, out: Array) -> list[Kernel]:
+        return self._plan("downward", (faces, out), read=(0, 1), written=(1,))
+
+    def _plan(
+        self, name: str, arrays: tuple[Array, ...], read: tuple[int, ...], written: tuple[int, ...]
+    ) -> list[Kernel]:
+        kernels: list[Kernel] = []
+        for index, leaves in self._parts:
+            own = [self._backend.empty((len(a), len(index), a.shape[2]), a.dtype) for a in arrays]
+            kernels += [Gather(arrays[k][:, None], index, own[k][:, None]) for k in read]
+            kernels += getattr(leaves, name)(*own)
+            kernels += [Scatter(own[k][:, None], index, arrays[k][:, None]) for k in written]
+        return kernels

@@ -1,0 +1,223 @@
+"""The residual as a program: the users' functions, and then one chain of kernels for each leaf."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from ..backend import Array, Step
+from ..backend.kernels import (
+    Chain,
+    Gather,
+    Kernel,
+    Scatter,
+    Sum,
+    Term,
+    Together,
+    copy,
+    variable,
+    view,
+)
+from ..geometry.leaf import INNER, Trace
+from ..model.entries import Entry, is_number, require_storable
+from ..model.field import Field
+from ..model.writer import Writer
+from .coefficients import Coefficients
+from .derivatives import Derivatives
+from .equation import Equation
+from .fluxform import Dealiased, outward
+from .rows import FaceRows, Row
+
+
+class Evaluator:
+    """The arrays that a residual is computed in, and the steps that do it.
+
+    Attributes:
+        x: The state, `(components, members, leaves, interior + faces)`.
+        rows: The result, in the same shape. `base` and `lag` are those of a `Stage`.
+        data: The boundary values, for each member.
+        time: A `variable`, as is `step`.
+        values: Those of the dynamic coefficients at the nodes, once the steps have run.
+        prepare: The steps that depend on the time alone.
+    """
+
+    def __init__(self, equation: Equation, coefficients: Coefficients, face_rows: FaceRows) -> None:
+        self._equation, self._coefficients, self._face_rows = equation, coefficients, face_rows
+        self._layout, self._backend = layout, backend = equation.layout, equation.backend
+        self._leaf, self._m, lead = (
+            layout.leaf(equation.dtype),
+            layout.interior_size,
+            equation.shape[:3],
+        )
+        shape = *lead, self._m + layout.faces_size
+        self.x, self.rows, self.base, self.lag = backend.zeros((4, *shape), equation.dtype)
+        self.data = backend.zeros((*lead[:2], *equation.boundary.shape[2:]), equation.dtype)
+        self.time, self.step = variable(), variable()
+        self._nodes = self._room(*lead, layout.p**layout.ndim)
+        self.values: dict[Field, Array] = {}
+        self.prepare: list[Step] = []
+        self._terms: list[Array] = []  # the values of the source and the implicit terms
+        if equation.source:
+            self._terms.append(self._room(lead[0], 1, *equation.shape[2:]))
+            self.prepare += equation.source.plan(self.time, None, self._terms[0])
+        steps = [*self._plan_coefficients(), *self._plan_terms(), *self._plan_walls()]
+        # All that the functions take is made first, so that one compiled call does it.
+        self._functions = sorted(steps, key=lambda step: not isinstance(step, tuple))
+        self._weights, self._has_value = self._plan_weights()
+
+    def _room(self, *shape: int) -> Array:
+        return self._backend.empty(shape, self._equation.dtype)
+
+    def _upload(self, values: Entry, role: str = "A coefficient") -> Array:
+        dtype = self._equation.dtype
+        return self._backend.asarray(require_storable(values, dtype, role), dtype)
+
+    def _state(self, u: Array) -> dict[str, Array]:
+        return {"u": u if self._equation.statement.count else u[0]}
+
+    def _plan_coefficients(self) -> Iterator[Step]:
+        coefficients, (_, members, *points) = self._coefficients, self._nodes.shape
+        yield Chain(
+            [
+                Together(
+                    [self._leaf.plan_nodes(*pair) for pair in zip(self.x, self._nodes, strict=True)]
+                )
+            ]
+        )
+        for given, sampler in coefficients.dynamic.items():
+            if "u" not in given.names:
+                out = self.values[given] = self._room(1, *points)
+                self.prepare.append(Writer(self._backend, sampler, (self.time, None), out))
+                continue
+            out, own = self._room(members, *points), self._room(*self._nodes.shape)
+            self.values[given] = out
+            yield Chain([Together(list(map(copy, self._nodes, own)))])  # the function may change it
+            yield Writer(self._backend, sampler, (self.time, self._state(own)), out)
+        if any("u" in given.names for given in coefficients.in_flux):
+            yield partial(_apply_floors, coefficients, self.values)
+
+    def _plan_terms(self) -> Iterator[Step]:
+        for term in self._equation.implicit:
+            interior, out = self._room(2, *self._equation.shape)
+            self._terms.append(out)
+            pair = (view(each, -1, *each.shape[2:]) for each in (self.x[..., : self._m], interior))
+            yield copy(*pair)
+            state = interior, self.x[..., self._m :]
+            yield from term.plan(self.time, state, out, derivative="conservative")
+
+    def _plan_walls(self) -> Iterator[Step]:
+        """The values that depend on `u` join the `data`."""
+        layout, backend, walls = self._layout, self._backend, self._equation.walls
+        self._joins: list[Kernel] = []
+        for row in (row for row in self._face_rows.rows if row.value):
+            assert row.value
+            u = self._room(*self.x.shape[:2], len(row.faces), layout.face_size)
+            yield walls.plan_take(self.x, u, row.faces)
+            out, arguments = self._room(*u.shape[1:]), (self.time, self._state(u))
+            yield Writer(backend, row.value, arguments, out, entry=row.component)
+            self._joins.append(
+                Scatter(out[None], backend.asarray(row.faces), self.data[row.equation])
+            )
+
+    def _plan_weights(self) -> tuple[list[tuple[int, int, str, tuple[Array, ...]]], Array]:
+        weights, has_value = self._face_rows.weights()
+        found, moving = [], {}
+        for (i, j, name, which), weight in weights.items():
+            if which and which not in moving:
+                moving[which] = self._plan_moving(*which)
+            others = (moving[which],) if which else ()
+            found.append((i, j, name, (self._upload(weight, "A Robin coefficient"), *others)))
+        return found, self._upload(has_value)
+
+    def _plan_moving(self, row: Row, quantity: str) -> Array:
+        """A coefficient of a condition that varies in time, on the faces of all leaves."""
+        layout, backend, sampler = self._layout, self._backend, row.coefficients[quantity]
+        assert sampler
+        own = self._room(1, len(row.faces), layout.face_size)
+        spread = backend.zeros((layout.count, layout.faces_size), own.dtype)
+        sides = backend.asarray(self._equation.walls.index[row.faces])
+        self.prepare.append(Writer(backend, sampler, (self.time, None), own))
+        self.prepare.append(Scatter(own[None], sides, spread.reshape(-1, layout.face_size)))
+        return spread
+
+    def plan(self, dealiased: Dealiased, *, is_stage: bool, keeps_totals: bool) -> list[Step]:
+        """Write `F` and the faces' rows to `rows`, or else the residual of a stage.
+
+        If it `keeps_totals`, derivatives are taken of `u` less its first value in each leaf.
+        """
+        leaf, m, kernels = self._leaf, self._m, []
+        x, nodes, scratch = (
+            self.x,
+            self._nodes,
+            self._room(*self.x.shape[:3], self._layout.faces_size),
+        )
+        if self._coefficients.needs_corners:
+            kernels += [leaf.plan_corners(*pair) for pair in zip(x[..., m:], nodes, strict=True)]
+        if keeps_totals:
+            x, nodes = self._room(*x.shape), self._room(*nodes.shape)
+            for given, out in ((self.x, x), (self._nodes, nodes)):
+                rows = zip(given, self.x[..., :1], out, strict=True)
+                kernels += [Sum([Term(own), Term(level, -1.0)], out) for own, level, out in rows]
+        u, products = (
+            Derivatives(leaf, self._nodes, nodes),
+            self._coefficients.products(self.values),
+        )
+        marks = {key: self._upload(each) for key, each in dealiased.items()}
+        signs, sums = self._upload(outward(self._layout)), []
+        volume = (
+            1.0 if self._layout.metric is None else leaf.cubes(self._upload(self._layout.volume))
+        )
+        for i, outflow in enumerate(scratch):
+            terms = [Term(leaf.cubes(each[i])).times(volume) for each in self._terms]
+            sums.append(
+                Sum([*u.rate(products, i, marks), *terms], leaf.cubes(self.rows[i, ..., :m]))
+            )
+            for axis in range(leaf.ndim):
+                flux = [term.times(leaf.ends(signs, axis)) for term in u.flux(products, i, axis)]
+                sums.append(Sum(flux, leaf.ends(outflow, axis)))
+        finish = [self._plan_faces(i, x, scratch[i]) for i in range(len(x))]
+        if is_stage:
+            finish = [Chain([own, self._plan_stage(i, volume)]) for i, own in enumerate(finish)]
+        chain = Chain([*kernels, u.chain(Together(sums), Together(finish))])
+        return [*self._functions, *self._joins, chain]
+
+    def _plan_faces(self, i: int, varying: Array, outflow: Array) -> Kernel:
+        layout, m, traces = self._layout, self._m, []
+        for equation, j, name, factors in self._weights:
+            if equation == i and name in ("flux", "value"):
+                traces.append(
+                    Trace("value", None, outflow if name == "flux" else self.x[j, ..., m:], factors)
+                )
+            elif equation == i:
+                traces.append(Trace(name, varying[j, ..., :m], varying[j, ..., m:], factors))
+        if not self.data.size:
+            return Chain(self._leaf.plan_traces(traces, self.rows[i, ..., m:]))
+        values, walls = self._room(*outflow.shape), self._equation.walls
+        traces.append(Trace("value", None, values, (-self._has_value[i],)))
+        by_side = values.reshape(*values.shape[:2], layout.sides, -1)
+        spread = Gather(self.data[i][:, None], self._backend.asarray(walls.of_sides), by_side)
+        return Chain([spread, *self._leaf.plan_traces(traces, self.rows[i, ..., m:])], [values])
+
+    def _plan_stage(self, i: int, volume: Entry) -> Kernel:
+        """`step (F + lag) - capacity (x - base)` inside, and the rows plus `lag` on the faces."""
+        leaf, m, given = self._leaf, self._m, self._equation.statement.capacity[i]
+        inside, lag = (leaf.cubes(each[i, ..., :m]) for each in (self.rows, self.lag))
+        sums = [Sum([Term(self.lag[i, ..., m:])], self.rows[i, ..., m:], add=True)]
+        if given.is_zero:
+            return Together([*sums, Sum([Term(inside, self.step), Term(lag, self.step)], inside)])
+        change = self._room(*inside.shape)
+        x, base = (leaf.cubes(each[i, ..., :m]) for each in (self.x, self.base))
+        sums.append(Sum([Term(x), Term(base, -1.0)], change))
+        capacity = self.values[given] if given.is_dynamic else self._coefficients.uploaded(given)
+        if is_number(capacity):
+            capacity = self._upload(capacity) if isinstance(capacity, complex) else capacity
+        else:
+            capacity = leaf.box(self._upload(capacity), (INNER,) * leaf.ndim)
+        stored = Term(change, -1.0).times(capacity).times(volume)
+        terms = [Term(inside, self.step), Term(lag, self.step), stored]
+        return Chain([Together(sums), Sum(terms, inside)], [change])
+
+
+def _apply_floors(coefficients: Coefficients, values: dict[Field, Array]) -> None:
+    if coefficients.floors:
+        for given, floored in coefficients.floored(values).items():
+            if given in coefficients.floors:
+                values[given][...] = floored
