@@ -62,7 +62,8 @@ def _rounds(given: Any) -> list[list[Any]]:
         rounds = zip_longest(*map(_rounds, given.kernels), fillvalue=[])
         return [list(chain(*parts)) for parts in rounds]
     if isinstance(given, Chain | Repeat):
-        return list(chain(*map(_rounds, given.kernels))) * getattr(given, "times", 1)
+        times = int(given.times.max()) if isinstance(given, Repeat) else 1
+        return list(chain(*map(_rounds, given.kernels))) * times
     return [[given]]
 
 

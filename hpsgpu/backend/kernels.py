@@ -201,13 +201,18 @@ class Chain(NamedTuple):
 
 
 class Repeat(NamedTuple):
-    """A part of a chain that runs several times."""
+    """A part of a chain that runs several times, as the sweeps of an iteration do.
+
+    Attributes:
+        times: On the host, the least number for each item along the second axis, or for all. An
+            item may get as many as another does.
+    """
 
     kernels: Sequence[Any]
-    times: int
+    times: np.ndarray
 
     def __call__(self) -> None:
-        for kernel in list(self.kernels) * self.times:
+        for kernel in list(self.kernels) * int(self.times.max()):
             kernel()
 
 

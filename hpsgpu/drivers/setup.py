@@ -132,7 +132,7 @@ class Setup:
         return StageScheme(linear, self.tableau, self._formulation == "corrected"), values
 
     def _iterated(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
-        self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 30)
+        self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 40)
         residual = Residual(equation)
         choice.allows_rough = not self.statement.is_linear and self.precision.stored.itemsize == 8
         values, newton = start_residual(residual, start.t), Newton(residual, choice)

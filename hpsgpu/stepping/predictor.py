@@ -1,63 +1,63 @@
 """The first guess for each stage of an iterated step."""
 
+import math
+
 import numpy as np
 
-from ..backend import Array, Backend, Program
-from ..backend.kernels import Chain, Kernel, Sum, Term, copy, variable
+from ..backend import Array, Backend
+from ..backend.kernels import Chain, Kernel, Scatter, Sum, Term
 from .tableau import Tableau
+
+_PAST = 3  # steps that it extrapolates from, if they are of one size
 
 
 class Predictor:
-    """Guesses each stage from the same stage of the last two steps, and from the stage before.
+    """Guesses each stage from the same stage of the last few steps, and from the stage before.
 
     Arrays are `(columns, leaves, points)`. A *move* is a stage less the `state` that it began at.
+    The moves of a step take the place of the oldest.
     """
 
     def __init__(self, backend: Backend, tableau: Tableau, state: Array) -> None:
-        self._c, self._state = tableau.c.tolist(), state
-        shape = *state.shape[:2], tableau.stages - 1, state.shape[2]
-        self._moves, self._last, self._older = backend.zeros((3, *shape), state.dtype)
+        self._backend, self._c, self._state = backend, tableau.c.tolist(), state
+        self._moves = backend.zeros((tableau.stages - 1, _PAST, *state.shape), state.dtype)
         self._expected, self._miss = backend.zeros((2, *state.shape), state.dtype)
-        self._of_last, self._of_older, self._of_miss = (
-            variable(),
-            variable(),
-            np.zeros(len(self._c)),
-        )
-        self._shift = Program(
-            backend, [Chain([copy(self._last, self._older), copy(self._moves, self._last)])]
-        )
+        self._of_moves, self._of_miss = np.zeros(_PAST), np.zeros(len(self._c))
+        self._oldest, self._steps = backend.zeros((1,), np.int64), 0
         self.forget()
 
     @property
     def is_blank(self) -> bool:
-        return not self._past
+        return not self._equal
 
     def forget(self) -> None:
-        self._past: list[float] = []  # the sizes of those steps
+        self._equal, self._last = 0, math.nan  # so many of the last steps had this size
         self._of_miss[1:] = np.minimum(self._c[1:], self._c[:-1])
 
     def begin(self, dt: float) -> None:
-        """Set the weights for a step."""
-        self._dt, is_even = dt, self._past == [dt, dt]
-        self._of_last[()] = (1 + is_even) * dt / self._past[-1] if self._past else 0
-        self._of_older[()] = -is_even
+        """Set the weights for a step: those of the polynomial through the earlier moves."""
+        self._dt, self._of_moves[:] = dt, 0
+        count = self._equal if dt == self._last else min(1, self._equal)
+        for back in range(1, count + 1):
+            weight = -((-1) ** back) * math.comb(count, back) * dt / self._last
+            self._of_moves[(self._steps - back) % _PAST] = weight
+        self._equal = min(self._equal, _PAST - 1)  # should this attempt be made again
 
     def plan_guess(self, i: int, out: Array) -> Kernel:
-        last, older = self._last[:, :, i - 1], self._older[:, :, i - 1]
-        expected = Sum([Term(last, self._of_last), Term(older, self._of_older)], self._expected)
-        terms = [Term(self._state), Term(self._expected)]
-        return Chain(
-            [expected, Sum(terms + [Term(self._miss, self._of_miss[i, ...])] * (i > 1), out)]
-        )
+        past = [Term(move, self._of_moves[k, ...]) for k, move in enumerate(self._moves[i - 1])]
+        terms = [Term(self._state), Term(self._expected), Term(self._miss, self._of_miss[i, ...])]
+        return Chain([Sum(past, self._expected), Sum(terms[: 2 + (i > 1)], out)])
 
     def plan_learning(self, i: int, x: Array) -> Kernel:
         """Note the move to a stage `x`, and by how much it was missed, per unit of `c`."""
-        move, share = self._moves[:, :, i - 1], 1 / self._c[i]
+        move, share = self._backend.empty(x.shape, x.dtype), 1 / self._c[i]
         miss = Sum([Term(move, share), Term(self._expected, -share)], self._miss)
-        return Chain([Sum([Term(x), Term(self._state, -1.0)], move), miss])
+        kept = Scatter(move[:, :, None], self._oldest, self._moves[i - 1].transpose(1, 2, 0, 3))
+        return Chain([Sum([Term(x), Term(self._state, -1.0)], move), miss, kept], [move])
 
     def accept(self) -> None:
-        self._shift()
-        if not self._past:
+        self._steps += 1
+        self._oldest.fill(self._steps % _PAST)
+        if self.is_blank:
             self._of_miss[:] = self._c
-        self._past = [*self._past[-1:], self._dt]
+        self._equal, self._last = 1 + self._equal * (self._dt == self._last), self._dt

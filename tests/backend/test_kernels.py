@@ -137,7 +137,7 @@ class Draw:
         there, back = self(1, items[1], n, n + 2) / n, self(n, n) / n
         sweep = Sum([Term(u, matrix=there, axis=-2)], between)
         sweeps = [sweep, Sum([Term(between[..., 1:-1, :], matrix=back)], u, add=True)]
-        return Chain([Repeat(sweeps, self.length(3))], [between])
+        return Chain([Repeat(sweeps, np.full(self.number(1, items[1]), self.length(3)))], [between])
 
     def together(self):
         return Together([self.sum(), self.chain(), self.gather(), self.sum()])
@@ -214,6 +214,14 @@ def test_the_largest_modulus_is_right_at_the_ends_of_the_range(backend, dtype, s
         out = chosen.empty((1, 37), np.finfo(dtype).dtype)
         run(chosen, Largest(chosen.asarray(values), out))
     np.testing.assert_allclose(to_host(out), special, rtol=1e-6)
+
+
+@compiled
+def test_each_item_is_repeated_at_least_as_often_as_it_asks():
+    times, counts = np.arange(40) // 10, np.zeros((1, 40, 1000))
+    run(host(), Chain([Repeat([Sum([Term(np.ones(1))], counts, add=True)], times)]))
+    assert (counts[0].T >= times).all()
+    assert counts.mean() < 1.6
 
 
 ONES = np.ones((1, 2, 3))

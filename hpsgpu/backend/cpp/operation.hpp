@@ -78,7 +78,7 @@ struct Operation {
 struct Chain {
     struct Loop {
         std::size_t begin, end;
-        Index times;
+        std::vector<Index> times;  // for each item along the second axis, or one for all
     };
     struct Scratch {
         char* data;

@@ -298,7 +298,15 @@ void read_into(Chain& chain, nb::handle given) {
         for (nb::handle array : step[1]) mark_scratch(chain, first, View(array));
     } else if (step.is("Repeat")) {
         require(chain.loops.size() == loops, "Repeats do not nest.");
-        chain.loops.push_back({first, chain.operations.size(), nb::cast<Index>(step[1])});
+        const View times(step[1]);
+        require(times.type() == Type::Int64 && times.rank() <= 1, "A repeat's times are integers.");
+        if (first == chain.operations.size()) return;
+        const Index apart = times.stride(-1, chain.operations[first].shape[1]);
+        chain.loops.push_back(
+            {first, chain.operations.size(), std::vector<Index>(times.extent(-1))});
+        for (Index n = 0; n < times.extent(-1); ++n) {
+            std::memcpy(&chain.loops.back().times[n], times.data() + n * apart, sizeof(Index));
+        }
     }
 }
 

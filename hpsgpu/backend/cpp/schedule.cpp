@@ -42,13 +42,17 @@ double cost(const Operation& operation) {
     return std::max(bytes / 40, sums * (is_complex(operation.operands[FIRST].type) ? 4 : 1) / rate);
 }
 
-// Call `visit` with the number of each operation, in the order that they run.
+// Call `visit` with the number of each operation, in the order that they run on some items.
 template <class Visit>
-void in_order(const std::vector<Chain::Loop>& loops, std::size_t count, Visit visit) {
+void in_order(const std::vector<Chain::Loop>& loops, std::size_t count, Visit visit,
+              Index first = 0, Index items = 0) {
     std::size_t next = 0;
     for (const Chain::Loop& loop : loops) {
         for (; next < loop.begin; ++next) visit(next);
-        for (Index turn = 0; turn < loop.times; ++turn) {
+        const bool is_all = !items || loop.times.size() == 1;
+        const auto own = loop.times.begin() + (is_all ? 0 : first);
+        for (Index left = *std::max_element(own, is_all ? loop.times.end() : own + items); left > 0;
+             --left) {
             for (std::size_t n = loop.begin; n < loop.end; ++n) visit(n);
         }
         next = loop.end;
@@ -250,7 +254,9 @@ void Schedule::Blocked::run(Index first, Index end) const {
             block.start[axis] = items[axis] * place[axis] / counts[axis];
             block.count[axis] = items[axis] * (place[axis] + 1) / counts[axis] - block.start[axis];
         }
-        in_order(loops, nests.size(), [&](auto n) { nests[n].run(block, own); });
+        in_order(
+            loops, nests.size(), [&](auto n) { nests[n].run(block, own); }, block.start[1],
+            block.count[1]);
     }
 }
 

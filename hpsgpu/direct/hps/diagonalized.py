@@ -69,9 +69,9 @@ class _Planner:
             for across, axis in enumerate(self._axes)
         ]
 
-    def swept(self, start: Array, faces: Array, sweeps: int, modes: Array = None) -> Array:
+    def swept(self, start: Array, faces: Array, sweeps: np.ndarray, modes: Array = None) -> Array:
         """The modes of the solution, from those at the `start`; or from `modes`, in place."""
-        if not sweeps:
+        if not sweeps.any():
             return start
         leaf, remainder = self._leaf, self._modes.remainder
         nodes = self._room((leaf.p**leaf.ndim,))
@@ -112,12 +112,15 @@ class _Planner:
 
 
 class DiagonalizedLeaves:
-    """See `Leaves`. Between the two passes, `out` holds the modes of `inv(P) rhs`."""
+    """See `Leaves`. Each has its number of `sweeps`.
 
-    def __init__(self, problem: LeafProblem, dtn: Array, modes: Modes, sweeps: int = 0) -> None:
+    Between the two passes, `out` holds the modes of `inv(P) rhs`.
+    """
+
+    def __init__(self, problem: LeafProblem, dtn: Array, modes: Modes, sweeps: np.ndarray) -> None:
         exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
         self._leaf, self._sweeps = layout.leaf(problem.working.dtype), sweeps
-        modes = modes if sweeps else replace(modes, outside=None, remainder={})
+        modes = modes if sweeps.any() else replace(modes, outside=None, remainder={})
         unit = backend.asarray(np.eye(layout.faces_size)[:, None], exact.dtype)
 
         def work(part: slice) -> None:
@@ -126,7 +129,7 @@ class DiagonalizedLeaves:
                 lambda a: backend.asarray(a[first] if len(a) > 1 else a, exact.dtype)
             )
             plan = _Planner(layout.leaf(exact.dtype), own, out.shape[:2])
-            plan.write_flux(plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps), out)
+            plan.write_flux(plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps[first]), out)
             run(backend, plan.chain())
             add_flux_of_faces(exact, dtn[part], problem.leaves[first])
 
@@ -164,7 +167,7 @@ def count_sweeps(leaf: Leaf, modes: Modes, tolerance: float, most: int) -> np.nd
     terms = [first.of_interior(rhs), *first.of_faces(faces)]
     first.kernels += [Sum(terms, leaf.cubes(start)), copy(start, found)]
     run(backend, first.chain())
-    sweep.swept(leaf.cubes(start), faces, 1, leaf.cubes(found))
+    sweep.swept(leaf.cubes(start), faces, np.array(1), leaf.cubes(found))
     once, allowed = Program(backend, [sweep.chain()]), tolerance * backend.largest(start, -1)
     needed, is_open = np.full(count, most + 1), to_host(backend.xp.isfinite(allowed)).all(axis=0)
     for sweeps in range(most + 1):

@@ -20,6 +20,7 @@ _GAIN = 0.1  # a sweep multiplies the error by about this times the misfit
 _MOST_SWEEPS = 16
 # Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.
 _READ, _BUILT, _SWEPT = 3e10, 2e10, 3.5e10
+_PARTED = 1e-2  # seconds for a second kind of leaves, however few
 _FIT = 3e-3  # seconds for the fit and the trial of the sweeps, however few the leaves
 
 
@@ -54,7 +55,9 @@ class LeafKinds:
         fits = diffuses and system.components == 1 and (0, 0, "normal") in system.traces
         # Sweeps pay only where they stay in the cache.
         fits &= layout.backend.fuses and layout.ndim > 1 and not self._is_constant
-        if fits and self._seconds(layout.count, 1, 0) < self._seconds(0, 0, 0):
+        if fits and self._seconds(
+            np.full(layout.count, 2 * (use.tolerance < 1e-6))
+        ) < self._seconds(np.empty(0)):
             self._separation = Separation(system)
             rates = np.clip(_GAIN * self._separation.misfit, 1e-16, 0.99)
             sweeps = np.ceil(np.log(use.tolerance) / np.log(rates)) - 1
@@ -64,46 +67,48 @@ class LeafKinds:
             for factor in (*others, *system.dealiased.values()):
                 sweeps[np.broadcast_to(factor.any(axis=1), sweeps.shape)] = np.inf
             best = self._best(sweeps, self._separation.products)
-            self._chosen = (sweeps <= best + 1) & (best >= 0)  # the trial has the last word
+            self._chosen = (sweeps <= best + 2) & (best >= 0)  # the trial has the last word
         self.dense = 0 if self._is_constant else min(batches.count, int((~self._chosen).sum()))
 
-    def _seconds(self, swept: int, sweeps: int, products: int) -> float:
-        """For a build and its solves, if so many leaves are diagonalized."""
+    def _seconds(self, sweeps: np.ndarray, products: int = 2) -> float:
+        """For a build and its solves, if some leaves take so many `sweeps` each."""
+        swept = len(sweeps)
         layout, use, dense = self._layout, self._use, self._layout.count - swept
         m, e, n = layout.interior_size, layout.faces_size, layout.p - 2
         inverses, numbers = min(dense, self._batches.count), m * (m + e)
         solve = max(8 * inverses * numbers / _READ, dense * use.columns * numbers / _BUILT)
         build = inverses * 2 * m * numbers / _BUILT
         product = swept * (2 * m * n + 2000) / _SWEPT  # short loops have an overhead
-        sweep = (2 * layout.ndim + products) * product
-        solve += use.columns * (2 * sweeps * sweep + 3 * layout.ndim * product)
-        build += e * sweeps * sweep + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
+        all_sweeps = (2 * layout.ndim + products) * product * (sweeps.mean() if swept else 0)
+        solve += use.columns * (2 * all_sweeps + 3 * layout.ndim * product)
+        build += e * all_sweeps + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
         if swept and dense:  # each part is gathered, and planned by itself
-            solve, build = solve + 1e-5 + use.columns * layout.count * 64 * m / _READ, build + _FIT
+            solve, build = (
+                solve + 1e-5 + use.columns * layout.count * 64 * m / _READ,
+                build + _PARTED,
+            )
         return build + use.solves * solve
 
     def _best(self, needed: np.ndarray, products: int) -> int:
-        """The number of sweeps that is quickest, if the leaves that need more are dense; or -1."""
-        counts = {sweeps: int((needed <= sweeps).sum()) for sweeps in range(-1, _MOST_SWEEPS + 1)}
+        """The most sweeps that are worth it, if the leaves that need more are dense; or -1."""
+        limits = [-1, *np.unique(needed[needed <= _MOST_SWEEPS]).astype(int).tolist()]
         if self._batches.count < len(needed):  # equal leaves would have to be parted
-            counts = {sweeps: n for sweeps, n in counts.items() if n in (0, len(needed))}
-        return min(
-            counts, key=lambda sweeps: self._seconds(counts[sweeps], max(sweeps, 0), products)
-        )
+            limits = [most for most in limits if most < 0 or most >= needed.max()]
+        return min(limits, key=lambda most: self._seconds(needed[needed <= most], products))
 
     def build(self, problem: LeafProblem, dtn: Array) -> Leaves:
         """The leaves' solver. It writes the DtN operator of each batch."""
         if self._is_constant:
             modes = constant_modes(problem.exact.system, problem.scale, problem.shift)
-            return DiagonalizedLeaves(problem, dtn, modes)
+            return DiagonalizedLeaves(problem, dtn, modes, np.zeros(len(self._chosen), int))
         if not self._chosen.any():
             return DenseLeaves(problem, dtn)
         tried = np.flatnonzero(self._chosen)
         modes = self._separation.modes(tried, problem.scale, problem.shift)
         needed, leaf = np.full(len(self._chosen), np.inf), self._layout.leaf(dtn.dtype)
         needed[tried] = count_sweeps(leaf, modes, self._use.tolerance, _MOST_SWEEPS)
-        sweeps = self._best(needed, self._separation.products)
-        is_swept = needed <= sweeps
+        is_swept = needed <= self._best(needed, self._separation.products)
+        sweeps = needed[is_swept].astype(int)
         if not is_swept.any():
             return DenseLeaves(problem, dtn)
         if is_swept.all():
