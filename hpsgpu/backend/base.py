@@ -166,7 +166,7 @@ class Backend(ABC):
         return out
 
     def chunk_bytes(self, whole: float) -> float:
-        """The temporaries that `in_chunks` has at once, of those that the `whole` work makes."""
+        """The room that `in_chunks` should have, of all that the `whole` work would take."""
         return 0
 
     def release(self) -> None:

@@ -15,7 +15,7 @@ from .fused import launches
 from .namespace import DeviceNamespace
 
 _LARGEST_BATCH = 65_535  # CUDA's limit on a grid's extent, which batched routines have run into
-_CHUNK_BYTES = 1 << 30  # of temporaries, where there is room
+_CHUNK_BYTES = 1 << 30  # of temporaries, the most that a build insists on
 _TEMPORARIES = 4  # CuPy's inverse and products copy each item about this often
 _CPU_INSTEAD = 'To run without a GPU, use backend="cpu" or set HPSGPU_FALLBACK=cpu.'
 _WHICH_EXTRA = (
@@ -145,15 +145,14 @@ class CUDA(Backend):
 
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         needed = _TEMPORARIES * item_bytes
-        room = self.chunk_bytes(count * needed)
-        if count * needed > 1e6:
+        room: float = count * needed
+        if room > 1e6:
             self.release()  # the pool cannot join the blocks that earlier chunks left
-            room = min(room, self.free_bytes() / 4)
+            room = min(room, self.free_bytes() / 2)
         for part in _slices(count, int(np.clip(room // needed, 1, _LARGEST_BATCH))):
             work(part)
 
     def chunk_bytes(self, whole: float) -> float:
-        # Smaller chunks cost launches, but add little to the peak.
         return min(whole, _CHUNK_BYTES, max(whole / 32, 4e6))
 
     def release(self) -> None:

@@ -56,6 +56,7 @@ class LinearSystem:
         mass: Per equation, the factor of its own component at the interior points.
         dealiased: See `degenerate`.
         row_scale: If given, it multiplies the rows of `L` in a scalar system.
+        members: If it is `stacked`, the systems that it is made of.
     """
 
     walls: Walls
@@ -64,6 +65,7 @@ class LinearSystem:
     mass: tuple[np.ndarray, ...]
     dealiased: Dealiased
     row_scale: np.ndarray | None = None
+    members: tuple[LinearSystem, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -202,6 +204,27 @@ class LinearSystem:
         reaction = self.frozen.get((0, 0, ()), 0) + shift / scale * self.mass[0]
         ratio = reaction / self.frozen[0, 0, (0, 0)]
         return bool((ratio.real > 1e-3 * np.abs(ratio.imag)).any())
+
+
+def stacked(members: Sequence[LinearSystem]) -> LinearSystem:
+    """Systems on one layout, as one system on as many copies of it. One build then serves all."""
+    first, count = members[0], members[0].layout.count
+    walls = Walls(first.layout.repeated(len(members)))
+
+    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        shape = count, max(each.shape[1] for each in arrays)
+        return np.concatenate([np.broadcast_to(each, shape) for each in arrays])
+
+    parts, zero = dict.fromkeys(part for each in members for part in each.factors), np.zeros((1, 1))
+    factors = {part: joined([each.factors.get(part, zero) for each in members]) for part in parts}
+    mass = tuple(map(joined, zip(*(each.mass for each in members), strict=True)))
+    dealiased = {key: joined([marks] * len(members)) for key, marks in first.dealiased.items()}
+    member, leaf = np.divmod(walls.leaf, count)
+    face, rows = first.walls.of_sides[leaf, walls.side], []
+    for name in ("robin", "weight", "is_dirichlet"):
+        every = np.array([getattr(each.wall_rows, name) for each in members])
+        rows.append(every[member, :, face].swapaxes(0, 1))
+    return LinearSystem(walls, WallRows(*rows), factors, mass, dealiased, members=tuple(members))
 
 
 def real_if_possible(values: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -112,6 +112,35 @@ class Layout:
         face = (p - 2) ** (ndim - 1)
         vars(self).update(p=p, ndim=ndim, count=count, sides=sides, face_size=face)
         vars(self).update(interior_size=(p - 2) * face, faces_size=sides * face)
+
+    def repeated(self, copies: int) -> Layout:
+        """So many copies of its leaves, one after another, which do not touch."""
+
+        def tiled(values: np.ndarray, axis: int = 0) -> np.ndarray:
+            is_shared = values.shape[axis] < self.count
+            return values if is_shared else np.concatenate([values] * copies, axis)
+
+        def shifted(numbers: np.ndarray, apart: int) -> np.ndarray:
+            return np.concatenate([numbers + copy * apart for copy in range(copies)])
+
+        metric, sides = self.metric, self.side_matrices
+        if metric:
+            metric = Metric(tiled(metric.volume), {k: tiled(f) for k, f in metric.gradient.items()})
+        if sides:
+            matrices = (np.concatenate([each] * copies) for each in (sides.to_side, sides.to_face))
+            sides = SideMatrices(shifted(sides.sides, self.faces.size), *matrices)
+        return replace(
+            self,
+            faces=shifted(self.faces, 1 + self.faces.max()),
+            walls=tiled(self.walls),
+            origins=tiled(self.origins, 1),
+            steps=tiled(self.steps, 2),
+            scales=tuple(map(tiled, self.scales)),
+            metric=metric,
+            leaf_shape=(copies * self.count,),
+            side_matrices=sides,
+            lattice=None,
+        )
 
     def leaf(self, dtype: Any) -> Leaf:
         """The reference leaf for backend arrays of `dtype`."""

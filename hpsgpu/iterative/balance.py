@@ -27,7 +27,7 @@ class Balance:
     Args:
         factors: The scale and the shift.
         per_data: For each component, the data on a wall for a residual of 1 there.
-        solve: Nearly inverts the system: from the residual's rows to `z`, for one member.
+        solve: Nearly inverts the system: from the residual's rows to `z`, for one column.
     """
 
     def __init__(
@@ -62,11 +62,16 @@ class Balance:
             source = np.zeros(shape[2:], on_z.dtype)
             source[i, :, :m] = system.mass[i]
             responses.append(solve(source[:, None]))
-        dtype, found = responses[0].dtype, np.array([to_host(each)[:, 0] for each in responses])
-        totals = -layout.ranks.total(np.tensordot(on_z, found, ([1, 2, 3],) * 2))
-        self._responses = self._backend.asarray(np.tensordot(_inverse(totals).T, found, 1), dtype)
+        # The members of a stacked system have their own totals.
+        dtype, apart = responses[0].dtype, (*shape[1:3], len(system.members) or 1, -1, shape[-1])
+        on_rows, on_z, found = (
+            a.reshape(apart) for a in (on_rows, on_z, np.array(list(map(to_host, responses))))
+        )
+        totals = -layout.ranks.total(np.einsum("ncmkp,lcmkp->mnl", on_z, found))
+        mixed = np.einsum("mln,lcmkp->nmkcp", np.array(list(map(_inverse, totals))), found)
+        self._responses = self._backend.asarray(mixed, dtype)
         self._weights = [
-            self._backend.asarray(a.transpose(2, 0, 1, 3), dtype) for a in (on_rows, on_z)
+            self._backend.asarray(a.transpose(2, 3, 0, 1, 4), dtype) for a in (on_rows, on_z)
         ]
 
     def plan(self, rows: Array, z: Array) -> list[Step]:
@@ -83,7 +88,7 @@ class Balance:
         steps.append(Total(parts.reshape(members, totals, -1), missing))
         steps += over_ranks(self._layout, "total", missing)
         shares = missing.T[..., None, None, None]
-        pairs = zip(self._responses.swapaxes(1, 2), shares, strict=True)
+        pairs = zip(self._responses, shares, strict=True)
         return [
             *steps,
             Sum([Term(each, factors=(share,)) for each, share in pairs], given[1], add=True),

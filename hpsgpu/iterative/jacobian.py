@@ -1,90 +1,24 @@
-"""The factorizations of a Jacobian: one for each member and each group of coupled components."""
+"""The factorizations of a Jacobian: one for each group of coupled components."""
 
+from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from ..backend import Array, Program, Routines, Step, run
-from ..backend.kernels import Sum, Term, Together, copy
 from ..discrete import nullspace
 from ..discrete.coupling import Coupling, coupled_groups
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean
-from ..discrete.solvers import Choose, Inverter, LinearSolver, Solve, Tally
+from ..discrete.solvers import Choose, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
+from .groups import Block, Group, inverted
 from .woodbury import Woodbury
 
 _LONG = 1e-6  # what rounding takes from the totals in a step that needs a `Balance`
 _OUTWEIGHS = 1e3  # by how much the mass in a factorization must exceed that rounding
-
-
-@dataclass
-class Group:
-    """Components that are solved for together, in some members.
-
-    Attributes:
-        system: Theirs, and then perhaps their conjugates'.
-        units: Those of its components in the factorization.
-        balanced: The equations in it whose totals are known.
-    """
-
-    components: list[int]
-    members: slice
-    system: LinearSystem
-    units: np.ndarray | None
-    balanced: list[int]
-    inverter: Inverter
-    solvers: dict[Hashable, tuple[LinearSolver, Balance | None]] = field(default_factory=dict)
-
-    @property
-    def per_data(self) -> np.ndarray:
-        """For each component, the data that cancel a residual of 1 on a wall."""
-        return -1 / (np.ones(self.system.components) if self.units is None else self.units)
-
-    def plan_solve(self, solver: LinearSolver, rows: Array, z: Array) -> list[Step]:
-        """From the `rows` of its own system to the solution `z`, in its `units`."""
-        layout, walls, backend = self.system.layout, self.system.walls, self.system.layout.backend
-        m, steps, data = layout.interior_size, list[Step](), None
-        offset = rows[..., m:]
-        if walls.count:
-            data = backend.empty((*rows.shape[:2], walls.count, layout.face_size), rows.dtype)
-            factor = backend.asarray(self.per_data.reshape(-1, 1, 1, 1), rows.dtype)
-            steps += [walls.plan_take(rows, data), Sum([Term(data, factors=(factor,))], data)]
-        if not self.system.wall_rows.fixed.all():  # the data hold their residual already
-            between = backend.asarray((walls.of_sides < 0).repeat(layout.face_size, 1), rows.dtype)
-            given, offset = offset.transpose(1, 2, 0, 3), backend.empty(offset.shape, rows.dtype)
-            steps.append(
-                Sum([Term(given, factors=(between[:, None],))], offset.transpose(1, 2, 0, 3))
-            )
-        return [*steps, *solver.plan(Solve(rows[..., :m], data, offset, z[..., :m], z[..., m:]))]
-
-    def plan(self, key: Hashable, rows: Array, change: Array) -> list[Step]:
-        """From the residual of all components to the `change` in its own."""
-        backend, (solver, balance) = self.system.layout.backend, self.solvers[key]
-        first, count = self.components[0], len(self.components)
-        own, z = (each[first : first + count, self.members] for each in (rows, change))
-        before, after = [], []
-        if self.components[-1] - first >= count or self.system.components > count:
-            own, z = backend.empty((2, self.system.components, *own.shape[1:]), rows.dtype)
-            for n, i in enumerate(self.components):
-                given = rows[i, self.members]
-                before.append(copy(given, own[n]))
-                after.append(copy(z[n], change[i, self.members]))
-                if len(own) > count:  # the conjugate
-                    before.append(copy(given.real, own[count + n].real))
-                    before.append(Sum([Term(given.imag, -1.0)], own[count + n].imag))
-        steps = [*self.plan_solve(solver, own, z), *(balance.plan(own, z) if balance else ())]
-        if self.units is not None:
-            steps.append(
-                Sum(
-                    [Term(z, factors=(backend.asarray(self.units.reshape(-1, 1, 1, 1), z.dtype),))],
-                    z,
-                )
-            )
-        return [Together(before), *steps, Together(after)]
 
 
 class Jacobian:
@@ -118,6 +52,7 @@ class Jacobian:
         columns = equation.shape[1] // linearization.members
         self._routines = Routines(equation.backend)
         self._programs: dict[Hashable, Program] = {}
+        self.whole: LinearSystem
         self.groups: list[Group] = []
         self.couplings: list[Coupling] = []
         self.floating: dict[int, FixedMean] = {}
@@ -126,31 +61,39 @@ class Jacobian:
         self._woodbury: Woodbury | None = None
         self.fastest = 0.0
         self.is_long, known = False, linearization.known_totals()
-        for member in reversed(range(linearization.members)):
-            self.whole = linearization.system(member, rate)
-            self.couplings.insert(0, Coupling(self.whole, pace))
-            self.fastest = max(self.fastest, _fastest_reaction(self.whole))
-            system, count = self._regular(self.whole), self.whole.components
+        blocks: dict[tuple[int, ...], dict[int, Block]] = defaultdict(dict)
+        for member in range(linearization.members):
+            whole = linearization.system(member, rate)
+            self.whole = self.whole if member else whole
+            self.couplings.append(Coupling(whole, pace))
+            self.fastest = max(self.fastest, _fastest_reaction(whole))
+            system, count = self._regular(whole, is_first=not member), whole.components
             if across:
-                system = system.with_conjugates(self._regular(across.system(member, rate)))
-            members = slice(member * columns, (member + 1) * columns)
+                other = self._regular(across.system(member, rate), is_first=not member)
+                system = system.with_conjugates(other)
             for numbers in coupled_groups(system, count):
                 part = system.part(numbers)
-                if (units := Coupling(part, pace).units) is not None:
-                    part = part.in_units(units)
-                balanced = [n for n, i in enumerate(numbers) if i % count in known]
-                own = [i for i in numbers if i < count]
-                self.groups.append(
-                    Group(own, members, part, units, balanced, choose(part, columns))
+                units = Coupling(part, pace).units
+                blocks[*numbers][member] = Block(
+                    part if units is None else part.in_units(units), units
                 )
+        for key, alike in blocks.items():
+            balanced = [n for n, i in enumerate(key) if i % count in known]
+            own = [i for i in key if i < count]
+            for members, (part, units), inverter in inverted(alike, choose, columns):
+                self.groups.append(Group(own, members, part, units, balanced, inverter))
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
 
-    def _regular(self, system: LinearSystem) -> LinearSystem:
-        """`system`, regularized for its floating components; see `nullspace`."""
+    def _regular(self, system: LinearSystem, *, is_first: bool) -> LinearSystem:
+        """`system`, regularized for its floating components; see `nullspace`.
+
+        Those of the first member are noted.
+        """
         equation, constraints = self._equation, self._equation.statement.constraints
         floating = [j for j in constraints if nullspace.is_floating(system, j)]
-        self.floating = {j: FixedMean(equation.layout, equation.real) for j in floating}
+        if is_first:
+            self.floating = {j: FixedMean(equation.layout, equation.real) for j in floating}
         for j in constraints:
             if j not in floating:
                 nullspace.require_anchored_pieces(system, j, equation.statement.name(j))
@@ -158,7 +101,8 @@ class Jacobian:
             rows = [i for i in constraints if nullspace.slowest_rate(system, i, j) is not None]
             for i in [j] if j in rows else rows[:1]:
                 system = nullspace.regularized(system, i, j)
-                self._decays[i, j] = system.terms[i, j, ()]
+                if is_first:
+                    self._decays[i, j] = system.terms[i, j, ()]
         return system
 
     def factor(self, scale: float, shift: float, kept: int = 1) -> bool:

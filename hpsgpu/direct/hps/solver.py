@@ -12,6 +12,7 @@ from ...discrete.collocation import Collocation
 from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
 from ...geometry.faces import SideMap
+from .copies import CopiesPlanner, copied
 from .footprint import footprint
 from .graph import GraphPlanner
 from .kinds import LeafKinds, Use
@@ -87,11 +88,17 @@ class HPS:
         self._stored = np.result_type(stored, 1j if self._exact.dtype.kind == "c" else 1)
         if real.itemsize < 8:
             self._working = Collocation(system, system.dtype(real))
-        self._classes = classify(system.layout.count, *system.arrays())
+        # Leaves of one member share a class if they do in every member.
+        self._members = system.members or (system,)
+        copies, count = len(self._members), self._members[0].layout.count
+        self._classes = classify(count, *(a for each in self._members for a in each.arrays()))
         self._batches = Batches(self._classes)
+        if system.members:
+            self._batches = Batches(copied(self._batches.of, self._batches.count, copies))
         if system.layout.side_matrices:  # they make the leaves differ for the merges
-            self._classes = np.arange(system.layout.count)
-        self._kinds, self._is_flat = LeafKinds(self._exact, self._batches, use), is_flat(system)
+            self._classes = np.arange(count)
+        self._kinds = LeafKinds(self._exact, self._batches, use)
+        self._is_flat = is_flat(self._members[0])
         self.is_cheap = self._is_flat and system.layout.ndim == 1
 
     @cached_property
@@ -99,18 +106,22 @@ class HPS:
         system, layout = self._system, self._system.layout
         walls, dtype = WallFaces(system), self._working.dtype
         features = self._classes, walls.classes, walls.fixed, walls.is_special
-        key = *(a.tobytes() for a in features), system.components, dtype
+        key = *(a.tobytes() for a in features), system.components, layout.count, dtype
         if layout.ranks.maximum(key not in self._plans):  # the ranks plan together
             if len(self._plans) >= 8:
                 del self._plans[next(iter(self._plans))]
-            self._plans[key] = Plan(Tree(system, walls, self._planner(walls)), dtype)
+            planner = self._planner(WallFaces(*self._members) if system.members else walls)
+            if system.members:
+                planner = CopiesPlanner(planner.groups, layout, walls)
+            self._plans[key] = Plan(Tree(system, walls, planner), dtype)
         return self._plans[key]
 
     def _planner(self, walls: WallFaces) -> Planner:
-        system, layout = self._system, self._system.layout
+        """That of one member."""
+        system, layout = self._members[0], self._members[0].layout
         if layout.lattice is None or self._is_flat:
             return GraphPlanner(layout, walls, self._classes, is_flat=self._is_flat)
-        fourfold = _FOURFOLD_ON_HOST if self._batches.count == 1 and layout.ndim < 3 else 0
+        fourfold = _FOURFOLD_ON_HOST if not self._classes.any() and layout.ndim < 3 else 0
         if layout.backend.is_device and layout.ndim < 3:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
         width = system.components * layout.face_size

@@ -79,10 +79,12 @@ class WallFaces:
         classes: A number that wall faces with equal rows share.
     """
 
-    def __init__(self, system: LinearSystem) -> None:
+    def __init__(self, system: LinearSystem, *others: LinearSystem) -> None:
+        """Faces share a class only if they do in the `others` too."""
         walls, rows = system.walls, system.wall_rows
+        robins = (each.wall_rows.robin.swapaxes(0, 1) for each in (system, *others))
         self.faces, self.fixed = walls.layout.faces.ravel()[walls.index], rows.fixed
-        self.classes = classify(walls.count, rows.robin.swapaxes(0, 1), rows.fixed)
+        self.classes = classify(walls.count, *robins, rows.fixed)
         self.is_special = rows.fixed | rows.robin.any(axis=(0, 2))
 
     def numbers(self, faces: np.ndarray) -> np.ndarray:

@@ -1,0 +1,43 @@
+"""The planner for a stacked system: the tree of one member, with its groups holding all."""
+
+import numpy as np
+
+from ...geometry.layout import Layout
+from .sharing import Batches
+from .tree import Child, Group, ScatteredChild, WallFaces
+
+
+def copied(numbers: np.ndarray, apart: int, copies: int, axis: int = 0) -> np.ndarray:
+    """`numbers` for each copy in turn, `apart` higher than in the last. -1 stays."""
+    return np.concatenate([numbers + copy * apart * (numbers >= 0) for copy in range(copies)], axis)
+
+
+class CopiesPlanner:
+    """A `Planner` for a `layout` that repeats the leaves of `groups`. `walls` are its own."""
+
+    def __init__(self, groups: list[Group], layout: Layout, walls: WallFaces) -> None:
+        leaves = groups[0].exterior
+        copies, faces = layout.count // len(leaves), 1 + leaves.max()
+        found: dict[Group, Group] = {}
+        for group in groups:
+            batches = Batches(copied(group.batches.of, group.batches.count, copies))
+            if group.children:  # its boxes are in the order of their batches
+                batches = Batches(np.sort(batches.of))
+            exterior, interface = (
+                copied(a, faces, copies) for a in (group.exterior, group.interface)
+            )
+            own = Group(batches, exterior, interface)
+            if group.children:
+                own.walls = walls.if_special(walls.numbers(own.interface[batches.first]))
+            for child in group.children:
+                batch = copied(child.batch, child.group.batches.count, copies)
+                if isinstance(child, Child):
+                    own.children.append(Child(found[child.group], batch, child.runs))
+                    continue
+                apart = len(child.batch) * child.group.exterior.shape[1]
+                sources = {
+                    name: copied(each, apart, copies, 1) for name, each in child.sources.items()
+                }
+                own.children.append(ScatteredChild(found[child.group], batch, sources))
+            found[group] = own
+        self.groups = list(found.values())
