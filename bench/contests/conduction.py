@@ -51,41 +51,60 @@ def with_fipy(cells, steps, solver):
 
 
 def with_ngsolve(leaves, p, steps, refresh):
-    """Our default method, and Newton's with a Jacobian that is kept for `refresh` steps."""
+    from ..solvers.ngsolve import ngs
+
+    start = initial(ngs.x, ngs.y, ngs)
+    return by_newton(leaves, p, END / steps, steps, refresh, start, lambda u: 1 + u * u)
+
+
+def by_newton(
+    leaves, p, dt, steps, refresh, start, diffusion, source=None, tolerance=1e-8, points=SAMPLES
+):
+    """NGSolve with our default method, and Newton's with a Jacobian kept for `refresh` steps.
+
+    Each stage starts from the slope of the one before. `source` takes the time as a parameter.
+    """
     from ngsolve.meshes import MakeStructured2DMesh
 
     from ..solvers.ngsolve import ngs
 
-    tableau, dt = METHODS[DEFAULT_METHOD], END / steps
+    tableau, time = METHODS[DEFAULT_METHOD], ngs.Parameter(0)
     fes = ngs.H1(MakeStructured2DMesh(True, leaves, leaves), order=p - 1)
     u, v = fes.TnT()
-    diffusion = (1 + u * u) * ngs.grad(u) * ngs.grad(v)
-    stage = ngs.BilinearForm(((u * v + tableau.gamma * dt * diffusion) * ngs.dx).Compile())
+    flux = diffusion(u) * ngs.grad(u) * ngs.grad(v)
+    stage = ngs.BilinearForm(((u * v + tableau.gamma * dt * flux) * ngs.dx).Compile())
     mass = ngs.BilinearForm(u * v * ngs.dx).Assemble().mat
+    load = ngs.LinearForm((source(time) * v * ngs.dx).Compile()) if source else None
+
+    def supplied(t):
+        time.Set(t)
+        return dt * load.Assemble().vec.FV().NumPy() if source else 0
+
     state = ngs.GridFunction(fes)
-    state.Set(initial(ngs.x, ngs.y, ngs), bonus_intorder=4)
+    state.Set(start, bonus_intorder=4)
     work, change = state.vec.CreateVector(), state.vec.CreateVector()
     slopes, values = np.zeros((tableau.stages, fes.ndof)), work.FV().NumPy()
-    ngs.BilinearForm(diffusion * ngs.dx).Apply(state.vec, work)
-    slopes[-1] = -dt * values
+    ngs.BilinearForm(flux * ngs.dx).Apply(state.vec, work)
+    slopes[-1], x, speed = supplied(0) - dt * values, state.vec.FV().NumPy(), 0
     for step in range(steps):
         if step % refresh == 0:
             stage.AssembleLinearization(state.vec)
             inverse = stage.mat.Inverse(inverse="umfpack")
         work.data = mass * state.vec
-        weak, slopes[0] = values.copy(), slopes[-1]
-        for i in range(1, tableau.stages):
+        weak, slopes[0], first = values.copy(), slopes[-1], x.copy()
+        for i, c in enumerate(tableau.c[1:], start=1):
             known = weak + tableau.a[i, :i] @ slopes[:i]
+            wanted, x[:] = known + tableau.gamma * supplied((step + c) * dt), first + c * speed
             for _ in range(30):
                 stage.Apply(state.vec, work)
-                values -= known
+                values -= wanted
                 change.data = inverse * work
                 state.vec.data -= change
-                if change.Norm() < 1e-8:
+                if change.Norm() < tolerance:
                     break
             work.data = mass * state.vec
-            slopes[i] = (values - known) / tableau.gamma
-    return lambda: (state(fes.mesh(*SAMPLES))[:, 0], SAMPLES)
+            slopes[i], speed = (values - known) / tableau.gamma, (x - first) / c
+    return lambda: (state(fes.mesh(*points))[:, 0], points)
 
 
 _FIPY = [(*size, "LinearPCGSolver") for size in ((100, 70), (128, 70), (128, 90), (160, 90))]

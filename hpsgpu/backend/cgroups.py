@@ -15,13 +15,20 @@ _QUOTAS = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 def memory_allowance(root: Path = Path("/")) -> float:
     """The bytes that are left in the tightest of our groups; inf if none has a limit."""
     left = math.inf
-    for folder in _folders(root, "memory"):
+    for folder in _with_memory_limits(root):
         if limits := [n for name in _MEMORY_LIMITS for n in _numbers(folder / name)]:
             words = _words(folder / "memory.stat")
             statistics = dict(zip(words[::2], words[1::2], strict=False))
             used = max(sum(int(statistics.get(n, 0)) for n in names) for names in _UNRECLAIMABLE)
             left = min(left, min(limits) - used)
     return left
+
+
+@cache  # every run asks, and the limits may change, but hardly where they are
+def _with_memory_limits(root: Path) -> list[Path]:
+    return [
+        f for f in _folders(root, "memory") if any((f / name).exists() for name in _MEMORY_LIMITS)
+    ]
 
 
 @cache  # every step asks

@@ -200,6 +200,19 @@ class Chain(NamedTuple):
             kernel()
 
 
+class Indirect(NamedTuple):
+    """A chain of a gather, and the product of all that an item has gathered with one matrix.
+
+    The product must not write the rows that are gathered, so that a device can do both at once.
+    """
+
+    kernels: tuple[Gather, Sum]
+    scratch: Sequence[Array] = ()
+
+    def __call__(self) -> None:
+        Chain(self.kernels)()
+
+
 class Repeat(NamedTuple):
     """A part of a chain that runs several times, as the sweeps of an iteration do.
 
@@ -226,9 +239,8 @@ class Together(NamedTuple):
             kernel()
 
 
-Kernel: TypeAlias = (
-    Sum | Gather | Scatter | Largest | Total | Reciprocal | LeastSquares | Invert
-) | (Chain | Repeat | Together)
+Simple: TypeAlias = Sum | Gather | Scatter | Largest | Total | Reciprocal | LeastSquares | Invert
+Kernel: TypeAlias = Simple | Chain | Indirect | Repeat | Together
 
 
 def view(array: Array, *shape: int) -> Array:

@@ -123,7 +123,10 @@ class Collocation:
         return self.system.components == 1 and inner == [(0, 0, "normal")]
 
     def of(self, values: Array, leaves: np.ndarray) -> Array:
-        """The rows for `leaves` of a factor, which may be a number or have one row for all."""
-        if np.ndim(values) == 0 or len(values) == 1:
+        """The rows for `leaves` of a factor, which may be a number or have one row for all.
+
+        All leaves are always in their own order.
+        """
+        if np.ndim(values) == 0 or len(values) == 1 or len(leaves) == len(values):
             return values
         return self.backend.take(values, self.backend.asarray(leaves))

@@ -75,13 +75,7 @@ class Evaluator:
 
     def _plan_coefficients(self) -> Iterator[Step]:
         coefficients, (_, members, *points) = self._coefficients, self._nodes.shape
-        yield Chain(
-            [
-                Together(
-                    [self._leaf.plan_nodes(*pair) for pair in zip(self.x, self._nodes, strict=True)]
-                )
-            ]
-        )
+        yield self._plan_nodes(self._nodes)
         for given, sampler in coefficients.dynamic.items():
             if "u" not in given.names:
                 out = self.values[given] = self._room(1, *points)
@@ -89,10 +83,13 @@ class Evaluator:
                 continue
             out, own = self._room(members, *points), self._room(*self._nodes.shape)
             self.values[given] = out
-            yield Chain([Together(list(map(copy, self._nodes, own)))])  # the function may change it
+            yield self._plan_nodes(own)  # the function may change it
             yield Writer(self._backend, sampler, (self.time, self._state(own)), out)
         if any("u" in given.names for given in coefficients.in_flux):
             yield partial(_apply_floors, coefficients, self.values)
+
+    def _plan_nodes(self, out: Array) -> Kernel:
+        return Chain([Together(list(map(self._leaf.plan_nodes, self.x, out)))])
 
     def _plan_terms(self) -> Iterator[Step]:
         for term in self._equation.implicit:
@@ -116,6 +113,12 @@ class Evaluator:
             self._joins.append(
                 Scatter(out[None], backend.asarray(row.faces), self.data[row.equation])
             )
+        self._spread = self._room(*self.x.shape[:3], layout.faces_size)  # the data, by leaf
+        if walls.count:
+            sides, by_side = backend.asarray(walls.of_sides), (*self.x.shape[1:3], layout.sides, -1)
+            pairs = zip(self.data, self._spread, strict=True)
+            spread = [Gather(data[:, None], sides, out.reshape(by_side)) for data, out in pairs]
+            self._joins.append(Chain([Together(spread)]))
 
     def _plan_weights(self) -> tuple[list[tuple[int, int, str, tuple[Array, ...]]], Array]:
         weights, has_value = self._face_rows.weights()
@@ -144,11 +147,8 @@ class Evaluator:
         If it `keeps_totals`, derivatives are taken of `u` less its first value in each leaf.
         """
         leaf, m, kernels = self._leaf, self._m, []
-        x, nodes, scratch = (
-            self.x,
-            self._nodes,
-            self._room(*self.x.shape[:3], self._layout.faces_size),
-        )
+        x, nodes = self.x, self._nodes
+        outflows = [self._room(*x.shape[1:3], self._layout.faces_size) for _ in x]
         if self._coefficients.needs_corners:
             kernels += [leaf.plan_corners(*pair) for pair in zip(x[..., m:], nodes, strict=True)]
         if keeps_totals:
@@ -165,7 +165,7 @@ class Evaluator:
         volume = (
             1.0 if self._layout.metric is None else leaf.cubes(self._upload(self._layout.volume))
         )
-        for i, outflow in enumerate(scratch):
+        for i, outflow in enumerate(outflows):
             terms = [Term(leaf.cubes(each[i])).times(volume) for each in self._terms]
             sums.append(
                 Sum([*u.rate(products, i, marks), *terms], leaf.cubes(self.rows[i, ..., :m]))
@@ -173,47 +173,45 @@ class Evaluator:
             for axis in range(leaf.ndim):
                 flux = [term.times(leaf.ends(signs, axis)) for term in u.flux(products, i, axis)]
                 sums.append(Sum(flux, leaf.ends(outflow, axis)))
-        finish = [self._plan_faces(i, x, scratch[i]) for i in range(len(x))]
-        if is_stage:
-            finish = [Chain([own, self._plan_stage(i, volume)]) for i, own in enumerate(finish)]
-        chain = Chain([*kernels, u.chain(Together(sums), Together(finish))])
+        finish = [self._plan_faces(i, x, outflows[i], is_stage=is_stage) for i in range(len(x))]
+        changes = [self._room(*self._equation.shape[1:]) for _ in x] if is_stage else []
+        for i, change in enumerate(changes):
+            now, base = (each[i, ..., :m] for each in (self.x, self.base))
+            if not self._equation.statement.capacity[i].is_zero:
+                sums.append(Sum([Term(now), Term(base, -1.0)], change))
+            finish.append(self._plan_stage(i, leaf.cubes(change), volume))
+        chain = Chain([*kernels, u.chain(Together(sums), Together(finish))], [*outflows, *changes])
         return [*self._functions, *self._joins, chain]
 
-    def _plan_faces(self, i: int, varying: Array, outflow: Array) -> Kernel:
-        layout, m, traces = self._layout, self._m, []
+    def _plan_faces(self, i: int, varying: Array, outflow: Array, *, is_stage: bool) -> Kernel:
+        m, walls = self._m, self._equation.walls
+        traces, out = [], self.rows[i, ..., m:]
         for equation, j, name, factors in self._weights:
             if equation == i and name in ("flux", "value"):
-                traces.append(
-                    Trace("value", None, outflow if name == "flux" else self.x[j, ..., m:], factors)
-                )
+                faces = outflow if name == "flux" else self.x[j, ..., m:]
+                traces.append(Trace("value", None, faces, factors))
             elif equation == i:
                 traces.append(Trace(name, varying[j, ..., :m], varying[j, ..., m:], factors))
-        if not self.data.size:
-            return Chain(self._leaf.plan_traces(traces, self.rows[i, ..., m:]))
-        values, walls = self._room(*outflow.shape), self._equation.walls
-        traces.append(Trace("value", None, values, (-self._has_value[i],)))
-        by_side = values.reshape(*values.shape[:2], layout.sides, -1)
-        spread = Gather(self.data[i][:, None], self._backend.asarray(walls.of_sides), by_side)
-        return Chain([spread, *self._leaf.plan_traces(traces, self.rows[i, ..., m:])], [values])
+        if walls.count:
+            traces.append(Trace("value", None, self._spread[i], (-self._has_value[i],)))
+        if is_stage:
+            traces.append(Trace("value", None, self.lag[i, ..., m:]))
+        return Chain(self._leaf.plan_traces(traces, out))
 
-    def _plan_stage(self, i: int, volume: Entry) -> Kernel:
-        """`step (F + lag) - capacity (x - base)` inside, and the rows plus `lag` on the faces."""
-        leaf, m, given = self._leaf, self._m, self._equation.statement.capacity[i]
-        inside, lag = (leaf.cubes(each[i, ..., :m]) for each in (self.rows, self.lag))
-        sums = [Sum([Term(self.lag[i, ..., m:])], self.rows[i, ..., m:], add=True)]
+    def _plan_stage(self, i: int, change: Array, volume: Entry) -> Kernel:
+        """Inside, `step F - capacity change`; or for a constraint, `step (F + lag)`."""
+        leaf, given = self._leaf, self._equation.statement.capacity[i]
+        inside, lag = (leaf.cubes(each[i, ..., : self._m]) for each in (self.rows, self.lag))
         if given.is_zero:
-            return Together([*sums, Sum([Term(inside, self.step), Term(lag, self.step)], inside)])
-        change = self._room(*inside.shape)
-        x, base = (leaf.cubes(each[i, ..., :m]) for each in (self.x, self.base))
-        sums.append(Sum([Term(x), Term(base, -1.0)], change))
+            return Sum([Term(inside, self.step), Term(lag, self.step)], inside)
         capacity = self.values[given] if given.is_dynamic else self._coefficients.uploaded(given)
-        if is_number(capacity):
-            capacity = self._upload(capacity) if isinstance(capacity, complex) else capacity
-        else:
+        if not is_number(capacity):
             capacity = leaf.box(self._upload(capacity), (INNER,) * leaf.ndim)
-        stored = Term(change, -1.0).times(capacity).times(volume)
-        terms = [Term(inside, self.step), Term(lag, self.step), stored]
-        return Chain([Together(sums), Sum(terms, inside)], [change])
+        elif isinstance(capacity, complex):
+            capacity = self._upload(capacity)
+        return Sum(
+            [Term(inside, self.step), Term(change, -1.0).times(capacity).times(volume)], inside
+        )
 
 
 def _apply_floors(coefficients: Coefficients, values: dict[Field, Array]) -> None:

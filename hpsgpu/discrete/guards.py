@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -73,8 +73,14 @@ class Guard:
         self._checks = [*dict.fromkeys(checks), *matrices]
         capacities = dict.fromkeys(given for given in capacity if not given.is_zero)
         self._checks += [_Check((given,), is_capacity=True) for given in capacities]
+        self._one = equation.backend.asarray(1, equation.real)
         self._is_first, self.is_quiet = True, False
         self._announcements: dict[Field, str] = {}
+
+    @cached_property
+    def is_dynamic(self) -> bool:
+        """Whether any check needs to be made again as a run goes on."""
+        return any(check.is_dynamic for check in self._checks)
 
     def allow_any_sign(self) -> None:
         """Without time, `-L u = -rhs` is the same equation, so only the relative signs count."""
@@ -128,10 +134,10 @@ class Guard:
                 return abs(entry) if is_number(entry) else layout.backend.largest(entry)
             return layout.backend.largest(entry, -1)[..., None]
 
-        margin = xp.ones((), dtype=self._equation.real)
+        margin = self._one
         for check in checks:
             found = self._margin(check, values, largest)
-            margin = xp.minimum(margin, float(found) if isinstance(found, float) else xp.min(found))
+            margin = xp.minimum(margin, float(found) if isinstance(found, float) else found.min())
         return margin
 
     def fault(self, t: float, x: Array, excursion: str = "") -> str | None:

@@ -60,7 +60,7 @@ def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str 
 
 def smoothest_wavenumbers(layout: Layout) -> list[np.ndarray]:
     """Per axis of the reference leaf, about that of a wave as long as the domain."""
-    lengths = np.array([np.ptp(edges) for edges in layout.domain.breaks])
+    lengths = np.array([edges[-1] - edges[0] for edges in layout.domain.breaks])
     along = [(lengths @ abs(layout.steps[:, axis]))[:, None] for axis in range(layout.ndim)]
     return [1 / (scale * length) for scale, length in zip(layout.scales, along, strict=True)]
 

@@ -291,8 +291,10 @@ class FaceRows:
     def _worth_eliminating(self, is_dirichlet: np.ndarray) -> np.ndarray:
         """On a device, that adds three launches to a solve. It pays only for a whole side."""
         walls, layout = self._walls, self._layout
+        if not layout.backend.is_device:
+            return is_dirichlet
         whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], walls.wall[~is_dirichlet])
-        return is_dirichlet & bool(whole.size or not layout.backend.is_device)
+        return is_dirichlet & bool(whole.size)
 
 
 def _change(new: np.ndarray, old: np.ndarray) -> np.ndarray:

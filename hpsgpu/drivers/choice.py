@@ -154,7 +154,7 @@ class Choice:
                 raise DoesNotFitError(f"an axis has more than {_LONGEST_AXIS:,} points")
             if not (forced or self._may_win(system, columns, is_complex=False)):
                 return None
-            model = model_of(system)
+            model = model_of(system, may_differ=forced or layout.ndim == 3)
             direct = model.is_exact or (in_iteration and model.has_exact_derivatives)
             if not (forced or direct or self._iteration_wins(system, columns, model, in_iteration)):
                 return None

@@ -206,9 +206,12 @@ class Factorization(Portable):
             interior, room = part.empty_interior(source.shape[:-2], dtype)
             solve = self._solve_with_mean if self._mean else self._solver.solve
             faces = solve(source, values.data, interior)
+            corners = layout.leaf(dtype).corners(interior, faces)
+            if self._mean:  # only now, since extrapolation would amplify its rounding
+                interior += self._level
+                faces, corners = faces + self._level, corners + self._level
             if not is_resident:
                 self._check(interior, faces)
-            corners = layout.leaf(dtype).corners(interior, faces)
             values.corners.impose(values.at_corners, corners[None])
             return part.collect(part.to_grid(interior, faces, corners, room))
 
@@ -236,8 +239,7 @@ class Factorization(Portable):
                 "rhs must equal the flux through the walls, and it does not. Subtract the "
                 "difference from rhs, spread over the volume."
             )
-        interior += self._level
-        return faces + self._level
+        return faces
 
     def _right_hand_side(self, field: Field) -> Array:
         layout, domain = self._layout, self._layout.domain

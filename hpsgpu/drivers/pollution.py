@@ -6,6 +6,7 @@ from ..backend import Array, to_host
 from ..discrete.drift import drift_rates, may_drift
 from ..discrete.equation import Equation
 from ..discrete.kinks import missed_supply
+from ..discrete.linearization import find_cancellation
 from ..discrete.nullspace import decay_rates
 from ..discrete.system import LinearSystem
 from ..discrete.truncation import Persistence, Spectrum, defect, spectrum
@@ -144,7 +145,10 @@ class PollutionWatch:
         if equation.terms and self._is_at_rest(size):
             sizes = sizes + scheme.as_rows(missed_supply(equation, pace.t, found.state[0]))
         if self._could_matter(sizes, size):
-            self._watch.judge(when, self._pollution(sizes, dt), size, omitted.max(axis=0))
+            errors = self._pollution(sizes, dt)
+            if self._watch.would_warn(errors, size):  # unless that component is only rounding
+                find_cancellation(equation, pace.t, x, self._span, 0 * equation.scales.peak)
+            self._watch.judge(when, errors, size, omitted.max(axis=0))
 
     def _is_at_rest(self, size: np.ndarray) -> bool:
         """Whether the run has settled. The defects of a kink that moves on cancel."""

@@ -155,6 +155,10 @@ class ResolutionWatch:
         """Whether `judge` would raise the estimate."""
         return not self._estimate(self._relative(errors, size)) <= self._error
 
+    def would_warn(self, errors: np.ndarray, size: np.ndarray) -> bool:
+        """Whether `judge` would."""
+        return self._would_warn(self._relative(errors, size))
+
     def _estimate(self, shares: np.ndarray) -> float:
         error = self._largest(shares)
         return min(1, error * max(1, error / _COARSE))

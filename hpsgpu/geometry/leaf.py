@@ -1,7 +1,7 @@
 """Calculus on the reference leaf [-1, 1]^d, on a backend. `traces` names the sorts of points."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ class Leaf:
         self.backend, self.p, self.ndim, self.n, self.dtype = backend, p, ndim, p - 2, dtype
         self._kept: dict[Any, Any] = {}
 
-    def _upload(self, make: Any, *arguments: Any) -> Array:
+    def table(self, make: Any, *arguments: Any) -> Array:
         """`make(p, ndim, *arguments)` on the backend. It is uploaded only once."""
         key = make, *arguments
         if key not in self._kept:
@@ -70,11 +70,11 @@ class Leaf:
 
     def matrix(self, name: str, old: str = WHOLE, new: str = WHOLE) -> Array:
         """A named matrix along a grid line, from the `old` points to the `new` ones."""
-        return self._upload(_line_matrix, name, old, new)
+        return self.table(_line_matrix, name, old, new)
 
     def zero(self) -> Array:
         """The number 0, for a term."""
-        return self._upload(_zero)
+        return self.table(_zero)
 
     def box(self, nodes: Array, spans: Iterable[str]) -> Array:
         """A view of some of the nodes, with the leaf's axes. A constant stays one."""
@@ -91,10 +91,8 @@ class Leaf:
 
     def ends(self, faces: Array, axis: int) -> Array:
         """A view of the two sides across `axis`, shaped like `cubes` but for 2 along that axis."""
-        lead, ndim = faces.ndim - 1, self.ndim
-        sides = faces.reshape(*faces.shape[:-1], ndim, 2, *(self.n,) * (ndim - 1))
-        order = *range(lead + 1, lead + axis + 1), lead, *range(lead + axis + 1, lead + ndim)
-        return sides[(slice(None),) * lead + (axis,)].transpose(*range(lead), *order)
+        shape, index, order = _ends_view(self.n, self.ndim, faces.ndim - 1, axis)
+        return faces.reshape(faces.shape[:-1] + shape)[index].transpose(order)
 
     def on_lines(self, name: str, new: str, interior: Array, faces: Array, axis: int) -> list[Term]:
         """A named matrix on the grid lines along `axis`. An array that is `None` is zero."""
@@ -111,29 +109,29 @@ class Leaf:
 
     def nodes(self, x: Array) -> Array:
         """A state at the nodes. A corner repeats its nearest face point, so it stays in range."""
-        return self.backend.take(x, self._upload(traces.nearest_points), -1)
+        return self.backend.take(x, self.table(traces.nearest_points), -1)
 
     def plan_nodes(self, x: Array, out: Array, *, true_corners: bool = False) -> Kernel:
         """`nodes`. Derivatives along the faces need true values at the corners."""
-        gather = Gather(x[..., None], self._upload(traces.nearest_points), out[..., None])
+        gather = Gather(x[..., None], self.table(traces.nearest_points), out[..., None])
         if not true_corners:
             return gather
         return Chain([gather, self.plan_corners(x[..., self.n**self.ndim :], out)])
 
     def plan_faces(self, faces: Array, nodes: Array) -> Kernel:
         """`plan_nodes` for a state whose interior is zero."""
-        return Gather(faces[..., None], self._upload(_nearest_on_faces), nodes[..., None])
+        return Gather(faces[..., None], self.table(_nearest_on_faces), nodes[..., None])
 
     def plan_corners(self, faces: Array, nodes: Array) -> Kernel:
         """Give the corners among the nodes their true values."""
-        matrix = self._upload(traces.mean_corners)
+        matrix = self.table(traces.mean_corners)
         corners = self.backend.empty((*nodes.shape[:-1], matrix.shape[1]), nodes.dtype)
-        scatter = Scatter(corners[..., None], self._upload(_corner_nodes), nodes[..., None])
+        scatter = Scatter(corners[..., None], self.table(_corner_nodes), nodes[..., None])
         return Chain([Sum([Term(faces, matrix=matrix)], corners), scatter], [corners])
 
     def interior(self, nodes: Array) -> Array:
         """The interior points among the nodes."""
-        return self.backend.take(self.backend.asarray(nodes), self._upload(_interior_nodes), -1)
+        return self.backend.take(self.backend.asarray(nodes), self.table(_interior_nodes), -1)
 
     def plan_traces(self, given: Iterable[Trace], out: Array, *, add: bool = False) -> list[Kernel]:
         """Write or add their sum to `out`."""
@@ -161,7 +159,7 @@ class Leaf:
 
     def faces_matrix(self, name: str) -> Array:
         """The matrix of a trace, if the interior is zero."""
-        return self._upload(traces.from_faces, name)
+        return self.table(traces.from_faces, name)
 
     def extrapolated(self, interior: Array) -> Array:
         """Face values from the interior `(leaves, points)` alone."""
@@ -173,8 +171,8 @@ class Leaf:
         """The corner values, for output."""
         if self.ndim == 1:
             return self.backend.empty((*interior.shape[:-1], 0), self.dtype)
-        corners = self.backend.times(interior, self._upload(traces.output_corners, 0))
-        return self.backend.times(faces, self._upload(traces.output_corners, 1), corners, add=True)
+        corners = self.backend.times(interior, self.table(traces.output_corners, 0))
+        return self.backend.times(faces, self.table(traces.output_corners, 1), corners, add=True)
 
     def last_coefficients(self, interior: Array, faces: Array = None) -> Array:
         """`chebyshev.last_coefficients` of each grid line, as `(axes, 4, lines, ...)`.
@@ -186,7 +184,7 @@ class Leaf:
         cubes = backend.asarray(interior.reshape(-1, self.n**ndim).T).reshape(self.n, *across, -1)
         lines = backend.empty((points, *cubes.shape[1:]), interior.dtype)
         last = backend.empty((ndim, 1, 4, lines[0].size), interior.dtype)
-        inner, matrix = lines if faces is None else lines[1:-1], self._upload(_tail, points)
+        inner, matrix = lines if faces is None else lines[1:-1], self.table(_tail, points)
         if faces is not None:
             ends = faces.reshape(-1, faces.shape[-1]).T.reshape(ndim, 2, *across, -1)
         for axis in range(ndim):
@@ -222,6 +220,12 @@ def _corner_nodes(p: int, ndim: int) -> np.ndarray:
 
 def _nearest_on_faces(p: int, ndim: int) -> np.ndarray:
     return np.maximum(traces.nearest_points(p, ndim) - (p - 2) ** ndim, -1)
+
+
+@cache
+def _ends_view(n: int, ndim: int, lead: int, axis: int) -> tuple[tuple[Any, ...], ...]:
+    order = *range(lead + 1, lead + axis + 1), lead, *range(lead + axis + 1, lead + ndim)
+    return (ndim, 2, *(n,) * (ndim - 1)), (*[slice(None)] * lead, axis), (*range(lead), *order)
 
 
 def _points(p: int, span: str) -> slice:

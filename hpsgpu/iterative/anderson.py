@@ -19,11 +19,14 @@ from .iterates import Iterates
 
 
 class Correction(NamedTuple):
-    """`correct` reads `x` and writes `change`. Both are contiguous, and `x` starts as the guess."""
+    """`correct` reads `x`, which starts as the guess, and writes its change to `found[1]`.
+
+    Both are contiguous, and `found[0]` is for the iteration's own use.
+    """
 
     correct: Callable[[], object]
     x: Array
-    change: Array
+    found: Array
 
 
 @dataclass(slots=True)
@@ -60,11 +63,11 @@ class Anderson:
         """`max |change / scale|`, with the `scale` of each component and member."""
         return float((largest(self._layout, change[..., : self.counted]) / scale).max())
 
-    def _on(self, x: Array, change: Array) -> Iterates:
+    def _on(self, x: Array, found: Array) -> Iterates:
         counted, own = self.counted or x.shape[-1], self._iterates
         if own is None or own.x is not x or own.counted != counted:
             joint = len(x) if self.is_joint else 1
-            own = Iterates(self._layout, x, change, self._depth, counted=counted, joint=joint)
+            own = Iterates(self._layout, x, found, self._depth, counted=counted, joint=joint)
             self._iterates, self._eps, self._negligible = own, float(np.finfo(x.dtype).eps), None
         return own
 
@@ -81,8 +84,8 @@ class Anderson:
         The tolerance is relative to each component and member, and an error that is `negligible`
         meets it too.
         """
-        correct, x, change = correction
-        iterates, scale_of = self._on(x, change), self._layout.backend.scale
+        correct, x, found = correction
+        iterates = self._on(x, found)
         tolerance = max(tolerance, self.floor, 20 * self._eps)
         iterates.per_tolerance[()] = 1 / tolerance
         if negligible is not self._negligible:
@@ -111,11 +114,6 @@ class Anderson:
                 return Outcome(iterates.mapped.copy(), True, count, size, first)
             if is_better:
                 best, best_count = size, count
-                scale_of(x, 1.0, iterates.best)
-            if count == 1:
-                iterates.restart()
-                iterates.advance()
-            else:
-                iterates.mix()
+            iterates.move(is_first=count == 1, keeps=is_better)
             previous = size
         return Outcome((iterates.best if best_count else x).copy(), False, count, best)

@@ -23,7 +23,7 @@ class Block(NamedTuple):
 def inverted(
     blocks: dict[int, Block], choose: Choose, columns: int
 ) -> Iterator[tuple[slice, Block, Inverter]]:
-    """The members of each, and its inverter. Where the tree takes like blocks, it takes all at once.
+    """The members of each, and its inverter. The tree takes like blocks all at once.
 
     `blocks` are by their number; each serves so many `columns` of members.
     """

@@ -1,5 +1,8 @@
 """The vector work of Anderson's iteration."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..backend import Array, Program, Step
@@ -10,86 +13,84 @@ from .span import Span, as_real
 
 
 class Iterates:
-    """It works on the arrays `x` and `change (..., leaves, points)`, whose first axes are columns.
+    """It works on the arrays `x (..., leaves, points)` and `found`, whose first axes are columns.
 
     Args:
+        found: Room for `mapped = x + change`, and then the `change`.
         counted: Only so many points of each leaf count towards the size of a correction.
         joint: So many columns, along the first axis, share one scale.
 
     Attributes:
-        measure: Makes `mapped = x + change`, and the `size` of `change`: the largest ratio, over
-            the columns, of its modulus to that of `mapped` plus `negligible / tolerance`.
-        advance: The first move, to `mapped`. Call `restart` too.
-        best: Room for a copy of `x`.
+        measure: Makes `mapped`, and the `size` of `change`: the largest ratio, over the columns,
+            of its modulus to that of `mapped` plus `negligible / tolerance`.
+        best: The `x` that a move was last asked to keep.
     """
 
     def __init__(
-        self, layout: Layout, x: Array, change: Array, depth: int, *, counted: int, joint: int
+        self, layout: Layout, x: Array, found: Array, depth: int, *, counted: int, joint: int
     ) -> None:
         self._backend = backend = layout.backend
-        real, limits = np.finfo(x.dtype).dtype, np.finfo(x.dtype)
+        real, shape = np.finfo(x.dtype).dtype, (x.size // math.prod(x.shape[-2:]), *x.shape[-2:])
         self.x, self.counted, self.per_tolerance = x, counted, variable()
-        self.mapped, self.best, *before = backend.empty((4, *x.shape), x.dtype)
+        self.mapped, self.best = found[0], backend.empty(x.shape, x.dtype)
         self.negligible = backend.zeros((*x.shape[:-2], 1, 1), real)
-        x, change, mapped, *before = (
-            a.reshape(-1, *a.shape[-2:]) for a in (x, change, self.mapped, *before)
-        )
-        by_leaf, sizes = backend.empty((2, *x.shape[:2]), real), backend.empty((2, len(x)), real)
-        scale, inverse, weight = backend.empty((3, 1, 1, len(x)), real)
-        size, tiny = backend.empty((1, 1), real), backend.asarray(limits.tiny, real)
-        self.size, floor = size[0, 0, ...], self.negligible.reshape(-1)
-        steps: list[Step] = [
-            Sum([Term(x), Term(change)], mapped),
-            Largest(mapped, by_leaf[0]),
-            Largest(change[..., :counted], by_leaf[1]),
-            Largest(by_leaf, sizes[None, None]),
-            *over_ranks(layout, "maximum", sizes),
-            Sum([Term(sizes[0]), Term(floor, self.per_tolerance), Term(tiny)], scale),
-        ]
-        if joint > 1:
-            shared, each = (
-                backend.empty((1, 1, len(x) // joint), real),
-                scale.reshape(1, 1, joint, -1),
-            )
-            steps += [Largest(each.swapaxes(2, 3), shared), copy(shared, each)]
-        self.measure = Program(
-            backend, [*steps, Reciprocal(scale, inverse), Largest(sizes[1], size, inverse)]
-        )
+        self._scale, self._weight = backend.empty((2, 1, 1, shape[0]), real)
+        self.measure = Program(backend, self._plan_measure(layout, found.reshape(2, *shape), joint))
 
-        self._x, self._mapped, self._last_mapped = map(as_real, (x, mapped, before[0]))
-        width = counted * self._x.shape[2] // x.shape[2]
-        self._change, self._last_change = (as_real(a)[..., :width] for a in (change, before[1]))
-        self._keep = [copy(self._mapped, self._last_mapped), copy(self._change, self._last_change)]
-        # The first scale weighs the least squares throughout. A column that is 0 has no say.
-        self._weight = weight.reshape(-1, 1, 1)
-        weigh = Reciprocal(scale, weight, float(1e3 * limits.tiny / limits.eps))
-        self.advance = Program(
-            backend, [weigh, Chain([Together([*self._keep, copy(self._mapped, self._x)])])]
+        last = backend.empty((2, *shape), x.dtype)
+        self._x, self._best, self._mapped, self._last_mapped = (
+            as_real(a.reshape(shape)) for a in (x, self.best, found[0], last[0])
+        )
+        width = counted * self._x.shape[2] // shape[2]
+        self._change, self._last_change = (
+            as_real(a.reshape(shape))[..., :width] for a in (found[1], last[1])
         )
         self._span = Span(layout, depth, self._change.shape, self._x.shape, real)
-        self._mixings: dict[tuple[int, int], Program] = {}
+        self._moves: dict[tuple[tuple[int, int] | None, bool], Program] = {}
 
-    def restart(self) -> None:
-        """Forget the earlier iterates."""
-        self._span.count = 0
+    def _plan_measure(self, layout: Layout, found: Array, joint: int) -> Iterator[Step]:
+        (mapped, change), scale, real = found, self._scale, self._scale.dtype
+        by_leaf, sizes = (self._backend.empty(found.shape[:n], real) for n in (3, 2))
+        yield Sum([Term(self.x.reshape(change.shape)), Term(change)], mapped)
+        yield Largest(found.transpose(1, 2, 0, 3), by_leaf.transpose(1, 2, 0))
+        if self.counted < change.shape[2]:
+            yield Largest(change[..., : self.counted], by_leaf[1])
+        yield Largest(by_leaf, sizes[None, None])
+        yield from over_ranks(layout, "maximum", sizes)
+        floor, tiny = self.negligible.reshape(-1), self._backend.asarray(np.finfo(real).tiny, real)
+        yield Sum([Term(sizes[0]), Term(floor, self.per_tolerance), Term(tiny)], scale)
+        if joint > 1:
+            each = scale.reshape(1, 1, joint, -1)
+            shared = self._backend.empty((1, 1, each.shape[3]), real)
+            yield from (Largest(each.swapaxes(2, 3), shared), copy(shared, each))
+        inverse, size = (self._backend.empty(shape, real) for shape in (scale.shape, (1, 1)))
+        self.size = size[0, 0, ...]
+        yield from (Reciprocal(scale, inverse), Largest(sizes[1], size, inverse))
 
-    def mix(self) -> None:
-        """A later move, to the combination of the iterates that has the least correction."""
-        place = self._span.advance()
-        if place not in self._mixings:
-            self._mixings[place] = Program(self._backend, self._plan_mixing(place[0]))
-        self._mixings[place]()
+    def move(self, *, is_first: bool, keeps: bool) -> None:
+        """Go to `mapped`; or later, to the mix of the iterates that has the least correction."""
+        if is_first:
+            self._span.count = 0
+        key = None if is_first else self._span.advance(), keeps
+        if key not in self._moves:
+            self._moves[key] = Program(self._backend, self._plan_move(*key))
+        self._moves[key]()
 
-    def _plan_mixing(self, row: int) -> list[Step]:
-        span, weight = self._span, (self._weight,)
-        key = Sum(
-            [Term(self._change, 1.0, weight), Term(self._last_change, -1.0, weight)], span.keys[row]
+    def _plan_move(self, place: tuple[int, int] | None, keeps: bool) -> list[Step]:
+        span, weight = self._span, (self._weight.reshape(-1, 1, 1),)
+        before = [copy(self._x, self._best)] * keeps
+        after = [copy(self._mapped, self._last_mapped), copy(self._change, self._last_change)]
+        if place is None:
+            # The first scale weighs the least squares throughout. A column that is 0 has no say.
+            limits = np.finfo(self._x.dtype)
+            least = float(1e3 * limits.tiny / limits.eps)
+            move = Chain([Together([*before, *after]), copy(self._mapped, self._x)])
+            return [Reciprocal(self._scale, self._weight, least), move]
+        change = [Term(self._change, 1.0, weight), Term(self._last_change, -1.0, weight)]
+        before.append(Sum(change, span.keys[place[0]]))
+        before.append(
+            Sum([Term(self._mapped), Term(self._last_mapped, -1.0)], span.values[place[0]])
         )
-        value = Sum([Term(self._mapped), Term(self._last_mapped, -1.0)], span.values[row])
-        target = Sum([Term(self._change, -1.0, weight)], span.target)
-        move = Sum([span.combination(), Term(self._mapped[:, :, None])], self._x[:, :, None])
-        return [
-            Chain([Together([key, value, target])]),
-            *span.plan_fit(),
-            Chain([Together([move, *self._keep])]),
-        ]
+        before.append(Sum([Term(self._change, -1.0, weight)], span.target))
+        after.append(Sum([span.combination(), Term(self._mapped[:, :, None])], self._x[:, :, None]))
+        return [Chain([Together(before)]), *span.plan_fit(), Chain([Together(after)])]

@@ -17,7 +17,7 @@ from .jacobian import Jacobian
 
 _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
-_WORTH = {True: 15, False: 40}  # the iterations that a new one costs, by whether that is cheap
+_WORTH = {True: 30, False: 40}  # the iterations that a new one costs, by whether that is cheap
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
@@ -104,29 +104,31 @@ class Newton:
         """The step of Newton's method, with the present Jacobian."""
         correction = self._posed(stage, x)
         correction.correct()
-        return correction.change.copy()
+        return correction.found[1].copy()
 
     @cached_property
-    def _change(self) -> Array:
+    def _found(self) -> tuple[Array, Array]:
+        """That of a `Correction`, and the change in it."""
         x = self.residual.evaluator.x
-        return self.residual.equation.backend.empty(x.shape, x.dtype)
+        found = self.residual.equation.backend.empty((2, *x.shape), x.dtype)
+        return found, found[1]
 
     def _posed(self, stage: Stage, guess: Array) -> Correction:
         assert self.jacobian
-        residual, change, active = self.residual, self._change, self.active
-        x, backend = residual.evaluator.x, residual.equation.backend
+        residual, (found, change), active = self.residual, self._found, self.active
+        evaluator, backend = residual.evaluator, residual.equation.backend
         residual.pose(stage)
-        backend.scale(guess, 1.0, x)
-        evaluate = residual.program(is_stage=True)
-        solve = self.jacobian.program(x, residual.evaluator.rows, change)
+        backend.scale(guess, 1.0, evaluator.x)
+        calls = residual.program(is_stage=True).calls
+        calls = calls + self.jacobian.program(evaluator.x, evaluator.rows, change).calls
 
         def correct() -> None:
-            evaluate()
-            solve()
+            for call in calls:
+                call()
             if active is not None:
                 change[...] = backend.xp.where(active, change, 0)
 
-        return Correction(correct, x, change)
+        return Correction(correct, evaluator.x, found)
 
     def prepare(self, stage: Stage, x: Array) -> None:
         """Have a factorization ready for this stage."""

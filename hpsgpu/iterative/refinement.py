@@ -96,12 +96,12 @@ class Refined:
 
 
 class _Work:
-    """The iterate `x`, its `change`, and earlier solves."""
+    """The arrays of a `Correction`, and earlier solves."""
 
     def __init__(self, layout: Layout, rhs: Array, *, remembers: bool) -> None:
         self._backend, self.kind = layout.backend, (rhs.shape, rhs.dtype)
         shape = *rhs.shape[:-1], layout.interior_size + layout.faces_size
-        self.x, self.change = layout.backend.empty((2, *shape), rhs.dtype)
+        self.x, self.found = (layout.backend.empty(s, rhs.dtype) for s in (shape, (2, *shape)))
         key, value = self._vector(rhs), self._vector(self.x)
         self._span = (
             Span(layout, _REMEMBERED, key.shape, value.shape, key.dtype) if remembers else None
@@ -159,7 +159,7 @@ class RefinedSolver(LinearSolver):
         owner, layout = self._owner, self._owner.equations.layout
         m, how = layout.interior_size, owner.how
         work = owner.work(rhs)
-        x, change, is_zero = work.x, work.change, not work.guess(rhs)
+        x, change, is_zero = work.x, work.found[1], not work.guess(rhs)
 
         def correct() -> None:
             nonlocal is_zero
@@ -172,7 +172,7 @@ class RefinedSolver(LinearSolver):
                 how.mean.restore(x, change)
 
         negligible = how.mean.size * 10 * float(np.finfo(rhs.dtype).eps) if how.mean else 0
-        correction = Correction(correct, x, change)
+        correction = Correction(correct, x, work.found)
         outcome = owner.anderson.run(correction, _TOLERANCE, _MOST, how.patience, negligible)
         if not outcome.converged:
             if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):

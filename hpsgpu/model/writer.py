@@ -36,6 +36,7 @@ class Writer:
         self._backend, self._sampler, self._out, self._entry = backend, sampler, out, entry
         self._time, self._state = arguments
         self._weight = variable(1) if weight is None else weight
+        self._parts = list(out) if entry is None and sampler.components else []
         self._arguments: dict[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,8 +57,20 @@ class Writer:
         except Exception as error:
             sampler.explain(arguments, error)
             raise
-        if not self._scale(result, float(self._weight), self._out):
+        weight = float(self._weight)
+        if not (self._scale(result, weight, self._out) or self._scale_each(result, weight)):
             self._store(sampler.entries(result, self._state))
+
+    def _scale_each(self, result: Any, weight: float) -> bool:
+        """Store a list, if each entry is a real number or just like its part of `out`."""
+        if type(result) is not list or len(result) != len(self._parts) or not result:
+            return False
+        for entry, part in zip(result, self._parts, strict=True):
+            if type(entry) in (int, float):
+                part.fill(weight * entry)
+            elif not self._scale(entry, weight, part):
+                return False
+        return True
 
     def _store(self, entries: list[Any]) -> None:
         out, weight, role = self._out, float(self._weight), self._sampler.field.role

@@ -175,7 +175,7 @@ class AdaptiveSteps(Control):
             aligned = self._divisions > 1 or sizing.position % 2.0 ** (exponent + 1) == 0
             if error < _DEAD_BAND and aligned and exponent < self._top:
                 exponent += rise
-        return replace(sizing, exponent=exponent)
+        return sizing if exponent == sizing.exponent else replace(sizing, exponent=exponent)
 
     def _error(self, t: float) -> tuple[float, Array]:
         """`max(error / (atol + rtol |u|)) / _SAFETY` for the attempt that ends at `t`, and `|u|`.
@@ -183,13 +183,13 @@ class AdaptiveSteps(Control):
         Only the first leaves the device.
         """
         error, size = self.scheme.errors()
-        xp, (rtol, atol) = self.scheme.backend.xp, (self._tolerance.rtol, self._tolerance.atol)
+        rtol, atol = self._tolerance.rtol, self._tolerance.atol
 
         def ratio() -> float:
             least = (
                 self._scales.floor(DEFAULT_ATOL) if atol is None else self._scales.floor(0) + atol
             )
-            return float(xp.max(error / (least + rtol * size) + 0 * size)) / _SAFETY
+            return float((error / (least + rtol * size) + 0 * size).max()) / _SAFETY
 
         found = ratio()
         if 1 < found < math.inf and self.scheme.learn_scales(t, t - self.schedule.start, error):

@@ -272,6 +272,8 @@ class IteratedScheme(Scheme):
     def _review(self, t: float, dt: float) -> None:
         """Read one number: the step's error, or infinity if something is suspect."""
         equation, xp = self.equation, self.backend.xp
+        if self._adapts and not self._guard.is_dynamic:
+            return
         margin = self._guard.margin(t, self.result)
         error, is_skipped = 0 * margin, False
         if self._peaks:
@@ -279,7 +281,7 @@ class IteratedScheme(Scheme):
         if not self._adapts:
             has_estimate = self._error is not None
             errors, sizes = self.errors() if has_estimate else (0, equation.largest(self.result))
-            error = xp.max(errors / (sizes + equation.scales.floor(0, 1e9)))
+            error = (errors / (sizes + equation.scales.floor(0, 1e9))).max()
             if self._peaks and not self._has_warned:
                 is_skipped = xp.any(self._missed > _SKIPPED * sizes)
                 margin = xp.where(is_skipped, 0, margin)
@@ -303,6 +305,8 @@ class IteratedScheme(Scheme):
 
     def errors(self) -> tuple[Array, Array]:
         errors, sizes = super().errors()
+        for i in self._constraints:
+            errors[i] = 0
         return (self.backend.xp.maximum(errors, self._missed) if self._peaks else errors), sizes
 
     def estimate(self) -> Array:

@@ -55,6 +55,12 @@ class March:
         first = np.zeros(pending.shape)
         for _ in range(_MOST_STEPS):
             if not (step := self._step()):
+                # After steady growth by so much, it is rounding that stops the steps.
+                sizes = roots.sizes(scheme.state)
+                if (
+                    (sizes > 1e12 * first) & (first > 0) & (sizes < 100 * roots.sizes(before))
+                ).any():
+                    self.failure = GROWS if self.failure == BLOWS_UP else self.failure
                 return None
             self.elapsed, state = self.elapsed + step, scheme.state
             first = np.where(first > 0, first, roots.sizes(state))

@@ -7,15 +7,16 @@ A *slot* is one named entry of the stack.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Program, Step, to_host
-from ..backend.kernels import Sum, Term
+from ..backend.kernels import Largest, Sum, Term
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
+from ..discrete.scales import over_ranks
 from ..discrete.system import LinearSystem
 from .tableau import Tableau, Weights
 
@@ -57,6 +58,7 @@ class Scheme(ABC):
         self._slots = {slot: number for number, slot in enumerate(slots)}
         shape = (*equation.shape[:-1], width)
         self._stack = self.backend.zeros((len(slots), *shape), equation.dtype)
+        self._sizes = self.backend.empty((2, *shape[:2], 1, 1), equation.real)  # of `errors`
         self._sums: dict[Hashable, Any] = {}
         self._sum = self.backend.empty(shape, equation.dtype)
         self._work = self.backend.empty(shape, equation.dtype)
@@ -168,7 +170,10 @@ class Scheme(ABC):
     def errors(self) -> tuple[Array, Array]:
         """The latest attempt's error and the size of its result, each as `Equation.largest`."""
         largest, xp = self.equation.largest, self.backend.xp
-        size, error = largest(self.result[..., : self.equation.shape[-1]]), largest(self.estimate())
+        if "errors" not in (programs := self._programs()):
+            programs["errors"] = Program(self.backend, self._plan_errors())
+        programs["errors"]()
+        error, size = self._sizes.copy()
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.
@@ -176,6 +181,16 @@ class Scheme(ABC):
             share = xp.where(supplied > size, size / supplied, 1.0)
             error = xp.maximum(error, largest(self._jumps.error) * share)
         return error, size
+
+    def _plan_errors(self) -> Iterator[Step]:
+        assert self._error
+        by_leaf = self.backend.empty((2, *self.state.shape[:3]), self.equation.real)
+        yield from self._plan_sum(self._error, self._sum)
+        for values, out in zip((self._sum, self.result), by_leaf, strict=True):
+            interior = values.reshape(-1, *values.shape[2:])[..., : self.equation.shape[-1]]
+            yield Largest(interior, out.reshape(interior.shape[:2]))
+        yield Largest(by_leaf, self._sizes[..., 0, 0])
+        yield from over_ranks(self.equation.layout, "maximum", self._sizes)
 
     def learn_scales(self, t: float, elapsed: float, errors: Array) -> bool:
         """Before an attempt is rejected: a component may have no scale yet, or be only rounding."""

@@ -97,11 +97,16 @@ def test_free_memory_is_that_of_the_allocator_in_use(fresh, monkeypatch, name):
     assert backend.pool_bytes() == (20 if name == "a limited pool" else 0)
 
 
-def test_the_estimate_is_near_the_peak(standin):
+def test_a_build_takes_few_launches_and_the_estimate_is_near_its_peak_in_little_room(standin):
+    gc.collect()
+    standin.counts.clear()
+    needed = hps.Stepper(varying(16, 14), 0.01, backend="cuda")._setup.needed
+    assert standin.counts["launches"] <= 1000
     gc.collect()
     idle = standin.machine.peak = standin.machine.live
-    stepper = hps.Stepper(varying(16, 14), 0.01, backend="cuda")
-    assert stepper._setup.needed == pytest.approx(standin.machine.peak - idle, rel=0.3)
+    standin.machine.limit = idle + int(1.3 * needed)
+    hps.Stepper(varying(16, 14), 0.01, backend="cuda")
+    assert needed == pytest.approx(standin.machine.peak - idle, rel=0.3)
 
 
 def test_the_pools_limit_is_honoured(standin):

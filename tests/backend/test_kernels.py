@@ -15,6 +15,7 @@ from hpsgpu.backend.compiled import extension
 from hpsgpu.backend.kernels import (
     Chain,
     Gather,
+    Indirect,
     Invert,
     Largest,
     LeastSquares,
@@ -139,6 +140,13 @@ class Draw:
         sweeps = [sweep, Sum([Term(between[..., 1:-1, :], matrix=back)], u, add=True)]
         return Chain([Repeat(sweeps, np.full(self.number(1, items[1]), self.length(3)))], [between])
 
+    def indirect(self):
+        gather = self.gather()
+        items, size = gather.out.shape[:2], gather.out[0, 0].size
+        gathered, matrix = self.dense(*items, size), self(items[0], 1, size, self.length(30))
+        product = Sum([Term(gathered, matrix=matrix)], self(*items, matrix.shape[-1]))
+        return Indirect((gather._replace(out=gathered.reshape(gather.out.shape)), product))
+
     def together(self):
         return Together([self.sum(), self.chain(), self.gather(), self.sum()])
 
@@ -182,7 +190,7 @@ def assert_like_the_twins(kind, seed, dtype, backend, runner):
 
 
 KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
-KINDS += Draw.across_items, Draw.reciprocal, Draw.least_squares
+KINDS += Draw.indirect, Draw.across_items, Draw.reciprocal, Draw.least_squares
 SEEDS = st.integers(0, 2**32)
 
 
@@ -220,7 +228,7 @@ def test_the_largest_modulus_is_right_at_the_ends_of_the_range(backend, dtype, s
 def test_each_item_is_repeated_at_least_as_often_as_it_asks():
     times, counts = np.arange(40) // 10, np.zeros((1, 40, 1000))
     run(host(), Chain([Repeat([Sum([Term(np.ones(1))], counts, add=True)], times)]))
-    assert (counts[0].T >= times).all()
+    assert (times <= counts[0].T).all()
     assert counts.mean() < 1.6
 
 

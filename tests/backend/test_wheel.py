@@ -109,7 +109,7 @@ else:
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
-        print(nvrtc.getPTX(program).count(b".entry") == count == 24)
+        print(nvrtc.getPTX(program).count(b".entry") == count == 16)
     except nvrtc.NVRTCError:
         print(nvrtc.getProgramLog(program))
 """

@@ -264,6 +264,7 @@ void mark_scratch(Chain& chain, std::size_t first, const View& array) {
 void read_into(Chain& chain, nb::handle given) {
     const Record step(given);
     const std::size_t first = chain.operations.size(), loops = chain.loops.size();
+    const bool is_chain = step.is("Chain") || step.is("Indirect");
     if (step.is("Sum")) {
         bool add = nb::cast<bool>(step[2]);
         for (nb::handle term : step[0]) {
@@ -291,10 +292,10 @@ void read_into(Chain& chain, nb::handle given) {
     } else if (step.is("Invert")) {
         add_operation(chain, read_inversion(View(step[0]), View(step[1])));
     } else {
-        require(step.is("Chain") || step.is("Repeat") || step.is("Together"), "It is no kernel.");
+        require(is_chain || step.is("Repeat") || step.is("Together"), "It is no kernel.");
         for (nb::handle each : step[0]) read_into(chain, each);
     }
-    if (step.is("Chain")) {
+    if (is_chain) {
         for (nb::handle array : step[1]) mark_scratch(chain, first, View(array));
     } else if (step.is("Repeat")) {
         require(chain.loops.size() == loops, "Repeats do not nest.");

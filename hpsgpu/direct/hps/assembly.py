@@ -1,15 +1,14 @@
 """The dense matrices of leaves. Unknowns go component by component; on faces, within each side."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from ...backend import Array, run
-from ...backend.kernels import Chain, Kernel, Sum, copy
+from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, copy
 from ...discrete.collocation import Collocation
 from ...discrete.derivatives import Derivatives, as_products
 from ...discrete.fluxform import Dealiased, Factors
 from ...geometry import chebyshev, traces
+from ...geometry.leaf import Leaf
 
 
 def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shift: float) -> Array:
@@ -19,24 +18,15 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
     and comes from applying it to every unit vector.
     """
     layout, backend, c = equations.layout, equations.backend, equations.system.components
-    p, m = layout.p, layout.interior_size
-    matrix = backend.zeros((len(leaves), c * (m + layout.faces_size), c * m), equations.dtype)
-    flat, every = matrix.reshape(len(leaves), -1), np.arange(m)
-    first, second = chebyshev.derivatives(p)
-    conservative = chebyshev.conservative_derivative(p)[1:-1]
+    leaf, m, count = layout.leaf(equations.dtype), layout.interior_size, len(leaves)
+    matrix = backend.zeros((count, c * (m + layout.faces_size), c * m), equations.dtype)
+    flat, kernels, scratch = matrix.reshape(1, count, -1, 1), list[Kernel](), []
 
-    def add(i: int, j: int, sources: np.ndarray, targets: np.ndarray, entries: Array) -> None:
-        places = _unknowns(equations, j)[sources] * (c * m) + i * m + targets
-        flat[:, backend.asarray(places.ravel())] += entries.reshape(len(entries), -1)
-
-    def at(factor: Array, points: np.ndarray) -> Array:
-        own = equations.of(factor, leaves)
-        if own.shape[1] == 1:
-            return own.reshape(-1, *(1,) * points.ndim)
-        return backend.take(own, backend.asarray(points), 1)
-
-    def upload(values: np.ndarray) -> Array:
-        return backend.asarray(values, equations.dtype)
+    def add(i: int, j: int, axis: int | None, term: Term) -> None:
+        places = leaf.table(_places, c, i, j, axis)
+        scratch.append(entries := backend.empty((1, count, *places.shape), matrix.dtype))
+        values = entries.reshape(1, count, -1, 1)
+        kernels.extend([Sum([term], entries), Scatter(values, places.reshape(-1), flat, add=True)])
 
     dense: dict[tuple[int, int], Factors] = {}
     dealiased = {(i, i) for i, _ in equations.dealiased}
@@ -48,31 +38,47 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
             factor = equations.of(equations.at_nodes[part], leaves)
             dense.setdefault((i, j), {})[part._replace(equation=0, component=0)] = factor
         elif not axes:
-            diagonal = at(equations.terms[i, j, axes], every) * upload(np.full(m, scale))
-            add(i, j, every, every, diagonal)
+            add(i, j, None, Term(equations.of(equations.terms[i, j, axes], leaves), scale))
         else:
-            lines = _lines(p, layout.ndim, axes[0])
-            sources, targets = lines[:, :, None], lines[:, None, 1:-1]
-            if kind == "term":
-                along = (conservative if len(axes) == 1 else second[1:-1]).T
-                entries = upload(scale * np.broadcast_to(along, (len(lines), *along.shape)))
-                entries = at(equations.terms[i, j, axes], targets) * entries
-            else:  # from the factor on a line to the entries (source, target) of that line
-                inner = first if len(axes) == 2 else np.eye(p)
-                spread = np.einsum("qs,tq->qst", inner, conservative)
-                factor = at(equations.fluxes[i, j, axes], lines)
-                entries = backend.times(factor, upload(scale * spread.reshape(p, -1)))
-            add(i, j, sources, targets, entries)
+            factor = equations.of(
+                (equations.terms if kind == "term" else equations.fluxes)[i, j, axes], leaves
+            )
+            add(i, j, axes[0], _along_lines(leaf, kind, axes, factor).times(scale))
     for (i, j), factors in dense.items():
         sides = equations.dealiased.items()
         own = {(0, s): equations.of(f, leaves) for (k, s), f in sides if k == i == j}
-        rows = _applied_to_unit_vectors(equations, len(leaves), factors, own)
-        matrix[:, backend.asarray(_unknowns(equations, j)), i * m : (i + 1) * m] += scale * rows
+        rows = _applied_to_unit_vectors(equations, count, factors, own)
+        matrix[:, leaf.table(_unknowns, c, j), i * m : (i + 1) * m] = scale * rows
     if equations.row_scale is not None:
-        matrix *= equations.of(equations.row_scale, leaves)[:, None]
+        row_scale = equations.of(equations.row_scale, leaves)[:, None]
+        kernels.append(Sum([Term(matrix, factors=(row_scale,))], matrix[None]))
     for i, mass in equations.mass.items() if shift else ():
-        add(i, i, every, every, at(mass, every) * upload(np.full(m, shift)))
+        add(i, i, None, Term(equations.of(mass, leaves), shift))
+    run(backend, Chain(kernels, scratch))
     return matrix
+
+
+def _along_lines(leaf: Leaf, kind: str, axes: tuple[int, ...], factor: Array) -> Term:
+    """The entries `(leaves, lines, sources * targets)` of a part that acts along one axis."""
+    on_lines = leaf.table(_lines, axes[0], kind == "term")
+    if factor.shape[1] == 1:
+        on_lines = 0 * on_lines
+    values = leaf.backend.take(factor, on_lines, 1)
+    return Term(values, matrix=leaf.table(_spread, kind, len(axes)))
+
+
+def _spread(p: int, _: int, kind: str, order: int) -> np.ndarray:
+    """From a factor on a grid line to the entries `(source, target)` of that line."""
+    (first, second), conservative = (
+        chebyshev.derivatives(p),
+        chebyshev.conservative_derivative(p)[1:-1],
+    )
+    if kind == "flux":
+        return np.einsum("qs,tq->qst", first if order == 2 else np.eye(p), conservative).reshape(
+            p, -1
+        )
+    rows = second[1:-1] if order == 2 else conservative
+    return np.einsum("qt,ts->qst", np.eye(p - 2), rows).reshape(p - 2, -1)
 
 
 def _applied_to_unit_vectors(
@@ -115,16 +121,26 @@ def add_flux_of_faces(equations: Collocation, dtn: Array, leaves: np.ndarray) ->
         target += matrix * equations.of(factor, leaves).reshape(-1, 1, 1, sides, f)
 
 
-def _unknowns(equations: Collocation, component: int) -> np.ndarray:
+def _unknowns(p: int, ndim: int, components: int, component: int) -> np.ndarray:
     """The rows of one component's interior and face points."""
-    layout, c = equations.layout, equations.system.components
-    m, f = layout.interior_size, layout.face_size
-    side, point = np.divmod(np.arange(layout.faces_size), f)
-    return np.append(component * m + np.arange(m), c * m + (side * c + component) * f + point)
+    m, f = (p - 2) ** ndim, (p - 2) ** (ndim - 1)
+    side, point = np.divmod(np.arange(2 * ndim * f), f)
+    return np.append(
+        component * m + np.arange(m), components * m + (side * components + component) * f + point
+    )
 
 
-@lru_cache(maxsize=16)
-def _lines(p: int, ndim: int, axis: int) -> np.ndarray:
-    """The numbers `(lines, p)`, among interior and faces, of the points on each grid line."""
+def _lines(p: int, ndim: int, axis: int, is_inner: bool = False) -> np.ndarray:
+    """The numbers `(lines, points)`, among interior and faces, of the points on each grid line."""
     lines = np.moveaxis(traces.node_order(p, ndim).reshape((p,) * ndim), axis, -1)
-    return lines[(slice(1, -1),) * (ndim - 1)].reshape(-1, p)
+    return lines[(slice(1, -1),) * (ndim - 1)].reshape(-1, p)[:, is_inner : p - is_inner]
+
+
+def _places(p: int, ndim: int, components: int, i: int, j: int, axis: int | None) -> np.ndarray:
+    """Where block `(i, j)` has its entries in a flat matrix: along an axis, or on the diagonal."""
+    m, unknowns = (p - 2) ** ndim, _unknowns(p, ndim, components, j)
+    if axis is None:
+        return unknowns[:m] * (components * m) + i * m + np.arange(m)
+    lines = _lines(p, ndim, axis)
+    places = unknowns[lines[:, :, None]] * (components * m) + i * m + lines[:, None, 1:-1]
+    return np.asarray(places.reshape(len(lines), -1))

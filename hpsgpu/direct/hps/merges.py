@@ -10,6 +10,8 @@ from ...backend.kernels import Gather
 from .precision import Dtypes, in_precision, keep
 from .tree import Child, Group, ScatteredChild
 
+_KEPT_INDICES = 100_000  # from one build to the next; more would outgrow the operators
+
 
 @dataclass(frozen=True)
 class Merge:
@@ -121,19 +123,26 @@ class _Blocks:
         backend, width, faces = self._backend, self._width, operators.shape[1] // self._width
         if not (target.size and faces):
             return
-        # Each entry of `index` stands for the part of a matrix row that belongs to one face.
+        key = rows, columns, self._part.start, self._part.stop
+        if (index := child.known.get(key)) is None:
+            index = backend.asarray(self._index(child, rows, columns, faces))
+            if index.size < _KEPT_INDICES:
+                child.known[key] = index
+        values = backend.empty((*index.shape[1:], width), self._dtype)
+        run(backend, Gather(operators.reshape(-1, width), index, values))
+        target += values.reshape(target.shape)
+
+    def _index(self, child: ScatteredChild, rows: str, columns: str, faces: int) -> np.ndarray:
+        """Each entry stands for the part of a matrix row that belongs to one face."""
         first, a = np.divmod(child.sources[rows][:, None, self._part, :, None, None], faces)
         second, b = np.divmod(child.sources[columns][:, self._part, None, None], faces)
-        row = (child.batch[first] * faces + a) * width + np.arange(width)[:, None]
+        row = (child.batch[first] * faces + a) * self._width + np.arange(self._width)[:, None]
         index = np.where((first == second) & (first >= 0), row * faces + b, -1)
-        index = index.reshape(-1, len(target), target.shape[1], index.shape[-1])
-        values = backend.empty((*index.shape[1:], width), self._dtype)
-        run(backend, Gather(operators.reshape(-1, width), backend.asarray(index), values))
-        target += values.reshape(target.shape)
+        return index.reshape(-1, self._count, index.shape[3] * self._width, index.shape[-1])
 
 
 def select(backend: Backend, stack: Array, index: np.ndarray) -> Array:
     """`stack[index]`, as a view where the indices are consecutive."""
-    if (np.diff(index) == 1).all():
+    if (index[1:] == index[:-1] + 1).all():
         return stack[int(index[0]) : int(index[-1]) + 1]
     return backend.take(stack, backend.asarray(index))

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from ...backend import Array, to_host
-from ...backend.kernels import Chain, Sum, Term
+from ...backend.kernels import Indirect, Sum, Term
 from .buffer import Level
 from .merges import Merge, WallTerms, merge
 from .precision import Dtypes
@@ -25,17 +25,17 @@ def build(tree: Tree, dtn: Operators, walls: WallTerms, dtypes: Dtypes) -> dict[
     return merges
 
 
-def upward(merges: Mapping[Group, Merge], level: Level) -> Chain:
+def upward(merges: Mapping[Group, Merge], level: Level) -> Indirect:
     """Sum the jump in the flux on each interface, and pass on what it puts on the exterior."""
     flux = Sum([Term(level.jump, matrix=merges[level.group].jump_to_flux[:, None])], level.flux)
-    return Chain([level.sum_shares, flux])
+    return Indirect((level.sum_shares, flux))
 
 
-def downward(merges: Mapping[Group, Merge], level: Level) -> Chain:
+def downward(merges: Mapping[Group, Merge], level: Level) -> Indirect:
     """Find each interface from its jump and the values round its box."""
     known = level.get_known.out.reshape(*level.jump.shape[:2], -1)
     values = Sum([Term(known, matrix=merges[level.group].to_interface[:, None])], level.interface)
-    return Chain([level.get_known, values], [known])
+    return Indirect((level.get_known, values), [known])
 
 
 class Operators:

@@ -9,8 +9,9 @@ A planner (`lattice` or `graph`) makes the groups of one rank. This module joins
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -43,11 +44,13 @@ class ScatteredChild:
         batch: That of each of these children.
         sources: For `"interface"` and `"exterior"`, the children's faces behind each of their
             parent's, as `child * faces + face` or -1: `(terms, parents, faces)`.
+        known: Indices that a build has made from these, for the next one.
     """
 
     group: Group
     batch: np.ndarray
     sources: dict[str, np.ndarray]
+    known: dict[Hashable, Any] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -183,14 +186,19 @@ def runs(
 ) -> dict[str, list[Run]]:
     """`Child.runs` for a child with these `faces`, each of which has `width` unknowns."""
 
-    def unknowns(first: int, last: int) -> slice:
-        return slice(int(first) * width, (int(last) + 1) * width)
-
     def to(among: np.ndarray) -> list[Run]:
-        targets = positions(faces, among)
-        sources = np.flatnonzero(targets >= 0)
-        breaks = np.flatnonzero((np.diff(sources) != 1) | (np.diff(targets[sources]) != 1)) + 1
-        ends = [run[[0, -1]] for run in np.split(sources, breaks) if run.size]
-        return [(unknowns(*pair), unknowns(*targets[pair])) for pair in ends]
+        places = {face: place for place, face in enumerate(among.tolist())}
+        found: list[list[int]] = []  # the first source and target of each run, and its length
+        for source, face in enumerate(faces.tolist()):
+            if (target := places.get(face)) is None:
+                continue
+            if found and source - found[-1][0] == target - found[-1][1] == found[-1][2]:
+                found[-1][2] += 1
+            else:
+                found.append([source, target, 1])
+        return [
+            (slice(a * width, (a + n) * width), slice(b * width, (b + n) * width))
+            for a, b, n in found
+        ]
 
     return {"interface": to(interface), "exterior": to(exterior)}

@@ -90,13 +90,16 @@ def _pieces(system: LinearSystem, block: tuple[int, int]) -> list[_Piece]:
     return pieces
 
 
-def model_of(system: LinearSystem) -> Model:
-    """The model of a system. Raises `DoesNotFitError` if none would come near it."""
+def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
+    """The model of a system. Raises `DoesNotFitError` if none would come near it.
+
+    Unless its derivatives `may_differ`, that is raised as soon as they are seen to.
+    """
     layout, axes = system.layout, range(system.layout.ndim)
     if any(len(set(axes)) > 1 for _, _, axes in system.frozen):
         raise DoesNotFitError("the operator has a mixed derivative, or its grid is not orthogonal")
     coupling, block = _coupling(system)
-    lines, pieces = lines_of(system, *block), _pieces(system, block)
+    pieces = _pieces(system, block)
     if any((*block, (axis, axis)) not in system.frozen for axis in axes):
         raise DoesNotFitError("a component does not diffuse")
 
@@ -105,6 +108,9 @@ def model_of(system: LinearSystem) -> Model:
     if may_divide and all(each.separates(layout, mass) for each in pieces):
         weight = mass
     separates = weight is not None or all(each.separates(layout, 1) for each in pieces)
+    if not (separates or may_differ):
+        raise DoesNotFitError("a coefficient varies along another axis")
+    lines = lines_of(system, *block)
     if not (separates or all(each.separates(layout, 1) for each in pieces if each.order == 2)):
         if layout.domain.is_curved:
             raise DoesNotFitError("on this curved grid, a coefficient varies along another axis")
