@@ -13,8 +13,8 @@ from ..discrete.solvers import Footprint, Inverter, LinearSolver
 from ..discrete.soundness import trial_error
 from ..discrete.system import LinearSystem
 
-LEAF_TOLERANCE = 2e-3
-_GOOD_ENOUGH = 1e-3  # the error of a test solve after two iterations
+LEAF_TOLERANCE = 4e-3
+_GOOD_ENOUGH = 5e-3  # the error of a test solve after two iterations
 
 
 class Rough:

@@ -27,7 +27,7 @@ from .predictor import Predictor
 from .scheme import Scheme, slope_slots
 from .tableau import Tableau
 
-_TOLERANCES = 1e-12, 1e-8  # the range for a stage of a fixed step, relative
+_TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move

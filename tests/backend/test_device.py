@@ -160,11 +160,11 @@ def still(name):
 
 
 LAUNCHES = {
-    "the gallery's heat": (lambda: CASES["heat"].problem(64, 5), "hps", 311),
-    "the gallery's Burgers": (lambda: CASES["burgers-wave"].problem(64, 5), "hps", 319),
-    "variable diffusion": (lambda: varying(64, 5), "hps", 216),
-    "heat": (lambda: still("heat"), "separable", 10),
-    "Burgers": (lambda: still("Burgers"), "separable", 116),
+    "the gallery's heat": (lambda: CASES["heat"].problem(64, 5), "hps", 272),
+    "the gallery's Burgers": (lambda: CASES["burgers-wave"].problem(64, 5), "hps", 271),
+    "variable diffusion": (lambda: varying(64, 5), "hps", 86),
+    "heat": (lambda: still("heat"), "separable", 9),
+    "Burgers": (lambda: still("Burgers"), "separable", 97),
 }
 
 

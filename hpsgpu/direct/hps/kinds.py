@@ -30,12 +30,13 @@ class Use:
 
     Attributes:
         solves: About how many it will serve, each with so many `columns`.
-        tolerance: The relative error that a leaf's solve may have.
+        tolerance: The relative error that a leaf's solve may have. The tree multiplies it by up to
+            ten, so the default keeps the whole solve within 1e-12.
     """
 
     solves: float = 100
     columns: int = 1
-    tolerance: float = 1e-12
+    tolerance: float = 5e-14
 
 
 class LeafKinds:
