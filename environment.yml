@@ -5,5 +5,6 @@ dependencies:
   - python>=3.11
   - numpy>=2.0
   - scipy>=1.13
+  - cxx-compiler
   - pip
   - pip: ["--editable .[plot,io]"]

@@ -37,6 +37,7 @@ nav:
   - gallery.md
   - Background:
       - method.md
+      - kernels.md
       - architecture.md
       - validation.md
       - performance.md

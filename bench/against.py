@@ -1,9 +1,8 @@
 """Whole runs beside an earlier commit: `python -m bench.against COMMIT [RUN...]`."""
 
 import argparse
-import io
 import subprocess
-import tarfile
+import sys
 import tempfile
 
 from .runs import NAMES
@@ -16,11 +15,13 @@ def main():
     parser.add_argument("runs", nargs="*", help=f"of {', '.join(NAMES)}; by default all")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    packed = subprocess.check_output(["git", "archive", options.commit, "hpsgpu"], cwd=ROOT)
-    rows = []
+    named = subprocess.check_output(["git", "rev-parse", options.commit], cwd=ROOT, text=True)
+    commit, rows = named.strip(), []
     with tempfile.TemporaryDirectory() as earlier:
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(earlier, filter="data")
+        # Installed, and not merely unpacked, so that it has its own compiled kernels.
+        source = f"git+{ROOT.as_uri()}@{commit}"
+        pip = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"
+        subprocess.run([*pip, "--target", earlier, source], check=True)
         for name in options.runs or NAMES:
             old, new = in_turns("bench.runs:checked", [[name]] * 2, options.rounds, [earlier, ROOT])
             rows.append(

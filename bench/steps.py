@@ -11,9 +11,8 @@ import hpsgpu as hps
 from hpsgpu.cases import CASES
 from tests.support.processes import STANDIN
 
-from . import runs
 from .contests import conduction
-from .tools import apart, named, peak_bytes, race, report, timed
+from .tools import apart, peak_bytes, race, report, timed
 
 DT = 1e-3
 DTYPES = None, "float32"
@@ -63,37 +62,6 @@ def iteration(leaves, p):
         "iterations a stage": work.iterations / 105,
         "factorizations in 21 steps": work.factorizations,
     }
-
-
-CHECKS = {
-    "discrete.probes.Probes": ["_fitted", "check_array", "check_function"],
-    "model.sampling.Sampler": ["try_out"],
-    "discrete.equation.Equation": ["warn_of_dropped_values"],
-    "drivers.watches.DataWatch": ["__init__", "probe", "report"],
-    "drivers.watches.StepWatch": ["__init__", "check"],
-    "stepping.control._StallWatch": ["check"],
-}
-
-
-def checks(name):
-    """The share of a whole run that goes to the guards against silent errors."""
-    spent, run = [], getattr(runs, name)()[0]
-    run()
-
-    def clocked(method):
-        def call(*arguments, **options):
-            seconds, result = timed(lambda: method(*arguments, **options))
-            spent.append(seconds)
-            return result
-
-        return call
-
-    for path, methods in CHECKS.items():
-        owner = named("hpsgpu." + ":".join(path.rsplit(".", 1)))
-        for method in methods:
-            setattr(owner, method, clocked(getattr(owner, method)))
-    whole = timed(run)[0]
-    return {"run": name, "s": whole, "checks, %": 100 * sum(spent) / whole}
 
 
 def snapshots():
@@ -148,6 +116,29 @@ def launches():
     ]
 
 
+def iterated_launches():
+    """The same for the fourth step of problems that iterate, on 8x8 leaves."""
+    sys.path.insert(0, str(STANDIN))
+    from cupy import counts
+
+    one, rows = conduction.problem(8, 12), []
+    start = conduction.initial(*one.grid.mesh()) * np.linspace(1, 1.01, 16)[:, None, None]
+    operator, closed = hps.Operator(lambda u: 1 + u * u), hps.Flux(0)
+    many = hps.Problem(one.grid, operator, initial=start, boundary=closed, ensemble=16)
+    problems = {"diffusion 1 + u^2": (one, DT), "16 members": (many, DT)}
+    for name, dt in {"cavity": 0.1, "spinodal": 1e-4}.items():
+        problems[name] = CASES[name].problem(8, 12), dt
+    for name, (stated, dt) in problems.items():
+        stepper = hps.Stepper(stated, dt, backend="cuda")
+        stepper.step(3)
+        before = stepper._choice.tally.iterations
+        counts.clear()
+        stepper.step()
+        iterations = stepper._choice.tally.iterations - before
+        rows.append({"problem": name, "launches": counts["launches"], "iterations": iterations})
+    return rows
+
+
 def single_precision():
     """Errors in float32, where the same runs in float64 are good to 1e-6 or better."""
     return [
@@ -172,12 +163,12 @@ def _apart(function, *calls):
 
 
 STUDIES = {
-    "checks": lambda: _apart("checks", ["line"], ["quench"], ["heat"], ["cube"], ["varying"]),
     "snapshots": lambda: [snapshots()],
     "iteration": lambda: _apart("iteration", (4, 12), (8, 14), (16, 14)),
     "single-factors": lambda: _apart("single_factors", []),
     "32-members-over-32-runs": lambda: [ensemble()],
     "launches-on-the-stand-in": lambda: apart("bench.steps:launches"),
+    "iterated-launches-on-the-stand-in": lambda: apart("bench.steps:iterated_launches"),
     "import": lambda: [{"seconds": import_seconds()}],
     "float32-errors": single_precision,
 }

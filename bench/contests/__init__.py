@@ -22,9 +22,11 @@ class Contest:
     reference: str
     goal: float
     entrants: dict
+    patience: float = 240  # seconds, after which an entrant is given up
 
-    def results(self, patience=240):
-        """A row for each entrant. One that takes more seconds than `patience` is given up."""
+    def results(self):
+        """A row for each entrant."""
+        patience = self.patience
         best = {
             name: apart(f"{__name__}:search", self.reference, self.goal, *each, timeout=patience)
             for name, each in self.entrants.items()

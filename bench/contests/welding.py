@@ -6,9 +6,9 @@ import hpsgpu as hps
 
 from . import SAMPLES, Contest, conduction, remembered
 
-WIDTH = 0.012
+WIDTH, END = 0.012, 0.5
 # Half of them lie in the torch's wake, where the error is.
-POINTS = np.hstack([SAMPLES[:, :200], [[0.7], [0.59]] + 0.14 * SAMPLES[:, 200:]])
+POINTS = np.hstack([SAMPLES[:, :200], [[0.41], [0.31]] + 0.14 * SAMPLES[:, 200:]])
 
 
 def diffusion(u):
@@ -25,13 +25,13 @@ def _solved(leaves, p, steps):
     grid = hps.Grid([(0, 1)] * 2, leaves, p)
     operator = hps.Operator(diffusion)
     problem = hps.Problem(grid, operator, initial=0, source=torch, boundary=hps.Flux(0))
-    return hps.solve(problem, 1, 1 / steps)
+    return hps.solve(problem, END, END / steps)
 
 
 def reference(x, y):
     """Ours on a far finer grid; that the peer converges to it confirms it."""
-    grid = hps.Grid([(0, 1)] * 2, 32, 16)
-    return grid.interpolate(remembered("welding", lambda: _solved(32, 16, 500).u[-1]), x, y)
+    grid = hps.Grid([(0, 1)] * 2, 28, 16)
+    return grid.interpolate(remembered("welding", lambda: _solved(28, 16, 300).u[-1]), x, y)
 
 
 def ours(leaves, p, steps):
@@ -46,8 +46,18 @@ def with_ngsolve(leaves, p, steps, refresh):
         return torch(t, ngs.x, ngs.y, ngs)
 
     return conduction.by_newton(
-        leaves, p, 1 / steps, steps, refresh, 0, diffusion, source, 1e-6, POINTS
+        leaves, p, END / steps, steps, refresh, 0, diffusion, source, 1e-6, POINTS
     )
 
 
-CONTESTS = {}
+CONTESTS = {
+    "welding": Contest(
+        "welding:reference",
+        1e-5,
+        {
+            "hpsgpu": ("welding:ours", [(17, 16, 110), (18, 16, 110)]),
+            "NGSolve": ("welding:with_ngsolve", [(18, 13, 110, 5)]),
+        },
+        patience=1200,
+    )
+}
