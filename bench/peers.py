@@ -4,8 +4,12 @@
 """
 
 import sys
+from functools import partial
 
 import numpy as np
+
+from hpsgpu.backend import host
+from hpsgpu.backend.kernels import Repeat, Sum
 
 from .solvers import Problem
 from .tools import apart, in_turns, report, typical
@@ -23,18 +27,30 @@ def limits():
     }
 
 
+def _products(kernel):
+    """The flops in one kernel's matrix products."""
+    if isinstance(kernel, Sum):
+        matrices = [term.matrix for term in kernel.terms if term.matrix is not None]
+        return sum(2 * kernel.out.size * matrix.shape[-2] for matrix in matrices)
+    times = float(kernel.times.mean()) if isinstance(kernel, Repeat) else 1
+    return times * sum(map(_products, getattr(kernel, "kernels", ())))
+
+
 def flops(*arguments):
     """The flops in the matrix products of hpsgpu's build, and of a solve."""
     from .solvers import hpsgpu
 
-    counted, matmul = [], np.matmul
+    counted, matmul, bind = [], np.matmul, type(host()).bind
 
     def counting(a, b, out=None):
         out = matmul(a, b, out=out)
         counted.append(2 * out.size * a.shape[-1])
         return out
 
-    problem, np.matmul = Problem(*arguments), counting
+    def binding(backend, kernels):
+        return [*bind(backend, kernels), partial(counted.append, sum(map(_products, kernels)))]
+
+    problem, np.matmul, type(host()).bind = Problem(*arguments), counting, binding
     solve = hpsgpu.build(problem, hpsgpu.prepare(problem))
     build = sum(counted)
     solve()
