@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import pickle
 import threading
 from collections.abc import Iterable
@@ -112,7 +113,9 @@ class Factorization(Portable):
         self.grid, self._equation, self._choice = grid, equation, choice
         layout, precision = equation.layout, equation.precision
         self._layout, self._precision, self._screen = layout, precision, Screen(layout)
-        self._lock, self._solves = threading.Lock(), 0  # solves share their buffers
+        # Solves share their buffers. Each process has a lock, since a fork may inherit one held.
+        self._locks: dict[int, threading.Lock] = {}
+        self._solves = 0
         self._mean: FixedMean | None = None
         self._boundary = self._boundary_values(equation.boundary, equation.corners)
         residual = Residual(equation)
@@ -191,7 +194,8 @@ class Factorization(Portable):
             >>> u = hps.factorize(grid, hps.Operator(1), cold).solve(lambda x: -6 * x)
         """
         layout, backend, part = self._layout, self._layout.backend, self._equation.part
-        with self._lock, layout.ranks.together(), backend.working():
+        lock = self._locks.setdefault(os.getpid(), threading.Lock())
+        with lock, layout.ranks.together(), backend.working():
             values = self._boundary if boundary is None else self._new_values(boundary)
             field = Field(rhs, "rhs", SPACE, keep=False).on(layout.domain)
             is_resident = on_device(field.array) and self._solves > 0

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hpsgpu as hps
 from hpsgpu.backend import threads
 from tests.support.problems import growth
+from tests.support.processes import python
 
 
 def test_another_thread_can_limit_blas_after_a_solve():
@@ -149,3 +150,34 @@ def test_without_a_blas_in_sight_we_take_the_cores(
     team = team_on(monkeypatch, quota=quota)
     with team:
         assert team.size == size
+
+
+FORK = """
+import os, signal, threading
+import hpsgpu as hps
+
+grid = hps.Grid([(0, 1)] * 2, 12, 14)
+solver = hps.factorize(grid, hps.Operator(1), hps.Dirichlet(0), solver="hps")
+solver.solve(1)
+began, forked = threading.Event(), threading.Event()
+
+def waiting(x):
+    began.set()
+    forked.wait()
+    return x
+
+threading.Thread(target=solver.solve, args=[waiting]).start()
+began.wait()
+if os.fork() == 0:
+    signal.alarm(30)
+    print(solver.solve(1).min(), flush=True)
+    os._exit(0)
+forked.set()
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
+def test_a_child_can_solve_though_a_thread_was_solving_at_the_fork():
+    """The value is the centre of the torsion function of a square, from its series."""
+    assert float(python(FORK)) == pytest.approx(-0.0736713533, rel=1e-8)
