@@ -55,7 +55,7 @@ CONTESTS = {
         "welding:reference",
         1e-5,
         {
-            "hpsgpu": ("welding:ours", [(17, 16, 110), (18, 16, 110)]),
+            "hpsgpu": ("welding:ours", [(17, 16, 110), (18, 16, 110), (18, 16, 130)]),
             "NGSolve": ("welding:with_ngsolve", [(18, 13, 110, 5)]),
         },
         patience=1200,
