@@ -16,7 +16,6 @@ from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
-_SPLIT_ENTRIES = _WORTH_SPLITTING // 2
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
 _SMALLEST_BLOCK = 48  # up to this, elimination is quicker than GEMM on blocks
@@ -59,7 +58,7 @@ class CPU(Backend):
         return np.zeros(shape, dtype)
 
     def take(self, source: Array, index: Array, axis: int = 0) -> Array:
-        if source.size + index.size < _SPLIT_ENTRIES // 2:
+        if source.size + index.size < _WORTH_SPLITTING // 4:
             return source.take(index, axis, None, "clip")
         return super().take(source, index, axis)
 

@@ -243,6 +243,11 @@ Simple: TypeAlias = Sum | Gather | Scatter | Largest | Total | Reciprocal | Leas
 Kernel: TypeAlias = Simple | Chain | Indirect | Repeat | Together
 
 
+def by_column(state: Array) -> Array:
+    """A state with its components and members on one axis, so that leaves are the second."""
+    return state.reshape(-1, *state.shape[2:])
+
+
 def view(array: Array, *shape: int) -> Array:
     """`array` in another shape. A kernel on a copy would read old numbers, so that is refused."""
     found = array.reshape(shape)

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..backend import Array, Program, run
+from ..backend.kernels import by_column
 from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
 from .coefficients import Coefficients, Values, interior_of, upload
@@ -147,9 +148,7 @@ class Residual:
             smooth = u.copy()
             run(
                 self._backend,
-                leaf.plan_corners(
-                    *(a.reshape(-1, *a.shape[2:]) for a in (x[..., self._m :], smooth))
-                ),
+                leaf.plan_corners(by_column(x[..., self._m :]), by_column(smooth)),
             )
         return u, Derivatives(leaf, smooth, smooth - x[..., :1] if self._keeps_totals else None)
 

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from ..backend import Array, Program
-from ..backend.kernels import Chain, Sum, Term, Together
+from ..backend.kernels import Chain, Sum, Term, Together, by_column
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
@@ -51,7 +51,7 @@ class IteratedScheme(Scheme):
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
-        self._predictor = Predictor(self.backend, tableau, _by_column(self.state))
+        self._predictor = Predictor(self.backend, tableau, by_column(self.state))
         self._guard = self._residual.guard
         # The first stage's residual in the rows without a time derivative; a guess; a stage.
         self._defect, self._guess, self._found = self.backend.zeros(
@@ -68,13 +68,13 @@ class IteratedScheme(Scheme):
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
         """Its number, `c` and lag; what makes its base and guess; and what keeps its solution."""
         evaluator, tableau, predictor = self._residual.evaluator, self.tableau, self._predictor
-        x, base, slope = map(_by_column, (self._found, evaluator.base, self._slot(("K", i))))
+        x, base, slope = map(by_column, (self._found, evaluator.base, self._slot(("K", i))))
         before = self._plan_sum(self._rows[i], evaluator.base)
-        before.append(predictor.plan_guess(i, _by_column(self._guess)))
+        before.append(predictor.plan_guess(i, by_column(self._guess)))
         lag = evaluator.lag if abs(tableau.beta[i]) > 1e-12 else None
         if lag is not None:
-            defect = Term(_by_column(self._defect), float(tableau.beta[i]))
-            before.append(Sum([defect], _by_column(lag)))
+            defect = Term(by_column(self._defect), float(tableau.beta[i]))
+            before.append(Sum([defect], by_column(lag)))
         change = (
             Sum([Term(x), Term(base, -1.0)], slope),
             Sum([Term(slope, 1 / tableau.gamma)], slope),
@@ -341,10 +341,6 @@ class IteratedScheme(Scheme):
     def systems(self) -> list[tuple[slice, LinearSystem]]:
         assert self._newton.jacobian
         return [(slice(0, len(self.state)), self._newton.jacobian.whole)]
-
-
-def _by_column(state: Array) -> Array:
-    return state.reshape(-1, *state.shape[2:])
 
 
 class CoefficientError(DivergenceError):

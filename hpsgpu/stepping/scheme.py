@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Program, Step, to_host
-from ..backend.kernels import Largest, Sum, Term
+from ..backend.kernels import Largest, Sum, Term, by_column
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.scales import over_ranks
@@ -187,7 +187,7 @@ class Scheme(ABC):
         by_leaf = self.backend.empty((2, *self.state.shape[:3]), self.equation.real)
         yield from self._plan_sum(self._error, self._sum)
         for values, out in zip((self._sum, self.result), by_leaf, strict=True):
-            interior = values.reshape(-1, *values.shape[2:])[..., : self.equation.shape[-1]]
+            interior = by_column(values)[..., : self.equation.shape[-1]]
             yield Largest(interior, out.reshape(interior.shape[:2]))
         yield Largest(by_leaf, self._sizes[..., 0, 0])
         yield from over_ranks(self.equation.layout, "maximum", self._sizes)

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array, Program, Step
-from ..backend.kernels import Chain, Sum, Term, Together, variable
+from ..backend.kernels import Chain, Sum, Term, Together, by_column, variable
 from ..discrete.solvers import Solve
 from .boundary import StageBoundary, stage_defect
 from .linear import Factors, LinearPart, LinearScheme
@@ -138,8 +138,7 @@ class StageScheme(LinearScheme):
 
         def stage(out: Array, *terms: tuple[Array, float]) -> Sum:
             present = [(each, weight) for each, weight in terms if each is not None and weight]
-            flat = (Term(each.reshape(-1, *each.shape[2:]), weight) for each, weight in present)
-            return Sum(list(flat), out.reshape(-1, *out.shape[2:]))
+            return Sum([Term(by_column(each), weight) for each, weight in present], by_column(out))
 
         if i == 0:
             sums = [stage(work, (self.state, 1))]
