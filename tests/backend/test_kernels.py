@@ -186,7 +186,7 @@ def assert_like_the_twins(kind, seed, dtype, backend, runner):
     Chain(defining)()
     for expected, found in zip(twin.memory, own.memory, strict=True):  # the padding too
         gap = np.abs(to_host(found) - expected).max()
-        assert gap <= 100 * np.finfo(dtype).eps * np.abs(expected).max()
+        assert gap <= 50 * np.finfo(dtype).eps * np.abs(expected).max()
 
 
 KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
