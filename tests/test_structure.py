@@ -71,7 +71,7 @@ def test_no_module_uses_a_private_name_of_another():
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_"
         ]
         own = {node.attr for node in private if isinstance(node.ctx, ast.Store)}
-        own |= {"_getframe", "_replace", "_asdict"}  # of sys, and of named tuples
+        own |= {"_getframe", "_replace", "_asdict", "_fields"}  # of sys, and of named tuples
         own |= {getattr(node, "name", None) for node in ast.walk(tree)}
         foreign = [n.attr for n in private if ast.unparse(n.value) != "self" and n.attr not in own]
         assert not foreign, name

@@ -106,8 +106,11 @@ class Backend(ABC):
         for item in items:
             work(item)
 
-    def scale_if_alike(self, values: Any, weight: float, out: Array) -> bool:
-        """`scale`, if that is quick since `values` is an array just like `out`. False if not."""
+    def scale_if_alike(self, values: Any, weight: Any, out: Array) -> bool:
+        """`scale`, if that is quick since `values` is an array just like `out`. False if not.
+
+        The `weight` may be a `variable`.
+        """
         return False
 
     def scale(self, values: Array, weight: float, out: Array) -> None:

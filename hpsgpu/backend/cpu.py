@@ -18,7 +18,8 @@ _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of t
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
-_SMALLEST_BLOCK = 48  # up to this, elimination is quicker than GEMM on blocks
+_SMALLEST_BLOCK = 256  # up to this, elimination is quicker than GEMM on blocks
+_UNCHECKED = 48  # rows, up to which a check would take longer than the inverse
 
 
 class CPU(Backend):
@@ -63,11 +64,11 @@ class CPU(Backend):
         return super().take(source, index, axis)
 
     def invert(self, matrices: Array, out: Array) -> None:
-        # Block elimination runs at three times LAPACK's speed, but does not pivot between
-        # blocks. Keep it where its backward error is as small as pivoting would have made it.
+        # Gauss-Jordan elimination by blocks runs at several times LAPACK's speed, but is less
+        # stable. Keep it where its backward error is as small as LU would have made it.
         self._invert_by_blocks(matrices, out)
         n = matrices.shape[-1]
-        if n <= _SMALLEST_BLOCK:
+        if n <= _UNCHECKED:
             return
         x = np.cos(np.arange(n, dtype=out.real.dtype) ** 2)
         error = np.abs((x @ matrices)[:, None] @ out - x).max(axis=(1, 2))

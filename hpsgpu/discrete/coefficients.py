@@ -1,7 +1,8 @@
 """The coefficients and capacities of a problem on this rank's leaves.
 
-Host arrays are `(leaves, interior + faces)`, and backend arrays are given at the nodes. Both have
-length 1 along any axis where they are constant. A *dynamic* coefficient depends on `t` or `u`.
+A residual takes them at the nodes. A linear system takes them *by point*: in double precision, as
+`(leaves, interior + faces)`. Both have length 1 along any axis where they are constant. A *dynamic*
+coefficient depends on `t` or `u`.
 """
 
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Backend, host
 from ..geometry import traces
 from ..geometry.layout import Layout, Sites, compact
 from ..model.entries import Entry, is_complex, is_number
@@ -54,6 +55,7 @@ class Coefficients:
                 self.steady[given] = _sample(given, layout, on_faces=given in self.in_flux)
         self._of_time: tuple[float, dict[Field, Entry]] = np.nan, {}
         self._uploaded: dict[Field, Entry] = {}
+        self._inside: dict[Field, Entry] = {}
 
     @cached_property
     def _nodes(self) -> Sites:
@@ -89,26 +91,43 @@ class Coefficients:
             self._uploaded[given] = upload(self._layout, self.steady[given], self._real)
         return self._uploaded[given]
 
-    def host_values(self, values: Values) -> dict[Field, np.ndarray]:
-        """All coefficients on the host, with an axis of members in front, from the dynamic ones."""
-        steady = {given: each[None] for given, each in self.steady.items()}
-        return steady | {given: download(self._layout, each) for given, each in values.items()}
+    def inside(self, given: Field, dynamic: Values) -> Entry:
+        """Any coefficient at the interior points, from the `dynamic` ones there."""
+        if given.is_dynamic:
+            return dynamic[given]
+        if given not in self._inside:
+            self._inside[given] = interior_of(self._layout, self.uploaded(given))
+        return self._inside[given]
 
-    def host_factors(self, values: Mapping[Field, np.ndarray]) -> Factors:
-        """The factors that these host values give."""
-        return _combine(self._unit, values, {})
+    def by_point(self, values: Values, home: Backend) -> dict[Field, Array]:
+        """All coefficients at `home`, with an axis of members in front, from the dynamic ones."""
+        steady = self._on_device[0] if home.is_device else self.steady
+        dynamic = {given: by_point(self._layout, each, home) for given, each in values.items()}
+        return {given: each[None] for given, each in steady.items()} | dynamic
+
+    def factors(self, values: Values, home: Backend) -> Factors:
+        """The factors that these values by point give."""
+        return _combine(self._on_device[1] if home.is_device else self._unit, values)
+
+    @cached_property
+    def _on_device(self) -> tuple[dict[Field, Array], dict[Field, Factors]]:
+        """`steady` and `_unit`."""
+
+        def there(arrays: Mapping[Any, np.ndarray]) -> dict[Any, Array]:
+            return {key: self._layout.backend.asarray(each) for key, each in arrays.items()}
+
+        return there(self.steady), {given: there(each) for given, each in self._unit.items()}
 
     def products(self, values: Values) -> Products:
         """All parts of `L` on the backend, given arrays for the dynamic coefficients."""
-        steady = as_products(
-            upload_all(self._layout, tidy(self.host_factors(self.steady)), self._real)
-        )
+        factors = tidy(self.factors(self.steady, host()))
+        steady = as_products(upload_all(self._layout, factors, self._real))
         own = self._uploaded_unit.items()
         return [*steady, *((p, (values[given], f)) for given, unit in own for p, f in unit.items())]
 
     def change_in_factors(self, changes: Values) -> Factors:
         """The factors are linear in the coefficients, so this is their change."""
-        return _combine(self._uploaded_unit, changes, {})
+        return _combine(self._uploaded_unit, changes)
 
     @cached_property
     def _uploaded_unit(self) -> dict[Field, Factors]:
@@ -116,19 +135,22 @@ class Coefficients:
         return {given: upload_all(self._layout, self._unit[given], self._real) for given in dynamic}
 
 
-def _combine(unit: Mapping[Field, Factors], values: Values, sums: Factors) -> Factors:
+def _combine(unit: Mapping[Field, Factors], values: Values) -> Factors:
+    sums: Factors = {}
     for given, value in values.items():
         for part, factor in unit.get(given, {}).items():
             accumulate(sums, part, value * factor)
     return sums
 
 
-def upload(layout: Layout, values: np.ndarray, real: np.dtype) -> Entry:
-    """A host array at the nodes. If it has the interior points alone, the others are arbitrary."""
+def upload(layout: Layout, values: Array, real: np.dtype) -> Entry:
+    """From points to nodes. If it has the interior points alone, the others are arbitrary."""
     if values.size == 1:
         return values.item()
     if values.shape[1] > 1:
-        values = values.take(traces.nearest_points(layout.p, layout.ndim), 1, mode="clip")
+        values = values[
+            :, np.minimum(traces.nearest_points(layout.p, layout.ndim), values.shape[1] - 1)
+        ]
     return layout.backend.asarray(values, np.result_type(real, 1j if is_complex(values) else 1))
 
 
@@ -136,12 +158,13 @@ def upload_all(layout: Layout, factors: Factors, real: np.dtype) -> Factors:
     return {part: upload(layout, values, real) for part, values in factors.items()}
 
 
-def download(layout: Layout, entry: Entry) -> np.ndarray:
-    """The inverse of `upload`, in double precision and with an axis of members in front."""
-    values = np.array(to_host(entry), complex if is_complex(entry) else float, ndmin=3)
+def by_point(layout: Layout, entry: Entry, home: Backend) -> Array:
+    """The inverse of `upload`, with an axis of members in front."""
+    values = home.asarray(entry, complex if is_complex(entry) else float)
+    values = values[(None,) * (3 - values.ndim)]
     if values.shape[2] == 1:
-        return values
-    return values[..., traces.node_numbers(layout.p, layout.ndim)]
+        return values.copy()
+    return home.take(values, home.asarray(traces.node_numbers(layout.p, layout.ndim)), 2)
 
 
 def interior_of(layout: Layout, entry: Entry) -> Entry:

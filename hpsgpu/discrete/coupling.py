@@ -1,12 +1,13 @@
 """How strongly the components of a linear system act on one another."""
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ..backend import Array
 from .fluxform import Part
-from .nullspace import smoothest_wavenumbers
 from .system import LinearSystem
 
 _ALIKE = 1e4  # units within this ratio are as good as equal
@@ -32,6 +33,8 @@ def coupled_groups(system: LinearSystem, count: int) -> list[list[int]]:
 
     Any beyond `count` are the conjugates of the first, and each goes with its own.
     """
+    if count == 1:
+        return [list(range(system.components))]
     own = np.arange(system.components) % count
     links = closure(linked(system) | (own[:, None] == own))
     groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in links)
@@ -51,17 +54,17 @@ def conjugate_rate(along: LinearSystem, across: LinearSystem) -> float:
         p: (along.factors.get(p, 0), across.factors.get(p, 0))
         for p in along.factors | across.factors
     }
-    for i in range(count):
+    for i in range(count * bool(along.walls.count)):
         pairs[Part("wall", i, i, None)] = along.wall_rows.robin[i], across.wall_rows.robin[i]
     for (kind, i, j, what), (first, second) in pairs.items():
         gap = np.abs(first - second) / 2
-        slack = 1e-5 * (np.abs(first) + np.abs(second)).max(initial=0)
+        slack = 1e-5 * float((abs(first) + abs(second)).max())
         if is_term := (kind, what) == ("term", ()):
             slack += 1e-7 * (weights[i] * units).max() / units[j]
-        if gap.max(initial=0) > slack:
+        if float(gap.max()) > slack:
             is_timed = is_term and along.mass[i].all()
-            own = (gap / np.abs(along.mass[i])).max() * units[j] / units[i] if is_timed else np.inf
-            rate = max(rate, own)
+            own = float((gap / abs(along.mass[i])).max()) if is_timed else np.inf
+            rate = max(rate, own * units[j] / units[i])
     return float(along.layout.ranks.maximum(rate))
 
 
@@ -79,11 +82,13 @@ class Coupling:
         """`W` on the longest and on the shortest waves of the grid."""
         system, layout = self._system, self._system.layout
         weights = np.zeros((2, self._count, self._count))
-        waves = np.array([[np.mean(k), layout.p**2 / 2] for k in smoothest_wavenumbers(layout)])
+        longest, shortest = list(map(_mean_size, layout.wavenumbers)), layout.p**2 / 2
         for (i, j, axes), factor in system.frozen.items():
-            weights[:, i, j] += np.abs(factor).mean() * waves[list(axes)].prod(axis=0)
+            size = _mean_size(factor)
+            weights[0, i, j] += size * math.prod(longest[axis] for axis in axes)
+            weights[1, i, j] += size * shortest ** len(axes)
         for i, mass in enumerate(system.mass):
-            weights[:, i, i] += self._rate * np.abs(mass).mean()
+            weights[:, i, i] += self._rate * _mean_size(mass)
         return np.asarray(layout.ranks.maximum(weights))
 
     @cached_property
@@ -126,16 +131,27 @@ class Coupling:
         if self._count == 1:
             return None
         weights = np.sqrt(self.weights).prod(axis=0)
-        rows, columns = np.nonzero((weights > 0) & np.isfinite(weights))
+        is_present = (weights > 0) & np.isfinite(weights)
         logs = np.full(weights.shape, -np.inf)
-        logs[rows, columns] = np.log2(weights[rows, columns])
-        incidence = np.hstack([np.eye(self._count)[each] for each in (rows, columns)])
-        by_row, units = np.split(np.linalg.lstsq(incidence, -logs[rows, columns])[0], 2)
+        logs[is_present] = np.log2(weights[is_present])
+        fit = _fit(is_present.tobytes(), self._count)
+        by_row, units = (fit @ -logs[is_present]).reshape(2, -1)
         for _ in range(8 * (self._count > 2)):
             scaled = logs + by_row[:, None] + units
             by_row -= np.nan_to_num(scaled.max(axis=1), neginf=0) / 2
             units -= np.nan_to_num(scaled.max(axis=0), neginf=0) / 2
         return None if np.ptp(units) < np.log2(_ALIKE) else 2 ** np.round(units - units.mean())
+
+
+def _mean_size(factor: Array) -> float:
+    return float(abs(factor).sum()) / factor.size
+
+
+@lru_cache(maxsize=8)
+def _fit(pattern: bytes, count: int) -> np.ndarray:
+    """From the present entries of a matrix to the nearest sum of a column and a row."""
+    places = np.nonzero(np.frombuffer(pattern, bool).reshape(count, count))
+    return np.linalg.pinv(np.hstack([np.eye(count)[each] for each in places]), rtol=None)
 
 
 def terms_of(couplings: Sequence[Coupling], sizes: np.ndarray) -> np.ndarray:

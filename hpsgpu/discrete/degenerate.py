@@ -20,6 +20,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..backend import to_host
 from ..errors import warn
 from ..geometry.layout import Layout
 from ..geometry.walls import Walls
@@ -40,9 +41,10 @@ class _Side:
         self.walls, self.row, self.patch, self.side = walls, row, row.patch, side
         self.faces = row.faces[walls.side[row.faces] == side]
         self.axis, self._end = divmod(side, 2)
-        self._own = {p: f for p, f in factors.items() if p[1:3] == (row.equation, row.component)}
+        block = row.equation, row.component
+        self._own = {part: to_host(f) for part, f in factors.items() if part[1:3] == block}
         second = [part for part in self._own if part.kind != "term" and len(part.what) == 2]
-        self.diffusion = {part.what: factors[part] for part in second}
+        self.diffusion = {part.what: self._own[part] for part in second}
 
     def _factor(self, kind: str, *axes: int) -> np.ndarray:
         part = Part(kind, self.row.equation, self.row.component, axes)
@@ -89,6 +91,8 @@ class _Side:
 
     def is_degenerate(self) -> bool:
         """Whether the diffusion across it is 0 to rounding error, but is not 0 in the leaves."""
+        if self.diffusion[self.axis, self.axis].shape[1] == 1:
+            return False
         layout = self.walls.layout
         low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
         size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
@@ -105,7 +109,7 @@ def _tail(layout: Layout, factor: np.ndarray) -> np.ndarray:
 def _sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> Iterator[_Side]:
     collapsed = walls.layout.domain.collapsed
     for row in (row for row in rows if walls.wall[row.faces[0]] not in collapsed):
-        for number in map(int, np.unique(walls.side[row.faces])):
+        for number in sorted(set(walls.side[row.faces].tolist())):
             side = _Side(walls, row, number, factors)
             if (side.axis, side.axis) in side.diffusion:
                 yield side
@@ -138,8 +142,9 @@ def closed_by_themselves(walls: Walls, rows: Sequence[Row], factors: Factors) ->
     closed = [r for r in rows if r.patch and r.patch.wall.value.is_zero]
     verdicts: dict[Row, bool] = {}
     for side in _sides(walls, [row for row in closed if "flux" in row.coefficients], factors):
-        has_drift = np.abs(side.inflow("flux")).max() > _VANISHES
-        is_closed = side.is_degenerate() and not (has_drift or side.needs_values())
+        is_closed = side.is_degenerate() and not (
+            np.abs(side.inflow("flux")).max() > _VANISHES or side.needs_values()
+        )
         verdicts[side.row] = verdicts.get(side.row, True) and is_closed
     return {row for row, is_closed in verdicts.items() if is_closed}
 

@@ -58,7 +58,10 @@ class Evaluator:
         if equation.source:
             self._terms.append(self._room(lead[0], 1, *equation.shape[2:]))
             self.prepare += equation.source.plan(self.time, None, self._terms[0])
-        steps = [*self._plan_coefficients(), *self._plan_terms(), *self._plan_walls()]
+        self._of_state = list(self._plan_coefficients())
+        steps = [*self._of_state, *self._plan_terms(), *self._plan_walls()]
+        if any("u" in given.names for given in coefficients.in_flux):
+            steps.append(partial(_apply_floors, coefficients, self.values))
         # All that the functions take is made first, so that one compiled call does it.
         self._functions = sorted(steps, key=lambda step: not isinstance(step, tuple))
         self._weights, self._has_value = self._plan_weights()
@@ -85,8 +88,14 @@ class Evaluator:
             self.values[given] = out
             yield self._plan_nodes(own)  # the function may change it
             yield Writer(self._backend, sampler, (self.time, self._state(own)), out)
-        if any("u" in given.names for given in coefficients.in_flux):
-            yield partial(_apply_floors, coefficients, self.values)
+
+    def plan_values(self) -> tuple[list[Step], dict[Field, Array]]:
+        """What finds the dynamic coefficients at the interior points, with no floor; and those."""
+        leaf = self._leaf
+        inside = {given: self._room(*v.shape[:2], self._m) for given, v in self.values.items()}
+        boxes = (leaf.box(values, (INNER,) * leaf.ndim) for values in self.values.values())
+        copies = list(map(copy, boxes, map(leaf.cubes, inside.values())))
+        return [*self._of_state, Together(copies)], inside
 
     def _plan_nodes(self, out: Array) -> Kernel:
         return Chain([Together(list(map(self._leaf.plan_nodes, self.x, out)))])

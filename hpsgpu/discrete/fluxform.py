@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend, host
 from ..geometry.layout import Layout, compact
 from ..geometry.traces import tangential_axis
 from ..model.entries import Entry
@@ -85,12 +85,12 @@ def accumulate(sums: dict[Key, Entry], key: Key, values: Entry) -> None:
 
 
 def tidy(factors: Factors) -> Factors:
-    """Host factors, compact and without those that vanish.
+    """The factors, compact and without those that vanish.
 
     That includes a mixed derivative on axes that are orthogonal but for rounding.
     """
 
-    def vanishes(part: Part, values: np.ndarray) -> bool:
+    def vanishes(part: Part, values: Array) -> bool:
         if part.kind != "trace" and len(set(part.what)) == 2:
             first, second = (factors.get(part._replace(what=(a, a)), 0) for a in part.what)
             return not (np.abs(values) > 1e-11 * np.abs(first) ** 0.5 * np.abs(second) ** 0.5).any()
@@ -110,8 +110,8 @@ def outward(layout: Layout) -> np.ndarray:
     return np.repeat(np.hstack(np.broadcast_arrays(*signs)), layout.face_size, axis=1)
 
 
-def outward_flux(factors: Factors, layout: Layout) -> Factors:
-    """The flux out of each leaf as a sum of traces, from factors on the host."""
+def outward_flux(factors: Factors, layout: Layout, home: Backend) -> Factors:
+    """The flux out of each leaf as a sum of traces. The factors are at `home`."""
     found: Factors = {}
     signs, crossed = outward(layout), np.arange(layout.faces_size) // (2 * layout.face_size)
     for part, factor in factors.items():
@@ -124,12 +124,12 @@ def outward_flux(factors: Factors, layout: Layout) -> Factors:
                 along = [tangential_axis(axis, j) for j in range(layout.ndim - 1)]
                 name = f"tangent {along.index(*inner)}" if inner else "value"
             trace = part._replace(kind="trace", what=name)
-            accumulate(found, trace, on_faces(factor, layout) * weight)
+            accumulate(found, trace, on_faces(factor, layout) * home.asarray(weight))
     return found
 
 
-def on_faces(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """The face points of a host array on the interior and face points."""
+def on_faces(values: Array, layout: Layout) -> Array:
+    """The face points of an array on the interior and face points."""
     return values if values.shape[-1] == 1 else values[..., layout.interior_size :]
 
 
@@ -141,7 +141,7 @@ def unit_flux(layout: Layout) -> dict[str, np.ndarray]:
         for (d, b), right in layout.gradient.items():
             if c == d:
                 accumulate(factors, Part("flux", 0, 0, (a, b)), volume * (left * right))
-    return {part.what: f for part, f in outward_flux(tidy(factors), layout).items()}
+    return {part.what: f for part, f in outward_flux(tidy(factors), layout, host()).items()}
 
 
 def area(layout: Layout) -> np.ndarray:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, host
 from ..errors import ResolutionWarning, warn
 from ..geometry.layout import Sites
 from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
 from ..model.operator import Form
-from .coefficients import Coefficients, interior_of
+from .coefficients import Coefficients, Values
 from .equation import Equation
 from .fluxform import on_faces
 from .probes import is_rounding
@@ -45,6 +45,11 @@ class _Check:
     def is_dynamic(self) -> bool:
         return any(given.is_dynamic for given in self.fields)
 
+    @cached_property
+    def may_pause(self) -> bool:
+        """A diffusion may be 0 for a while, as `t` or `sin(t)^2` is."""
+        return not self.is_capacity and any(f.names & {"t", "u"} == {"t"} for f in self.fields)
+
     @property
     def may_vanish(self) -> bool:
         """A diffusion that vanishes with `u`, as in a porous medium, is given a floor instead."""
@@ -73,25 +78,28 @@ class Guard:
         self._checks = [*dict.fromkeys(checks), *matrices]
         capacities = dict.fromkeys(given for given in capacity if not given.is_zero)
         self._checks += [_Check((given,), is_capacity=True) for given in capacities]
+        self._dynamic_checks = [check for check in self._checks if check.is_dynamic]
+        self._watched = {f for c in self._dynamic_checks for f in (*c.fields, c.capacity) if f}
         self._one = equation.backend.asarray(1, equation.real)
         self._is_first, self.is_quiet = True, False
         self._announcements: dict[Field, str] = {}
 
-    @cached_property
+    @property
     def is_dynamic(self) -> bool:
         """Whether any check needs to be made again as a run goes on."""
-        return any(check.is_dynamic for check in self._checks)
+        return bool(self._dynamic_checks)
 
     def allow_any_sign(self) -> None:
         """Without time, `-L u = -rhs` is the same equation, so only the relative signs count."""
         first = self._coefficients.steady[self._forms[0].second[0, 0]].flat[0]
         self._turn = abs(first) / first if first else 1.0
 
-    def _values(self, t: float, x: Array) -> dict[Field, Entry]:
-        if not self._coefficients.dynamic:
-            return {}
-        u = self._layout.leaf(x.dtype).nodes(x)
-        return self._coefficients.values(self._equation.inside(t), u)
+    def _on_host(self, t: float, x: Array) -> dict[Field, np.ndarray]:
+        coefficients, values = self._coefficients, {}
+        if coefficients.dynamic:
+            u = self._layout.leaf(x.dtype).nodes(x)
+            values = coefficients.values(self._equation.inside(t), u)
+        return coefficients.by_point(values, host())
 
     def _margin(
         self, check: _Check, values: Mapping[Field, Entry], largest: Callable[..., Any]
@@ -100,44 +108,36 @@ class Guard:
         turn: Entry = 1 if check.is_capacity else self._turn
         if check.capacity and is_complex(capacity := values.get(check.capacity, 1)):
             turn = turn * abs(capacity) / capacity  # it is `diffusion / capacity` that counts
-        may_pause = not check.is_capacity and any(
-            f.names & {"t", "u"} == {"t"} for f in check.fields
-        )
         if check.form:
             floors = self._coefficients.floors
             lifted = {f: abs(values[f]) + floors[f] for f in check.fields if f in floors}
             lifted = {**values, **lifted}
-            return _definiteness(_matrix(check.form, lifted, turn), may_pause) - _SINGULAR
+            return _definiteness(_matrix(check.form, lifted, turn), check.may_pause) - _SINGULAR
         (given,) = check.fields
         entry = values[given] if is_number(turn) and turn == 1 else turn * values[given]
         if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
             signed = entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
             entry = signed * entry.real + (1 - signed) * abs(entry)
-        if may_pause:  # it may be 0 for a while, as `t` or `sin(t)^2` is
+        if check.may_pause:
             return entry + _ZERO * largest(entry, True) + float(np.finfo(self._equation.real).tiny)
         least = -_OVERSHOOT if given in self._coefficients.floors else _ZERO
         return entry - least * largest(entry, check.may_vanish)
 
-    def margin(self, t: float, x: Array) -> Array:
-        """On the backend, a number that is above 0 unless `fault` has something to say."""
-        layout, xp = self._layout, self._layout.backend.xp
-        checks = [check for check in self._checks if check.is_dynamic]
-        given = self._values(t, x) if checks else {}
-        fields = dict.fromkeys(field for check in checks for field in check.fields)
-        if x.dtype.kind == "c":
-            fields |= dict.fromkeys(check.capacity for check in checks if check.capacity)
-        every = {f: given[f] if f.is_dynamic else self._coefficients.uploaded(f) for f in fields}
-        values = {f: interior_of(layout, each) for f, each in every.items()}
+    def margin(self, dynamic: Values) -> Array:
+        """On the backend, a number that is above 0 unless `fault` has something to say.
+
+        It takes the `dynamic` coefficients at the interior points.
+        """
+        backend, margin = self._layout.backend, self._one
+        values = {given: self._coefficients.inside(given, dynamic) for given in self._watched}
 
         def largest(entry: Entry, everywhere: bool) -> Entry:
             if everywhere or is_number(entry) or not entry.ndim:
-                return abs(entry) if is_number(entry) else layout.backend.largest(entry)
-            return layout.backend.largest(entry, -1)[..., None]
+                return abs(entry) if is_number(entry) else backend.largest(entry)
+            return backend.largest(entry, -1)[..., None]
 
-        margin = self._one
-        for check in checks:
-            found = self._margin(check, values, largest)
-            margin = xp.minimum(margin, float(found) if isinstance(found, float) else found.min())
+        for check in self._dynamic_checks:
+            margin = np.minimum(margin, self._margin(check, values, largest).min())
         return margin
 
     def fault(self, t: float, x: Array, excursion: str = "") -> str | None:
@@ -145,7 +145,7 @@ class Guard:
 
         `excursion` is a sentence on how `u` has left the range of its data, if it has.
         """
-        whole = self._coefficients.host_values(self._values(t, x))
+        whole = self._on_host(t, x)
         return self._fault(t, whole, self._checks, excursion)
 
     def _fault(
@@ -165,7 +165,7 @@ class Guard:
         for check in (check for check in checks if check.is_dynamic or self._is_first):
             given, margins = check.fields[0], self._margin(check, values, largest)
             when = t if check.is_dynamic else None
-            least, where = self._lowest(np.nan_to_num(margins, nan=-1), when)
+            least, where = self._lowest(np.where(np.isnan(margins), -1, margins), when)
             if least > 0:
                 continue
             size = float(largest(whole[given], everywhere=True))
@@ -180,7 +180,7 @@ class Guard:
 
     def sizes(self, t: float, x: Array) -> dict[Field, float]:
         """The largest value of each diffusion that depends on `u`."""
-        whole = self._coefficients.host_values(self._values(t, x))
+        whole = self._on_host(t, x)
         fields = [check.fields[0] for check in self._checks if check.may_vanish]
         return {f: float(self._layout.ranks.maximum(np.abs(whole[f]).max())) for f in fields}
 
@@ -197,11 +197,11 @@ class Guard:
     def _lowest(self, values: np.ndarray, t: float | None) -> tuple[float, str]:
         """The least of all ranks' `values (members, leaves, interior_size)`, and its place."""
         layout = self._layout
-        # A steady coefficient is reported where it first fails, and a dynamic one at its worst.
-        first = values.argmin() if t is not None else (values > 0).argmin()
-        member, leaf, point = np.unravel_index(first, values.shape)
         least, where = float(values.min()), ""
         if not least > 0:
+            # A steady coefficient is reported where it first fails, and a dynamic one at its worst.
+            first = values.argmin() if t is not None else (values > 0).argmin()
+            member, leaf, point = np.unravel_index(first, values.shape)
             index = layout.points(layout.sorted_points[0][:, [point]], [leaf])
             place = [c.item() for c in Sites.at(layout.domain, index).coordinates]
             where = f"in the leaf at {layout.describe(int(leaf))}"
@@ -215,7 +215,7 @@ class Guard:
 
         Where `x` is a guess, the coefficients that depend on it are left for later.
         """
-        whole = self._coefficients.host_values(self._values(t, x))
+        whole = self._on_host(t, x)
         waiting = {given for given in whole if is_guess and "u" in given.names}
         checks = [check for check in self._checks if waiting.isdisjoint(check.fields)]
         if fault := self._fault(t, whole, checks):

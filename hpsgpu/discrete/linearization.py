@@ -10,19 +10,18 @@ from itertools import product
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, host, to_host
 from ..geometry.layout import compact
 from ..model.entries import Entry
 from ..model.field import Field
-from .coefficients import Values, download, interior_of
+from .coefficients import Values, by_point, interior_of
 from .coupling import Coupling
 from .degenerate import check_regular_sides
 from .derivatives import Derivatives
 from .differences import Differences, Function, Slopes
 from .equation import Equation
-from .fluxform import Factors, Part, accumulate, outward_flux, tidy
+from .fluxform import Factors, Part, accumulate, tidy
 from .integrals import HeldIntegrals, RankOne
-from .nullspace import smoothest_wavenumbers
 from .residual import Residual
 from .rows import Row
 from .system import LinearSystem
@@ -32,7 +31,7 @@ _LEAST_DIFFUSION = 1e-9  # of the largest: where it vanishes, faces must still h
 
 
 class Linearization:
-    """The derivatives of a residual at one state, on the host.
+    """The derivatives of a residual at one state, for all members at once.
 
     Args:
         x: The state. A linear problem needs none.
@@ -41,6 +40,7 @@ class Linearization:
         direction: The differences are along this number.
         careful: Whether to search for the best differences, which takes far longer.
         step: That of the stage that it is for.
+        is_resident: Whether what the backend computes stays there; see `LinearSystem.home`.
 
     Attributes:
         members: How many Jacobians there are: 1 if they do not depend on the state.
@@ -58,13 +58,16 @@ class Linearization:
         direction: complex = 1,
         careful: bool = False,
         step: float = 1,
+        is_resident: bool = False,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
         self.residual, self.equation, self._layout = residual, equation, equation.layout
         self._t, self._direction, self._careful = equation.inside(t), direction, careful
         self._components, self._step = range(equation.shape[0]), step
+        can_change = bool(coefficients.dynamic or equation.implicit)
+        self._home = equation.backend if is_resident and can_change else host()
         # What the dependence of users' functions on u adds, with an axis of members in front.
-        self._changes: list[tuple[Part, np.ndarray]] = []
+        self._changes: list[tuple[Part, Array]] = []
         self._wall_changes: dict[tuple[Row, int], np.ndarray] = {}
         self.rank_ones: list[RankOne] = []
         values: Values = {}
@@ -79,7 +82,7 @@ class Linearization:
             for term in equation.implicit if terms is None else terms:
                 self._vary_term(term, interior, faces)
             self._wall_changes = dict(self._vary_walls(equation.walls.take(faces)))
-        self._values = coefficients.host_values(values)
+        self._values = coefficients.by_point(values, self._home)
         varies = bool(self._changes or self._wall_changes) or any("u" in f.names for f in values)
         self.members = equation.shape[1] if varies else 1
 
@@ -101,13 +104,13 @@ class Linearization:
             changes = self._derivative(of_state, u, k, self._scales[k])
             for part, change in coefficients.change_in_factors(changes).items():
                 axes = () if part.kind == "term" else part.what[:1]
-                values = download(layout, change * derivatives.at_nodes(part))
+                values = by_point(layout, change * derivatives.at_nodes(part), self._home)
                 self._note(part._replace(component=k, what=axes), values)
             for i, given in enumerate(self.equation.statement.capacity):
                 if slope is not None and given in changes:
                     inside = slope[i, ..., : layout.interior_size]
                     values = interior_of(layout, changes[given]) * inside
-                    self._note(Part("term", i, k, ()), -to_host(values) * layout.volume)
+                    self._note(Part("term", i, k, ()), values, -layout.volume)
 
     def _vary_term(self, term: Term, interior: Array, faces: Array) -> None:
         equation, layout, xp = self.equation, self._layout, self.equation.backend.xp
@@ -122,9 +125,10 @@ class Linearization:
             values = term.sampler(self._t, given)
             return dict(enumerate([*values, *held.integrands]))
 
-        def at_points(values: Array) -> np.ndarray:
+        def at_points(values: Array) -> Array:
             shape = state["u"].shape[not is_scalar :]
-            return np.broadcast_to(to_host(values), shape).reshape(equation.shape[1:])
+            values = values if values.shape == shape else xp.broadcast_to(values, shape)
+            return values.reshape(equation.shape[1:])
 
         arguments = {n: v[None] if is_scalar else v for n, v in state.items() if n != "integral"}
         rows: dict[int, np.ndarray] = {}
@@ -134,14 +138,15 @@ class Linearization:
             for i, found in enumerate(map(at_points, slopes.values())):
                 if i in self._components:
                     for axes, factor in parts.items():
-                        values = found * layout.volume * factor[:, : found.shape[2]]
-                        self._note(Part("term", i, k, axes), values)
+                        weight = layout.volume * factor[:, : found.shape[2]]
+                        self._note(Part("term", i, k, axes), found, weight)
                 elif name == "u":
                     row = rows.setdefault(i - len(interior), np.zeros(equation.shape, found.dtype))
-                    row[k] = np.nan_to_num(found, posinf=0, neginf=0) * layout.weights
+                    row[k] = np.nan_to_num(to_host(found), posinf=0, neginf=0) * layout.weights
         for number, row in rows.items():
             slopes = self._by_integral(held, number, partial(evaluate, "u", arguments["u"]))
-            column = np.array([at_points(slopes[i]) for i in self._components]) * layout.volume
+            column = np.array([to_host(at_points(slopes[i])) for i in self._components])
+            column = column * layout.volume
             self.rank_ones.append(RankOne(np.nan_to_num(column, posinf=0, neginf=0), row))
 
     def _argument(
@@ -151,7 +156,7 @@ class Linearization:
         if name == "u":
             return {(): np.ones((1, 1))}, self._scales
         equation, layout = self.equation, self._layout
-        direction, waves = term.directions[name], smoothest_wavenumbers(layout)
+        direction, waves = term.directions[name], layout.wavenumbers
         along = {a: f for (c, a), f in layout.gradient.items() if c == direction}
         gentle = sum(float(np.median(np.abs(f * waves[a]))) for a, f in along.items())
         largest = equation.largest(values.reshape(equation.shape))
@@ -176,7 +181,11 @@ class Linearization:
         held.values[number] = value
         return slopes
 
-    def _note(self, part: Part, values: np.ndarray) -> None:
+    def _note(self, part: Part, values: Array, weight: np.ndarray | None = None) -> None:
+        home = self._home
+        values = (
+            home.asarray(values) if weight is None else home.asarray(values) * home.asarray(weight)
+        )
         values = np.where(np.isfinite(values), values, 0)  # a root at 0; the iteration makes up
         if values.any():
             self._changes.append((part, values))
@@ -194,29 +203,40 @@ class Linearization:
                 change = to_host(self._derivative(evaluate, u, k, self._scales[k])[0])
                 yield (row, k), np.nan_to_num(change[:, row.faces], posinf=0, neginf=0)
 
-    def system(self, member: int = 0, rate: complex = 0) -> LinearSystem:
-        """The Jacobian of one member, minus `rate` times the capacity."""
-        residual, layout, m = self.residual, self._layout, self._layout.interior_size
-        statement, walls = self.equation.statement, self.equation.walls
-        values = {given: compact(v[member % len(v)]) for given, v in self._values.items()}
-        floored = {given: self._floored(given, i, values) for given, i in self._may_vanish()}
-        factors = residual.coefficients.host_factors(values | floored)
-        if residual.coefficients.dynamic:  # a diffusion may have stopped vanishing
-            check_regular_sides(walls, residual.face_rows.rows, factors)
+    def system(self) -> LinearSystem:
+        """The Jacobian of the first member."""
+        return self.systems()[0]
 
-        factors = {part: f[:, :m] if part.kind == "term" else f for part, f in factors.items()}
-        for part, changes in self._changes:
-            change = changes[member % len(changes)]
-            accumulate(factors, part, change[:, :m] if part.kind == "term" else change)
-        mass = tuple(compact(values[given][:, :m] * layout.volume) for given in statement.capacity)
-        for i, capacity in enumerate(mass) if rate else ():
+    def systems(self, rate: complex = 0) -> list[LinearSystem]:
+        """The Jacobian of each member, minus `rate` times the capacity. All have the same parts."""
+        residual, home, m = self.residual, self._home, self._layout.interior_size
+        statement, walls = self.equation.statement, self.equation.walls
+        floored = {given: self._floored(given, i) for given, i in self._may_vanish()}
+        factors = residual.coefficients.factors(self._values | floored, home)
+        for member in range(self.members * bool(residual.coefficients.dynamic)):
+            # A diffusion may have stopped vanishing.
+            check_regular_sides(walls, residual.face_rows.rows, _of_member(factors, member))
+
+        factors = {part: f[..., :m] if part.kind == "term" else f for part, f in factors.items()}
+        for part, change in self._changes:
+            accumulate(factors, part, change[..., :m] if part.kind == "term" else change)
+        volume = home.asarray(self._layout.volume)
+        masses = [compact(self._values[given][..., :m] * volume) for given in statement.capacity]
+        for i, capacity in enumerate(masses) if rate else ():
             accumulate(factors, Part("term", i, i, ()), -rate * capacity)
         factors = tidy(factors)
 
-        on_walls = {key: change[member % len(change)] for key, change in self._wall_changes.items()}
-        traces, rows = residual.face_rows.matrix(self._t, outward_flux(factors, layout), on_walls)
-        all_factors = _interior_factors(factors) | traces
-        return LinearSystem(walls, rows, all_factors, mass, residual.dealiased)
+        traces, rows = residual.face_matrix(self._t, factors, self._wall_changes, home)
+        factors, found = _interior_factors(factors) | traces, []
+        for member in range(self.members):
+            own, mass = (
+                _of_member(factors, member),
+                tuple(each[member % len(each)] for each in masses),
+            )
+            found.append(
+                LinearSystem(walls, rows[member % len(rows)], own, mass, residual.dealiased)
+            )
+        return found
 
     def _may_vanish(self) -> Iterator[tuple[Field, int]]:
         """The dynamic diffusions, each with its equation."""
@@ -225,15 +245,18 @@ class Linearization:
                 if a == b and given.is_dynamic:
                     yield given, i
 
-    def _floored(self, given: Field, i: int, values: dict[Field, np.ndarray]) -> np.ndarray:
+    def _floored(self, given: Field, i: int) -> Array:
         """A diffusion, kept from 0. If it is 0 everywhere, the capacity gives it a size."""
-        size, layout = np.abs(values[given]).max(), self._layout
-        if not size:
-            capacity = np.abs(values[self.equation.statement.capacity[i]]).mean() or 1
+        layout, sizes = self._layout, abs(self._values[given])
+        size = sizes.max(axis=(1, 2), keepdims=True)
+        if not size.all():
+            capacity = abs(self._values[self.equation.statement.capacity[i]])
+            capacity = capacity.mean(axis=(1, 2), keepdims=True)
             steepest = max(np.abs(factor).max() for factor in layout.gradient.values())
-            size = capacity / (self._step * (steepest * layout.p**2) ** 2)
+            slowest = (capacity + (capacity == 0)) / (self._step * (steepest * layout.p**2) ** 2)
+            size = np.where(size > 0, size, slowest)
         least = _LEAST_DIFFUSION * size
-        return np.where(np.abs(values[given]) < least, least, values[given])
+        return np.where(sizes < least, least, self._values[given])
 
     def known_totals(self) -> list[int]:
         """The equations in time whose derivatives are all in a flux that each wall's row gives."""
@@ -260,11 +283,15 @@ class Linearization:
         return np.flatnonzero(~self._layout.ranks.maximum(np.array(unknown))).tolist()
 
 
+def _of_member(factors: Factors, member: int) -> Factors:
+    return {part: each[member % len(each)] for part, each in factors.items()}
+
+
 def _interior_factors(factors: Factors) -> Factors:
     """Those of `L`. Along one axis, a flux with a constant factor is a term, and is cheaper so."""
     found: Factors = {}
     for part, factor in factors.items():
-        if part.kind == "flux" and factor.shape[1] == 1 and len(set(part.what)) == 1:
+        if part.kind == "flux" and factor.shape[-1] == 1 and len(set(part.what)) == 1:
             part = part._replace(kind="term")
         if part.kind != "conormal":
             accumulate(found, part, factor)
@@ -278,7 +305,5 @@ def find_cancellation(
     if equation.shape[0] == 1:
         return False
     linearization = Linearization(Residual(equation), t, x, terms=equation.terms, step=elapsed)
-    couplings = [
-        Coupling(linearization.system(m), 1 / elapsed) for m in range(linearization.members)
-    ]
+    couplings = [Coupling(system, 1 / elapsed) for system in linearization.systems()]
     return equation.scales.note_terms(couplings, equation.largest(x), errors)

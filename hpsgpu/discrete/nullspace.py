@@ -6,6 +6,7 @@ mean 0.
 """
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def _anchors(system: LinearSystem, component: int) -> np.ndarray:
     anchored[walls.leaf[rows.fixed | rows.robin[component].any(axis=1)]] = True
     for (kind, _, j, what), factor in system.factors.items():
         if j == component and (what in ((), "value") or (kind == "flux" and len(what) == 1)):
-            anchored |= factor.any(axis=1)
+            anchored |= to_host(factor.any(axis=1))
     return anchored
 
 
@@ -58,24 +59,14 @@ def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str 
         )
 
 
-def smoothest_wavenumbers(layout: Layout) -> list[np.ndarray]:
-    """Per axis of the reference leaf, about that of a wave as long as the domain."""
-    lengths = np.array([edges[-1] - edges[0] for edges in layout.domain.breaks])
-    along = [(lengths @ abs(layout.steps[:, axis]))[:, None] for axis in range(layout.ndim)]
-    return [1 / (scale * length) for scale, length in zip(layout.scales, along, strict=True)]
-
-
-def slowest_rate(system: LinearSystem, equation: int, component: int) -> np.ndarray | None:
+def slowest_rate(system: LinearSystem, equation: int, component: int) -> Array | None:
     """About `diffusion / length^2` for the smoothest mode, by point; `None` if it is zero."""
     rates = [
-        system.frozen[key] * wavenumber**2
-        for axis, wavenumber in enumerate(smoothest_wavenumbers(system.layout))
+        system.frozen[key] * system.home.asarray(wavenumber**2)
+        for axis, wavenumber in enumerate(system.layout.wavenumbers)
         if (key := (equation, component, (axis, axis))) in system.frozen
     ]
-    if not rates:
-        return None
-    every = np.array(np.broadcast_arrays(*rates))
-    return np.take_along_axis(every, np.abs(every).argmin(axis=0)[None], 0)[0]
+    return reduce(lambda a, b: np.where(abs(b) < abs(a), b, a), rates) if rates else None
 
 
 def decay_rates(system: LinearSystem) -> np.ndarray:
@@ -85,15 +76,15 @@ def decay_rates(system: LinearSystem) -> np.ndarray:
     itself through another component.
     """
     count = system.components
-    moving = np.flatnonzero(system.layout.ranks.maximum([mass.any() for mass in system.mass]))
-    matrix, masses = np.zeros((count, count)), np.ones(count)
+    moving = np.flatnonzero(system.layout.ranks.maximum([bool(m.any()) for m in system.mass]))
+    matrix = np.zeros((count, count))
+    masses = np.array([float(np.median(abs(mass))) or 1 for mass in system.mass])
     for i, j in np.ndindex(count, count):
         rate = slowest_rate(system, i, j)
         rate = system.frozen.get((i, j, ())) if rate is None else rate
-        matrix[i, j] = 0 if rate is None else np.median(np.abs(rate))
-        masses[i] = np.median(np.abs(system.mass[i])) or 1
+        matrix[i, j] = 0 if rate is None else float(np.median(abs(rate)))
     matrix = system.layout.ranks.maximum(matrix / masses[:, None])
-    others = np.setdiff1d(np.arange(count), moving)
+    others = [i for i in range(count) if i not in moving]
     own = np.diag(matrix)
     through = matrix[:, others] / np.where(own > 0, own, np.inf)[others] @ matrix[others]
     rates = np.where(own > 0, own, np.diag(through))
@@ -119,7 +110,7 @@ def regularized(system: LinearSystem, equation: int, component: int) -> LinearSy
 def responses(system: LinearSystem) -> tuple[float, float]:
     """About how far a scalar system's solution moves for a unit of its source, and of its data."""
     layout, rate = system.layout, slowest_decay(system)
-    pairs = zip(smoothest_wavenumbers(layout), layout.scales, strict=True)
+    pairs = zip(layout.wavenumbers, layout.scales, strict=True)
     wavenumber = min(float((k * scale).min()) for k, scale in pairs)
     weight = layout.ranks.maximum(np.abs(system.wall_rows.weight).max(initial=0))
     return 1 / rate, float(weight * wavenumber / rate / np.median(layout.volume))

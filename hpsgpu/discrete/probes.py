@@ -5,6 +5,7 @@ So a function is compared with its interpolant at *probes* between the points.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -42,11 +43,10 @@ class Probes:
         return cls(walls.layout, real, (walls, faces)) if walls.layout.ndim > 1 else None
 
     def _unit(self, least: int) -> np.ndarray:
-        """The probes along one axis of a cell: evenly spaced, and never on a round number."""
+        """The probes along one axis of a cell, if there are at `least` so many in all."""
         cells = math.prod(self._cells)
         count = max(self._layout.p, round((least / cells) ** (1 / self._rank)))
-        count = max(3, min(count, int((_MOST_PROBES / cells) ** (1 / self._rank))))
-        return np.asarray(2 * (np.arange(count) + 0.4627) / count - 1)
+        return _spaced(max(3, min(count, int((_MOST_PROBES / cells) ** (1 / self._rank)))))
 
     def _probes(self, unit: np.ndarray) -> Sites:
         layout = self._layout
@@ -129,8 +129,7 @@ class Probes:
         self.judge(field, tails / (np.abs(cells).max() + 1e-300))
 
     def _interpolation(self, unit: np.ndarray, backend: Backend, dtype: Any) -> Array:
-        matrix = chebyshev.interpolation(chebyshev.points(self._layout.p)[1:-1], unit)
-        return backend.asarray(matrix.T, dtype)
+        return backend.asarray(_to_probes(self._layout.p, len(unit)), dtype)
 
     def _fitted(self, values: Array, matrix: Array, backend: Backend) -> Array:
         """The interpolant of contiguous `values`, at the probes."""
@@ -193,6 +192,16 @@ class Probes:
             ResolutionWarning,
         )
         return True
+
+
+def _spaced(count: int) -> np.ndarray:
+    """Evenly in [-1, 1], and never on a round number."""
+    return np.asarray(2 * (np.arange(count) + 0.4627) / count - 1)
+
+
+@lru_cache(maxsize=8)
+def _to_probes(p: int, count: int) -> np.ndarray:
+    return chebyshev.interpolation(chebyshev.points(p)[1:-1], _spaced(count)).T.copy()
 
 
 def is_rounding(field: Field, sites: Sites, t: float) -> bool:

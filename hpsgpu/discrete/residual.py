@@ -7,11 +7,10 @@ A state `x` is `(components, members, leaves, interior + faces)`. Its residual h
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from ..backend import Array, Program, run
+from ..backend import Array, Backend, Program, host, run
 from ..backend.kernels import by_column
 from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
@@ -20,10 +19,10 @@ from .degenerate import check_regular_sides, closed_by_themselves, dealiased_sid
 from .derivatives import Derivatives
 from .equation import Equation
 from .evaluator import Evaluator
-from .fluxform import Dealiased, Factors
+from .fluxform import Dealiased, Factors, outward_flux
 from .guards import Guard
 from .probes import Probes
-from .rows import FaceRows, Row
+from .rows import Changes, FaceMatrix, FaceRows, Row
 from .terms import Term
 
 
@@ -42,8 +41,7 @@ class Stage(NamedTuple):
     lag: Array = None
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """`F` at the interior points followed by the faces' residuals; and each equation's capacity."""
 
     rows: Array
@@ -59,8 +57,10 @@ class Residual:
         self.coefficients = Coefficients(statement, layout, equation.real)
         self.guard, self.face_rows = Guard(equation, self.coefficients), FaceRows(equation)
         self.dealiased: Dealiased = {}
+        self._face_matrices: dict[bool, FaceMatrix] = {}  # by whether they are on a device
         self._m = layout.interior_size
         self._capacity: list[Entry] = []
+        self._varying = [given for given in statement.capacity if given.is_dynamic]
         self._source: tuple[float, Array] = math.nan, None
         self._keeps_totals = False
         self._programs: dict[bool, Program] = {}  # by whether they are for a stage
@@ -103,6 +103,19 @@ class Residual:
         if not self._keeps_totals:
             self._keeps_totals, self._programs = True, {}
 
+    def face_matrix(
+        self, t: float, factors: Factors, changes: Changes, home: Backend
+    ) -> FaceMatrix:
+        """`FaceRows.matrix` for these factors of `L`. One that cannot change is made once."""
+        if found := self._face_matrices.get(home.is_device):
+            return found
+        found = self.face_rows.matrix(t, outward_flux(factors, self._layout, home), changes, home)
+        if self.face_rows.is_steady and self.coefficients.in_flux.isdisjoint(
+            self.coefficients.dynamic
+        ):
+            self._face_matrices[home.is_device] = found
+        return found
+
     def _conditions(self) -> list[Row]:
         """The user's conditions, other than Dirichlet's."""
         return [row for row in self.face_rows.rows if row.patch and set(row.coefficients) != {"u"}]
@@ -111,8 +124,8 @@ class Residual:
         """The factors of `L` for the first member of `u`, which is given at the nodes."""
         coefficients = self.coefficients
         values = {} if u is None else coefficients.values(self.equation.inside(t), u)
-        first = {given: each[0] for given, each in coefficients.host_values(values).items()}
-        return coefficients.host_factors(first)
+        first = {given: each[0] for given, each in coefficients.by_point(values, host()).items()}
+        return coefficients.factors(first, host())
 
     def _try_out(self, t: float, x: Array) -> None:
         """Try every function on the initial data, which may turn the equation's `dtype` complex."""
@@ -197,24 +210,33 @@ class Residual:
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
-        evaluator, self._posed = self.evaluator, None
-        self._set(t, data)
-        self._backend.scale(x, 1.0, evaluator.x)
+        self._load(t, x, data)
         self.program(is_stage=False)()
-        fields = (given for given in self.equation.statement.capacity if given.is_dynamic)
-        return Evaluation(
-            evaluator.rows.copy(), self._capacities({f: evaluator.values[f] for f in fields})
-        )
+        values = {f: interior_of(self._layout, self.evaluator.values[f]) for f in self._varying}
+        return Evaluation(self.evaluator.rows.copy(), self._capacities(values))
+
+    def _load(self, t: float, x: Array, data: Array) -> None:
+        self._posed = None
+        self._set(t, data)
+        self._backend.scale(x, 1.0, self.evaluator.x)
+
+    @cached_property
+    def _values(self) -> tuple[Program, Values]:
+        steps, values = self.evaluator.plan_values()
+        return Program(self._backend, steps), values
+
+    def coefficients_at(self, t: float, x: Array) -> Values:
+        """The dynamic ones at the interior points. They hold until the next call."""
+        program, values = self._values
+        self._load(t, x, self.evaluator.data)
+        program()
+        return values
 
     def _capacities(self, values: Values) -> list[Entry]:
-        """`J * capacity` of each equation at the interior points, from the dynamic coefficients."""
-        fields = self.equation.statement.capacity
-        if not self._capacity or any(given.is_dynamic for given in fields):
-            each = [values[f] if f.is_dynamic else self.coefficients.uploaded(f) for f in fields]
-            self._capacity = [
-                0 if given.is_zero else interior_of(self._layout, entry) * self._volume
-                for given, entry in zip(fields, each, strict=True)
-            ]
+        """`J * capacity` of each equation at the interior points, from the dynamic ones there."""
+        if self._varying or not self._capacity:
+            fields, inside = self.equation.statement.capacity, self.coefficients.inside
+            self._capacity = [0 if f.is_zero else inside(f, values) * self._volume for f in fields]
         return self._capacity
 
     def times_capacity(self, t: float, x: Array, interior: Array) -> Array:
@@ -224,10 +246,7 @@ class Residual:
 
     def capacity_at(self, t: float, x: Array) -> list[Entry]:
         """`J * capacity` of each equation, at this time and state."""
-        if not any(given.is_dynamic for given in self.equation.statement.capacity):
-            return self._capacities({})
-        u = self._layout.leaf(x.dtype).nodes(x)
-        return self._capacities(self.coefficients.values(self.equation.inside(t), u))
+        return self._capacities(self.coefficients_at(t, x) if self._varying else {})
 
     def term_at(self, term: Term, t: float, x: Array) -> Array:
         """`J` times one term, at the interior points."""

@@ -7,11 +7,13 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Backend, to_host
 from ..geometry.traces import sort_points
 from ..model.coupling import diffusing, face_partners, with_flux
 from ..model.entries import Entry, is_number
@@ -23,7 +25,7 @@ from .system import WallRows, real_if_possible
 
 _ROUNDING = 1e-14
 
-# By component and trace, the factors of a row on some wall faces.
+# By component and trace, the factors of a row: `(members or 1, wall faces, face_size)`.
 Traces = dict[tuple[int, str], np.ndarray]
 
 
@@ -53,6 +55,11 @@ class Row:
     value: Sampler | None = None
     patch: Patch | None = None
     points: Array = field(default=None, repr=False)
+
+
+# By row and component, the derivative of a value that depends on `u`, on the faces of that row.
+Changes = Mapping[tuple[Row, int], np.ndarray]
+FaceMatrix = tuple[Factors, list[WallRows]]
 
 
 class FaceRows:
@@ -195,49 +202,53 @@ class FaceRows:
         u = on_walls[:, :, row.index]
         return {"u": u.copy() if self._equation.statement.count else u[0].copy()}
 
-    def matrix(
-        self, t: float, flux: Factors, changes: Mapping[tuple[Row, int], np.ndarray]
-    ) -> tuple[Factors, WallRows]:
+    @property
+    def is_steady(self) -> bool:
+        """Whether `matrix` depends on nothing but the flux."""
+        coefficients = (c for row in self.rows for c in row.coefficients.values() if c)
+        return all(c.steady for c in coefficients) and not any(row.value for row in self.rows)
+
+    def matrix(self, t: float, flux: Factors, changes: Changes, home: Backend) -> FaceMatrix:
         """The derivative of the rows, as the traces and the wall rows of a `LinearSystem`.
 
-        `flux` is the derivative of the outward flux. `changes` are those of the values that depend
-        on `u`, by row and component.
+        `flux` is the derivative of the outward flux, at `home`. It has an axis of members in front,
+        and so have both results.
         """
         walls, layout = self._walls, self._layout
         traces = {part: f for part, f in flux.items() if part.equation not in self._smooth}
-        for i, j in self._smooth.items():
-            traces |= {Part("trace", i, j, name): f for name, f in self._unit_flux.items()}
-        rows = []
+        for (i, j), (name, f) in product(self._smooth.items(), self._unit_flux.items()):
+            traces[Part("trace", i, j, name)] = home.asarray(f[None])
+        members = max(map(len, (*flux.values(), *changes.values())), default=1)
+        zero, rows = np.zeros((members, walls.count, layout.face_size)), []
         for i in range(self._equation.shape[0]):
             between = {part[2:]: walls.of(f) for part, f in traces.items() if part.equation == i}
-            wanted, *row = self._like(i, between, self._wanted(i, t, flux, changes))
+            wanted, *row = self._like(i, between, self._wanted(i, t, flux, changes, zero), zero)
             rows.append(row)
             for key, values in wanted.items():
                 part = Part("trace", i, *key)
-                spread = np.zeros((layout.count, layout.faces_size), values.dtype)
-                spread = spread + traces.get(part, 0)
-                spread.reshape(-1, layout.face_size)[walls.index] = values
-                traces[part] = spread
-        kept = {part: f[:1] if (f == f[:1]).all() else f for part, f in traces.items() if f.any()}
-        return kept, WallRows(*map(np.array, zip(*rows, strict=True)))
+                spread = home.zeros((members, layout.count, layout.faces_size), values.dtype)
+                spread = traces[part] = spread + traces.get(part, 0)
+                spread.reshape(members, -1, layout.face_size)[:, walls.index] = home.asarray(values)
+        kept = {p: f[:, :1] if (f == f[:, :1]).all() else f for p, f in traces.items() if f.any()}
+        robin, weight, is_dirichlet = (np.array(a).swapaxes(0, 1) for a in zip(*rows, strict=True))
+        return kept, list(map(WallRows, robin, weight, is_dirichlet))
 
     def _wanted(
-        self, i: int, t: float, flux: Factors, changes: Mapping[tuple[Row, int], np.ndarray]
+        self, i: int, t: float, flux: Factors, changes: Changes, zero: np.ndarray
     ) -> Traces:
         """The rows of one equation on all wall faces, in the units of their values."""
-        walls, shape = self._walls, (self._walls.count, self._layout.face_size)
         wanted: Traces = {}
 
         def put(row: Row, key: tuple[int, str], factor: Any) -> None:
-            spread = np.zeros(shape, np.result_type(factor, float))
-            spread[row.faces] = factor
+            spread = zero.astype(np.result_type(factor, float))
+            spread[:, row.faces] = factor
             accumulate(wanted, key, spread if row.points is None else spread * to_host(row.points))
 
         for row in (row for row in self.rows if row.equation == i):
             if row.points is not None:
                 wanted.update({key: f * ~to_host(row.points) for key, f in wanted.items()})
             values = {q: _on_host(c(t)[0]) if c else 1.0 for q, c in row.coefficients.items()}
-            if row.patch and not np.all(sum(map(np.abs, values.values()))):
+            if any(row.coefficients.values()) and not np.all(sum(map(abs, values.values()))):
                 raise ValueError(
                     f"Robin's alpha and beta are both zero on side {row.patch.name!r}, which "
                     "imposes nothing. Make one of them nonzero at every point."
@@ -245,7 +256,11 @@ class FaceRows:
             for quantity, value in values.items():
                 if quantity == "flux":
                     for part in (part for part in flux if part.equation == i):
-                        put(row, part[2:], (walls.of(flux[part]) * self._per_area)[row.faces])
+                        put(
+                            row,
+                            part[2:],
+                            (self._walls.of(flux[part]) * self._per_area)[:, row.faces],
+                        )
                 else:
                     for name, f in self._traces(quantity).items():
                         factor = value if f is None else value * f[row.faces]
@@ -256,7 +271,7 @@ class FaceRows:
         return wanted
 
     def _like(
-        self, i: int, between: Traces, wanted: Traces
+        self, i: int, between: Traces, wanted: Traces, zero: np.ndarray
     ) -> tuple[Traces, np.ndarray, np.ndarray, np.ndarray]:
         """Write the `wanted` rows of equation `i` as `traces + robin * u = weight * data`.
 
@@ -264,21 +279,24 @@ class FaceRows:
         neighbours, and shares their operators. Returns the traces that differ, and the rest as in
         `WallRows`.
         """
-        zero = np.zeros((self._walls.count, self._layout.face_size))
         own = wanted.pop((i, "value"), zero)
         normals = [key for key in between if key[1] == "normal"] or [(i, "normal")]
         key = (i, "normal") if (i, "normal") in normals else normals[0]
         present, asked = between.get(key, zero), wanted.get(key, zero)
         matches = (present != 0) & (asked != 0)
-        weight = np.where(matches, present / np.where(matches, asked, 1), 1)
+        weight = np.where(matches, present / np.where(matches, asked, 1), zero + 1)
         robin = _change(weight * own, between.get((i, "value"), zero))
 
         # Where the row has nothing but `u`, a large factor makes the traces negligible.
         alone = (own != 0) & (sum(map(np.abs, wanted.values()), zero) == 0)
-        size = max((np.abs(f).max(initial=0) for f in between.values()), default=0) or 1
-        penalty = size / float(np.finfo(self._equation.precision.stored).eps) ** 2
-        robin = np.where(alone, penalty, robin)
-        weight = np.where(alone, penalty / np.where(alone, own, 1), weight)
+        if alone.any():
+            sizes = reduce(np.maximum, map(np.abs, between.values()), zero)
+            size = sizes.max(axis=(1, 2), keepdims=True)
+            penalty = (size + (size == 0)) / float(
+                np.finfo(self._equation.precision.stored).eps
+            ) ** 2
+            robin = np.where(alone, penalty, robin)
+            weight = np.where(alone, penalty / np.where(alone, own, 1), weight)
 
         traces = {}
         for key in (between | wanted).keys() - {(i, "value")}:
@@ -286,14 +304,15 @@ class FaceRows:
             differs = (_change(new, old) != 0) & ~alone
             if differs.any():
                 traces[key] = real_if_possible(np.where(differs, new, old))
-        return traces, robin, weight, self._worth_eliminating((alone & (own == 1)).all(axis=1))
+        return traces, robin, weight, self._worth_eliminating((alone & (own == 1)).all(axis=2))
 
     def _worth_eliminating(self, is_dirichlet: np.ndarray) -> np.ndarray:
         """On a device, that adds three launches to a solve. It pays only for a whole side."""
         walls, layout = self._walls, self._layout
         if not layout.backend.is_device:
             return is_dirichlet
-        whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], walls.wall[~is_dirichlet])
+        others = walls.wall[~is_dirichlet.all(axis=0)]
+        whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], others)
         return is_dirichlet & bool(whole.size)
 
 

@@ -1,5 +1,7 @@
 """The check that a factorization can be trusted: it must recover a known solution."""
 
+import math
+
 import numpy as np
 
 from ..errors import SingularOperatorError, warn
@@ -14,11 +16,15 @@ _LIMITS = {8: (1e-8, 1e-4), 4: (1e-2, 1e-1)}
 
 
 def trial_error(
-    equations: Collocation, solver: LinearSolver, scale: float, shift: float, refinements: int = 0
+    equations: Collocation,
+    solver: LinearSolver,
+    scale: float,
+    shift: float,
+    wanted: float = math.inf,
 ) -> float:
     """The relative error of one solve. It reveals a singular problem, leaf or box alike.
 
-    With `refinements`, it is the error after so many steps of iterative refinement.
+    If that is above the `wanted` one, it is the error after a step of iterative refinement.
     """
     on_faces = not scale  # then the interior is given, and only the faces are solved for
     layout, backend, system = equations.layout, equations.backend, equations.system
@@ -32,18 +38,20 @@ def trial_error(
     interior, faces = (backend.asarray(each, equations.dtype) for each in tiled)
 
     faces, data = SideMap(layout)("to_side", faces), None
-    for left in range(refinements, -1, -1):
-        x, found = (
-            backend.xp.concat([interior, faces], axis=-1),
-            backend.empty(interior.shape, faces.dtype),
-        )
+    may_refine = wanted < math.inf
+    for _ in range(1 + may_refine):
+        x = backend.xp.concat([interior, faces], axis=-1)
         rhs, offset = equations.apply(x, scale, shift), -equations.flux(interior, faces)
-        found_faces = solver.solve(rhs, data, found, offset, on_faces or left > 0)
+        found = backend.empty(interior.shape, faces.dtype)
+        found_faces = solver.solve(rhs, data, found, offset, on_faces or may_refine)
         interior -= found
         if found_faces is not None:
             faces -= found_faces
-            data = equations.alpha * system.walls.take(faces)
-    return float(layout.ranks.maximum(float(backend.largest(faces if on_faces else interior))))
+        error = float(layout.ranks.maximum(float(backend.largest(faces if on_faces else interior))))
+        if not error > wanted:
+            break
+        data = equations.alpha * system.walls.take(faces)
+    return error
 
 
 def require_sound(

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend, host, on_device, to_host
 from ..backend.kernels import view
 from ..geometry.layout import Layout, compact
 from ..geometry.walls import Walls
 from .fluxform import Dealiased, Factors, Part, accumulate
 
 # By equation, component, and axes or trace: the factors of one kind of `Part`.
-ByBlock = dict[tuple[int, int, Any], np.ndarray]
+ByBlock = dict[tuple[int, int, Any], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ class WallRows:
 class LinearSystem:
     """`(scale * L + shift * mass) u = rhs` in the leaves, and a zero sum of traces on each face.
 
-    All arrays are on the host, and have length 1 along any axis where they are constant.
+    The `factors` and the `mass` are at `home`, and all else is on the host. Arrays have length 1
+    along any axis where they are constant.
 
     Attributes:
         factors: Those of `L` and of the faces' rows; see `Part`. Terms are given at the interior
@@ -62,7 +63,7 @@ class LinearSystem:
     walls: Walls
     wall_rows: WallRows
     factors: Factors
-    mass: tuple[np.ndarray, ...]
+    mass: tuple[Array, ...]
     dealiased: Dealiased
     row_scale: np.ndarray | None = None
     members: tuple[LinearSystem, ...] = ()
@@ -70,6 +71,18 @@ class LinearSystem:
     @property
     def layout(self) -> Layout:
         return self.walls.layout
+
+    @property
+    def home(self) -> Backend:
+        """The host; or for a Jacobian that was computed on a device, that device."""
+        return self.layout.backend if on_device(self.mass[0]) else host()
+
+    def on_host(self) -> LinearSystem:
+        """The same at home on the host."""
+        if not self.home.is_device:
+            return self
+        factors = {part: to_host(factor) for part, factor in self.factors.items()}
+        return replace(self, factors=factors, mass=tuple(map(to_host, self.mass)))
 
     @property
     def components(self) -> int:
@@ -110,7 +123,7 @@ class LinearSystem:
         scale = self.row_scale
         return terms if scale is None else {k: f * scale for k, f in terms.items()}
 
-    def arrays(self) -> Iterator[np.ndarray]:
+    def arrays(self) -> Iterator[Array]:
         """All that makes one leaf differ from another."""
         yield from (*self.mass, *self.factors.values(), *self.dealiased.values())
         if self.row_scale is not None:
@@ -119,11 +132,13 @@ class LinearSystem:
     def dtype(self, real: np.dtype) -> np.dtype:
         """`real`, or its complex twin if any rank has a complex factor."""
         rows = self.wall_rows
-        here = any(map(np.iscomplexobj, (*self.arrays(), rows.robin, rows.weight)))
+        here = any(each.dtype.kind == "c" for each in (*self.arrays(), rows.robin, rows.weight))
         return np.result_type(real, 1j if self.layout.ranks.maximum(here) else 1)
 
     def part(self, components: Sequence[int]) -> LinearSystem:
         """The system of some components, which must not depend on the others."""
+        if len(components) == self.components:
+            return self
         new, rows = {old: k for k, old in enumerate(components)}, self.wall_rows
         own = WallRows(*(a[list(new)] for a in (rows.robin, rows.weight, rows.is_dirichlet)))
         factors = {
@@ -167,7 +182,7 @@ class LinearSystem:
         for i in range(n):
             spread = np.zeros((layout.count, layout.faces_size), complex)
             spread.reshape(-1, layout.face_size)[self.walls.index] = rows.robin[i] - robin[i]
-            accumulate(sums, Part("trace", i, i + n, "value"), spread)
+            accumulate(sums, Part("trace", i, i + n, "value"), self.home.asarray(spread))
         factors = {part: f for part, f in sums.items() if f.any()}
         for (kind, i, j, what), factor in list(factors.items()):
             factors[Part(kind, i + n, (j + n) % (2 * n), what)] = factor.conj()
@@ -178,7 +193,7 @@ class LinearSystem:
             self.walls, both, factors, (*self.mass, *map(np.conj, self.mass)), dealiased
         )
 
-    def _fastest_rates(self) -> Iterator[np.ndarray]:
+    def _fastest_rates(self) -> Iterator[Array]:
         """Point by point, about those of each diffusion, in the equations that have a mass."""
         for (i, _, axes), factor in self.frozen.items():
             if len(axes) == 2 and self.mass[i].all():
@@ -187,14 +202,14 @@ class LinearSystem:
     @cached_property
     def stiffness(self) -> float:
         """About the fastest rate of `L / mass`."""
-        fastest = max((rates.max() for rates in self._fastest_rates()), default=0)
+        fastest = max((float(rates.max()) for rates in self._fastest_rates()), default=0)
         return float(self.layout.ranks.maximum(fastest))
 
     @cached_property
     def mean_stiffness(self) -> float:
         """The same as a mean over the volume, in which a few thin leaves count for little."""
-        weights = self.layout.weights / self.layout.weights.sum()
-        mean = max(((rates * weights).sum() for rates in self._fastest_rates()), default=0)
+        weights = self.home.asarray(self.layout.weights / self.layout.weights.sum())
+        mean = max((float((rates * weights).sum()) for rates in self._fastest_rates()), default=0)
         return float(self.layout.ranks.maximum(mean))
 
     def can_resonate(self, scale: float, shift: float) -> bool:
@@ -211,11 +226,12 @@ def stacked(members: Sequence[LinearSystem]) -> LinearSystem:
     first, count = members[0], members[0].layout.count
     walls = Walls(first.layout.repeated(len(members)))
 
-    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    def joined(arrays: Sequence[Array]) -> Array:
         shape = count, max(each.shape[1] for each in arrays)
         return np.concatenate([np.broadcast_to(each, shape) for each in arrays])
 
-    parts, zero = dict.fromkeys(part for each in members for part in each.factors), np.zeros((1, 1))
+    parts = dict.fromkeys(part for each in members for part in each.factors)
+    zero = first.home.zeros((1, 1), float)
     factors = {part: joined([each.factors.get(part, zero) for each in members]) for part in parts}
     mass = tuple(map(joined, zip(*(each.mass for each in members), strict=True)))
     dealiased = {key: joined([marks] * len(members)) for key, marks in first.dealiased.items()}

@@ -43,6 +43,7 @@ class Term:
         factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
         self._factors = {k: f.item() if f.size == 1 else f for k, f in factors.items()}
         self._routines = Routines(self._backend)
+        self._slopes: dict[str, Array] = {}  # all plans share them
         points = -1, *layout.leaf_shape, layout.interior_size
         self._shape = (components, *points) if components else points
 
@@ -53,7 +54,7 @@ class Term:
         """
         gradient = {}
         if self.directions:
-            plan = partial(self._plan_gradient, derivative=derivative)
+            plan = partial(self._plan_gradient, derivative=derivative, gradient={})
             gradient = self._routines(plan, interior, faces, key=derivative)
         return self._state(interior, gradient)
 
@@ -62,10 +63,12 @@ class Term:
         return state | ({"integral": self._integral} if self._integral else {})
 
     def _plan_gradient(
-        self, interior: Array, faces: Array, derivative: str
+        self, interior: Array, faces: Array, derivative: str, gradient: dict[str, Array]
     ) -> tuple[list[Kernel], dict[str, Array]]:
+        """`gradient` gets its arrays here, unless it has them."""
         backend, leaf = self._backend, self._layout.leaf(interior.dtype)
-        gradient = {name: backend.empty(interior.shape, leaf.dtype) for name in self.directions}
+        for name in self.directions.keys() - gradient.keys():
+            gradient[name] = backend.empty(interior.shape, leaf.dtype)
         inside, ends = (view(each, -1, *each.shape[-2:]) for each in (interior, faces))
         sums = []
         for name, direction in self.directions.items():
@@ -89,9 +92,9 @@ class Term:
         derivative: str = "first",
     ) -> list[Step]:
         """`write` as steps; see `Writer`. `u` is a contiguous interior, and its faces."""
-        kernels, gradient = (
-            self._plan_gradient(*u, derivative) if u and self.directions else ([], {})
-        )
+        kernels, gradient = list[Kernel](), {}
+        if u and self.directions:
+            kernels, gradient = self._plan_gradient(*u, derivative, self._slopes)
         state, target = u and self._state(u[0], gradient), view(out, *self._shape)
         return [*kernels, Writer(self._backend, self.sampler, (time, state), target, weight=weight)]
 

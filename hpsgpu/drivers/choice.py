@@ -29,12 +29,12 @@ from ..iterative.refinement import Refined, Refinement
 from ..iterative.rough import LEAF_TOLERANCE, Rough
 from ..iterative.verified import Verified
 from ..model.precision import Precision
-from .memory import free_bytes, require_room
+from .memory import require_room
 
 SOLVERS = ("auto", "hps", "separable")
 _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _PATIENCE = {True: 3, False: 25}  # of an iteration, by whether its inverse is exact
-_ROUGH_FROM = 400_000  # numbers in the inverses of all leaves
+_ROUGH_FROM = 100_000  # numbers in the inverses of all leaves
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
 
 
@@ -193,7 +193,7 @@ class Choice:
             if ours.total(self.workload) / (1 + 3 * in_iteration) < tree.total(self.workload):
                 return True
         tree_bytes = self._plan_tree(system, self._precision.stored, columns).footprint.peak
-        return tree_bytes > 0.8 * free_bytes(layout)
+        return tree_bytes > 0.8 * layout.free_bytes()
 
 
 def _is_large(system: LinearSystem) -> bool:

@@ -19,7 +19,7 @@ def state_bytes(domain: Domain, ranks: Ranks, dtype: np.dtype) -> float:
 def require_room(layout: Layout, needed: float, what: str, remedy: str = _REMEDY) -> None:
     """Raise `MemoryError` unless every rank on this machine can have `needed` bytes."""
     if needed > (1e6 if layout.backend.is_device else 1e7):  # asking is slower than a small solve
-        layout.backend.require_memory(needed * _sharers(layout), what, remedy)
+        layout.backend.require_memory(needed * layout.sharers, what, remedy)
 
 
 def require_room_to_plan(domain: Domain, ranks: Ranks) -> None:
@@ -27,12 +27,3 @@ def require_room_to_plan(domain: Domain, ranks: Ranks) -> None:
     if (needed := 8 * state_bytes(domain, ranks, np.dtype(float))) > 1e7:
         what = f"Even to set up {domain}, with {math.prod(domain.shape):,} points,"
         host().require_memory(needed * ranks.neighbours, what, _REMEDY)
-
-
-def free_bytes(layout: Layout) -> float:
-    """This rank's share of the backend's free memory."""
-    return layout.backend.free_bytes() / _sharers(layout)
-
-
-def _sharers(layout: Layout) -> int:
-    return 1 if layout.backend.is_device else layout.ranks.neighbours

@@ -22,7 +22,7 @@ from ..stepping.scheme import Scheme
 from ..stepping.slope import SlopeScheme
 from ..stepping.stage import StageScheme
 from .choice import Choice
-from .memory import free_bytes, require_room, require_room_to_plan, state_bytes
+from .memory import require_room, require_room_to_plan, state_bytes
 
 FORMULATIONS = ("corrected", "stage", "slope")
 
@@ -124,7 +124,7 @@ class Setup:
         linear.prepare()
         self._require_room(equation, linear.footprint.peak, start.kept)  # it may be complex now
         reserved = start.reserved * (not equation.backend.is_device)
-        linear.room = (free_bytes(self.layout) - self.needed - reserved) / 2
+        linear.promised = self.needed - linear.footprint.stored + reserved
         if self._formulation == "slope":
             return SlopeScheme(linear, self.tableau), values
         if self.may_use_modes and linear.is_diagonal:

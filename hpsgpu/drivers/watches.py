@@ -1,6 +1,7 @@
 """Occasional checks during a run: of its moving data, and of the error of its fixed steps."""
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class StepWatch:
         scheme, xp = self._scheme, self._scheme.backend.xp
         equation, size, self._dt = self._equation, self._equation.largest(scheme.result), dt
         if not self._is_on:
-            return self._keep(t, size, float(xp.max(size)))
+            return self._keep(t, size, float(size.max()))
         estimate, late = scheme.estimate(), taken >= _SETTLING
         errors = equation.largest(estimate)
         limit = min(_SUSPECT, self._sum / (2 * total)) if late else _LOST
@@ -100,8 +101,8 @@ class StepWatch:
         def scale() -> Array:
             return xp.maximum(equation.scales.floor(1, 1e5), size) / weight
 
-        error = self._keep(t, size, float(xp.max(errors / scale())))
-        if np.isfinite(error) and error > limit:
+        error = self._keep(t, size, float((errors / scale()).max()))
+        if math.isfinite(error) and error > limit:
             scheme.learn_cancellation(t, taken * dt, errors)
             finding = self._look_closer(t, dt, estimate, scale(), total if late else 0)
             if finding and equation.statement.terms_take_time and not late:
@@ -111,7 +112,7 @@ class StepWatch:
         return error
 
     def _keep(self, t: float, size: Array, number: float) -> float:
-        if np.isfinite(number):
+        if math.isfinite(number):
             self._equation.scales.note(size)
             if self._sound:
                 self._sound = t, self._scheme.result.copy()

@@ -103,9 +103,10 @@ class SharedFaces:
 
 def tabulate(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct `keys`, and a table with the `values` of each in a column, padded with -1."""
-    order = np.argsort(keys, kind="stable")
-    distinct, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    table = np.full((counts.max(initial=1), len(distinct)), -1, np.intp)
-    column = np.repeat(np.arange(len(distinct)), counts)
-    table[np.arange(len(keys)) - starts[column], column] = values[order]
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    row = np.arange(len(keys)) - keys.searchsorted(keys)
+    distinct = keys[row == 0]
+    table = np.full((1 + row.max(initial=0), len(distinct)), -1, np.intp)
+    table[row, distinct.searchsorted(keys)] = values[order]
     return distinct, table

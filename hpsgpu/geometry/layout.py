@@ -34,7 +34,7 @@ class Sites:
         """Exactly at `points`."""
         return cls(domain, points, tuple(x[i] for x, i in zip(domain.axes, points, strict=True)))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape of an array with one value for each site."""
         return np.broadcast_shapes(*(c.shape for c in self.coordinates))
@@ -142,6 +142,15 @@ class Layout:
             lattice=None,
         )
 
+    @property
+    def sharers(self) -> int:
+        """How many ranks share the backend's memory."""
+        return 1 if self.backend.is_device else self.ranks.neighbours
+
+    def free_bytes(self) -> float:
+        """This rank's share of the backend's free memory."""
+        return self.backend.free_bytes() / self.sharers
+
     def leaf(self, dtype: Any) -> Leaf:
         """The reference leaf for backend arrays of `dtype`."""
         dtype = np.dtype(dtype)
@@ -188,6 +197,13 @@ class Layout:
         weights = unit * self.volume / reduce(np.multiply, self.scales)
         return np.broadcast_to(weights, (self.count, self.interior_size))
 
+    @cached_property
+    def wavenumbers(self) -> list[np.ndarray]:
+        """Per axis of the reference leaf, about that of a wave as long as the domain."""
+        lengths = np.array([edges[-1] - edges[0] for edges in self.domain.breaks])
+        along = [(lengths @ abs(self.steps[:, axis]))[:, None] for axis in range(self.ndim)]
+        return [1 / (scale * length) for scale, length in zip(self.scales, along, strict=True)]
+
     @property
     def sorted_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The positions `(ndim, count)` within a leaf of its interior, face and corner points."""
@@ -206,7 +222,7 @@ class Layout:
     @cached_property
     def bounds(self) -> np.ndarray:
         """The least and the greatest coordinates of each leaf, `(2, ndim, leaves)`."""
-        ends = Sites.at(self.domain, self.points(np.tile([0, self.p - 1], (self.ndim, 1))))
+        ends = Sites.at(self.domain, self.points(np.array([[0, self.p - 1]] * self.ndim)))
         return np.sort(ends.coordinates, axis=-1).transpose(2, 0, 1)
 
     def coordinates(self, unit: np.ndarray, leaves: Any = slice(None)) -> list[np.ndarray]:
@@ -237,7 +253,7 @@ class Layout:
         Axes along which nothing changes are cut, so `sin(x)` is not evaluated again for each `y`.
         """
         cut = compact(values.reshape(1, *self.leaf_shape, -1))
-        return np.ascontiguousarray(np.broadcast_to(cut, (*cut.shape[:-1], values.shape[-1])))
+        return cut.repeat(values.shape[-1] // cut.shape[-1], -1)
 
     @cached_property
     def interior_sites(self) -> Sites:
@@ -249,11 +265,12 @@ class Layout:
         return self.domain.describe_box(*self.bounds[:, :, leaf])
 
 
-def compact(values: np.ndarray) -> np.ndarray:
+def compact(values: Array) -> Array:
     """`values` with every axis along which it is constant cut to length 1."""
     for axis, length in enumerate(values.shape):
         if length > 1:
-            first = values.take([0], axis)
-            if (first == values.take([-1], axis)).all() and (values == first).all():
-                values = first
+            before = (slice(None),) * axis
+            first = values[*before, :1]
+            if (first == values[*before, -1:]).all() and (values == first).all():
+                values = first.copy()
     return values

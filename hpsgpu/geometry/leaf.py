@@ -142,7 +142,9 @@ class Leaf:
                 for axis, terms in enumerate(across):
                     own = tuple(self.ends(factor, axis) for factor in factors)
                     found = self.on_lines(f"trace {name}", WHOLE, interior, faces, axis)
-                    terms += [term._replace(factors=own) for term in found]
+                    terms += [
+                        Term(values, 1.0, own, matrix, last) for values, _, _, matrix, last in found
+                    ]
             elif faces is not None:
                 matrix = None if name == "value" else self.faces_matrix(name)
                 whole.append(Term(faces, factors=factors, matrix=matrix))

@@ -143,9 +143,10 @@ class GridPart:
 
     def _numbers(self, within: np.ndarray) -> np.ndarray:
         """The flat index in the part of these positions in each leaf, `(leaves, count)`."""
-        layout, strides = self._layout, np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        layout = self._layout
+        strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(layout.ndim)])
         first = strides @ (layout.origins - np.array([[part.start] for part in self.slices]))
-        return np.asarray(first[:, None] + np.tensordot(strides, layout.steps, 1).T @ within)
+        return np.asarray(first[:, None] + layout.steps.T @ strides @ within)
 
     @cached_property
     def _interior(self) -> Array:

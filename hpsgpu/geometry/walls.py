@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..backend.kernels import Gather, view
 from .layout import Layout, Sites
 
@@ -53,10 +53,11 @@ class Walls:
         """Where the leaf of a face lies, for messages."""
         return self.layout.describe(self.leaf[face])
 
-    def of(self, factor: np.ndarray) -> np.ndarray:
-        """The wall faces `(count, face_size)` of a host array `(leaves or 1, faces_size)`."""
-        by_side = factor.reshape(len(factor), self.layout.sides, -1)
-        return np.asarray(by_side[self.leaf % len(factor), self.side])
+    def of(self, factor: Array) -> np.ndarray:
+        """`take`, to the host, of a host or backend array `(..., leaves or 1, faces_size)`."""
+        *lead, leaves, _ = factor.shape
+        by_side = factor.reshape(*lead, -1, self.layout.face_size)
+        return to_host(by_side[..., self.index if leaves > 1 else self.side, :])
 
     def take(self, faces: Array) -> Array:
         """The wall faces `(..., count, face_size)` of an array `(..., leaves, faces_size)`."""

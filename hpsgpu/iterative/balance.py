@@ -36,11 +36,11 @@ class Balance:
         equations: list[int],
         factors: tuple[float, float],
         per_data: np.ndarray,
-        solve: Callable[[np.ndarray], Array],
+        solve: Callable[[Array], Array],
     ) -> None:
         layout, (scale, shift), count = system.layout, factors, system.components
         self._backend, self._layout, m = layout.backend, layout, layout.interior_size
-        weights, rows = layout.weights / layout.volume, system.wall_rows
+        weights, rows, home = layout.weights / layout.volume, system.wall_rows, system.home
         # By total: the weight that each entry of the residual has, and each of `z`.
         shape = 2, len(equations), count, layout.count, m + layout.faces_size
         on_rows, on_z = np.zeros(shape, system.dtype(np.dtype(float)))
@@ -48,27 +48,27 @@ class Balance:
         for n, i in enumerate(equations):
             on_faces = scale * _face_weights(system, i, weights)
             on_walls = system.walls.of(on_faces) * _is_flux(system, i)
-            on_rows[n, i], on_z[n, i, :, :m] = (
-                np.hstack([weights, on_faces]),
-                -shift * system.mass[i] * weights,
-            )
+            on_rows[n, i] = np.hstack([weights, on_faces])
             own, of_z = (
                 a[n, i, :, m:].reshape(layout.count, layout.sides, -1) for a in (on_rows, on_z)
             )
             own[walls] = own[walls] * rows.fixed.all() - on_walls * rows.weight[i] * per_data[i]
             of_z[walls] = on_walls * rows.robin[i]
+        on_z, weights = home.asarray(on_z), home.asarray(weights)
+        for n, i in enumerate(equations):
+            on_z[n, i, :, :m] = -shift * system.mass[i] * weights
             for j in range(count):
                 on_z[n, j, :, :m] -= scale * system.terms.get((i, j, ()), 0) * weights
-            source = np.zeros(shape[2:], on_z.dtype)
+            source = home.zeros(shape[2:], on_z.dtype)
             source[i, :, :m] = system.mass[i]
             responses.append(solve(source[:, None]))
         # The members of a stacked system have their own totals.
         dtype, apart = responses[0].dtype, (*shape[1:3], len(system.members) or 1, -1, shape[-1])
-        on_rows, on_z, found = (
-            a.reshape(apart) for a in (on_rows, on_z, np.array(list(map(to_host, responses))))
-        )
-        totals = -layout.ranks.total(np.einsum("ncmkp,lcmkp->mnl", on_z, found))
-        mixed = np.einsum("mln,lcmkp->nmkcp", np.array(list(map(_inverse, totals))), found)
+        found = home.asarray(np.stack(responses))
+        on_rows, on_z, found = (each.reshape(apart) for each in (on_rows, on_z, found))
+        totals = -layout.ranks.total(to_host(np.einsum("ncmkp,lcmkp->mnl", on_z, found)))
+        inverses = home.asarray(np.array(list(map(_inverse, totals))))
+        mixed = np.einsum("mln,lcmkp->nmkcp", inverses, found)
         self._responses = self._backend.asarray(mixed, dtype)
         self._weights = [
             self._backend.asarray(a.transpose(2, 3, 0, 1, 4), dtype) for a in (on_rows, on_z)

@@ -21,7 +21,7 @@ _SIGNS = -1, 1  # of the way out, at the lower and at the upper end
 
 
 class Confinement:
-    """Finds such bounds once a step has failed, and drops them when `u` is back in its range."""
+    """Finds such bounds once an iteration has failed, and drops them when `u` is back in its range."""
 
     def __init__(self, residual: Residual, initial: Array) -> None:
         self._residual, self._equation = residual, residual.equation
@@ -29,6 +29,7 @@ class Confinement:
         self._initial = self._ends(initial)
         self._times: tuple[float, ...] = ()
         self._is_on = self._was_tried = False
+        self._wary, self._rounding = 0, float(np.finfo(self._equation.real).eps)
 
     def _ends(self, values: Array) -> Array:
         """On the backend, the greatest of `-u` and of `u` for each component."""
@@ -51,20 +52,30 @@ class Confinement:
     def begin_step(self, t: float, dt: float, state: Array) -> None:
         """Bounds hold for one step at a time."""
         self._times, self._state, self._was_tried = (t, t + dt), state, False
-        if self._is_on:
+        self._wary -= 1
+        if self._is_on or self._wary > 0:
             self._confine(None)
-            self.impose(state)
+            self.impose(state, only_passed=True)
 
-    def impose(self, x: Array) -> bool:
-        """Bound the components of `x` that are out of range, if any can be. True if that is new."""
+    def beware(self, steps: int) -> None:
+        """Check the states of so many steps, even if none fails."""
+        self._wary = steps
+
+    def impose(self, x: Array, *, only_passed: bool = False) -> bool:
+        """Bound the components of `x` that are out of range, if any can be. True if that is new.
+
+        Where the end of the range is no bound, 0 may be, though `x` need not have passed that.
+        """
         if self._was_tried or not self._times or x.dtype.kind == "c":
             return False
-        self._was_tried = True
         ends, reached = self._range(), self._everywhere(self._ends(x))
         start = self._everywhere(self._ends(self._state))
         bounds = np.full(ends.shape, math.inf)
         for side, i in np.argwhere(~(np.maximum(reached, start) <= ends)).tolist():
             for end in dict.fromkeys((ends[side, i], max(ends[side, i], 0))):
+                if only_passed and reached[side, i] - end <= self._rounding * reached[:, i].max():
+                    continue
+                self._was_tried = True
                 is_overshoot = self._is_overshoot(i, start[side, i] - end)
                 if is_overshoot and self._holds(i, _SIGNS[side], self._clipped(ends), end):
                     bounds[side, i] = end

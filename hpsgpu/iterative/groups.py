@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,18 @@ class Group:
         """For each component, the data that cancel a residual of 1 on a wall."""
         return -1 / (np.ones(self.system.components) if self.units is None else self.units)
 
+    @cached_property
+    def _per_data(self) -> Array:
+        return self.system.layout.backend.asarray(self.per_data.reshape(-1, 1, 1, 1))
+
+    @cached_property
+    def _between(self) -> Array:
+        """`(leaves, 1, faces_size)`: whether a point lies between two leaves."""
+        layout = self.system.layout
+        return layout.backend.asarray(
+            (layout.walls < 0).repeat(layout.face_size, 1)[:, None], float
+        )
+
     def plan_solve(self, solver: LinearSolver, rows: Array, z: Array) -> list[Step]:
         """From the `rows` of its own system to the solution `z`, in its `units`."""
         layout, walls, backend = self.system.layout, self.system.walls, self.system.layout.backend
@@ -82,14 +95,12 @@ class Group:
         offset = rows[..., m:]
         if walls.count:
             data = backend.empty((*rows.shape[:2], walls.count, layout.face_size), rows.dtype)
-            factor = backend.asarray(self.per_data.reshape(-1, 1, 1, 1), rows.dtype)
+            factor = backend.asarray(self._per_data, rows.dtype)
             steps += [walls.plan_take(rows, data), Sum([Term(data, factors=(factor,))], data)]
         if not self.system.wall_rows.fixed.all():  # the data hold their residual already
-            between = backend.asarray((walls.of_sides < 0).repeat(layout.face_size, 1), rows.dtype)
+            between = backend.asarray(self._between, rows.dtype)
             given, offset = offset.transpose(1, 2, 0, 3), backend.empty(offset.shape, rows.dtype)
-            steps.append(
-                Sum([Term(given, factors=(between[:, None],))], offset.transpose(1, 2, 0, 3))
-            )
+            steps.append(Sum([Term(given, factors=(between,))], offset.transpose(1, 2, 0, 3)))
         return [*steps, *solver.plan(Solve(rows[..., :m], data, offset, z[..., :m], z[..., m:]))]
 
     def plan(self, key: Hashable, rows: Array, change: Array) -> list[Step]:

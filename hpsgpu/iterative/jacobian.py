@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,7 +30,6 @@ class Jacobian:
             conjugate are solved for together.
 
     Attributes:
-        whole: The system of all components, for the first member.
         couplings: One for each member that has a Jacobian of its own.
         floating: The components that a constraint fixes only up to a constant. They get the mean 0.
         fastest: The largest rate at which a component reacts to itself.
@@ -51,8 +50,7 @@ class Jacobian:
         self._equation, self._tally = equation, tally
         columns = equation.shape[1] // linearization.members
         self._routines = Routines(equation.backend)
-        self._programs: dict[Hashable, Program] = {}
-        self.whole: LinearSystem
+        self._programs: dict[Hashable, tuple[Program, Program]] = {}
         self.groups: list[Group] = []
         self.couplings: list[Coupling] = []
         self.floating: dict[int, FixedMean] = {}
@@ -62,18 +60,18 @@ class Jacobian:
         self.fastest = 0.0
         self.is_long, known = False, linearization.known_totals()
         blocks: dict[tuple[int, ...], dict[int, Block]] = defaultdict(dict)
-        for member in range(linearization.members):
-            whole = linearization.system(member, rate)
-            self.whole = self.whole if member else whole
+        systems, others = linearization.systems(rate), across.systems(rate) if across else []
+        self._first = systems[0]
+        for member, whole in enumerate(systems):
             self.couplings.append(Coupling(whole, pace))
             self.fastest = max(self.fastest, _fastest_reaction(whole))
             system, count = self._regular(whole, is_first=not member), whole.components
-            if across:
-                other = self._regular(across.system(member, rate), is_first=not member)
+            if others:
+                other = self._regular(others[member % len(others)], is_first=not member)
                 system = system.with_conjugates(other)
             for numbers in coupled_groups(system, count):
                 part = system.part(numbers)
-                units = Coupling(part, pace).units
+                units = (self.couplings[-1] if part is whole else Coupling(part, pace)).units
                 blocks[*numbers][member] = Block(
                     part if units is None else part.in_units(units), units
                 )
@@ -84,6 +82,11 @@ class Jacobian:
                 self.groups.append(Group(own, members, part, units, balanced, inverter))
         self.is_exact = all(group.inverter.is_exact for group in self.groups)
         self.is_cheap = all(group.inverter.is_cheap for group in self.groups)
+
+    @cached_property
+    def whole(self) -> LinearSystem:
+        """On the host, the system of all components for the first member."""
+        return self._first.on_host()
 
     def _regular(self, system: LinearSystem, *, is_first: bool) -> LinearSystem:
         """`system`, regularized for its floating components; see `nullspace`.
@@ -136,7 +139,7 @@ class Jacobian:
             return solver, None
         backend, dtype = self._equation.backend, self._equation.dtype
 
-        def solve(rows: np.ndarray) -> Array:
+        def solve(rows: Array) -> Array:
             z = backend.empty(rows.shape, dtype)
             run(backend, *group.plan_solve(solver, backend.asarray(rows, dtype), z))
             return z
@@ -163,15 +166,16 @@ class Jacobian:
     def _plan(self, rows: Array, change: Array) -> list[Step]:
         return [step for group in self.groups for step in group.plan(self._key, rows, change)]
 
-    def program(self, x: Array, rows: Array, change: Array) -> Program:
-        """`solve` and `keep_means`, on arrays that are the same at every call."""
-        if self._key not in self._programs:
-            steps = self._plan(rows, change)
+    def program(self, residual: Program, x: Array, rows: Array, change: Array) -> Program:
+        """`residual`, `solve` and `keep_means`, on arrays that are the same at every call."""
+        known = self._programs.get(self._key)
+        if known is None or known[0] is not residual:
+            steps = [residual, *self._plan(rows, change)]
             if self._woodbury:
                 steps.append(partial(_in_place, self._woodbury, change))
             steps += [partial(mean.restore, x[j], change[j]) for j, mean in self.floating.items()]
-            self._programs[self._key] = Program(self._equation.backend, steps)
-        return self._programs[self._key]
+            known = self._programs[self._key] = residual, Program(self._equation.backend, steps)
+        return known[1]
 
     def respond(self, interior: Array) -> Array:
         """`solve` for the interior alone, which leaves the means of floating components be."""
@@ -212,6 +216,6 @@ def least_rate(system: LinearSystem, real: np.dtype) -> float:
 
 
 def _fastest_reaction(system: LinearSystem) -> float:
-    pairs = ((system.terms.get((i, i, ()), 0), mass) for i, mass in enumerate(system.mass))
-    rates = [np.abs(term / mass).max() for term, mass in pairs if mass.all()]
+    pairs = ((system.terms.get((i, i, ())), mass) for i, mass in enumerate(system.mass))
+    rates = [float(abs(f / mass).max()) for f, mass in pairs if f is not None and mass.all()]
     return float(system.layout.ranks.maximum(max(rates, default=0.0)))

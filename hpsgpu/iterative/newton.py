@@ -1,23 +1,24 @@
 """Solving a stage: an old Jacobian while it converges, and Newton's method when it does not."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program
 from ..discrete.coupling import conjugate_rate
 from ..discrete.linearization import Linearization
 from ..discrete.residual import Residual, Stage
 from ..discrete.solvers import Solvers
-from ..model.entries import is_number
 from .anderson import Anderson, Correction, Outcome
 from .jacobian import Jacobian
 
 _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
-_WORTH = {True: 30, False: 40}  # the iterations that a new one costs, by whether that is cheap
+_WORTH = 150  # the iterations that a new one must save; it costs about as much as 100
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
@@ -33,7 +34,7 @@ class Newton:
         step: That of its latest factorization.
         kept: How many step sizes keep their factorization, while the Jacobian stays.
         active: If given, `(components, members, 1, 1)`: only these may change.
-        noise: What rounding is known to do to a stage, in that shape.
+        noise: If given, what rounding is known to do to a stage, in that shape.
     """
 
     def __init__(self, residual: Residual, choice: Solvers) -> None:
@@ -44,7 +45,7 @@ class Newton:
         self.kept = 1
         self._is_linear = equation.statement.is_linear and not equation.implicit
         self.active: Array = None
-        self.noise: Array = 0
+        self.noise: Array = None
         self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
@@ -61,7 +62,7 @@ class Newton:
             change, rounding = x - stage.base, 8 * float(np.finfo(equation.real).eps)
             slope = change * (abs(change) > rounding * abs(x)) / stage.step
         how: dict[str, Any] = {"direction": direction, "careful": careful, "step": stage.step}
-        return Linearization(self.residual, stage.t, x, slope=slope, **how)
+        return Linearization(self.residual, stage.t, x, slope=slope, is_resident=True, **how)
 
     def refresh(self, stage: Stage, x: Array, *, careful: bool = False) -> Jacobian:
         """Factorize the Jacobian at `x`."""
@@ -69,19 +70,19 @@ class Newton:
         along, across, self._longest = self.linearize(stage, x, careful=careful), None, math.inf
         if x.dtype.kind == "c" and not self._is_linear:
             across = self.linearize(stage, x, direction=1j, careful=careful)
-            pairs = ((along.system(m), across.system(m)) for m in range(along.members))
-            rate = max(conjugate_rate(*pair) for pair in pairs)
+            rate = max(map(conjugate_rate, along.systems(), cycle(across.systems())))
             if stage.step * rate < _FELT:
                 across, self._longest = None, _FELT / rate if rate else math.inf
         choose, pace = self._choice.approximate, 1 / stage.step
         self.jacobian = Jacobian(along, choose, self._tally, pace=pace, across=across)
         self._age = self._wasted = 0
-        self._fewest, self.step = math.inf, stage.step
+        self._fewest = math.inf
         self._factor(stage)
         return self.jacobian
 
     def _factor(self, stage: Stage) -> None:
         assert self.jacobian
+        self.step = math.nan  # should it fail
         if self.jacobian.factor(-stage.step, 1.0, self.kept if self._is_linear else 1):
             self.anderson.rate, self.anderson.floor = 1.0, 0.0
         if self.jacobian.is_long:
@@ -95,10 +96,9 @@ class Newton:
             return False
         if stage.step > self._longest:
             return True
-        worth = _WORTH[self.jacobian.is_cheap]
         if stage.step != self.step:  # it must be factorized anyway
-            return self._wasted > (worth / 3 if self.jacobian.is_cheap else 0)
-        return self._wasted > worth and self._age >= _LEAST_AGE
+            return self._wasted > (_WORTH / 3 if self.jacobian.is_cheap else 0)
+        return self._wasted > _WORTH and self._age >= _LEAST_AGE
 
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""
@@ -115,26 +115,21 @@ class Newton:
 
     def _posed(self, stage: Stage, guess: Array) -> Correction:
         assert self.jacobian
-        residual, (found, change), active = self.residual, self._found, self.active
-        evaluator, backend = residual.evaluator, residual.equation.backend
+        residual, (found, change) = self.residual, self._found
+        x, rows, backend = residual.evaluator.x, residual.evaluator.rows, residual.equation.backend
         residual.pose(stage)
-        backend.scale(guess, 1.0, evaluator.x)
-        calls = residual.program(is_stage=True).calls
-        calls = calls + self.jacobian.program(evaluator.x, evaluator.rows, change).calls
-
-        def correct() -> None:
-            for call in calls:
-                call()
-            if active is not None:
-                change[...] = backend.xp.where(active, change, 0)
-
-        return Correction(correct, evaluator.x, found)
+        backend.scale(guess, 1.0, x)
+        correct = self.jacobian.program(residual.program(is_stage=True), x, rows, change)
+        if self.active is not None:
+            correct = Program(backend, [correct, partial(_hold, change, self.active)])
+        return Correction(correct, x, found)
 
     def prepare(self, stage: Stage, x: Array) -> None:
         """Have a factorization ready for this stage."""
         if self._is_stale(stage):
             self.refresh(stage, x)
-        self._factor(stage)
+        elif stage.step != self.step:
+            self._factor(stage)
 
     def solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Outcome:
         """Iterate from `guess`, with at most so many new Jacobians if the present one fails."""
@@ -156,7 +151,7 @@ class Newton:
                 outcome = self._iterate(stage, x, tolerance)
                 is_hopeless = not (share or outcome.size < 1e-2 or attempt < _CAREFUL)
                 if outcome.converged or is_hopeless:
-                    return outcome
+                    return replace(outcome, is_rescued=outcome.converged)
                 x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
 
@@ -195,7 +190,7 @@ class Newton:
     def negligible(self) -> Array:
         """An error that is no more than rounding, however small its component has become."""
         rounding = self.residual.equation.scales.rounding
-        return rounding if is_number(self.noise) else rounding + self.noise
+        return rounding if self.noise is None else rounding + self.noise
 
     def _finds_cancellation(self, stage: Stage, outcome: Outcome) -> bool:
         """A component that is only rounding error cannot converge. The others must have."""
@@ -234,3 +229,7 @@ class Newton:
                 return trial, share
             share /= 2
         return x, 0.0
+
+
+def _hold(change: Array, active: Array) -> None:
+    change[...] = np.where(active, change, 0)

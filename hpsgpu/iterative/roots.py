@@ -77,7 +77,7 @@ class Roots:
         for term in linearization.rank_ones:
             takes = np.asarray(((term.column != 0) | (term.row != 0)).any(axis=(1, 2, 3)))
             self._links |= equation.layout.ranks.maximum(takes[:, None] & takes)
-        for system in map(linearization.system, range(linearization.members)):
+        for system in linearization.systems():
             self._links = closure(self._links | linked(system))
         rates = decay_rates(system)
         rates = np.where(rates > 0, rates, self.most_in_block(rates[:, None])[:, 0])
@@ -156,7 +156,7 @@ class Roots:
                 (noise + 0 * self.residuals)[..., None, None], self.equation.real
             )
             outcome = self.newton.solve(self.stage(x, step), x, self._rtol, refreshes)
-            self.newton.noise = 0
+            self.newton.noise = None
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
                 return None
             change, x = outcome.x - x, outcome.x

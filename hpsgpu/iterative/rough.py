@@ -14,7 +14,7 @@ from ..discrete.soundness import trial_error
 from ..discrete.system import LinearSystem
 
 LEAF_TOLERANCE = 4e-3
-_GOOD_ENOUGH = 5e-3  # the error of a test solve after two iterations
+_GOOD_ENOUGH = 5e-3  # the error of a test solve after at most two iterations
 
 
 class Rough:
@@ -39,7 +39,7 @@ class Rough:
         if self.conserves:  # it has given way
             return solver
         equations = Collocation(self._system, self._system.dtype(np.dtype(float)))
-        if trial_error(equations, solver, scale, shift, 1) < _GOOD_ENOUGH:
+        if trial_error(equations, solver, scale, shift, _GOOD_ENOUGH) < _GOOD_ENOUGH:
             return solver
         del solver  # its memory is needed
         self._tree, self.conserves = self._exact(), True

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ..geometry.domain import Domain
@@ -42,12 +43,12 @@ class Statement:
         """That of a state, as users see it."""
         return *(n for n in (self.ensemble, self.count) if n is not None), *self.domain.shape
 
-    @property
+    @cached_property
     def constraints(self) -> list[int]:
         """The equations without a time derivative."""
         return [i for i, capacity in enumerate(self.capacity) if capacity.is_zero]
 
-    @property
+    @cached_property
     def is_coupled(self) -> bool:
         """Whether any equation is more than one component's own diffusion."""
         for i, (forms, sides) in enumerate(zip(self.operators, self.sides, strict=True)):
@@ -56,7 +57,7 @@ class Statement:
         every = [form for forms in self.operators for form in forms.values()]
         return bool(self.constraints) or not all(form.diffuses for form in every)
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether the implicit part is linear, with coefficients that do not vary in time."""
         return not self.implicit and self.has_linear_operator
@@ -81,7 +82,7 @@ class Statement:
         walls = (f for wall in self.walls() for f in (wall.value, *(wall.robin or ())))
         return self.terms_take_time or any(given and "t" in given.names for given in walls)
 
-    @property
+    @cached_property
     def terms_take_time(self) -> bool:
         """Whether any does in the equations themselves."""
         fields = *self.coefficients(), self.source, self.implicit, self.nonlinear

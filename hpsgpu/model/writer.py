@@ -57,18 +57,17 @@ class Writer:
         except Exception as error:
             sampler.explain(arguments, error)
             raise
-        weight = float(self._weight)
-        if not (self._scale(result, weight, self._out) or self._scale_each(result, weight)):
+        if not (self._scale(result, self._weight, self._out) or self._scale_each(result)):
             self._store(sampler.entries(result, self._state))
 
-    def _scale_each(self, result: Any, weight: float) -> bool:
+    def _scale_each(self, result: Any) -> bool:
         """Store a list, if each entry is a real number or just like its part of `out`."""
         if type(result) is not list or len(result) != len(self._parts) or not result:
             return False
         for entry, part in zip(result, self._parts, strict=True):
             if type(entry) in (int, float):
-                part.fill(weight * entry)
-            elif not self._scale(entry, weight, part):
+                part.fill(float(self._weight) * entry)
+            elif not self._scale(entry, self._weight, part):
                 return False
         return True
 

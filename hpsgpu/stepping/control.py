@@ -113,13 +113,13 @@ class AdaptiveSteps(Control):
         self._top = self._exponent_below(min(span / 16, self._tolerance.max_step) / sizing.unit)
         exponent = min(self._exponent_below(2.0**sizing.exponent), self._top)
         if sizing.at_end or schedule.is_jump(pace.t) or exponent != sizing.exponent:
-            sizing = replace(sizing, anchor=pace.t, position=0.0, at_end=False)
+            sizing = sizing._replace(anchor=pace.t, position=0.0, at_end=False)
         if schedule.is_jump(pace.t) or not pace.steps:
             dt = min(sizing.unit * 2.0**exponent, end - pace.t)
             exponent -= _pulse_depth(scheme, pace.t, dt, after_jump=pace.steps > 0)
         if pace.peak is not None:  # it may come from a checkpoint
             self._scales.note(pace.peak)
-        return replace(pace, sizing=replace(sizing, exponent=exponent), peak=self._scales.peak)
+        return pace._replace(sizing=sizing._replace(exponent=exponent), peak=self._scales.peak)
 
     def _exponent_below(self, size: float) -> float:
         return math.floor(self._divisions * math.log2(size) + 1e-9) / self._divisions
@@ -149,12 +149,12 @@ class AdaptiveSteps(Control):
             if shortest:
                 raise DivergenceError(explain_collapse(self.scheme, t, dt))
             sizing = self._shortened(sizing, dt, error)
-            pace = replace(pace, rejected=pace.rejected + 1)
+            pace = pace._replace(rejected=pace.rejected + 1)
 
         position = sizing.position + 2.0**sizing.exponent
         t = self._end if at_end else sizing.anchor + position * sizing.unit
         wait = max(0, sizing.wait - 1)
-        sizing = replace(sizing, position=position, wait=wait, forced=error > 1, at_end=at_end)
+        sizing = sizing._replace(position=position, wait=wait, forced=error > 1, at_end=at_end)
         sizing = sizing if odd or sizing.wait else self._lengthened(sizing, error)
         self._scales.note(size)
         pace = Pace(t, pace.steps + 1, pace.rejected, sizing, self._scales.peak)
@@ -166,7 +166,7 @@ class AdaptiveSteps(Control):
         drop = math.log2(error / _DEAD_BAND) / order if math.isfinite(error) else 2
         present = min(sizing.exponent, -self._exponent_below(sizing.unit / dt))
         exponent = present + self._exponent_below(2.0 ** -min(4, drop))
-        return replace(sizing, exponent=exponent, wait=_PATIENCE if self._divisions == 1 else 2)
+        return sizing._replace(exponent=exponent, wait=_PATIENCE if self._divisions == 1 else 2)
 
     def _lengthened(self, sizing: StepSize, error: float) -> StepSize:
         exponent, rise = sizing.exponent, 1 / self._divisions
@@ -175,7 +175,7 @@ class AdaptiveSteps(Control):
             aligned = self._divisions > 1 or sizing.position % 2.0 ** (exponent + 1) == 0
             if error < _DEAD_BAND and aligned and exponent < self._top:
                 exponent += rise
-        return sizing if exponent == sizing.exponent else replace(sizing, exponent=exponent)
+        return sizing if exponent == sizing.exponent else sizing._replace(exponent=exponent)
 
     def _error(self, t: float) -> tuple[float, Array]:
         """`max(error / (atol + rtol |u|)) / _SAFETY` for the attempt that ends at `t`, and `|u|`.

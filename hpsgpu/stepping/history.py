@@ -6,7 +6,7 @@ all of them. So both are formed, and the polynomial is used where its estimated 
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,13 @@ from .pace import Pace
 from .scheme import Scheme
 
 
-@dataclass
+@dataclass(slots=True)
 class Record:
     """A point that a run has reached, and can go on from."""
 
     pace: Pace
     state: Array
-    extension: list[Array] = field(default_factory=list)  # of the step that ends here, if wanted
+    extension: list[Array]  # of the step that ends here, if wanted
     smooth: Array | None = None  # per component and member, whether to use the polynomial
 
     @property
@@ -54,7 +54,7 @@ class History:
         """Accept the scheme's attempt, which leads to `pace`. `wanted`: it holds an output."""
         extension = self._scheme.extension() if wanted else []
         self._scheme.accept()
-        if self.full:  # the outputs in earlier steps have been written
+        if self._between and self.full:  # the outputs in earlier steps have been written
             for record in self.records:
                 record.extension = []
         self._append(pace, extension)

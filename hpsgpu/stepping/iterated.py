@@ -32,6 +32,7 @@ _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
 _PAUSE = 10  # steps without a check for a Jacobian that is too stiff
+_WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
 _SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
 
 
@@ -152,7 +153,14 @@ class IteratedScheme(Scheme):
 
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
-        if not outcome.converged and self.confinement.impose(self._beyond(stage, outcome.x)):
+        if outcome.is_rescued:  # it may have come upon a second root, beyond the range of u
+            self.confinement.beware(0 if self._predictor.is_blank else _WARY)
+            is_confined = self.confinement.impose(outcome.x, only_passed=True)
+        else:
+            is_confined = not outcome.converged and self.confinement.impose(
+                self._beyond(stage, outcome.x)
+            )
+        if is_confined:
             self._newton.jacobian = None
             outcome = self._newton.solve(stage, guess, tolerance, refreshes)
         if not outcome.converged:
@@ -201,12 +209,15 @@ class IteratedScheme(Scheme):
             self._defect[i] = first.rows[i]
         self._explicit(0, t, dt, self.state)
 
+        # A first step is a guess. If it is plainly too long, it is not worth more Jacobians.
+        is_rash = self._adapts and self._predictor.is_blank and self.overshoots()
+        refreshes, base = self._refreshes * (not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
         for i, c, lag, prepare, keep in self._stages:
             prepare()
-            stage = Stage(t + c * dt, self._step, residual.evaluator.base, data[i], lag)
-            x = self._solve(stage, self._guess, self._tolerance, self._refreshes)
-            if self._is_misled(stage, x, is_due=is_wary or i == tableau.stages - 1):
+            stage = Stage(t + c * dt, self._step, base, data[i], lag)
+            x = self._solve(stage, self._guess, self._tolerance, refreshes)
+            if (is_wary or i == tableau.stages - 1) and self._is_misled(stage, x):
                 if not is_wary:
                     return False
                 newton.refresh(stage, x)
@@ -224,12 +235,13 @@ class IteratedScheme(Scheme):
         self._review(t + dt, dt)
         return True
 
-    def _is_misled(self, stage: Stage, x: Array, *, is_due: bool) -> bool:
-        self._unchecked = max(0, self._unchecked - is_due)
-        return is_due and not self._unchecked and self._newton.is_too_stiff(stage, x)
+    def _is_misled(self, stage: Stage, x: Array) -> bool:
+        self._unchecked = max(0, self._unchecked - 1)
+        return not self._unchecked and self._newton.is_too_stiff(stage, x)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
-        equation, residual, slope = self.equation, self._residual, self._slot(("G", i))
+        equation, residual = self.equation, self._residual
+        slope = self._slot(("G", i)) if equation.nonlinear else None
         if slope is None and self._jumps is None:
             return
         capacity = residual.physical(residual.capacity_at(t, x))
@@ -274,8 +286,9 @@ class IteratedScheme(Scheme):
         equation, xp = self.equation, self.backend.xp
         if self._adapts and not self._guard.is_dynamic:
             return
-        margin = self._guard.margin(t, self.result)
-        error, is_skipped = 0 * margin, False
+        values = self._residual.coefficients_at(t, self.result) if self._guard.is_dynamic else {}
+        margin = self._guard.margin(values)
+        error, is_skipped = 0.0, False
         if self._peaks:
             self._missed = self._peaks.missed(t, self.state, self.result)
         if not self._adapts:
@@ -286,10 +299,10 @@ class IteratedScheme(Scheme):
                 is_skipped = xp.any(self._missed > _SKIPPED * sizes)
                 margin = xp.where(is_skipped, 0, margin)
             equation.scales.note(sizes)
-        found = float(xp.where(margin > 0, error, math.inf))
+        found = float(np.where(margin > 0, error, math.inf))
         if math.isfinite(equation.layout.ranks.maximum(found)):
             if not self._adapts:
-                tolerance = float(np.clip(_OF_ERROR * found, *_TOLERANCES))
+                tolerance = min(max(_OF_ERROR * found, _TOLERANCES[0]), _TOLERANCES[1])
                 self._tolerance = tolerance if found else 1e-10
         elif is_skipped:
             self._has_warned = True

@@ -2,9 +2,10 @@
 
 import contextlib
 import itertools
+import math
 from abc import ABC
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -47,6 +48,7 @@ class Factors:
 
     solvers: dict[ScalarOperator, LinearSolver] = field(default_factory=dict)
     planned: dict[Hashable, Any] = field(default_factory=dict)
+    dt: float = math.nan
 
 
 class LinearPart:
@@ -57,7 +59,7 @@ class LinearPart:
 
     Attributes:
         groups: Consecutive components with one operator, to which they are more right-hand sides.
-        room: The bytes that factorizations for further step sizes may take.
+        promised: The bytes of the free memory that further factorizations must leave.
     """
 
     def __init__(self, residual: Residual, solvers: Solvers) -> None:
@@ -84,7 +86,7 @@ class LinearPart:
         dtypes = [d.equations.dtype for d in self.inverters] + [c.dtype for c in capacities]
         equation.admit_complex(any(dtype.kind == "c" for dtype in dtypes))
         self._kept: dict[float, Factors] = {}
-        self.room = 0.0
+        self.promised = 0.0
 
     def _key(self, i: int) -> Hashable:
         statement = self.equation.statement
@@ -93,7 +95,7 @@ class LinearPart:
         walls = tuple(tuple(wall.key for wall in side) for side in statement.sides[i])
         return statement.operators[i][i].key, walls, statement.capacity[i].key
 
-    @property
+    @cached_property
     def footprint(self) -> Footprint:
         """The memory that the factors for one step size take."""
         each = [inverter.footprint for inverter in self.inverters.values()]
@@ -135,12 +137,19 @@ class LinearPart:
         if dt in self._kept:
             self._kept[dt] = self._kept.pop(dt)
             return self._kept[dt]
-        if self._kept:
-            fit = int(min(1 + max(0, self.room) / max(1, self.footprint.stored), _MOST_KEPT))
-            if len(self._kept) >= -self.equation.layout.ranks.maximum(-fit):
-                del self._kept[next(iter(self._kept))]
-        self._kept[dt] = self.factor(gamma * dt)
+        if self._kept and len(self._kept) >= self._most_kept:
+            del self._kept[next(iter(self._kept))]
+        self._kept[dt] = replace(self.factor(gamma * dt), dt=dt)
         return self._kept[dt]
+
+    @cached_property
+    def _most_kept(self) -> int:
+        """Further ones may take half of what is free when the second is needed."""
+        layout = self.equation.layout
+        room = max(0, layout.free_bytes() - self.promised) / 2
+        return int(
+            -layout.ranks.maximum(-min(1 + room // max(1, self.footprint.stored), _MOST_KEPT))
+        )
 
     def factor(self, step: float) -> Factors:
         """Factorize `I - step * L`."""
@@ -251,8 +260,9 @@ class LinearScheme(Scheme, ABC):
 
     def factors(self, dt: float) -> Factors:
         """The factors for a step of this size."""
-        self._latest = Factors()  # so that they can make room
-        self._latest = self.linear.factors(dt, self.tableau.gamma)
+        if dt != self._latest.dt:
+            self._latest = Factors()  # so that they can make room
+            self._latest = self.linear.factors(dt, self.tableau.gamma)
         return self._latest
 
     def load(self, t: float, values: Array) -> None:

@@ -1,15 +1,13 @@
 """Where a run has got to, and what its step control must remember."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from ..backend import Array, Backend, to_host
 
 _STORED_AS = {"exponent": "rung", "at_end": "landed"}  # the names in a checkpoint
 
 
-@dataclass(frozen=True)
-class StepSize:
+class StepSize(NamedTuple):
     """The state of adaptive steps, which are `unit * 2^exponent` long.
 
     Attributes:
@@ -28,8 +26,7 @@ class StepSize:
     at_end: bool = True
 
 
-@dataclass(frozen=True)
-class Pace:
+class Pace(NamedTuple):
     """All that a checkpoint must hold, besides the state, for the same steps to follow it.
 
     Attributes:
@@ -46,7 +43,9 @@ class Pace:
         """As a store holds it."""
         plain: dict[str, Any] = {"steps": self.steps, "rejected": self.rejected}
         if self.sizing:
-            plain |= {_STORED_AS.get(k, k): v for k, v in vars(self.sizing).items()} | {"t": self.t}
+            plain |= {_STORED_AS.get(k, k): v for k, v in self.sizing._asdict().items()} | {
+                "t": self.t
+            }
         return plain if self.peak is None else plain | {"peak": to_host(self.peak).tolist()}
 
     @classmethod
@@ -54,6 +53,6 @@ class Pace:
         """The inverse of `as_json`."""
         sizing = None
         if "unit" in plain:
-            sizing = StepSize(*(plain[_STORED_AS.get(f.name, f.name)] for f in fields(StepSize)))
+            sizing = StepSize(*(plain[_STORED_AS.get(name, name)] for name in StepSize._fields))
         peak = backend.asarray(plain["peak"], real) if "peak" in plain else None
         return cls(t, plain["steps"], plain["rejected"], sizing, peak)

@@ -9,6 +9,7 @@ from ..backend.kernels import Chain, Kernel, Scatter, Sum, Term
 from .tableau import Tableau
 
 _PAST = 3  # steps that it extrapolates from, if they are of one size
+_WEIGHTS = (0, 0, 0), (1, 0, 0), (2, -1, 0), (3, -3, 1)  # of those, by how many there are
 
 
 class Predictor:
@@ -36,11 +37,9 @@ class Predictor:
 
     def begin(self, dt: float) -> None:
         """Set the weights for a step: those of the polynomial through the earlier moves."""
-        self._dt, self._of_moves[:] = dt, 0
-        count = self._equal if dt == self._last else min(1, self._equal)
-        for back in range(1, count + 1):
-            weight = -((-1) ** back) * math.comb(count, back) * dt / self._last
-            self._of_moves[(self._steps - back) % _PAST] = weight
+        self._dt, count = dt, self._equal if dt == self._last else min(1, self._equal)
+        for back, weight in enumerate(_WEIGHTS[count], start=1):
+            self._of_moves[(self._steps - back) % _PAST] = weight and weight * dt / self._last
         self._equal = min(self._equal, _PAST - 1)  # should this attempt be made again
 
     def plan_guess(self, i: int, out: Array) -> Kernel:

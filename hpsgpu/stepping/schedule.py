@@ -42,7 +42,7 @@ class Schedule:
     def slack(self, t: Any) -> Any:
         """How far apart two times near `t` can be by rounding alone."""
         if isinstance(t, float):
-            return 8 * math.ulp(max(abs(t), abs(self.start)))
+            return 8 * math.ulp(t if abs(t) > abs(self.start) else self.start)
         return 8 * np.spacing(np.maximum(np.abs(t), abs(self.start)))
 
     def intervals(self, t: float) -> list[tuple[float, float]]:

@@ -8,6 +8,7 @@ A *slot* is one named entry of the stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,6 @@ class Scheme(ABC):
         final = dict(self._increment(tableau.weights))
         final["u"] = final.get("u", 0) + 1
         self._final = self._row(final)
-        self._extension = [self._row(self._increment(weights)) for weights in tableau.extension]
         self._error: Row | None = None
         if tableau.embedded is not None:
             implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
@@ -157,6 +157,10 @@ class Scheme(ABC):
         """The latest attempt's continuous extension; see `Tableau.extension`."""
         return [self._combine(row) for row in self._extension]
 
+    @cached_property
+    def _extension(self) -> list[Row]:
+        return [self._row(self._increment(weights)) for weights in self.tableau.extension]
+
     def adapt(self, rtol: float) -> None:
         """Get ready for steps that adapt to this tolerance."""
         if self.equation.source and not self.equation.source.steady:
@@ -169,17 +173,16 @@ class Scheme(ABC):
 
     def errors(self) -> tuple[Array, Array]:
         """The latest attempt's error and the size of its result, each as `Equation.largest`."""
-        largest, xp = self.equation.largest, self.backend.xp
         if "errors" not in (programs := self._programs()):
             programs["errors"] = Program(self.backend, self._plan_errors())
         programs["errors"]()
-        error, size = self._sizes.copy()
+        error, size = self._sizes[0].copy(), self._sizes[1].copy()
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.
-            supplied = self._jumps.supplied
+            supplied, xp = self._jumps.supplied, self.backend.xp
             share = xp.where(supplied > size, size / supplied, 1.0)
-            error = xp.maximum(error, largest(self._jumps.error) * share)
+            error = xp.maximum(error, self.equation.largest(self._jumps.error) * share)
         return error, size
 
     def _plan_errors(self) -> Iterator[Step]:
@@ -237,11 +240,11 @@ class Scheme(ABC):
 
     def _row(self, terms: Terms) -> Row:
         """Weights for the stack. Terms that it does not hold are zero."""
-        row = np.zeros(len(self._slots))
-        for slot in terms.keys() & self._slots.keys():
-            row[self._slots[slot]] = terms[slot]
-        row[np.abs(row) < 1e-14] = 0
-        return tuple(row[: np.flatnonzero(row).max() + 1].tolist())
+        row = [float(terms.get(slot, 0)) for slot in self._slots]
+        row = [weight * (abs(weight) >= 1e-14) for weight in row]
+        while not row[-1]:
+            row.pop()
+        return tuple(row)
 
     def _plan_sum(self, row: Row, out: Array) -> list[Step]:
         """What writes a row's product with the stack to `out`."""
@@ -282,4 +285,4 @@ def slope_slots(equation: Equation, tableau: Tableau) -> list[Hashable]:
 
 def named(name: str, weights: np.ndarray, start: int = 0) -> dict[Hashable, float]:
     """`weights` as terms in the slots `(name, stage)`."""
-    return {(name, stage): weight for stage, weight in enumerate(weights, start)}
+    return {(name, stage): weight for stage, weight in enumerate(weights.tolist(), start)}

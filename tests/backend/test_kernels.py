@@ -126,7 +126,8 @@ class Draw:
 
     def invert(self):
         """Matrices that are far from singular, and need pivots."""
-        items, n = self.items(), self.length(64)
+        items = self.items()
+        n = self.length(256 if items[1] < 5 else 64)
         matrices = self(*items, n, n, whole_rows=True)
         matrices += 10 * n * np.eye(n)[self.rng.permutation(n)]
         return Invert(matrices, self(*items, n, n, whole_rows=True))

@@ -72,6 +72,13 @@ def test_recombination_on_a_wall(front, rate):
     assert solve(problem, 1e4).at(1e-3)[-1] == pytest.approx(back, rel=1e-4, abs=0)
 
 
+@pytest.mark.parametrize("end", [1e4, 1.3e4, 1.7e4])
+def test_the_precursor_of_a_front_does_not_lead_a_wall_to_its_negative_root(end):
+    walls = {"x-": Dirichlet(1e23), "x+": Flux(lambda u: -1e-20 * u**2)}
+    problem = Problem(Grid((0, 1e-3), 4, 12), Operator(1e-9), initial=0, boundary=walls)
+    assert solve(problem, end).at(1e-3)[-1] == pytest.approx(3.16223e18, rel=1e-4)
+
+
 def drop(width):
     def capacity(u):
         return 2.4e6 + 1e9 / (width * pi**0.5) * exp(-(((u - 933) / width) ** 2))

@@ -301,7 +301,7 @@ def test_components_that_are_not_coupled_stay_apart():
         )
         stepper = hps.Stepper(problem, 0.01, solver="hps")
         stepper.step()
-        return sum(operators.nbytes for operators in stepper._scheme.stored)
+        return sum(operators.size for operators in stepper._scheme.stored)
 
     assert stored(lambda u: [-u[1], -u[2], -u[0]]) == pytest.approx(
         3 * stored(lambda u: -u), rel=0.05

@@ -13,69 +13,118 @@ RealOf<T> size(T value) {
     return std::abs(std::real(value)) + std::abs(std::imag(value));
 }
 
-// A matrix whose rows are padded with zeros to whole vectors.
+constexpr Index PANEL = 12;  // columns that are eliminated between two products
+
+// Some columns of a matrix. Each is contiguous, and padded with zeros to whole vectors.
 template <class T>
-class Square {
+class Panel {
   public:
-    explicit Square(Index n) : n_(n), width_((n + per_vector - 1) / per_vector * per_vector) {
-        std::memset(entries_, 0, n_ * width_ * sizeof(T));
+    Panel(const char* matrix, Index apart, Index n, Index width)
+        : n_(n), width_(width), height_((n + per_vector - 1) / per_vector * per_vector) {
+        for (Index c = 0; c < width_; ++c) {
+            T* column = (*this)[c];
+            for (Index r = 0; r < n_; ++r) column[r] = load<T>(matrix + r * apart + c * sizeof(T));
+            std::fill(column + n_, column + height_, T{});
+        }
     }
 
-    T* operator[](Index row) { return reinterpret_cast<T*>(entries_) + row * width_; }
+    T* operator[](Index c) { return reinterpret_cast<T*>(entries_) + c * height_; }
+    Index apart() const { return height_ * sizeof(T); }
 
-    // In place. The pivot of each column is its largest entry.
-    void invert() {
-        Square& a = *this;
-        Index pivots[LARGEST_MATRIX];
-        for (Index k = 0; k < n_; ++k) {
-            Index& best = pivots[k] = k;
-            for (Index r = k + 1; r < n_; ++r) best = size(a[r][k]) > size(a[best][k]) ? r : best;
-            if (best != k) std::swap_ranges(a[k], a[k] + width_, a[best]);
-            T column[LARGEST_MATRIX];
-            for (Index r = 0; r < n_; ++r) column[r] = std::exchange(a[r][k], T(r == k));
-            const T reciprocal = T(1) / column[k];
-            for (Index c = 0; c < n_; ++c) a[k][c] = times(a[k][c], reciprocal);
-            for (Index r = 0; r < n_; ++r) {
-                if (r != k) subtract(a[r], column[r], a[k]);
-            }
+    // Eliminate column `c` with its largest entry from row `k` on, and return the row of that.
+    Index eliminate(Index c, Index k) {
+        Panel& a = *this;
+        T* own = a[c];
+        Index best = k;
+        RealOf<T> most = size(own[k]);
+        for (Index r = k + 1; r < n_; ++r) {
+            if (size(own[r]) > most) best = r, most = size(own[r]);
         }
-        for (Index k = n_; k-- > 0;) {
-            for (Index r = 0; r < n_ && pivots[k] != k; ++r) std::swap(a[r][k], a[r][pivots[k]]);
+        for (Index j = 0; j < width_ && best != k; ++j) std::swap(a[j][k], a[j][best]);
+        const T reciprocal = T(1) / own[k];
+        for (Index j = 0; j < width_; ++j) {
+            if (j != c) replace<true>(a[j], times(a[j][k], reciprocal), own, k);
+        }
+        replace<false>(own, reciprocal, own, k);
+        return best;
+    }
+
+    void write(char* matrix, Index apart) {
+        for (Index r = 0; r < n_; ++r) {
+            for (Index c = 0; c < width_; ++c)
+                store(matrix + r * apart + c * sizeof(T), (*this)[c][r]);
         }
     }
 
   private:
     static constexpr Index per_vector = VECTOR_BYTES / sizeof(T);
 
-    void subtract(T* row, T factor, const T* pivots) const {
+    // `column (+)= -factor * pivots`, but `factor` itself in row `k`.
+    template <bool Add>
+    void replace(T* column, T factor, const T* pivots, Index k) const {
         if constexpr (Scalar<T>::parts == 1) {
-            auto* to = reinterpret_cast<char*>(row);
+            auto* to = reinterpret_cast<char*>(column);
             auto* from = reinterpret_cast<const char*>(pivots);
-            for (Index j = 0, bytes = width_ * sizeof(T); j < bytes; j += VECTOR_BYTES) {
-                store(to + j, load<Vector<T>>(to + j) - factor * load<Vector<T>>(from + j));
+            for (Index j = 0, bytes = apart(); j < bytes; j += VECTOR_BYTES) {
+                const Vector<T> before = Add ? load<Vector<T>>(to + j) : Vector<T>{};
+                store(to + j, before - factor * load<Vector<T>>(from + j));
             }
         } else {
-            for (Index c = 0; c < n_; ++c) row[c] -= times(factor, pivots[c]);
+            for (Index r = 0; r < n_; ++r)
+                column[r] = (Add ? column[r] : T{}) - times(factor, pivots[r]);
         }
+        column[k] = factor;
     }
 
-    const Index n_, width_;
-    alignas(64) char entries_[LARGEST_MATRIX * LARGEST_MATRIX * sizeof(T)];
+    const Index n_, width_, height_;
+    alignas(64) char entries_[PANEL * LARGEST_MATRIX * sizeof(T)];
 };
 
+// In place, with rows `apart`. What the elimination of a panel does to the other columns is one
+// product of the panel with the rows of its pivots.
 template <class T>
-void invert(const Plane& plane, const Pointers& at, Index rows, Index columns, double) {
+void invert(char* matrix, Index apart, Index n, Routine product) {
+    auto row = [=](Index r) { return reinterpret_cast<T*>(matrix + r * apart); };
+    const Index bytes = n * sizeof(T);
+    Index pivots[LARGEST_MATRIX];
+    alignas(64) char taken[PANEL * LARGEST_MATRIX * sizeof(T)];
+    for (Index first = 0; first < n; first += PANEL) {
+        const Index width = std::min(PANEL, n - first);
+        Panel<T> panel(matrix + first * sizeof(T), apart, n, width);
+        for (Index k = first; k < first + width; ++k) {
+            pivots[k] = panel.eliminate(k - first, k);
+            if (pivots[k] != k) std::swap_ranges(row(k), row(k) + n, row(pivots[k]));
+            std::memcpy(taken + (k - first) * bytes, row(k), bytes);
+            std::fill_n(row(k), n, T{});
+        }
+        Plane plane;
+        plane.depth = width, plane.count = FACTORS, plane.add = true;
+        plane.row[OUT] = apart, plane.row[FIRST] = sizeof(T);
+        plane.column[OUT] = plane.column[SECOND] = sizeof(T);
+        plane.inner[FIRST] = panel.apart(), plane.inner[SECOND] = bytes;
+        for (auto [from, to] : {std::pair{Index{0}, first}, {first + width, n}}) {
+            const Pointers at{matrix + from * sizeof(T), reinterpret_cast<char*>(panel[0]),
+                              taken + from * sizeof(T)};
+            if (from < to) product(plane, at, n, to - from, 1);
+        }
+        panel.write(matrix + first * sizeof(T), apart);
+    }
+    for (Index k = n; k-- > 0;) {
+        for (Index r = 0; r < n && pivots[k] != k; ++r) std::swap(row(r)[k], row(r)[pivots[k]]);
+    }
+}
+
+template <class T>
+void invert_each(const Plane& plane, const Pointers& at, Index rows, Index columns, double) {
     const Index n = plane.depth;
+    const Routine product = product_routine(type_for<T>(), type_for<T>());
     for (Index i = 0; i < rows; ++i) {
         for (Index j = 0; j < columns; ++j) {
             auto row = [&](int f, Index r) {
                 return at[f] + i * plane.row[f] + j * plane.column[f] + r * plane.inner[f];
             };
-            Square<T> matrix(n);
-            for (Index r = 0; r < n; ++r)
-                std::memcpy(static_cast<void*>(matrix[r]), row(FIRST, r), n * sizeof(T));
-            matrix.invert();
-            for (Index r = 0; r < n; ++r) std::memcpy(row(OUT, r), matrix[r], n * sizeof(T));
+            for (Index r = 0; r < n; ++r) std::memmove(row(OUT, r), row(FIRST, r), n * sizeof(T));
+            invert<T>(row(OUT, 0), plane.inner[OUT], n, product);
         }
     }
 }
@@ -87,7 +136,7 @@ void least_squares(const Plane& plane, const Pointers& at, Index, Index, double 
     auto gram = [&](Index r, Index c) {
         return load<Real>(at[FIRST] + r * plane.inner[FIRST] + c * sizeof(Real));
     };
-    double a[LARGEST_MATRIX][LARGEST_MATRIX + 1], unit[LARGEST_MATRIX];
+    double a[LARGEST_FIT][LARGEST_FIT + 1], unit[LARGEST_FIT];
     for (Index r = 0; r < n; ++r) unit[r] = 1 / std::sqrt(gram(r, r) + 1e-290);
     for (Index r = 0; r < n; ++r) {
         for (Index c = 0; c < n; ++c) a[r][c] = gram(r, c) * unit[r] * unit[c] + ridge * (r == c);
@@ -108,7 +157,7 @@ void least_squares(const Plane& plane, const Pointers& at, Index, Index, double 
 Routine elimination_routine(Kind kind, Type type) {
     if (kind == Kind::LeastSquares)
         return type == Type::Float32 ? least_squares<float> : least_squares<double>;
-    return for_type(type, [](auto value) -> Routine { return invert<decltype(value)>; });
+    return for_type(type, [](auto value) -> Routine { return invert_each<decltype(value)>; });
 }
 
 }  // namespace hpsgpu

@@ -119,15 +119,21 @@ void gather(const Plane& given, const Pointers& at, Index rows, Index columns, d
 }
 
 template <class T>
-void scatter(const Plane& plane, const Pointers& at, Index rows, Index columns, double) {
+void scatter(const Plane& given, const Pointers& start, Index rows, Index columns, double) {
+    const Plane plane = given;
+    const Pointers at = start;
     for (Index i = 0; i < rows; ++i) {
         const auto row = load<std::uint64_t>(at[SECOND] + i * plane.row[SECOND]);
         if (row >= std::uint64_t(plane.bound)) continue;
         char* to = at[OUT] + row * plane.inner[OUT];
         const char* from = at[FIRST] + i * plane.row[FIRST];
         const Index bytes = columns * sizeof(T);
-        plane.add ? move_row<RealOf<T>, true>(to, from, bytes)
-                  : move_row<RealOf<T>, false>(to, from, bytes);
+        if (columns == 1) {
+            store(to, plane.add ? load<T>(to) + load<T>(from) : load<T>(from));
+        } else {
+            plane.add ? move_row<RealOf<T>, true>(to, from, bytes)
+                      : move_row<RealOf<T>, false>(to, from, bytes);
+        }
     }
 }
 

@@ -37,18 +37,22 @@ class Program {
     std::shared_ptr<Schedule> schedule_;
 };
 
-bool scale(nb::handle values, double weight, nb::handle out) {
-    const auto operation = read_scaling(values, weight, out);
-    if (!operation) return false;
-    if (operation->size() > WORTH_SCHEDULING) {
-        run(Schedule({{{{*operation}, {}, {}}}}, thread_limit));
-        return true;
-    }
-    const auto& operands = operation->operands;
+void schedule(const Scaling& scaling, double weight) {
+    Operation operation{Kind::Pointwise, 3, {1, 1, scaling.size}};
+    operation.count = FACTORS, operation.weight = weight;
+    operation.operands[OUT] = {scaling.to, scaling.type, {0, 0, size_of(scaling.type)}};
+    operation.operands[FIRST] = {scaling.from, scaling.type, {0, 0, size_of(scaling.type)}};
+    run(Schedule({{{{operation}, {}, {}}}}, thread_limit));
+}
+
+bool scale(nb::handle values, nb::handle weight, nb::handle out) {
+    const auto scaling = read_scaling(values, out);
+    if (!scaling) return false;
+    if (scaling->size > WORTH_SCHEDULING) return schedule(*scaling, read_weight(weight)), true;
     Plane plane;
-    plane.count = FACTORS, plane.column[OUT] = plane.column[FIRST] = size_of(operands[OUT].type);
-    const Pointers at{operands[OUT].data, operands[FIRST].data};
-    pointwise_routine(operands[OUT].type, plane)(plane, at, 1, operation->size(), weight);
+    plane.count = FACTORS, plane.column[OUT] = plane.column[FIRST] = size_of(scaling->type);
+    const Routine routine = pointwise_routine(scaling->type, plane);
+    routine(plane, {scaling->to, scaling->from}, 1, scaling->size, read_weight(weight));
     return true;
 }
 

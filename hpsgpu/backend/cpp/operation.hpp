@@ -111,6 +111,7 @@ Routine reduction_routine(Kind kind, Type type);
 Routine reciprocal_routine(Type type);
 Routine elimination_routine(Kind kind, Type type);
 
-constexpr Index LARGEST_MATRIX = 64;  // that `elimination_routine` takes
+// The most rows that `Invert` and `LeastSquares` take.
+constexpr Index LARGEST_MATRIX = 256, LARGEST_FIT = 32;
 
 }  // namespace hpsgpu

@@ -54,16 +54,19 @@ void read_matrix(Operation& operation, const View& values, const View& matrix, i
     second.stride[operation.rank + axis] = matrix.stride(-1);
 }
 
+const double* read_variable(nb::handle given) {
+    const View variable(given);
+    require(variable.type() == Type::Float64 && variable.rank() == 0, "A variable is one float64.");
+    return reinterpret_cast<const double*>(variable.data());
+}
+
 Operation read_term(const Record& term, const View& out) {
     const View values(term[0]);
     require_result(out, values.type());
     Operation operation = shaped_like(Kind::Pointwise, out);
     operation.operands[OUT] = out.over(operation);
     if (PyArray_Check(term[1].ptr())) {
-        const View variable(term[1]);
-        require(variable.type() == Type::Float64 && variable.rank() == 0,
-                "A variable is one float64.");
-        operation.variable = reinterpret_cast<const double*>(variable.data());
+        operation.variable = read_variable(term[1]);
     } else {
         operation.weight = nb::cast<double>(term[1]);
     }
@@ -134,7 +137,8 @@ Operation read_reciprocal(const View& values, const View& out, double least) {
 // Square matrices of `operation.inner` contiguous rows, one for each item.
 Operand read_matrices(const Operation& operation, const View& matrices) {
     const Index n = operation.inner;
-    require(n <= LARGEST_MATRIX && matrices.extent(-1) == n && matrices.extent(-2) == n &&
+    const Index most = operation.kind == Kind::Invert ? LARGEST_MATRIX : LARGEST_FIT;
+    require(n <= most && matrices.extent(-1) == n && matrices.extent(-2) == n &&
                 (n == 1 || matrices.stride(-1) == size_of(matrices.type())),
             "A matrix is not small and square.");
     Operand operand = matrices.over(operation, 0, 2);
@@ -271,7 +275,11 @@ std::vector<Phase> read_steps(nb::handle steps) {
     return phases;
 }
 
-std::optional<Operation> read_scaling(nb::handle values, double weight, nb::handle out) {
+double read_weight(nb::handle weight) {
+    return PyArray_Check(weight.ptr()) ? *read_variable(weight) : nb::cast<double>(weight);
+}
+
+std::optional<Scaling> read_scaling(nb::handle values, nb::handle out) {
     if (!PyArray_CheckExact(values.ptr()) || !PyArray_CheckExact(out.ptr())) return {};
     auto *from = reinterpret_cast<PyArrayObject*>(values.ptr()),
          *to = reinterpret_cast<PyArrayObject*>(out.ptr());
@@ -280,12 +288,7 @@ std::optional<Operation> read_scaling(nb::handle values, double weight, nb::hand
         !PyArray_IS_C_CONTIGUOUS(from) || !PyArray_ISCARRAY(to)) {
         return {};
     }
-    Operation operation;
-    operation.rank = 3, operation.shape = {1, 1, PyArray_SIZE(to)};
-    operation.count = FACTORS, operation.weight = weight;
-    operation.operands[OUT] = {PyArray_BYTES(to), *type, {0, 0, size_of(*type)}};
-    operation.operands[FIRST] = {PyArray_BYTES(from), *type, {0, 0, size_of(*type)}};
-    return operation;
+    return Scaling{PyArray_BYTES(from), PyArray_BYTES(to), *type, PyArray_SIZE(to)};
 }
 
 }  // namespace hpsgpu

@@ -13,7 +13,17 @@ void import_numpy();
 
 std::vector<Phase> read_steps(nanobind::handle steps);
 
-// `out = weight * values`, if both are contiguous NumPy arrays of one shape and type.
-std::optional<Operation> read_scaling(nanobind::handle values, double weight, nanobind::handle out);
+// A number, or a `variable`.
+double read_weight(nanobind::handle weight);
+
+// `to = weight * from`, for so many contiguous numbers.
+struct Scaling {
+    char *from, *to;
+    Type type;
+    Index size;
+};
+
+// That of two NumPy arrays, if they are contiguous, and of one shape and type.
+std::optional<Scaling> read_scaling(nanobind::handle values, nanobind::handle out);
 
 }  // namespace hpsgpu

@@ -30,7 +30,8 @@ Index bytes_per_item(const Operation& operation, int f) {
 }
 
 double cost(const Operation& operation) {
-    if (operation.kind == Kind::Invert) return operation.size() * std::pow(operation.inner, 3) / 3;
+    if (operation.kind == Kind::Invert)
+        return operation.size() * std::pow(operation.inner + 12, 3) / 14;
     double bytes = 0;
     for (int f = 0; f < operation.count; ++f) {
         const auto& stride = operation.operands[f].stride;

@@ -90,6 +90,12 @@ HPSGPU_INLINE T times(T a, T b) {
     }
 }
 
+template <class T>
+constexpr Type type_for() {
+    if (Scalar<T>::parts == 2) return sizeof(T) == 8 ? Type::Complex64 : Type::Complex128;
+    return sizeof(T) == 4 ? Type::Float32 : Type::Float64;
+}
+
 // Call `choose` with a value of the C++ type that `type` stands for.
 template <class Choose>
 Routine for_type(Type type, Choose choose) {

@@ -242,7 +242,8 @@ class _Shares:
         self._faces = self._places = np.empty(0, np.int64)
 
     def add(self, faces: np.ndarray, places: np.ndarray) -> None:
-        self._faces, self._places = np.append(self._faces, faces), np.append(self._places, places)
+        self._faces = np.concatenate([self._faces, faces.ravel()])
+        self._places = np.concatenate([self._places, places.ravel()])
 
     def collect(self, wanted: np.ndarray) -> np.ndarray:
         """Remove the shares on these faces, and return their places `(terms, *wanted.shape)`."""

@@ -28,25 +28,15 @@ class _Box:
 class GraphPlanner:
     """A `Planner` in which leaves of equal `classes` share an operator. Merges do not.
 
-    A tree that `is_flat` joins all leaves in one merge.
+    A box of up to `at_once` leaves joins them all in one merge.
     """
 
-    def __init__(
-        self, layout: Layout, walls: WallFaces, classes: np.ndarray, *, is_flat: bool
-    ) -> None:
-        self._layout, self._walls = layout, walls
+    def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray, at_once: int) -> None:
+        self._layout, self._walls, self._at_once = layout, walls, at_once
         self.groups = [Group(Batches(classes), layout.faces)]
-        self._centres = layout.bounds.mean(axis=0)
-        self._faces, self._sides = np.unique(layout.faces, return_counts=True)
-        others = layout.ranks.everyone(self._faces)
-        del others[layout.ranks.rank]
-        self._sides += np.isin(self._faces, np.concatenate([self._faces[:0], *others]))
+        self._sides = np.sort(np.concatenate(layout.ranks.everyone(layout.faces)), axis=None)
         self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
-        every = np.arange(layout.count)
-        if is_flat or layout.count == 1:  # even one leaf needs a merge, to close its walls
-            self._merge(every, tuple(map(self._box, every[:, None])))
-        else:
-            self._box(every)
+        self._merge(np.arange(layout.count))  # even one leaf needs it, to close its walls
         for size in sorted(self._by_size):
             self.groups.append(self._group(self._by_size[size]))
         del self._by_size
@@ -54,12 +44,12 @@ class GraphPlanner:
     def _box(self, leaves: np.ndarray) -> _Box:
         if len(leaves) == 1:
             return _Box(self._layout.faces[leaves[0]], batch=self.groups[0].batches.of[leaves[0]])
-        return self._merge(leaves, tuple(map(self._box, self._halves(leaves))))
+        return self._merge(leaves)
 
     def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
         """A cut near the middle, across the direction in which it crosses the fewest faces."""
         cuts = []
-        for centres in self._centres[:, leaves]:
+        for centres in self._layout.bounds[:, :, leaves].mean(axis=0):
             order = np.argsort(centres, kind="stable")
             # Prefer a place between two rows of leaves.
             places, middle = np.flatnonzero(np.diff(centres[order])) + 1, len(leaves) // 2
@@ -69,10 +59,12 @@ class GraphPlanner:
         faces = self._layout.faces
         return min(cuts, key=lambda halves: len(np.intersect1d(*(faces[half] for half in halves))))
 
-    def _merge(self, leaves: np.ndarray, children: tuple[_Box, ...]) -> _Box:
+    def _merge(self, leaves: np.ndarray) -> _Box:
+        is_small = len(leaves) <= max(1, self._at_once)
+        children = tuple(map(self._box, leaves[:, None] if is_small else self._halves(leaves)))
         faces = distinct(np.concatenate([child.exterior for child in children]))
-        inside, counts = np.unique(self._layout.faces[leaves], return_counts=True)
-        is_open = counts[inside.searchsorted(faces)] < self._sides[self._faces.searchsorted(faces)]
+        inside = np.sort(self._layout.faces[leaves], axis=None)
+        is_open = _counts(faces, inside) < _counts(faces, self._sides)
         is_fixed = self._walls.are_fixed(self._walls.numbers(faces))
         height = 1 + max(child.height for child in children)
         box = _Box(faces[is_open], faces[~is_open & ~is_fixed], children, height)
@@ -97,6 +89,10 @@ class GraphPlanner:
             batch = np.array([child.batch for _, child in pairs])
             group.children.append(ScatteredChild(self.groups[source], batch, sources))
         return group
+
+
+def _counts(items: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    return ascending.searchsorted(items, "right") - ascending.searchsorted(items)
 
 
 def _sources(own: np.ndarray, parents: np.ndarray, faces: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ _MOST_SWEEPS = 16
 # Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.
 _READ, _BUILT, _SWEPT = 3e10, 2e10, 3.5e10
 _PARTED = 1e-2  # seconds for a second kind of leaves, however few
+_CHAINS = 2e-5  # seconds that the sweeps add to a solve, however few the leaves
 _FIT = 3e-3  # seconds for the fit and the trial of the sweeps, however few the leaves
 
 
@@ -40,14 +41,15 @@ class Use:
 
 
 class LeafKinds:
-    """The choice for one system.
+    """The choice for one system, whose inverses would take `itemsize` bytes a number.
 
     Attributes:
         dense: How many inverses it expects to store.
     """
 
-    def __init__(self, exact: Collocation, batches: Batches, use: Use) -> None:
+    def __init__(self, exact: Collocation, batches: Batches, use: Use, itemsize: int) -> None:
         self._layout, self._batches, self._use = exact.layout, batches, use
+        self._itemsize = itemsize
         layout, system = exact.layout, exact.system
         self._is_constant = layout.ndim > 1 and exact.has_only_normal and is_constant(system)
         self._is_constant &= batches.count > 1 or layout.interior_size > _DENSE_IS_FASTER
@@ -77,11 +79,13 @@ class LeafKinds:
         layout, use, dense = self._layout, self._use, self._layout.count - swept
         m, e, n = layout.interior_size, layout.faces_size, layout.p - 2
         inverses, numbers = min(dense, self._batches.count), m * (m + e)
-        solve = max(8 * inverses * numbers / _READ, dense * use.columns * numbers / _BUILT)
+        solve = max(
+            self._itemsize * inverses * numbers / _READ, dense * use.columns * numbers / _BUILT
+        )
         build = inverses * 2 * m * numbers / _BUILT
         product = swept * (2 * m * n + 2000) / _SWEPT  # short loops have an overhead
         all_sweeps = (2 * layout.ndim + products) * product * (sweeps.mean() if swept else 0)
-        solve += use.columns * (2 * all_sweeps + 3 * layout.ndim * product)
+        solve += use.columns * (2 * all_sweeps + 3 * layout.ndim * product) + bool(swept) * _CHAINS
         build += e * all_sweeps + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
         if swept and dense:  # each part is gathered, and planned by itself
             solve, build = (
@@ -100,7 +104,7 @@ class LeafKinds:
     def build(self, problem: LeafProblem, dtn: Array) -> Leaves:
         """The leaves' solver. It writes the DtN operator of each batch."""
         if self._is_constant:
-            modes = constant_modes(problem.exact.system, problem.scale, problem.shift)
+            modes = constant_modes(problem.exact.system.on_host(), problem.scale, problem.shift)
             return DiagonalizedLeaves(problem, dtn, modes, np.zeros(len(self._chosen), int))
         if not self._chosen.any():
             return DenseLeaves(problem, dtn)

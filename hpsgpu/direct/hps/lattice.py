@@ -73,9 +73,10 @@ class _Numbering:
     def side(self, shape: Shape, side: int) -> np.ndarray:
         """The faces on one side of a box at the origin, not yet wrapped."""
         axis, end = divmod(side, 2)
-        layer = np.indices(replaced(shape, axis, 1)).reshape(len(shape), -1)
-        offset = axis * self.size + end * shape[axis] * self.strides[axis]
-        return np.asarray(offset + self.strides @ layer)
+        faces = np.array([axis * self.size + end * shape[axis] * self.strides[axis]])
+        for along in (a for a in range(len(shape)) if a != axis):
+            faces = (faces[:, None] + self.strides[along] * np.arange(shape[along])).ravel()
+        return faces
 
     def exterior(self, box: Box) -> np.ndarray:
         """The faces on the open sides of a box at the origin, not yet wrapped."""

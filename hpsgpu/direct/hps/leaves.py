@@ -56,8 +56,7 @@ class DenseLeaves:
         self._from_faces = backend.empty((batches.count, e, m), problem.stored)
         self.stored = [self._inverse, self._from_faces]
         self._leaves = problem.leaves if len(problem.leaves) < exact.layout.count else None
-        self._order = backend.asarray(batches.order)
-        self._in_order = bool((np.diff(batches.order) == 1).all())
+        self._order = None if batches.is_in_order else backend.asarray(batches.order)
 
         def work(part: slice) -> None:
             leaves = problem.leaves[batches.first[part]]
@@ -91,7 +90,7 @@ class DenseLeaves:
             rows, found = (view(a, columns, batches, -1, a.shape[2]) for a in arrays)
             return Sum([Term(rows, matrix=matrices)], found, add)
 
-        if self._in_order:
+        if self._order is None:
             return [product(x, out, add=add)]
         grouped, found = (self._backend.empty(a.shape, a.dtype) for a in (x, out))
         together = Gather(x[:, None], self._order, grouped[:, None])

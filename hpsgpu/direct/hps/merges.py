@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backend import Array, Backend, run
 from ...backend.kernels import Gather
+from ...discrete.system import LinearSystem
 from .precision import Dtypes, in_precision, keep
 from .tree import Child, Group, ScatteredChild
 
@@ -21,17 +22,26 @@ class Merge:
     to_interface: Array  # (batches, interface + exterior, interface): from jump and exterior, down
 
 
-@dataclass(frozen=True)
 class WallTerms:
-    """Arrays `(1 + wall faces, width)`. The first row is for faces that are not on a wall.
+    """A system's wall rows, for operators that are `built` in one dtype and `working` in another.
 
     Attributes:
-        robin: What the wall's condition adds to the diagonal.
-        free: 0 on a fixed face, and 1 elsewhere.
+        robin: `(1 + wall faces, width)`: what the wall's condition adds to the diagonal. The first
+            row is for faces that are not on a wall.
+        free: In the same shape, 0 on a fixed face and 1 elsewhere.
+        of_data: `(wall faces, components, face_size)`. A fixed value is used as it is; any other
+            is this share of the flux on its face.
     """
 
-    robin: Array
-    free: Array
+    def __init__(self, system: LinearSystem, built: np.dtype, working: np.dtype) -> None:
+        rows, upload = system.wall_rows, system.layout.backend.asarray
+        robin = np.zeros((1 + system.walls.count, *rows.robin.shape[::2]), built)
+        robin[1:] = rows.robin.swapaxes(0, 1)
+        self.robin = upload(robin.reshape(len(robin), -1))
+        self.free = upload(np.append(True, ~rows.fixed)[:, None].repeat(robin[0].size, 1), built)
+        self.of_data = upload(
+            np.where(rows.fixed[:, None], 1, -rows.weight).swapaxes(0, 1), working
+        )
 
 
 def merge(
@@ -75,7 +85,9 @@ def _invert(backend: Backend, ii: Array, walls: WallTerms, numbers: Array, out: 
     """Write `-inv(T_ii)` to `out`, with zero in the rows and columns of fixed faces."""
     free = None
     if numbers is not None:
-        robin, free = (backend.take(a, numbers).reshape(len(ii), -1) for a in vars(walls).values())
+        robin, free = (
+            backend.take(a, numbers).reshape(len(ii), -1) for a in (walls.robin, walls.free)
+        )
         ii *= free[:, None]
         ii *= free[:, :, None]
         diagonal = ii.reshape(len(ii), -1)[:, :: ii.shape[1] + 1]

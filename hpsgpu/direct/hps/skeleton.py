@@ -4,9 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ...backend import Array, Program
+from ...backend import Array, Step
 from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, copy
-from ...discrete.system import LinearSystem
 from . import passes
 from .buffer import FaceBuffer
 from .merges import WallTerms
@@ -16,10 +15,16 @@ _BUFFERS_KEPT = 4
 
 
 class Plan:
-    """A tree and its buffers. Systems that differ only in their numbers can share one."""
+    """A tree and its buffers. Systems that differ only in their numbers can share one.
+
+    Attributes:
+        lifted: The batches of the leaves that have a fixed face.
+    """
 
     def __init__(self, tree: Tree, dtype: np.dtype) -> None:
         self.tree, self.dtype = tree, dtype
+        lifted = tree.groups[0].batches.of[tree.lifted]
+        self.lifted = tree.layout.backend.asarray(lifted if lifted.any() else lifted[:1])
         self._buffers: dict[int, FaceBuffer] = {}
         self._prepared: set[int] = set()
 
@@ -44,36 +49,24 @@ class Skeleton:
     It takes the leaves' operators out of the list `dtn`, to free them.
     """
 
-    def __init__(
-        self, system: LinearSystem, plan: Plan, dtn: list[Array], stored: np.dtype
-    ) -> None:
+    def __init__(self, plan: Plan, walls: WallTerms, dtn: list[Array], stored: np.dtype) -> None:
         tree, self._plan, leaves = plan.tree, plan, plan.tree.groups[0]
-        self._backend = backend = tree.layout.backend
-        rows = system.wall_rows
-        # A fixed value is used as it is; any other is a share of the flux on its face.
-        factor = np.where(rows.fixed[:, None], 1, -rows.weight).swapaxes(0, 1)
-        self._data_factor = backend.asarray(factor, plan.dtype)
-        lifted = leaves.batches.of[tree.lifted]
-        lifted = lifted if lifted.any() else lifted[:1]
-        self._lift = backend.asarray(backend.take(dtn[0], backend.asarray(lifted)), stored)
-        robin = np.zeros((1 + system.walls.count, tree.width), rows.robin.dtype)
-        robin[1:] = rows.robin.swapaxes(0, 1).reshape(-1, tree.width)
-        free = np.append(True, ~rows.fixed)[:, None] + 0 * robin.real
-        walls = WallTerms(*(backend.asarray(each, dtn[0].dtype) for each in (robin, free)))
+        self._backend, self._data_factor = tree.layout.backend, walls.of_data
+        self._lift = self._backend.asarray(self._backend.take(dtn[0], plan.lifted), stored)
         operators = passes.Operators(tree)
         operators.put(leaves, dtn.pop())
         self._merges = passes.build(tree, operators, walls, (stored, plan.dtype))
         merged = [operators for each in self._merges.values() for operators in vars(each).values()]
         self.stored = [self._lift, *merged]
-        self._passes: tuple[FaceBuffer, Program] | None = None
+        self._passes: tuple[FaceBuffer, list[Step]] | None = None
 
-    def passes(self, columns: int) -> tuple[FaceBuffer, Program]:
+    def passes(self, columns: int) -> tuple[FaceBuffer, list[Step]]:
         """A buffer, and what takes the flux of its leaves up the tree and the solution down."""
         buffer = self._plan.buffer(columns)
         if self._passes is None or self._passes[0] is not buffer:
             upward = buffer.ascend(partial(passes.upward, self._merges))
             downward = buffer.descend(partial(passes.downward, self._merges))
-            self._passes = buffer, Program(self._backend, [*upward, *downward])
+            self._passes = buffer, [*upward, *downward]
         return self._passes
 
     def impose(self, buffer: FaceBuffer, data: Array) -> list[Kernel]:

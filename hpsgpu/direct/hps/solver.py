@@ -1,6 +1,5 @@
 """The tree as a linear solver."""
 
-import math
 from collections.abc import Hashable
 from functools import cached_property
 
@@ -18,11 +17,12 @@ from .graph import GraphPlanner
 from .kinds import LeafKinds, Use
 from .lattice import LatticePlanner
 from .leaves import LeafProblem, Leaves, correct_row_sums
+from .merges import WallTerms
 from .sharing import Batches, classify
 from .skeleton import Plan, Skeleton
 from .tree import Planner, Tree, WallFaces
 
-_FLAT = 260  # unknowns on the faces of all leaves, up to which one level is quicker than a tree
+_AT_ONCE = 128  # unknowns on the faces of a box's leaves, up to which one merge beats several
 _FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 
@@ -63,7 +63,7 @@ class HPSSolver(LinearSolver):
             offset, target = pair(solve.offset, flux, layout.sides)
             steps.append(Sum([Term(offset)], target, add=True))
         steps += [*self._map.plan("to_face", flux), *self._skeleton.impose(buffer, solve.data)]
-        steps += [passes, buffer.plan_leaves(faces), *self._map.plan("to_side", faces)]
+        steps += [*passes, buffer.plan_leaves(faces), *self._map.plan("to_side", faces)]
         return [*steps, *self._leaves.downward(faces, out), *after]
 
 
@@ -97,9 +97,11 @@ class HPS:
             self._batches = Batches(copied(self._batches.of, self._batches.count, copies))
         if system.layout.side_matrices:  # they make the leaves differ for the merges
             self._classes = np.arange(count)
-        self._kinds = LeafKinds(self._exact, self._batches, use)
-        self._is_flat = is_flat(self._members[0])
-        self.is_cheap = self._is_flat and system.layout.ndim == 1
+        self._kinds = LeafKinds(self._exact, self._batches, use, self._stored.itemsize)
+        self._walls = WallTerms(system, self._exact.dtype, self._working.dtype)
+        layout = self._members[0].layout
+        self._at_once = _AT_ONCE // (system.components * layout.faces_size)
+        self.is_cheap = layout.ndim == 1 and count <= self._at_once and not layout.backend.is_device
 
     @cached_property
     def _plan(self) -> Plan:
@@ -119,13 +121,15 @@ class HPS:
     def _planner(self, walls: WallFaces) -> Planner:
         """That of one member."""
         system, layout = self._members[0], self._members[0].layout
-        if layout.lattice is None or self._is_flat:
-            return GraphPlanner(layout, walls, self._classes, is_flat=self._is_flat)
-        fourfold = _FOURFOLD_ON_HOST if not self._classes.any() and layout.ndim < 3 else 0
-        if layout.backend.is_device and layout.ndim < 3:
+        if layout.lattice is None or layout.ndim == 1:  # on a line, merges are too small to share
+            return GraphPlanner(layout, walls, self._classes, self._at_once)
+        fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
+        if layout.backend.is_device:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
         width = system.components * layout.face_size
-        return LatticePlanner(system.walls, walls, self._classes, width, fourfold)
+        return LatticePlanner(
+            system.walls, walls, self._classes, width, fourfold * (layout.ndim == 2)
+        )
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -149,13 +153,6 @@ class HPS:
         if layout.side_matrices:
             each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))
             dtn.append(SideMap(layout).operators(each))
-        skeleton = Skeleton(system, self._plan, dtn, stored)
+        skeleton = Skeleton(self._plan, self._walls, dtn, stored)
         layout.backend.release()
         return HPSSolver(self._working, leaves, skeleton)
-
-
-def is_flat(system: LinearSystem) -> bool:
-    """Whether the tree of `system` has a single level."""
-    layout = system.layout
-    small = math.prod((layout.count, layout.faces_size, system.components)) <= _FLAT
-    return small and layout.ranks.size == 1 and not layout.backend.is_device

@@ -121,7 +121,7 @@ class Tree:
     def __init__(self, system: LinearSystem, wall_faces: WallFaces, planner: Planner) -> None:
         self.layout, self.walls, self.wall_faces = system.layout, system.walls, wall_faces
         self.width = system.components * self.layout.face_size
-        self.lifted = np.unique(self.walls.leaf[wall_faces.fixed])
+        self.lifted = np.flatnonzero(np.bincount(self.walls.leaf[wall_faces.fixed]))
         self.groups = list(planner.groups)
         if self.layout.ranks.size > 1:
             self._join_ranks()
@@ -169,15 +169,15 @@ class Tree:
 
 def distinct(faces: np.ndarray) -> np.ndarray:
     """Each of `faces` once, in the order of their first appearance."""
-    return np.asarray(faces[np.sort(np.unique(faces, return_index=True)[1])])
+    return np.array(list(dict.fromkeys(faces.tolist())), faces.dtype)
 
 
 def positions(items: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Where each of `items` stands in `among`; -1 if nowhere."""
     if not among.size:
         return np.full(items.shape, -1)
-    order = np.argsort(among)
-    guess = order[np.searchsorted(among, items, sorter=order) % len(among)]
+    order = among.argsort()
+    guess = order[among.searchsorted(items, sorter=order) % len(among)]
     return np.where(among[guess] == items, guess, -1)
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 from ...discrete.system import LinearSystem
 from ...geometry.partition import bisect, replaced
-from ..hps.solver import is_flat
 from .lines import lattice_shape
 
 _THIN = 0.35  # the share of a large product's speed that a thin one reaches
@@ -64,7 +63,7 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     products, stored, build = leaves * per_leaf, distinct * stored, distinct * build
     gathered, levels = leaves * (3 * m + 4 * e), 0
     shape, boxes = lattice_shape(layout), 1
-    while max(shape) > 1 and not is_flat(system):
+    while max(shape) > 1:
         axis, cut, *_ = bisect(shape, range(1))
         areas = [math.prod(shape) // n * c * layout.face_size for n in shape]
         i = areas[axis]

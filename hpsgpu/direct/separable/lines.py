@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...backend import to_host
+from ...backend.kernels import Invert
 from ...discrete.system import LinearSystem
 from ...geometry.layout import Layout
 from ...geometry.traces import ALONG_LINES, line_weights
@@ -42,10 +44,12 @@ class Line:
         matrix = np.zeros((count, count), self.weights.dtype)
         np.add.at(matrix, (face[:, :, None], face[:, None, :]), self.weights[:, :, [0, -1]])
         size = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
-        if np.linalg.cond(matrix / size) > 1e10:
+        inverse = np.empty_like(matrix)
+        Invert(matrix / size, inverse)()
+        if not np.abs(inverse).sum(axis=1).max() < 1e10:
             raise DoesNotFitError("the conditions do not determine the values on the walls")
         wrapped = np.arange(leaves + 1) % count
-        return np.asarray((np.linalg.inv(matrix / size) / size.T)[np.ix_(wrapped, wrapped)])
+        return np.asarray((inverse / size.T)[wrapped[:, None], wrapped])
 
     def of_interior(self) -> np.ndarray:
         """The matrix from the line's interior points to their part in the faces' equations."""
@@ -76,7 +80,8 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
     """The face equations of one block of `system`, averaged over parallel lines."""
     layout, walls, rows = system.layout, system.walls, system.wall_rows
     lattice_shape(layout)
-    flux = {key[2]: f for key, f in system.traces.items() if key[:2] == (equation, component)}
+    block = equation, component
+    flux = {key[2]: to_host(f) for key, f in system.traces.items() if key[:2] == block}
     if not set(flux) <= set(ALONG_LINES):
         raise DoesNotFitError("the flux has a part along the faces, from a mixed derivative")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...backend import Array, to_host
 from ...discrete.system import LinearSystem
 from ...geometry import chebyshev, traces
 from ...geometry.layout import Layout
@@ -23,7 +24,7 @@ class Model:
         coupling: `(components, components)`.
         reaction: The same.
         mass: `(components,)`.
-        weight: `(leaves, interior_size)`, or `None` for 1.
+        weight: `(leaves, interior_size)` at the system's home, or `None` for 1.
         has_exact_derivatives: Whether it differs from the system in reaction and mass at most.
         is_exact: Whether it is the system.
     """
@@ -33,7 +34,7 @@ class Model:
     coupling: np.ndarray
     reaction: np.ndarray
     mass: np.ndarray
-    weight: np.ndarray | None
+    weight: Array | None
     has_exact_derivatives: bool
     is_exact: bool
 
@@ -49,8 +50,8 @@ class _Piece:
 
     axis: int
     order: int
-    outer: np.ndarray
-    inner: np.ndarray | None = None
+    outer: Array
+    inner: Array | None = None
 
     def separates(self, layout: Layout, divisor: Any) -> bool:
         """Whether it is the same on all parallel grid lines, once it is divided by `divisor`."""
@@ -85,7 +86,7 @@ def _pieces(system: LinearSystem, block: tuple[int, int]) -> list[_Piece]:
             # The size of each line goes outside, where the mass can cancel it.
             size = np.abs(lines).max(axis=ndim + axes[0], keepdims=True)
             outer = np.broadcast_to(size, (*leaves, *(p - 2,) * ndim)).reshape(len(factor), -1)
-            unit = lines / np.where(size, size, 1)
+            unit = lines / np.where(size > 0, size, 1)
             pieces.append(_Piece(axes[0], len(axes), outer * scale, unit))
     return pieces
 
@@ -116,14 +117,14 @@ def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
             raise DoesNotFitError("on this curved grid, a coefficient varies along another axis")
         # Divided by the diffusion, the highest derivatives are those of a Laplacian.
         pieces = [_Piece(axis, 2, system.frozen[*block, (axis, axis)]) for axis in axes]
-        weight = pieces[0].outer / layout.scales[0] ** 2
+        weight = pieces[0].outer / system.home.asarray(layout.scales[0] ** 2)
     divisor = 1 if weight is None else weight
     operators = [
         np.sum([each.matrices(layout, divisor) for each in pieces if each.axis == axis], axis=0)
         for axis in axes
     ]
 
-    every, zero = range(system.components), np.zeros((1, 1))
+    every, zero = range(system.components), system.home.zeros((1, 1), float)
     reactions = [[system.frozen.get((i, j, ()), zero) / divisor for j in every] for i in every]
     masses = [mass / divisor for mass in system.mass]
     constant = all(_is_near(f, f.mean()) for f in (*masses, *(f for row in reactions for f in row)))
@@ -131,41 +132,41 @@ def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
     if is_scalar and separates and not constant and _is_near(masses[0], masses[0].mean()):
         constant = _absorb(layout, reactions[0][0], operators)
     exact_derivatives = separates and lines.exact and _follow(system, coupling, block)
-    reaction = np.array([[each.mean() for each in row] for row in reactions])
+    reaction = np.array([[to_host(each.mean()) for each in row] for row in reactions])
     typical, is_exact = np.array(list(map(_typical, masses))), exact_derivatives and constant
     return Model(operators, lines, coupling, reaction, typical, weight, exact_derivatives, is_exact)
 
 
-def _is_near(values: np.ndarray, model: np.ndarray) -> bool:
+def _is_near(values: Array, model: Array) -> bool:
     return bool(np.abs(values - model).max() <= _ROUNDING * np.abs(values).max())
 
 
-def _typical(values: np.ndarray) -> np.ndarray:
+def _typical(values: Array) -> np.ndarray:
     """The geometric mean, which is as many times too large somewhere as too small elsewhere."""
-    if np.iscomplexobj(values) or not (values > 0).all() or values.size == 1:
-        return np.asarray(values.mean())
-    return np.asarray(np.exp(np.log(values).mean()))
+    if values.dtype.kind == "c" or not (values > 0).all() or values.size == 1:
+        return to_host(values.mean())
+    return to_host(np.exp(np.log(values).mean()))
 
 
-def _as_tensor(layout: Layout, factor: np.ndarray) -> np.ndarray:
+def _as_tensor(layout: Layout, factor: Array) -> Array:
     leaves = lattice_shape(layout) if len(factor) > 1 else (1,) * layout.ndim
     return factor.reshape(*leaves, *(layout.p - 2 if factor.shape[1] > 1 else 1,) * layout.ndim)
 
 
-def _mean_across(layout: Layout, tensor: np.ndarray, axis: int) -> np.ndarray:
+def _mean_across(layout: Layout, tensor: Array, axis: int) -> Array:
     others = tuple(a for a in range(tensor.ndim) if a % layout.ndim != axis)
-    return np.asarray(tensor.mean(axis=others, keepdims=True))
+    return tensor.mean(axis=others, keepdims=True)
 
 
-def _profile(layout: Layout, tensor: np.ndarray, axis: int) -> np.ndarray:
+def _profile(layout: Layout, tensor: Array, axis: int) -> np.ndarray:
     """The mean of a tensor across `axis`: `(leaves, points)`."""
-    mean = _mean_across(layout, tensor, axis)
+    mean = to_host(_mean_across(layout, tensor, axis))
     points = max(layout.p - 2, mean.shape[layout.ndim + axis])
     shape = lattice_shape(layout)[axis], points
     return np.broadcast_to(mean.reshape(mean.shape[axis], -1), shape)
 
 
-def _absorb(layout: Layout, reaction: np.ndarray, operators: list[np.ndarray]) -> bool:
+def _absorb(layout: Layout, reaction: Array, operators: list[np.ndarray]) -> bool:
     """If the reaction is a sum of functions of one axis, move all but its mean into `operators`."""
     tensor = _as_tensor(layout, reaction)
     parts = [_mean_across(layout, tensor, axis) - tensor.mean() for axis in range(layout.ndim)]
@@ -182,7 +183,7 @@ def _coupling(system: LinearSystem) -> tuple[np.ndarray, tuple[int, int]]:
     sizes = np.zeros((system.components, system.components), complex)
     for (i, j, axes), factor in system.frozen.items():
         if axes == (0, 0):
-            sizes[i, j] = factor.mean()
+            sizes[i, j] = to_host(factor.mean())
     if not sizes.any(axis=0).all() or not sizes.any(axis=1).all():
         raise DoesNotFitError("a component does not diffuse")
     if system.components == 1:
@@ -210,7 +211,7 @@ def _follow_in_flux(system: LinearSystem, coupling: np.ndarray, block: tuple[int
 
 def _follow(system: LinearSystem, coupling: np.ndarray, block: tuple[int, int]) -> bool:
     """Whether all blocks have the derivatives of one, in proportion."""
-    zero = np.zeros((1, 1))
+    zero = system.home.zeros((1, 1), float)
     return all(
         _is_near(
             factors.get((i, j, axes), zero) + zero,

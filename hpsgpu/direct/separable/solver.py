@@ -45,7 +45,7 @@ class Separable:
         if real.itemsize < 8:  # that test is in double precision
             self.is_exact &= math.prod(s.amplification for s in self.spectra) < _IN_SINGLE
         masses = (mass / (1 if model.weight is None else model.weight) for mass in system.mass)
-        is_uniform = all(np.ptp(abs(m)) <= 1e-12 * abs(m).max() for m in masses)
+        is_uniform = all(abs(m).min() >= (1 - 1e-12) * abs(m).max() for m in masses)
         self.conserves = model.has_exact_derivatives and is_uniform
         self.is_diagonal = model.weight is None and system.components == 1
         self.dtype = system.dtype(real)
