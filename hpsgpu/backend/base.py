@@ -72,6 +72,11 @@ class Backend(ABC):
     def bind(self, kernels: tuple[Any, ...]) -> list[Callable[[], object]]:
         """What runs these `kernels` in order; see `Program`."""
 
+    def in_order(self, calls: list[Callable[[], object]]) -> None:
+        """Make these calls."""
+        for call in calls:
+            call()
+
     def as_gemm(self, kernel: Sum, least: float) -> Callable[[], object] | None:
         """The call of BLAS that a kernel is, if it is one of at `least` so many multiply-adds."""
         (values, weight, factors, matrix, axis), out = kernel.terms[0], kernel.out
@@ -109,7 +114,7 @@ class Backend(ABC):
     def scale_if_alike(self, values: Any, weight: Any, out: Array) -> bool:
         """`scale`, if that is quick since `values` is an array just like `out`. False if not.
 
-        The `weight` may be a `variable`.
+        The `weight` may be a `variable`, and the other two may be lists of arrays.
         """
         return False
 

@@ -36,6 +36,7 @@ class CPU(Backend):
         self._compiled = extension()
         if self._compiled:
             vars(self).update(fuses=True, scale_if_alike=self._compiled.scale)
+            vars(self).update(in_order=self._compiled.in_order)
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then,
         # each temporary in a user's function is fresh memory, which takes longer than its sums.
         np.empty(31 << 20, np.uint8)

@@ -39,8 +39,7 @@ class Program:
         return calls
 
     def __call__(self) -> None:
-        for call in self.calls:
-            call()
+        self._backend.in_order(self.calls)
 
 
 def run(backend: Backend, *steps: Step) -> None:

@@ -91,13 +91,13 @@ class _Side:
 
     def is_degenerate(self) -> bool:
         """Whether the diffusion across it is 0 to rounding error, but is not 0 in the leaves."""
-        if self.diffusion[self.axis, self.axis].shape[1] == 1:
+        layout, factor = self.walls.layout, self.diffusion[self.axis, self.axis]
+        if (sizes := np.abs(factor)).min() > _VANISHES * sizes.max():
             return False
-        layout = self.walls.layout
         low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
         size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
         rounding = min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
-        is_present = self.in_leaf(self.diffusion[self.axis, self.axis]).all()
+        is_present = self.in_leaf(factor).all()
         return bool(is_present and self.share(self.axis).max() < rounding)
 
 

@@ -197,16 +197,14 @@ class Residual:
         """Give the evaluator all of a stage but `x`. Arrays that are its own are not copied."""
         if stage is self._posed:
             return
-        evaluator, scale, self._posed = self.evaluator, self._backend.scale, None
-        self._set(stage.t, stage.data)
-        evaluator.step[()] = stage.step
-        if stage.base is not evaluator.base:
-            scale(stage.base, 1.0, evaluator.base)
-        if stage.lag is None and self._has_lag:
-            evaluator.lag[...] = 0
-        elif stage.lag is not None and stage.lag is not evaluator.lag:
-            scale(stage.lag, 1.0, evaluator.lag)
-        self._posed, self._has_lag = stage, stage.lag is not None
+        evaluator, self._posed = self.evaluator, None
+        t, evaluator.step[()], base, data, lag = stage
+        self._set(t, data)
+        if base is not evaluator.base:
+            self._backend.scale(base, 1.0, evaluator.base)
+        if lag is not evaluator.lag and (self._has_lag or lag is not None):
+            evaluator.lag[...] = 0 if lag is None else lag
+        self._posed, self._has_lag = stage, lag is not None
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""

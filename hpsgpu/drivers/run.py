@@ -142,7 +142,7 @@ class Run:
             self._inspect(pace, self._dt, pace.steps - first.steps, pace.t == end)
             self._history.accept(pace, wanted=bool(inner and self._targets_between(before, pace.t)))
             stopped = self._stop_when is not None and self._is_new(pace.t) and self._stops(pace.t)
-            if self._history.full or pace.t == end or stopped:
+            if (inner and self._history.full) or pace.t == end or stopped:
                 self._serve(pace.t, "stopped" if stopped else "running")
             if pace.steps % _CHECK_EVERY == 0:
                 self._snapshots.catch_up()

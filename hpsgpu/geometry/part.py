@@ -61,11 +61,12 @@ class GridPart:
         """The interior and then the face values, by leaf, of an array `(..., *shape)`."""
         x, m = self._take(values, self._with_faces), self._layout.interior_size
         if any(self._layout.domain.periodic):  # the two ends may differ, but are one face
-            x[..., m:] = self._shared.net(x[..., m:].copy())
+            x[..., m:] = self.shared.net(x[..., m:].copy())
         return x
 
     @cached_property
-    def _shared(self) -> SharedFaces:
+    def shared(self) -> SharedFaces:
+        """The faces of its leaves."""
         return SharedFaces(self._layout)
 
     def _take(self, values: Array, index: Array) -> Array:

@@ -57,6 +57,7 @@ class Anderson:
         self.rate, self.least_rate, self.floor = 1.0, 0.0, 0.0
         self.is_joint = False
         self.counted: int | None = None
+        self._counted = self.counted  # that of the iterates
         self._iterates: Iterates | None = None
         self._negligible: Array = None  # what the iterates hold
 
@@ -64,13 +65,15 @@ class Anderson:
         """`max |change / scale|`, with the `scale` of each component and member."""
         return float((largest(self._layout, change[..., : self.counted]) / scale).max())
 
-    def _on(self, x: Array, found: Array) -> Iterates:
-        counted, own = self.counted or x.shape[-1], self._iterates
-        if own is None or own.x is not x or own.counted != counted:
-            joint = len(x) if self.is_joint else 1
-            own = Iterates(self._layout, x, found, self._depth, counted=counted, joint=joint)
-            self._iterates, self._eps, self._negligible = own, float(np.finfo(x.dtype).eps), None
-        return own
+    def _start_on(self, x: Array, found: Array) -> Iterates:
+        counted, joint = self.counted or x.shape[-1], len(x) if self.is_joint else 1
+        self._iterates = Iterates(self._layout, x, found, self._depth, counted=counted, joint=joint)
+        self._counted, self._eps, self._negligible = (
+            self.counted,
+            float(np.finfo(x.dtype).eps),
+            None,
+        )
+        return self._iterates
 
     def run(
         self,
@@ -86,7 +89,9 @@ class Anderson:
         meets it too.
         """
         correct, x, found = correction
-        iterates = self._on(x, found)
+        iterates = self._iterates
+        if iterates is None or iterates.x is not x or self.counted != self._counted:
+            iterates = self._start_on(x, found)
         tolerance = max(tolerance, self.floor, 20 * self._eps)
         iterates.per_tolerance[()] = 1 / tolerance
         if negligible is not self._negligible:
@@ -111,7 +116,7 @@ class Anderson:
                     self.floor = 2 * best
                     return Outcome(iterates.best.copy(), True, count, best)
                 break
-            if 2 * size * min(max(rate, self.least_rate), 1) <= tolerance:
+            if 2 * size <= tolerance or 2 * size * max(rate, self.least_rate) <= tolerance:
                 return Outcome(iterates.mapped.copy(), True, count, size, first)
             if is_better:
                 best, best_count = size, count

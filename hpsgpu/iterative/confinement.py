@@ -13,7 +13,6 @@ import numpy as np
 
 from ..backend import Array, Backend, to_host
 from ..discrete.residual import Residual
-from ..geometry.faces import SharedFaces
 from ..model.sampling import Bounds
 
 _SLIGHT = 1e-4  # a breach that is no more than this may be the error of a step
@@ -21,7 +20,7 @@ _SIGNS = -1, 1  # of the way out, at the lower and at the upper end
 
 
 class Confinement:
-    """Finds such bounds once an iteration has failed, and drops them when `u` is back in its range."""
+    """Finds such bounds once an iteration fails, and drops them when `u` is back in its range."""
 
     def __init__(self, residual: Residual, initial: Array) -> None:
         self._residual, self._equation = residual, residual.equation
@@ -128,7 +127,7 @@ class Confinement:
             return False
         x = others.copy()
         x[i] = sign * float(end)
-        for t in self._times:
+        for t in self._times[: 1 + statement.takes_time]:
             found, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
             if self._layout.ranks.maximum(
                 not bool((sign * found <= 1e-6 * abs(rough - found)).all())
@@ -158,11 +157,11 @@ class Confinement:
 def push(residual: Residual, i: int, t: float, x: Array) -> Array:
     """What raises component `i`: the terms of its equation, and the inflow on each face."""
     equation = residual.equation
-    layout, xp, m = equation.layout, equation.backend.xp, equation.shape[-1]
+    xp, m = equation.backend.xp, equation.shape[-1]
     rows = residual.evaluate(t, x, equation.boundary_at(t)).rows
     if equation.nonlinear:
         rows[..., :m] += residual.term_at(equation.nonlinear, t, x)
-    faces = -SharedFaces(layout).net(rows[i, ..., m:].copy())
+    faces = -equation.part.shared.net(rows[i, ..., m:].copy())
     on_walls = equation.walls.take(faces)
     for row in (row for row in residual.face_rows.rows if row.equation == i):
         is_wall = row.patch and row.patch.wall.kind.quantities != ("regular",)

@@ -31,7 +31,7 @@ class Iterates:
     ) -> None:
         self._backend = backend = layout.backend
         real, shape = np.finfo(x.dtype).dtype, (x.size // math.prod(x.shape[-2:]), *x.shape[-2:])
-        self.x, self.counted, self.per_tolerance = x, counted, variable()
+        self.x, self._counted, self.per_tolerance = x, counted, variable()
         self.mapped, self.best = found[0], backend.empty(x.shape, x.dtype)
         self.negligible = backend.zeros((*x.shape[:-2], 1, 1), real)
         self._scale, self._weight = backend.empty((2, 1, 1, shape[0]), real)
@@ -53,8 +53,8 @@ class Iterates:
         by_leaf, sizes = (self._backend.empty(found.shape[:n], real) for n in (3, 2))
         yield Sum([Term(self.x.reshape(change.shape)), Term(change)], mapped)
         yield Largest(found.transpose(1, 2, 0, 3), by_leaf.transpose(1, 2, 0))
-        if self.counted < change.shape[2]:
-            yield Largest(change[..., : self.counted], by_leaf[1])
+        if self._counted < change.shape[2]:
+            yield Largest(change[..., : self._counted], by_leaf[1])
         yield Largest(by_leaf, sizes[None, None])
         yield from over_ranks(layout, "maximum", sizes)
         floor, tiny = self.negligible.reshape(-1), self._backend.asarray(np.finfo(real).tiny, real)

@@ -206,14 +206,16 @@ class Newton:
     def _note(self, stage: Stage, outcome: Outcome) -> None:
         """Count the iterations that a new Jacobian would have saved."""
         assert self.jacobian
-        self._age += 1
-        if outcome.iterations == 1:  # the rate went unseen, and the Jacobian is getting older
+        self._age, count = self._age + 1, outcome.iterations
+        if count == 1:  # the rate went unseen, and the Jacobian is getting older
             self.anderson.rate = min(1, 1.2 * self.anderson.rate + 1e-4)
-        self._fewest = min(self._fewest, max(outcome.iterations, 2))
-        self._wasted += max(0, outcome.iterations - int(self._fewest))
+        if count > self._fewest:
+            self._wasted += count - self._fewest
+        elif count < self._fewest:
+            self._fewest = max(count, 2)
         # Where the second correction is rounding error and the first was not, the first is exact.
-        exact = outcome.iterations == 2 and outcome.size < 1e-9 * min(outcome.first, 0.1)
-        if self._is_linear and exact and self.jacobian.is_exact and not self.jacobian.floating:
+        exact = self._is_linear and count == 2 and outcome.size < 1e-9 * min(outcome.first, 0.1)
+        if exact and self.jacobian.is_exact and not self.jacobian.floating:
             self._trusted.add(stage.step)
 
     def _damped(self, stage: Stage, x: Array) -> tuple[Array, float]:

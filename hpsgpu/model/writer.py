@@ -1,6 +1,7 @@
 """A user's function as a step of a program."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,40 +37,41 @@ class Writer:
         self._backend, self._sampler, self._out, self._entry = backend, sampler, out, entry
         self._time, self._state = arguments
         self._weight = variable(1) if weight is None else weight
-        self._parts = list(out) if entry is None and sampler.components else []
-        self._arguments: dict[str, Any] | None = None
+        self._direct: partial[Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_arguments": None, "_scale": None}
+        return vars(self) | {"_direct": None, "_scale": None}
 
     def __call__(self) -> None:
-        arguments, sampler = self._arguments, self._sampler
-        if arguments is None or sampler.bounds:
-            self._store(sampler(float(self._time), self._state))
-            if not sampler.bounds and (function := sampler.field.function):
-                self._arguments, self._function = sampler.arguments(self._state), function.function
-                self._scale = self._backend.scale_if_alike
-            return
-        if "t" in arguments:
-            arguments["t"] = float(self._time)
+        if self._direct is None or self._sampler.bounds:
+            return self._call_with_checks()
+        if self._is_timed:
+            self._direct.keywords["t"] = float(self._time)
         try:
-            result = self._function(**arguments)
+            result = self._direct()
         except Exception as error:
-            sampler.explain(arguments, error)
+            self._sampler.explain(self._direct.keywords, error)
             raise
-        if not (self._scale(result, self._weight, self._out) or self._scale_each(result)):
-            self._store(sampler.entries(result, self._state))
+        if not self._scale(result, self._weight, self._target):
+            self._target = self._like(result)
+            self._store(self._sampler.entries(result, self._state))
+        return None
 
-    def _scale_each(self, result: Any) -> bool:
-        """Store a list, if each entry is a real number or just like its part of `out`."""
-        if type(result) is not list or len(result) != len(self._parts) or not result:
-            return False
-        for entry, part in zip(result, self._parts, strict=True):
-            if type(entry) in (int, float):
-                part.fill(float(self._weight) * entry)
-            elif not self._scale(entry, self._weight, part):
-                return False
-        return True
+    def _call_with_checks(self) -> None:
+        sampler, function = self._sampler, self._sampler.field.function
+        self._store(sampler(float(self._time), self._state))
+        if (
+            function
+            and not sampler.bounds
+            and (given := sampler.arguments(self._state)) is not None
+        ):
+            self._direct, self._is_timed = partial(function.function, **given), "t" in given
+            self._scale, self._target = self._backend.scale_if_alike, self._out
+
+    def _like(self, result: Any) -> Any:
+        """`out`, as a list of its parts if the function gives those."""
+        has_parts = self._entry is None and self._sampler.components and type(result) is list
+        return list(self._out) if has_parts else self._out
 
     def _store(self, entries: list[Any]) -> None:
         out, weight, role = self._out, float(self._weight), self._sampler.field.role

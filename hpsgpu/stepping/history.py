@@ -54,7 +54,10 @@ class History:
         """Accept the scheme's attempt, which leads to `pace`. `wanted`: it holds an output."""
         extension = self._scheme.extension() if wanted else []
         self._scheme.accept()
-        if self._between and self.full:  # the outputs in earlier steps have been written
+        if not self._between:  # its one record holds the scheme's own state
+            self.records[0].pace = pace
+            return
+        if self.full:  # the outputs in earlier steps have been written
             for record in self.records:
                 record.extension = []
         self._append(pace, extension)

@@ -46,6 +46,18 @@ void schedule(const Scaling& scaling, double weight) {
 }
 
 bool scale(nb::handle values, nb::handle weight, nb::handle out) {
+    if (PyList_CheckExact(values.ptr()) && PyList_CheckExact(out.ptr())) {
+        const auto given = nb::borrow<nb::list>(values), parts = nb::borrow<nb::list>(out);
+        bool fits = given.size() == parts.size();
+        for (std::size_t n = 0; fits && n < given.size(); ++n)
+            fits = scale(given[n], weight, parts[n]);
+        return fits;
+    }
+    if (PyFloat_CheckExact(values.ptr()) || PyLong_CheckExact(values.ptr())) {
+        if (nb::hasattr(out, "fill"))
+            out.attr("fill")(read_weight(weight) * nb::cast<double>(values));
+        return nb::hasattr(out, "fill");
+    }
     const auto scaling = read_scaling(values, out);
     if (!scaling) return false;
     if (scaling->size > WORTH_SCHEDULING) return schedule(*scaling, read_weight(weight)), true;
@@ -75,6 +87,9 @@ NB_MODULE(HPSGPU_MODULE, module) {
         .def(nb::init<nb::tuple>())
         .def("run", &Program::operator());
     module.def("scale", &scale, nb::arg("values").none(), nb::arg("weight"), nb::arg("out"));
+    module.def("in_order", [](nb::list calls) {
+        for (nb::handle call : calls) call();
+    });
     module.def("limit_threads", [](int threads) { thread_limit = threads < 1 ? 1 : threads; });
     module.def("has_avx2", &has_avx2);
 }

@@ -211,8 +211,19 @@ struct Product {
         for (Index k = 0; k < quarter; ++k)
             add(std::integral_constant<int, 4>{}, spread > 1 ? k : 4 * k);
         for (Index k = 4 * quarter; k < pass.depth; ++k) add(std::integral_constant<int, 1>{}, k);
-        for (int r = 0; r < Rows; ++r)
-            finish_slowly(pass, sums[r], {r, j}, {1, int(vectors)}, last);
+        for (int r = 0; r < Rows; ++r) {
+            if (!pass.is_dense || plane.count > FACTORS) {
+                finish_slowly(pass, sums[r], {r, j}, {1, int(vectors)}, last);
+                continue;
+            }
+            char* out = pass.at[OUT] + r * plane.row[OUT] + j * sizeof(T);
+            auto value = [&, adds = plane.add, weight = pass.weight](Index v, Index column) {
+                return weight * sums[r][v] + (adds ? load<V>(out + column * sizeof(T)) : V{});
+            };
+            const V tail = value(vectors - 1, last);
+            for (Index v = 0; v < vectors - 1; ++v) store(out + v * sizeof(V), value(v, v * step));
+            store(out + last * sizeof(T), tail);
+        }
     }
 
     static void run(const Plane& plane, const Pointers& at, Index rows, Index columns,

@@ -267,7 +267,7 @@ void Schedule::run() const {
         task.chain->run(task.first, task.end);
     };
     for (const Round& round : rounds_) {
-        const Job job{work, round.tasks.data(), Index(round.tasks.size())};
+        const Job job{work, round.tasks.data(), Index(round.tasks.size()), round.nanoseconds};
         share(job, round.nanoseconds > WORTH_SHARING ? threads_ : 1);
     }
 }

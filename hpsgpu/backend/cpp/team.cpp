@@ -11,6 +11,7 @@
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <utility>
 
 #ifndef _WIN32
 #include <pthread.h>
@@ -19,9 +20,12 @@
 namespace hpsgpu {
 namespace {
 
+using Clock = std::chrono::steady_clock;
+
 constexpr int MOST_THREADS = 256;
 // Waking a thread takes longer than most jobs, so a helper waits this long before it sleeps.
 constexpr std::chrono::microseconds WATCHFUL{400};
+constexpr double WORTH_WAKING = 100'000;  // nanoseconds
 
 void relax(unsigned turn) {
     if (turn % 256 == 255) return std::this_thread::yield();
@@ -46,7 +50,10 @@ class Team {
             ranges_[t].ends.store(first << 32 | end);
         }
         round_.fetch_add(1);
-        for (int t = 1; t < threads; ++t) ranges_[t].wake();
+        auto sleeps = [](const Range& range) { return range.is_asleep.load(); };
+        if (std::any_of(ranges_ + 1, ranges_ + threads, sleeps) && is_worth_waking(job)) {
+            for (int t = 1; t < threads; ++t) ranges_[t].wake();
+        }
         work(0);
         for (unsigned turn = 0; pending_.load(); ++turn) relax(turn);
         return true;
@@ -84,6 +91,12 @@ class Team {
         }
     };
 
+    // For a long job, or for one of several that come in a row.
+    bool is_worth_waking(const Job& job) {
+        const auto now = Clock::now();
+        return now - std::exchange(unhelped_, now) < WATCHFUL || job.nanoseconds > WORTH_WAKING;
+    }
+
     int hire(int wanted) {
         try {
             for (; hired_ < wanted; ++hired_) std::thread(&Team::help, this, hired_).detach();
@@ -103,7 +116,6 @@ class Team {
     }
 
     void help(int own) {
-        using Clock = std::chrono::steady_clock;
         auto since = Clock::now();
         for (unsigned seen = 0, turn = 0;; ++turn) {
             if (const unsigned round = round_.load(); round != seen && own < threads_.load()) {
@@ -121,6 +133,7 @@ class Team {
     std::mutex caller_;
     int hired_ = 1;
     Job job_{};
+    Clock::time_point unhelped_;  // when a job last found the helpers asleep
     alignas(128) std::atomic<unsigned> round_{0};
     std::atomic<int> threads_{1};
     alignas(128) std::atomic<Index> pending_{0};
