@@ -1,6 +1,6 @@
 """Work that is planned once, on arrays that stay in place, and then run many times."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any, TypeAlias, cast
@@ -29,22 +29,32 @@ class Program:
     @cached_property
     def calls(self) -> list[Call]:
         """What it comes to, once the kernels are bound."""
-        calls: list[Call] = []
-        for are_kernels, steps in groupby(self._steps, lambda step: isinstance(step, tuple)):
-            if are_kernels:
-                calls += self._backend.bind(tuple(steps))
-            else:
-                for step in steps:
-                    calls += step.calls if isinstance(step, Program) else [cast(Call, step)]
-        return calls
+        return list(_calls(self._backend, self._steps))
 
     def __call__(self) -> None:
         self._backend.in_order(self.calls)
 
 
+def _calls(backend: Backend, steps: Iterable[Step]) -> Iterator[Call]:
+    for are_kernels, group in groupby(steps, lambda step: isinstance(step, tuple)):
+        if are_kernels:
+            kernels = tuple(group)  # on a device, only this keeps their arrays while they run
+            yield from backend.bind(kernels)
+            del kernels
+        else:
+            for step in group:
+                yield from step.calls if isinstance(step, Program) else [cast(Call, step)]
+
+
 def run(backend: Backend, *steps: Step) -> None:
     """Run steps once. A device gets a table of their arrays, which is a transfer."""
-    Program(backend, steps)()
+    run_as_planned(backend, steps)
+
+
+def run_as_planned(backend: Backend, steps: Iterable[Step]) -> None:
+    """`run`, and let go of each step's arrays before later ones are planned."""
+    for call in _calls(backend, steps):
+        call()
 
 
 class Routines:

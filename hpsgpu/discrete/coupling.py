@@ -151,7 +151,7 @@ def _mean_size(factor: Array) -> float:
 def _fit(pattern: bytes, count: int) -> np.ndarray:
     """From the present entries of a matrix to the nearest sum of a column and a row."""
     places = np.nonzero(np.frombuffer(pattern, bool).reshape(count, count))
-    return np.linalg.pinv(np.hstack([np.eye(count)[each] for each in places]), rtol=None)
+    return np.linalg.pinv(np.hstack([np.eye(count)[each] for each in places]), rtol=1e-10)
 
 
 def terms_of(couplings: Sequence[Coupling], sizes: np.ndarray) -> np.ndarray:

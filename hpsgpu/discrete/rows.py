@@ -248,7 +248,7 @@ class FaceRows:
             if row.points is not None:
                 wanted.update({key: f * ~to_host(row.points) for key, f in wanted.items()})
             values = {q: _on_host(c(t)[0]) if c else 1.0 for q, c in row.coefficients.items()}
-            if any(row.coefficients.values()) and not np.all(sum(map(abs, values.values()))):
+            if row.patch and row.patch.wall.robin and not np.all(sum(map(np.abs, values.values()))):
                 raise ValueError(
                     f"Robin's alpha and beta are both zero on side {row.patch.name!r}, which "
                     "imposes nothing. Make one of them nonzero at every point."

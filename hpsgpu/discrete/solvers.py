@@ -35,7 +35,13 @@ class Solve(NamedTuple):
 
 
 class LinearSolver(ABC):
-    """The inverse of `scale * L + shift * mass` under a system's boundary conditions."""
+    """The inverse of `scale * L + shift * mass` under a system's boundary conditions.
+
+    Attributes:
+        refactor: If it is offered, it takes another scale and shift, and all plans stay valid.
+    """
+
+    refactor: Callable[[float, float], None] | None = None
 
     def __init__(self, system: LinearSystem) -> None:
         self.system, self.backend = system, system.layout.backend

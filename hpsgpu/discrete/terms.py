@@ -92,7 +92,7 @@ class Term:
         derivative: str = "first",
     ) -> list[Step]:
         """`write` as steps; see `Writer`. `u` is a contiguous interior, and its faces."""
-        kernels, gradient = list[Kernel](), {}
+        kernels, gradient = list[Kernel](), dict[str, Array]()
         if u and self.directions:
             kernels, gradient = self._plan_gradient(*u, derivative, self._slopes)
         state, target = u and self._state(u[0], gradient), view(out, *self._shape)

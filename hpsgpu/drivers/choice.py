@@ -61,7 +61,7 @@ class Choice:
     def exact(self, system: LinearSystem, columns: int, *, remembers: bool = True) -> Inverter:
         """What solves `system` to rounding error, and says so if it cannot."""
         stored = self._precision.stored
-        near = self._separable(system, columns) or self._tree(system, stored, columns)
+        near = self._separable(system, columns) or self._tree(system, stored, self._use(columns))
         if near.is_exact and (stored == self._precision.real or near.name == "separable"):
             return self._verified(near, system)
         may_change = near.is_exact or self._asked != "separable"
@@ -100,11 +100,12 @@ class Choice:
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """What preconditions `system` within an iteration."""
         inverter = None if self._insists else self._separable(system, columns, in_iteration=True)
-        exact = partial(self._tree, system, self._precision.stored, columns, "A Jacobian")
+        use = replace(self._use(columns), is_renewed=True)
+        exact = partial(self._tree, system, self._precision.stored, use, "A Jacobian")
         if inverter or not self.allows_rough or self._insists or not _is_large(system):
             return inverter or exact()
-        tree = self._tree(system, np.dtype(np.float32), columns, "A Jacobian", LEAF_TOLERANCE)
-        return Rough(tree, system, exact)
+        rough = replace(self._use(columns), tolerance=LEAF_TOLERANCE)
+        return Rough(self._tree(system, np.dtype(np.float32), rough, "A Jacobian"), system, exact)
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""
@@ -112,25 +113,20 @@ class Choice:
         self._insists = self._asked == "auto"
         return changes
 
+    def _use(self, columns: int) -> Use:
+        return Use(self.workload.solves / self.workload.factorizations, columns)
+
     def _tree(
-        self,
-        system: LinearSystem,
-        stored: np.dtype,
-        columns: int = 1,
-        purpose: str = "",
-        tolerance: float = Use.tolerance,
+        self, system: LinearSystem, stored: np.dtype, use: Use | None = None, purpose: str = ""
     ) -> Inverter:
         """One that has a `purpose` is not in the run's plan of its memory, so that is checked."""
         self._used.add("hps")
-        tree = self._plan_tree(system, stored, columns, tolerance)
+        tree = self._plan_tree(system, stored, use or self._use(1))
         if purpose:
             require_room(system.layout, tree.footprint.peak, f"{purpose} on {system.layout.domain}")
         return tree
 
-    def _plan_tree(
-        self, system: LinearSystem, stored: np.dtype, columns: int, tolerance: float = Use.tolerance
-    ) -> HPS:
-        use = Use(self.workload.solves / self.workload.factorizations, columns, tolerance)
+    def _plan_tree(self, system: LinearSystem, stored: np.dtype, use: Use) -> HPS:
         return HPS(system, self._precision.real, stored, self._plans, use)
 
     def _fallback(self, system: LinearSystem, for_precision: bool) -> Inverter:
@@ -140,7 +136,7 @@ class Choice:
                 "stored in double precision after all. Leave it out."
             )
         purpose = "Since an iteration has failed, the tree"
-        return self._verified(self._tree(system, self._precision.real, 1, purpose), system)
+        return self._verified(self._tree(system, self._precision.real, None, purpose), system)
 
     def _separable(
         self, system: LinearSystem, columns: int, *, in_iteration: bool = False
@@ -192,7 +188,9 @@ class Choice:
             ours, tree = iterated_cost(system, columns, contrast), tree_cost(system, columns)
             if ours.total(self.workload) / (1 + 3 * in_iteration) < tree.total(self.workload):
                 return True
-        tree_bytes = self._plan_tree(system, self._precision.stored, columns).footprint.peak
+        tree_bytes = self._plan_tree(
+            system, self._precision.stored, self._use(columns)
+        ).footprint.peak
         return tree_bytes > 0.8 * layout.free_bytes()
 
 

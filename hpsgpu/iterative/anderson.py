@@ -57,7 +57,7 @@ class Anderson:
         self.rate, self.least_rate, self.floor = 1.0, 0.0, 0.0
         self.is_joint = False
         self.counted: int | None = None
-        self._counted = self.counted  # that of the iterates
+        self._counted: int | None = None  # that of the iterates
         self._iterates: Iterates | None = None
         self._negligible: Array = None  # what the iterates hold
 

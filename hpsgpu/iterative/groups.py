@@ -13,6 +13,8 @@ from ..discrete.solvers import Choose, Inverter, LinearSolver, Solve
 from ..discrete.system import LinearSystem, stacked
 from .balance import Balance
 
+Factorized = tuple[LinearSolver, Balance | None]
+
 
 class Block(NamedTuple):
     """The system of some components in one member, and the units that it is in."""
@@ -68,7 +70,7 @@ class Group:
     units: np.ndarray | None
     balanced: list[int]
     inverter: Inverter
-    solvers: dict[Hashable, tuple[LinearSolver, Balance | None]] = field(default_factory=dict)
+    solvers: dict[Hashable, Factorized] = field(default_factory=dict)
 
     @property
     def per_data(self) -> np.ndarray:

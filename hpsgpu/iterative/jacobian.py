@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable
 from functools import cached_property, partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from ..discrete import nullspace
 from ..discrete.coupling import Coupling, coupled_groups
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean
-from ..discrete.solvers import Choose, LinearSolver, Tally
+from ..discrete.solvers import Choose, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
-from .groups import Block, Group, inverted
+from .groups import Block, Factorized, Group, inverted
 from .woodbury import Woodbury
 
 _LONG = 1e-6  # what rounding takes from the totals in a step that needs a `Balance`
@@ -114,11 +115,18 @@ class Jacobian:
         if self._key in self.groups[0].solvers:
             return False
         self._routines = Routines(self._equation.backend)  # its programs would keep old operators
-        for group in self.groups:
-            while len(group.solvers) >= kept:
-                del group.solvers[oldest := next(iter(group.solvers))]
-                self._programs.pop(oldest, None)
-            group.solvers[self._key] = self._factor(group, scale, shift)
+        spent: list[Factorized] = []
+        while len(known := self.groups[0].solvers) >= kept:
+            oldest = next(iter(known))
+            spent = [group.solvers.pop(oldest) for group in self.groups]
+            program = self._programs.pop(oldest, None)
+            if not all(solver.refactor for solver, _ in spent):
+                spent, program = [], None  # their memory is needed
+        found = [self._factor(g, scale, shift, old) for g, old in zip_longest(self.groups, spent)]
+        for group, each in zip(self.groups, found, strict=True):
+            group.solvers[self._key] = each
+        if found == spent and program:
+            self._programs[self._key] = program
         if self._rank_ones:
             self._programs.clear()
             self._woodbury = Woodbury(self._equation, self._rank_ones, scale, self._solve_locally)
@@ -126,16 +134,18 @@ class Jacobian:
         return True
 
     def _factor(
-        self, group: Group, scale: float, shift: float
-    ) -> tuple[LinearSolver, Balance | None]:
-        system, stored = group.system, self._equation.precision.stored
-        if not (shift and group.balanced):
-            return group.inverter.factor(scale, shift), None
-        least = 0.0
-        if is_long := float(np.finfo(stored).eps) * abs(scale) * system.stiffness > _LONG:
-            self.is_long, least = True, abs(scale) * least_rate(system, stored)
-        solver = group.inverter.factor(scale, max(shift, least))
-        if group.inverter.conserves and not is_long:
+        self, group: Group, scale: float, shift: float, spent: Factorized | None
+    ) -> Factorized:
+        system, stored, lifted = group.system, self._equation.precision.stored, shift
+        has_totals = bool(shift and group.balanced)
+        is_long = has_totals and float(np.finfo(stored).eps) * abs(scale) * system.stiffness > _LONG
+        if is_long:
+            self.is_long, lifted = True, max(shift, abs(scale) * least_rate(system, stored))
+        if spent and (solver := spent[0]).refactor:
+            solver.refactor(scale, lifted)
+        else:
+            solver = group.inverter.factor(scale, lifted)
+        if not has_totals or (group.inverter.conserves and not is_long):
             return solver, None
         backend, dtype = self._equation.backend, self._equation.dtype
 

@@ -210,7 +210,7 @@ class Newton:
         if count == 1:  # the rate went unseen, and the Jacobian is getting older
             self.anderson.rate = min(1, 1.2 * self.anderson.rate + 1e-4)
         if count > self._fewest:
-            self._wasted += count - self._fewest
+            self._wasted += count - int(self._fewest)
         elif count < self._fewest:
             self._fewest = max(count, 2)
         # Where the second correction is rounding error and the first was not, the first is exact.

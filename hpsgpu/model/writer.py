@@ -38,6 +38,7 @@ class Writer:
         self._time, self._state = arguments
         self._weight = variable(1) if weight is None else weight
         self._direct: partial[Any] | None = None
+        self._target: Any = out
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_direct": None, "_scale": None}
@@ -66,7 +67,7 @@ class Writer:
             and (given := sampler.arguments(self._state)) is not None
         ):
             self._direct, self._is_timed = partial(function.function, **given), "t" in given
-            self._scale, self._target = self._backend.scale_if_alike, self._out
+            self._scale = self._backend.scale_if_alike
 
     def _like(self, result: Any) -> Any:
         """`out`, as a list of its parts if the function gives those."""

@@ -8,8 +8,6 @@ are rows with no capacity, and the method treats them so: each stage leaves `-be
 first stage's residual in them, and the last stage none. Data that do not fit thus do no harm.
 """
 
-import math
-
 import numpy as np
 
 from ..backend import Array, Program
@@ -17,13 +15,13 @@ from ..backend.kernels import Chain, Sum, Term, Together, by_column
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
-from ..errors import ConvergenceError, DivergenceError, warn
+from ..errors import ConvergenceError, DivergenceError
 from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
 from .boundary import StageBoundary, stage_defect
-from .peaks import CapacityPeaks
 from .predictor import Predictor
+from .review import Review
 from .scheme import Scheme, slope_slots
 from .tableau import Tableau
 
@@ -33,7 +31,6 @@ _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
 _PAUSE = 10  # steps without a check for a Jacobian that is too stiff
 _WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
-_SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
 
 
 class IteratedScheme(Scheme):
@@ -61,8 +58,7 @@ class IteratedScheme(Scheme):
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
-        self._refreshes, self._peaks = 20, CapacityPeaks(self._residual)
-        self._has_warned, self._unchecked = False, 0
+        self._refreshes, self._unchecked, self._review = 20, 0, Review(self._residual)
         self._time = 0.0  # of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
 
@@ -157,8 +153,9 @@ class IteratedScheme(Scheme):
             self.confinement.beware(0 if self._predictor.is_blank else _WARY)
             is_confined = self.confinement.impose(outcome.x, only_passed=True)
         else:
-            is_confined = not outcome.converged and self.confinement.impose(
-                self._beyond(stage, outcome.x)
+            may_retry = refreshes and not outcome.converged
+            is_confined = bool(
+                may_retry and self.confinement.impose(self._beyond(stage, outcome.x))
             )
         if is_confined:
             self._newton.jacobian = None
@@ -232,7 +229,14 @@ class IteratedScheme(Scheme):
             x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
         self.result[...] = x
         self._time = t + dt
-        self._review(t + dt, dt)
+        error = self._review(self, t + dt, dt, adapts=self._adapts)
+        if error is None:
+            self.confinement.impose(self.result)
+            if fault := self._fault(t + dt, self.result):
+                raise CoefficientError(fault)
+        elif not self._adapts:
+            least, most = _TOLERANCES
+            self._tolerance = min(max(_OF_ERROR * error, least), most) if error else 100 * least
         return True
 
     def _is_misled(self, stage: Stage, x: Array) -> bool:
@@ -281,46 +285,12 @@ class IteratedScheme(Scheme):
             increment = x - stage.base
         return x
 
-    def _review(self, t: float, dt: float) -> None:
-        """Read one number: the step's error, or infinity if something is suspect."""
-        equation, xp = self.equation, self.backend.xp
-        if self._adapts and not self._guard.is_dynamic:
-            return
-        values = self._residual.coefficients_at(t, self.result) if self._guard.is_dynamic else {}
-        margin = self._guard.margin(values)
-        error, is_skipped = 0.0, False
-        if self._peaks:
-            self._missed = self._peaks.missed(t, self.state, self.result)
-        if not self._adapts:
-            has_estimate = self._error is not None
-            errors, sizes = self.errors() if has_estimate else (0, equation.largest(self.result))
-            error = (errors / (sizes + equation.scales.floor(0, 1e9))).max()
-            if self._peaks and not self._has_warned:
-                is_skipped = xp.any(self._missed > _SKIPPED * sizes)
-                margin = xp.where(is_skipped, 0, margin)
-            equation.scales.note(sizes)
-        found = float(np.where(margin > 0, error, math.inf))
-        if math.isfinite(equation.layout.ranks.maximum(found)):
-            if not self._adapts:
-                tolerance = min(max(_OF_ERROR * found, _TOLERANCES[0]), _TOLERANCES[1])
-                self._tolerance = tolerance if found else 1e-10
-        elif is_skipped:
-            self._has_warned = True
-            warn(
-                f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} "
-                "passes over it, and misses the heat that it stores. Reduce dt, or pass dt=None "
-                "for adaptive steps, which max_step can bound; or widen the peak."
-            )
-        else:
-            self.confinement.impose(self.result)
-            if fault := self._fault(t, self.result):
-                raise CoefficientError(fault)
-
     def errors(self) -> tuple[Array, Array]:
         errors, sizes = super().errors()
         for i in self._constraints:
             errors[i] = 0
-        return (self.backend.xp.maximum(errors, self._missed) if self._peaks else errors), sizes
+        missed = self._review.missed
+        return (errors if missed is None else np.maximum(errors, missed)), sizes
 
     def estimate(self) -> Array:
         error = super().estimate()

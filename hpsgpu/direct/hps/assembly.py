@@ -1,8 +1,11 @@
 """The dense matrices of leaves. Unknowns go component by component; on faces, within each side."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
-from ...backend import Array, run
+from ...backend import Array, Step, run
 from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, copy
 from ...discrete.collocation import Collocation
 from ...discrete.derivatives import Derivatives, as_products
@@ -11,15 +14,17 @@ from ...geometry import chebyshev, traces
 from ...geometry.leaf import Leaf
 
 
-def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shift: float) -> Array:
-    """`scale * L + shift * mass` on `leaves`: `(leaves, interior + faces, interior)`.
+def plan_matrices(
+    equations: Collocation, leaves: np.ndarray, scale: np.ndarray, shift: np.ndarray, matrix: Array
+) -> Iterator[Step]:
+    """Write `scale * L + shift * mass` on `leaves` to `(leaves, interior + faces, interior)`.
 
     What acts along single grid lines is sparse, so only its entries are touched. The rest is dense,
     and comes from applying it to every unit vector.
     """
     layout, backend, c = equations.layout, equations.backend, equations.system.components
     leaf, m, count = layout.leaf(equations.dtype), layout.interior_size, len(leaves)
-    matrix = backend.zeros((count, c * (m + layout.faces_size), c * m), equations.dtype)
+    yield partial(matrix.fill, 0)
     flat, kernels, scratch = matrix.reshape(1, count, -1, 1), list[Kernel](), []
 
     def add(i: int, j: int, axis: int | None, term: Term) -> None:
@@ -43,28 +48,34 @@ def leaf_matrices(equations: Collocation, leaves: np.ndarray, scale: float, shif
             factor = equations.of(
                 (equations.terms if kind == "term" else equations.fluxes)[i, j, axes], leaves
             )
-            add(i, j, axes[0], _along_lines(leaf, kind, axes, factor).times(scale))
+            add(i, j, axes[0], _along_lines(leaf, kind, axes, factor, scale))
     for (i, j), factors in dense.items():
         sides = equations.dealiased.items()
         own = {(0, s): equations.of(f, leaves) for (k, s), f in sides if k == i == j}
         rows = _applied_to_unit_vectors(equations, count, factors, own)
-        matrix[:, leaf.table(_unknowns, c, j), i * m : (i + 1) * m] = scale * rows
+        scratch.append(scaled := backend.empty((1, *rows.shape), rows.dtype))
+        block = matrix[None, ..., i * m : (i + 1) * m]
+        kernels += [
+            Sum([Term(rows, scale)], scaled),
+            Scatter(scaled, leaf.table(_unknowns, c, j), block, add=True),
+        ]
     if equations.row_scale is not None:
         row_scale = equations.of(equations.row_scale, leaves)[:, None]
         kernels.append(Sum([Term(matrix, factors=(row_scale,))], matrix[None]))
-    for i, mass in equations.mass.items() if shift else ():
+    for i, mass in equations.mass.items():
         add(i, i, None, Term(equations.of(mass, leaves), shift))
-    run(backend, Chain(kernels, scratch))
-    return matrix
+    yield Chain(kernels, scratch)
 
 
-def _along_lines(leaf: Leaf, kind: str, axes: tuple[int, ...], factor: Array) -> Term:
+def _along_lines(
+    leaf: Leaf, kind: str, axes: tuple[int, ...], factor: Array, scale: np.ndarray
+) -> Term:
     """The entries `(leaves, lines, sources * targets)` of a part that acts along one axis."""
     on_lines = leaf.table(_lines, axes[0], kind == "term")
     if factor.shape[1] == 1:
         on_lines = 0 * on_lines
     values = leaf.backend.take(factor, on_lines, 1)
-    return Term(values, matrix=leaf.table(_spread, kind, len(axes)))
+    return Term(values, scale, matrix=leaf.table(_spread, kind, len(axes)))
 
 
 def _spread(p: int, _: int, kind: str, order: int) -> np.ndarray:
@@ -110,15 +121,15 @@ def plan_flux(
     return [Chain([*traces, copy(by_side, out.reshape(by_side.shape))], [flux])]
 
 
-def add_flux_of_faces(equations: Collocation, dtn: Array, leaves: np.ndarray) -> None:
+def plan_flux_of_faces(equations: Collocation, dtn: Array, leaves: np.ndarray) -> Iterator[Kernel]:
     """Complete the DtN operators of `leaves`, which hold the interior's part."""
     layout, c = equations.layout, equations.system.components
     sides, f = layout.sides, layout.face_size
-    blocks = dtn.reshape(len(dtn), sides, c, f, sides, c, f)
+    blocks = dtn.reshape(1, len(dtn), sides, c, f, sides, c, f)
     for (i, j, trace), factor in equations.traces.items():
         matrix = layout.leaf(equations.dtype).faces_matrix(trace).reshape(sides, f, sides, f)
-        target = blocks[:, :, j, :, :, i]
-        target += matrix * equations.of(factor, leaves).reshape(-1, 1, 1, sides, f)
+        factors = (equations.of(factor, leaves).reshape(-1, 1, 1, sides, f),)
+        yield Sum([Term(matrix, factors=factors)], blocks[:, :, :, j, :, :, i], add=True)
 
 
 def _unknowns(p: int, ndim: int, components: int, component: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from ...backend.kernels import Chain, Kernel, Repeat, Sum, Term, Together, copy
 from ...discrete.derivatives import Derivatives, as_products
 from ...discrete.fluxform import needs_corners
 from ...geometry.leaf import INNER, Leaf
-from .assembly import add_flux_of_faces
+from .assembly import plan_flux_of_faces
 from .leaves import LeafProblem
 from .separation import Modes
 
@@ -130,8 +130,7 @@ class DiagonalizedLeaves:
             )
             plan = _Planner(layout.leaf(exact.dtype), own, out.shape[:2])
             plan.write_flux(plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps[first]), out)
-            run(backend, plan.chain())
-            add_flux_of_faces(exact, dtn[part], problem.leaves[first])
+            run(backend, plan.chain(), *plan_flux_of_faces(exact, dtn[part], problem.leaves[first]))
 
         # Compiled kernels keep nothing but the result in memory.
         width = layout.faces_size if backend.fuses else layout.interior_size

@@ -33,11 +33,13 @@ class Use:
         solves: About how many it will serve, each with so many `columns`.
         tolerance: The relative error that a leaf's solve may have. The tree multiplies it by up to
             ten, so the default keeps the whole solve within 1e-12.
+        is_renewed: Whether one for another step will take its place; see `LinearSolver.refactor`.
     """
 
     solves: float = 100
     columns: int = 1
     tolerance: float = 5e-14
+    is_renewed: bool = False
 
 
 class LeafKinds:
@@ -73,6 +75,11 @@ class LeafKinds:
             self._chosen = (sweeps <= best + 2) & (best >= 0)  # the trial has the last word
         self.dense = 0 if self._is_constant else min(batches.count, int((~self._chosen).sum()))
 
+    @property
+    def are_dense(self) -> bool:
+        """Whether all are, for every scale and shift."""
+        return not (self._is_constant or self._chosen.any())
+
     def _seconds(self, sweeps: np.ndarray, products: int = 2) -> float:
         """For a build and its solves, if some leaves take so many `sweeps` each."""
         swept = len(sweeps)
@@ -103,13 +110,14 @@ class LeafKinds:
 
     def build(self, problem: LeafProblem, dtn: Array) -> Leaves:
         """The leaves' solver. It writes the DtN operator of each batch."""
+        weights = float(problem.build.scale), float(problem.build.shift)
         if self._is_constant:
-            modes = constant_modes(problem.exact.system.on_host(), problem.scale, problem.shift)
+            modes = constant_modes(problem.exact.system.on_host(), *weights)
             return DiagonalizedLeaves(problem, dtn, modes, np.zeros(len(self._chosen), int))
         if not self._chosen.any():
             return DenseLeaves(problem, dtn)
         tried = np.flatnonzero(self._chosen)
-        modes = self._separation.modes(tried, problem.scale, problem.shift)
+        modes = self._separation.modes(tried, *weights)
         needed, leaf = np.full(len(self._chosen), np.inf), self._layout.leaf(dtn.dtype)
         needed[tried] = count_sweeps(leaf, modes, self._use.tolerance, _MOST_SWEEPS)
         is_swept = needed <= self._best(needed, self._separation.products)

@@ -1,15 +1,18 @@
 """The leaves' part of a solve, and the general way to do it: dense inverses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from ...backend import Array, run
+from ...backend import Array, Step
 from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, view
 from ...discrete.collocation import Collocation
-from .assembly import add_flux_of_faces, leaf_matrices, plan_flux
-from .precision import in_precision, keep
+from .assembly import plan_flux, plan_flux_of_faces, plan_matrices
+from .build import Build
+from .precision import in_precision, plan_keep
 from .sharing import Batches
 
 
@@ -27,7 +30,7 @@ class Leaves(Protocol):
 
 @dataclass(frozen=True)
 class LeafProblem:
-    """`scale * L + shift * mass` on batches of equal leaves.
+    """The operator of a `build` on batches of equal leaves.
 
     Attributes:
         exact: The equations in double precision, to build with.
@@ -41,8 +44,7 @@ class LeafProblem:
     stored: np.dtype
     leaves: np.ndarray
     batches: Batches
-    scale: float
-    shift: float
+    build: Build
 
 
 class DenseLeaves:
@@ -58,19 +60,21 @@ class DenseLeaves:
         self._leaves = problem.leaves if len(problem.leaves) < exact.layout.count else None
         self._order = None if batches.is_in_order else backend.asarray(batches.order)
 
-        def work(part: slice) -> None:
-            leaves = problem.leaves[batches.first[part]]
+        def plan(part: slice) -> Iterator[Step]:
+            leaves, build = problem.leaves[batches.first[part]], problem.build
             inverse, from_faces = (in_precision(backend, a[part], exact.dtype) for a in self.stored)
-            matrix = leaf_matrices(exact, leaves, problem.scale, problem.shift)
-            backend.invert(matrix[:, :m], inverse)
-            backend.apply(-matrix[:, m:], inverse, from_faces)
-            by_face, flux = from_faces.swapaxes(0, 1), dtn[part].swapaxes(0, 1)
-            run(backend, *plan_flux(exact, by_face, flux, leaves))
-            add_flux_of_faces(exact, dtn[part], leaves)
-            keep(inverse, self._inverse[part], problem.working.dtype)
-            keep(from_faces, self._from_faces[part], problem.working.dtype)
+            matrix = backend.empty((len(leaves), m + e, m), exact.dtype)
+            yield from plan_matrices(exact, leaves, build.scale, build.shift, matrix)
+            lifts = backend.empty(from_faces.shape, exact.dtype)
+            yield Sum([Term(matrix[:, m:], -1.0)], lifts[None])
+            yield partial(backend.invert, matrix[:, :m], inverse)
+            yield partial(backend.apply, lifts, inverse, from_faces)
+            yield from plan_flux(exact, from_faces.swapaxes(0, 1), dtn[part].swapaxes(0, 1), leaves)
+            yield from plan_flux_of_faces(exact, dtn[part], leaves)
+            for built, stored in zip((inverse, from_faces), self.stored, strict=True):
+                yield from plan_keep(built, stored[part], problem.working.dtype)
 
-        backend.in_chunks(work, batches.count, (m + e) * m * exact.dtype.itemsize)
+        problem.build.in_chunks(plan, batches.count, (m + e) * m * exact.dtype.itemsize)
 
     def upward(self, rhs: Array, out: Array, flux: Array) -> list[Kernel]:
         return [
@@ -101,7 +105,7 @@ class DenseLeaves:
         ]
 
 
-def correct_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> None:
+def plan_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> Iterator[Step]:
     """Mend the diagonal of a scalar DtN operator, so that it gives the true flux of a constant.
 
     The diagonal is a difference of terms `p^2` times its size, and its rounding error acts like a
@@ -115,10 +119,16 @@ def correct_row_sums(problem: LeafProblem, leaves: Leaves, dtn: Array) -> None:
         return
     shape = 1, layout.count, layout.interior_size
     rhs, out = (backend.empty(shape, dtn.dtype) for _ in range(2))
-    reaction = system.frozen.get((0, 0, ()), 0)
-    rhs[...] = backend.asarray(problem.scale * reaction + problem.shift * system.mass[0], dtn.dtype)
+    pairs = (
+        (system.frozen.get((0, 0, ())), problem.build.scale),
+        (system.mass[0], problem.build.shift),
+    )
+    yield Sum([Term(backend.asarray(f, dtn.dtype), w) for f, w in pairs if f is not None], rhs)
     flux = backend.empty((1, layout.count, layout.faces_size), dtn.dtype)
-    run(backend, *leaves.upward(rhs, out, flux))
-    diagonal = dtn.reshape(len(dtn), -1)[:, :: layout.faces_size + 1]
-    first = backend.asarray(problem.batches.first)
-    diagonal -= backend.xp.sum(dtn, axis=1) + backend.take(flux[0], first)
+    yield from leaves.upward(rhs, out, flux)
+    yield partial(_mend_diagonal, dtn, flux[0], backend.asarray(problem.batches.first))
+
+
+def _mend_diagonal(dtn: Array, flux: Array, leaves: Array) -> None:
+    diagonal = dtn.reshape(len(dtn), -1)[:, :: dtn.shape[1] + 1]
+    diagonal -= dtn.sum(axis=1) + flux[leaves]

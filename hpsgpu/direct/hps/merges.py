@@ -1,15 +1,18 @@
 """Joining boxes: the Schur complement of their Dirichlet-to-Neumann (DtN) operators."""
 
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 
-from ...backend import Array, Backend, run
-from ...backend.kernels import Gather
+from ...backend import Array, Backend, Step
+from ...backend.kernels import Chain, Gather, Sum, Term, Together
 from ...discrete.system import LinearSystem
-from .precision import Dtypes, in_precision, keep
-from .tree import Child, Group, ScatteredChild
+from .build import Build
+from .precision import Dtypes, in_precision, plan_keep
+from .tree import Group, ScatteredChild
 
 _KEPT_INDICES = 100_000  # from one build to the next; more would outgrow the operators
 
@@ -45,7 +48,7 @@ class WallTerms:
 
 
 def merge(
-    backend: Backend, group: Group, children: list[Array], walls: WallTerms, dtypes: Dtypes
+    build: Build, group: Group, children: list[Array], walls: WallTerms, dtypes: Dtypes
 ) -> tuple[Merge, Array]:
     """The merges of `group` and its boxes' DtN operators, from those of the `children`.
 
@@ -54,95 +57,119 @@ def merge(
     `T_ee - T_ei inv(T_ii) T_ie`.
     """
     count, dtype, width = group.batches.count, children[0].dtype, walls.robin.shape[1]
-    stored, working = dtypes
+    backend, (stored, working) = build.backend, dtypes
     i, e = group.interface.shape[1] * width, group.exterior.shape[1] * width
     result = Merge(backend.empty((count, i, e), stored), backend.empty((count, i + e, i), stored))
-    dtn = backend.zeros((count, e, e), dtype) if not i else backend.empty((count, e, e), dtype)
+    dtn = backend.empty((count, e, e), dtype)
 
-    def work(part: slice) -> None:
-        blocks = _Blocks(backend, group, children, part, width)
+    def plan(part: slice) -> Iterator[Step]:
+        blocks = _Blocks(backend, group, part, width, dtype)
+        yield from blocks.plan_children(children)
         if i:
             up, down = (in_precision(backend, a[part], dtype) for a in vars(result).values())
             inverse, from_exterior = down[:, :i], down[:, i:]
+            ii = yield from blocks.plan("interface", "interface", (i, i), -1.0)
             numbers = None if group.walls is None else backend.asarray(group.walls[part] + 1)
-            ii = blocks.assemble("interface", "interface", (i, i))
-            _invert(backend, ii, walls, numbers, inverse)
+            yield from _plan_inverse(backend, ii, walls, numbers, inverse)
             del ii
-            if e:
-                ei = blocks.assemble("exterior", "interface", (e, i))
-                backend.apply(ei, inverse, from_exterior)
-                backend.apply(inverse, blocks.assemble("interface", "exterior", (i, e)), up)
-                backend.apply(ei, up, dtn[part])
-            keep(up, result.jump_to_flux[part], working)
-            keep(down, result.to_interface[part], working)
-        blocks.add("exterior", "exterior", dtn[part])
+        if i and e:
+            ei = yield from blocks.plan("exterior", "interface", (e, i))
+            ie = yield from blocks.plan("interface", "exterior", (i, e))
+            yield partial(backend.apply, ei, inverse, from_exterior)
+            yield partial(backend.apply, inverse, ie, up)
+            yield partial(backend.apply, ei, up, dtn[part])
+        else:
+            yield partial(dtn[part].fill, 0)
+        yield from blocks.plan_adding("exterior", "exterior", dtn[part], 1.0)
+        if i:
+            yield from plan_keep(up, result.jump_to_flux[part], working)
+            yield from plan_keep(down, result.to_interface[part], working)
 
-    backend.in_chunks(work, count, max(1, (i + e) ** 2) * dtype.itemsize)
+    build.in_chunks(plan, count, max(1, (i + e) ** 2) * dtype.itemsize)
     return result, dtn
 
 
-def _invert(backend: Backend, ii: Array, walls: WallTerms, numbers: Array, out: Array) -> None:
-    """Write `-inv(T_ii)` to `out`, with zero in the rows and columns of fixed faces."""
-    free = None
-    if numbers is not None:
-        robin, free = (
-            backend.take(a, numbers).reshape(len(ii), -1) for a in (walls.robin, walls.free)
-        )
-        ii *= free[:, None]
-        ii *= free[:, :, None]
-        diagonal = ii.reshape(len(ii), -1)[:, :: ii.shape[1] + 1]
-        diagonal += robin + (1 - free)
-    ii *= -1
-    backend.invert(ii, out)
-    if free is not None:
-        out *= free[:, None]
+def _plan_inverse(
+    backend: Backend, negated: Array, walls: WallTerms, numbers: Array, out: Array
+) -> Iterator[Step]:
+    """From `-T_ii` to its inverse, with zero in the rows and columns of fixed faces."""
+    if numbers is None:
+        yield partial(backend.invert, negated, out)
+        return
+    count, size, _ = negated.shape
+    robin, free = (backend.take(a, numbers).reshape(count, -1) for a in (walls.robin, walls.free))
+    yield Sum([Term(negated, factors=(free[:, None], free[:, :, None]))], negated[None])
+    yield Sum([Term(free - 1 - robin)], negated.reshape(1, count, -1)[..., :: size + 1], add=True)
+    yield partial(backend.invert, negated, out)
+    yield Sum([Term(out, factors=(free[:, None],))], out[None])
 
 
 class _Blocks:
     """The sum of the children's operators, block by block, for some batches of a group."""
 
     def __init__(
-        self, backend: Backend, group: Group, children: list[Array], part: slice, width: int
+        self, backend: Backend, group: Group, part: slice, width: int, dtype: np.dtype
     ) -> None:
-        self._backend, self._part, self._width = backend, part, width
-        self._dtype = children[0].dtype
+        self._backend, self._group, self._part = backend, group, part
+        self._width, self._dtype = width, dtype
         self._count = len(range(group.batches.count)[part])
-        self._children = [
-            (c, select(backend, stack, c.batch[part]) if isinstance(c, Child) else stack)
-            for c, stack in zip(group.children, children, strict=True)
-        ]
+        self._operators: list[Array] = []
 
-    def assemble(self, rows: str, columns: str, shape: tuple[int, int]) -> Array:
-        """The block from the values on `rows` to the flux on `columns`."""
-        block = self._backend.zeros((self._count, *shape), self._dtype)
-        self.add(rows, columns, block)
+    def plan_children(self, stacks: list[Array]) -> Iterator[Step]:
+        """Take each child's operators out of those of its group; as a view, where they lie so."""
+        for child, stack in zip(self._group.children, stacks, strict=True):
+            index = child.batch[self._part]
+            if isinstance(child, ScatteredChild):
+                self._operators.append(stack)
+            elif (index == index[0]).all() or (index[1:] == index[:-1] + 1).all():
+                self._operators.append(stack[int(index[0]) : int(index[-1]) + 1])
+            else:
+                own = self._backend.empty((len(index), *stack.shape[1:]), self._dtype)
+                self._operators.append(own)
+                yield partial(self._backend.gather, stack, self._backend.asarray(index), own)
+
+    def plan(
+        self, rows: str, columns: str, shape: tuple[int, int], weight: float = 1.0
+    ) -> Generator[Step, None, Array]:
+        """Make and return the block from the values on `rows` to the flux on `columns`."""
+        block = self._backend.empty((self._count, *shape), self._dtype)
+        yield partial(block.fill, 0)
+        yield from self.plan_adding(rows, columns, block, weight)
         return block
 
-    def add(self, rows: str, columns: str, target: Array) -> None:
+    def plan_adding(self, rows: str, columns: str, target: Array, weight: float) -> Iterator[Step]:
         """Add that block to `target`."""
-        for child, operators in self._children:
+        target, children = target[None], []
+        for child, operators in zip(self._group.children, self._operators, strict=True):
             if isinstance(child, ScatteredChild):
-                self._add_scattered(child, operators, rows, columns, target)
+                yield from self._plan_scattered(child, operators, (rows, columns), target, weight)
                 continue
-            pairs = product(child.runs[rows], child.runs[columns])
-            for (from_rows, to_rows), (from_columns, to_columns) in pairs:
-                block = target[:, to_rows, to_columns]
-                block += operators[:, from_rows, from_columns]
+            sums = [
+                Sum([Term(operators[:, a, b], weight)], target[..., to_a, to_b], add=True)
+                for (a, to_a), (b, to_b) in product(child.runs[rows], child.runs[columns])
+            ]
+            children.append(Together(sums))
+        yield Chain(children)
 
-    def _add_scattered(
-        self, child: ScatteredChild, operators: Array, rows: str, columns: str, target: Array
-    ) -> None:
+    def _plan_scattered(
+        self,
+        child: ScatteredChild,
+        operators: Array,
+        names: tuple[str, str],
+        target: Array,
+        weight: float,
+    ) -> Iterator[Step]:
         backend, width, faces = self._backend, self._width, operators.shape[1] // self._width
         if not (target.size and faces):
             return
-        key = rows, columns, self._part.start, self._part.stop
+        key = *names, self._part.start, self._part.stop
         if (index := child.known.get(key)) is None:
-            index = backend.asarray(self._index(child, rows, columns, faces))
+            index = backend.asarray(self._index(child, *names, faces))
             if index.size < _KEPT_INDICES:
                 child.known[key] = index
         values = backend.empty((*index.shape[1:], width), self._dtype)
-        run(backend, Gather(operators.reshape(-1, width), index, values))
-        target += values.reshape(target.shape)
+        yield Gather(operators.reshape(-1, width), index, values)
+        yield Sum([Term(values.reshape(target.shape), weight)], target, add=True)
 
     def _index(self, child: ScatteredChild, rows: str, columns: str, faces: int) -> np.ndarray:
         """Each entry stands for the part of a matrix row that belongs to one face."""
@@ -151,10 +178,3 @@ class _Blocks:
         row = (child.batch[first] * faces + a) * self._width + np.arange(self._width)[:, None]
         index = np.where((first == second) & (first >= 0), row * faces + b, -1)
         return index.reshape(-1, self._count, index.shape[3] * self._width, index.shape[-1])
-
-
-def select(backend: Backend, stack: Array, index: np.ndarray) -> Array:
-    """`stack[index]`, as a view where the indices are consecutive."""
-    if (index[1:] == index[:-1] + 1).all():
-        return stack[int(index[0]) : int(index[-1]) + 1]
-    return backend.take(stack, backend.asarray(index))

@@ -8,18 +8,21 @@ from collections.abc import Mapping
 from ...backend import Array, to_host
 from ...backend.kernels import Indirect, Sum, Term
 from .buffer import Level
+from .build import Build
 from .merges import Merge, WallTerms, merge
 from .precision import Dtypes
 from .tree import Group, Tree
 
 
-def build(tree: Tree, dtn: Operators, walls: WallTerms, dtypes: Dtypes) -> dict[Group, Merge]:
+def merge_all(
+    build: Build, tree: Tree, dtn: Operators, walls: WallTerms, dtypes: Dtypes
+) -> dict[Group, Merge]:
     """From the leaves to the root, merge the children's DtN operators into their parent's."""
     merges = {}
     for group in tree.groups:
         if group.children:
             children = [dtn.take(child.group) for child in group.children]
-            merges[group], parent = merge(tree.layout.backend, group, children, walls, dtypes)
+            merges[group], parent = merge(build, group, children, walls, dtypes)
             dtn.put(group, parent)
             del children, parent
     return merges

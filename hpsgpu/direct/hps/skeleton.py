@@ -8,7 +8,9 @@ from ...backend import Array, Step
 from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, copy
 from . import passes
 from .buffer import FaceBuffer
+from .build import Build
 from .merges import WallTerms
+from .precision import in_precision, plan_keep
 from .tree import Tree
 
 _BUFFERS_KEPT = 4
@@ -49,13 +51,22 @@ class Skeleton:
     It takes the leaves' operators out of the list `dtn`, to free them.
     """
 
-    def __init__(self, plan: Plan, walls: WallTerms, dtn: list[Array], stored: np.dtype) -> None:
+    def __init__(
+        self, build: Build, plan: Plan, walls: WallTerms, dtn: list[Array], stored: np.dtype
+    ) -> None:
         tree, self._plan, leaves = plan.tree, plan, plan.tree.groups[0]
         self._backend, self._data_factor = tree.layout.backend, walls.of_data
-        self._lift = self._backend.asarray(self._backend.take(dtn[0], plan.lifted), stored)
+        self._lift = build.backend.empty((len(plan.lifted), *dtn[0].shape[1:]), stored)
+        lift = in_precision(build.backend, self._lift, dtn[0].dtype)
+        build.run(
+            [
+                partial(build.backend.gather, dtn[0], plan.lifted, lift),
+                *plan_keep(lift, self._lift, plan.dtype),
+            ]
+        )
         operators = passes.Operators(tree)
         operators.put(leaves, dtn.pop())
-        self._merges = passes.build(tree, operators, walls, (stored, plan.dtype))
+        self._merges = passes.merge_all(build, tree, operators, walls, (stored, plan.dtype))
         merged = [operators for each in self._merges.values() for operators in vars(each).values()]
         self.stored = [self._lift, *merged]
         self._passes: tuple[FaceBuffer, list[Step]] | None = None

@@ -11,18 +11,20 @@ from ...discrete.collocation import Collocation
 from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
 from ...geometry.faces import SideMap
+from .build import Build
 from .copies import CopiesPlanner, copied
 from .footprint import footprint
 from .graph import GraphPlanner
 from .kinds import LeafKinds, Use
 from .lattice import LatticePlanner
-from .leaves import LeafProblem, Leaves, correct_row_sums
+from .leaves import LeafProblem, Leaves, plan_row_sums
 from .merges import WallTerms
 from .sharing import Batches, classify
 from .skeleton import Plan, Skeleton
 from .tree import Planner, Tree, WallFaces
 
 _AT_ONCE = 128  # unknowns on the faces of a box's leaves, up to which one merge beats several
+_KEPT_BUILD = 4e6  # bytes, up to which planning a build takes longer than its arithmetic
 _FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 
@@ -30,8 +32,11 @@ _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 class HPSSolver(LinearSolver):
     """Up from the leaves, across the faces, and down into the leaves."""
 
-    def __init__(self, equations: Collocation, leaves: Leaves, skeleton: Skeleton) -> None:
+    def __init__(
+        self, equations: Collocation, leaves: Leaves, skeleton: Skeleton, build: Build
+    ) -> None:
         super().__init__(equations.system)
+        self.refactor = build.repeat if build.keeps else None
         self._dtype, self._leaves, self._skeleton = equations.dtype, leaves, skeleton
         self._map = SideMap(equations.layout)
 
@@ -83,7 +88,7 @@ class HPS:
         use: Use,
     ) -> None:
         """Its vectors have the `real` dtype, and its matrices the `stored` one."""
-        self._system, self._plans = system, plans
+        self._system, self._plans, self._is_renewed = system, plans, use.is_renewed
         self._exact = self._working = Collocation(system, system.dtype(np.dtype(float)))
         self._stored = np.result_type(stored, 1j if self._exact.dtype.kind == "c" else 1)
         if real.itemsize < 8:
@@ -143,16 +148,16 @@ class HPS:
     def factor(self, scale: float, shift: float) -> LinearSolver:
         system, stored = self._system, self._stored
         layout, size = system.layout, system.components * system.layout.faces_size
-        every = np.arange(layout.count)
-        problem = LeafProblem(
-            self._exact, self._working, stored, every, self._batches, scale, shift
-        )
+        is_plain = self._kinds.are_dense and layout.ranks.size == 1 and not layout.side_matrices
+        keeps = self._is_renewed and is_plain and self.footprint.peak < _KEPT_BUILD
+        build, every = Build(layout.backend, scale, shift, keeps=keeps), np.arange(layout.count)
+        problem = LeafProblem(self._exact, self._working, stored, every, self._batches, build)
         dtn = [layout.backend.empty((self._batches.count, size, size), self._exact.dtype)]
         leaves = self._kinds.build(problem, dtn[0])
-        correct_row_sums(problem, leaves, dtn[0])
+        build.run(plan_row_sums(problem, leaves, dtn[0]))
         if layout.side_matrices:
             each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))
             dtn.append(SideMap(layout).operators(each))
-        skeleton = Skeleton(self._plan, self._walls, dtn, stored)
+        skeleton = Skeleton(build, self._plan, self._walls, dtn, stored)
         layout.backend.release()
-        return HPSSolver(self._working, leaves, skeleton)
+        return HPSSolver(self._working, leaves, skeleton, build)

@@ -34,7 +34,7 @@ class Model:
     coupling: np.ndarray
     reaction: np.ndarray
     mass: np.ndarray
-    weight: Array | None
+    weight: Array
     has_exact_derivatives: bool
     is_exact: bool
 
@@ -104,7 +104,8 @@ def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
     if any((*block, (axis, axis)) not in system.frozen for axis in axes):
         raise DoesNotFitError("a component does not diffuse")
 
-    weight, mass = None, system.mass[0]
+    weight: Array = None
+    mass = system.mass[0]
     may_divide = system.components == 1 and mass.size > 1
     if may_divide and all(each.separates(layout, mass) for each in pieces):
         weight = mass
@@ -118,7 +119,7 @@ def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
         # Divided by the diffusion, the highest derivatives are those of a Laplacian.
         pieces = [_Piece(axis, 2, system.frozen[*block, (axis, axis)]) for axis in axes]
         weight = pieces[0].outer / system.home.asarray(layout.scales[0] ** 2)
-    divisor = 1 if weight is None else weight
+    divisor: Any = 1 if weight is None else weight
     operators = [
         np.sum([each.matrices(layout, divisor) for each in pieces if each.axis == axis], axis=0)
         for axis in axes

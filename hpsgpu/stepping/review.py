@@ -1,0 +1,58 @@
+"""The look at each iterated step: at its coefficients, and if steps are fixed, at its error."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..discrete.residual import Residual
+from ..errors import warn
+from .peaks import CapacityPeaks
+from .scheme import Scheme
+
+_SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
+
+
+class Review:
+    """Reads at most one number from the device.
+
+    Attributes:
+        missed: `CapacityPeaks.missed` of the latest step; `None` if no capacity depends on `u`.
+    """
+
+    def __init__(self, residual: Residual) -> None:
+        self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
+        self._peaks, self._has_warned = CapacityPeaks(residual), False
+        self.missed: Array = None
+
+    def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
+        """The relative error of a fixed step to `t`, or 0; `None` if a coefficient is suspect."""
+        equation, guard = self._equation, self._guard
+        if adapts and not guard.is_dynamic:
+            return 0.0
+        values = self._residual.coefficients_at(t, scheme.result) if guard.is_dynamic else {}
+        margin, error, is_skipped = guard.margin(values), 0.0, False
+        if self._peaks:
+            self.missed = self._peaks.missed(t, scheme.state, scheme.result)
+        if not adapts:
+            has_estimate = scheme.tableau.embedded is not None
+            errors, sizes = (
+                scheme.errors() if has_estimate else (0, equation.largest(scheme.result))
+            )
+            error = (errors / (sizes + equation.scales.floor(0, 1e9))).max()
+            if self._peaks and not self._has_warned:
+                is_skipped = (self.missed > _SKIPPED * sizes).any()
+                margin = np.where(is_skipped, 0, margin)
+            equation.scales.note(sizes)
+        found = float(np.where(margin > 0, error, math.inf))
+        if math.isfinite(equation.layout.ranks.maximum(found)):
+            return found
+        if not is_skipped:
+            return None
+        self._has_warned = True
+        warn(
+            f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} passes "
+            "over it, and misses the heat that it stores. Reduce dt, or pass dt=None for adaptive "
+            "steps, which max_step can bound; or widen the peak."
+        )
+        return 0.0
