@@ -9,31 +9,13 @@ from functools import partial
 import numpy as np
 
 from hpsgpu.backend import host
-from hpsgpu.backend.kernels import Repeat, Sum
 
+from . import profile
 from .solvers import Problem
-from .tools import apart, in_turns, report, typical
+from .tools import apart, in_turns, report
 
 SIZES = (8, 21), (32, 16), (64, 11)
 PEERS = "ngsolve", "jaxhps", "superlu"
-
-
-def limits():
-    """What the machine gives to one large GEMM, in flop/s, and to one large GEMV, in bytes/s."""
-    square, tall = np.ones((2000, 2000)), np.ones((8000, 8000))
-    return {
-        "gemm": 2 * 2000**3 / typical(lambda: square @ square),
-        "gemv": tall.nbytes / typical(lambda: tall @ tall[0]),
-    }
-
-
-def _products(kernel):
-    """The flops in one kernel's matrix products."""
-    if isinstance(kernel, Sum):
-        matrices = [term.matrix for term in kernel.terms if term.matrix is not None]
-        return sum(2 * kernel.out.size * matrix.shape[-2] for matrix in matrices)
-    times = float(kernel.times.mean()) if isinstance(kernel, Repeat) else 1
-    return times * sum(map(_products, getattr(kernel, "kernels", ())))
 
 
 def flops(*arguments):
@@ -48,7 +30,7 @@ def flops(*arguments):
         return out
 
     def binding(backend, kernels):
-        return [*bind(backend, kernels), partial(counted.append, sum(map(_products, kernels)))]
+        return [*bind(backend, kernels), partial(counted.append, sum(map(profile.flops, kernels)))]
 
     problem, np.matmul, type(host()).bind = Problem(*arguments), counting, binding
     solve = hpsgpu.build(problem, hpsgpu.prepare(problem))
@@ -90,7 +72,7 @@ def compare():
                 | {"solve, SuperLU": others[-1]["seconds"] / ours["seconds"]}
             )
             build, solve = apart("bench.peers:flops", *arguments)
-            limit = apart("bench.peers:limits")  # anew, since a shared machine drifts
+            limit = apart("bench.profile:limits")  # anew, since a shared machine drifts
             shares.append(
                 case
                 | {

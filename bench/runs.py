@@ -183,6 +183,10 @@ def small_solve():
     return _one_solve(8, 21, False)
 
 
+def medium_solve():
+    return _one_solve(32, 16, False)
+
+
 def constant_solve():
     return _one_solve(64, 11, False)
 
@@ -191,9 +195,14 @@ def variable_solve():
     return _one_solve(32, 16, True)
 
 
+def fine_variable_solve():
+    return _one_solve(64, 11, True)
+
+
 RUNS = conduction_4, conduction_16, bar, pdex4, cavity, spinodal, material, material_quench
 RUNS += burgers_wave, rotating_flow, line, quench, cube, heat, varying
-NAMES = [run.__name__ for run in (*RUNS, small_solve, constant_solve, variable_solve)]
+RUNS += small_solve, medium_solve, constant_solve, variable_solve, fine_variable_solve
+NAMES = [run.__name__ for run in RUNS]
 
 
 def checked(name):

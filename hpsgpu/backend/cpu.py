@@ -9,7 +9,7 @@ import numpy as np
 
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
-from .kernels import Invert, Sum
+from .kernels import Invert, Sum, Term
 from .memory import free_host_bytes
 from .program import run
 from .threads import TEAM, blas_libraries, even_slices
@@ -17,6 +17,7 @@ from .threads import TEAM, blas_libraries, even_slices
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
+_THIN = 12_000  # entries in a matrix, up to which the compiled product is quicker than BLAS's
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
 _SMALLEST_BLOCK = 256  # up to this, elimination is quicker than GEMM on blocks
 _UNCHECKED = 48  # rows, up to which a check would take longer than the inverse
@@ -106,6 +107,8 @@ class CPU(Backend):
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         count, rows, inner = x.shape
         columns = out.shape[2]
+        if self.fuses and 0 < inner * columns <= _THIN and x.dtype == matrices.dtype == out.dtype:
+            return run(self, Sum([Term(x, matrix=matrices[:, None])], out, add))
         # A multiply-add costs about a tenth of what a number fetched from memory does.
         cost = count * (inner * columns * (1 + rows // 10) + rows * (inner + columns))
         parts = min(TEAM.size, 2 * cost // _WORTH_SPLITTING)

@@ -9,12 +9,12 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._checks import instance
-from ..backend import Array, Portable, on_device, select_ranks, to_host
+from ..backend import Array, Portable, Routines, Step, on_device, select_ranks, to_host
 from ..direct.separable.costs import Workload
 from ..discrete.conditions import DirichletCorners, Patch, WallValues, patches
 from ..discrete.equation import Equation
@@ -35,8 +35,9 @@ from ..model.precision import Precision
 from ..model.sampling import sample_scalar
 from ..model.statement import Statement
 from .choice import Choice
+from .elliptic import Solved
 from .memory import require_room, state_bytes
-from .resolution import ResolutionWatch, Screen
+from .resolution import ResolutionWatch
 from .setup import plan_layout, replan_layout
 
 _EXPECTED = Workload(solves=200)
@@ -112,7 +113,7 @@ class Factorization(Portable):
     ) -> None:
         self.grid, self._equation, self._choice = grid, equation, choice
         layout, precision = equation.layout, equation.precision
-        self._layout, self._precision, self._screen = layout, precision, Screen(layout)
+        self._layout, self._precision, self._routines = layout, precision, Routines(layout.backend)
         # Solves share their buffers. Each process has a lock, since a fork may inherit one held.
         self._locks: dict[int, threading.Lock] = {}
         self._solves = 0
@@ -207,26 +208,23 @@ class Factorization(Portable):
             if not source.size:
                 shape = *source.shape[:-2], *map(len, part.owned)
                 return part.collect(backend.empty(shape, dtype))
-            interior, room = part.empty_interior(source.shape[:-2], dtype)
-            solve = self._solve_with_mean if self._mean else self._solver.solve
-            faces = solve(source, values.data, interior)
-            corners = layout.leaf(dtype).corners(interior, faces)
-            if self._mean:  # only now, since extrapolation would amplify its rounding
-                interior += self._level
-                faces, corners = faces + self._level, corners + self._level
-            if not is_resident:
-                self._check(interior, faces)
-            values.corners.impose(values.at_corners, corners[None])
-            return part.collect(part.to_grid(interior, faces, corners, room))
+            data = None if values.data is None else backend.asarray(values.data, dtype)
+            found = (self._solve_with_mean if self._mean else self._solve)(source, data)
+            if not (is_resident or found.is_clear()):
+                state = (a.reshape(1, -1, *a.shape[-2:]) for a in (found.interior, found.faces))
+                ResolutionWatch(self._equation).check("", *map(backend.asarray, state))
+            values.corners.impose(values.at_corners, found.corners[None])
+            return part.collect(part.from_leaves(found.room))
 
-    def _check(self, interior: Array, faces: Array) -> None:
-        """Warn of a result that is under-resolved."""
-        interior, faces = (a.reshape(1, -1, *a.shape[-2:]) for a in (interior, faces))
-        if self._layout.backend.is_device or not self._screen.is_clear(interior, faces):
-            ResolutionWatch(self._equation).check("", interior, faces)
+    def _solve(self, source: Array, data: Array) -> Solved:
+        def plan(*arrays: Array) -> tuple[list[Step], Solved]:
+            found = Solved(self._solver, self._equation.part, *arrays)
+            return found.steps, found
 
-    def _solve_with_mean(self, source: Array, data: Array, interior: Array) -> Array:
-        """Solve for `u` less its mean. The sources must balance, to what the grid can tell."""
+        return cast(Solved, self._routines(plan, source, data))
+
+    def _solve_with_mean(self, source: Array, data: Array) -> Solved:
+        """The sources must balance, to what the grid can tell."""
         assert self._mean
         layout, eps = self._layout, float(np.finfo(source.dtype).eps)
         size = largest(layout, source) * self._responses[0]
@@ -234,7 +232,8 @@ class Factorization(Portable):
             on_walls = float(layout.backend.largest(data)) if data.size else 0.0
             size = size + float(layout.ranks.maximum(on_walls)) * self._responses[1]
         self._mean.size = size
-        faces = self._solver.solve(source, data, interior)
+        found = self._solve(source, data)
+        interior, faces = found.interior, found.faces
         tails = layout.leaf(source.dtype).tail(interior, faces)[..., None]
         allowed = eps**0.6 * (size + largest(layout, interior)) + 10 * largest(layout, tails)
         if bool((self._mean.imbalance > allowed).any()):
@@ -243,7 +242,8 @@ class Factorization(Portable):
                 "rhs must equal the flux through the walls, and it does not. Subtract the "
                 "difference from rhs, spread over the volume."
             )
-        return faces
+        found.room += self._level  # only now, since extrapolation would amplify its rounding
+        return found
 
     def _right_hand_side(self, field: Field) -> Array:
         layout, domain = self._layout, self._layout.domain

@@ -1,7 +1,6 @@
 """The estimate of the error in space, and the warning that the grid is too coarse."""
 
 import math
-from functools import reduce
 
 import numpy as np
 
@@ -11,9 +10,8 @@ from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
 from ..errors import ResolutionWarning, warn
 from ..geometry import calculus, chebyshev
-from ..geometry.layout import Layout
 
-_UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
+UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
 _DECAYED = 1e-6  # of its peak: a component that is smaller counts as that large
 _RELAXED = 1e-2  # the same for a constraint's component, whose terms may cancel at rest
@@ -34,7 +32,7 @@ class ResolutionWatch:
         self._has_point_mass = has_point_mass or self._has_point_source
         # Rounding grows with the square of the number of points along an axis.
         rounding = float(np.finfo(float).eps) * max(self._layout.domain.shape) ** 2 / 4
-        self._tail, self._error = 0.0, min(rounding, _UNRESOLVED / 10)
+        self._tail, self._error = 0.0, min(rounding, UNRESOLVED / 10)
 
     @property
     def stats(self) -> dict[str, float]:
@@ -121,7 +119,7 @@ class ResolutionWatch:
     def judge_breach(self, when: str, shares: np.ndarray) -> None:
         """Take in a `Confinement.breach` for which nothing but an error is left as the cause."""
         error = float(shares.max())
-        if self._error <= _UNRESOLVED < error:
+        if self._error <= UNRESOLVED < error:
             warn(
                 f"{self._name(int(shares.argmax()))} has the wrong sign{when}, by {error:.0e} of "
                 "its size: nothing in its equation can push it beyond 0. Refine the grid and the "
@@ -164,11 +162,11 @@ class ResolutionWatch:
         return min(1, error * max(1, error / _COARSE))
 
     def _would_warn(self, shares: np.ndarray) -> bool:
-        return self._error <= _UNRESOLVED < self._largest(shares)
+        return self._error <= UNRESOLVED < self._largest(shares)
 
     def _judge(self, when: str, shares: np.ndarray, blame: np.ndarray) -> None:
         error = self._estimate(shares)
-        if self._error <= _UNRESOLVED < error:
+        if self._error <= UNRESOLVED < error:
             self._warn(when, error, blame)
         self._error = max(self._error, error)
 
@@ -222,23 +220,3 @@ class SnapshotWatch:
 
     def _check(self, t: float, interior: Array, faces: Array, peak: Array) -> Spectrum:
         return self._watch.check(f" at t = {t:g}", interior, faces, (t, t - self._start), peak)
-
-
-class Screen:
-    """A cheap first test: the last coefficients of one weighted sum of grid lines per axis."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout, n = layout, layout.p - 2
-        last = chebyshev.last_coefficients(chebyshev.points(layout.p)[1:-1])[2:].T
-        mixture = 1 + np.cos(np.arange(n) ** 2)[:, None]
-        mixture, axes = mixture / mixture.sum(), range(layout.ndim)
-        factors = [[last if a == axis else mixture for a in axes] for axis in axes]
-        self._matrix = np.hstack([reduce(np.kron, each) for each in factors])
-
-    def is_clear(self, interior: np.ndarray, faces: np.ndarray) -> bool:
-        """Whether host values `(columns, leaves, points)` are far from under-resolved."""
-        backend = self._layout.backend
-        last = backend.times(interior, self._matrix.astype(interior.dtype))
-        tails = backend.largest(last, (-2, -1))
-        size = backend.largest(faces[..., :: max(1, self._layout.face_size // 2)], (-2, -1))
-        return not self._layout.ranks.maximum(bool((tails > _UNRESOLVED / 30 * size).any()))

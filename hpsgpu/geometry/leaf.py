@@ -176,6 +176,12 @@ class Leaf:
         corners = self.backend.times(interior, self.table(traces.output_corners, 0))
         return self.backend.times(faces, self.table(traces.output_corners, 1), corners, add=True)
 
+    def plan_output_corners(self, interior: Array, faces: Array, out: Array) -> list[Kernel]:
+        """`corners` as kernels."""
+        parts = enumerate((interior, faces) if self.ndim > 1 else ())
+        terms = [Term(x, matrix=self.table(traces.output_corners, sort)) for sort, x in parts]
+        return [Sum(terms, out)] * bool(terms)
+
     def last_coefficients(self, interior: Array, faces: Array = None) -> Array:
         """`chebyshev.last_coefficients` of each grid line, as `(axes, 4, lines, ...)`.
 

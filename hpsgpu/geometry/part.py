@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_host
+from ..backend.kernels import view
 from .faces import SharedFaces
 from .layout import Layout, Points, Sites
 from .partition import lattice_of
@@ -82,30 +83,30 @@ class GridPart:
             return values
         return backend.xp.where(backend.asarray(domain.inside[np.ix_(*self.owned)]), values, np.nan)
 
-    def empty_interior(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
-        """An array for interior values, and a longer one that starts with it, or `None`.
+    def empty_by_leaf(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
+        """An array for `from_leaves`, and its views of the interior, the faces and the corners."""
+        layout, views, start = self._layout, [], 0
+        room = self._backend.empty((*lead, layout.count * layout.p**layout.ndim + 1), dtype)
+        room[..., -1] = np.nan
+        for size in (within.shape[1] for within in layout.sorted_points):
+            part, start = (
+                room[..., start : start + layout.count * size],
+                start + layout.count * size,
+            )
+            views.append(view(part, *lead, layout.count, size))
+        return room, views
 
-        Given the longer one, `to_grid` need not copy the interior values.
-        """
-        layout = self._layout
-        shape = (*lead, layout.count, layout.interior_size)
-        if math.prod(lead) != 1 or layout.domain.holes is not None:
-            return self._backend.empty(shape, dtype), None
-        room = self._backend.empty((*lead, layout.count * layout.p**layout.ndim), dtype)
-        return room[..., : math.prod(shape)].reshape(shape), room
-
-    def to_grid(self, interior: Array, faces: Array, corners: Array, room: Array = None) -> Array:
+    def from_leaves(self, room: Array) -> Array:
         """The owned points of the grid, from values by leaf."""
-        layout, xp, lead = self._layout, self._backend.xp, interior.shape[:-2]
-        parts = [a.reshape(*lead, math.prod(a.shape[-2:])) for a in (interior, faces, corners)]
-        if layout.domain.holes is not None:
-            parts.append(xp.full((*lead, 1), np.nan, dtype=interior.dtype))
-        if room is None:
-            room = xp.concat(parts, axis=-1)
-        else:
-            xp.concat(parts[1:], axis=-1, out=room[..., parts[0].shape[-1] :])
         values = self._backend.take(room, self._sources, -1)
         return self._completed(values) if self._needs_neighbours else values
+
+    def to_grid(self, interior: Array, faces: Array, corners: Array) -> Array:
+        """`from_leaves` for separate arrays."""
+        room, views = self.empty_by_leaf(interior.shape[:-2], interior.dtype)
+        for own, given in zip(views, (interior, faces, corners), strict=True):
+            own[...] = given
+        return self.from_leaves(room)
 
     def collect(self, owned: Array) -> Array:
         """The whole grid on rank 0, from every rank's owned points; `None` elsewhere."""
@@ -159,7 +160,7 @@ class GridPart:
 
     @cached_property
     def _sources(self) -> Array:
-        """Where `to_grid` finds each point. Those in holes get the entry after all others."""
+        """Where `from_leaves` finds each point. Those in holes get the entry after all others."""
         layout, filled = self._layout, 0
         nothing = layout.count * layout.p**layout.ndim
         sources = np.full(self.shape, nothing)
