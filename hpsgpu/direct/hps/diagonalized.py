@@ -46,12 +46,15 @@ class _Planner:
             values = self.kept([Term(values, matrix=matrices[axis], axis=axis)])
         return Term(values, matrix=matrices[-1])
 
+    def _to_modes(self, rows: Array) -> Term:
+        return self._along_all(self._modes.weighed or self._modes.there, rows).times(self._gains)
+
     def of_interior(self, rhs: Array) -> Term:
         """The modes of `inv(P) rhs`."""
         values, weight = self._leaf.cubes(rhs), self._modes.weight
         if weight is not None:
             values = self.kept([Term(values, factors=(self._leaf.cubes(weight),))])
-        return self._along_all(self._modes.there, values).times(self._gains)
+        return self._to_modes(values)
 
     def of_faces(self, faces: Array) -> list[Term]:
         """The modes of what the values on the faces add to that."""
@@ -83,14 +86,9 @@ class _Planner:
         modes = self.kept([Term(start)]) if modes is None else modes
         before, self.kernels = self.kernels, []
         self.write_values(modes, leaf.box(nodes, (INNER,) * leaf.ndim))
-        u, rest, outside = (
-            Derivatives(leaf, nodes[None]),
-            self._room(self._box),
-            self._modes.outside,
-        )
-        terms = [t.times(leaf.cubes(outside)) for t in u.rate(as_products(remainder), 0, {})]
-        self.kernels.append(u.chain(Sum(terms, rest)))
-        change = self._along_all(self._modes.there, rest).times(self._gains).times(-1)
+        u, rest = Derivatives(leaf, nodes[None]), self._room(self._box)
+        self.kernels.append(u.chain(Sum(u.rate(as_products(remainder), 0, {}), rest)))
+        change = self._to_modes(rest)
         self.kernels = [*before, Repeat([*self.kernels, Sum([change, Term(start)], modes)], sweeps)]
         return modes
 
@@ -120,7 +118,7 @@ class DiagonalizedLeaves:
     def __init__(self, problem: LeafProblem, dtn: Array, modes: Modes, sweeps: np.ndarray) -> None:
         exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
         self._leaf, self._sweeps = layout.leaf(problem.working.dtype), sweeps
-        modes = modes if sweeps.any() else replace(modes, outside=None, remainder={})
+        modes = modes if sweeps.any() else replace(modes, remainder={})
         unit = backend.asarray(np.eye(layout.faces_size)[:, None], exact.dtype)
 
         def work(part: slice) -> None:

@@ -15,7 +15,7 @@ from .leaves import DenseLeaves, LeafProblem, Leaves
 from .separation import Separation, constant_modes, is_constant
 from .sharing import Batches
 
-_DENSE_IS_FASTER = 80  # interior points, up to which one shared GEMM beats four thin ones
+_DENSE_IS_FASTER = 90  # interior points, up to which one shared GEMM beats four thin ones
 _GAIN = 0.1  # a sweep multiplies the error by about this times the misfit
 _MOST_SWEEPS = 16
 # Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.

@@ -33,22 +33,23 @@ class Modes:
 
     Attributes:
         there: Per axis, the matrix to the modes, and `back` the one from them.
+        weighed: `there` for rows that are still to be divided by `b`; empty if that is 1.
         lifts: Per axis, from the two ends of a grid line to what they add to its modes' equations.
         slopes: Per axis, from the modes of a grid line to `du/dn` at its ends.
         gains: The reciprocal of each mode's eigenvalue.
         normal: The factor of `du/dn` in the flux.
-        weight: At the interior points; `None` for 1.
-        remainder: Its factors at the nodes. Its rows are still to be multiplied by `outside`.
+        weight: What else multiplies the right-hand side; `None` for 1.
+        remainder: Its factors at the nodes, negated, and not yet divided by `b`.
     """
 
     there: list[Array]
     back: list[Array]
+    weighed: list[Array]
     lifts: list[Array]
     slopes: list[Array]
     gains: Array
     normal: Array
     weight: Array
-    outside: Array
     remainder: Factors
 
     def changed(self, change: Any) -> Modes:
@@ -98,13 +99,13 @@ def _modes(p: int, lines: list[Any], diagonal: Any, normal: np.ndarray) -> Modes
     total = reduce(np.add, (_on_axis(line[0], axis, ndim) for axis, line in enumerate(lines)))
     return Modes(
         there=[inverse.mT for _, _, inverse, _ in lines],
+        weighed=[],
         back=[vectors.mT for _, vectors, _, _ in lines],
         lifts=[-(inverse @ ends).mT for _, _, inverse, ends in lines],
         slopes=[(outward @ vectors).mT for _, vectors, _, _ in lines],
         gains=1 / (total.reshape(len(total), -1) + diagonal),
         normal=normal,
         weight=None,
-        outside=None,
         remainder={},
     )
 
@@ -220,13 +221,15 @@ class Separation:
             lines[axis] = *_eigen(inner), matrices[..., [0, -1]]
 
         self._system.layout.backend.side_by_side(diagonalize, range(len(lines)))
-        remainder = {part: scale * rest[leaves] for part, rest in self._remainder.items()}
-        remainder[_DIAGONAL] = (scale * self._reaction[1] + shift * self._mass[1])[leaves]
+        remainder = {part: -scale * rest[leaves] for part, rest in self._remainder.items()}
+        remainder[_DIAGONAL] = -(scale * self._reaction[1] + shift * self._mass[1])[leaves]
         normal, count = self._system.traces[0, 0, "normal"], len(leaves)
+        modes, divisor = _modes(self._leaf.p, lines, 0, normal[leaves % len(normal)]), self._divisor
+        pairs = zip(modes.there, self._b, strict=True)
         return replace(
-            _modes(self._leaf.p, lines, 0, normal[leaves % len(normal)]),
-            weight=(1 / (self._product * self._divisor))[leaves].reshape(count, -1),
-            outside=(1 / self._product)[leaves].reshape(count, -1),
+            modes,
+            weighed=[there / b[leaves].reshape(count, -1, 1) for there, b in pairs],
+            weight=None if (divisor == 1).all() else 1 / divisor[leaves].reshape(count, -1),
             remainder={part: self._at_nodes(part, rest) for part, rest in remainder.items()},
         )
 
