@@ -177,9 +177,9 @@ class Backend(ABC):
         """The room that `in_chunks` should have, of all that the `whole` work would take."""
         return 0
 
-    def release(self) -> None:
-        """Give back memory that is held for reuse."""
-        return
+    @abstractmethod
+    def release(self, used: float) -> None:
+        """Give back memory that is held for reuse, after work that has `used` so many bytes."""
 
     def require_memory(self, needed: float, what: str, remedy: str) -> None:
         """Raise `MemoryError` unless `needed` bytes are free."""

@@ -10,11 +10,12 @@ import numpy as np
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
 from .kernels import Invert, Sum, Term
-from .memory import free_host_bytes
+from .memory import free_host_bytes, trim_heap
 from .program import run
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
+_WORTH_RELEASING = 5e7  # bytes; what is given back must later be mapped again
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _THIN = 12_000  # entries in a matrix, up to which the compiled product is quicker than BLAS's
@@ -185,6 +186,10 @@ class CPU(Backend):
 
     def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
         TEAM.run(work, items)
+
+    def release(self, used: float) -> None:
+        if used > _WORTH_RELEASING:
+            trim_heap()
 
     def free_bytes(self) -> float:
         return free_host_bytes()

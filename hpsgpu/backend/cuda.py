@@ -147,7 +147,7 @@ class CUDA(Backend):
         needed = _TEMPORARIES * item_bytes
         room: float = count * needed
         if room > 1e6:
-            self.release()  # the pool cannot join the blocks that earlier chunks left
+            self.release(room)  # the pool cannot join the blocks that earlier chunks left
             room = min(room, self.free_bytes() / 2)
         for part in _slices(count, int(np.clip(room // needed, 1, _LARGEST_BATCH))):
             work(part)
@@ -155,7 +155,7 @@ class CUDA(Backend):
     def chunk_bytes(self, whole: float) -> float:
         return min(whole, _CHUNK_BYTES, max(whole / 32, 4e6))
 
-    def release(self) -> None:
+    def release(self, used: float) -> None:
         if pool := allocator.pool(self._cupy):
             pool.free_all_blocks()
 

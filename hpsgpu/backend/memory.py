@@ -1,5 +1,7 @@
-"""How much host memory this process can still take."""
+"""How much host memory this process can still take, and giving some back."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 from .cgroups import memory_allowance
@@ -16,3 +18,9 @@ def free_host_bytes(root: Path = Path("/")) -> float:
         if cap != psutil.RLIM_INFINITY:
             limits.append(cap - process.memory_info().vms)
     return float(max(0, min(limits)))
+
+
+def trim_heap() -> None:
+    """Have glibc return what is free. It keeps a heap for each thread, which others cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

@@ -12,7 +12,6 @@ from ..backend.kernels import (
     Sum,
     Term,
     Together,
-    by_column,
     copy,
     variable,
     view,
@@ -87,7 +86,7 @@ class Evaluator:
                 continue
             out, own = self._room(members, *points), self._room(*self._nodes.shape)
             self.values[given] = out
-            yield copy(by_column(self._nodes), by_column(own))  # the function may change it
+            yield self._plan_nodes(own)  # the function may change it
             yield Writer(self._backend, sampler, (self.time, self._state(own)), out)
 
     def plan_values(self) -> tuple[list[Step], dict[Field, Array]]:

@@ -86,6 +86,7 @@ class PollutionWatch:
     def __init__(self, scheme: Scheme, watch: ResolutionWatch, start: Pace, end: float) -> None:
         self._scheme, self._equation, self._watch = scheme, scheme.equation, watch
         self._sampled, self._end, self._span = start, end, end - start.t
+        self._quarter = start.t + self._span / 4  # of the run, after the latest sample
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
         self._has_defects = _has_defects(scheme.equation)
@@ -98,9 +99,8 @@ class PollutionWatch:
 
     def is_due(self, pace: Pace) -> bool:
         """Whether the attempt that leads to `pace` is one to `sample`."""
-        steps, elapsed = pace.steps - self._sampled.steps, pace.t - self._sampled.t
-        gap = self._fewest if elapsed > self._span / 4 else _SAMPLE_EVERY
-        return self._is_on and (steps >= gap or pace.t == self._end)
+        gap = self._fewest if pace.t > self._quarter else _SAMPLE_EVERY
+        return (pace.steps >= self._sampled.steps + gap or pace.t == self._end) and self._is_on
 
     def sample(self, pace: Pace, dt: float) -> None:
         """Look at the latest attempt. The last state is left to `report`."""
@@ -117,6 +117,7 @@ class PollutionWatch:
         self._persistence.add(found, duration)
         turned = self._speed / (found.size + self._equation.scales.floor(1e-2))
         share = self._dispersion * duration * turned[..., 0]
+        self._quarter = pace.t + self._span / 4
         self._sampled, self._shifts = pace, self._shifts + share * found.tail
 
     def report(self, pace: Pace, dt: float, found: Spectrum | None) -> None:

@@ -27,7 +27,7 @@ class Confinement:
         self._layout, self._backend = self._equation.layout, self._equation.backend
         self._initial = self._ends(initial)
         self._times: tuple[float, ...] = ()
-        self._is_on = self._was_tried = False
+        self._is_on = self._was_tried = self._only_passed = False
         self._wary, self._rounding = 0, float(np.finfo(self._equation.real).eps)
 
     def _ends(self, values: Array) -> Array:
@@ -53,8 +53,9 @@ class Confinement:
         self._times, self._state, self._was_tried = (t, t + dt), state, False
         self._wary -= 1
         if self._is_on or self._wary > 0:
+            only_passed = not self._is_on or self._only_passed
             self._confine(None)
-            self.impose(state, only_passed=True)
+            self.impose(state, only_passed=only_passed)
 
     def beware(self, steps: int) -> None:
         """Check the states of so many steps, even if none fails."""
@@ -63,7 +64,8 @@ class Confinement:
     def impose(self, x: Array, *, only_passed: bool = False) -> bool:
         """Bound the components of `x` that are out of range, if any can be. True if that is new.
 
-        Where the end of the range is no bound, 0 may be, though `x` need not have passed that.
+        Where the end of the range is no bound, 0 may be. After a failure, that is imposed even if
+        `x` has not passed it. As a precaution, `only_passed` ones are.
         """
         if self._was_tried or not self._times or x.dtype.kind == "c":
             return False
@@ -82,6 +84,7 @@ class Confinement:
         if np.isfinite(bounds).any():
             low, high = self._backend.asarray(bounds * np.c_[[-1, 1]], self._equation.real)
             self._confine((low, high))
+            self._only_passed = only_passed
         return self._is_on
 
     def breach(self, x: Array) -> np.ndarray:

@@ -18,7 +18,8 @@ from .jacobian import Jacobian
 
 _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
-_WORTH = 150  # the iterations that a new one must save; it costs about as much as 100
+# The iterations that a new one must save, by whether launches count. On the CPU it costs about 100.
+_WORTH = {False: 150, True: 40}
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
@@ -42,7 +43,7 @@ class Newton:
         equation = residual.equation
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
-        self.kept = 1
+        self.kept, self._worth = 1, _WORTH[equation.backend.is_device]
         self._is_linear = equation.statement.is_linear and not equation.implicit
         self.active: Array = None
         self.noise: Array = None
@@ -97,8 +98,8 @@ class Newton:
         if stage.step > self._longest:
             return True
         if stage.step != self.step:  # it must be factorized anyway
-            return self._wasted > (_WORTH / 3 if self.jacobian.is_cheap else 0)
-        return self._wasted > _WORTH and self._age >= _LEAST_AGE
+            return self._wasted > (self._worth / 3 if self.jacobian.is_cheap else 0)
+        return self._wasted > self._worth and self._age >= _LEAST_AGE
 
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""

@@ -5,6 +5,8 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -115,6 +117,14 @@ class Function:
     def takes_keywords(self) -> bool:
         """Whether all its arguments can be given by name."""
         return not self._positional
+
+    def bound(self, arguments: dict[str, Any]) -> functools.partial[Any]:
+        """With these, by position as far as may be, which is quicker. `t` stays a keyword."""
+        code = self.function.__code__ if isinstance(self.function, FunctionType) else None
+        names = code.co_varnames[: code.co_argcount] if code else ()
+        leading = list(takewhile(lambda name: name in arguments and name != "t", names))
+        others = {name: value for name, value in arguments.items() if name not in leading}
+        return functools.partial(self.function, *map(arguments.get, leading), **others)
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         arguments = {name: offered[name] for name in self.names if name in offered}

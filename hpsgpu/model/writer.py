@@ -51,7 +51,7 @@ class Writer:
         try:
             result = self._direct()
         except Exception as error:
-            self._sampler.explain(self._direct.keywords, error)
+            self._sampler.explain({}, error)
             raise
         if not self._scale(result, self._weight, self._target):
             self._target = self._like(result)
@@ -66,7 +66,7 @@ class Writer:
             and not sampler.bounds
             and (given := sampler.arguments(self._state)) is not None
         ):
-            self._direct, self._is_timed = partial(function.function, **given), "t" in given
+            self._direct, self._is_timed = function.bound(given), "t" in given
             self._scale = self._backend.scale_if_alike
 
     def _like(self, result: Any) -> Any:

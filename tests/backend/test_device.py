@@ -93,7 +93,7 @@ def test_free_memory_is_that_of_the_allocator_in_use(fresh, monkeypatch, name):
     assert backend.free_bytes() == free
     monkeypatch.setattr(fresh.machine, "pages", False)
     assert backend.free_bytes() == free % 1000
-    backend.release()
+    backend.release(0)
     assert backend.pool_bytes() == (20 if name == "a limited pool" else 0)
 
 

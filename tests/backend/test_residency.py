@@ -97,6 +97,38 @@ def test_launches_grow_with_the_depth_of_the_tree_alone(standin, diffusion):
     assert launches[2] - launches[1] == launches[1] - launches[0] <= 2 * 10
 
 
+JACOBIANS = {
+    "diffusion": {"operator": hps.Operator(lambda u, x: 1 + x + u * u)},
+    "capacity": {"operator": hps.Operator(1), "capacity": lambda u: 2 + u},
+    "reaction": {"operator": hps.Operator(1), "implicit": lambda u: -(u**3)},
+    "members": {"operator": hps.Operator(lambda u: 1 + u * u), "ensemble": 3},
+    "pair": {
+        "operator": [hps.Operator(lambda u: 1 + u[1] ** 2), hps.Operator(2)],
+        "implicit": lambda u: [-u[0] * u[1], u[0]],
+        "components": 2,
+    },
+}
+
+
+@pytest.mark.parametrize("name", JACOBIANS)
+def test_of_a_jacobian_only_walls_and_sums_reach_the_host(standin, monkeypatch, name):
+    grid, stated = hps.Grid(SQUARE, 6, 10), JACOBIANS[name]
+    members, (x, y) = stated.get("ensemble", 1), grid.mesh()
+    start = 1 + np.cos(np.pi * x) * np.cos(np.pi * y) / 2
+    if count := stated.get("ensemble") or stated.get("components"):
+        start = np.multiply.outer(np.linspace(1, 1.2, count), start)
+    problem = hps.Problem(grid, initial=start, boundary=hps.Flux(0), **stated)
+    cpu, cuda = (hps.Stepper(problem, 1e-3, backend=backend) for backend in ("cpu", "cuda"))
+    sizes, get, before = [], standin.ndarray.get, cuda._choice.tally.factorizations
+    cuda._scheme._newton.jacobian = None
+    monkeypatch.setattr(standin.ndarray, "get", lambda a: (sizes.append(a.size), get(a))[1])
+    cuda.step()
+    assert cuda._choice.tally.factorizations > before
+    assert max(sizes) <= members * 4 * 6 * 8  # the points on the walls
+    cpu.step()
+    assert gap(cuda.u, cpu.u) < 1e-9
+
+
 def test_device_arrays_are_accepted_as_input(standin):
     grid = hps.Grid(SQUARE, 2, 8)
     c = 1 + np.prod(grid.mesh(), axis=0)

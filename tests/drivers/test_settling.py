@@ -182,12 +182,14 @@ def test_a_diffusion_may_vanish_in_the_guess(power, start):
 
 
 @pytest.mark.parametrize(("half", "leaves", "p"), [(1e-3, 6, 12), (1e-4, 8, 16)])
-def test_an_uptake_stays_on_this_side_of_its_pole(half, leaves, p):
+def test_an_uptake_stays_on_this_side_of_its_pole(monkeypatch, half, leaves, p):
     ball = Grid((0, 4e-4), leaves, p, coordinates="spherical")
     problem = closed(
         0.2, 2e-9, ball, boundary=Dirichlet(0.2), implicit=lambda u: -0.02 * u / (half + u)
     )
     assert gap(steady(problem).u[0], hps.solve(problem, 2000).u[-1]) < 1e-7
+    assert gap(hps.solve(problem, 200, 20).u[-1], hps.solve(problem, 200).u[-1]) < 1e-5
+    monkeypatch.setattr("hpsgpu.iterative.confinement.Confinement.impose", lambda *_, **__: False)
     with pytest.warns() as seen:
         assert hps.solve(problem, 200, 20).stats["error"] > 0.1
     assert any("wrong sign" in str(each.message) for each in seen)

@@ -1,5 +1,7 @@
 """Components that are coupled in the operator, and constraints."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_bvp, solve_ivp
@@ -9,6 +11,7 @@ import hpsgpu as hps
 from hpsgpu import Operator
 from hpsgpu.cases.cavity import cavity, flow
 from hpsgpu.cases.spinodal import mixture, noise
+from hpsgpu.direct.hps.build import Build
 from tests.support.problems import SQUARE, coarse, error, gap, orders
 
 LINE, CLOSED, ZERO = hps.Grid((0, 1), 4, 16), hps.Flux(0), hps.Dirichlet(0)
@@ -306,6 +309,28 @@ def test_components_that_are_not_coupled_stay_apart():
     assert stored(lambda u: [-u[1], -u[2], -u[0]]) == pytest.approx(
         3 * stored(lambda u: -u), rel=0.05
     )
+
+
+@coarse
+@pytest.mark.parametrize("bounds", [(0, 1), SQUARE])
+def test_a_factorization_repeated_in_place_equals_a_new_one(backend, monkeypatch, bounds):
+    problem = hps.Problem(
+        hps.Grid(bounds, 2, 9),
+        [Operator(lambda u: 1 + u[1] ** 2), Operator(0.3)],
+        components=2,
+        initial=[lambda x: np.cos(np.pi * x), 1],
+        boundary=[CLOSED, {"x-": hps.Dirichlet(1), "*": CLOSED}],
+        implicit=lambda u: [u[1] - u[0], -u[0] * u[0]],
+    )
+    repeats, repeat = [], Build.repeat
+    monkeypatch.setattr(Build, "repeat", lambda *given: repeats.append(repeat(*given)))
+    run = partial(hps.solve, problem, 0.5, rtol=1e-4, backend=backend, solver="hps")
+    kept, count = run(), len(repeats)
+    monkeypatch.setattr("hpsgpu.direct.hps.solver._KEPT_BUILD", 0)
+    anew = run()
+    assert len(repeats) == count > 0
+    assert kept.stats["iterations"] == anew.stats["iterations"]
+    assert gap(kept.u, anew.u) < 1e-13
 
 
 def test_an_ensemble_streams_and_resumes(tmp_path):

@@ -238,7 +238,8 @@ struct Product {
             pass.is_dense &= parts == 1 && (plane.column[f] == 0 || plane.column[f] == sizeof(T));
         }
         if constexpr (Width == LANES<Real>) {
-            if (rows <= 2 && columns > 4 * step && plane.depth >= 20) {
+            const bool is_few = rows == 1 || (rows == 2 && columns > 16 * step);
+            if (is_few && columns > 4 * step && plane.depth >= 20) {
                 const Index pieces = (columns + STREAMED * step - 1) / (STREAMED * step);
                 for (Index n = 0, j = 0, end; n < pieces; ++n, j = end) {
                     end = columns * (n + 1) / pieces;

@@ -155,9 +155,10 @@ class HPS:
         dtn = [layout.backend.empty((self._batches.count, size, size), self._exact.dtype)]
         leaves = self._kinds.build(problem, dtn[0])
         build.run(plan_row_sums(problem, leaves, dtn[0]))
+        layout.backend.release(self.footprint.peak)
         if layout.side_matrices:
             each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))
             dtn.append(SideMap(layout).operators(each))
         skeleton = Skeleton(build, self._plan, self._walls, dtn, stored)
-        layout.backend.release()
+        layout.backend.release(self.footprint.peak)
         return HPSSolver(self._working, leaves, skeleton, build)
