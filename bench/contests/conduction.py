@@ -60,7 +60,7 @@ def with_ngsolve(leaves, p, steps, refresh):
 def by_newton(
     leaves, p, dt, steps, refresh, start, diffusion, source=None, tolerance=1e-8, points=SAMPLES
 ):
-    """NGSolve with our default method, and Newton's with a Jacobian kept for `refresh` steps.
+    """NGSolve with our default method, and Newton's with a condensed Jacobian kept for `refresh` steps.
 
     Each stage starts from the slope of the one before. `source` takes the time as a parameter.
     """
@@ -72,7 +72,9 @@ def by_newton(
     fes = ngs.H1(MakeStructured2DMesh(True, leaves, leaves), order=p - 1)
     u, v = fes.TnT()
     flux = diffusion(u) * ngs.grad(u) * ngs.grad(v)
-    stage = ngs.BilinearForm(((u * v + tableau.gamma * dt * flux) * ngs.dx).Compile())
+    stage = ngs.BilinearForm(
+        ((u * v + tableau.gamma * dt * flux) * ngs.dx).Compile(), condense=True
+    )
     mass = ngs.BilinearForm(u * v * ngs.dx).Assemble().mat
     load = ngs.LinearForm((source(time) * v * ngs.dx).Compile()) if source else None
 
@@ -89,7 +91,7 @@ def by_newton(
     for step in range(steps):
         if step % refresh == 0:
             stage.AssembleLinearization(state.vec)
-            inverse = stage.mat.Inverse(inverse="umfpack")
+            inverse = stage.mat.Inverse(fes.FreeDofs(True), inverse="umfpack")
         work.data = mass * state.vec
         weak, slopes[0], first = values.copy(), slopes[-1], x.copy()
         for i, c in enumerate(tableau.c[1:], start=1):
@@ -98,7 +100,10 @@ def by_newton(
             for _ in range(30):
                 stage.Apply(state.vec, work)
                 values -= wanted
+                work.data += stage.harmonic_extension_trans * work
                 change.data = inverse * work
+                change.data += stage.harmonic_extension * change
+                change.data += stage.inner_solve * work
                 state.vec.data -= change
                 if change.Norm() < tolerance:
                     break

@@ -231,9 +231,9 @@ class Factorization(Portable):
         if data is not None:
             on_walls = float(layout.backend.largest(data)) if data.size else 0.0
             size = size + float(layout.ranks.maximum(on_walls)) * self._responses[1]
-        self._mean.size = size
+        self._mean.size = size = size.reshape(-1, 1, 1)  # the solver sees one axis of columns
         found = self._solve(source, data)
-        interior, faces = found.interior, found.faces
+        interior, faces = (a.reshape(-1, *a.shape[-2:]) for a in (found.interior, found.faces))
         tails = layout.leaf(source.dtype).tail(interior, faces)[..., None]
         allowed = eps**0.6 * (size + largest(layout, interior)) + 10 * largest(layout, tails)
         if bool((self._mean.imbalance > allowed).any()):

@@ -18,8 +18,6 @@ from .jacobian import Jacobian
 
 _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
-# The iterations that a new one must save, by whether launches count. On the CPU it costs about 100.
-_WORTH = {False: 150, True: 40}
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
@@ -34,6 +32,7 @@ class Newton:
         jacobian: The present one, once there is one.
         step: That of its latest factorization.
         kept: How many step sizes keep their factorization, while the Jacobian stays.
+        worth: The iterations that a new Jacobian must save. Far from a root, a fresh one is safer.
         active: If given, `(components, members, 1, 1)`: only these may change.
         noise: If given, what rounding is known to do to a stage, in that shape.
     """
@@ -43,7 +42,7 @@ class Newton:
         equation = residual.equation
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
-        self.kept, self._worth = 1, _WORTH[equation.backend.is_device]
+        self.kept, self.worth = 1, 30
         self._is_linear = equation.statement.is_linear and not equation.implicit
         self.active: Array = None
         self.noise: Array = None
@@ -98,8 +97,8 @@ class Newton:
         if stage.step > self._longest:
             return True
         if stage.step != self.step:  # it must be factorized anyway
-            return self._wasted > (self._worth / 3 if self.jacobian.is_cheap else 0)
-        return self._wasted > self._worth and self._age >= _LEAST_AGE
+            return self._wasted > (self.worth / 3 if self.jacobian.is_cheap else 0)
+        return self._wasted > self.worth and self._age >= _LEAST_AGE
 
     def correction(self, stage: Stage, x: Array) -> Array:
         """The step of Newton's method, with the present Jacobian."""

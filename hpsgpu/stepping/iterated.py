@@ -30,6 +30,7 @@ _OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
 _PAUSE = 10  # steps without a check for a Jacobian that is too stiff
+_WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
 _WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
 
 
@@ -51,6 +52,8 @@ class IteratedScheme(Scheme):
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
         self._predictor = Predictor(self.backend, tableau, by_column(self.state))
         self._guard = self._residual.guard
+        if not self.backend.is_device:
+            newton.worth = _WORTH
         # The first stage's residual in the rows without a time derivative; a guess; a stage.
         self._defect, self._guess, self._found = self.backend.zeros(
             (3, *self.state.shape), equation.dtype

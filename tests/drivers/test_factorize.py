@@ -162,3 +162,11 @@ def test_a_neumann_wall_under_strong_anisotropy_points_to_flux():
     operator = hps.Operator([[1, 0.9], [0.9, 1]])
     with pytest.warns(RuntimeWarning, match="use Flux"):
         hps.factorize(hps.Grid(SQUARE, 2, 13), operator, {"*": ZERO, "x+": hps.Neumann(0)})
+
+
+@pytest.mark.parametrize("lead", [(2, 1), (2, 3)])
+def test_a_mean_is_kept_for_any_batch(backend, lead):
+    grid, sizes = hps.Grid((0, 1), 2, 14), 1.0 + np.arange(np.prod(lead)).reshape(*lead, 1)
+    wave = sizes * np.cos(np.pi * grid.axes[0])
+    solver = hps.factorize(grid, hps.Operator(1), hps.Flux(0), mean=2, backend=backend)
+    assert gap(solver.solve(wave), 2 - wave / np.pi**2) < 1e-10
