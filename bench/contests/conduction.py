@@ -60,7 +60,7 @@ def with_ngsolve(leaves, p, steps, refresh):
 def by_newton(
     leaves, p, dt, steps, refresh, start, diffusion, source=None, tolerance=1e-8, points=SAMPLES
 ):
-    """NGSolve with our default method, and Newton's with a condensed Jacobian kept for `refresh` steps.
+    """NGSolve with our default method, and a condensed Jacobian kept for `refresh` steps.
 
     Each stage starts from the slope of the one before. `source` takes the time as a parameter.
     """
