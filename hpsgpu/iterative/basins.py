@@ -18,6 +18,7 @@ NEAR = 0.1  # the distance from a root, as a share of its size
 _NEARLY_LINEAR = 0.04  # how far the equations may bend over that distance, as a share of it
 _OF_CUBIC = 20  # the weight of a cubic bend, which shows little until another root is close
 _LEVELS = 33
+_LEAST_SHARE = 1e-9  # of the way from a root to the guess
 _SMOOTH = 1e-9  # the last Chebyshev coefficients of a function that so many levels resolve
 
 
@@ -96,15 +97,17 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
         return found
     is_varied = roots.sizes(x).any() or roots.sizes(root).any()
 
-    def greatest(sign: int) -> np.ndarray:
-        each = (to_host((sign * y).max(axis=(2, 3))) for y in (x, root))
-        return np.asarray(equation.layout.ranks.maximum(np.maximum(*each)))
+    def greatest(y: Array) -> np.ndarray:
+        return np.asarray(equation.layout.ranks.maximum(to_host(y.max(axis=(2, 3)))))
 
-    low, high = -greatest(-1), greatest(1)
+    bottom, top = -greatest(-root), greatest(root)
+    low, high = np.minimum(bottom, -greatest(-x)), np.maximum(top, greatest(x))
+    beside, evenly = _beside_root(roots, x, root), np.linspace(0, 1, _LEVELS)
+    ways = (low, high, evenly), (bottom, low, beside), (top, high, beside)
+    levels = np.sort([a + share * (b - a) for a, b, shares in ways for share in shares], axis=0)
 
-    def supplies(share: float) -> list[tuple[slice, Array]]:
-        level = equation.backend.asarray((low + share * (high - low))[..., None, None], x.dtype)
-        uniform = 0 * x + level
+    def supplies(level: np.ndarray) -> list[tuple[slice, Array]]:
+        uniform = 0 * x + equation.backend.asarray(level[..., None, None], x.dtype)
         each = [residual.term_at(term, roots.t, uniform) for term in equation.terms]
         on_walls = equation.walls.take(equation.layout.split(uniform)[1])
         values = [(slice(None), sum(each))] if each else []
@@ -115,7 +118,7 @@ def is_unique(roots: Roots, x: Array, root: Array) -> Flags:
         return values
 
     rises = np.zeros_like(found)
-    for lower, upper in pairwise(map(supplies, np.linspace(0, 1, _LEVELS if is_varied else 0))):
+    for lower, upper in pairwise(map(supplies, levels if is_varied else ())):
         for (part, before), (_, after) in zip(lower, upper, strict=True):
             rounding = 100 * float(np.finfo(equation.real).eps) * abs(before)
             rises[part] |= to_host((~(after - before <= rounding)).any(axis=(2, 3)))
@@ -149,7 +152,7 @@ def is_swept(roots: Roots, x: Array, root: Array) -> Flags:
         rounding = xp.concat(
             [1e-6 * xp.max(f, axis=-1, keepdims=True) + 0 * f for f in parts], axis=-1
         )
-        for share in _shares(np.nan_to_num(first[i]).min()):
+        for share in (*_shares(np.nan_to_num(first[i]).min()), *_beside_root(roots, x, root)):
             towards = sign * (push(residual, i, roots.t, root - float(share) * gap) - at_root)
             found[i] &= ~is_anywhere(~(towards >= -rounding)) & is_anywhere(towards > 0)
             if not found[i].any():
@@ -186,6 +189,13 @@ def _shares(first: float) -> np.ndarray:
     least = np.clip(first / 20, 1e-15, 0.05)
     early = np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
     return np.append((1 + np.cos(np.linspace(0, np.pi, _LEVELS)[:-1])) / 2, 1 - early)
+
+
+def _beside_root(roots: Roots, x: Array, root: Array) -> np.ndarray:
+    """More places, if the guess is far larger than the root: others may lie on the root's scale."""
+    ratios = (roots.sizes(root) + 1e-300) / (roots.sizes(x) + 1e-300)
+    least = np.clip(NEAR * ratios.min(), _LEAST_SHARE, 0.05)
+    return np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
 
 
 def _are_single(roots: Roots, x: Array) -> Flags:

@@ -195,6 +195,17 @@ def test_an_uptake_stays_on_this_side_of_its_pole(monkeypatch, half, leaves, p):
     assert any("wrong sign" in str(each.message) for each in seen)
 
 
+@pytest.mark.parametrize("size", [58, 1000, 2e4])
+def test_a_far_guess_does_not_pass_the_first_root(size):
+    problem = closed(
+        lambda x: size * (1 + 0.4 * np.cos(100 * np.pi * x)),
+        1e-5,
+        Grid((0, 0.01), 3, 12),
+        implicit=lambda u: u * (u - 0.3) * (1 - u),
+    )
+    assert gap(steady(problem).u, 1) < 1e-8
+
+
 @pytest.mark.parametrize("feedback", [0, 1e-9])
 def test_a_decay_chain_ends_in_its_stable_product(feedback):
     rates = np.log(2) / np.array([1.4e17, 7.7e12, 2.4e12, 5e10, 3.3e5, np.inf])
