@@ -25,7 +25,7 @@ BEST = 4, 48, "ARK5(4)8L[2]SAb", 26
 RUNS = {name: lambda name=name: getattr(runs, name)()[0] for name in runs.NAMES}
 RUNS["allen_cahn_periodic"] = lambda: partial(allen_cahn.periodic, *BEST)
 RUNS["allen_cahn_channel"] = lambda: partial(allen_cahn.channel, *BEST)
-RUNS["welding"] = lambda: partial(welding.ours, 18, 16, 130)
+RUNS["welding"] = lambda: partial(welding.ours, 18, 16, 110)
 
 
 def limits():
