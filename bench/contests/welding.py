@@ -46,7 +46,7 @@ def with_ngsolve(leaves, p, steps, refresh):
         return torch(t, ngs.x, ngs.y, ngs)
 
     return conduction.by_newton(
-        leaves, p, END / steps, steps, refresh, 0, diffusion, source, 1e-4, POINTS
+        leaves, p, END / steps, steps, refresh, 0, diffusion, source, 1e-5, POINTS
     )
 
 
@@ -56,7 +56,7 @@ CONTESTS = {
         1e-5,
         {
             "hpsgpu": ("welding:ours", [(17, 16, 110), (18, 16, 110)]),
-            "NGSolve": ("welding:with_ngsolve", [(18, 14, 110, 3)]),
+            "NGSolve": ("welding:with_ngsolve", [(18, 14, 120, 3)]),
         },
         patience=1200,
     )
