@@ -43,9 +43,8 @@ class Pace(NamedTuple):
         """As a store holds it."""
         plain: dict[str, Any] = {"steps": self.steps, "rejected": self.rejected}
         if self.sizing:
-            plain |= {_STORED_AS.get(k, k): v for k, v in self.sizing._asdict().items()} | {
-                "t": self.t
-            }
+            plain |= {_STORED_AS.get(k, k): v for k, v in self.sizing._asdict().items()}
+            plain["t"] = self.t
         return plain if self.peak is None else plain | {"peak": to_host(self.peak).tolist()}
 
     @classmethod
