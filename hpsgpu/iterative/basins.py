@@ -186,15 +186,19 @@ def _shares(first: float) -> np.ndarray:
 
     They crowd where a nearer root could hide.
     """
-    least = np.clip(first / 20, 1e-15, 0.05)
-    early = np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
+    early = _small_shares(max(first / 20, 1e-15))
     return np.append((1 + np.cos(np.linspace(0, np.pi, _LEVELS)[:-1])) / 2, 1 - early)
 
 
 def _beside_root(roots: Roots, x: Array, root: Array) -> np.ndarray:
     """More places, if the guess is far larger than the root: others may lie on the root's scale."""
     ratios = (roots.sizes(root) + 1e-300) / (roots.sizes(x) + 1e-300)
-    least = np.clip(NEAR * ratios.min(), _LEAST_SHARE, 0.05)
+    return _small_shares(max(NEAR * ratios.min(), _LEAST_SHARE))
+
+
+def _small_shares(least: float) -> np.ndarray:
+    """Shares from `least` to a twentieth, four to a factor of e; none if `least` is above that."""
+    least = min(least, 0.05)
     return np.geomspace(least, 0.05, int(4 * np.log(0.05 / least)))
 
 
