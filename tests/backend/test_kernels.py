@@ -94,6 +94,28 @@ class Draw:
         terms = [self.term(shape) for _ in range(self.length(3))]
         return Sum(terms, self(*shape), self.number(False, True))
 
+    def fusable(self):
+        """A sum of like terms, as a derivative is: compiled code keeps it in the registers."""
+        shape = *self.items(), *(self.length(self.number(3, 19)) for _ in range(self.number(2, 3)))
+        out = self(*shape, whole_rows=True)
+        weight = self.number(1.0, -0.7, variable(0.3))
+        factors = tuple(self.dense(*self.broadcast(shape)) for _ in range(self.number(0, 0, 1, 2)))
+
+        def product():
+            axis, source = -self.length(len(shape) - 2), list(shape)
+            source[axis] = self.length(self.number(2, 20))
+            matrix = self.dense(*self.broadcast(shape[:2]), source[axis], shape[axis])
+            return Term(self(*source, whole_rows=True), weight, factors, matrix, axis)
+
+        def pointwise():
+            own = tuple(self.dense(*shape) for _ in range(self.number(0, 1)))
+            return Term(self(*shape, whole_rows=True), self.number(1.0, 0.4, weight), own)
+
+        terms = [self.number(product, product, pointwise)() for _ in range(1 + self.length(3))]
+        if self.number(False, True):
+            return Sum(terms, out, self.number(False, True))
+        return Sum([Term(out, self.number(0.6, weight)), *terms], out)
+
     def gather(self):
         items, count, width, rows = self.items(), *map(self.length, (20, self.number(1, 12), 9))
         table = self(*self.broadcast(items), rows, width, whole_rows=True)
@@ -191,7 +213,7 @@ def assert_like_the_twins(kind, seed, dtype, backend, runner):
 
 
 KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
-KINDS += Draw.indirect, Draw.across_items, Draw.reciprocal, Draw.least_squares
+KINDS += Draw.fusable, Draw.indirect, Draw.across_items, Draw.reciprocal, Draw.least_squares
 SEEDS = st.integers(0, 2**32)
 
 

@@ -18,10 +18,11 @@ void pointwise(const Plane& given, const Pointers& start, Index rows, Index colu
         for (Index j = 0; j < columns; ++j) {
             auto place = [&](int f) { return at[f] + i * plane.row[f] + j * plane.column[f]; };
             T value = RealOf<T>(weight) * load<T>(place(FIRST));
-            HPSGPU_UNROLL for (int f = FACTORS; f < OPERANDS; ++f) {
+            HPSGPU_UNROLL for (int f = FACTORS; f < FUSED; ++f) {
                 if (f < plane.count) value = times(value, load<T>(place(f)));
             }
-            store(place(OUT), plane.add ? load<T>(place(OUT)) + value : value);
+            if (plane.addends) value += RealOf<T>(plane.addend_weight) * load<T>(place(ADDEND));
+            store(place(OUT), value);
         }
     }
 }
@@ -47,8 +48,8 @@ void dense_pointwise(const Plane& plane, const Pointers& at, Index rows, Index c
                      double weight) {
     using Real = RealOf<T>;
     const Index bytes = columns * sizeof(T), apart = plane.row[OUT];
-    const char *varying[OPERANDS] = {}, *constant[OPERANDS] = {};
-    Index varying_apart[OPERANDS] = {}, constant_apart[OPERANDS] = {}, constants = 0;
+    const char *varying[FUSED] = {}, *constant[FUSED] = {};
+    Index varying_apart[FUSED] = {}, constant_apart[FUSED] = {}, constants = 0;
     for (int f = FIRST, found = 0; f < plane.count; f = f == FIRST ? FACTORS : f + 1) {
         if (plane.column[f]) {
             varying[found] = at[f], varying_apart[found++] = plane.row[f];
@@ -56,8 +57,10 @@ void dense_pointwise(const Plane& plane, const Pointers& at, Index rows, Index c
             constant[constants] = at[f], constant_apart[constants++] = plane.row[f];
         }
     }
-    char* out = at[OUT];
-    for (Index i = 0; i < rows; ++i, out += apart) {
+    char *out = at[OUT], *addend = at[ADDEND];
+    const Index addend_apart = plane.row[ADDEND];
+    const Real addend_weight = Real(plane.addend_weight);
+    for (Index i = 0; i < rows; ++i, out += apart, addend += addend_apart) {
         Real factor = Real(weight);
         for (Index f = 0; f < constants; ++f)
             factor *= load<Real>(constant[f] + i * constant_apart[f]);
@@ -67,7 +70,7 @@ void dense_pointwise(const Plane& plane, const Pointers& at, Index rows, Index c
             using V = decltype(zero);
             V value = factor - zero;
             HPSGPU_UNROLL for (int f = 0; f < Count; ++f) value *= load<V>(from[f] + j);
-            return Add ? load<V>(out + j) + value : value;
+            return Add ? addend_weight * load<V>(addend + j) + value : value;
         };
         write_row<Real>(out, bytes, value_at);
     }
@@ -75,7 +78,7 @@ void dense_pointwise(const Plane& plane, const Pointers& at, Index rows, Index c
 
 template <class T, int Count = 0>
 Routine dense_pointwise_for(int count, bool add) {
-    if constexpr (Count < OPERANDS - 2) {
+    if constexpr (Count < FUSED - 2) {
         if (count > Count) return dense_pointwise_for<T, Count + 1>(count, add);
     }
     return add ? dense_pointwise<T, Count, true> : dense_pointwise<T, Count, false>;
@@ -99,10 +102,18 @@ void gather(const Plane& given, const Pointers& at, Index rows, Index columns, d
     auto row = [&](Index k) { return load<std::uint64_t>(indices + k * plane.inner[SECOND]); };
     const std::uint64_t bound = plane.bound;
     if (columns == 1 && plane.depth == 1) {
-        for (Index i = 0; i < rows; ++i, out += plane.row[OUT], indices += plane.row[SECOND]) {
-            store(out, row(0) < bound ? load<T>(source + row(0) * plane.inner[FIRST]) : T{});
-        }
-        return;
+        auto each = [&](auto from, auto index, auto to) __attribute__((always_inline)) {
+            _Pragma("GCC unroll 4") for (Index i = 0; i < rows; ++i) {
+                const auto own = load<std::uint64_t>(indices + i * index);
+                store(out + i * to,
+                      __builtin_expect(own < bound, 1) ? load<T>(source + own * from) : T{});
+            }
+        };
+        constexpr std::integral_constant<Index, sizeof(T)> size;
+        constexpr std::integral_constant<Index, sizeof(Index)> index;
+        if (plane.inner[FIRST] == size && plane.row[OUT] == size && plane.row[SECOND] == index)
+            return each(size, index, size);
+        return each(plane.inner[FIRST], plane.row[SECOND], plane.row[OUT]);
     }
     const Index bytes = columns * sizeof(T);
     for (Index i = 0; i < rows; ++i, out += plane.row[OUT], indices += plane.row[SECOND]) {
@@ -259,7 +270,7 @@ Routine reciprocal_routine(Type type) {
 Routine pointwise_routine(Type type, const Plane& plane) {
     const Index size = size_of(type);
     int varying = 0;
-    bool is_dense = plane.column[OUT] == size;
+    bool is_dense = plane.column[OUT] == size && (!plane.addends || plane.column[ADDEND] == size);
     for (int f = FIRST; f < plane.count; ++f) {
         varying += plane.column[f] != 0;
         is_dense &= plane.column[f] == 0 || plane.column[f] == size;
@@ -268,7 +279,7 @@ Routine pointwise_routine(Type type, const Plane& plane) {
     is_dense &= !is_complex(type) || (plane.count <= FACTORS && varying);
     return for_type(type, [&](auto value) -> Routine {
         using T = decltype(value);
-        return is_dense ? dense_pointwise_for<T>(varying, plane.add) : pointwise<T>;
+        return is_dense ? dense_pointwise_for<T>(varying, plane.addends) : pointwise<T>;
     });
 }
 

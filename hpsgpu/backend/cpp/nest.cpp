@@ -1,18 +1,22 @@
 #include "nest.hpp"
 
 #include <algorithm>
-#include <cstdint>
-#include <stdexcept>
+
+#include "vectors.hpp"
 
 namespace hpsgpu {
 
-Nest::Nest(const Operation& operation) : weight_(operation.weight), variable_(operation.variable) {
-    plane_.depth = operation.inner, plane_.bound = operation.bound;
-    plane_.count = operation.count, plane_.add = operation.add;
-    for (int f = 0; f < operation.count; ++f) {
+Nest::Nest(Operation operation) : weight_(operation.weight), variable_(operation.variable) {
+    if (operation.kind == Kind::Pointwise && operation.add)
+        operation.operands[ADDEND] = operation.operands[OUT];
+    plane_.depth = operation.inner, plane_.other_depth = operation.other_inner;
+    plane_.bound = operation.bound, plane_.count = operation.count, plane_.add = operation.add;
+    plane_.addends = operation.has(ADDEND) + operation.has(ADDEND_FACTOR);
+    plane_.addend_weight = operation.addend_weight;
+    for (int f = 0; f < OPERANDS; ++f) {
         const Operand& operand = operation.operands[f];
         data_[f] = operand.data, plane_.inner[f] = operand.inner;
-        is_scratch_[f] = operand.scratch >= 0;
+        is_scratch_[f] = -Index(operand.scratch >= 0);
         for (int item : {0, 1}) item_stride_[item][f] = is_scratch_[f] ? 0 : operand.stride[item];
     }
     outer_ = merged_axes(operation);
@@ -52,7 +56,7 @@ std::vector<Nest::Axis> Nest::merged_axes(const Operation& operation) {
         if (operation.shape[a] == 1 && !is_kept) continue;
         Axis axis{a < 2 ? 1 : operation.shape[a], a < 2 ? a : -1, {}};
         bool joins = !axes.empty() && axes.back().item < 0 && !is_indexed;
-        for (int f = 0; f < operation.count; ++f) {
+        for (int f = 0; f < OPERANDS; ++f) {
             axis.stride[f] = operation.operands[f].stride[a];
             joins = joins && axis.stride[f] == axes.back().extent * axes.back().stride[f];
         }
@@ -70,23 +74,27 @@ std::vector<Nest::Axis> Nest::merged_axes(const Operation& operation) {
 // must also be constant along the rows.
 void Nest::arrange_product(const Operation& operation) {
     const Type type = operation.operands[OUT].type, matrix = operation.operands[SECOND].type;
-    auto is_swapped = [&](const Axis& axis) {
-        return type == matrix && axis.stride[FIRST] == size_of(type) && !axis.stride[SECOND];
+    auto is_swapped = [&](const Axis& axis, int first) {
+        return type == matrix && axis.stride[first] == size_of(type) && !axis.stride[first + 1];
     };
     auto merit = [&](const Axis& axis) -> Index {  // best where `out` is contiguous too
-        const bool fits =
-            is_swapped(axis) || (axis.stride[SECOND] == size_of(matrix) && !axis.stride[FIRST]);
+        const bool fits = is_swapped(axis, FIRST) ||
+                          (axis.stride[SECOND] == size_of(matrix) && !axis.stride[FIRST]);
         return fits * axis.extent * (axis.stride[OUT] == size_of(type) ? 8 : 1);
     };
     auto worse = [&](const Axis& a, const Axis& b) { return merit(a) < merit(b); };
-    const auto best = std::max_element(outer_.rbegin(), outer_.rend(), worse);
+    const bool is_fused = plane_.other_depth || plane_.addends;  // then the last axis fits
+    const auto best =
+        is_fused ? outer_.rbegin() : std::max_element(outer_.rbegin(), outer_.rend(), worse);
     if (best != outer_.rend() && merit(*best)) {
-        if (is_swapped(*best)) swap_arguments();
+        for (int first : {int(FIRST), int(OTHER_FIRST)}) {
+            if (is_swapped(*best, first)) swap_arguments(first);
+        }
         columns_ = take(outer_.rend() - best - 1);
     }
-    auto length = [&](const Axis& axis) {  // a block has only some of the items
-        const Index items = axis.item < 0 ? 1 : std::min<Index>(operation.shape[axis.item], 4);
-        return axis.stride[SECOND] ? 0 : axis.extent * items;
+    auto length = [&](const Axis& axis) {
+        const Index items = axis.item < 0 ? 1 : operation.shape[axis.item];
+        return axis.stride[SECOND] || axis.stride[OTHER_SECOND] ? 0 : axis.extent * items;
     };
     auto shorter = [&](const Axis& a, const Axis& b) { return length(a) < length(b); };
     const auto longest = std::max_element(outer_.rbegin(), outer_.rend(), shorter);
@@ -94,8 +102,8 @@ void Nest::arrange_product(const Operation& operation) {
     routine_ = product_routine(type, matrix);
 }
 
-void Nest::swap_arguments() {
-    auto swap = [](auto& each) { std::swap(each[FIRST], each[SECOND]); };
+void Nest::swap_arguments(int first) {
+    auto swap = [first](auto& each) { std::swap(each[first], each[first + 1]); };
     swap(data_), swap(plane_.inner), swap(is_scratch_), swap(item_stride_[0]),
         swap(item_stride_[1]);
     for (Axis& axis : outer_) swap(axis.stride);
@@ -108,11 +116,12 @@ Nest::Axis Nest::take(std::size_t axis) {
 }
 
 void Nest::run(const Block& block, char* workspace) const {
-    Pointers at{};
-    for (int f = 0; f < plane_.count; ++f) {
-        at[f] = is_scratch_[f] ? workspace + reinterpret_cast<std::intptr_t>(data_[f])
-                               : data_[f] + block.start[0] * item_stride_[0][f] +
-                                     block.start[1] * item_stride_[1][f];
+    Pointers at;
+    for (int f = 0; f < OPERANDS; ++f) {
+        const Index offset = (is_scratch_[f] & reinterpret_cast<Index>(workspace)) +
+                             block.start[0] * item_stride_[0][f] +
+                             block.start[1] * item_stride_[1][f];
+        at[f] = reinterpret_cast<char*>(reinterpret_cast<Index>(data_[f]) + offset);
     }
     const double weight = variable_ ? *variable_ : weight_;
     if (outer_.empty())
@@ -129,7 +138,7 @@ void Nest::loop(std::size_t axis, Pointers at, const Block& block, double weight
             routine_(plane_, at, rows, columns, weight);
         }
         if (left == 1) break;
-        for (int f = 0; f < plane_.count; ++f) at[f] += outer_[axis].stride[f];
+        HPSGPU_UNROLL for (int f = 0; f < OPERANDS; ++f) at[f] += outer_[axis].stride[f];
     }
 }
 

@@ -12,8 +12,9 @@ struct Block {
 
 class Nest {
   public:
-    // A scratch operand's `data` is an offset into the workspace that `run` gets.
-    explicit Nest(const Operation& operation);
+    // Its shape has the items of the largest block. A scratch operand's `data` is an offset into
+    // the workspace that `run` gets.
+    explicit Nest(Operation operation);
 
     void run(const Block& block, char* workspace) const;
 
@@ -30,7 +31,7 @@ class Nest {
 
     static std::vector<Axis> merged_axes(const Operation& operation);
     void arrange_product(const Operation& operation);
-    void swap_arguments();
+    void swap_arguments(int first);
     Axis take(std::size_t axis);
     void loop(std::size_t axis, Pointers at, const Block& block, double weight) const;
 
@@ -40,7 +41,7 @@ class Nest {
     std::vector<Axis> outer_;
     Pointers data_{};
     std::array<std::array<Index, OPERANDS>, 2> item_stride_{};  // 0 for scratch
-    std::array<bool, OPERANDS> is_scratch_{};
+    std::array<Index, OPERANDS> is_scratch_{};                  // all bits set, if it is
     double weight_;
     const double* variable_;
 };

@@ -9,9 +9,13 @@ namespace hpsgpu {
 
 using Index = std::ptrdiff_t;
 
-constexpr int RANK = 8;      // the most axes of a result; the first two count its items
-constexpr int OPERANDS = 6;  // the result, two arguments and three factors
-enum Role { OUT, FIRST, SECOND, FACTORS };
+constexpr int RANK = 8;  // the most axes of a result; the first two count its items
+
+// The result, two arguments and up to three factors; and then those of terms that are fused with
+// it.
+enum Role { OUT, FIRST, SECOND, FACTORS, FUSED = FACTORS + 3 };
+enum FusedRole { OTHER_FIRST = FUSED, OTHER_SECOND, ADDEND, ADDEND_FACTOR };
+constexpr int OPERANDS = ADDEND_FACTOR + 1;
 
 enum class Kind {
     Pointwise,
@@ -53,19 +57,24 @@ struct Operand {
 //   Total      out   = sum_k first[k] * second[k]
 //   Reciprocal out   = 1 / first                  unless |first| < weight
 //
+// After `fuse`, a product's sum may go on over two other arguments, and the first two kinds may end
+// in `+ addend_weight * addend * addend_factor`.
+//
 // `LeastSquares` and `Invert` have a matrix of `inner` rows for each index. Its rows are
 // `Operand::inner` apart, and contiguous.
 struct Operation {
     Kind kind = Kind::Pointwise;
     int rank = 0;
     std::array<Index, RANK> shape{};
-    Index inner = 1;
+    Index inner = 1, other_inner = 0;
     Index bound = 0;
     std::array<Operand, OPERANDS> operands{};
-    int count = 0;  // of operands, some of which may be absent
-    double weight = 1;
+    int count = 0;  // of operands up to the last factor, some of which may be absent
+    double weight = 1, addend_weight = 1;
     const double* variable = nullptr;  // read in place of `weight`
     bool add = false;
+
+    bool has(int role) const { return operands[role].high; }
 
     Index size(int from = 0) const {
         Index found = 1;
@@ -95,8 +104,9 @@ using Phase = std::vector<Chain>;
 // The two innermost loops of an operation, which is what the vector code gets.
 struct Plane {
     std::array<Index, OPERANDS> row{}, column{}, inner{};  // strides
-    Index depth = 1, bound = 0;
-    int count = 0;
+    Index depth = 1, other_depth = 0, bound = 0;
+    int count = 0, addends = 0;  // the second is 2 if the addend has a factor
+    double addend_weight = 1;
     bool add = false;
 };
 

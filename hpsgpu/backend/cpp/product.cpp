@@ -26,9 +26,10 @@ struct Product {
     // What all tiles of a part of the depth have in common.
     struct Pass {
         const Plane& plane;
-        Pointers at;
+        const Pointers& at;
         Index depth;
         Real weight;
+        bool is_weighted;
         bool is_dense;  // whether `out` and the factors can be read as vectors
     };
 
@@ -37,23 +38,27 @@ struct Product {
     static HPSGPU_INLINE void tile(const Pass& pass, Index i, Index j, Index last) {
         const Plane& plane = pass.plane;
         V sums[parts][Rows][Vectors] = {};
-        const Index apart = plane.row[FIRST], left_step = plane.inner[FIRST];
-        const Index right_step = plane.inner[SECOND], entry = parts * sizeof(Stored);
-        const char* left = pass.at[FIRST] + i * apart;
-        const char* right = pass.at[SECOND] + j * entry;
         auto column = [last](int v) { return v < Vectors - 1 ? v * step : last; };
-        for (Index k = pass.depth; k > 0; --k, left += left_step, right += right_step) {
-            // In the order that leaves the fewest operands in registers.
-            HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n) {
-                const bool by_rows = Rows * parts > Vectors;
-                const int r = by_rows ? n / Vectors : n % Rows,
-                          v = by_rows ? n % Vectors : n / Rows;
-                const V b = widened<Real, Width, Stored>(right + column(v) * entry);
-                HPSGPU_UNROLL for (int part = 0; part < parts; ++part) {
-                    sums[part][r][v] += load<Real>(left + r * apart + part * sizeof(Real)) * b;
+        auto multiply = [&](int first, Index depth) __attribute__((always_inline)) {
+            const Index apart = plane.row[first], left_step = plane.inner[first];
+            const Index right_step = plane.inner[first + 1], entry = parts * sizeof(Stored);
+            const char* left = pass.at[first] + i * apart;
+            const char* right = pass.at[first + 1] + j * entry;
+            for (; depth > 0; --depth, left += left_step, right += right_step) {
+                // In the order that leaves the fewest operands in registers.
+                HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n) {
+                    const bool by_rows = Rows * parts > Vectors;
+                    const int r = by_rows ? n / Vectors : n % Rows,
+                              v = by_rows ? n % Vectors : n / Rows;
+                    const V b = widened<Real, Width, Stored>(right + column(v) * entry);
+                    HPSGPU_UNROLL for (int part = 0; part < parts; ++part) {
+                        sums[part][r][v] += load<Real>(left + r * apart + part * sizeof(Real)) * b;
+                    }
                 }
             }
-        }
+        };
+        multiply(FIRST, pass.depth);
+        if (plane.other_depth) multiply(OTHER_FIRST, plane.other_depth);
         auto& found = sums[0];
         if constexpr (parts == 2) {
             HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
@@ -68,19 +73,26 @@ struct Product {
             }
             return finish_slowly(pass, spilled, {i, j}, {Rows, Vectors}, last);
         }
-        auto each = [&](int operand, auto work) __attribute__((always_inline)) {
-            const Index row = plane.row[operand];
-            char* start = pass.at[operand] + i * row + j * sizeof(T);
-            HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
+        // `work` gets each sum, and its place in one operand or two.
+        auto each = [&](int f, auto work, int other = OUT) __attribute__((always_inline)) {
+            char* start = pass.at[f] + i * plane.row[f] + j * sizeof(T);
+            char* beside = pass.at[other] + i * plane.row[other] + j * sizeof(T);
+            const Index apart = plane.row[f], beside_apart = plane.row[other];
+            HPSGPU_UNROLL for (int r = 0; r < Rows; ++r, start += apart, beside += beside_apart) {
+                start = opaque(start);
                 HPSGPU_UNROLL for (int v = 0; v < Vectors; ++v) {
-                    work(found[r][v], start + r * row + column(v) * sizeof(T));
+                    const Index offset = column(v) * sizeof(T);
+                    work(found[r][v], start + offset, beside + offset);
                 }
             }
         };
-        if (pass.weight != 1) each(OUT, [weight = pass.weight](V& sum, char*) { sum *= weight; });
+        if (pass.is_weighted) {
+            HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n)
+                found[n / Vectors][n % Vectors] *= pass.weight;
+        }
         for (int f = FACTORS; f < plane.count; ++f) {
             if (plane.column[f]) {
-                each(f, [](V& sum, char* factor) { sum *= load<V>(factor); });
+                each(f, [](V& sum, char* factor, char*) { sum *= load<V>(factor); });
             } else {
                 HPSGPU_UNROLL for (int r = 0; r < Rows; ++r) {
                     const Real factor = load<Real>(pass.at[f] + (i + r) * plane.row[f]);
@@ -89,8 +101,14 @@ struct Product {
             }
         }
         // All is read before any is written, because of the overlap.
-        if (plane.add) each(OUT, [](V& sum, char* out) { sum += load<V>(out); });
-        each(OUT, [](V& sum, char* out) { store(out, sum); });
+        if (plane.addends) {
+            const Real weight = Real(plane.addend_weight);
+            auto alone = [=](V& sum, char* addend, char*) { sum += weight * load<V>(addend); };
+            auto pair = [=](V& sum, char* a, char* b) { sum += weight * load<V>(a) * load<V>(b); };
+            plane.addends == 1 ? each(ADDEND, alone) : each(ADDEND, pair, ADDEND_FACTOR);
+        }
+        if (plane.add) each(OUT, [](V& sum, char* out, char*) { sum += load<V>(out); });
+        each(OUT, [](V& sum, char* out, char*) { store(out, sum); });
     }
 
     // The complex numbers in a vector, times i.
@@ -232,11 +250,12 @@ struct Product {
             if (columns < step)
                 return Product<T, Stored, Width / 2>::run(plane, at, rows, columns, weight);
         }
-        Pass pass{plane, at, plane.depth, Real(weight),
-                  columns == 1 || plane.column[OUT] == sizeof(T)};
+        Pass pass{plane,        at,          plane.depth,
+                  Real(weight), weight != 1, columns == 1 || plane.column[OUT] == sizeof(T)};
         for (int f = FACTORS; f < plane.count; ++f) {
             pass.is_dense &= parts == 1 && (plane.column[f] == 0 || plane.column[f] == sizeof(T));
         }
+        if (plane.other_depth || plane.addends) return panels(pass, rows, columns);
         if constexpr (Width == LANES<Real>) {
             const bool is_few = rows == 1 || (rows == 2 && columns > 16 * step);
             if (is_few && columns > 4 * step && plane.depth >= 20) {
@@ -252,11 +271,12 @@ struct Product {
         const Index depth = rows <= 8 && columns > 16 * step ? 16 : DEPTH;
         if (plane.depth < 2 * depth) return panels(pass, rows, columns);
         Plane part = plane;
-        Pass deeper{part, at, depth, pass.weight, pass.is_dense};
+        Pointers from = at;
+        Pass deeper{part, from, depth, pass.weight, pass.is_weighted, pass.is_dense};
         for (Index left = plane.depth; left > 0; left -= deeper.depth, part.add = true) {
             deeper.depth = left < 2 * depth ? left : depth;
             panels(deeper, rows, columns);
-            for (int f : {FIRST, SECOND}) deeper.at[f] += deeper.depth * plane.inner[f];
+            for (int f : {FIRST, SECOND}) from[f] += deeper.depth * plane.inner[f];
         }
     }
 };

@@ -4,6 +4,7 @@
 #include <cstring>
 #include <utility>
 
+#include "fusion.hpp"
 #include "schedule.hpp"
 #include "view.hpp"
 
@@ -72,7 +73,7 @@ Operation read_term(const Record& term, const View& out) {
     }
     operation.count = FACTORS;
     for (nb::handle given : term[2]) {
-        require(operation.count < OPERANDS, "A term has at most three factors.");
+        require(operation.count < FUSED, "A term has at most three factors.");
         require(View(given).type() == out.type(), "A kernel's types differ.");
         operation.operands[operation.count++] = View(given).over(operation);
     }
@@ -205,7 +206,8 @@ void read_into(Chain& chain, nb::handle given) {
         for (nb::handle term : step[0]) {
             Operation operation = read_term(Record(term), View(step[1]));
             operation.add = std::exchange(add, true);
-            add_operation(chain, operation);
+            if (chain.operations.size() == first || !fuse(chain.operations.back(), operation))
+                add_operation(chain, operation);
         }
     } else if (step.is("Gather")) {
         add_operation(chain,

@@ -22,7 +22,8 @@ Index bytes_per_item(const Operation& operation, int f) {
     const Operand& operand = operation.operands[f];
     const bool is_looked_up =
         f == (operation.kind == Kind::Gather ? FIRST : OUT) && operation.bound;
-    Index bytes = operand.data ? size_of(operand.type) * (operand.inner ? operation.inner : 1) : 0;
+    const Index depth = f < FUSED ? operation.inner : operation.other_inner;
+    Index bytes = operation.has(f) ? size_of(operand.type) * (operand.inner ? depth : 1) : 0;
     for (int axis = 2; axis < operation.rank; ++axis) {
         if (operand.stride[axis] || is_looked_up) bytes *= operation.shape[axis];
     }
@@ -33,12 +34,13 @@ double cost(const Operation& operation) {
     if (operation.kind == Kind::Invert)
         return operation.size() * std::pow(operation.inner + 12, 3) / 14;
     double bytes = 0;
-    for (int f = 0; f < operation.count; ++f) {
+    for (int f = 0; f < OPERANDS; ++f) {
+        if (!operation.has(f)) continue;
         const auto& stride = operation.operands[f].stride;
         bytes += double(bytes_per_item(operation, f)) * (stride[0] ? operation.shape[0] : 1) *
                  (stride[1] ? operation.shape[1] : 1);
     }
-    const double sums = double(operation.size()) * operation.inner;
+    const double sums = double(operation.size()) * (operation.inner + operation.other_inner);
     const double rate = operation.kind == Kind::Product ? 14 : 4;  // sums in a nanosecond
     return std::max(bytes / 40, sums * (is_complex(operation.operands[FIRST].type) ? 4 : 1) / rate);
 }
@@ -194,7 +196,7 @@ Schedule::Schedule(const std::vector<Phase>& phases, int threads) : threads_(thr
 
 // Scratch arrays move to the thread's workspace, where they hold one block.
 const Schedule::Blocked* Schedule::blocked(Chain chain, std::array<Index, 2> counts) {
-    const auto& shape = chain.operations[0].shape;
+    const auto shape = chain.operations[0].shape;
     Blocked& found =
         *chains_.emplace_back(new Blocked{{}, chain.loops, {shape[0], shape[1]}, counts});
     const Index across = ceiling(shape[1], counts[1]), size = ceiling(shape[0], counts[0]) * across;
@@ -211,6 +213,7 @@ const Schedule::Blocked* Schedule::blocked(Chain chain, std::array<Index, 2> cou
             operand.data = reinterpret_cast<char*>(starts[operand.scratch] + (operand.data - data));
             operand.stride[0] = across * bytes, operand.stride[1] = bytes;
         }
+        operation.shape[0] = size / across, operation.shape[1] = across;
         found.nests.emplace_back(operation);
     }
     return &found;

@@ -45,6 +45,14 @@ HPSGPU_INLINE T load(const char* from) {
     return value;
 }
 
+// Hides a pointer's origin. GCC would work out all addresses in a tile ahead, and run out of
+// registers.
+template <class T>
+HPSGPU_INLINE T opaque(T value) {
+    asm volatile("" : "+r"(value));
+    return value;
+}
+
 template <class T>
 HPSGPU_INLINE void store(char* to, T value) {
     std::memcpy(to, &value, sizeof value);
