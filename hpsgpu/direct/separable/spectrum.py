@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .lines import DoesNotFitError, Line
+from .symmetry import bases, symmetry_order
 
 _WORST_CONDITION = 1e6
 
@@ -20,7 +21,7 @@ class Spectrum:
 
     Attributes:
         error: That of a test solve, relative.
-        even: With mirror symmetry, the even modes come first, and are so many. Else 0.
+        classes: For each mode, the number of its class of `symmetry`; all 0 if there is none.
     """
 
     values: np.ndarray
@@ -30,7 +31,7 @@ class Spectrum:
     to_faces: np.ndarray
     face_solver: np.ndarray
     error: float
-    even: int
+    classes: np.ndarray
 
     @property
     def amplification(self) -> float:
@@ -82,26 +83,14 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     lift, to_faces = lift.reshape(leaves * n, -1), -face_solver @ line.of_interior()
     matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
 
-    rows = np.abs(matrix).max(axis=1, keepdims=True)
-    is_even = len(matrix) > 1 and (np.abs(matrix - matrix[::-1, ::-1]) <= 1e-13 * rows).all()
-    values, vectors, inverse = _by_parity(matrix) if is_even else _eigen(matrix)
-    error = _test(matrix, values, vectors, inverse)
-    lifting, even = inverse @ lift @ face_solver, (len(matrix) + 1) // 2 if is_even else 0
-    return Spectrum(values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, even)
-
-
-def _by_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_eigen` of a matrix with mirror symmetry, in a quarter of the time."""
-    size, half = len(matrix), len(matrix) // 2
-    low, mirror = np.eye(size)[:, : size - half], np.eye(size)[::-1, : size - half]
-    bases = [low + mirror, (low - mirror)[:, :half]]
-    bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
-    parts = [_eigen(basis.T @ matrix @ basis) for basis in bases]
-    return (
-        np.concatenate([values for values, _, _ in parts]),
-        np.hstack([basis @ part[1] for basis, part in zip(bases, parts, strict=True)]),
-        np.vstack([part[2] @ basis.T for basis, part in zip(bases, parts, strict=True)]),
-    )
+    classes = bases(len(matrix), symmetry_order(matrix, periodic=line.periodic))
+    parts = [_eigen(basis.T @ matrix @ basis if len(classes) > 1 else matrix) for basis in classes]
+    values = np.concatenate([values for values, _, _ in parts])
+    vectors = np.hstack([basis @ part[1] for basis, part in zip(classes, parts, strict=True)])
+    inverse = np.vstack([part[2] @ basis.T for basis, part in zip(classes, parts, strict=True)])
+    lifting, error = inverse @ lift @ face_solver, _test(matrix, values, vectors, inverse)
+    numbers = np.repeat(range(len(classes)), [basis.shape[1] for basis in classes])
+    return Spectrum(values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, numbers)
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

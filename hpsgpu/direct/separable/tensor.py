@@ -10,6 +10,7 @@ from ...backend import Array
 from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, view
 from ...geometry.layout import Layout
 from .lines import lattice_shape
+from .symmetry import signs
 from .transform import Transform, Variant
 
 
@@ -32,8 +33,7 @@ class Tensor:
         self.inputs, self.outputs = (backend.empty(shape, dtype) for shape in shapes)
         self._unmixed_in, self._unmixed_out, self._butterfly = self.inputs, self.outputs, None
         if count > 1:
-            signs = [np.array([[1, 1], [1, -1]]) for pairs in inputs if len(pairs) == 2]
-            self._butterfly = backend.asarray(reduce(np.kron, signs), dtype)
+            self._butterfly = backend.asarray(reduce(np.kron, map(signs, map(len, inputs))), dtype)
             room = backend.empty((max(map(math.prod, shapes)),), dtype)
             self._unmixed_in, self._unmixed_out = (room[: math.prod(s)].reshape(s) for s in shapes)
         self._plan_input(variant, inputs)
@@ -42,7 +42,7 @@ class Tensor:
     def _plan_input(self, variant: Variant, inputs: list[np.ndarray]) -> None:
         layout, backend, columns = self._layout, self._backend, self._columns
         size = layout.count * layout.interior_size
-        number = np.full([pairs.max() + 1 for pairs in inputs], -1)
+        number = np.full([images.max() + 1 for images in inputs], -1)
         inside = _interior(layout, number)
         inside[...] = np.arange(size).reshape(inside.shape)
         number = _folded(number, inputs)
@@ -50,7 +50,7 @@ class Tensor:
         self._from_interior = backend.asarray(rows.reshape(-1, *(1, *rows.shape[2:])[-2:]))
         if variant.given == "none":
             return
-        sources = _layer_sources(layout, [pairs.max() + 1 for pairs in inputs], variant.given)
+        sources = _layer_sources(layout, [images.max() + 1 for images in inputs], variant.given)
         width = 1 + max(int(each.max()) for each in sources)
         self._known = backend.zeros((columns, width), self.inputs.dtype)
         targets = np.flatnonzero(rows < 0)
@@ -64,11 +64,11 @@ class Tensor:
         layout, size = self._layout, math.prod(self.outputs.shape[2:])
         place = np.zeros((1,) * layout.ndim, np.intp)
         pieces, entries = self._columns * size * len(self.outputs), size
-        for axis, pairs in enumerate(outputs):
-            pieces, entries = pieces // len(pairs), entries // pairs.shape[1]
-            along = np.empty(pairs.max() + 1, np.intp)
-            starts = pieces * np.arange(len(pairs))
-            along[pairs] = np.add.outer(starts, entries * np.arange(pairs.shape[1]))
+        for axis, images in enumerate(outputs):
+            pieces, entries = pieces // len(images), entries // images.shape[1]
+            along = np.empty(images.max() + 1, np.intp)
+            starts = pieces * np.arange(len(images))
+            along[images] = np.add.outer(starts, entries * np.arange(images.shape[1]))
             if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
                 along[-1] = along[-1 - lattice_shape(layout)[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
@@ -125,8 +125,8 @@ def _as(values: Array, dtype: np.dtype) -> Array:
 
 def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
     """`(pieces, *entries)`."""
-    for axis, pairs in reversed(list(enumerate(axes))):
-        tensor = tensor.take(pairs, axis)
+    for axis, images in reversed(list(enumerate(axes))):
+        tensor = tensor.take(images, axis)
     by_part = tensor.transpose(*range(0, tensor.ndim, 2), *range(1, tensor.ndim, 2))
     return by_part.reshape(-1, *by_part.shape[len(axes) :])
 

@@ -1,8 +1,9 @@
-"""The way to the modes along one axis and back, in two halves where the axis has a mirror.
+"""The way to the modes along one axis and back, in parts where the axis has a `symmetry`.
 
 A line's *entries* are its interior points and then some extra layers, which carry the right-hand
 sides of the faces' equations in, and the face values out. Sums of mirrored entries involve only
-the even modes, and differences only the odd ones, which saves half of the flops.
+the even modes, and differences only the odd ones, which saves half of the flops. A periodic line's
+shift saves half again.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .spectrum import Spectrum
+from .symmetry import orbits, signs
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Transform:
-    """One part, or an even and an odd one.
+    """One part for each class of modes.
 
     Attributes:
-        inputs: `(parts, count)`: the entries that go in, and in a second row their mirror images.
+        inputs: `(parts, count)`: the entries that go in, and in further rows their images.
         outputs: The same for those that come out.
     """
 
@@ -55,7 +57,7 @@ class Transform:
 
 
 def transform(spectrum: Spectrum, layers: list[int], faces: bool, folds: bool) -> Transform:
-    """That of an axis, in halves if it `folds` and is symmetric."""
+    """That of an axis, in parts if it `folds` and is symmetric."""
     size, count = len(spectrum.values), len(layers)
     forward = np.hstack([spectrum.inverse, -spectrum.lifting[:, layers]])
     backward = spectrum.vectors
@@ -65,38 +67,38 @@ def transform(spectrum: Spectrum, layers: list[int], faces: bool, folds: bool) -
         on_faces = np.hstack([spectrum.to_faces, spectrum.face_solver[:, layers]])
         forward, backward = np.vstack([forward, passing]), np.vstack([inside, on_faces])
     whole = Part(forward, backward, spectrum.values)
-    halves = _halves(whole, spectrum.even) if folds and spectrum.even else None
+    # The layers count a periodic line's first face twice, so the shift does not permute them.
+    classes = spectrum.classes % (2 if faces or layers else 4)
+    folded = _folded(whole, classes) if folds and classes.any() else None
     inputs, outputs = np.arange(size + count)[None], np.arange(len(backward))[None]
-    return halves or Transform([whole], inputs, outputs)
+    return folded or Transform([whole], inputs, outputs)
 
 
-def _pairs(size: int, layers: int) -> np.ndarray:
-    """Half of the entries above their mirror images. One in the middle is its own."""
-    points, extra = np.arange((size + 1) // 2), np.arange((layers + 1) // 2)
-    mirrored = np.append(size - 1 - points, size + layers - 1 - extra)
-    return np.array([np.append(points, size + extra), mirrored])
-
-
-def _halves(whole: Part, even: int) -> Transform | None:
-    size = len(whole.values)
-    inputs = _pairs(size, whole.forward.shape[1] - size)
-    outputs = _pairs(size, len(whole.backward) - size)
-    near, far = _pairs(size, len(whole.forward) - size)[:, (size + 1) // 2 :]
-    parts = []
-    for sign, modes in ((1, slice(even)), (-1, slice(even, size))):
-        passing = whole.forward[near] + sign * whole.forward[far]
-        passed = whole.backward[:, near] + sign * whole.backward[:, far]
-        forward = np.vstack([whole.forward[modes], passing / (1 + (near == far))[:, None]])
-        backward = np.hstack([whole.backward[:, modes], passed / 2])
-        if not (_has_parity(forward, inputs, sign) and _has_parity(backward.T, outputs, sign)):
+def _folded(whole: Part, classes: np.ndarray) -> Transform | None:
+    size, order = len(whole.values), int(classes.max()) + 1
+    inputs, passed, outputs = (
+        np.hstack([orbits(size, order), size + orbits(entries - size, order)])
+        for entries in (whole.forward.shape[1], len(whole.forward), len(whole.backward))
+    )
+    passed, parts = passed[:, passed[0] >= size], []
+    for number, sign in enumerate(signs(order)):
+        modes = np.flatnonzero(classes == number)
+        passing = np.tensordot(sign, whole.forward[passed], 1) / _repeats(passed)[:, None]
+        forward = np.vstack([whole.forward[modes], passing])
+        backward = np.hstack([whole.backward[:, modes], sign @ whole.backward[:, passed] / order])
+        if not (_has_signs(forward, inputs, sign) and _has_signs(backward.T, outputs, sign)):
             return None
-        weights = 1 / (1 + (inputs[0] == inputs[1]))
-        folded = forward[:, inputs[0]] * weights
+        folded = forward[:, inputs[0]] / _repeats(inputs)
         parts.append(Part(folded, backward[outputs[0]], whole.values[modes]))
     return Transform(parts, inputs, outputs)
 
 
-def _has_parity(rows: np.ndarray, pairs: np.ndarray, sign: int) -> bool:
-    """The operator has it, but the faces' equations might be scaled differently at the two ends."""
-    asymmetry = np.abs(rows[:, pairs[0]] - sign * rows[:, pairs[1]]).max()
+def _repeats(entries: np.ndarray) -> np.ndarray:
+    """How often each entry is among its own images."""
+    return np.asarray((entries == entries[0]).sum(axis=0))
+
+
+def _has_signs(rows: np.ndarray, entries: np.ndarray, sign: np.ndarray) -> bool:
+    """The operator has them, but the faces' equations might be scaled differently at the ends."""
+    asymmetry = np.abs(rows[:, entries[:1]] - sign[:, None] * rows[:, entries]).max()
     return bool(asymmetry <= 1e-9 * np.abs(rows).max())
