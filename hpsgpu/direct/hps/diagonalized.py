@@ -9,13 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from ...backend import Array, Program, run, to_host
+from ...backend import Array, Program, Step, run, to_host
 from ...backend.kernels import Chain, Kernel, Repeat, Sum, Term, Together, copy
 from ...discrete.derivatives import Derivatives, as_products
 from ...discrete.fluxform import needs_corners
 from ...geometry.leaf import INNER, Leaf
 from .assembly import plan_flux_of_faces
 from .leaves import LeafProblem
+from .precision import in_precision, plan_keep
 from .separation import Modes
 
 
@@ -112,14 +113,26 @@ class _Planner:
 class DiagonalizedLeaves:
     """See `Leaves`. Each has its number of `sweeps`.
 
-    Between the two passes, `out` holds the modes of `inv(P) rhs`.
+    Between the two passes, `out` holds the modes of `inv(P) rhs`. But leaves may keep their
+    solutions for unit values on the faces, which the build finds anyway. Then `out` holds the
+    solution with zero on the faces, and the way down is one product, with no sweeps.
     """
 
-    def __init__(self, problem: LeafProblem, dtn: Array, modes: Modes, sweeps: np.ndarray) -> None:
+    def __init__(
+        self,
+        problem: LeafProblem,
+        dtn: Array,
+        modes: Modes,
+        sweeps: np.ndarray,
+        *,
+        keeps_solutions: bool = False,
+    ) -> None:
         exact, layout, backend = problem.exact, problem.exact.layout, problem.exact.backend
         self._leaf, self._sweeps = layout.leaf(problem.working.dtype), sweeps
         modes = modes if sweeps.any() else replace(modes, remainder={})
         unit = backend.asarray(np.eye(layout.faces_size)[:, None], exact.dtype)
+        shape = len(dtn), layout.faces_size, layout.interior_size
+        self._from_faces = backend.empty(shape, problem.stored) if keeps_solutions else None
 
         def work(part: slice) -> None:
             first, out = problem.batches.first[part], dtn[part].swapaxes(0, 1)
@@ -127,23 +140,36 @@ class DiagonalizedLeaves:
                 lambda a: backend.asarray(a[first] if len(a) > 1 else a, exact.dtype)
             )
             plan = _Planner(layout.leaf(exact.dtype), own, out.shape[:2])
-            plan.write_flux(plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps[first]), out)
-            run(backend, plan.chain(), *plan_flux_of_faces(exact, dtn[part], problem.leaves[first]))
+            found = plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps[first])
+            plan.write_flux(found, out)
+            after: list[Step] = [*plan_flux_of_faces(exact, dtn[part], problem.leaves[first])]
+            if keeps_solutions:
+                built = in_precision(backend, self._from_faces[part], exact.dtype)
+                plan.write_values(found, self._leaf.cubes(built.swapaxes(0, 1)))
+                after += plan_keep(built, self._from_faces[part], self._leaf.dtype)
+            run(backend, plan.chain(), *after)
 
         # Compiled kernels keep nothing but the result in memory.
         width = layout.faces_size if backend.fuses else layout.interior_size
         backend.in_chunks(work, len(dtn), layout.faces_size * width * exact.dtype.itemsize)
         self._modes = modes.changed(partial(backend.asarray, dtype=self._leaf.dtype))
-        self.stored = self._modes.arrays()
+        self.stored = self._modes.arrays() + [self._from_faces] * keeps_solutions
 
     def upward(self, rhs: Array, out: Array, flux: Array) -> list[Kernel]:
-        plan, start = _Planner(self._leaf, self._modes, out.shape[:2]), self._leaf.cubes(out)
+        plan, cubes = _Planner(self._leaf, self._modes, out.shape[:2]), self._leaf.cubes(out)
         term = plan.of_interior(rhs)
-        plan.kernels.append(Sum([term], start))
-        plan.write_flux(plan.swept(start, None, self._sweeps), flux)
+        if self._from_faces is None:
+            plan.kernels.append(Sum([term], cubes))
+            found = plan.swept(cubes, None, self._sweeps)
+        else:
+            found = plan.swept(plan.kept([term]), None, self._sweeps)
+            plan.write_values(found, cubes)
+        plan.write_flux(found, flux)
         return [plan.chain()]
 
     def downward(self, faces: Array, out: Array) -> list[Kernel]:
+        if self._from_faces is not None:
+            return [Sum([Term(faces, matrix=self._from_faces)], out, add=True)]
         plan, cubes = _Planner(self._leaf, self._modes, out.shape[:2]), self._leaf.cubes(out)
         start = plan.kept([Term(cubes), *plan.of_faces(faces)])
         plan.write_values(plan.swept(start, faces, self._sweeps), cubes)

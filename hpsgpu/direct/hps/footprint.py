@@ -4,21 +4,22 @@ from collections import Counter
 
 from ...discrete.solvers import Footprint
 from ...discrete.system import LinearSystem
+from .kinds import LeafKinds
 from .tree import Tree
 
 
 def footprint(
-    system: LinearSystem, batches: int, tree: Tree, dense: int, built: int, kept: int
+    system: LinearSystem, batches: int, tree: Tree, kinds: LeafKinds, built: int, kept: int
 ) -> Footprint:
-    """Follow the build without doing it. `batches` leaves differ, and `dense` have an inverse.
+    """Follow the build without doing it. So many `batches` of leaves differ.
 
     A number takes `built` bytes while it is computed, and `kept` bytes once it is stored.
     """
-    layout, chunk = system.layout, system.layout.backend.chunk_bytes
+    layout, chunk, dense = system.layout, system.layout.backend.chunk_bytes, kinds.dense
     m, e = system.components * layout.interior_size, system.components * layout.faces_size
     stored, passing = dense * m * (m + e), 4 * (m + e) * m if dense else 5 * m * e
     if dense < batches:  # the others keep a few numbers for each point
-        stored += 10 * (m + e) * (layout.count - dense if batches > 1 else 1)
+        stored += 10 * (m + e) * (layout.count - dense if batches > 1 else 1) + kinds.solved * m * e
 
     stored += e * e * (len(tree.lifted) if batches > 1 else 1)
     dtn = {tree.groups[0]: batches * e * e}

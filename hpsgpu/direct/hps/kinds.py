@@ -19,7 +19,9 @@ _DENSE_IS_FASTER = 90  # interior points, up to which one shared GEMM beats four
 _GAIN = 0.1  # a sweep multiplies the error by about this times the misfit
 _MOST_SWEEPS = 16
 # Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.
-_READ, _BUILT, _SWEPT = 3e10, 2e10, 3.5e10
+_READ, _BUILT, _SWEPT = 3e10, 2e10, 7e10
+_OVERHEAD = 3000  # of a product in a sweep, in flops
+_WORTH_STORING = 0.7  # the share of a pass's time that a product in its place may take
 _PARTED = 1e-2  # seconds for a second kind of leaves, however few
 _CHAINS = 2e-5  # seconds that the sweeps add to a solve, however few the leaves
 _FIT = 3e-3  # seconds for the fit and the trial of the sweeps, however few the leaves
@@ -47,6 +49,7 @@ class LeafKinds:
 
     Attributes:
         dense: How many inverses it expects to store.
+        solved: How many other leaves it expects to keep their solutions for the faces.
     """
 
     def __init__(self, exact: Collocation, batches: Batches, use: Use, itemsize: int) -> None:
@@ -55,7 +58,7 @@ class LeafKinds:
         layout, system = exact.layout, exact.system
         self._is_constant = layout.ndim > 1 and exact.has_only_normal and is_constant(system)
         self._is_constant &= batches.count > 1 or layout.interior_size > _DENSE_IS_FASTER
-        self._chosen = np.zeros(layout.count, bool)
+        self._chosen, self.solved = np.zeros(layout.count, bool), 0
         diffuses = all((0, 0, (axis, axis)) in system.frozen for axis in range(layout.ndim))
         fits = diffuses and system.components == 1 and (0, 0, "normal") in system.traces
         # Sweeps pay only where they stay in the cache.
@@ -73,6 +76,8 @@ class LeafKinds:
                 sweeps[np.broadcast_to(factor.any(axis=1), sweeps.shape)] = np.inf
             best = self._best(sweeps, self._separation.products)
             self._chosen = (sweeps <= best + 2) & (best >= 0)  # the trial has the last word
+            if self._keeps_solutions(sweeps[self._chosen], self._separation.products):
+                self.solved = int(self._chosen.sum())
         self.dense = 0 if self._is_constant else min(batches.count, int((~self._chosen).sum()))
 
     @property
@@ -90,16 +95,33 @@ class LeafKinds:
             self._itemsize * inverses * numbers / _READ, dense * use.columns * numbers / _BUILT
         )
         build = inverses * 2 * m * numbers / _BUILT
-        product = swept * (2 * m * n + 2000) / _SWEPT  # short loops have an overhead
-        all_sweeps = (2 * layout.ndim + products) * product * (sweeps.mean() if swept else 0)
-        solve += use.columns * (2 * all_sweeps + 3 * layout.ndim * product) + bool(swept) * _CHAINS
-        build += e * all_sweeps + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
+        upward, downward = self._sweeping(sweeps, products), self._reading(swept)
+        downward = downward if self._keeps_solutions(sweeps, products) else upward
+        solve += upward + downward + bool(swept) * _CHAINS
+        build += e * upward / use.columns + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
         if swept and dense:  # each part is gathered, and planned by itself
             solve, build = (
                 solve + 1e-5 + use.columns * layout.count * 64 * m / _READ,
                 build + _PARTED,
             )
         return build + use.solves * solve
+
+    def _sweeping(self, sweeps: np.ndarray, products: int) -> float:
+        """The seconds for one pass through leaves that take these `sweeps`."""
+        layout = self._layout
+        flops = 2 * layout.interior_size * (layout.p - 2) + _OVERHEAD
+        count = (2 * layout.ndim + products) * sweeps.sum() + 2 * layout.ndim * len(sweeps)
+        return float(self._use.columns * count * flops / _SWEPT)
+
+    def _reading(self, leaves: int) -> float:
+        """The seconds for a product with so many leaves' solutions for their faces."""
+        numbers = leaves * self._layout.interior_size * self._layout.faces_size
+        return numbers * max(self._itemsize / _READ, self._use.columns / _BUILT)
+
+    def _keeps_solutions(self, sweeps: np.ndarray, products: int) -> bool:
+        if self._batches.count < self._layout.count:
+            return False
+        return self._reading(len(sweeps)) < _WORTH_STORING * self._sweeping(sweeps, products)
 
     def _best(self, needed: np.ndarray, products: int) -> int:
         """The most sweeps that are worth it, if the leaves that need more are dense; or -1."""
@@ -124,12 +146,12 @@ class LeafKinds:
         sweeps = needed[is_swept].astype(int)
         if not is_swept.any():
             return DenseLeaves(problem, dtn)
+        keeps = self._keeps_solutions(sweeps, self._separation.products)
+        kind = partial(DiagonalizedLeaves, sweeps=sweeps, keeps_solutions=keeps)
         if is_swept.all():
-            return DiagonalizedLeaves(problem, dtn, modes, sweeps)
+            return kind(problem, dtn, modes)
         kept = modes.changed(lambda each: each[is_swept[tried]])
-        swept = _part(
-            problem, dtn, is_swept, partial(DiagonalizedLeaves, modes=kept, sweeps=sweeps)
-        )
+        swept = _part(problem, dtn, is_swept, partial(kind, modes=kept))
         return _MixedLeaves(problem, [swept, _part(problem, dtn, ~is_swept, DenseLeaves)])
 
 

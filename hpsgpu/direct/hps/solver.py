@@ -139,7 +139,7 @@ class HPS:
     @cached_property
     def footprint(self) -> Footprint:
         tree, sizes = self._plan.tree, (self._exact.dtype.itemsize, self._stored.itemsize)
-        return footprint(self._system, self._batches.count, tree, self._kinds.dense, *sizes)
+        return footprint(self._system, self._batches.count, tree, self._kinds, *sizes)
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
         """Make the buffer for this many right-hand sides of `dtype`."""
