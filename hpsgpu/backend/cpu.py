@@ -9,7 +9,7 @@ import numpy as np
 
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
-from .kernels import Invert, Sum, Term
+from .kernels import Gather, Invert, Sum, Term
 from .memory import free_host_bytes, trim_heap
 from .program import run
 from .threads import TEAM, blas_libraries, even_slices
@@ -17,6 +17,8 @@ from .threads import TEAM, blas_libraries, even_slices
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
 _WORTH_RELEASING = 5e7  # bytes; what is given back must later be mapped again
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
+_WORTH_BINDING = 15_000  # numbers to gather, from which a kernel is quicker than NumPy
+_DTYPES = frozenset(map(np.dtype, "fdFD"))  # that kernels take
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _THIN = 12_000  # entries in a matrix, up to which the compiled product is quicker than BLAS's
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
@@ -62,7 +64,7 @@ class CPU(Backend):
         return np.zeros(shape, dtype)
 
     def take(self, source: Array, index: Array, axis: int = 0) -> Array:
-        if source.size + index.size < _WORTH_SPLITTING // 4:
+        if index.size * source.size < _WORTH_BINDING * source.shape[axis]:
             return source.take(index, axis, None, "clip")
         return super().take(source, index, axis)
 
@@ -161,20 +163,15 @@ class CPU(Backend):
         return np.maximum(values.max(axis=axis), -values.min(axis=axis))  # with no temporary
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
-        cost = out.size + 2 * index.size  # each index is read, and then followed
-        # The default mode checks the indices through a temporary copy of the result.
-        if cost < _WORTH_SPLITTING or TEAM.size < 2:
-            source.take(index, axis, out, "clip")
+        is_typed = source.dtype in _DTYPES and index.dtype == np.int64
+        is_dense = all(each.flags.c_contiguous for each in (source, index, out))
+        if not (self.fuses and is_typed and is_dense and out.size >= _WORTH_BINDING):
+            source.take(index, axis, out, "clip")  # the default mode goes through a copy
             return
-        source = source.reshape(math.prod(source.shape[:axis]), source.shape[axis], -1)
-        index = index.reshape(-1)
-        out = out.reshape(len(source), index.size, -1)
-        if len(source) > 1:
-            parts = even_slices(len(source), min(TEAM.size, len(source)))
-            TEAM.run(lambda s: source[s].take(index, 1, out[s], "clip"), parts)
-        else:
-            parts = even_slices(index.size, TEAM.size)
-            TEAM.run(lambda s: source[0].take(index[s], 0, out[0, s], "clip"), parts)
+        lead, count = math.prod(source.shape[:axis]), index.shape[-1] if index.ndim > 1 else 1
+        table = source.reshape(lead, 1, source.shape[axis], -1)
+        rows = index.reshape(-1, count) if count > 1 else index.reshape(1, -1)
+        run(self, Gather(table, rows, out.reshape(lead, *rows.shape, -1)))
 
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         parts = even_slices(count, min(count, -(-count * item_bytes // _CHUNK_BYTES)))

@@ -162,9 +162,15 @@ class DirichletCorners:
                 uploads = backend.asarray(targets), backend.asarray(np.maximum(sources, 0))
                 self._maps.append((component, *uploads, backend.asarray(weights, real)))
 
-    def impose(self, values: Array, corners: Array) -> None:
-        """Write `values` into `corners (components, ..., leaves, points)`."""
-        for component, targets, sources, weights in self._maps:
-            found = self._backend.take(values[component].reshape(-1), sources)
-            mean = self._backend.xp.sum(found * weights, axis=0)
+    def means(self, values: Array) -> list[Array]:
+        """What `impose` takes, from the result of `values.at`."""
+        take, total = self._backend.take, self._backend.xp.sum
+        return [
+            total(take(values[component].reshape(-1), sources) * weights, axis=0)
+            for component, _, sources, weights in self._maps
+        ]
+
+    def impose(self, means: list[Array], corners: Array) -> None:
+        """Write them into `corners (components, ..., leaves, points)`."""
+        for (component, targets, *_), mean in zip(self._maps, means, strict=True):
             corners[component].reshape(*corners.shape[1:-2], -1)[..., targets] = mean

@@ -182,7 +182,8 @@ class Equation:
         """This rank's points of the state that users see. Without `t`, no wall value is imposed."""
         corners = self.layout.leaf(interior.dtype).corners(interior, faces)
         if t is not None and self.layout.ndim > 1:
-            self.corners.impose(self.corners.values.at(self.inside(t), self.dtype), corners)
+            values = self.corners.values.at(self.inside(t), self.dtype)
+            self.corners.impose(self.corners.means(values), corners)
         return self.to_public(self.part.to_grid(interior, faces, corners))
 
     def to_public(self, values: Array) -> Array:

@@ -94,7 +94,7 @@ class _Boundary:
 
     data: Array
     corners: DirichletCorners
-    at_corners: Array
+    at_corners: list[Array]
 
 
 class Factorization(Portable):
@@ -202,7 +202,7 @@ class Factorization(Portable):
             is_resident = on_device(field.array) and self._solves > 0
             source = self._right_hand_side(field)
             self._solves += 1
-            any_complex = any(map(is_complex, (source, values.data, values.at_corners)))
+            any_complex = any(map(is_complex, (source, values.data, *values.at_corners)))
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
             source = backend.asarray(source, dtype)
             if not source.size:
@@ -295,7 +295,7 @@ class Factorization(Portable):
         precision = self._precision
         dtype = precision.complex if self._layout.ranks.maximum(any_complex) else precision.real
         data = None if on_faces.is_zero else on_faces.at(0, dtype)[0, 0]
-        return _Boundary(data, corners, corners.values.at(0, dtype))
+        return _Boundary(data, corners, corners.means(corners.values.at(0, dtype)))
 
 
 def _read(boundary: Any, grid: Grid) -> Sides:

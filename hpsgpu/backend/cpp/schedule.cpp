@@ -10,9 +10,9 @@
 namespace hpsgpu {
 namespace {
 
-constexpr Index BLOCK_BYTES = 6 << 10;  // of one operand: a few such fit the first cache
+constexpr Index BLOCK_BYTES = 8 << 10;  // of one operand: a few such fit the first cache
 constexpr Index REUSES = 48;            // of a larger matrix that items share, in one block
-constexpr double WORTH_SHARING = 6000;  // nanoseconds, some ten times those of a hand-over
+constexpr double WORTH_SHARING = 3000;  // nanoseconds, several times those of a hand-over
 constexpr Index TASKS_PER_THREAD = 8;   // so that unequal cores even out
 
 Index ceiling(Index count, Index size) { return (count + size - 1) / size; }

@@ -28,7 +28,7 @@ constexpr std::chrono::microseconds WATCHFUL{400};
 constexpr double WORTH_WAKING = 100'000;  // nanoseconds
 
 void relax(unsigned turn) {
-    if (turn % 256 == 255) return std::this_thread::yield();
+    if (turn % 2048 == 2047) return std::this_thread::yield();
 #if defined(__x86_64__) || defined(__i386__)
     __builtin_ia32_pause();
 #endif

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ...backend import host
 from .lines import DoesNotFitError, Line
 from .symmetry import bases, symmetry_order
 
@@ -84,7 +86,13 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
 
     classes = bases(len(matrix), symmetry_order(matrix, periodic=line.periodic))
-    parts = [_eigen(basis.T @ matrix @ basis if len(classes) > 1 else matrix) for basis in classes]
+    parts: list[Any] = [None] * len(classes)
+
+    def diagonalize(number: int) -> None:
+        basis = classes[number]
+        parts[number] = _eigen(basis.T @ matrix @ basis if len(classes) > 1 else matrix)
+
+    host().side_by_side(diagonalize, range(len(classes)))
     values = np.concatenate([values for values, _, _ in parts])
     vectors = np.hstack([basis @ part[1] for basis, part in zip(classes, parts, strict=True)])
     inverse = np.vstack([part[2] @ basis.T for basis, part in zip(classes, parts, strict=True)])
