@@ -10,9 +10,11 @@
 namespace hpsgpu {
 namespace {
 
-constexpr Index DEPTH = 256;     // of the part of `second` that stays in the cache
+constexpr Index DEPTH = 128;     // of the part of `second` that stays in the cache
 constexpr Index STREAMED = 256;  // vectors in a row of a matrix that is read in its own order
 constexpr Index AHEAD = 768;     // bytes, by which that asks for them before they are needed
+constexpr Index LINE = 64;       // bytes
+constexpr Index FAR = 100'000;   // bytes of `second`, from which it is not in a near cache
 constexpr Index SPREAD_FROM = 16 << 10;  // bytes
 
 // `T` is the type of the sums, and `Stored` the real type of `second`.
@@ -30,11 +32,12 @@ struct Product {
         Index depth;
         Real weight;
         bool is_weighted;
-        bool is_dense;  // whether `out` and the factors can be read as vectors
+        bool is_dense;    // whether `out` and the factors can be read as vectors
+        Index ahead = 0;  // bytes, by which tiles ask for `second` before they read it
     };
 
     // The rows from `i`, and the columns from `j`. The last vector starts at `j + last`.
-    template <int Rows, int Vectors>
+    template <int Rows, int Vectors, bool Fetches>
     static HPSGPU_INLINE void tile(const Pass& pass, Index i, Index j, Index last) {
         const Plane& plane = pass.plane;
         V sums[parts][Rows][Vectors] = {};
@@ -42,9 +45,14 @@ struct Product {
         auto multiply = [&](int first, Index depth) __attribute__((always_inline)) {
             const Index apart = plane.row[first], left_step = plane.inner[first];
             const Index right_step = plane.inner[first + 1], entry = parts * sizeof(Stored);
+            const Index ahead = pass.ahead + std::size_t(i) / Rows % 2 * LINE;
             const char* left = pass.at[first] + i * apart;
             const char* right = pass.at[first + 1] + j * entry;
             for (; depth > 0; --depth, left += left_step, right += right_step) {
+                if constexpr (Fetches) {  // a panel is up to two lines wide; tall tiles take turns
+                    __builtin_prefetch(right + ahead, 0, 2);
+                    if constexpr (Rows < 3) __builtin_prefetch(right + ahead + LINE, 0, 2);
+                }
                 // In the order that leaves the fewest operands in registers.
                 HPSGPU_UNROLL for (int n = 0; n < Rows * Vectors; ++n) {
                     const bool by_rows = Rows * parts > Vectors;
@@ -151,24 +159,29 @@ struct Product {
     }
 
     // All rows from `i` of some columns, in the tallest tiles that the registers hold.
-    template <int Vectors, int Rows = std::clamp(12 / (Vectors * parts), 1, 6)>
+    template <int Vectors, bool Fetches, int Rows = std::clamp(12 / (Vectors * parts), 1, 6)>
     static HPSGPU_INLINE void rows_from(const Pass& pass, Index i, Index rows, Index j,
                                         Index last) {
-        for (; i + Rows <= rows; i += Rows) tile<Rows, Vectors>(pass, i, j, last);
+        for (; i + Rows <= rows; i += Rows) tile<Rows, Vectors, Fetches>(pass, i, j, last);
         if constexpr (Rows > 1) {
             if (i < rows)
-                rows_from<Vectors, (Rows > 4 ? 4 : Rows > 2 ? 2 : 1)>(pass, i, rows, j, last);
+                rows_from<Vectors, Fetches,
+                          (Rows > 4   ? 4
+                           : Rows > 2 ? 2
+                                      : 1)>(pass, i, rows, j, last);
         }
     }
 
-    template <int Vectors>
+    template <int Vectors, bool Fetches = false>
     static __attribute__((noinline)) void panel(const Pass& pass, Index rows, Index j, Index last) {
-        rows_from<Vectors>(pass, 0, rows, j, last);
+        rows_from<Vectors, Fetches>(pass, 0, rows, j, last);
     }
 
     static HPSGPU_INLINE void panels(const Pass& pass, Index rows, Index columns) {
         Index j = 0;
-        for (; columns - j > 4 * step; j += 3 * step) panel<3>(pass, rows, j, 2 * step);
+        for (; columns - j > 4 * step; j += 3 * step)
+            pass.ahead ? panel<3, true>(pass, rows, j, 2 * step)
+                       : panel<3>(pass, rows, j, 2 * step);
         const Index last = columns - j - step;
         if (last > 2 * step) return panel<4>(pass, rows, j, last);
         if (last > step) return panel<3>(pass, rows, j, last);
@@ -217,7 +230,7 @@ struct Product {
                     sums[r][v] = own[r][0];
                 }
             };
-            constexpr int per_line = 64 / (Width * sizeof(Stored));
+            constexpr int per_line = LINE / (Width * sizeof(Stored));
             Index v = 0;
             for (; v + per_line < vectors; v += per_line) {
                 HPSGPU_UNROLL for (int n = 0; n < per_line; ++n)
@@ -267,14 +280,14 @@ struct Product {
                 return;
             }
         }
-        // Tiles run down the columns. With few rows to pay for that, they stay near the top.
-        const Index depth = rows <= 8 && columns > 16 * step ? 16 : DEPTH;
-        if (plane.depth < 2 * depth) return panels(pass, rows, columns);
+        // Tiles run down the columns, which the processor's own prefetcher cannot follow.
+        if (plane.depth * plane.inner[SECOND] > FAR) pass.ahead = rows == 1 ? 256 : 128;
+        if (plane.depth < 2 * DEPTH) return panels(pass, rows, columns);
         Plane part = plane;
         Pointers from = at;
-        Pass deeper{part, from, depth, pass.weight, pass.is_weighted, pass.is_dense};
+        Pass deeper{part, from, DEPTH, pass.weight, pass.is_weighted, pass.is_dense, pass.ahead};
         for (Index left = plane.depth; left > 0; left -= deeper.depth, part.add = true) {
-            deeper.depth = left < 2 * depth ? left : depth;
+            deeper.depth = left < 2 * DEPTH ? left : DEPTH;
             panels(deeper, rows, columns);
             for (int f : {FIRST, SECOND}) from[f] += deeper.depth * plane.inner[f];
         }
