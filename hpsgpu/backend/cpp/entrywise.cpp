@@ -117,6 +117,14 @@ void gather(const Plane& given, const Pointers& at, Index rows, Index columns, d
     }
     const Index bytes = columns * sizeof(T);
     for (Index i = 0; i < rows; ++i, out += plane.row[OUT], indices += plane.row[SECOND]) {
+        if (columns == 1) {
+            T sum{};
+            for (Index k = 0; k < plane.depth; ++k) {
+                if (row(k) < bound) sum += load<T>(source + row(k) * plane.inner[FIRST]);
+            }
+            store(out, sum);
+            continue;
+        }
         bool is_empty = true;
         for (Index k = 0; k < plane.depth; ++k) {
             if (row(k) >= bound) continue;

@@ -55,7 +55,7 @@ std::vector<Nest::Axis> Nest::merged_axes(const Operation& operation) {
         const bool is_kept = is_indexed && a >= 2;  // the indices, and the row that each stands for
         if (operation.shape[a] == 1 && !is_kept) continue;
         Axis axis{a < 2 ? 1 : operation.shape[a], a < 2 ? a : -1, {}};
-        bool joins = !axes.empty() && axes.back().item < 0 && !is_indexed;
+        bool joins = !axes.empty() && axes.back().item < 0 && !(is_indexed && axes.size() < 2);
         for (int f = 0; f < OPERANDS; ++f) {
             axis.stride[f] = operation.operands[f].stride[a];
             joins = joins && axis.stride[f] == axes.back().extent * axes.back().stride[f];

@@ -179,6 +179,10 @@ struct Product {
 
     static HPSGPU_INLINE void panels(const Pass& pass, Index rows, Index columns) {
         Index j = 0;
+        if constexpr (parts == 1 && Width == LANES<Real>) {  // one row needs more sums under way
+            for (; rows == 1 && !pass.ahead && columns - j >= 13 * step; j += 12 * step)
+                panel<12>(pass, rows, j, 11 * step);
+        }
         for (; columns - j > 4 * step; j += 3 * step)
             pass.ahead ? panel<3, true>(pass, rows, j, 2 * step)
                        : panel<3>(pass, rows, j, 2 * step);

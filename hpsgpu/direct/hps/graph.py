@@ -35,6 +35,7 @@ class GraphPlanner:
         self._layout, self._walls, self._at_once = layout, walls, at_once
         self.groups = [Group(Batches(classes), layout.faces)]
         self._sides = np.sort(np.concatenate(layout.ranks.everyone(layout.faces)), axis=None)
+        self._centres = layout.bounds.mean(axis=0)
         self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
         self._merge(np.arange(layout.count))  # even one leaf needs it, to close its walls
         for size in sorted(self._by_size):
@@ -48,16 +49,19 @@ class GraphPlanner:
 
     def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
         """A cut near the middle, across the direction in which it crosses the fewest faces."""
-        cuts = []
-        for centres in self._layout.bounds[:, :, leaves].mean(axis=0):
-            order = np.argsort(centres, kind="stable")
+        cuts, count = [], len(leaves)
+        for centres in self._centres[:, leaves]:
+            order = centres.argsort(kind="stable")
             # Prefer a place between two rows of leaves.
-            places, middle = np.flatnonzero(np.diff(centres[order])) + 1, len(leaves) // 2
-            places = places[np.abs(places - len(leaves) / 2) <= len(leaves) / 4]
-            cut = places[np.abs(places - middle).argmin()] if places.size else middle
-            cuts.append(np.split(leaves[order], [cut]))
-        faces = self._layout.faces
-        return min(cuts, key=lambda halves: len(np.intersect1d(*(faces[half] for half in halves))))
+            places = 1 + (centres[order[1:]] > centres[order[:-1]]).nonzero()[0]
+            near = (place for place in places.tolist() if abs(place - count / 2) <= count / 4)
+            cut = min(near, key=lambda place: abs(place - count // 2), default=count // 2)
+            cuts.append([leaves[order[:cut]], leaves[order[cut:]]])
+        return min(cuts, key=self._crossed)
+
+    def _crossed(self, halves: list[np.ndarray]) -> int:
+        first, second = (set(self._layout.faces[half].ravel().tolist()) for half in halves)
+        return len(first & second)
 
     def _merge(self, leaves: np.ndarray) -> _Box:
         is_small = len(leaves) <= max(1, self._at_once)
