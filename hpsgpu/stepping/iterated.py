@@ -154,6 +154,7 @@ class IteratedScheme(Scheme):
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
         if outcome.is_rescued:  # it may have come upon a second root, beyond the range of u
             self.confinement.beware(0 if self._predictor.is_blank else _WARY)
+            self._predictor.distrust()
             is_confined = self.confinement.impose(outcome.x, only_passed=True)
         else:
             may_retry = refreshes and not outcome.converged

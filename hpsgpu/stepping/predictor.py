@@ -10,10 +10,11 @@ from .tableau import Tableau
 
 _PAST = 3  # steps that it extrapolates from, if they are of one size
 _WEIGHTS = (0, 0, 0), (1, 0, 0), (2, -1, 0), (3, -3, 1)  # of those, by how many there are
+_FARTHEST = 2  # beyond two stages, in units of their distance, that a miss is extrapolated
 
 
 class Predictor:
-    """Guesses each stage from the same stage of the last few steps, and from the stage before.
+    """Guesses each stage from the same stage of the last few steps, and from those before it.
 
     Arrays are `(columns, leaves, points)`. A *move* is a stage less the `state` that it began at.
     The moves of a step take the place of the oldest.
@@ -22,9 +23,11 @@ class Predictor:
     def __init__(self, backend: Backend, tableau: Tableau, state: Array) -> None:
         self._backend, self._c, self._state = backend, tableau.c.tolist(), state
         self._moves = backend.zeros((tableau.stages - 1, _PAST, *state.shape), state.dtype)
-        self._expected, self._miss = backend.zeros((2, *state.shape), state.dtype)
-        self._of_moves, self._of_miss = np.zeros(_PAST), np.zeros(len(self._c))
+        self._expected, *self._misses = backend.zeros((3, *state.shape), state.dtype)
+        self._of_moves, self._of_misses = np.zeros(_PAST), np.zeros((len(self._c), 2))
         self._oldest, self._steps = backend.zeros((1,), np.int64), 0
+        self._along_lines = np.array([_along_line(self._c, i) for i in range(len(self._c))])
+        self._from_last, self._is_smooth = np.outer(self._c, [1, 0]), True
         self.forget()
 
     @property
@@ -33,7 +36,13 @@ class Predictor:
 
     def forget(self) -> None:
         self._equal, self._last = 0, math.nan  # so many of the last steps had this size
-        self._of_miss[1:] = np.minimum(self._c[1:], self._c[:-1])
+        self._of_misses[1:] = np.outer(np.minimum(self._c[1:], self._c[:-1]), [1, 0])
+
+    def distrust(self) -> None:
+        """A stage was far from its guess, so until the next step has passed, use only one miss."""
+        self._is_smooth = False
+        if not self.is_blank:
+            self._of_misses[:] = self._from_last
 
     def begin(self, dt: float) -> None:
         """Set the weights for a step: those of the polynomial through the earlier moves."""
@@ -44,19 +53,29 @@ class Predictor:
 
     def plan_guess(self, i: int, out: Array) -> Kernel:
         past = [Term(move, self._of_moves[k, ...]) for k, move in enumerate(self._moves[i - 1])]
-        terms = [Term(self._state), Term(self._expected), Term(self._miss, self._of_miss[i, ...])]
-        return Chain([Sum(past, self._expected), Sum(terms[: 2 + (i > 1)], out)])
+        terms = [Term(self._state), Term(self._expected)]
+        for back in range(min(2, i - 1)):
+            terms.append(Term(self._misses[(i - 1 - back) % 2], self._of_misses[i, back, ...]))
+        return Chain([Sum(past, self._expected), Sum(terms, out)])
 
     def plan_learning(self, i: int, x: Array) -> Kernel:
         """Note the move to a stage `x`, and by how much it was missed, per unit of `c`."""
         move, share = self._backend.empty(x.shape, x.dtype), 1 / self._c[i]
-        miss = Sum([Term(move, share), Term(self._expected, -share)], self._miss)
+        miss = Sum([Term(move, share), Term(self._expected, -share)], self._misses[i % 2])
         kept = Scatter(move[:, :, None], self._oldest, self._moves[i - 1].transpose(1, 2, 0, 3))
         return Chain([Sum([Term(x), Term(self._state, -1.0)], move), miss, kept], [move])
 
     def accept(self) -> None:
         self._steps += 1
         self._oldest.fill(self._steps % _PAST)
-        if self.is_blank:
-            self._of_miss[:] = self._c
+        self._of_misses[:] = self._along_lines if self._is_smooth else self._from_last
+        self._is_smooth = True
         self._equal, self._last = 1 + self._equal * (self._dt == self._last), self._dt
+
+
+def _along_line(c: list[float], i: int) -> tuple[float, float]:
+    """The weights of the last two misses before stage `i`: the line through them, if it is safe."""
+    if i < 3 or not abs(c[i] - c[i - 1]) < _FARTHEST * abs(c[i - 1] - c[i - 2]):
+        return c[i], 0
+    beyond = (c[i] - c[i - 1]) / (c[i - 1] - c[i - 2])
+    return c[i] * (1 + beyond), -c[i] * beyond

@@ -143,7 +143,7 @@ class DiagonalizedLeaves:
             found = plan.swept(plan.kept(plan.of_faces(unit)), unit, sweeps[first])
             plan.write_flux(found, out)
             after: list[Step] = [*plan_flux_of_faces(exact, dtn[part], problem.leaves[first])]
-            if keeps_solutions:
+            if self._from_faces is not None:
                 built = in_precision(backend, self._from_faces[part], exact.dtype)
                 plan.write_values(found, self._leaf.cubes(built.swapaxes(0, 1)))
                 after += plan_keep(built, self._from_faces[part], self._leaf.dtype)

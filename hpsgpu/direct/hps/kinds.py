@@ -98,7 +98,9 @@ class LeafKinds:
         upward, downward = self._sweeping(sweeps, products), self._reading(swept)
         downward = downward if self._keeps_solutions(sweeps, products) else upward
         solve += upward + downward + bool(swept) * _CHAINS
-        build += e * upward / use.columns + bool(swept) * (_FIT + swept * layout.ndim * 1.5e-7 * n * n)
+        build += e * upward / use.columns + bool(swept) * (
+            _FIT + swept * layout.ndim * 1.5e-7 * n * n
+        )
         if swept and dense:  # each part is gathered, and planned by itself
             solve, build = (
                 solve + 1e-5 + use.columns * layout.count * 64 * m / _READ,

@@ -23,8 +23,8 @@ from .sharing import Batches, classify
 from .skeleton import Plan, Skeleton
 from .tree import Planner, Tree, WallFaces
 
-_AT_ONCE = 160  # unknowns on the faces of a box's leaves, up to which one merge beats several
-_FEW = 16  # leaves, up to which a lattice has nearly as many kinds of box as boxes
+_AT_ONCE = 128  # unknowns on the faces of a box's leaves, up to which one merge beats several
+_FEW = 16  # unlike leaves, up to which the lattice would make a group of nearly every box
 _KEPT_BUILD = 4e6  # bytes, up to which planning a build takes longer than its arithmetic
 _FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
@@ -127,10 +127,10 @@ class HPS:
     def _planner(self, walls: WallFaces) -> Planner:
         """That of one member."""
         system, layout = self._members[0], self._members[0].layout
-        # Merges that are grouped by size share no operators. On a line they are too small for that.
-        is_few = layout.count <= _FEW and self._classes.any() and layout.ranks.size == 1
-        if layout.lattice is None or layout.ndim == 1 or (is_few and layout.ndim == 2):
+        if layout.lattice is None or layout.ndim == 1:  # on a line, merges are too small to share
             return GraphPlanner(layout, walls, self._classes, self._at_once)
+        if layout.ndim == 2 and layout.count <= _FEW and self._classes.any() and layout.ranks.size == 1:
+            return GraphPlanner(layout, walls, self._classes, 4)
         fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
         if layout.backend.is_device:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size

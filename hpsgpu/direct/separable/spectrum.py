@@ -98,7 +98,9 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     inverse = np.vstack([part[2] @ basis.T for basis, part in zip(classes, parts, strict=True)])
     lifting, error = inverse @ lift @ face_solver, _test(matrix, values, vectors, inverse)
     numbers = np.repeat(range(len(classes)), [basis.shape[1] for basis in classes])
-    return Spectrum(values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, numbers)
+    return Spectrum(
+        values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, numbers
+    )
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
