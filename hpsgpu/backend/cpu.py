@@ -19,6 +19,7 @@ _WORTH_RELEASING = 5e7  # bytes; what is given back must later be mapped again
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _WORTH_BINDING = 15_000  # numbers to gather, from which a kernel is quicker than NumPy
 _DTYPES = frozenset(map(np.dtype, "fdFD"))  # that kernels take
+_LAST_AXES: dict[Any, int] = {-1: 1, (-2, -1): 2}  # and how many they are
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _THIN = 12_000  # entries in a matrix, up to which the compiled product is quicker than BLAS's
 _UNPACKED = 1_000_000  # multiply-adds, up to which OpenBLAS does not repack its operands
@@ -158,6 +159,10 @@ class CPU(Backend):
         return [(isinstance(k, Sum) and self.as_gemm(k, _SMALL_PRODUCT)) or k for k in kernels]
 
     def largest(self, values: Array, axis: Any = None) -> Array:
+        if self._compiled and (axes := values.ndim if axis is None else _LAST_AXES.get(axis)):
+            found = self._compiled.largest(values, axes)
+            if found is not None:
+                return found if found.ndim else found[()]
         if values.dtype.kind == "c" or values.size < 20_000:
             return np.maximum.reduce(np.abs(values), axis)
         return np.maximum(values.max(axis=axis), -values.min(axis=axis))  # with no temporary

@@ -68,8 +68,7 @@ def _walls(domain: Domain, positions: np.ndarray, side: int) -> np.ndarray:
 
 def _widths(edges: np.ndarray) -> np.ndarray:
     """Widths that differ by rounding alone are made equal, so that their leaves share operators."""
-    widths, rounding = np.diff(edges), 8 * np.spacing(np.abs(edges).max())
-    order = np.argsort(widths)
-    cluster = np.empty(len(widths), np.intp)
-    cluster[order] = np.cumsum(np.diff(widths[order], prepend=widths.min()) > rounding)
+    widths, rounding = edges[1:] - edges[:-1], 8 * np.spacing(np.abs(edges).max())
+    order, cluster = widths.argsort(), np.zeros(len(widths), np.intp)
+    cluster[order[1:]] = (widths[order[1:]] - widths[order[:-1]] > rounding).cumsum()
     return np.asarray((np.bincount(cluster, widths) / np.bincount(cluster))[cluster])

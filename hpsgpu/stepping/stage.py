@@ -83,7 +83,7 @@ class StageScheme(LinearScheme):
 
     def _right_hand_side(self, i: int) -> Terms:
         # Until the solve, the slot of W_i holds the source of that stage.
-        terms = self._in_stages(-self.tableau.gamma * np.eye(self.tableau.stages)[i])
+        terms = self._in_stages(-self.tableau.gamma * (np.arange(self.tableau.stages) == i))
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
 
     def attempt(self, t: float, dt: float) -> None:

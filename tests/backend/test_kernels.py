@@ -247,6 +247,16 @@ def test_the_largest_modulus_is_right_at_the_ends_of_the_range(backend, dtype, s
     np.testing.assert_allclose(to_host(out), special, rtol=1e-6)
 
 
+@pytest.mark.parametrize("axis", [None, -1, (-2, -1), 0])
+@given(SEEDS, st.sampled_from(DTYPES))
+def test_the_largest_modulus_without_a_plan_is_numpys(axis, seed, dtype):
+    draw = Draw(seed, host(), dtype)
+    values = draw(*draw.items(), draw.length(40))
+    found, expected = host().largest(values, axis), np.abs(values).max(axis)
+    assert (type(found), found.dtype) == (type(expected), expected.dtype)
+    np.testing.assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
+
+
 @compiled
 def test_each_item_is_repeated_at_least_as_often_as_it_asks():
     times, counts = np.arange(40) // 10, np.zeros((1, 40, 1000))

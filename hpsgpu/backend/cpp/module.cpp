@@ -68,6 +68,19 @@ bool scale(nb::handle values, nb::handle weight, nb::handle out) {
     return true;
 }
 
+// `Largest` along some last axes, without a plan. None if the array does not suit.
+nb::object largest(nb::handle values, int axes) {
+    const auto rows = read_rows(values, axes);
+    if (!rows) return nb::none();
+    const Index size = size_of(rows->type);
+    Plane plane;
+    plane.count = SECOND, plane.depth = rows->length, plane.inner[FIRST] = size;
+    plane.row[FIRST] = rows->length * size,
+    plane.row[OUT] = is_complex(rows->type) ? size / 2 : size;
+    reduction_routine(Kind::Largest, rows->type)(plane, {rows->to, rows->from}, rows->count, 1, 1);
+    return rows->result;
+}
+
 bool has_avx2() {
 #ifdef __x86_64__
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -87,6 +100,7 @@ NB_MODULE(HPSGPU_MODULE, module) {
         .def(nb::init<nb::tuple>())
         .def("run", &Program::operator());
     module.def("scale", &scale, nb::arg("values").none(), nb::arg("weight"), nb::arg("out"));
+    module.def("largest", &largest);
     module.def("in_order", [](nb::list calls) {
         for (nb::handle call : calls) call();
     });

@@ -293,4 +293,22 @@ std::optional<Scaling> read_scaling(nb::handle values, nb::handle out) {
     return Scaling{PyArray_BYTES(from), PyArray_BYTES(to), *type, PyArray_SIZE(to)};
 }
 
+std::optional<Rows> read_rows(nb::handle values, int axes) {
+    if (!PyArray_CheckExact(values.ptr())) return {};
+    auto* from = reinterpret_cast<PyArrayObject*>(values.ptr());
+    const auto type = type_of(from);
+    const int kept = PyArray_NDIM(from) - axes;
+    if (!type || type == Type::Int64 || !PyArray_IS_C_CONTIGUOUS(from) || !PyArray_SIZE(from) ||
+        kept < 0 || axes < 0) {
+        return {};
+    }
+    const int real = type == Type::Float32 || type == Type::Complex64 ? NPY_FLOAT : NPY_DOUBLE;
+    const nb::object result = nb::steal(PyArray_SimpleNew(kept, PyArray_DIMS(from), real));
+    if (!result) throw nb::python_error();
+    auto* to = reinterpret_cast<PyArrayObject*>(result.ptr());
+    const Index count = PyArray_SIZE(to);
+    return Rows{
+        PyArray_BYTES(from), PyArray_BYTES(to), *type, count, PyArray_SIZE(from) / count, result};
+}
+
 }  // namespace hpsgpu

@@ -26,4 +26,15 @@ struct Scaling {
 // That of two NumPy arrays, if they are contiguous, and of one shape and type.
 std::optional<Scaling> read_scaling(nanobind::handle values, nanobind::handle out);
 
+// The rows that some last axes of an array make, and a new array with a real number for each.
+struct Rows {
+    char *from, *to;
+    Type type;
+    Index count, length;
+    nanobind::object result;
+};
+
+// Those of a NumPy array, if it is contiguous and not empty.
+std::optional<Rows> read_rows(nanobind::handle values, int axes);
+
 }  // namespace hpsgpu

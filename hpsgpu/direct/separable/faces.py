@@ -25,7 +25,7 @@ class LineFaces:
         self._matrices = []
         for line in lines.axes:
             face = (np.arange(len(line.weights))[:, None] + np.arange(2)).ravel()
-            self._matrices.append(line.solver()[np.ix_(face, face)].T)
+            self._matrices.append(line.solver()[face, face[:, None]])
         self._routines = Routines(backend)
 
         # Number the sides' points so that each line's come together, axis after axis.

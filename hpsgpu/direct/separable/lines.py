@@ -115,7 +115,7 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
 def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarray:
     """Per side, a size for the equation of its face, on which the face's two sides agree."""
     normal, walls = factors["normal"], system.walls
-    _, face = np.unique(system.layout.faces, return_inverse=True)
+    face = system.layout.faces
     size = np.zeros((face.max() + 1, normal.shape[1]), normal.dtype)
     np.add.at(size, face.ravel(), normal)
     size = size[face.ravel()]
