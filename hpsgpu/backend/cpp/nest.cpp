@@ -16,7 +16,7 @@ Nest::Nest(Operation operation) : weight_(operation.weight), variable_(operation
     for (int f = 0; f < OPERANDS; ++f) {
         const Operand& operand = operation.operands[f];
         data_[f] = operand.data, plane_.inner[f] = operand.inner;
-        is_scratch_[f] = -Index(operand.scratch >= 0);
+        is_scratch_[f] = operand.scratch >= 0;
         for (int item : {0, 1}) item_stride_[item][f] = is_scratch_[f] ? 0 : operand.stride[item];
     }
     outer_ = merged_axes(operation);
@@ -30,6 +30,10 @@ Nest::Nest(Operation operation) : weight_(operation.weight), variable_(operation
         }
         if (!outer_.empty()) columns_ = take(outer_.size() - 1);
         if (!outer_.empty()) rows_ = take(outer_.size() - 1);
+    }
+    for (int f = 0; f < OPERANDS; ++f) {
+        if (is_scratch_[f]) scratch_.add(f);
+        if (item_stride_[0][f] || item_stride_[1][f]) moving_.add(f);
     }
     plane_.row = rows_.stride, plane_.column = columns_.stride;
     const Type type = operation.operands[FIRST].type;
@@ -116,13 +120,12 @@ Nest::Axis Nest::take(std::size_t axis) {
 }
 
 void Nest::run(const Block& block, char* workspace) const {
-    Pointers at;
-    for (int f = 0; f < OPERANDS; ++f) {
-        const Index offset = (is_scratch_[f] & reinterpret_cast<Index>(workspace)) +
-                             block.start[0] * item_stride_[0][f] +
-                             block.start[1] * item_stride_[1][f];
-        at[f] = reinterpret_cast<char*>(reinterpret_cast<Index>(data_[f]) + offset);
+    Pointers at = data_;
+    if (block.start[0] || block.start[1]) {
+        for (int f : moving_)
+            at[f] += block.start[0] * item_stride_[0][f] + block.start[1] * item_stride_[1][f];
     }
+    for (int f : scratch_) at[f] = workspace + reinterpret_cast<Index>(data_[f]);
     const double weight = variable_ ? *variable_ : weight_;
     if (outer_.empty())
         return routine_(plane_, at, rows_.length(block), columns_.length(block), weight);

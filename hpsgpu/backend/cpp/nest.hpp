@@ -29,6 +29,16 @@ class Nest {
         }
     };
 
+    // Some of the operands.
+    struct Roles {
+        std::array<char, OPERANDS> roles;
+        int count = 0;
+
+        void add(int role) { roles[count++] = char(role); }
+        const char* begin() const { return roles.data(); }
+        const char* end() const { return begin() + count; }
+    };
+
     static std::vector<Axis> merged_axes(const Operation& operation);
     void arrange_product(const Operation& operation);
     void swap_arguments(int first);
@@ -41,7 +51,8 @@ class Nest {
     std::vector<Axis> outer_;
     Pointers data_{};
     std::array<std::array<Index, OPERANDS>, 2> item_stride_{};  // 0 for scratch
-    std::array<Index, OPERANDS> is_scratch_{};                  // all bits set, if it is
+    std::array<bool, OPERANDS> is_scratch_{};
+    Roles moving_, scratch_;
     double weight_;
     const double* variable_;
 };
