@@ -78,7 +78,6 @@ class Evaluator:
 
     def _plan_coefficients(self) -> Iterator[Step]:
         coefficients, (_, members, *points) = self._coefficients, self._nodes.shape
-        yield self._plan_nodes(self._nodes)
         for given, sampler in coefficients.dynamic.items():
             if "u" not in given.names:
                 out = self.values[given] = self._room(1, *points)
@@ -190,7 +189,10 @@ class Evaluator:
                 sums.append(Sum([Term(now), Term(base, -1.0)], change))
             finish.append(self._plan_stage(i, leaf.cubes(change), volume))
         chain = Chain([*kernels, u.chain(Together(sums), Together(finish))], [*outflows, *changes])
-        return [*self._functions, *self._joins, chain]
+        gather = self._plan_nodes(self._nodes)
+        if self._backend.fuses:  # the nodes then stay in the cache
+            return [*self._functions, *self._joins, gather, chain]
+        return [gather, *self._functions, *self._joins, chain]  # it shares the first launch
 
     def _plan_faces(self, i: int, varying: Array, outflow: Array, *, is_stage: bool) -> Kernel:
         m, walls = self._m, self._equation.walls

@@ -97,10 +97,10 @@ class PollutionWatch:
         self._speed: Array = 0 * scheme.equation.scales.peak
         self._shifts: Array = 0
 
-    def is_due(self, pace: Pace) -> bool:
-        """Whether the attempt that leads to `pace` is one to `sample`."""
-        gap = self._fewest if pace.t > self._quarter else _SAMPLE_EVERY
-        return (pace.steps >= self._sampled.steps + gap or pace.t == self._end) and self._is_on
+    def is_due(self, t: float, steps: int) -> bool:
+        """Whether the attempt that leads to `t`, in so many `steps`, is one to `sample`."""
+        gap = self._fewest if t > self._quarter else _SAMPLE_EVERY
+        return (steps >= self._sampled.steps + gap or t == self._end) and self._is_on
 
     def sample(self, pace: Pace, dt: float) -> None:
         """Look at the latest attempt. The last state is left to `report`."""

@@ -127,40 +127,40 @@ class Run:
         self._equation.keep_within(*schedule.window(start, end))
         if schedule.is_jump(start):
             scheme.restart(start)
-        pace = first = control.begin(self._pace, end)
+        pace = control.begin(self._pace, end)
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
-        stopped = False
-        while pace.t < end and not stopped:
-            before = pace.t
+        t, stopped, first = pace.t, False, pace.steps
+        while t < end and not stopped:
             try:
                 pace = control.advance(pace)
             except DivergenceError:
-                self._serve(before)
+                self._serve(t)
                 raise
-            self._dt = pace.t - before
-            self._inspect(pace, self._dt, pace.steps - first.steps, pace.t == end)
-            self._history.accept(pace, wanted=bool(inner and self._targets_between(before, pace.t)))
-            stopped = self._stop_when is not None and self._is_new(pace.t) and self._stops(pace.t)
-            if (inner and self._history.full) or pace.t == end or stopped:
-                self._serve(pace.t, "stopped" if stopped else "running")
-            if pace.steps % _CHECK_EVERY == 0:
+            before, t, steps = t, pace.t, pace.steps
+            self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
+            if taken % _PROBE_EVERY == 1:
+                self._data.probe(t)
+            if self._pollution.is_due(t, steps):
+                self._pollution.sample(pace, self._dt)
+            if (is_round or taken == 1 or t == end) and not control.adapts:
+                self._check_step(t, taken)
+            self._history.accept(pace, bool(inner and self._targets_between(before, t)))
+            stopped = self._stop_when is not None and self._is_new(t) and self._stops(t)
+            if (inner and self._history.full) or t == end or stopped:
+                self._serve(t, "stopped" if stopped else "running")
+            if is_round:
                 self._snapshots.catch_up()
                 if self._is_checkpoint_due():
                     self._commit("running")
-            self._report(pace.t)
+            self._report(t)
         return stopped
 
-    def _inspect(self, pace: Pace, dt: float, taken: int, is_last: bool) -> None:
-        """Look at the attempt that leads to `pace`, the `taken`-th of its interval, if due."""
-        if taken % _PROBE_EVERY == 1:
-            self._data.probe(pace.t)
-        if self._pollution.is_due(pace):
-            self._pollution.sample(pace, dt)
-        if not self._control.adapts and (taken == 1 or is_last or pace.steps % _CHECK_EVERY == 0):
-            end = pace.t if self._stop_when else self._schedule.end  # that may never be reached
-            total = (end - self._schedule.start) / dt
-            self._require_finite(pace.t, self._steps.check(pace.t, dt, taken, total))
+    def _check_step(self, t: float, taken: int) -> None:
+        """Judge the fixed step to `t`, the `taken`-th of its interval."""
+        end = t if self._stop_when else self._schedule.end  # that may never be reached
+        total = (end - self._schedule.start) / self._dt
+        self._require_finite(t, self._steps.check(t, self._dt, taken, total))
 
     def _targets_between(self, start: float, end: float) -> list[float]:
         first = bisect.bisect_right(self._targets, start + self._schedule.slack(start))

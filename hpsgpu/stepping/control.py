@@ -66,10 +66,10 @@ class EqualSteps(Control):
         return bool((np.abs(times - nearest) > self.schedule.slack(nearest)).any())
 
     def advance(self, pace: Pace) -> Pace:
-        self.scheme.attempt(pace.t, self._dt)
-        taken = pace.steps + 1 - self._first
-        t = self._end if taken == self._count else self._time(taken)
-        return Pace(t, pace.steps + 1, pace.rejected)
+        t, steps, rejected, _, _ = pace
+        self.scheme.attempt(t, self._dt)
+        taken = steps + 1 - self._first
+        return Pace(self._end if taken == self._count else self._time(taken), steps + 1, rejected)
 
 
 @dataclass(frozen=True)

@@ -275,7 +275,7 @@ struct Product {
         if (plane.other_depth || plane.addends) return panels(pass, rows, columns);
         if constexpr (Width == LANES<Real>) {
             const bool is_few = rows == 1 || (rows == 2 && columns > 16 * step);
-            if (is_few && columns > 4 * step && plane.depth >= 20) {
+            if (is_few && columns > 4 * step && plane.depth >= 24) {
                 const Index pieces = (columns + STREAMED * step - 1) / (STREAMED * step);
                 for (Index n = 0, j = 0, end; n < pieces; ++n, j = end) {
                     end = columns * (n + 1) / pieces;

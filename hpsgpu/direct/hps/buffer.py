@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, Step, to_host
-from ...backend.kernels import Gather, Indirect, Together
+from ...backend.kernels import Gather, Kernel, Together
 from ...geometry.faces import tabulate
 from ...geometry.layout import Layout
 from .tree import Group, Tree
@@ -83,7 +83,7 @@ class _Places:
     report: Any = None
 
 
-Pass = Callable[[Level], Indirect]
+Pass = Callable[[Level], Kernel]
 
 
 class FaceBuffer:

@@ -34,11 +34,12 @@ def upward(merges: Mapping[Group, Merge], level: Level) -> Indirect:
     return Indirect((level.sum_shares, flux))
 
 
-def downward(merges: Mapping[Group, Merge], level: Level) -> Indirect:
-    """Find each interface from its jump and the values round its box."""
-    known = level.get_known.out.reshape(*level.jump.shape[:2], -1)
+def downward(merges: Mapping[Group, Merge], level: Level) -> Indirect | Sum:
+    """Find each interface from its jump and the values round its box. The root has none."""
+    is_root = not level.group.exterior.size
+    known = level.jump if is_root else level.get_known.out.reshape(*level.jump.shape[:2], -1)
     values = Sum([Term(known, matrix=merges[level.group].to_interface[:, None])], level.interface)
-    return Indirect((level.get_known, values), [known])
+    return values if is_root else Indirect((level.get_known, values), [known])
 
 
 class Operators:

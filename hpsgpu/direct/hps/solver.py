@@ -129,7 +129,12 @@ class HPS:
         system, layout = self._members[0], self._members[0].layout
         if layout.lattice is None or layout.ndim == 1:  # on a line, merges are too small to share
             return GraphPlanner(layout, walls, self._classes, self._at_once)
-        if layout.ndim == 2 and layout.count <= _FEW and self._classes.any() and layout.ranks.size == 1:
+        if (
+            layout.ndim == 2
+            and layout.count <= _FEW
+            and self._classes.any()
+            and layout.ranks.size == 1
+        ):
             return GraphPlanner(layout, walls, self._classes, 4)
         fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
         if layout.backend.is_device:
