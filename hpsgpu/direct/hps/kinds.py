@@ -15,7 +15,8 @@ from .leaves import DenseLeaves, LeafProblem, Leaves
 from .separation import Separation, constant_modes, is_constant
 from .sharing import Batches
 
-_DENSE_IS_FASTER = 90  # interior points, up to which one shared GEMM beats four thin ones
+# Interior points, up to which one shared GEMM beats four thin ones: in the cache, and elsewhere.
+_DENSE_IS_FASTER = {True: 50, False: 90}
 _GAIN = 0.1  # a sweep multiplies the error by about this times the misfit
 _MOST_SWEEPS = 16
 # Per second, on the host: bytes of inverses read, and flops in their build and in sweeps.
@@ -57,7 +58,8 @@ class LeafKinds:
         self._itemsize = itemsize
         layout, system = exact.layout, exact.system
         self._is_constant = layout.ndim > 1 and exact.has_only_normal and is_constant(system)
-        self._is_constant &= batches.count > 1 or layout.interior_size > _DENSE_IS_FASTER
+        is_small = layout.interior_size <= _DENSE_IS_FASTER[layout.backend.fuses]
+        self._is_constant &= batches.count > 1 or not is_small
         self._chosen, self.solved = np.zeros(layout.count, bool), 0
         diffuses = all((0, 0, (axis, axis)) in system.frozen for axis in range(layout.ndim))
         fits = diffuses and system.components == 1 and (0, 0, "normal") in system.traces

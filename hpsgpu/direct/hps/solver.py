@@ -26,7 +26,7 @@ from .tree import Planner, Tree, WallFaces
 _AT_ONCE = 128  # unknowns on the faces of a box's leaves, up to which one merge beats several
 _FEW = 16  # unlike leaves, up to which the lattice would make a group of nearly every box
 _KEPT_BUILD = 4e6  # bytes, up to which planning a build takes longer than its arithmetic
-_FOURFOLD_ON_HOST = 64  # leaves in a box, up to which gathers cost more than shared products
+_FOURFOLD_ON_HOST = 48  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
 
 
