@@ -1,18 +1,20 @@
 """Where a run's time goes, beside the machine's limits: `python -m bench.profile [RUN...]`.
 
-Each kernel is timed by itself, and so is each product and inverse of a build. One with more flops
-a byte than the machine has is held against a large GEMM, and any other against a large GEMV. Flops
-are those of matrix products; bytes are those of its arrays, each once, without scratch.
+Each compiled call is timed as it runs, and so is each product and inverse of a build. A kernel's
+*limit* is the longer of two times: for its flops at the speed of a large GEMM, and for its bytes at
+that of a large GEMV. Flops are those of matrix products. Bytes are those of the arrays, without
+scratch, and each counts once in a call.
 """
 
 import sys
 import threading
 import time
 from collections import Counter
-from functools import partial, wraps
+from functools import cache, partial, wraps
 
 import numpy as np
 
+from hpsgpu.backend import host
 from hpsgpu.backend.cpu import CPU
 from hpsgpu.backend.kernels import Gather, Invert, Repeat, Scatter, Sum
 from hpsgpu.model.function import Function
@@ -21,7 +23,7 @@ from . import runs
 from .contests import allen_cahn, welding
 from .tools import report, timed, typical
 
-BEST = 4, 48, "ARK5(4)8L[2]SAb", 26
+BEST = 6, 34, "ARK5(4)8L[2]SAb", 26
 RUNS = {name: lambda name=name: getattr(runs, name)()[0] for name in runs.NAMES}
 RUNS["allen_cahn_periodic"] = lambda: partial(allen_cahn.periodic, *BEST)
 RUNS["allen_cahn_channel"] = lambda: partial(allen_cahn.channel, *BEST)
@@ -62,39 +64,45 @@ def _touched(record, scratch=()):
             yield from _touched(each, (*scratch, *getattr(record, "scratch", ())))
 
 
+def _sizes(kernels):
+    """The flops and the bytes of each."""
+    seen, found = set(), []
+    for kernel in kernels:
+        new = {at: size for at, size in _touched(kernel) if at not in seen}
+        seen.update(new)
+        found.append((flops(kernel), sum(new.values())))
+    return found
+
+
 class Clock:
-    """The main thread's `seconds` in each kind of work, and all threads' `work` in them."""
+    """The main thread's `seconds` in each kind of work. Under "limit" are all threads' kernels."""
 
     def __init__(self):
-        self.seconds, self.work, self.balance = Counter(), Counter(), 1
+        self.seconds, self._limits = Counter(), limits()
         self._inside, bind, init = threading.local(), CPU.bind, Function.__init__
 
         def binding(backend, kernels):
-            return [self._timing(bind(backend, (k,))[0], partial(sized, k, {})) for k in kernels]
-
-        def sized(kernel, known):
-            if not known:
-                known.update(flops=flops(kernel), moved=sum(dict(_touched(kernel)).values()))
-            return known["flops"], known["moved"]
+            sizes = cache(partial(_sizes, kernels))
+            return [self._timing(call, sizes) for call in bind(backend, kernels)]
 
         def wrapping(function, *arguments):
             init(function, *arguments)
             function.function = self._timing(function.function, None)
 
         def product(_, x, matrices, out, add=False):
-            return 2 * out.size * x.shape[-1], x.nbytes + matrices.nbytes + out.nbytes
+            return [(2 * out.size * x.shape[-1], x.nbytes + matrices.nbytes + out.nbytes)]
 
         def inverse(_, matrices, out):
-            return 2 * out.size * out.shape[-1], 2 * out.nbytes
+            return [(2 * out.size * out.shape[-1], 2 * out.nbytes)]
 
-        def gather(_, source, index, out, axis=0):
-            return 0, index.nbytes + 2 * out.nbytes
+        def scaling(_, __, out):
+            return [(0, 2 * sum(each.nbytes for each in (out if type(out) is list else [out])))]
 
         CPU.bind, Function.__init__ = binding, wrapping
-        for name, size in {"apply": product, "invert": inverse, "gather": gather}.items():
-            setattr(CPU, name, self._timing(getattr(CPU, name), size))
+        CPU.apply, CPU.invert = self._timing(CPU.apply, product), self._timing(CPU.invert, inverse)
+        host().scale_if_alike = self._timing(host().scale_if_alike, scaling)
 
-    def _timing(self, call, size):
+    def _timing(self, call, sizes):
         @wraps(call)
         def timing(*arguments, **named):
             if getattr(self._inside, "is_timed", False):
@@ -104,34 +112,29 @@ class Clock:
                 return call(*arguments, **named)
             finally:
                 end, self._inside.is_timed = time.perf_counter(), False
-                self._note(end - start, size and size(*arguments, **named))
-                self._add("clock", time.perf_counter() - end)
+                gemm, gemv = self._limits["gemm"], self._limits["gemv"]
+                for done, moved in sizes(*arguments, **named) if sizes else ():
+                    self.seconds["limit"] += max(done / gemm, moved / gemv)
+                if threading.current_thread() is threading.main_thread():
+                    self.seconds["kernels" if sizes else "user"] += end - start
+                    self.seconds["clock"] += time.perf_counter() - end
 
         return timing
 
-    def _note(self, seconds, size):
-        kind = "user" if size is None else "gemm" if size[0] > self.balance * size[1] else "gemv"
-        self._add(kind, seconds)
-        self.work[kind] += size[kind == "gemv"] if size else 0
-
-    def _add(self, kind, seconds):
-        self.seconds[kind] += seconds * (threading.current_thread() is threading.main_thread())
-
     def shares(self, run):
         """Of one run, or of as many as take a second. A shared machine's limits drift."""
-        limit = limits()
-        self.balance = limit["gemm"] / limit["gemv"]
+        self._limits = limits()
         time.sleep(0.2)  # BLAS's threads go to sleep
-        self.seconds.clear(), self.work.clear()
+        self.seconds.clear()
         whole = 0
         while whole < 1:
             whole += timed(run)[0]
         whole -= self.seconds["clock"]
-        found = {"users' functions": self.seconds["user"] / whole}
-        for kind, name in {"gemm": "products", "gemv": "streams"}.items():
-            found[name] = self.seconds[kind] / whole
-            found[f"of {kind.upper()}"] = self.work[kind] / limit[kind] / (self.seconds[kind] or 1)
-        return found
+        return {
+            "users' functions": self.seconds["user"] / whole,
+            "kernels": self.seconds["kernels"] / whole,
+            "of their limit": self.seconds["limit"] / self.seconds["kernels"],
+        }
 
 
 def main():

@@ -73,7 +73,7 @@ def each_solver(solver, monkeypatch):
 @pytest.fixture
 def binary_tree(monkeypatch):
     """Every merge joins two boxes, however small the grid."""
-    for name in ("_AT_ONCE", "_FOURFOLD_ON_HOST", "_FOURFOLD_ON_DEVICE"):
+    for name in ("_AT_ONCE", "_FEW", "_FOURFOLD_ON_HOST", "_FOURFOLD_ON_DEVICE"):
         monkeypatch.setattr(f"hpsgpu.direct.hps.solver.{name}", 0)
 
 

@@ -228,6 +228,22 @@ def test_a_compiled_kernel_equals_its_twin(kind, name, seed, dtype, threads):
     assert_like_the_twins(kind, seed, dtype, host(), lambda k: run_compiled(name, threads, k))
 
 
+@compiled
+@pytest.mark.parametrize("columns", [17, 25, 33])
+@pytest.mark.parametrize("axes", [(-1, -1), (-2, -2), (-3, -2), (-2, -1)])
+def test_a_fused_sum_is_right_where_a_thread_gets_one_column(columns, axes):
+    def kind(draw):
+        shape, terms = (1, 1, 15, 15, columns), []
+        for axis in axes:
+            source = [*shape[:axis], 30, *shape[axis:][1:]]
+            values = draw.dense(*source[:-2], *source[:-3:-1]).swapaxes(-1, -2)
+            values = values if axis == -1 else draw.dense(*source)
+            terms.append(Term(values, matrix=draw.dense(30, shape[axis]), axis=axis))
+        return Sum([*terms, Term(draw.dense(*shape))], draw.dense(*shape))
+
+    assert_like_the_twins(kind, 0, "float64", host(), lambda k: run_compiled("portable", 5, k))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @given(SEEDS, st.sampled_from(DTYPES))
 def test_a_cuda_kernel_equals_its_twin(kind, seed, dtype):
@@ -255,6 +271,17 @@ def test_the_largest_modulus_without_a_plan_is_numpys(axis, seed, dtype):
     found, expected = host().largest(values, axis), np.abs(values).max(axis)
     assert (type(found), found.dtype) == (type(expected), expected.dtype)
     np.testing.assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [*DTYPES, ">f8", "int64"])
+@pytest.mark.parametrize("axis", [0, 1, -1])
+@pytest.mark.parametrize("shape", [(3000,), (70, 41), (5, 600, 1), (2, 3, 500)])
+def test_a_large_take_is_numpys(dtype, axis, shape):
+    rng = np.random.default_rng(0)
+    source = (100 * rng.normal(size=(3, 4, 5))).astype(dtype)
+    index = rng.integers(source.shape[axis], size=shape)
+    with host().working():
+        np.testing.assert_array_equal(host().take(source, index, axis), source.take(index, axis))
 
 
 @compiled

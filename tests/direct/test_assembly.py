@@ -81,10 +81,12 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize(("ndim", "most", "highest"), [(1, 13, 20), (2, 7, 15), (3, 3, 6)])
-@pytest.mark.parametrize("binary", [False, True])
-def test_random_problems(backend, ndim, most, highest, binary, request):
-    if binary:
+@pytest.mark.parametrize("tree", ["default", "lattice", "binary"])
+def test_random_problems(backend, ndim, most, highest, tree, request, monkeypatch):
+    if tree == "binary":
         request.getfixturevalue("binary_tree")
+    elif tree == "lattice":
+        monkeypatch.setattr("hpsgpu.direct.hps.solver._FEW", 0)
 
     @settings(max_examples=30 if backend == "cpu" else 8)
     @given(leaves=st.tuples(*[st.integers(1, most)] * ndim), p=st.integers(4, highest), **OPTIONS)

@@ -83,6 +83,22 @@ def test_mirrored_halves_give_the_trees_steps(monkeypatch, formulation, leaves, 
     assert gap(tree, other) < 1e-10
 
 
+@pytest.mark.parametrize(("leaves", "p"), [(1, 20), (2, 15), (3, 14), (3, 13), (4, 12), (6, 9)])
+@pytest.mark.parametrize("waves", [0, 1, 2])
+def test_a_periodic_axis_is_folded_as_far_as_its_material_allows(monkeypatch, leaves, p, waves):
+    monkeypatch.setattr("hpsgpu.direct.separable.plans.FOLDED_FROM", 0)
+    grid = hps.Grid(SQUARE, (leaves, 2), p, (True, False))
+    operator = Operator([[lambda x: 2 + np.cos(2 * np.pi * waves * x), 0], [0, 1]])
+    start = {"initial": lambda x, y: np.exp(np.sin(2 * np.pi * x + 1)) * y * (1 - y)}
+    problem = hps.Problem(grid, operator, boundary=ZERO, nonlinear=lambda u: -u * u, **start)
+    tree, other = (hps.Stepper(problem, 0.01, solver=name) for name in ("hps", "separable"))
+    tree.step(2), other.step(2)
+    assert gap(tree.u, other.u) < 1e-11
+    (inverter,) = other._scheme.linear.inverters.values()
+    classes = 4 if leaves % 2 == 0 and waves != 1 else 2
+    assert len(set(inverter._inverter.spectra[0].classes)) == classes
+
+
 @pytest.mark.parametrize("contrast", [3, 100])
 @pytest.mark.parametrize("boundary", [ZERO, {"x": hps.Flux(1), "*": hps.Robin(1, 1, 2)}])
 def test_the_iteration_in_3d_gives_the_trees_answer(backend, contrast, boundary):

@@ -50,8 +50,10 @@ CASES = {
 
 
 @compiled
+@pytest.mark.parametrize("keeps_solutions", [False, True])
 @pytest.mark.parametrize("name", CASES)
-def test_sweeps_solve_as_inverses_do_and_store_less(name, monkeypatch):
+def test_sweeps_solve_as_inverses_do_and_store_less(name, keeps_solutions, monkeypatch):
+    monkeypatch.setattr(kinds, "_WORTH_STORING", np.inf if keeps_solutions else 0)
     found = []
     for read in (1e30, 1e-30):  # inverses cost nothing, and then everything
         monkeypatch.setattr(kinds, "_READ", read)
@@ -63,7 +65,7 @@ def test_sweeps_solve_as_inverses_do_and_store_less(name, monkeypatch):
     expected = dense.solve(rhs)
     assert gap(swept.solve(rhs), expected) < 1e-12 * abs(expected).max()
     if name != "along one axis":  # where equal leaves share their inverses
-        assert swept.nbytes < 0.8 * dense.nbytes
+        assert swept.nbytes < (1 if keeps_solutions else 0.8) * dense.nbytes
 
 
 @compiled

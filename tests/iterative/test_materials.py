@@ -293,3 +293,18 @@ def test_a_porous_medium_is_warned_of_and_follows_barenblatt():
 def test_the_slope_formulation_is_refused_by_name():
     with pytest.raises(ValueError, match="'slope' cannot take implicit"):
         hps.solve(warming(), 1, 0.1, formulation="slope")
+
+
+def test_the_line_through_two_misses_saves_iterations_and_changes_no_digit(monkeypatch):
+    def run():
+        operator, start = hps.Operator(lambda u: 1 + u * u), lambda x: 1 + np.cos(np.pi * x) / 2
+        problem = hps.Problem(
+            hps.Grid((0, 1), 3, 14), operator, initial=start, boundary=hps.Flux(0)
+        )
+        return hps.solve(problem, 0.05, 0.0025)
+
+    found = run()
+    monkeypatch.setattr("hpsgpu.stepping.predictor._FARTHEST", 0)
+    plain = run()
+    assert found.stats["iterations"] < plain.stats["iterations"]
+    assert gap(found.u, plain.u) < 1e-9

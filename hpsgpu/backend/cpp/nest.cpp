@@ -87,9 +87,11 @@ void Nest::arrange_product(const Operation& operation) {
         return fits * axis.extent * (axis.stride[OUT] == size_of(type) ? 8 : 1);
     };
     auto worse = [&](const Axis& a, const Axis& b) { return merit(a) < merit(b); };
-    const bool is_fused = plane_.other_depth || plane_.addends;  // then the last axis fits
-    const auto best =
-        is_fused ? outer_.rbegin() : std::max_element(outer_.rbegin(), outer_.rend(), worse);
+    auto best = std::max_element(outer_.rbegin(), outer_.rend(), worse);
+    if (plane_.other_depth || plane_.addends) {  // only the last axis fits, unless it is 1 long
+        const bool has_last = !outer_.empty() && outer_.back().stride[OUT] == size_of(type);
+        best = has_last ? outer_.rbegin() : outer_.rend();
+    }
     if (best != outer_.rend() && merit(*best)) {
         for (int first : {int(FIRST), int(OTHER_FIRST)}) {
             if (is_swapped(*best, first)) swap_arguments(first);

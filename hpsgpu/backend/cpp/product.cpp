@@ -164,11 +164,8 @@ struct Product {
                                         Index last) {
         for (; i + Rows <= rows; i += Rows) tile<Rows, Vectors, Fetches>(pass, i, j, last);
         if constexpr (Rows > 1) {
-            if (i < rows)
-                rows_from<Vectors, Fetches,
-                          (Rows > 4   ? 4
-                           : Rows > 2 ? 2
-                                      : 1)>(pass, i, rows, j, last);
+            constexpr int fewer = Rows > 4 ? 4 : Rows > 2 ? 2 : 1;
+            if (i < rows) rows_from<Vectors, Fetches, fewer>(pass, i, rows, j, last);
         }
     }
 

@@ -99,10 +99,9 @@ class LeafKinds:
         build = inverses * 2 * m * numbers / _BUILT
         upward, downward = self._sweeping(sweeps, products), self._reading(swept)
         downward = downward if self._keeps_solutions(sweeps, products) else upward
-        solve += upward + downward + bool(swept) * _CHAINS
-        build += e * upward / use.columns + bool(swept) * (
-            _FIT + swept * layout.ndim * 1.5e-7 * n * n
-        )
+        if swept:
+            solve += upward + downward + _CHAINS
+            build += e * upward / use.columns + _FIT + swept * layout.ndim * 1.5e-7 * n * n
         if swept and dense:  # each part is gathered, and planned by itself
             solve, build = (
                 solve + 1e-5 + use.columns * layout.count * 64 * m / _READ,
