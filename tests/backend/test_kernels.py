@@ -221,7 +221,7 @@ SEEDS = st.integers(0, 2**32)
 @pytest.mark.parametrize("name", ["portable", "avx2"])
 @pytest.mark.parametrize("kind", [*KINDS, Draw.invert])
 @settings(max_examples=60)
-@given(SEEDS, st.sampled_from(DTYPES), st.sampled_from([1, 2, 3]))
+@given(SEEDS, st.sampled_from(DTYPES), st.sampled_from([1, 2, 3, 8]))
 def test_a_compiled_kernel_equals_its_twin(kind, name, seed, dtype, threads):
     if name == "avx2" and "AVX2" not in describe_kernels():
         pytest.skip("AVX2 is not in use")
