@@ -120,7 +120,7 @@ class Stepper(Portable):
             self._shown, self._taken = with_constraints(self._scheme, self.t, values), 0
 
     def step(self, n: int = 1) -> None:
-        """Take `n` steps. If a user's function raises, the last whole step stands.
+        """Take `n` steps. After an error or Ctrl-C, the last whole step stands.
 
         Examples:
             >>> hps.Stepper(problem, dt=0.01).step(10)
@@ -133,8 +133,17 @@ class Stepper(Portable):
                 scheme.attempt(self.t, self._dt)
                 if self._watches and self._steps % _CHECK_EVERY == 0:
                     self._inspect(*self._watches)
-                scheme.accept()
-                self._steps, self._taken, self._shown = self._steps + 1, self._taken + 1, None
+                counts = self._steps + 1, self._taken + 1
+                try:
+                    self._accept(*counts)
+                except BaseException:  # Ctrl-C must not part the state from its time
+                    self._accept(*counts)
+                    raise
+
+    def _accept(self, steps: int, taken: int) -> None:
+        """Make the latest attempt the state. To do so twice does no harm."""
+        self._scheme.accept()
+        self._steps, self._taken, self._shown = steps, taken, None
 
     def _inspect(self, data: DataWatch, steps: StepWatch, resolution: ResolutionWatch) -> None:
         """The checks of `solve`, on the latest attempt."""

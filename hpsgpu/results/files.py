@@ -64,7 +64,8 @@ def replacing(path: Path) -> Iterator[Path]:
             move(old, path)
         shutil.rmtree(old, ignore_errors=True)
         shutil.rmtree(draft, ignore_errors=True)
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # after Ctrl-C, Zarr's own thread may have made the folder again
+            draft.unlink()
 
 
 class UnreadableError(ValueError):

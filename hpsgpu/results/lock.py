@@ -66,7 +66,7 @@ class Lock:
             )
 
     def _beat(self, done: threading.Event) -> None:
-        while not done.wait(_BEAT):
+        while not (done.wait(_BEAT) or self._file.closed):  # Ctrl-C can skip the setting of `done`
             with suppress(OSError):  # the file server may be back by the next beat
                 if self._is_marker(self._file):
                     os.utime(self._marker)

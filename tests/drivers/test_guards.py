@@ -153,6 +153,27 @@ def test_any_exception_hands_over_the_snapshots(failure, dt):
     assert caught.value.solution.at(0.5) == pytest.approx([0, 0.1, 0.5])
 
 
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("diffusion", [1, lambda u: 1 + u * u])
+def test_an_interrupt_leaves_a_steppers_state_with_its_time(monkeypatch, diffusion, is_late):
+    stepper = hps.Stepper(problem(hps.Operator(diffusion), source=1), 0.1)
+    stepper.step(2)
+    accept = stepper._scheme.accept
+
+    def interrupted():
+        monkeypatch.undo()
+        if is_late:
+            accept()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(stepper._scheme, "accept", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        stepper.step(5)
+    assert stepper.t == pytest.approx(0.3)
+    stepper.step(4)
+    assert gap(stepper.u, 0.7) < 1e-9
+
+
 def pickled(value):
     return pickle.loads(pickle.dumps(value))
 

@@ -268,7 +268,9 @@ def test_a_stage_without_a_solution_is_an_error_with_the_snapshots(dt):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:diffusion vanishes", "ignore::hpsgpu.ResolutionWarning")
+# A step ends on u = 1.5. Rounding decides whether the root is 0 there, which draws a warning.
+@pytest.mark.filterwarnings("ignore:diffusion (vanishes|is no longer positive)")
+@pytest.mark.filterwarnings("ignore::hpsgpu.ResolutionWarning")
 def test_a_coefficient_that_leaves_its_range_is_named(changes, message, dt):
     arguments = {"operator": hps.Operator(1), "initial": 1, "boundary": CLOSED} | changes
     problem = hps.Problem(LINE, source=0 if "capacity" in changes else 1, **arguments)

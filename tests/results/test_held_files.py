@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import hpsgpu as hps
+from hpsgpu.results.files import replacing
 from tests.support.problems import coarse, gap, growth
 
 pytestmark = coarse
@@ -50,3 +51,14 @@ def test_a_lasting_hold_is_explained_and_loses_nothing(tmp_path, monkeypatch):
     assert sum(pauses) == pytest.approx(3)
     assert list(tmp_path.iterdir()) == [path]
     assert hps.load(path).t[-1] == 1
+
+
+def test_a_draft_that_comes_back_hides_no_interrupt(tmp_path, monkeypatch):
+    def write():
+        with replacing(tmp_path / "run.zarr") as draft:
+            draft.mkdir()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("shutil.rmtree", lambda *_, **__: None)
+    with pytest.raises(KeyboardInterrupt):
+        write()
