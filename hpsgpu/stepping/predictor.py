@@ -70,7 +70,8 @@ class Predictor:
         self._oldest.fill(self._steps % _PAST)
         self._of_misses[:] = self._along_lines if self._is_smooth else self._from_last
         self._is_smooth = True
-        self._equal, self._last = 1 + self._equal * (self._dt == self._last), self._dt
+        earlier = min(self._equal, _PAST - 1) * (self._dt == self._last)
+        self._equal, self._last = 1 + earlier, self._dt
 
 
 def _along_line(c: list[float], i: int) -> tuple[float, float]:
