@@ -3,13 +3,13 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 from .base import Backend
 from .kernels import Array, Kernel
 
 Call: TypeAlias = Callable[[], object]
-# A kernel, another program, or any other function without arguments, such as one of a user's.
+# A kernel, or a function without arguments. One with `calls`, as a program has, stands for those.
 Step: TypeAlias = Kernel | Call
 
 
@@ -43,7 +43,7 @@ def _calls(backend: Backend, steps: Iterable[Step]) -> Iterator[Call]:
             del kernels
         else:
             for step in group:
-                yield from step.calls if isinstance(step, Program) else [cast(Call, step)]
+                yield from getattr(step, "calls", [step])
 
 
 def run(backend: Backend, *steps: Step) -> None:

@@ -43,6 +43,11 @@ class Writer:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_direct": None, "_scale": None}
 
+    @property
+    def calls(self) -> list[Any]:
+        """For a `Program`, which calls a method faster than an object."""
+        return [self.__call__]
+
     def __call__(self) -> None:
         if self._direct is None or self._sampler.bounds:
             return self._call_with_checks()

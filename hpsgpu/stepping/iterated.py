@@ -90,6 +90,7 @@ class IteratedScheme(Scheme):
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
         self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
+        self._predictor.adapt()
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def load(self, t: float, values: Array) -> None:

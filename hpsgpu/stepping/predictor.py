@@ -38,6 +38,10 @@ class Predictor:
         self._equal, self._last = 0, math.nan  # so many of the last steps had this size
         self._of_misses[1:] = np.outer(np.minimum(self._c[1:], self._c[:-1]), [1, 0])
 
+    def adapt(self) -> None:
+        """Use one miss from now on. Else a run that settles keeps errors at its loose tolerance."""
+        self._along_lines = self._from_last
+
     def distrust(self) -> None:
         """A stage was far from its guess, so until the next step has passed, use only one miss."""
         self._is_smooth = False

@@ -105,7 +105,7 @@ class StageScheme(LinearScheme):
             np.subtract(self.state, self._means, out=self._slot("v"))
         if not factors.planned:
             factors.planned["step"] = Program(self.backend, self._plan(factors))
-        factors.planned["step"]()
+        self.backend.in_order(factors.planned["step"].calls)
 
     def _plan(self, factors: Factors) -> Iterator[Step]:
         work, faces = self._work, None if self._faces is None else self._faces[1]
