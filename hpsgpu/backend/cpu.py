@@ -179,7 +179,9 @@ class CPU(Backend):
         run(self, Gather(table, rows, out.reshape(lead, *rows.shape, -1)))
 
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
-        parts = even_slices(count, min(count, -(-count * item_bytes // _CHUNK_BYTES)))
+        chunks = -(-count * item_bytes // _CHUNK_BYTES)
+        chunks += -chunks % TEAM.size * (chunks > 1)  # or some threads would idle at the end
+        parts = even_slices(count, min(count, chunks))
         if item_bytes > 8 * _CHUNK_BYTES:  # one at a time, with all threads on its products
             for part in parts:
                 work(part)

@@ -119,8 +119,9 @@ class Leaf:
         return Chain([gather, self.plan_corners(x[..., self.n**self.ndim :], out)])
 
     def plan_faces(self, faces: Array, nodes: Array) -> Kernel:
-        """`plan_nodes` for a state whose interior is zero."""
-        return Gather(faces[..., None], self.table(_nearest_on_faces), nodes[..., None])
+        """Write values on the faces to their places among the nodes."""
+        each = self.backend.xp.broadcast_to(faces, (*nodes.shape[:-1], faces.shape[-1]))
+        return Scatter(each[..., None], self.table(_face_nodes), nodes[..., None])
 
     def plan_corners(self, faces: Array, nodes: Array) -> Kernel:
         """Give the corners among the nodes their true values."""
@@ -226,8 +227,8 @@ def _corner_nodes(p: int, ndim: int) -> np.ndarray:
     return np.asarray(np.ravel_multi_index(tuple(traces.sort_points(p, ndim)[2]), (p,) * ndim))
 
 
-def _nearest_on_faces(p: int, ndim: int) -> np.ndarray:
-    return np.maximum(traces.nearest_points(p, ndim) - (p - 2) ** ndim, -1)
+def _face_nodes(p: int, ndim: int) -> np.ndarray:
+    return traces.node_numbers(p, ndim)[(p - 2) ** ndim :]
 
 
 @cache

@@ -10,10 +10,10 @@
 namespace hpsgpu {
 namespace {
 
-constexpr Index BLOCK_BYTES = 8 << 10;  // of one operand: a few such fit the first cache
-constexpr Index REUSES = 48;            // of a larger matrix that items share, in one block
-constexpr double WORTH_SHARING = 3000;  // nanoseconds, several times those of a hand-over
-constexpr Index TASKS_PER_THREAD = 8;   // so that unequal cores even out
+constexpr Index BLOCK_BYTES = 12 << 10;  // of one operand: a few such fit the first cache
+constexpr Index REUSES = 48;             // of a larger matrix that items share, in one block
+constexpr double WORTH_SHARING = 3000;   // nanoseconds, several times those of a hand-over
+constexpr Index TASKS_PER_THREAD = 8;    // so that unequal cores even out
 
 Index ceiling(Index count, Index size) { return (count + size - 1) / size; }
 

@@ -79,11 +79,11 @@ class _Planner:
             return start
         leaf, remainder = self._leaf, self._modes.remainder
         nodes = self._room((leaf.p**leaf.ndim,))
-        self.kernels.append(
-            copy(leaf.zero(), nodes) if faces is None else leaf.plan_faces(faces, nodes)
-        )
-        if faces is not None and needs_corners(remainder):
-            self.kernels.append(leaf.plan_corners(faces, nodes))
+        self.kernels.append(copy(leaf.zero(), nodes))
+        if faces is not None:
+            self.kernels.append(leaf.plan_faces(faces, nodes))
+            if needs_corners(remainder):
+                self.kernels.append(leaf.plan_corners(faces, nodes))
         modes = self.kept([Term(start)]) if modes is None else modes
         before, self.kernels = self.kernels, []
         self.write_values(modes, leaf.box(nodes, (INNER,) * leaf.ndim))
