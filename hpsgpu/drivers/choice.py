@@ -172,7 +172,7 @@ class Choice:
 
     def _may_win(self, system: LinearSystem, columns: int, is_complex: bool) -> bool:
         ours, tree = separable_cost(system, columns, is_complex), tree_cost(system, columns)
-        ours = replace(ours, solve=ours.solve * self.workload.on_modes)
+        ours = replace(ours, solve=ours.solve * self.workload.separable_share)
         return ours.total(self.workload) < tree.total(self.workload)
 
     def _iteration_wins(

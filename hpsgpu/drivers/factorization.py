@@ -40,7 +40,7 @@ from .memory import require_room, state_bytes
 from .resolution import ResolutionWatch
 from .setup import plan_layout, replan_layout
 
-_EXPECTED = Workload(solves=200)
+_EXPECTED = Workload(solves=200, separable_share=1.4)
 _CHECK_EVERY = 64  # solves between the checks of an array, which cost as much as one
 _FIELDS_PER_SOLVE = 10  # arrays the size of the grid that a solve holds, indices included
 

@@ -12,16 +12,23 @@ from ...geometry.partition import bisect, replaced
 from .lines import lattice_shape
 
 _THIN = 0.35  # the share of a large product's speed that a thin one reaches
+# Of the modelled times, what the compiled kernels leave for one component in 2D.
+_SEPARABLE_SOLVE, _TREE_SOLVE, _TREE_BUILD = 0.4, 0.2, 0.6
 _EIGENVALUES = 4e9  # flop/s on the host, at 25 n^3 flops
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What a solver is asked for. With whole steps on the modes, the share `on_modes` is left."""
+    """What a solver is asked for.
+
+    Attributes:
+        separable_share: What each solve costs the separable solver, in plain solves: less for whole
+            steps on the modes, and more where faces go in and out.
+    """
 
     solves: float
     factorizations: float = 1
-    on_modes: float = 1
+    separable_share: float = 1
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ def separable_cost(system: LinearSystem, columns: int, is_complex: bool) -> Cost
     moved = 8 * (1 + is_complex) * (6 * numbers + 2 * sum(n * n for n in lengths))
     eigenvalues = sum(25 * n**3 / 4 for n in set(lengths)) / _EIGENVALUES
     solve = rates.seconds(6 + 3 * layout.ndim, flops, moved)
+    solve *= _SEPARABLE_SOLVE if _is_compiled(system) else 1
     return Cost(2e-3 + eigenvalues, rates.seconds(8, 0, 40 * numbers), solve)
 
 
@@ -78,7 +86,15 @@ def tree_cost(system: LinearSystem, columns: int) -> Cost:
     moved = 8 * (stored + gathered * columns)
     solve = rates.seconds(10 + 9 * levels, 2 * products * columns / _THIN, moved)
     factorization = rates.seconds(190 + 400 * levels, build / _THIN, 24 * stored) + 4.5 * solve
-    return Cost(1e-3 + 1.5e-3 * levels + 2e-5 * leaves, factorization, solve)
+    setup = 1e-3 + 1.5e-3 * levels + 2e-5 * leaves
+    if _is_compiled(system):  # it gains less where the operators must be read
+        solve *= _TREE_SOLVE if shared else _SEPARABLE_SOLVE
+        return Cost(_TREE_BUILD * setup, _TREE_BUILD * factorization, solve)
+    return Cost(setup, factorization, solve)
+
+
+def _is_compiled(system: LinearSystem) -> bool:
+    return system.layout.backend.fuses and system.layout.ndim == 2 and system.components == 1
 
 
 def iterated_cost(system: LinearSystem, columns: int, contrast: float) -> Cost:
