@@ -85,21 +85,30 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     lift, to_faces = lift.reshape(leaves * n, -1), -face_solver @ line.of_interior()
     matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
 
-    classes = bases(len(matrix), symmetry_order(matrix, periodic=line.periodic))
-    parts: list[Any] = [None] * len(classes)
+    order = symmetry_order(matrix, periodic=line.periodic)
+    values, vectors, inverse, classes = _by_class(matrix, order)
+    lifting, error = inverse @ lift @ face_solver, _test(matrix, values, vectors, inverse)
+    return Spectrum(
+        values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, classes
+    )
+
+
+def _by_class(matrix: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
+    """`_eigen` in each class of `symmetry`, which is quicker; and the class of each mode."""
+    if order == 1:
+        return *_eigen(matrix), np.zeros(len(matrix), int)
+    spans = bases(len(matrix), order)
+    parts: list[Any] = [None] * order
 
     def diagonalize(number: int) -> None:
-        basis = classes[number]
-        parts[number] = _eigen(basis.T @ matrix @ basis if len(classes) > 1 else matrix)
+        parts[number] = _eigen(spans[number].T @ matrix @ spans[number])
 
-    host().side_by_side(diagonalize, range(len(classes)))
-    values = np.concatenate([values for values, _, _ in parts])
-    vectors = np.hstack([basis @ part[1] for basis, part in zip(classes, parts, strict=True)])
-    inverse = np.vstack([part[2] @ basis.T for basis, part in zip(classes, parts, strict=True)])
-    lifting, error = inverse @ lift @ face_solver, _test(matrix, values, vectors, inverse)
-    numbers = np.repeat(range(len(classes)), [basis.shape[1] for basis in classes])
-    return Spectrum(
-        values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, numbers
+    host().side_by_side(diagonalize, range(order))
+    return (
+        np.concatenate([values for values, _, _ in parts]),
+        np.hstack([basis @ part[1] for basis, part in zip(spans, parts, strict=True)]),
+        np.vstack([part[2] @ basis.T for basis, part in zip(spans, parts, strict=True)]),
+        np.repeat(range(order), [basis.shape[1] for basis in spans]),
     )
 
 
