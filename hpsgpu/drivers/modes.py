@@ -76,12 +76,26 @@ def _noise(
     counts, noise = zero_rates(linearization.residual, system), np.zeros(len(rates))
     sizes = to_host(linearization.equation.largest(states))[..., 0, 0]
     has_part = sizes > 1e-2 * sizes.max(axis=0)  # modes with nearly the same rate mix a little
-    order = np.argsort(np.abs(rates))
-    has_zeros = abs(near) <= abs(rates[-1] - near) + abs(rates[order[0]])
-    for i in np.flatnonzero(np.isfinite(counts)).tolist():
-        own = order[has_part[i, order]][int(counts[i]) * has_zeros :]
-        noise[own] = _ROUNDING * system.part([i]).mean_stiffness
-    return np.asarray(noise * ~has_part[np.isinf(counts)].any(axis=0))
+    has_part &= ~has_part[np.isinf(counts)].any(axis=0)
+    order, limited = np.argsort(np.abs(rates)), np.flatnonzero(np.isfinite(counts))
+    if abs(near) <= abs(rates[-1] - near) + abs(rates[order[0]]):
+        has_part[:, order] &= ~_matched(has_part[limited][:, order], counts[limited].astype(int))
+    for i in limited.tolist():
+        noise[has_part[i]] = _ROUNDING * system.part([i]).mean_stiffness
+    return noise
+
+
+def _matched(has_part: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Which modes, taken in order, can each be one of the `counts` zeros of a component in them.
+
+    The zeros of several components mix freely, so a mode may belong to any that it has a part in.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import structural_rank
+
+    zeros = csr_array(has_part.repeat(counts, axis=0))
+    ranks = [structural_rank(zeros[:, : n + 1]) for n in range(has_part.shape[1])]
+    return np.asarray(np.diff(ranks, prepend=0) > 0)
 
 
 def _warn_of_doubts(

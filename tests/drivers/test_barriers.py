@@ -19,12 +19,16 @@ def start(x):
     return np.exp(-(((x / L - 1) / 0.15) ** 2))
 
 
-def well(height, grid=(16, 16), *, absorbs=False, beside=False, **others):
+def tilted(height):
     def drift(x):
         return -D * (4 * height * ((x / L) ** 2 - 1) * x / L + 1) / L
 
+    return hps.Operator(D, drift=drift)
+
+
+def well(height, grid=(16, 16), *, absorbs=False, beside=False, **others):
     grid = hps.Grid(((-1 if absorbs else -1.6) * L, 1.6 * L), *grid)
-    operator, walls = hps.Operator(D, drift=drift), {"x-": hps.Dirichlet(0)} if absorbs else {}
+    operator, walls = tilted(height), {"x-": hps.Dirichlet(0)} if absorbs else {}
     given = {"initial": start, "boundary": walls | {"*": CLOSED}} | others
     if beside:
         operator = [hps.Operator(3 * D), operator]
@@ -52,6 +56,15 @@ def test_twenty_kt_are_right_and_quiet(backend, beside):
     assert miss(hps.steady(well(20, beside=beside), backend=backend), 20) < 1e-7
     rates = hps.eigenmodes(well(20, beside=beside), 2 + beside, backend=backend)[0]
     assert -rates[-1] == pytest.approx(kramers(20), rel=1e-4)
+
+
+@pytest.mark.parametrize("leaves", range(16, 22))
+def test_the_zeros_of_two_wells_are_both_taken_for_zeros(leaves):
+    """Rounding mixes their modes."""
+    grid = hps.Grid((-1.6 * L, 1.6 * L), leaves, 16)
+    both = hps.Problem(grid, [tilted(20), tilted(19)], components=2, initial=1, boundary=CLOSED)
+    rates = hps.eigenmodes(both, 4)[0]
+    assert -rates[2:] == pytest.approx([kramers(20), kramers(19)], rel=1e-4)
 
 
 @pytest.mark.parametrize("how", [{}, {"absorbs": True}, {"beside": True}], ids=str)
