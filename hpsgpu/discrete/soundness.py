@@ -54,13 +54,18 @@ def trial_error(
     return error
 
 
+def is_sound(error: float, real: np.dtype) -> bool:
+    """Whether this error of a test solve passes without a word."""
+    return error <= _LIMITS[real.itemsize][0]
+
+
 def require_sound(
     system: LinearSystem, error: float, scale: float, shift: float, real: np.dtype
 ) -> None:
     """Raise `SingularOperatorError` unless the `error` of a test solve is small."""
-    doubtful, hopeless = _LIMITS[real.itemsize]
-    if error <= doubtful:
+    if is_sound(error, real):
         return
+    doubtful, hopeless = _LIMITS[real.itemsize]
     finding = "a test solve fails"
     if np.isfinite(error):
         finding = f"a test solve has the relative error {error:.0e}"

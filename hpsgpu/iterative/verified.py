@@ -14,7 +14,7 @@ import numpy as np
 from ..discrete.collocation import Collocation
 from ..discrete.fluxform import Part, accumulate
 from ..discrete.solvers import Footprint, Inverter, LinearSolver, Tally
-from ..discrete.soundness import require_sound, trial_error
+from ..discrete.soundness import is_sound, require_sound, trial_error
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError
 from .refinement import Refined, RefinedSolver, Refinement
@@ -66,7 +66,8 @@ class Verified:
             refined = RefinedSolver(owner, near, scale, shift)
             with suppress(ConvergenceError):
                 smaller = trial_error(equations, refined, scale, shift)
-                if smaller < np.fmin(error, 1) / 100:
+                is_mended = is_sound(smaller, real) and not is_sound(error, real)
+                if is_mended or smaller < np.fmin(error, 1) / 100:
                     solver, error = refined, smaller
         require_sound(system, error, scale, shift, real)
         return solver
