@@ -1,9 +1,14 @@
-"""Whole runs beside an earlier commit: `python -m bench.against COMMIT [RUN...]`."""
+"""Whole runs beside an earlier commit: `python -m bench.against COMMIT [RUN...]`.
+
+The two take turns, and a ratio is the median of those of the rounds.
+"""
 
 import argparse
 import subprocess
 import sys
 import tempfile
+
+import numpy as np
 
 from .runs import NAMES
 from .tools import ROOT, in_turns, report
@@ -27,7 +32,7 @@ def main():
             rows.append(
                 {"run": name, "solver": new["solver"]}
                 | {"then, s": old["seconds"], "now, s": new["seconds"]}
-                | {"times as fast": old["seconds"] / new["seconds"]}
+                | {"times as fast": float(np.median(np.divide(old["turns"], new["turns"])))}
                 | {"MB then": old["peak"] / 1e6, "MB now": new["peak"] / 1e6}
                 | {"error then": old["error"], "error now": new["error"]}
             )

@@ -3,7 +3,7 @@
 Each compiled call is timed as it runs, and so is each product and inverse of a build. A kernel's
 *limit* is the longer of two times: for its flops at the speed of a large GEMM, and for its bytes at
 that of a large GEMV. Flops are those of matrix products. Bytes are those of the arrays, without
-scratch, and each counts once in a call.
+scratch. Within a call, an array counts again only once other arrays have filled the last cache.
 """
 
 import sys
@@ -11,13 +11,15 @@ import threading
 import time
 from collections import Counter
 from functools import cache, partial, wraps
+from pathlib import Path
 
 import numpy as np
 
-from hpsgpu.backend import host
+from hpsgpu.backend import Direct, host
 from hpsgpu.backend.cpu import CPU
 from hpsgpu.backend.kernels import Gather, Invert, Repeat, Scatter, Sum
 from hpsgpu.model.function import Function
+from hpsgpu.model.writer import Writer
 
 from . import runs
 from .contests import allen_cahn, welding
@@ -64,14 +66,38 @@ def _touched(record, scratch=()):
             yield from _touched(each, (*scratch, *getattr(record, "scratch", ())))
 
 
+@cache
+def _cache_bytes():
+    sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
+    return 1024 * max(int(size.read_text().rstrip("K\n")) for size in sizes)
+
+
 def _sizes(kernels):
     """The flops and the bytes of each."""
-    seen, found = set(), []
+    fetched, total, found = {}, 0, []  # by address, the `total` when an array was last used
     for kernel in kernels:
-        new = {at: size for at, size in _touched(kernel) if at not in seen}
-        seen.update(new)
-        found.append((flops(kernel), sum(new.values())))
+        arrays = dict(_touched(kernel))
+        new = sum(
+            n for at, n in arrays.items() if total - fetched.get(at, -np.inf) > _cache_bytes()
+        )
+        fetched |= dict.fromkeys(arrays, total := total + new)
+        found.append((flops(kernel), new))
     return found
+
+
+class _Copying:
+    """Stands for the writer of a direct call."""
+
+    def __init__(self, writer, call):
+        self._writer, self._call, self.explain = writer, call, writer.explain
+
+    def __call__(self):
+        self._writer()
+
+    def take(self, result):
+        out = self._call.parts if type(result) is list else self._call.out
+        if not host().scale_if_alike(result, self._call.weight, out):
+            self._writer.take(result)
 
 
 class Clock:
@@ -98,7 +124,14 @@ class Clock:
         def scaling(_, __, out):
             return [(0, 2 * sum(each.nbytes for each in (out if type(out) is list else [out])))]
 
-        CPU.bind, Function.__init__ = binding, wrapping
+        def direct(writer, calls=Writer.calls.fget):
+            (call,) = calls(writer)
+            if not isinstance(call, Direct):
+                return [call]
+            # The copy of the result is timed by itself, as a scaling.
+            return [call._replace(out=None, parts=None, checked=_Copying(writer, call))]
+
+        CPU.bind, Function.__init__, Writer.calls = binding, wrapping, property(direct)
         CPU.apply, CPU.invert = self._timing(CPU.apply, product), self._timing(CPU.invert, inverse)
         host().scale_if_alike = self._timing(host().scale_if_alike, scaling)
 

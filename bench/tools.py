@@ -70,7 +70,8 @@ def in_turns(function, calls, rounds=9, packages=None):
     folder to import hpsgpu from.
 
     Returns:
-        The dicts, with the median seconds per call as "seconds".
+        The dicts, with the seconds per call in each round as "turns", and their median as
+        "seconds".
     """
     processes, results = [], []
     try:
@@ -86,7 +87,10 @@ def in_turns(function, calls, rounds=9, packages=None):
         for process in processes:
             process.kill()
             process.communicate()
-    return [r | {"seconds": float(t)} for r, t in zip(results, np.median(times, 0), strict=True)]
+    pairs = zip(results, np.transpose(times), strict=True)
+    return [
+        result | {"seconds": float(np.median(own)), "turns": own.tolist()} for result, own in pairs
+    ]
 
 
 def _ask(process):
