@@ -5,5 +5,5 @@ from .choice import describe_device, host, select_backend
 from .compiled import describe_kernels
 from .cuda import at_home
 from .pickling import Portable
-from .program import Program, Routines, Step, run, run_as_planned
+from .program import Direct, Program, Routines, Step, run, run_as_planned
 from .ranks import Ranks, select_ranks

@@ -106,10 +106,9 @@ class Backend(ABC):
     def in_chunks(self, work: Callable[[slice], None], count: int, item_bytes: int) -> None:
         """Call `work` on slices that cover `range(count)`, in any order or at once."""
 
-    def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
-        """Call `work` on each item, in any order or at once."""
-        for item in items:
-            work(item)
+    def side_by_side(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The result of `work` for each item. It is called in any order, or at once."""
+        return list(map(work, items))
 
     def scale_if_alike(self, values: Any, weight: Any, out: Array) -> bool:
         """`scale`, if that is quick since `values` is an array just like `out`. False if not.

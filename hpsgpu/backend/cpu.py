@@ -53,7 +53,12 @@ class CPU(Backend):
     def working(self) -> Iterator[None]:
         # Overflow is reported by our own checks, as on a device.
         with TEAM, np.errstate(all="ignore"):
-            yield
+            before = self._compiled and self._compiled.use_memory(self._compiled.aligned_memory())
+            try:
+                yield
+            finally:
+                if before is not None:
+                    self._compiled.use_memory(before)
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
         return np.asarray(to_host(values), dtype=dtype, order="C")
@@ -155,7 +160,7 @@ class CPU(Backend):
 
     def bind(self, kernels: tuple[Any, ...]) -> list[Callable[[], object]]:
         if self._compiled:
-            return [self._compiled.Program(kernels).run]
+            return [self._compiled.Program(kernels)]
         return [(isinstance(k, Sum) and self.as_gemm(k, _SMALL_PRODUCT)) or k for k in kernels]
 
     def largest(self, values: Array, axis: Any = None) -> Array:
@@ -188,8 +193,10 @@ class CPU(Backend):
         else:
             TEAM.run(work, parts)
 
-    def side_by_side(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
-        TEAM.run(work, items)
+    def side_by_side(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        results: list[Any] = [None] * len(items)
+        TEAM.run(lambda n: results.__setitem__(n, work(items[n])), range(len(items)))
+        return results
 
     def release(self, used: float) -> None:
         if used > _WORTH_RELEASING:

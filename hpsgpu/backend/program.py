@@ -1,9 +1,9 @@
 """Work that is planned once, on arrays that stay in place, and then run many times."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .base import Backend
 from .kernels import Array, Kernel
@@ -11,6 +11,48 @@ from .kernels import Array, Kernel
 Call: TypeAlias = Callable[[], object]
 # A kernel, or a function without arguments. One with `calls`, as a program has, stands for those.
 Step: TypeAlias = Kernel | Call
+
+
+class Checked(Protocol):
+    """What makes the call of a `Direct` with all checks."""
+
+    def __call__(self) -> None: ...
+
+    def take(self, result: Any) -> None: ...
+
+    def explain(self, error: Exception) -> None: ...
+
+
+class Direct(NamedTuple):
+    """One of a step's `calls`: `out = weight * function()`.
+
+    Compiled code makes it without Python's help, for as long as the result is just like `out`.
+
+    Attributes:
+        time: If given, a `variable` that the function takes as `t`.
+        parts: Those of `out`, if the result may be a list.
+        unless: While this list has entries, the call is left to `checked`.
+    """
+
+    function: partial[Any]
+    time: Any
+    weight: Any
+    out: Array
+    parts: list[Array] | None
+    unless: list[Any]
+    checked: Checked
+
+    def __call__(self) -> None:
+        if self.unless:
+            return self.checked()
+        if self.time is not None:
+            self.function.keywords["t"] = float(self.time)
+        try:
+            result = self.function()
+        except Exception as error:
+            self.checked.explain(error)
+            raise
+        return self.checked.take(result)
 
 
 class Program:

@@ -47,8 +47,8 @@ def patches(walls: Walls, sides: Sides) -> list[Patch]:
 
 
 def selector(faces: np.ndarray, walls: Walls) -> Any:
-    """What picks these wall faces from a backend array: a slice, where one will do."""
-    if (np.diff(faces) == 1).all():
+    """What picks these ascending wall faces from a backend array: a slice, where one will do."""
+    if faces[-1] - faces[0] == len(faces) - 1:
         return slice(int(faces[0]), int(faces[-1]) + 1)
     return walls.layout.backend.asarray(faces)
 

@@ -128,7 +128,7 @@ class Guard:
 
         It takes the `dynamic` coefficients at the interior points.
         """
-        backend, margin = self._layout.backend, self._one
+        backend = self._layout.backend
         values = {given: self._coefficients.inside(given, dynamic) for given in self._watched}
 
         def largest(entry: Entry, everywhere: bool) -> Entry:
@@ -136,9 +136,8 @@ class Guard:
                 return abs(entry) if is_number(entry) else backend.largest(entry)
             return backend.largest(entry, -1)[..., None]
 
-        for check in self._dynamic_checks:
-            margin = np.minimum(margin, self._margin(check, values, largest).min())
-        return margin
+        margins = [self._margin(check, values, largest).min() for check in self._dynamic_checks]
+        return reduce(np.minimum, margins) if margins else self._one
 
     def fault(self, t: float, x: Array, excursion: str = "") -> str | None:
         """Which coefficient is out of range, and where. All ranks must call it.

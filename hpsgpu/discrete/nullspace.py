@@ -78,11 +78,11 @@ def decay_rates(system: LinearSystem) -> np.ndarray:
     count = system.components
     moving = np.flatnonzero(system.layout.ranks.maximum([bool(m.any()) for m in system.mass]))
     matrix = np.zeros((count, count))
-    masses = np.array([float(np.median(abs(mass))) or 1 for mass in system.mass])
+    masses = np.array([_typical(mass) or 1 for mass in system.mass])
     for i, j in np.ndindex(count, count):
         rate = slowest_rate(system, i, j)
         rate = system.frozen.get((i, j, ())) if rate is None else rate
-        matrix[i, j] = 0 if rate is None else float(np.median(abs(rate)))
+        matrix[i, j] = 0 if rate is None else _typical(rate)
     matrix = system.layout.ranks.maximum(matrix / masses[:, None])
     others = [i for i in range(count) if i not in moving]
     own = np.diag(matrix)
@@ -91,6 +91,11 @@ def decay_rates(system: LinearSystem) -> np.ndarray:
     rates = np.where(rates > 0, rates, np.sqrt(np.diag(matrix[:, moving] @ matrix[moving])))
     rates[others] = 0
     return rates
+
+
+def _typical(values: Array) -> float:
+    """The median of their moduli; of two in the middle, the upper one."""
+    return float(np.sort(abs(values), axis=None)[values.size // 2])
 
 
 def slowest_decay(system: LinearSystem) -> float:

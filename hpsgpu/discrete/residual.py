@@ -10,6 +10,8 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend import Array, Backend, Program, host, run
 from ..backend.kernels import by_column
 from ..model.entries import Entry, is_number
@@ -208,10 +210,15 @@ class Residual:
 
     def evaluate(self, t: float, x: Array, data: Array) -> Evaluation:
         """`F(t, x)` and the faces' residuals, under the boundary values `data`."""
+        found = self.evaluate_in_place(t, x, data)
+        return Evaluation(found.rows.copy(), found.capacity)
+
+    def evaluate_in_place(self, t: float, x: Array, data: Array) -> Evaluation:
+        """The same in the evaluator's own rows, which hold until it runs again."""
         self._load(t, x, data)
         self.program(is_stage=False)()
         values = {f: interior_of(self._layout, self.evaluator.values[f]) for f in self._varying}
-        return Evaluation(self.evaluator.rows.copy(), self._capacities(values))
+        return Evaluation(self.evaluator.rows, self._capacities(values))
 
     def _load(self, t: float, x: Array, data: Array) -> None:
         self._posed = None
@@ -263,14 +270,13 @@ class Residual:
                 self._source = time, equation.source_at(t)
         return self._source[1]
 
-    def to_slopes(self, rows: Array, capacity: list[Entry]) -> None:
-        """Turn the interior rows of `F` into `du/dt`, in place. It is 0 for a constraint."""
+    def to_slopes(self, rows: Array, capacity: list[Entry], out: Array, dt: float = 1) -> None:
+        """From the interior `rows` of `F` to `dt du/dt`, which is 0 for a constraint."""
         for i, each in enumerate(capacity):
             if is_number(each) and each == 0:
-                rows[i] = 0
+                out[i, ..., : self._m] = 0
             else:
-                part = rows[i]
-                part /= each
+                np.multiply(rows[i, ..., : self._m], dt / each, out=out[i, ..., : self._m])
 
     def physical(self, capacity: list[Entry]) -> list[Entry]:
         """`capacity` without the factor `J`, for terms that do not have it either."""

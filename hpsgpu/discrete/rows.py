@@ -17,6 +17,7 @@ from ..backend import Array, Backend, to_host
 from ..geometry.traces import sort_points
 from ..model.coupling import diffusing, face_partners, with_flux
 from ..model.entries import Entry, is_number
+from ..model.field import Field
 from ..model.sampling import Sampler
 from .conditions import Patch, selector
 from .equation import Equation
@@ -85,12 +86,15 @@ class FaceRows:
 
     def _row(self, number: int, patch: Patch) -> Row:
         equation, wall = self._equation, patch.wall
-        place = self._walls.sites(patch.faces), equation.backend, equation.real
-        row = wall.row.items()
-        coefficients = {name: Sampler(given, *place) if given else None for name, given in row}
+
+        def sampler(given: Field, count: int | None = None, *, shared: bool = False) -> Sampler:
+            place = self._walls.sites(patch.faces), equation.backend, equation.real
+            return Sampler(given, *place, count, shared=shared)
+
+        coefficients = {name: sampler(given) if given else None for name, given in wall.row.items()}
         value = None
         if "u" in wall.value.names:
-            value = Sampler(wall.value, *place, equation.statement.count, shared=True)
+            value = sampler(wall.value, equation.statement.count, shared=True)
         index = selector(patch.faces, self._walls)
         return Row(number, wall.component, patch.faces, index, coefficients, value, patch)
 

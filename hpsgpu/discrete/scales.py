@@ -28,7 +28,7 @@ class Scales:
         self._backend, self._real, limits = layout.backend, real, np.finfo(real)
         self._eps, self._tiny = float(limits.eps), float(limits.tiny)
         self.peak, self.terms = layout.backend.zeros((2, *shape, 1, 1), real)
-        self._noise: Array = self._tiny
+        self._noise: Array = self.terms + self._tiny
         self._rounding: tuple[Array, ...] = None, None, None
 
     def note(self, size: Array) -> None:
@@ -37,7 +37,8 @@ class Scales:
 
     def reset(self, size: Array) -> None:
         """Forget the history, and start from a state of this size."""
-        self.peak, self.terms, self._noise = size.copy(), 0 * size, self._tiny
+        self.peak, self.terms = size.copy(), self._backend.zeros(size.shape, self._real)
+        self._noise = self.terms + self._tiny
 
     def forget(self, component: int, size: Array) -> None:
         """The same for one component."""
@@ -46,7 +47,7 @@ class Scales:
 
     def floor(self, share: float, noise: float = 1) -> Array:
         """What is negligible: this share of the peak, and so many times the terms' rounding."""
-        return share * self.peak + noise * self._noise
+        return share * self.peak + noise * self._noise if share else noise * self._noise
 
     @property
     def rounding(self) -> Array:

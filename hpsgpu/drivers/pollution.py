@@ -1,5 +1,7 @@
 """How far the defects of the grid move a result; see `truncation`."""
 
+import sys
+
 import numpy as np
 
 from ..backend import Array, to_host
@@ -99,8 +101,14 @@ class PollutionWatch:
 
     def is_due(self, t: float, steps: int) -> bool:
         """Whether the attempt that leads to `t`, in so many `steps`, is one to `sample`."""
-        gap = self._fewest if t > self._quarter else _SAMPLE_EVERY
-        return (steps >= self._sampled.steps + gap or t == self._end) and self._is_on
+        return (steps >= self.next_due(t)[0] or t == self._end) and self._is_on
+
+    def next_due(self, t: float) -> tuple[int, float]:
+        """The step at which a sample is due, as seen at `t`; and until when that holds."""
+        if t > self._quarter and self._is_on:
+            return self._sampled.steps + self._fewest, self._end
+        due = self._sampled.steps + _SAMPLE_EVERY
+        return (due, self._quarter) if self._is_on else (sys.maxsize, self._end)
 
     def sample(self, pace: Pace, dt: float) -> None:
         """Look at the latest attempt. The last state is left to `report`."""

@@ -131,6 +131,7 @@ class Run:
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
+        lull_steps, lull_time = first, t  # before both of these, nothing falls due
         while t < end and not stopped:
             try:
                 pace = control.advance(pace)
@@ -138,6 +139,10 @@ class Run:
                 self._serve(t)
                 raise
             before, t, steps = t, pace.t, pace.steps
+            if steps < lull_steps and t < lull_time:
+                self._history.accept(pace, False)
+                self._report(t)
+                continue
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
             if taken % _PROBE_EVERY == 1:
                 self._data.probe(t)
@@ -154,7 +159,17 @@ class Run:
                 if self._is_checkpoint_due():
                     self._commit("running")
             self._report(t)
+            if not inner and self._stop_when is None:
+                lull_steps, lull_time = self._lull(t, steps, taken, end)
         return stopped
+
+    def _lull(self, t: float, steps: int, taken: int, end: float) -> tuple[int, float]:
+        """The step and the time at which the next check can fall due, after this step."""
+        due, when = self._pollution.next_due(t)
+        due = min(due, steps + _CHECK_EVERY - steps % _CHECK_EVERY)
+        if self._data.is_on:
+            due = min(due, steps + _PROBE_EVERY - (taken - 1) % _PROBE_EVERY)
+        return due, min(when, end)
 
     def _check_step(self, t: float, taken: int) -> None:
         """Judge the fixed step to `t`, the `taken`-th of its interval."""

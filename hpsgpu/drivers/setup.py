@@ -114,7 +114,7 @@ class Setup:
     def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         linear = LinearPart(Residual(equation), choice)
         self._require_room(equation, linear.footprint.peak, start.kept)
-        values = equation.start(start.t)
+        first, values = equation.dtype, equation.start(start.t)
         if equation.nonlinear:
             interior = equation.part.interior(equation.backend.asarray(values, equation.dtype))
             faces = None
@@ -122,7 +122,8 @@ class Setup:
                 faces = linear.restore(interior, equation.boundary_at(start.t))
             equation.try_out(start.t, interior, faces)
         linear.prepare()
-        self._require_room(equation, linear.footprint.peak, start.kept)  # it may be complex now
+        if equation.dtype != first:  # it has turned complex
+            self._require_room(equation, linear.footprint.peak, start.kept)
         reserved = start.reserved * (not equation.backend.is_device)
         linear.promised = self.needed - linear.footprint.stored + reserved
         if self._formulation == "slope":

@@ -34,6 +34,11 @@ class DataWatch:
         self._watched = [pair for pair in self._watched if pair[1].field.names & set(offered)]
         self._worst: dict[int, Array] = {}
 
+    @property
+    def is_on(self) -> bool:
+        """Whether there is anything to probe."""
+        return bool(self._watched)
+
     def probe(self, t: float) -> None:
         """Compare them with their interpolants at time `t`."""
         for number, (probes, sampler) in enumerate(self._watched):

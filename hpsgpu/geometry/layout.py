@@ -214,10 +214,17 @@ class Layout:
         offsets = self._turned(within, leaves)
         return tuple(o[leaves, None] + w for o, w in zip(self.origins, offsets, strict=True))
 
-    def _turned(self, vectors: np.ndarray, leaves: Any) -> list[Any]:
+    @cached_property
+    def _is_upright(self) -> bool:
+        return self.steps.shape[2] == 1 and self.steps.trace().item() == self.ndim
+
+    def _turned(self, vectors: np.ndarray, leaves: Any) -> np.ndarray:
         """From components along the leaves' axes to components along the grid's."""
+        by_leaf = vectors if vectors.ndim == 3 else vectors[:, None]
+        if self._is_upright:
+            return by_leaf
         steps = self.steps if self.steps.shape[2] == 1 else self.steps[:, :, leaves]
-        return [sum(s[:, None] * v for s, v in zip(row, vectors, strict=True)) for row in steps]
+        return np.asarray((steps[..., None] * by_leaf).sum(axis=1))
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -267,10 +274,10 @@ class Layout:
 
 def compact(values: Array) -> Array:
     """`values` with every axis along which it is constant cut to length 1."""
-    for axis, length in enumerate(values.shape):
-        if length > 1:
-            before = (slice(None),) * axis
-            first = values[*before, :1]
-            if (first == values[*before, -1:]).all() and (values == first).all():
+    corner = (0,) * values.ndim
+    for axis, length in enumerate(values.shape if values.size else ()):
+        if length > 1 and values[corner] == values[*corner[:axis], -1, *corner[axis + 1 :]]:
+            first = values[*(slice(None),) * axis, :1]
+            if (values == first).all():
                 values = first.copy()
     return values

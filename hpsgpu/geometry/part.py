@@ -165,7 +165,7 @@ class GridPart:
         nothing = layout.count * layout.p**layout.ndim
         sources = np.full(self.shape, nothing)
         order = np.lexsort(self.positions[::-1])  # a shared point is read from the leaf above it
-        for within in layout.sorted_points:
+        for within in (each for each in layout.sorted_points if each.size):
             numbers = self._numbers(within)[order]
             size = numbers.shape[1]
             sources.reshape(-1)[numbers] = filled + size * order[:, None] + np.arange(size)

@@ -114,6 +114,8 @@ def _is_flux(system: LinearSystem, equation: int) -> np.ndarray:
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """The pseudo-inverse of a matrix whose rows and columns may have any sizes."""
+    if matrix.size == 1:
+        return np.nan_to_num(1 / matrix, posinf=0, neginf=0)
     rows = 1 / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300)
     columns = 1 / (np.abs(rows * matrix).max(axis=0) + 1e-300)
     scaled = np.nan_to_num(rows * matrix * columns)

@@ -32,8 +32,8 @@ class Confinement:
 
     def _ends(self, values: Array) -> Array:
         """On the backend, the greatest of `-u` and of `u` for each component."""
-        xp, flat = self._backend.xp, values.real.reshape(len(values), -1)
-        return xp.stack([-xp.min(flat, axis=1), xp.max(flat, axis=1)])
+        flat = values.real.reshape(len(values), -1)
+        return self._backend.xp.stack([-flat.min(axis=1), flat.max(axis=1)])
 
     def _everywhere(self, ends: Array) -> np.ndarray:
         return np.asarray(self._layout.ranks.maximum(to_host(ends)), float)
@@ -41,11 +41,12 @@ class Confinement:
     def _range(self) -> np.ndarray:
         """`_ends` for the initial data, and the walls' values in this step."""
         ends = to_host(self._initial).astype(float)
-        for data in (to_host(self._equation.boundary_at(t)).real for t in self._times):
-            for row in self._residual.face_rows.rows:
-                if row.patch and row.patch.wall.gives_value:
-                    values, own = data[row.equation, :, row.faces], ends[:, row.component]
-                    own[:] = np.maximum(own, [-values.min(), values.max()])
+        rows = [r for r in self._residual.face_rows.rows if r.patch and r.patch.wall.gives_value]
+        for t in self._times if rows else ():
+            data = to_host(self._equation.boundary_at(t)).real
+            for row in rows:
+                values, own = data[row.equation, :, row.faces], ends[:, row.component]
+                own[:] = np.maximum(own, [-values.min(), values.max()])
         return self._everywhere(ends)
 
     def begin_step(self, t: float, dt: float, state: Array) -> None:

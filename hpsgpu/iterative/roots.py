@@ -87,7 +87,7 @@ class Roots:
         """Where the Jacobian has no rate: that at which `x` changes by its own size."""
         residual, m = self.newton.residual, self.equation.shape[-1]
         found = residual.evaluate(self.t, x, self._data)
-        residual.to_slopes(found.rows[..., :m], found.capacity)
+        residual.to_slopes(found.rows, found.capacity, found.rows)
         sizes = self.sizes(x)
         rates = self.sizes(found.rows[..., :m]) / np.where(sizes > 0, sizes, np.inf)
         return float(rates.max()) or 1

@@ -144,7 +144,7 @@ def _varied(values: Any, rank: int, backend: Backend) -> Any:
     real = np.finfo(values.dtype).dtype
     pattern = backend.xp.arange(values.size, dtype=real).reshape(values.shape)
     pattern *= 0.618034
-    pattern %= 1
+    pattern -= backend.xp.floor(pattern)
     sizes = backend.largest(values, tuple(range(-rank, 0)))[(..., *[None] * rank)]
     pattern *= 0.01 * backend.xp.where(sizes > 0, sizes, 1.0)
     return values + pattern

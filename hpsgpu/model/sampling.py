@@ -89,7 +89,7 @@ class Sampler:
         self._parts: list[Sampler] = []
         self._entries: list[Entry] = []
         self._tried = False
-        self.bounds: Bounds | None = None
+        self.bounds: list[Array] = []  # `Bounds`, if it is confined; direct calls watch this list
         if self.steady:
             if evaluate:
                 entries = evaluate(field, components, shared)
@@ -141,7 +141,7 @@ class Sampler:
         function = self.field.function
         if not (function and self._tried and function.takes_keywords) or self._backend.is_device:
             return None
-        return {n: value for n, value in self._offered(0, state).items() if n in function.names}
+        return {n: value for n, value in self._unconfined(0, state).items() if n in function.names}
 
     def entries(self, result: Any, state: Mapping[str, Any] | None) -> list[Entry]:
         """The `result` of its function, checked."""
@@ -155,7 +155,7 @@ class Sampler:
 
     def confine(self, bounds: Bounds | None) -> None:
         """From now on, give its functions the nearest values of `u` within these bounds."""
-        self.bounds = bounds
+        self.bounds[:] = bounds or ()
         for part in self._parts:
             part.confine(bounds)
 
@@ -179,9 +179,12 @@ class Sampler:
     def _split(self, result: Any, shape: tuple[int, ...]) -> list[Entry]:
         return split(result, shape, self.components, self._shared, self.field.role)
 
-    def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
+    def _unconfined(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
         xp = self._backend.users_xp
-        offered = {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+        return {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+
+    def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
+        offered = self._unconfined(t, state)
         if self.bounds and state:
             u, own = state["u"], self._backend.xp
             low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self.bounds)

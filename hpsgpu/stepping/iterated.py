@@ -26,7 +26,9 @@ from .scheme import Scheme, slope_slots
 from .tableau import Tableau
 
 _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
-_OF_ERROR = 2e-3  # a stage's tolerance, as a share of the last step's estimated error
+# A stage's tolerance is a share of the last step's estimated error. What the stages leave adds up,
+# so within this range, the shares of all steps make `_IN_ALL`.
+_OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
 _PAUSE = 10  # steps without a check for a Jacobian that is too stiff
@@ -62,7 +64,7 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._refreshes, self._unchecked, self._review = 20, 0, Review(self._residual)
-        self._time = 0.0  # of the result
+        self._time, self._has_begun = 0.0, False  # the time is that of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
 
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
@@ -95,13 +97,14 @@ class IteratedScheme(Scheme):
 
     def load(self, t: float, values: Array) -> None:
         self.state[...] = self.equation.part.state(values)
-        self.begin(t)
+        self.begin(t, is_checked=not self._has_begun)  # `Residual.start` has seen the first
 
-    def begin(self, t: float) -> None:
+    def begin(self, t: float, *, is_checked: bool = False) -> None:
         """Start from `state`, in which the constraints' components are guesses."""
+        self._has_begun = True
         self.equation.scales.reset(self.equation.largest(self.state))
         self._has_zeros, self.confinement = True, Confinement(self._residual, self.state)
-        if not self._constraints:
+        if not (self._constraints or is_checked):
             self._guard.require(t, self.state)
         require_solvable_constraints(self._residual, t, self.state)
         self.restart(t)
@@ -193,8 +196,14 @@ class IteratedScheme(Scheme):
         return self._guard.fault(t, x, self.confinement.excursion(x))
 
     def attempt(self, t: float, dt: float) -> None:
-        if not self._attempt(t, dt, is_wary=False):
-            self._attempt(t, dt, is_wary=True)
+        try:
+            if not self._attempt(t, dt, is_wary=False):
+                self._attempt(t, dt, is_wary=True)
+        except ConvergenceError:
+            if not self._adapts:
+                ends = [self.state + self._slot(("K", 0)), self._guess]
+                self._review.blame_a_peak(t + dt, dt, self.state, ends)
+            raise
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian turns out too stiff at the end. If `is_wary`, each stage checks."""
@@ -202,10 +211,8 @@ class IteratedScheme(Scheme):
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
-        first = residual.evaluate(t, self.state, data[0])
-        slope = self._slot(("K", 0))
-        np.multiply(first.rows[..., :m], dt, out=slope[..., :m])
-        residual.to_slopes(slope[..., :m], first.capacity)
+        first = residual.evaluate_in_place(t, self.state, data[0])
+        residual.to_slopes(*first, self._slot(("K", 0)), dt)
         self._defect[..., m:] = first.rows[..., m:]
         for i in self._constraints:
             self._defect[i] = first.rows[i]
@@ -240,8 +247,8 @@ class IteratedScheme(Scheme):
             if fault := self._fault(t + dt, self.result):
                 raise CoefficientError(fault)
         elif not self._adapts:
-            least, most = _TOLERANCES
-            self._tolerance = min(max(_OF_ERROR * error, least), most) if error else 100 * least
+            share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
+            self._tolerance = _within(share * error, _TOLERANCES) if error else 100 * _TOLERANCES[0]
         return True
 
     def _is_misled(self, stage: Stage, x: Array) -> bool:
@@ -256,8 +263,7 @@ class IteratedScheme(Scheme):
         capacity = residual.physical(residual.capacity_at(t, x))
         values = self.backend.empty(equation.shape, equation.dtype)
         if self._jumps is not None:
-            values[...] = dt * residual.source_at(t)
-            residual.to_slopes(values, capacity)
+            residual.to_slopes(residual.source_at(t), capacity, values, dt)
             self._jumps.note(i, values, 1)
         if slope is not None:
             term = equation.nonlinear
@@ -265,8 +271,7 @@ class IteratedScheme(Scheme):
             term.write(equation.inside(t), term.state(*equation.layout.split(x)), values, dt)
             if i == 0 and self._constraints and self._predictor.is_blank:
                 self._require_no_explicit_constraint(values)
-            residual.to_slopes(values, capacity)
-            slope[..., : self._m] = values
+            residual.to_slopes(values, capacity, slope)
 
     def _require_no_explicit_constraint(self, values: Array) -> None:
         for i in self._constraints:
@@ -308,12 +313,11 @@ class IteratedScheme(Scheme):
         self._predictor.accept()
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
-        x, m = state, self._m
+        x = state
         if self._step is not None:  # an interpolated state meets its conditions only nearly
-            found = self._residual.evaluate(t, state, self.equation.boundary_at(t))
+            found = self._residual.evaluate_in_place(t, state, self.equation.boundary_at(t))
             increment = self.backend.zeros(state.shape, state.dtype)
-            increment[..., :m] = self._step * found.rows[..., :m]
-            self._residual.to_slopes(increment[..., :m], found.capacity)
+            self._residual.to_slopes(*found, increment, self._step)
             x = self._project(t, state, state, increment, passes=2)  # the second restores the mass
             require_compatible(self._newton, t, x)
         self._shown, faces = self.equation.layout.split(x)
@@ -329,6 +333,10 @@ class IteratedScheme(Scheme):
     def systems(self) -> list[tuple[slice, LinearSystem]]:
         assert self._newton.jacobian
         return [(slice(0, len(self.state)), self._newton.jacobian.whole)]
+
+
+def _within(value: float, ends: tuple[float, float]) -> float:
+    return min(max(value, ends[0]), ends[1])
 
 
 class CoefficientError(DivergenceError):

@@ -49,10 +49,20 @@ class Review:
             return found
         if not is_skipped:
             return None
+        self._warn(t, dt)
+        return 0.0
+
+    def blame_a_peak(self, t: float, dt: float, start: Array, ends: list[Array]) -> None:
+        """For a fixed step that has failed: warn if it has a peak on its way to one of `ends`."""
+        if self._peaks and not self._has_warned:
+            allowed = _SKIPPED * self._equation.largest(start)
+            if any((self._peaks.missed(t, start, end) > allowed).any() for end in ends):
+                self._warn(t, dt)
+
+    def _warn(self, t: float, dt: float) -> None:
         self._has_warned = True
         warn(
             f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} passes "
             "over it, and misses the heat that it stores. Reduce dt, or pass dt=None for adaptive "
             "steps, which max_step can bound; or widen the peak."
         )
-        return 0.0

@@ -1,5 +1,6 @@
 """The times of a run: its span, its outputs and the jumps in its data."""
 
+import bisect
 import math
 from itertools import pairwise
 from typing import Any
@@ -24,20 +25,20 @@ class Schedule:
             raise ValueError(f"t_span must be increasing, (t0, t1) with t0 < t1; got {t_span!r}.")
 
         self.outputs = _times((self.start, self.end) if t_eval is None else t_eval, "t_eval")
-        if not self.outputs.size or (np.diff(self.outputs) <= 0).any():
+        if not self.outputs.size or (self.outputs[1:] <= self.outputs[:-1]).any():
             raise ValueError(
                 f"t_eval must be sorted, strictly increasing and not empty; got {self.outputs}."
             )
         # A sum of many steps can overshoot the end by more than one rounding.
         margin = max(1e-12 * (self.end - self.start), self.slack(self.end))
-        for time in self.outputs[[0, -1]]:
+        for time in (self.outputs[0], self.outputs[-1]):
             if not self.start - margin <= time <= self.end + margin:
                 raise ValueError(
                     f"t_eval has {time}, outside t_span ({self.start}, {self.end}). "
                     "Widen t_span, or leave that time out."
                 )
         self.targets = self.outputs.clip(self.start, self.end)
-        self._jumps = np.unique(_times(discontinuities, "discontinuities"))
+        self._jumps = sorted(_times(discontinuities, "discontinuities").tolist())
 
     def slack(self, t: Any) -> Any:
         """How far apart two times near `t` can be by rounding alone."""
@@ -47,15 +48,18 @@ class Schedule:
 
     def intervals(self, t: float) -> list[tuple[float, float]]:
         """What is left of the span after `t`, cut at the jumps."""
-        cuts = [t]
-        for cut in [*self._jumps[self._jumps < self.end - self.slack(self.end)], self.end]:
+        cuts, inside = [t], bisect.bisect_left(self._jumps, self.end - self.slack(self.end))
+        for cut in [*self._jumps[:inside], self.end]:
             if cut > cuts[-1] + self.slack(cut):
-                cuts.append(float(cut))
+                cuts.append(cut)
         return list(pairwise(cuts))
 
     def is_jump(self, t: float) -> bool:
         """Whether the data jumps at `t`."""
-        return bool((np.abs(self._jumps - t) <= self.slack(t)).any())
+        above = bisect.bisect(self._jumps, t)
+        return any(
+            abs(jump - t) <= self.slack(t) for jump in self._jumps[max(0, above - 1) : above + 1]
+        )
 
     def window(self, start: float, end: float) -> tuple[float, float]:
         """The times at which an interval may sample its data: short of a jump at either end.
@@ -70,7 +74,7 @@ class Schedule:
 
 def require_distinct(dt: float, t: float) -> None:
     """Refuse a step that is lost in the rounding of the time."""
-    if dt < 64 * np.spacing(abs(t)):
+    if dt < 64 * math.ulp(t):
         raise ValueError(
             f"dt = {dt:g} is too small for float64 to tell the times near t = {t:g} apart. "
             "Use a larger dt, or measure time from nearer the start."

@@ -176,7 +176,7 @@ class Scheme(ABC):
         if "errors" not in (programs := self._programs()):
             programs["errors"] = Program(self.backend, self._plan_errors())
         programs["errors"]()
-        error, size = self._sizes[0].copy(), self._sizes[1].copy()
+        error, size = self._sizes.copy()
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.

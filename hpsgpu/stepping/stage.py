@@ -11,8 +11,8 @@ error is never multiplied by the norm of `L`.
 """
 
 import math
-from collections.abc import Hashable, Iterator
-from functools import partial
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -68,22 +68,20 @@ class StageScheme(LinearScheme):
             self.result = self._slot(("W", stages[-1]))
         self._dt = math.nan  # of the latest attempt
 
-    def _in_stages(self, weights: np.ndarray) -> dict[Hashable, float]:
+    def _in_stages(self, weights: Iterable[float]) -> dict[Hashable, float]:
         """`dt sum_j weights_j F_j`, for weights whose first is `beta` times the others."""
-        tableau = self.tableau
-        w = weights[1:] @ tableau.inverse
-        explicit = named("G", -w @ tableau.a_hat[1:] / tableau.gamma)
-        return {self._base: -w @ (1 + tableau.beta[1:]), **named("W", w, start=1), **explicit}
+        of_base, others = _in_stages(self.tableau, tuple(weights))
+        return {self._base: of_base, **others}
 
     def _increment(self, weights: Weights) -> Terms:
-        terms = self._in_stages(weights[0])
+        terms = self._in_stages(weights[0].tolist())
         for slot, weight in named("G", weights[1] / self.tableau.gamma).items():
             terms[slot] += weight
         return terms
 
     def _right_hand_side(self, i: int) -> Terms:
         # Until the solve, the slot of W_i holds the source of that stage.
-        terms = self._in_stages(-self.tableau.gamma * (np.arange(self.tableau.stages) == i))
+        terms = self._in_stages(-self.tableau.gamma * (j == i) for j in range(self.tableau.stages))
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
 
     def attempt(self, t: float, dt: float) -> None:
@@ -160,3 +158,11 @@ class StageScheme(LinearScheme):
         yield Chain([Together(sums)])
         variables, out = (self._times[i, ...], self._weight), self._slot(("G", i))
         yield from self.linear.plan_term(self.equation.nonlinear, variables, (work, faces), out)
+
+
+@cache
+def _in_stages(tableau: Tableau, weights: tuple[float, ...]) -> tuple[float, Terms]:
+    """The weight of `u` in `StageScheme._in_stages`, and the other terms."""
+    w = weights[1:] @ tableau.inverse
+    explicit = named("G", -w @ tableau.a_hat[1:] / tableau.gamma)
+    return float(-w @ (1 + tableau.beta[1:])), named("W", w, start=1) | explicit

@@ -198,7 +198,7 @@ def on_threads(module, count):
 def run_compiled(name, threads, kernels):
     module = importlib.import_module(f"_hpsgpu_kernels.{name}")
     with on_threads(module, threads):
-        module.Program(tuple(kernels)).run()
+        module.Program(tuple(kernels))()
 
 
 def assert_like_the_twins(kind, seed, dtype, backend, runner):

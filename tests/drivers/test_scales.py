@@ -188,6 +188,16 @@ def test_a_peak_is_found_also_where_a_step_begins_on_it_or_has_it_at_a_third(wid
         solve(Problem(Grid((0, 0.01), 2, 8), Operator(0.2), **wax), 4000, dt)
 
 
+@pytest.mark.parametrize("dt", [48, 54, 58.2, 60.6, 66])
+def test_a_peak_is_named_even_if_the_iteration_fails_on_it(dt):
+    def capacity(u):
+        return 2e6 + 2e8 * exp(-(((u - 330) / 0.2) ** 2)) / (0.2 * pi**0.5)
+
+    wax = {"capacity": capacity, "initial": 300, "source": 1e5, "boundary": CLOSED}
+    with pytest.raises(RuntimeWarning, match="too large for a peak of the capacity"):
+        solve(Problem(Grid((0, 0.01), 2, 8), Operator(0.2), **wax), 4000, dt)
+
+
 def test_a_first_step_is_as_short_as_the_fastest_reaction_needs():
     pairing = {"initial": 1, "boundary": CLOSED, "implicit": lambda u: -1e12 * u * u}
     times = np.array([1e-12, 1e-9, 1e6])

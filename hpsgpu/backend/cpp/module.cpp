@@ -1,24 +1,14 @@
 // What Python sees. It is built once for each set of vector instructions; see `compiled.py`.
 #include <nanobind/nanobind.h>
 
+#include "calls.hpp"
+#include "memory.hpp"
 #include "reader.hpp"
-#include "schedule.hpp"
 
 namespace nb = nanobind;
 
 namespace hpsgpu {
 namespace {
-
-constexpr double WORTH_UNLOCKING = 20'000;  // nanoseconds, for which other Python threads may run
-constexpr Index WORTH_SCHEDULING = 20'000;  // numbers to scale
-
-thread_local int thread_limit = 1;
-
-void run(const Schedule& schedule) {
-    if (schedule.nanoseconds() < WORTH_UNLOCKING) return schedule.run();
-    const nb::gil_scoped_release unlocked;
-    schedule.run();
-}
 
 class Program {
   public:
@@ -37,35 +27,17 @@ class Program {
     std::shared_ptr<Schedule> schedule_;
 };
 
-void schedule(const Scaling& scaling, double weight) {
-    Operation operation{Kind::Pointwise, 3, {1, 1, scaling.size}};
-    operation.count = FACTORS, operation.weight = weight;
-    operation.operands[OUT] = {scaling.to, scaling.type, {0, 0, size_of(scaling.type)}};
-    operation.operands[FIRST] = {scaling.from, scaling.type, {0, 0, size_of(scaling.type)}};
-    run(Schedule({{{{operation}, {}, {}}}}, thread_limit));
-}
-
-bool scale(nb::handle values, nb::handle weight, nb::handle out) {
-    if (PyList_CheckExact(values.ptr()) && PyList_CheckExact(out.ptr())) {
-        const auto given = nb::borrow<nb::list>(values), parts = nb::borrow<nb::list>(out);
-        bool fits = given.size() == parts.size();
-        for (std::size_t n = 0; fits && n < given.size(); ++n)
-            fits = scale(given[n], weight, parts[n]);
-        return fits;
+void in_order(nb::list calls) {
+    static const nb::handle program = nb::type<Program>();
+    for (nb::handle call : calls) {
+        if (call.type().is(program)) {
+            (*nb::inst_ptr<Program>(call))();
+        } else if (PyTuple_Check(call.ptr())) {
+            call_directly(call);
+        } else {
+            call();
+        }
     }
-    if (PyFloat_CheckExact(values.ptr()) || PyLong_CheckExact(values.ptr())) {
-        if (nb::hasattr(out, "fill"))
-            out.attr("fill")(read_weight(weight) * nb::cast<double>(values));
-        return nb::hasattr(out, "fill");
-    }
-    const auto scaling = read_scaling(values, out);
-    if (!scaling) return false;
-    if (scaling->size > WORTH_SCHEDULING) return schedule(*scaling, read_weight(weight)), true;
-    Plane plane;
-    plane.count = FACTORS, plane.column[OUT] = plane.column[FIRST] = size_of(scaling->type);
-    const Routine routine = pointwise_routine(scaling->type, plane);
-    routine(plane, {scaling->to, scaling->from}, 1, scaling->size, read_weight(weight));
-    return true;
 }
 
 // `Largest` along some last axes, without a plan. None if the array does not suit.
@@ -98,12 +70,12 @@ NB_MODULE(HPSGPU_MODULE, module) {
     module.attr("SOURCES") = HPSGPU_SOURCES;
     nb::class_<Program>(module, "Program")
         .def(nb::init<nb::tuple>())
-        .def("run", &Program::operator());
+        .def("__call__", &Program::operator());
     module.def("scale", &scale, nb::arg("values").none(), nb::arg("weight"), nb::arg("out"));
     module.def("largest", &largest);
-    module.def("in_order", [](nb::list calls) {
-        for (nb::handle call : calls) call();
-    });
+    module.def("in_order", &in_order);
+    module.def("aligned_memory", &aligned_memory);
+    module.def("use_memory", &use_memory);
     module.def("limit_threads", [](int threads) { thread_limit = threads < 1 ? 1 : threads; });
     module.def("has_avx2", &has_avx2);
 }

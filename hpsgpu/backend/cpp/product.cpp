@@ -134,27 +134,31 @@ struct Product {
                                                         std::array<int, 2> shape, Index last) {
         const Plane& plane = pass.plane;
         const Index count = last + step, whole = (shape[1] - 1) * step;
-        for (Index r = 0; r < shape[0]; ++r) {
-            char* row = reinterpret_cast<char*>(sums + r * shape[1]);
-            store(row + last * sizeof(T), load<V>(row + whole * sizeof(T)));  // undo the overlap
-            auto each = [&](int f, auto work) __attribute__((always_inline)) {
-                const Index apart = plane.column[f];
-                char* other = pass.at[f] + (start[0] + r) * plane.row[f] + start[1] * apart;
-                for (Index c = 0; c < count; ++c) work(row + c * sizeof(T), other + c * apart);
-            };
-            for (int f = FACTORS; f < plane.count; ++f) {
-                each(f, [](char* sum, char* factor) {
-                    store(sum, times(load<T>(sum), load<T>(factor)));
-                });
+        const Index width = shape[1] * sizeof(V), rows = shape[0];
+        char* all = reinterpret_cast<char*>(sums);
+        for (Index r = 0; r < rows && last != whole; ++r) {  // undo the overlap
+            store(all + r * width + last * sizeof(T), load<V>(all + r * width + whole * sizeof(T)));
+        }
+        auto each = [&](int f, auto work) __attribute__((always_inline)) {
+            char* corner = pass.at[f] + start[0] * plane.row[f] + start[1] * plane.column[f];
+            std::array<Index, 3> outer{rows, width, plane.row[f]},
+                inner{count, sizeof(T), plane.column[f]};
+            if (rows > count) std::swap(outer, inner);
+            for (Index a = 0; a < outer[0]; ++a) {
+                char *sum = all + a * outer[1], *other = corner + a * outer[2];
+                for (Index b = 0; b < inner[0]; ++b) work(sum + b * inner[1], other + b * inner[2]);
             }
-            const Real weight = pass.weight;
-            if (plane.add) {
-                each(OUT, [=](char* sum, char* out) {
-                    store(out, load<T>(out) + weight * load<T>(sum));
-                });
-            } else {
-                each(OUT, [=](char* sum, char* out) { store(out, weight * load<T>(sum)); });
-            }
+        };
+        for (int f = FACTORS; f < plane.count; ++f) {
+            each(f,
+                 [](char* sum, char* factor) { store(sum, times(load<T>(sum), load<T>(factor))); });
+        }
+        const Real weight = pass.weight;
+        if (plane.add) {
+            each(OUT,
+                 [=](char* sum, char* out) { store(out, load<T>(out) + weight * load<T>(sum)); });
+        } else {
+            each(OUT, [=](char* sum, char* out) { store(out, weight * load<T>(sum)); });
         }
     }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,7 +29,7 @@ class _Box:
 class GraphPlanner:
     """A `Planner` in which leaves of equal `classes` share an operator. Merges do not.
 
-    A box of up to `at_once` leaves joins them all in one merge.
+    A box of up to `at_once` leaves joins them all in one merge, and the next joins four boxes.
     """
 
     def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray, at_once: int) -> None:
@@ -47,6 +48,18 @@ class GraphPlanner:
             return _Box(self._layout.faces[leaves[0]], batch=self.groups[0].batches.of[leaves[0]])
         return self._merge(leaves)
 
+    def _parts(self, leaves: np.ndarray) -> Iterable[np.ndarray]:
+        """Those that one merge joins. For small ones, a further level costs more than it saves."""
+        most = max(1, self._at_once)
+        if len(leaves) <= most:
+            return leaves[:, None]
+        halves = self._halves(leaves)
+        if len(leaves) > 4 * self._at_once:
+            return halves
+        return [
+            part for half in halves for part in (self._halves(half) if len(half) > most else [half])
+        ]
+
     def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
         """A cut near the middle, across the direction in which it crosses the fewest faces."""
         cuts, count = [], len(leaves)
@@ -64,8 +77,7 @@ class GraphPlanner:
         return len(first & second)
 
     def _merge(self, leaves: np.ndarray) -> _Box:
-        is_small = len(leaves) <= max(1, self._at_once)
-        children = tuple(map(self._box, leaves[:, None] if is_small else self._halves(leaves)))
+        children = tuple(map(self._box, self._parts(leaves)))
         faces = distinct(np.concatenate([child.exterior for child in children]))
         inside = np.sort(self._layout.faces[leaves], axis=None)
         is_open = _counts(faces, inside) < _counts(faces, self._sides)
@@ -101,6 +113,8 @@ def _counts(items: np.ndarray, ascending: np.ndarray) -> np.ndarray:
 
 def _sources(own: np.ndarray, parents: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """`ScatteredChild.sources` for the `faces (parents, count)`, from the children's `own`."""
+    if not faces.size:
+        return np.empty((1, *faces.shape), np.intp)
     apart = np.arange(len(faces))[:, None] * (1 + max(own.max(initial=0), faces.max(initial=0)))
     targets = positions(own + apart[parents], (faces + apart).ravel()).ravel()
     found, table = tabulate(targets[targets >= 0], np.flatnonzero(targets >= 0))

@@ -173,8 +173,13 @@ class _Blocks:
 
     def _index(self, child: ScatteredChild, rows: str, columns: str, faces: int) -> np.ndarray:
         """Each entry stands for the part of a matrix row that belongs to one face."""
-        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None, None], faces)
-        second, b = np.divmod(child.sources[columns][:, self._part, None, None], faces)
-        row = (child.batch[first] * faces + a) * self._width + np.arange(self._width)[:, None]
-        index = np.where((first == second) & (first >= 0), row * faces + b, -1)
-        return index.reshape(-1, self._count, index.shape[3] * self._width, index.shape[-1])
+        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None], faces)
+        second, b = np.divmod(child.sources[columns][:, self._part, None], faces)
+        starts = (child.batch[first] * faces + a) * (self._width * faces) + b
+        starts = np.where((first == second) & (first >= 0), starts, -1)
+        # Of all pairs of terms, few are in one child.
+        starts = np.sort(starts.reshape(-1, *starts.shape[2:]), axis=0)
+        used = int(np.count_nonzero(starts.max(axis=(1, 2, 3)) >= 0))
+        starts = starts[-max(1, used) :, :, :, None]
+        index = starts + (starts >= 0) * (faces * np.arange(self._width)[:, None])
+        return np.asarray(index.reshape(len(index), self._count, -1, index.shape[-1]))

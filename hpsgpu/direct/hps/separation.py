@@ -212,15 +212,14 @@ class Separation:
 
     def modes(self, leaves: np.ndarray, scale: float, shift: float) -> Modes:
         """Those of some leaves. Where the eigenvectors are of no use, the gains are not finite."""
-        lines: list[Any] = [None] * self._leaf.ndim
 
-        def diagonalize(axis: int) -> None:
+        def diagonalize(axis: int) -> tuple[np.ndarray, ...]:
             matrices = scale * self._operators[axis][leaves]
             diagonal = scale * self._reaction[0][axis] + shift * self._mass[0][axis]
             inner = matrices[..., 1:-1] + diagonal[leaves, None] * np.eye(self._leaf.n)
-            lines[axis] = *_eigen(inner), matrices[..., [0, -1]]
+            return *_eigen(inner), matrices[..., [0, -1]]
 
-        self._system.layout.backend.side_by_side(diagonalize, range(len(lines)))
+        lines = self._system.layout.backend.side_by_side(diagonalize, range(self._leaf.ndim))
         remainder = {part: -scale * rest[leaves] for part, rest in self._remainder.items()}
         remainder[_DIAGONAL] = -(scale * self._reaction[1] + shift * self._mass[1])[leaves]
         normal, count = self._system.traces[0, 0, "normal"], len(leaves)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import to_host
-from ...backend.kernels import Invert
+from ...backend import host, to_host
 from ...discrete.system import LinearSystem
 from ...geometry.layout import Layout
 from ...geometry.traces import ALONG_LINES, line_weights
@@ -45,7 +44,7 @@ class Line:
         np.add.at(matrix, (face[:, :, None], face[:, None, :]), self.weights[:, :, [0, -1]])
         size = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
         inverse = np.empty_like(matrix)
-        Invert(matrix / size, inverse)()
+        host().invert((matrix / size)[None], inverse[None])
         if not np.abs(inverse).sum(axis=1).max() < 1e10:
             raise DoesNotFitError("the conditions do not determine the values on the walls")
         wrapped = np.arange(leaves + 1) % count

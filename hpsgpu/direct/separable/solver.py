@@ -94,6 +94,7 @@ class SeparableSolver(LinearSolver):
         self._diagonal = backend.asarray(diagonal, dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
         self._gains: dict[Variant, list[Array]] = {}
+        self._latest: tuple[list[Piece], Together] | None = None
 
     @property
     def stored(self) -> list[Array]:
@@ -116,8 +117,10 @@ class SeparableSolver(LinearSolver):
         )
         known = [] if given == "none" else self._known(tensor, solve._replace(data=data))
         write = tensor.write(Term(view(rhs, -1, *rhs.shape[2:]), factors=tuple(weights)), known)
-        solves = list(map(self._diagonally, pieces, self._gains_of(variant, pieces)))
-        return [*write, Together(solves), *tensor.read(out, faces)]
+        if self._latest is None or self._latest[0] is not pieces:  # a step plans many alike
+            solves = map(self._diagonally, pieces, self._gains_of(variant, pieces))
+            self._latest = pieces, Together(list(solves))
+        return [*write, self._latest[1], *tensor.read(out, faces)]
 
     def _known(self, tensor: Tensor, solve: Solve) -> list[Kernel]:
         """The right-hand sides of the faces' equations."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -98,12 +97,7 @@ def _by_class(matrix: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
     if order == 1:
         return *_eigen(matrix), np.zeros(len(matrix), int)
     spans = bases(len(matrix), order)
-    parts: list[Any] = [None] * order
-
-    def diagonalize(number: int) -> None:
-        parts[number] = _eigen(spans[number].T @ matrix @ spans[number])
-
-    host().side_by_side(diagonalize, range(order))
+    parts = host().side_by_side(lambda basis: _eigen(basis.T @ matrix @ basis), spans)
     return (
         np.concatenate([values for values, _, _ in parts]),
         np.hstack([basis @ part[1] for basis, part in zip(spans, parts, strict=True)]),

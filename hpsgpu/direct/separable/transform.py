@@ -100,5 +100,5 @@ def _repeats(entries: np.ndarray) -> np.ndarray:
 
 def _has_signs(rows: np.ndarray, entries: np.ndarray, sign: np.ndarray) -> bool:
     """The operator has them, but the faces' equations might be scaled differently at the ends."""
-    asymmetry = np.abs(rows[:, entries[:1]] - sign[:, None] * rows[:, entries]).max()
-    return bool(asymmetry <= 1e-9 * np.abs(rows).max())
+    images = (np.cos(np.arange(len(rows)) ** 2) @ rows)[entries]  # of a mix of all rows
+    return bool(np.abs(images[0] - sign[:, None] * images).max() <= 1e-9 * np.abs(images).max())
