@@ -113,6 +113,7 @@ class Clock:
 
         def wrapping(function, *arguments):
             init(function, *arguments)
+            function.may_remember = function.may_remember  # decided before it is wrapped
             function.function = self._timing(function.function, None)
 
         def product(_, x, matrices, out, add=False):

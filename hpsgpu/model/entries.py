@@ -38,6 +38,13 @@ def is_number(entry: Entry) -> bool:
     return not hasattr(entry, "shape")
 
 
+def copied(entries: list[Entry]) -> list[Entry]:
+    """The same values, in arrays of their own."""
+    if isinstance(entries, Rows):
+        return Rows(entries.whole.copy())
+    return [entry if is_number(entry) else entry.copy() for entry in entries]
+
+
 def require_storable(entry: Entry, dtype: np.dtype, role: str) -> Entry:
     """`entry`, unless `dtype` would drop its imaginary part."""
     if dtype.kind != "c" and is_complex(entry):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry.coordinates import CARTESIAN, Coordinates
+from .formulas import is_formula
 
 _DERIVATIVES = ("ux", "uy", "uz")
 _LIBRARIES = re.compile(r"(numpy|scipy|math|pandas|xarray|sklearn|statsmodels|cupyx?)\b")
@@ -113,6 +114,11 @@ class Function:
             return False
         return self.names == {"x"} and any(map(_LIBRARIES.match, modules))
 
+    @functools.cached_property
+    def may_remember(self) -> bool:
+        """Whether it could keep an argument, or write again to a result; see `formulas`."""
+        return not is_formula(self.function)
+
     @property
     def takes_keywords(self) -> bool:
         """Whether all its arguments can be given by name."""
@@ -120,6 +126,8 @@ class Function:
 
     def bound(self, arguments: dict[str, Any]) -> functools.partial[Any]:
         """With these, by position as far as may be, which is quicker. `t` stays a keyword."""
+        if self.may_remember:
+            return functools.partial(_on_copies, self.function, **arguments)
         code = self.function.__code__ if isinstance(self.function, FunctionType) else None
         names = code.co_varnames[: code.co_argcount] if code else ()
         leading = list(takewhile(lambda name: name in arguments and name != "t", names))
@@ -128,10 +136,21 @@ class Function:
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         arguments = {name: offered[name] for name in self.names if name in offered}
+        if self.may_remember:
+            arguments = with_copied_state(arguments)
         if not self._positional:
             return self.function(**arguments)
         positional = [arguments.pop(name) for name in self._positional if name in arguments]
         return self.function(*positional, **arguments)
+
+
+def with_copied_state(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """`arguments`, with copies of `u` and its derivatives."""
+    return {name: v.copy() if name.startswith("u") else v for name, v in arguments.items()}
+
+
+def _on_copies(function: Callable[..., Any], /, **arguments: Any) -> Any:
+    return function(**with_copied_state(arguments))
 
 
 def _name(function: Any) -> str:

@@ -14,8 +14,8 @@ from .._checks import with_gradients
 from ..backend import Backend, to_host
 from ..errors import warn
 from ..geometry.partition import Shape
-from .entries import Entry, is_number
-from .function import Function
+from .entries import Entry, copied, is_number
+from .function import Function, with_copied_state
 
 Split = Callable[[Any, Shape], list[Entry]]
 
@@ -64,8 +64,8 @@ def try_out(
     taken = function.names.intersection(offered)
     offered |= {n: _varied(offered[n], len(shape), backend) for n in taken if n.startswith("u")}
     try:
-        first = [e if is_number(e) else e.copy() for e in split(function(_copied(offered)), shape)]
-        second = split(function(_copied(offered)), shape)
+        first = copied(split(function(with_copied_state(offered)), shape))
+        second = split(function(with_copied_state(offered)), shape)
     except Exception:  # the varied state has left its range, which proves nothing
         return None
     for a, b in zip(first, second, strict=True):
@@ -81,20 +81,14 @@ def try_out(
     return offered, first
 
 
-def _copied(offered: dict[str, Any]) -> dict[str, Any]:
-    return {name: v.copy() if name.startswith("u") else v for name, v in offered.items()}
-
-
 def require_double(function: Function, entries: list[Entry]) -> None:
     """Warn of values that have been rounded to single precision, whatever their type now."""
     for entry in (entry for entry in entries if not is_number(entry)):
         values = np.unique(to_host(entry.reshape(-1)[:: 1 + entry.size // 500]).real)
         fractions = np.frexp(values[np.isfinite(values)].astype(float))[0]
         # Half of them use their last bit. Exact values have few bits, and so have differences.
-        least = max(4, 0.3 * len(fractions)) if values.itemsize == 8 else 1
-        has_bits = (
-            np.count_nonzero(fractions * 2 ** (23 if values.itemsize == 8 else 8) % 1) >= least
-        )
+        bits, least = (23, max(4, 0.3 * len(fractions))) if values.itemsize >= 8 else (8, 1)
+        has_bits = np.count_nonzero(fractions * 2**bits % 1) >= least
         if has_bits and not (fractions * 2**24 % 1).any():
             return warn(
                 f"{function.label} gives its values in single precision (float32), so the result "

@@ -10,7 +10,7 @@ import numpy as np
 from ..backend import Array, Backend, at_home, host, on_device, to_host
 from ..geometry.layout import Sites
 from . import pointwise
-from .entries import Entry, is_complex, is_number, split
+from .entries import Entry, copied, is_complex, is_number, split
 from .field import Field, require_finite
 from .function import Function
 
@@ -35,7 +35,8 @@ def call(
     except Exception as error:
         pointwise.explain(function, error)
         raise
-    return split(result, shape, components, shared, function.label)
+    entries = split(result, shape, components, shared, function.label)
+    return copied(entries) if function.may_remember else entries
 
 
 def sample(
@@ -117,6 +118,13 @@ class Sampler:
 
     def __call__(self, t: float, state: Mapping[str, Any] | None = None) -> list[Entry]:
         """One entry per component at time `t`; `state` holds `u` first, and what else there is."""
+        entries, function = self.borrow(t, state), self.field.function
+        return (
+            copied(entries) if function and function.may_remember and not self.steady else entries
+        )
+
+    def borrow(self, t: float, state: Mapping[str, Any] | None) -> list[Entry]:
+        """The same, valid only until a user's function is called again."""
         if self._parts:
             return [part(t, state)[0] for part in self._parts]
         function = self.field.function
@@ -127,7 +135,7 @@ class Sampler:
             result = function(offered)
         except Exception as error:
             if not self._tried and self._densify():
-                return self(t, state)
+                return self.borrow(t, state)
             self.explain(offered, error)
             raise
         if not self._tried:

@@ -48,7 +48,7 @@ class Writer:
         return [Direct(function.bound(given), time, self._weight, *out, sampler.bounds, self)]
 
     def __call__(self) -> None:
-        self._store(self._sampler(float(self._time), self._state))
+        self._store(self._sampler.borrow(float(self._time), self._state))
 
     def take(self, result: Any) -> None:
         """Check and write what the function has returned."""

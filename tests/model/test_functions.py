@@ -143,3 +143,9 @@ def test_a_coordinate_that_is_changed_only_later_does_no_harm_on_a_device():
 )
 def test_xp_takes_python_numbers_on_both_backends(source):
     assert run(backend="cuda", source=source) == pytest.approx(run(source=source), rel=1e-12)
+
+
+def test_more_than_double_precision_is_not_taken_for_less():
+    cooled = hps.Flux(lambda u: (1e-9 * (300.0**4 - u**4)).astype(np.longdouble))
+    plain = hps.Flux(lambda u: 1e-9 * (300.0**4 - u**4))
+    assert gap(run(initial=400, boundary=cooled), run(initial=400, boundary=plain)) < 1e-9
