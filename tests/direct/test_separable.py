@@ -196,3 +196,13 @@ def test_single_precision_takes_the_tree_where_a_flow_skews_the_modes(dt):
     )
     solution = hps.solve(river, 1200, dt, dtype="float32", rtol=1e-4)
     assert gap(solution.at([500, 1000], 10)[-1], np.exp([-0.5, -1])) < 2e-4
+
+
+def test_a_single_periodic_leaf_has_no_sides_to_refuse():
+    def start(x, y):
+        return np.sin(2 * np.pi * x + 0.3) * np.cos(2 * np.pi * y + 0.2)
+
+    grid = hps.Grid(SQUARE, (1, 3), 24, periodic=True)
+    problem = hps.Problem(grid, Operator(lambda u: 1e-3 * (3 + u)), initial=start)
+    found = [hps.solve(problem, 5, 1, solver=solver).u[-1] for solver in ("separable", "hps")]
+    assert gap(*found) < 1e-6

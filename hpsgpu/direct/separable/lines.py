@@ -99,10 +99,11 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
         for trace, factor in factors.items():
             by_line = _along(system, factor / size, axis)
             mean = by_line.mean(axis=-1)
-            spread = np.abs(by_line - mean[..., None]).max()
-            if spread > 0.49 and trace != "normal":
+            spread = np.abs(by_line - mean[..., None]).max(axis=-1)
+            on_walls = 0 if layout.domain.periodic[axis] else max(spread[0, 0], spread[-1, 1])
+            if on_walls > 0.49 and trace != "normal":
                 raise DoesNotFitError("the kind of condition changes along a side")
-            exact &= bool(spread < 1e-13)
+            exact &= bool(spread.max() < 1e-13)
             weights = weights + mean[..., None] * line_weights(layout.p, trace)
         axes.append(Line(np.asarray(weights), layout.domain.periodic[axis]))
     gain = 1 / size
