@@ -13,12 +13,24 @@ from .system import LinearSystem
 _ALIKE = 1e4  # units within this ratio are as good as equal
 
 
-def linked(system: LinearSystem) -> np.ndarray:
-    """For each pair of components, whether they must be solved for together."""
+def _actions(system: LinearSystem) -> np.ndarray:
+    """Whether component `j` is in equation `i`, or is its own."""
     links = np.eye(system.components, dtype=bool)
     for _, i, j, _ in system.factors:
-        links[i, j] = links[j, i] = True
-    return closure(system.layout.ranks.maximum(links))
+        links[i, j] = True
+    return np.asarray(system.layout.ranks.maximum(links))
+
+
+def linked(system: LinearSystem) -> np.ndarray:
+    """For each pair of components, whether they must be solved for together."""
+    actions = _actions(system)
+    return closure(actions | actions.T)
+
+
+def loops(system: LinearSystem) -> np.ndarray:
+    """A row of flags for each set of components that all act on one another."""
+    reaches = closure(_actions(system))
+    return np.unique(reaches & reaches.T, axis=0)
 
 
 def closure(links: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The check that a factorization can be trusted: it must recover a known solution."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ..errors import SingularOperatorError, warn
 from ..geometry.faces import SideMap
 from .collocation import Collocation
+from .coupling import loops
 from .solvers import LinearSolver
 from .system import LinearSystem
 
@@ -26,6 +28,23 @@ def trial_error(
 
     If that is above the `wanted` one, it is the error after a step of iterative refinement.
     """
+    system, trial = equations.system, partial(_trial, equations, solver, scale, shift, wanted)
+    error = trial(np.ones(system.components, bool))
+    if is_sound(error, np.finfo(equations.dtype).dtype) or len(groups := loops(system)) == 1:
+        return error
+    # What an error does to components that never act back is a matter of their units.
+    return float(np.max([trial(group) for group in groups]))
+
+
+def _trial(
+    equations: Collocation,
+    solver: LinearSolver,
+    scale: float,
+    shift: float,
+    wanted: float,
+    tested: np.ndarray,
+) -> float:
+    """`trial_error` in the `tested` components, for a solution that is 0 in the others."""
     on_faces = not scale  # then the interior is given, and only the faces are solved for
     layout, backend, system = equations.layout, equations.backend, equations.system
     lead = () if system.components == 1 else (system.components, 1)
@@ -34,7 +53,8 @@ def trial_error(
     inside = 1 + rough * np.cos(layout.faces[:, :1])
     values = 1 + np.cos(layout.faces)[..., None] * rough[: layout.face_size]
     values.reshape(-1, layout.face_size)[system.walls.index] = 0
-    tiled = (np.tile(each.reshape(layout.count, -1), (*lead, 1, 1)) for each in (inside, values))
+    mask = tested.reshape(*lead, 1, 1)
+    tiled = (mask * each.reshape(layout.count, -1) for each in (inside, values))
     interior, faces = (backend.asarray(each, equations.dtype) for each in tiled)
 
     faces, data = SideMap(layout)("to_side", faces), None
@@ -47,7 +67,9 @@ def trial_error(
         interior -= found
         if found_faces is not None:
             faces -= found_faces
-        error = float(layout.ranks.maximum(float(backend.largest(faces if on_faces else interior))))
+        left = faces if on_faces else interior
+        left = left if tested.all() else left * backend.asarray(mask)
+        error = float(layout.ranks.maximum(float(backend.largest(left))))
         if not error > wanted:
             break
         data = equations.alpha * system.walls.take(faces)

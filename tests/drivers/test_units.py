@@ -53,3 +53,12 @@ def test_nothing_depends_on_the_units(call, name, units):
     assert abs(steps - others) <= 0.2 * steps
     assert said == too
     assert ("ResolutionWarning" in said) == (name == "too coarse")
+
+
+def test_a_reaction_that_goes_one_way_is_not_taken_for_ill_conditioning(backend):
+    strip = hps.Grid([(0, 1e-3), (0, 5e-5)], (3, 2), 14)
+    operators = [hps.Operator(diffusion) for diffusion in (1e-9, 5e-10, 2e-9)]
+    decay = {"implicit": lambda u: [-0.03 * u[0], 0.01 * u[0], 0.02 * u[0]]}
+    problem = hps.Problem(strip, operators, components=3, initial=1, boundary=hps.Flux(0), **decay)
+    exact = [0, 0, *(-(np.pi**2) * np.array([5e-4, 2e-3, 2e-3])), -0.03]
+    assert hps.eigenmodes(problem, 6, backend=backend)[0] == pytest.approx(exact, abs=1e-10)
