@@ -1,6 +1,7 @@
 """How far the defects of the grid move a result; see `truncation`."""
 
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def _has_defects(equation: Equation) -> bool:
     return bool(statement.source or equation.terms or has_lower_terms or is_driven or not is_plain)
 
 
-def _dispersion(equation: Equation) -> np.ndarray:
+def _dispersion(equation: Equation, is_complex: Any) -> np.ndarray:
     """Per component, the share of its tail by which the speed of a wave is off.
 
     In a flow it is tiny unless `p` is low. Second derivatives make waves too, if they are complex
@@ -59,8 +60,18 @@ def _dispersion(equation: Equation) -> np.ndarray:
     """
     operators = equation.statement.operators
     crossed = [k for i, forms in enumerate(operators) for j in forms if j != i for k in (i, j)]
-    swings = np.isin(range(len(operators)), crossed) | (equation.dtype.kind == "c")
+    swings = np.isin(range(len(operators)), crossed) | is_complex
     return np.maximum((4 / max(equation.layout.p, 4)) ** 8 / 2, _DISPERSION * swings)
+
+
+def _diffuses_complexly(systems: Systems) -> np.ndarray:
+    """Per component. Complex data alone make no waves."""
+    found = []
+    for _, system in _by_component(systems):
+        for i, mass in enumerate(system.mass):
+            own = [f for (k, _, axes), f in system.frozen.items() if k == i and len(axes) == 2]
+            found.append(any(each.imag.any() for each in (mass, *own)))
+    return np.asarray(systems[0][1].layout.ranks.maximum(found))
 
 
 def judge_steady(watch: ResolutionWatch, settling: Settling, x: Array, found: Spectrum) -> None:
@@ -92,12 +103,11 @@ class PollutionWatch:
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
         self._has_defects = _has_defects(scheme.equation)
-        shares = _dispersion(scheme.equation)
-        self._is_on = self._has_defects or shares.max() > _SLIGHT
-        self._dispersion = scheme.backend.asarray(shares[:, None, None], scheme.equation.real)
+        most = _dispersion(scheme.equation, scheme.equation.dtype.kind == "c").max()
+        self._is_on = self._has_defects or most > _SLIGHT
         self._fewest = 20 if statement.is_linear else 5  # steps between samples; those cost less
         self._speed: Array = 0 * scheme.equation.scales.peak
-        self._shifts: Array = 0
+        self._shifts: Array = 0  # of the waves, per unit of `_dispersion`
 
     def is_due(self, t: float, steps: int) -> bool:
         """Whether the attempt that leads to `t`, in so many `steps`, is one to `sample`."""
@@ -124,9 +134,8 @@ class PollutionWatch:
         duration = pace.t - self._sampled.t
         self._persistence.add(found, duration)
         turned = self._speed / (found.size + self._equation.scales.floor(1e-2))
-        share = self._dispersion * duration * turned[..., 0]
         self._quarter = pace.t + self._span / 4
-        self._sampled, self._shifts = pace, self._shifts + share * found.tail
+        self._sampled, self._shifts = pace, self._shifts + duration * turned[..., 0] * found.tail
 
     def report(self, pace: Pace, dt: float, found: Spectrum | None) -> None:
         """Add to the estimate, once a step of `dt` has ended the run. `found` saves work."""
@@ -138,10 +147,13 @@ class PollutionWatch:
         if pace.t > self._sampled.t:
             self._add(pace, found)
         size, when = to_host(found.size), f" by t = {pace.t:g}"
-        self._watch.judge(when, np.minimum(to_host(self._shifts), size[..., 0]), size)
+        equation, scheme = self._equation, self._scheme
+        is_complex = equation.dtype.kind == "c" and _diffuses_complexly(scheme.systems())
+        shares = _dispersion(equation, is_complex)[:, None, None]
+        if self._has_defects or shares.max() > _SLIGHT:
+            self._watch.judge(when, np.minimum(shares * to_host(self._shifts), size[..., 0]), size)
         if not self._has_defects:
             return
-        equation, scheme = self._equation, self._scheme
         systems, x = _by_component(scheme.systems()), scheme.backend.xp.concat(found.state, axis=-1)
         if may_drift(equation):
             rates = np.concatenate([drift_rates(system, x[own]) for own, system in systems])

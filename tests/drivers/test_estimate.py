@@ -187,3 +187,14 @@ def test_a_kink_in_a_term_counts_even_beside_the_edge_of_a_leaf(backend, term, l
     else:
         found = hps.solve(problem, 3e4, 300, backend=backend)
     assert 0.1 < found.stats["error"] / (gap(found.u[-1], exact) / exact.max()) < 30
+
+
+@pytest.mark.parametrize("diffusion", [1e-3, lambda x: 1e-3 + 1e-3 * x])
+def test_complex_data_alone_do_not_change_it(diffusion):
+    def estimate(flux):
+        switched = hps.Flux(lambda t: flux * (t > 1))
+        grid, operator = hps.Grid((0, 0.1), 3, 12), hps.Operator(diffusion)
+        problem = hps.Problem(grid, operator, initial=0, boundary=switched)
+        return hps.solve(problem, 2, discontinuities=[1]).stats["error"]
+
+    assert estimate(0.025j) < 10 * estimate(0.025) < 1e-3
