@@ -83,6 +83,7 @@ class Guard:
         self._one = equation.backend.asarray(1, equation.real)
         self._is_first, self.is_quiet = True, False
         self._announcements: dict[Field, str] = {}
+        self._moving = statement.moving_coefficients()  # until they have drawn a warning
 
     @property
     def is_dynamic(self) -> bool:
@@ -222,7 +223,7 @@ class Guard:
         for given, values in whole.items():
             is_due = (given.is_dynamic or self._is_first) and given not in waiting
             is_due = is_due and not (self.is_quiet and "u" in given.names)
-            if is_due and given not in self._coefficients.floors:
+            if is_due:
                 self._warn_if_rough(given, values[0], t)
         for name in self._oblique_walls(whole) if self._is_first else ():
             warn(
@@ -231,8 +232,14 @@ class Guard:
             )
         self._is_first = False
 
+    def probe(self, t: float, x: Array) -> None:
+        """Warn of coefficients in time and position that have become too rough for the grid."""
+        whole = self._on_host(t, x) if self._moving else {}
+        for given in self._moving:
+            self._warn_if_rough(given, whole[given][0], t)
+
     def _warn_if_rough(self, given: Field, values: np.ndarray, t: float) -> None:
-        if values.shape[1] == 1:
+        if values.shape[1] == 1 or given in self._coefficients.floors:
             return
         layout, (interior, faces) = self._layout, self._layout.split(values)
         # The faces of a state need not meet its conditions yet.
@@ -241,8 +248,10 @@ class Guard:
         size = np.abs(values if use_faces else interior).max(axis=1)
         roughness = tails / np.maximum(size, 1e-3 * size.max() + 1e-300)
         if roughness.max() > _ROUGH and not is_rounding(given, layout.interior_sites, t):
+            when = f"at t = {t:g} " * ("t" in given.names)
+            self._moving = [other for other in self._moving if other is not given]
             warn(
-                f"The coefficient {given.role} jumps or varies too fast inside the leaf at "
+                f"The coefficient {given.role} jumps or varies too fast {when}inside the leaf at "
                 f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
                 f"{roughness.max():.0e} of its size. Put a leaf edge on each jump with "
                 "Grid.from_breaks, or raise leaves or p.",

@@ -48,7 +48,7 @@ class Run:
         has_point_mass = scheme.equation.statement.initial.is_point_mass
         self._resolution = ResolutionWatch(scheme.equation, has_point_mass=has_point_mass)
         self._snapshots = SnapshotWatch(scheme.equation, self._resolution, schedule.start)
-        self._data, self._steps = DataWatch(scheme.equation), StepWatch(scheme)
+        self._data, self._steps = DataWatch(scheme.equation, scheme), StepWatch(scheme)
         self._targets = schedule.targets.tolist()
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
@@ -144,7 +144,7 @@ class Run:
                 self._report(t)
                 continue
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
-            if taken % _PROBE_EVERY == 1:
+            if taken % _PROBE_EVERY == 1 or t == end:
                 self._data.probe(t)
             if self._pollution.is_due(t, steps):
                 self._pollution.sample(pace, self._dt)

@@ -73,8 +73,8 @@ class Stepper(Portable):
                 self._scheme.warm_up(self._t0, self._dt)
                 self._on_grid()  # so that reading `u` later uploads nothing
             else:
-                data, resolution = DataWatch(self._equation), ResolutionWatch(self._equation)
-                self._watches = data, StepWatch(self._scheme), resolution
+                data = DataWatch(self._equation, self._scheme)
+                self._watches = data, StepWatch(self._scheme), ResolutionWatch(self._equation)
         self._shown: Array = initial
         self._taken = 0  # steps since the state was last given
 

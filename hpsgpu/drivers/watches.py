@@ -20,10 +20,14 @@ _ROUGH = 0.02  # the tail of a mode that the grid has made up
 
 
 class DataWatch:
-    """Probes sources and wall values that move. Only `report` reads from the device."""
+    """Probes sources and wall values that move, and through a `scheme` the coefficients.
 
-    def __init__(self, equation: Equation) -> None:
+    Only `report` reads from the device, except for coefficients, whose steps iterate anyway.
+    """
+
+    def __init__(self, equation: Equation, scheme: Scheme | None = None) -> None:
         self._equation, count = equation, equation.statement.count
+        self._scheme = scheme if equation.statement.moving_coefficients() else None
         self._watched = equation.boundary.moving()
         for probes, sampler in self._watched:
             probes.prepare(sampler, count, shared=True)
@@ -37,10 +41,12 @@ class DataWatch:
     @property
     def is_on(self) -> bool:
         """Whether there is anything to probe."""
-        return bool(self._watched)
+        return bool(self._watched or self._scheme)
 
     def probe(self, t: float) -> None:
-        """Compare them with their interpolants at time `t`."""
+        """Compare them with their interpolants at time `t`, where the latest attempt ends."""
+        if self._scheme:
+            self._scheme.probe(t)
         for number, (probes, sampler) in enumerate(self._watched):
             found = probes.misfit(sampler, self._equation.inside(t))
             before = self._worst.get(number, 0)

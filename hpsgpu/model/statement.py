@@ -95,6 +95,11 @@ class Statement:
                 yield from form.fields
         yield from self.capacity
 
+    def moving_coefficients(self) -> list[Field]:
+        """Those that take both time and position."""
+        offered, every = self.domain.coordinates.offered, dict.fromkeys(self.coefficients())
+        return [given for given in every if "t" in given.names and given.names & {*offered}]
+
     def walls(self) -> Iterator[Wall]:
         """Every condition."""
         return (wall for sides in self.sides for walls in sides for wall in walls)

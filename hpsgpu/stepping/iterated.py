@@ -187,6 +187,9 @@ class IteratedScheme(Scheme):
         change, size = map(self.equation.largest, (self._slot(("K", 0)), self.state))
         return bool(((change > size) & (size > 0)).any())
 
+    def probe(self, t: float) -> None:
+        self._guard.probe(t, self.result)
+
     def breach(self) -> np.ndarray:
         groups = self._newton.jacobian.groups if self._newton.jacobian else []
         alone = [group.components[0] for group in groups if len(group.components) == 1]

@@ -128,6 +128,9 @@ class Scheme(ABC):
         """Whether the first slope of a failed attempt changes `u` by more than its size."""
         return False
 
+    def probe(self, t: float) -> None:  # noqa: B027
+        """Check that the grid resolves the moving coefficients at the end `t` of an attempt."""
+
     def breach(self) -> np.ndarray:
         """`Confinement.breach` of the state, for the components that no other acts on."""
         return np.zeros(len(self.state))

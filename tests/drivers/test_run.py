@@ -45,3 +45,19 @@ def test_jumps_may_come_in_any_order_and_twice():
     assert schedule.intervals(0.0) == [(0, 0.3), (0.3, 2), (2, 3)]
     times = 0.0, 0.3, 1.0, np.nextafter(2, 0), np.nextafter(2, 3), 2.001, 3.0
     assert [schedule.is_jump(t) for t in times] == [False, True, False, True, True, False, True]
+
+
+@pytest.mark.parametrize("dt", [1, 40, None])
+@pytest.mark.parametrize(("on", "off"), [(100, 400), (380, 400), (90, 110)])
+def test_a_coefficient_that_starts_to_jump_inside_a_leaf_is_warned_of(backend, dt, on, off):
+    def diffusion(t, x):
+        return 1e-5 + 5e-5 * ((x < 0.037) * (on < t < off))
+
+    def ramp(x):
+        return 300 + 100 * x
+
+    grid, operator = hps.Grid((0, 0.1), 4, 10), hps.Operator(diffusion)
+    problem = hps.Problem(grid, operator, initial=ramp, boundary=hps.Dirichlet(ramp))
+    with pytest.warns(hps.ResolutionWarning, match=r"diffusion jumps.*at t = .*0\.025") as caught:
+        hps.solve(problem, 400, dt, discontinuities=[on, off], backend=backend)
+    assert sum("diffusion jumps" in str(each.message) for each in caught) == 1
