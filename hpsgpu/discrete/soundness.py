@@ -30,10 +30,11 @@ def trial_error(
     """
     system, trial = equations.system, partial(_trial, equations, solver, scale, shift, wanted)
     error = trial(np.ones(system.components, bool))
-    if is_sound(error, np.finfo(equations.dtype).dtype) or len(groups := loops(system)) == 1:
+    is_final = system.components == 1 or wanted < math.inf
+    if is_final or is_sound(error, np.finfo(equations.dtype).dtype):
         return error
     # What an error does to components that never act back is a matter of their units.
-    return float(np.max([trial(group) for group in groups]))
+    return float(np.max([trial(group) for group in loops(system)]))
 
 
 def _trial(
