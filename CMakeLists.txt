@@ -1,4 +1,4 @@
-# The compiled kernels: one module for any processor, and on x86-64 a second one for AVX2.
+# The compiled kernels: one module for any processor, and on x86-64 two more for wider vectors.
 cmake_minimum_required(VERSION 3.18...4.0)
 project(hpsgpu LANGUAGES CXX)
 
@@ -44,4 +44,5 @@ endfunction()
 add_kernels(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm")
   add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx512 -mavx512f -mavx512vl -mfma)
 endif()

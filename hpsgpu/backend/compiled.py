@@ -10,6 +10,7 @@ from typing import Any
 from .._checks import one_of
 
 _PACKAGE = "_hpsgpu_kernels"
+_MODULES = {"portable": "portable instructions", "avx2": "AVX2", "avx512": "AVX-512"}
 _REMEDY = "For several times the speed, install hpsgpu again where there is GCC or Clang."
 
 
@@ -26,7 +27,7 @@ def describe_kernels() -> str:
 @cache
 def _find() -> tuple[Any, str]:
     asked = os.environ.get("HPSGPU_KERNELS", "").strip().lower() or "auto"
-    if one_of(asked, "HPSGPU_KERNELS", ("auto", "portable", "numpy")) == "numpy":
+    if one_of(asked, "HPSGPU_KERNELS", ("auto", "avx2", "portable", "numpy")) == "numpy":
         return None, "NumPy, as HPSGPU_KERNELS asks"
     try:
         module = importlib.import_module(f"{_PACKAGE}.portable")
@@ -35,9 +36,11 @@ def _find() -> tuple[Any, str]:
         return None, f"NumPy, since {cause}. {_REMEDY}"
     if _digest() != module.SOURCES:
         return None, f"NumPy, since those installed were built from other sources. {_REMEDY}"
-    if asked == "auto" and module.has_avx2() and importlib.util.find_spec(f"{_PACKAGE}.avx2"):
-        return importlib.import_module(f"{_PACKAGE}.avx2"), "compiled, with AVX2"
-    return module, "compiled, with portable instructions"
+    names = list(_MODULES)
+    name = min(module.widest(), names[-1] if asked == "auto" else asked, key=names.index)
+    if not importlib.util.find_spec(f"{_PACKAGE}.{name}"):
+        name = "portable"
+    return importlib.import_module(f"{_PACKAGE}.{name}"), f"compiled, with {_MODULES[name]}"
 
 
 def _digest() -> str:

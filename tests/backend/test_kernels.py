@@ -215,16 +215,17 @@ def assert_like_the_twins(kind, seed, dtype, backend, runner):
 KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
 KINDS += Draw.fusable, Draw.indirect, Draw.across_items, Draw.reciprocal, Draw.least_squares
 SEEDS = st.integers(0, 2**32)
+WIDTHS = ["portable", "avx2", "avx512"]
 
 
 @compiled
-@pytest.mark.parametrize("name", ["portable", "avx2"])
+@pytest.mark.parametrize("name", WIDTHS)
 @pytest.mark.parametrize("kind", [*KINDS, Draw.invert])
 @settings(max_examples=60)
 @given(SEEDS, st.sampled_from(DTYPES), st.sampled_from([1, 2, 3, 8]))
 def test_a_compiled_kernel_equals_its_twin(kind, name, seed, dtype, threads):
-    if name == "avx2" and "AVX2" not in describe_kernels():
-        pytest.skip("AVX2 is not in use")
+    if WIDTHS.index(name) > WIDTHS.index(extension().widest()):
+        pytest.skip(f"this processor cannot run {name}")
     assert_like_the_twins(kind, seed, dtype, host(), lambda k: run_compiled(name, threads, k))
 
 

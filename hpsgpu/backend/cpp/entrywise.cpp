@@ -29,16 +29,18 @@ void pointwise(const Plane& given, const Pointers& start, Index rows, Index colu
 
 // Write `value_at(zero, j)` to a row, where `zero` is a number or a vector. The last vector
 // overlaps the one before it, so it is computed first: `value_at` may read the row.
-template <class Real, class Value>
+template <class Real, int Bytes = VECTOR_BYTES, class Value>
 HPSGPU_INLINE void write_row(char* row, Index bytes, Value value_at) {
-    const Index last = bytes - VECTOR_BYTES;
+    using V = Vector<Real, Bytes / sizeof(Real)>;
+    const Index last = bytes - Bytes;
     if (last < 0) {
+        if constexpr (Bytes > 32) return write_row<Real, 32>(row, bytes, value_at);
         for (Index j = 0; j < bytes; j += sizeof(Real)) store<Real>(row + j, value_at(Real{}, j));
         return;
     }
-    const Vector<Real> tail = value_at(Vector<Real>{}, last);
-    _Pragma("GCC unroll 2") for (Index j = 0; j < last; j += VECTOR_BYTES)
-        store(row + j, value_at(Vector<Real>{}, j));
+    const V tail = value_at(V{}, last);
+    _Pragma("GCC unroll 2") for (Index j = 0; j < last; j += Bytes)
+        store(row + j, value_at(V{}, j));
     store(row + last, tail);
 }
 

@@ -53,11 +53,14 @@ nb::object largest(nb::handle values, int axes) {
     return rows->result;
 }
 
-bool has_avx2() {
+// The name of the widest module that this processor can run.
+const char* widest() {
 #ifdef __x86_64__
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return "portable";
+    const bool is_wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl");
+    return is_wide ? "avx512" : "avx2";
 #else
-    return false;
+    return "portable";
 #endif
 }
 
@@ -77,5 +80,5 @@ NB_MODULE(HPSGPU_MODULE, module) {
     module.def("aligned_memory", &aligned_memory);
     module.def("use_memory", &use_memory);
     module.def("limit_threads", [](int threads) { thread_limit = threads < 1 ? 1 : threads; });
-    module.def("has_avx2", &has_avx2);
+    module.def("widest", &widest);
 }

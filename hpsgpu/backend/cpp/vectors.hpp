@@ -16,7 +16,9 @@
 
 namespace hpsgpu {
 
-#ifdef __AVX__
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX__)
 constexpr int VECTOR_BYTES = 32;
 #else
 constexpr int VECTOR_BYTES = 16;
@@ -66,6 +68,10 @@ HPSGPU_INLINE Vector<Real, Width> widened(const char* from) {
 #ifdef __AVX__
     } else if constexpr (Width == 4) {  // GCC would convert each half by itself
         return _mm256_cvtps_pd(load<__m128>(from));
+#endif
+#ifdef __AVX512F__
+    } else if constexpr (Width == 8) {
+        return _mm512_maskz_cvtps_pd(0xFF, load<__m256>(from));
 #endif
     } else {
         return __builtin_convertvector(load<Vector<Stored, Width>>(from), Vector<Real, Width>);
