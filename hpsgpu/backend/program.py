@@ -64,6 +64,7 @@ class Program:
 
     def __init__(self, backend: Backend, steps: Iterable[Step]) -> None:
         self._backend, self._steps = backend, list(steps)
+        self._longer: tuple[Program, Program] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self._backend, self._steps)
@@ -72,6 +73,13 @@ class Program:
     def calls(self) -> list[Call]:
         """What it comes to, once the kernels are bound."""
         return list(_calls(self._backend, self._steps))
+
+    def then(self, other: "Program") -> "Program":
+        """Both as one, so that the kernels where they meet are one call. The latest is kept."""
+        if self._longer is None or self._longer[0] is not other:
+            rest = other._steps if isinstance(self._steps[-1], tuple) else [other]
+            self._longer = other, Program(self._backend, [*self._steps, *rest])
+        return self._longer[1]
 
     def __call__(self) -> None:
         self._backend.in_order(self.calls)

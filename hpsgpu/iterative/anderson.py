@@ -5,13 +5,12 @@ error of `x`. On a linear problem, Anderson's least-squares mixing of past itera
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Program
 from ..discrete.scales import largest
 from ..discrete.solvers import Tally
 from ..geometry.layout import Layout
@@ -24,7 +23,7 @@ class Correction(NamedTuple):
     Both are contiguous, and `found[0]` is for the iteration's own use.
     """
 
-    correct: Callable[[], object]
+    correct: Program
     x: Array
     found: Array
 
@@ -97,10 +96,10 @@ class Anderson:
         if negligible is not self._negligible:
             iterates.negligible[...] = self._negligible = negligible
         best, best_count, previous = math.inf, 0, math.inf
+        calls, make = correct.then(iterates.measure).calls, self._layout.backend.in_order
         for count in range(1, most + 1):
-            correct()
+            make(calls)
             self._tally.iterations += 1
-            iterates.measure()
             size = float(iterates.size)
             if not math.isfinite(size):
                 break

@@ -172,7 +172,7 @@ class RefinedSolver(LinearSolver):
                 how.mean.restore(x, change)
 
         negligible = how.mean.size * 10 * float(np.finfo(rhs.dtype).eps) if how.mean else 0
-        correction = Correction(correct, x, work.found)
+        correction = Correction(Program(layout.backend, [correct]), x, work.found)
         outcome = owner.anderson.run(correction, _TOLERANCE, _MOST, how.patience, negligible)
         if not outcome.converged:
             if math.isinf(outcome.size) and not math.isfinite(float(largest(layout, rhs).max())):

@@ -33,6 +33,7 @@ _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
 _PAUSE = 10  # steps without a check for a Jacobian that is too stiff
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
+_NOISE = 300  # tolerances, up to which a miss of an adaptive step's guess counts as noise
 _WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
 
 
@@ -63,6 +64,7 @@ class IteratedScheme(Scheme):
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
+        self._miss = 0.0  # the worst guess of the latest attempt, in units of its tolerance
         self._refreshes, self._unchecked, self._review = 20, 0, Review(self._residual)
         self._time, self._has_begun = 0.0, False  # the time is that of the result
         self._shown: Array | None = None  # the interior that `settled` gave last
@@ -92,7 +94,6 @@ class IteratedScheme(Scheme):
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
         self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
-        self._predictor.adapt()
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def load(self, t: float, values: Array) -> None:
@@ -176,6 +177,7 @@ class IteratedScheme(Scheme):
             message = explain_failure(self._newton, stage, outcome, fault=fault, adapts=adapts)
             excursion = "" if fault else self.confinement.excursion(self.state)
             raise ConvergenceError(f"{message} {excursion}".rstrip())
+        self._miss = max(self._miss, outcome.first / tolerance)
         return outcome.x
 
     def _beyond(self, stage: Stage, x: Array) -> Array:
@@ -193,7 +195,7 @@ class IteratedScheme(Scheme):
     def breach(self) -> np.ndarray:
         groups = self._newton.jacobian.groups if self._newton.jacobian else []
         alone = [group.components[0] for group in groups if len(group.components) == 1]
-        return self.confinement.breach(self.state) * np.isin(range(len(self.state)), alone)
+        return self.confinement.breach(self.state) * [i in alone for i in range(len(self.state))]
 
     def _fault(self, t: float, x: Array) -> str | None:
         return self._guard.fault(t, x, self.confinement.excursion(x))
@@ -214,6 +216,7 @@ class IteratedScheme(Scheme):
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
+        # The last stage's slope would do, but only a new one shows what a poor iteration has left.
         first = residual.evaluate_in_place(t, self.state, data[0])
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
         self._defect[..., m:] = first.rows[..., m:]
@@ -225,6 +228,7 @@ class IteratedScheme(Scheme):
         is_rash = self._adapts and self._predictor.is_blank and self.overshoots()
         refreshes, base = self._refreshes * (not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
+        self._miss = 0.0
         for i, c, lag, prepare, keep in self._stages:
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
@@ -313,7 +317,7 @@ class IteratedScheme(Scheme):
 
     def accept(self) -> None:
         super().accept()
-        self._predictor.accept()
+        self._predictor.accept(is_noisy=self._adapts and self._miss < _NOISE)
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         x = state

@@ -38,10 +38,6 @@ class Predictor:
         self._equal, self._last = 0, math.nan  # so many of the last steps had this size
         self._of_misses[1:] = np.outer(np.minimum(self._c[1:], self._c[:-1]), [1, 0])
 
-    def adapt(self) -> None:
-        """Use one miss from now on. Else a run that settles keeps errors at its loose tolerance."""
-        self._along_lines = self._from_last
-
     def distrust(self) -> None:
         """A stage was far from its guess, so until the next step has passed, use only one miss."""
         self._is_smooth = False
@@ -69,12 +65,17 @@ class Predictor:
         kept = Scatter(move[:, :, None], self._oldest, self._moves[i - 1].transpose(1, 2, 0, 3))
         return Chain([Sum([Term(x), Term(self._state, -1.0)], move), miss, kept], [move])
 
-    def accept(self) -> None:
+    def accept(self, *, is_noisy: bool) -> None:
+        """Take in a step. If it `is_noisy`, its misses are mostly what the iteration has left.
+
+        Extrapolation magnifies that, and would keep a run that settles at the tolerance's error.
+        So the next guesses take one step and one miss.
+        """
         self._steps += 1
         self._oldest.fill(self._steps % _PAST)
-        self._of_misses[:] = self._along_lines if self._is_smooth else self._from_last
-        self._is_smooth = True
-        earlier = min(self._equal, _PAST - 1) * (self._dt == self._last)
+        is_bold, self._is_smooth = self._is_smooth and not is_noisy, True
+        self._of_misses[:] = self._along_lines if is_bold else self._from_last
+        earlier = min(self._equal, _PAST - 1) * (self._dt == self._last and not is_noisy)
         self._equal, self._last = 1 + earlier, self._dt
 
 
