@@ -22,6 +22,8 @@ def on_device(value: object) -> bool:
 
 def to_host(array: Array) -> np.ndarray:
     """`array` as a NumPy array, downloaded if need be."""
+    if type(array) is np.ndarray:
+        return array
     return np.asarray(array.get() if on_device(array) else array)
 
 

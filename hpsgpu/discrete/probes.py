@@ -146,7 +146,7 @@ class Probes:
         size = self._sites.shape[-1]
         values = host().asarray(both[..., :size], np.result_type(both, float))
         fitted = self._fitted(values, self._interpolation(unit, host(), values.dtype), host())
-        probed = both[..., size:].astype(fitted.dtype, copy=False)
+        probed = host().asarray(both[..., size:], fitted.dtype)
         if not np.isfinite(largest := host().largest(probed)):
             probed = np.where(np.isfinite(probed), probed, fitted)
             largest = host().largest(probed)

@@ -110,7 +110,7 @@ class Persistence:
         assert self._last
         xp, size = self._xp, to_host(self._last[1])[..., 0]
         lasting = xp.maximum(abs(self._sum) / self.duration, abs(self._latest))
-        means = to_host(xp.mean(xp.max(lasting, axis=1), axis=1))
+        means = to_host(lasting.max(axis=1).sum(axis=1)) / lasting.shape[2]
         return np.asarray(np.maximum(means - 10 * np.finfo(size.dtype).eps * size, 0))
 
 
@@ -126,7 +126,7 @@ def defect(system: LinearSystem, omitted: np.ndarray, is_flux: np.ndarray) -> np
     for (i, j, axes), factor in system.frozen.items():
         if len(axes) == 2 and axes[0] == axes[1]:
             # Where the diffusion is least, the solution is steepest.
-            diffusion = 1 / np.mean(1 / (np.abs(factor) + 1e-300), axis=1)
+            diffusion = factor.shape[1] / (1 / (np.abs(factor) + 1e-300)).sum(axis=1)
             size = _DEFECT * layout.p * diffusion * omitted[axes[0], j]
             rows[i] += size[..., None] * (3 * across[axes[0]] if is_flux[i] else 1)
     return rows

@@ -59,8 +59,8 @@ def _dispersion(equation: Equation, is_complex: Any) -> np.ndarray:
     or couple the components.
     """
     operators = equation.statement.operators
-    crossed = [k for i, forms in enumerate(operators) for j in forms if j != i for k in (i, j)]
-    swings = np.isin(range(len(operators)), crossed) | is_complex
+    crossed = {k for i, forms in enumerate(operators) for j in forms if j != i for k in (i, j)}
+    swings = np.array([i in crossed for i in range(len(operators))]) | is_complex
     return np.maximum((4 / max(equation.layout.p, 4)) ** 8 / 2, _DISPERSION * swings)
 
 
@@ -165,7 +165,7 @@ class PollutionWatch:
         )
         if equation.terms and self._is_at_rest(size):
             sizes = sizes + scheme.as_rows(missed_supply(equation, pace.t, found.state[0]))
-        if self._could_matter(sizes, size):
+        if not self._is_slight(sizes, size):
             errors = self._pollution(sizes, dt)
             if self._watch.would_warn(errors, size):  # unless that component is only rounding
                 find_cancellation(equation, pace.t, x, self._span, 0 * equation.scales.peak)
@@ -175,18 +175,18 @@ class PollutionWatch:
         """Whether the run has settled. The defects of a kink that moves on cancel."""
         return bool((to_host(self._speed) * self._persistence.duration <= _AT_REST * size).all())
 
-    def _could_matter(self, sizes: np.ndarray, size: np.ndarray) -> bool:
+    def _is_slight(self, sizes: np.ndarray, size: np.ndarray) -> bool:
         """A component that no other acts on gains no more than its defects supply over the run.
 
-        Where even that is below the estimate, as in most short runs, two solves are saved.
+        Where even that adds little to the estimate, as in most short runs, two solves are saved.
         """
         systems, ranks = self._scheme.systems(), self._equation.layout.ranks
         if any(system.components > 1 for _, system in systems):
-            return bool(ranks.maximum(sizes.any()))
+            return not ranks.maximum(sizes.any())
         rates = np.concatenate(
             [np.abs(sizes[own] / each.mass[0]).max(axis=-1) for own, each in systems]
         )
-        return self._watch.could_matter(_GAIN * self._persistence.duration * rates, size)
+        return self._watch.take_if_slight(_GAIN * self._persistence.duration * rates, size)
 
     def _pollution(self, sizes: np.ndarray, dt: float) -> np.ndarray:
         """The response to defects that last for the whole run, from that over two stages.

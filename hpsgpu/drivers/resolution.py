@@ -149,9 +149,12 @@ class ResolutionWatch:
         shares = self._relative(errors, size)
         self._judge(when, shares, shares if blame is None else self._relative(blame, size))
 
-    def could_matter(self, errors: np.ndarray, size: np.ndarray) -> bool:
-        """Whether `judge` would raise the estimate."""
-        return not self._estimate(self._relative(errors, size)) <= self._error
+    def take_if_slight(self, bounds: np.ndarray, size: np.ndarray) -> bool:
+        """Take `bounds` for errors, and say so, unless they would double the estimate or warn."""
+        error = self._estimate(self._relative(bounds, size))
+        if is_slight := error <= max(self._error, min(2 * self._error, UNRESOLVED)):
+            self._error = max(self._error, error)
+        return is_slight
 
     def would_warn(self, errors: np.ndarray, size: np.ndarray) -> bool:
         """Whether `judge` would."""

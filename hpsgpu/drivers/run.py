@@ -16,7 +16,7 @@ from ..errors import DivergenceError, warn
 from ..results.header import Header
 from ..results.sink import Checkpoint, Sink
 from ..results.solution import Solution
-from ..stepping.control import Control
+from ..stepping.control import Control, EqualSteps
 from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
@@ -131,7 +131,8 @@ class Run:
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
-        lull_steps, lull_time = first, t  # before both of these, nothing falls due
+        may_coast = not inner and self._stop_when is None
+        equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
             try:
                 pace = control.advance(pace)
@@ -139,10 +140,6 @@ class Run:
                 self._serve(t)
                 raise
             before, t, steps = t, pace.t, pace.steps
-            if steps < lull_steps and t < lull_time:
-                self._history.accept(pace, False)
-                self._report(t)
-                continue
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
             if taken % _PROBE_EVERY == 1 or t == end:
                 self._data.probe(t)
@@ -159,17 +156,29 @@ class Run:
                 if self._is_checkpoint_due():
                     self._commit("running")
             self._report(t)
-            if not inner and self._stop_when is None:
-                lull_steps, lull_time = self._lull(t, steps, taken, end)
+            if equal:
+                pace = self._coast(pace, *equal.ahead(pace, *self._lull(t, steps, taken)))
+                t = pace.t
         return stopped
 
-    def _lull(self, t: float, steps: int, taken: int, end: float) -> tuple[int, float]:
+    def _lull(self, t: float, steps: int, taken: int) -> tuple[int, float]:
         """The step and the time at which the next check can fall due, after this step."""
         due, when = self._pollution.next_due(t)
         due = min(due, steps + _CHECK_EVERY - steps % _CHECK_EVERY)
         if self._data.is_on:
             due = min(due, steps + _PROBE_EVERY - (taken - 1) % _PROBE_EVERY)
-        return due, min(when, end)
+        return due, when
+
+    def _coast(self, pace: Pace, ends: list[float], dt: float) -> Pace:
+        """Take the steps to these times, at which no check is due."""
+        t, steps = pace.t, pace.steps
+        try:
+            for t in self._scheme.go_on(pace.t, dt, ends):
+                steps += 1
+                self._report(t)
+        finally:
+            self._history.records[-1].pace = pace = Pace(t, steps, pace.rejected)
+        return pace
 
     def _check_step(self, t: float, taken: int) -> None:
         """Judge the fixed step to `t`, the `taken`-th of its interval."""

@@ -117,8 +117,8 @@ class Domain:
 
     def spread(self, axis: int, unit: np.ndarray) -> np.ndarray:
         """The coordinates `(leaves, len(unit))` of places in [-1, 1] on each leaf of an axis."""
-        edges = self.breaks[axis]
-        return np.asarray(edges[:-1, None] + np.diff(edges)[:, None] * ((unit + 1) / 2))
+        edges = self.breaks[axis][:, None]
+        return np.asarray(edges[:-1] + (edges[1:] - edges[:-1]) * ((unit + 1) / 2))
 
     def leaf_points(self, axis: int) -> np.ndarray:
         """The index along `axis` of each leaf's points, `(leaves, p)`."""

@@ -233,7 +233,7 @@ def _box(breaks: list[np.ndarray], p: int, periodic: Any) -> Domain:
     cartesian = system("cartesian", len(breaks))
     box = Domain(tuple(breaks), _checked_p(p), tuple(map(bool, flags)), cartesian)
     for name, axis, edges in zip(box.names, box.axes, breaks, strict=True):
-        if np.diff(axis).min() < 1e3 * np.spacing(np.abs(edges).max()):
+        if (axis[1:] - axis[:-1]).min() < 1e3 * np.spacing(np.abs(edges).max()):
             raise ValueError(
                 f"The leaves along {name} are too narrow for float64 to tell their points "
                 "apart. Use wider leaves, or move the bounds nearer to 0."

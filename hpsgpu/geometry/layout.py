@@ -37,7 +37,7 @@ class Sites:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape of an array with one value for each site."""
-        return np.broadcast_shapes(*(c.shape for c in self.coordinates))
+        return np.broadcast(*self.coordinates).shape
 
     def named(self, wanted: Collection[str]) -> dict[str, np.ndarray]:
         """The `wanted` coordinates, by name."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ..geometry.coordinates import CARTESIAN
@@ -42,7 +43,7 @@ class Form:
         uniform = (f.is_number or (f.function and f.names <= {"t", "xp"}) for f in fields)
         return self.divergence or all(uniform)
 
-    @property
+    @cached_property
     def diffuses(self) -> bool:
         """Whether it has a second derivative."""
         return not all(field.is_zero for field in self.second.values())

@@ -84,12 +84,14 @@ def try_out(
 def require_double(function: Function, entries: list[Entry]) -> None:
     """Warn of values that have been rounded to single precision, whatever their type now."""
     for entry in (entry for entry in entries if not is_number(entry)):
-        values = np.unique(to_host(entry.reshape(-1)[:: 1 + entry.size // 500]).real)
-        fractions = np.frexp(values[np.isfinite(values)].astype(float))[0]
+        values = to_host(entry.reshape(-1)[:: 1 + entry.size // 500]).real
+        finite = values[np.isfinite(values)].astype(float)
+        if (np.frexp(finite)[0] * 2**24 % 1).any():
+            continue
         # Half of them use their last bit. Exact values have few bits, and so have differences.
+        fractions = np.frexp(np.unique(finite))[0]
         bits, least = (23, max(4, 0.3 * len(fractions))) if values.itemsize >= 8 else (8, 1)
-        has_bits = np.count_nonzero(fractions * 2**bits % 1) >= least
-        if has_bits and not (fractions * 2**24 % 1).any():
+        if np.count_nonzero(fractions * 2**bits % 1) >= least:
             return warn(
                 f"{function.label} gives its values in single precision (float32), so the result "
                 "has at most seven digits, and iterations can stall. Compute it in float64, or "

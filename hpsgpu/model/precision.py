@@ -44,6 +44,8 @@ class Precision:
 
 
 def _checked(dtype: Any, argument: str) -> np.dtype:
+    if dtype is None:
+        return np.dtype(float)
     try:
         name = np.dtype(dtype).name
     except TypeError:

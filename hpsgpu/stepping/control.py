@@ -1,5 +1,6 @@
 """Choosing the steps: equal ones, or adaptive ones that meet a tolerance."""
 
+import bisect
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -62,6 +63,8 @@ class EqualSteps(Control):
         return self._start + (self._end - self._start) * (steps / self._count)
 
     def may_miss(self, times: np.ndarray) -> bool:
+        if not times.size:
+            return False
         nearest = self._time(np.round((times - self._start) / self._dt))
         return bool((np.abs(times - nearest) > self.schedule.slack(nearest)).any())
 
@@ -70,6 +73,12 @@ class EqualSteps(Control):
         self.scheme.attempt(t, self._dt)
         taken = steps + 1 - self._first
         return Pace(self._end if taken == self._count else self._time(taken), steps + 1, rejected)
+
+    def ahead(self, pace: Pace, steps: int, time: float) -> tuple[list[float], float]:
+        """The ends of the next steps that come before this step and this time; and their size."""
+        taken = np.arange(pace.steps + 1 - self._first, min(steps - self._first, self._count))
+        ends = self._time(taken).tolist()
+        return ends[: bisect.bisect_left(ends, time)], self._dt
 
 
 @dataclass(frozen=True)

@@ -152,6 +152,13 @@ class Scheme(ABC):
         """Make `result` the state."""
         self.backend.scale(self.result, 1.0, self.state)
 
+    def go_on(self, t: float, dt: float, ends: list[float]) -> Iterator[float]:
+        """Take more steps like the latest one, and yield each of their `ends` as it is reached."""
+        for end in ends:
+            self.attempt(t, dt)
+            self.accept()
+            yield (t := end)
+
     def interior(self, state: Array) -> Array:
         """The interior values of a state, contiguous."""
         return self.backend.asarray(state[..., : self.equation.shape[-1]])

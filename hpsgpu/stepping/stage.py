@@ -12,12 +12,12 @@ error is never multiplied by the norm of `L`.
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ..backend import Array, Program, Step
-from ..backend.kernels import Chain, Sum, Term, Together, by_column, variable
+from ..backend.kernels import Chain, Sum, Term, Together, by_column, copy, variable
 from ..discrete.solvers import Solve
 from .boundary import StageBoundary, stage_defect
 from .linear import Factors, LinearPart, LinearScheme
@@ -41,8 +41,9 @@ class StageScheme(LinearScheme):
         slots: list[Hashable] = list(dict.fromkeys(("u", self._base)))
         if source and (source.steady or tableau.beta.any()):
             slots.append("q")
+        explicit = explicit_stages(equation, tableau)
         for i in stages:
-            slots += [("W", i)] * (i > 0) + [("G", i)] * (i in explicit_stages(equation, tableau))
+            slots += [("W", i)] * (i > 0) + [("G", i)] * (i in explicit)
         super().__init__(linear, tableau, slots, equation.shape[-1])
 
         unit = np.eye(tableau.stages)
@@ -104,6 +105,20 @@ class StageScheme(LinearScheme):
         if not factors.planned:
             factors.planned["step"] = Program(self.backend, self._plan(factors))
         self.backend.in_order(factors.planned["step"].calls)
+
+    def go_on(self, t: float, dt: float, ends: list[float]) -> Iterator[float]:
+        has_inputs = self._is_timed or self._faces is not None or self._mean is not None
+        if has_inputs or not self._boundary.is_steady:
+            yield from super().go_on(t, dt, ends)
+            return
+        calls = [*self.factors(dt).planned["step"].calls, *self._accepting.calls]
+        for end in ends:
+            self.backend.in_order(calls)
+            yield end
+
+    @cached_property
+    def _accepting(self) -> Program:
+        return Program(self.backend, [copy(by_column(self.result), by_column(self.state))])
 
     def _plan(self, factors: Factors) -> Iterator[Step]:
         work, faces = self._work, None if self._faces is None else self._faces[1]

@@ -36,7 +36,7 @@ class GraphPlanner:
         self._layout, self._walls, self._at_once = layout, walls, at_once
         self.groups = [Group(Batches(classes), layout.faces)]
         self._sides = np.sort(np.concatenate(layout.ranks.everyone(layout.faces)), axis=None)
-        self._centres = layout.bounds.mean(axis=0)
+        self._centres = (layout.bounds[0] + layout.bounds[1]) / 2
         self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
         self._merge(np.arange(layout.count))  # even one leaf needs it, to close its walls
         for size in sorted(self._by_size):

@@ -1,5 +1,6 @@
 """The equations of the faces along whole grid lines, where all parallel lines have the same."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,7 +97,7 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
     axes, exact = [], True
     for axis in range(layout.ndim):
         weights = 0
-        for trace, factor in factors.items():
+        for trace, factor in ((t, f) for t, f in factors.items() if t == "normal" or f.any()):
             by_line = _along(system, factor / size, axis)
             mean = by_line.mean(axis=-1)
             spread = np.abs(by_line - mean[..., None]).max(axis=-1)
@@ -130,5 +131,7 @@ def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarr
 def _along(system: LinearSystem, by_side: np.ndarray, axis: int) -> np.ndarray:
     """The sides across `axis`, as `(leaves along it, 2, lines)`."""
     layout, shape = system.layout, lattice_shape(system.layout)
-    pairs = by_side.reshape(*shape, layout.ndim, 2, -1)[..., axis, :, :]
-    return np.moveaxis(pairs, (axis, -2), (0, 1)).reshape(shape[axis], 2, -1)
+    sides = by_side.reshape(
+        math.prod(shape[:axis]), shape[axis], -1, layout.ndim, 2, by_side.shape[1]
+    )
+    return sides[:, :, :, axis].transpose(1, 3, 0, 2, 4).reshape(shape[axis], 2, -1)
