@@ -54,10 +54,13 @@ class Review:
 
     def blame_a_peak(self, t: float, dt: float, start: Array, ends: list[Array]) -> None:
         """For a fixed step that has failed: warn if it has a peak on its way to one of `ends`."""
-        if self._peaks and not self._has_warned:
-            allowed = _SKIPPED * self._equation.largest(start)
-            if any((self._peaks.missed(t, start, end) > allowed).any() for end in ends):
-                self._warn(t, dt)
+        largest = self._equation.largest
+        for end in ends if self._peaks and not self._has_warned else ():
+            # A step that starts on a peak's flank has a short way, so that is its measure.
+            allowed = _SKIPPED * np.minimum(largest(start), largest(end - start))
+            if (self._peaks.missed(t, start, end) > allowed).any():
+                return self._warn(t, dt)
+        return None
 
     def _warn(self, t: float, dt: float) -> None:
         self._has_warned = True
