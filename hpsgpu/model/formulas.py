@@ -8,26 +8,19 @@ copies and are copied. A formula can do neither, and is spared the cost.
 import dis
 import numbers
 from collections.abc import Iterator
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
-
-import numpy as np
 
 _PURE_MODULES = {"numpy", "math", "cmath"}
 _REACHING_OUT = {dis.opmap[n] for n in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR", "IMPORT_NAME")}
 
 
-def is_formula(value: Any, depth: int = 4) -> bool:
-    """Whether it is known to be made of numbers, NumPy and other formulas alone."""
-    if isinstance(value, numbers.Number | str | np.ufunc):
-        return True
-    if isinstance(value, ModuleType):
-        return value.__name__ in _PURE_MODULES
-    if isinstance(value, BuiltinFunctionType):  # a method has its object here
-        return isinstance(value.__self__, ModuleType) and is_formula(value.__self__)
-    if isinstance(value, tuple):
-        return all(is_formula(each, depth) for each in value)
-    if not (isinstance(value, FunctionType) and depth) or vars(value):
+def is_formula(value: Any) -> bool:
+    """Whether it is known to name nothing but numbers and NumPy.
+
+    The name of any other function could be given to one that remembers, between two steps.
+    """
+    if not isinstance(value, FunctionType) or vars(value):
         return False
     codes = list(_codes(value.__code__))
     if any(_REACHING_OUT.intersection(code.co_code[::2]) for code in codes):
@@ -39,7 +32,13 @@ def is_formula(value: Any, depth: int = 4) -> bool:
     except ValueError:  # a variable that is not yet set
         return False
     defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
-    return is_formula((*named, *defaults), depth - 1)
+    return all(map(_is_inert, (*named, *defaults)))
+
+
+def _is_inert(value: Any) -> bool:
+    if isinstance(value, ModuleType):
+        return value.__name__ in _PURE_MODULES
+    return isinstance(value, numbers.Number | str)
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

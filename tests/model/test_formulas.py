@@ -2,7 +2,6 @@
 
 import functools
 import math
-from math import exp
 
 import numpy as np
 import pytest
@@ -38,16 +37,12 @@ def with_a_cell():
     return keeps
 
 
-def calls_itself(u):
-    return calls_itself(u)
-
-
 @pytest.mark.parametrize(
     "function",
     [
         lambda u: u - u**3,
-        lambda t, u, scale=2: scale * RATE * np.sin(u) * exp(-t) * math.pi,
-        lambda u: [square(each) for each in u],
+        lambda t, u, scale=2: scale * RATE * np.sin(u) * math.exp(-t) * math.pi,
+        lambda u: [each * each for each in u],
     ],
 )
 def test_these_are_formulas(function):
@@ -65,7 +60,7 @@ def test_these_are_formulas(function):
         lambda u: sets_a_global(u),
         sets_its_own,
         with_a_cell(),
-        calls_itself,
+        lambda u: square(u),
         functools.partial(square),
     ],
 )
