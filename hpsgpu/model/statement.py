@@ -88,6 +88,14 @@ class Statement:
         fields = *self.coefficients(), self.source, self.implicit, self.nonlinear
         return any(given and "t" in given.names for given in fields)
 
+    @property
+    def jacobian_takes_time(self) -> bool:
+        """Whether any does that has a part in the derivative by `u`."""
+        walls = list(self.walls())
+        fields = [*self.coefficients(), self.implicit, *(f for w in walls for f in w.robin or ())]
+        fields += [wall.value for wall in walls if "u" in wall.value.names]
+        return any(given and "t" in given.names for given in fields)
+
     def coefficients(self) -> Iterator[Field]:
         """Those of all operators, and the capacities."""
         for forms in self.operators:

@@ -94,6 +94,7 @@ class IteratedScheme(Scheme):
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
         self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
+        self._newton.patience = 1  # a few such steps can be the whole run
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def load(self, t: float, values: Array) -> None:
@@ -124,7 +125,7 @@ class IteratedScheme(Scheme):
         """Put the walls' values on the faces, and solve the constraints."""
         equation, data = self.equation, self.equation.boundary_at(t)
         self._predictor.forget()
-        self._time = t
+        self._time, self._unchecked = t, 0
         faces = self.state[..., self._m :].copy()
         on_walls = equation.walls.take(faces)
         for row in self._residual.face_rows.rows:
@@ -233,7 +234,7 @@ class IteratedScheme(Scheme):
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
             x = self._solve(stage, self._guess, self._tolerance, refreshes)
-            if (is_wary or i == tableau.stages - 1) and self._is_misled(stage, x):
+            if (is_wary or i == tableau.stages - 1) and self._is_misled(stage, x, is_wary):
                 if not is_wary:
                     return False
                 newton.refresh(stage, x)
@@ -258,9 +259,9 @@ class IteratedScheme(Scheme):
             self._tolerance = _within(share * error, _TOLERANCES) if error else 100 * _TOLERANCES[0]
         return True
 
-    def _is_misled(self, stage: Stage, x: Array) -> bool:
+    def _is_misled(self, stage: Stage, x: Array, is_wary: bool) -> bool:
         self._unchecked = max(0, self._unchecked - 1)
-        return not self._unchecked and self._newton.is_too_stiff(stage, x)
+        return not self._unchecked and self._newton.is_too_stiff(stage, x, is_wary=is_wary)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
         equation, residual = self.equation, self._residual
