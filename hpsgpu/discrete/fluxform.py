@@ -106,8 +106,10 @@ def needs_corners(factors: Mapping[Part, Any]) -> bool:
 
 def outward(layout: Layout) -> np.ndarray:
     """What turns `F_a` on the faces into the outward flux per unit of the other coordinates."""
-    signs = [(2 * (side % 2) - 1) / layout.scales[side // 2] for side in range(layout.sides)]
-    return np.repeat(np.hstack(np.broadcast_arrays(*signs)), layout.face_size, axis=1)
+    signs = np.empty((max(map(len, layout.scales)), layout.ndim, 2))
+    for axis, scale in enumerate(layout.scales):
+        signs[:, axis] = (-1, 1) / scale
+    return signs.reshape(len(signs), -1).repeat(layout.face_size, axis=1)
 
 
 def outward_flux(factors: Factors, layout: Layout, home: Backend) -> Factors:

@@ -15,7 +15,7 @@ from .traces import node_numbers
 def layout_of(domain: Domain, backend: Backend, ranks: Ranks) -> Layout:
     """This rank's box of leaves, in C order and without those in holes."""
     lattice = lattice_of(domain.leaves, ranks.rank, ranks.size)
-    positions = np.argwhere(domain.present[lattice.slices]).T + np.array(lattice.start)[:, None]
+    positions = np.array(domain.present[lattice.slices].nonzero()) + np.array([lattice.start]).T
     if not positions.size:
         raise ValueError(
             f"With {ranks.size} ranks in comm, all leaves of rank {ranks.rank} lie in holes. "

@@ -16,6 +16,8 @@ constexpr Index AHEAD = 768;     // bytes, by which that asks for them before th
 constexpr Index LINE = 64;       // bytes
 constexpr Index FAR = 100'000;   // bytes of `second`, from which it is not in a near cache
 constexpr Index SPREAD_FROM = 16 << 10;  // bytes
+// The most vectors and rows in a tile. AVX-512 has twice the registers.
+constexpr int SUMS = VECTOR_BYTES == 64 ? 20 : 12, TALLEST = VECTOR_BYTES == 64 ? 10 : 6;
 
 // `T` is the type of the sums, and `Stored` the real type of `second`.
 template <class T, class Stored, int Width>
@@ -163,7 +165,8 @@ struct Product {
     }
 
     // All rows from `i` of some columns, in the tallest tiles that the registers hold.
-    template <int Vectors, bool Fetches, int Rows = std::clamp(12 / (Vectors * parts), 1, 6)>
+    template <int Vectors, bool Fetches,
+              int Rows = std::clamp(SUMS / (Vectors * parts), 1, TALLEST)>
     static HPSGPU_INLINE void rows_from(const Pass& pass, Index i, Index rows, Index j,
                                         Index last) {
         for (; i + Rows <= rows; i += Rows) tile<Rows, Vectors, Fetches>(pass, i, j, last);

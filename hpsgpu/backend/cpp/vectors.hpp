@@ -12,7 +12,7 @@
 #endif
 
 #define HPSGPU_INLINE inline __attribute__((always_inline))
-#define HPSGPU_UNROLL _Pragma("GCC unroll 16")
+#define HPSGPU_UNROLL _Pragma("GCC unroll 20")
 
 namespace hpsgpu {
 

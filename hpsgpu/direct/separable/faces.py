@@ -7,7 +7,7 @@ import numpy as np
 from ...backend import Array, Routines
 from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, Together
 from ...discrete.collocation import Collocation
-from .lines import DoesNotFitError, lattice_shape, lines_of
+from .lines import DoesNotFitError, along, lattice_shape, lines_of
 
 _LONGEST_LINE = 96  # leaves, up to which a dense product along a line beats Jacobi's sweeps
 
@@ -29,8 +29,8 @@ class LineFaces:
         self._routines = Routines(backend)
 
         # Number the sides' points so that each line's come together, axis after axis.
-        number = np.arange(layout.count * layout.faces_size).reshape(*shape, layout.ndim, 2, -1)
-        by_axis = [np.moveaxis(number[..., a, :, :], (a, -2), (-2, -1)) for a in range(layout.ndim)]
+        number = np.arange(layout.count * layout.faces_size).reshape(-1, layout.face_size)
+        by_axis = [along(layout, number, axis).transpose(2, 0, 1) for axis in range(layout.ndim)]
         self._order = np.array([each.ravel() for each in by_axis])
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:

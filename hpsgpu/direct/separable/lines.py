@@ -98,8 +98,8 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
     for axis in range(layout.ndim):
         weights = 0
         for trace, factor in ((t, f) for t, f in factors.items() if t == "normal" or f.any()):
-            by_line = _along(system, factor / size, axis)
-            mean = by_line.mean(axis=-1)
+            by_line = along(layout, factor / size, axis)
+            mean = by_line.sum(axis=-1) / by_line.shape[-1]
             spread = np.abs(by_line - mean[..., None]).max(axis=-1)
             on_walls = 0 if layout.domain.periodic[axis] else max(spread[0, 0], spread[-1, 1])
             if on_walls > 0.49 and trace != "normal":
@@ -128,9 +128,9 @@ def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarr
     return size
 
 
-def _along(system: LinearSystem, by_side: np.ndarray, axis: int) -> np.ndarray:
+def along(layout: Layout, by_side: np.ndarray, axis: int) -> np.ndarray:
     """The sides across `axis`, as `(leaves along it, 2, lines)`."""
-    layout, shape = system.layout, lattice_shape(system.layout)
+    shape = lattice_shape(layout)
     sides = by_side.reshape(
         math.prod(shape[:axis]), shape[axis], -1, layout.ndim, 2, by_side.shape[1]
     )
