@@ -133,7 +133,7 @@ class Routines:
             self._kept[key] = copies, Program(backend, steps), result
         own, program, result = self._kept[key]
         for given, target in zip(arrays, own, strict=True):
-            if given is not None:
+            if given is not target:
                 backend.scale(given, 1.0, target)
         program()
         return result

@@ -22,6 +22,7 @@ class Solved:
 
     def __init__(self, solver: LinearSolver, part: GridPart, source: Array, data: Array) -> None:
         self._layout = layout = solver.system.layout
+        self.source = source
         self.room, views = part.empty_by_leaf(source.shape[:-2], source.dtype)
         self.interior, self.faces, self.corners = views
         columns = source.size // (layout.count * layout.interior_size)
@@ -42,11 +43,11 @@ class Solved:
         return [*tails, Largest(faces, by_leaf[1]), Largest(by_leaf, self._sizes)]
 
     def is_clear(self) -> bool:
-        """Whether a cheap test on the host shows it to be far from under-resolved."""
+        """Whether a cheap test on the host shows it to be finite, and far from under-resolved."""
         if self._layout.backend.is_device:
             return False
         tails, sizes = self._sizes
-        return not self._layout.ranks.maximum(bool((tails > UNRESOLVED / 30 * sizes).any()))
+        return not self._layout.ranks.maximum(not (tails - UNRESOLVED / 30 * sizes <= 0).all())
 
 
 def _mixed_tails(p: int, ndim: int) -> np.ndarray:

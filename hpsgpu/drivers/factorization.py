@@ -28,7 +28,7 @@ from ..errors import SingularOperatorError
 from ..geometry.grid import Grid, domain_of
 from ..model.boundary import BoundaryReader, Sides
 from ..model.entries import is_complex, is_number
-from ..model.field import Field, one_number
+from ..model.field import Field, one_number, require_finite
 from ..model.function import SPACE
 from ..model.operator import Operator, form_of
 from ..model.precision import Precision
@@ -117,6 +117,7 @@ class Factorization(Portable):
         # Solves share their buffers. Each process has a lock, since a fork may inherit one held.
         self._locks: dict[int, threading.Lock] = {}
         self._solves = 0
+        self._room: Array = None  # where the latest solve has read its source
         self._mean: FixedMean | None = None
         self._boundary = self._boundary_values(equation.boundary, equation.corners)
         residual = Residual(equation)
@@ -198,9 +199,12 @@ class Factorization(Portable):
         lock = self._locks.setdefault(os.getpid(), threading.Lock())
         with lock, layout.ranks.together(), backend.working():
             values = self._boundary if boundary is None else self._new_values(boundary)
-            field = Field(rhs, "rhs", SPACE, keep=False).on(layout.domain)
+            field = Field(rhs, "rhs", SPACE, keep=False)
+            # Between the full checks, NaN is looked for only once the result shows it.
+            checks = bool(self._mean) or self._solves % _CHECK_EVERY == 0
+            field = field.on(layout.domain, checks=checks)
             is_resident = on_device(field.array) and self._solves > 0
-            source = self._right_hand_side(field)
+            source = self._right_hand_side(field, self._room)
             self._solves += 1
             any_complex = any(map(is_complex, (source, values.data, *values.at_corners)))
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
@@ -210,7 +214,10 @@ class Factorization(Portable):
                 return part.collect(backend.empty(shape, dtype))
             data = None if values.data is None else backend.asarray(values.data, dtype)
             found = (self._solve_with_mean if self._mean else self._solve)(source, data)
+            self._room = found.source
             if not (is_resident or found.is_clear()):
+                if isinstance(field.array, np.ndarray):
+                    require_finite(field.array, field.role)
                 state = (a.reshape(1, -1, *a.shape[-2:]) for a in (found.interior, found.faces))
                 ResolutionWatch(self._equation).check("", *map(backend.asarray, state))
             values.corners.impose(values.at_corners, found.corners[None])
@@ -245,7 +252,7 @@ class Factorization(Portable):
         found.room += self._level  # only now, since extrapolation would amplify its rounding
         return found
 
-    def _right_hand_side(self, field: Field) -> Array:
+    def _right_hand_side(self, field: Field, room: Array = None) -> Array:
         layout, domain = self._layout, self._layout.domain
         if field.array is not None and field.array.shape[-domain.ndim :] == domain.shape:
             count = math.prod(field.array.shape[: -domain.ndim])
@@ -254,7 +261,7 @@ class Factorization(Portable):
                 what = f"Solving for {count} right-hand sides"
                 require_room(layout, needed, what, "Pass fewer at a time.")
             part = self._equation.part
-            values = part.interior(layout.backend.asarray(field.array[(..., *part.slices)]))
+            values = part.interior(layout.backend.asarray(field.array[(..., *part.slices)]), room)
             if self._solves % _CHECK_EVERY == 0 and count and not on_device(field.array):
                 self._equation.warn_of_dropped_values(field)
                 if not field.is_point_mass:

@@ -54,9 +54,13 @@ class GridPart:
         pairs = zip(inside, self.leaves, strict=True)
         return tuple(index[:, 0] // (self._layout.p - 1) - part.start for index, part in pairs)
 
-    def interior(self, values: Array) -> Array:
-        """The interior values, by leaf, of an array `(..., *shape)`."""
-        return self._take(values, self._interior)
+    def interior(self, values: Array, room: Array = None) -> Array:
+        """The interior values, by leaf, of an array `(..., *shape)`; in `room`, if they fit it."""
+        lead, index = values.shape[: -self._layout.ndim], self._interior
+        if room is None or (room.shape, room.dtype) != ((*lead, *index.shape), values.dtype):
+            return self._take(values, index)
+        self._backend.gather(values.reshape(*lead, -1), index, room, len(lead))
+        return room
 
     def state(self, values: Array) -> Array:
         """The interior and then the face values, by leaf, of an array `(..., *shape)`."""

@@ -94,8 +94,11 @@ class Field:
         field.parts = ()
         return field
 
-    def on(self, domain: Domain, components: Sequence[Any] = ()) -> Field:
-        """This field for `domain`: labelled axes in order, holes filled, and all else finite."""
+    def on(self, domain: Domain, components: Sequence[Any] = (), *, checks: bool = True) -> Field:
+        """This field for `domain`: labelled axes in order, holes filled, and all else finite.
+
+        Unless it `checks`, the last is left to the caller.
+        """
         if self.parts:
             field = copy.copy(self)
             field.parts = tuple(part.on(domain) for part in self.parts)
@@ -108,7 +111,7 @@ class Field:
         if domain.holes is not None and array.shape[-domain.ndim :] == domain.shape:
             array = array if on_device(array) else np.where(domain.inside, array, 0)
         # On a device the check would synchronize, and cannot tell the holes.
-        if not on_device(array) or (self._keep and domain.holes is None):
+        if checks and (not on_device(array) or (self._keep and domain.holes is None)):
             require_finite(array, self.role)
         return self if array is self.array else self._holding(array)
 

@@ -170,3 +170,18 @@ def test_a_mean_is_kept_for_any_batch(backend, lead):
     wave = sizes * np.cos(np.pi * grid.axes[0])
     solver = hps.factorize(grid, hps.Operator(1), hps.Flux(0), mean=2, backend=backend)
     assert gap(solver.solve(wave), 2 - wave / np.pi**2) < 1e-10
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("how", [{"solver": "hps"}, {"solver": "separable"}], ids=str)
+@pytest.mark.parametrize("diffusion", [1, lambda x, y: 1 + x * y])
+def test_a_later_source_that_is_not_finite_is_refused_and_spoils_nothing(diffusion, how, bad):
+    grid = hps.Grid([(0, 1)] * 2, 3, 12)
+    x, y = grid.mesh()
+    factors = hps.factorize(grid, hps.Operator(diffusion), hps.Dirichlet(0), **how)
+    source = np.sin(np.pi * x) * np.sin(np.pi * y)
+    first, spoilt = factors.solve(source), source.copy()
+    spoilt[5, 6] = bad
+    with pytest.raises(ValueError, match="rhs is not finite"):
+        factors.solve(spoilt)
+    assert np.abs(factors.solve(2 * source) - 2 * first).max() < 1e-11
