@@ -9,7 +9,7 @@ import numpy as np
 
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
-from .kernels import Gather, Invert, Sum, Term
+from .kernels import DTYPES, Gather, Invert, Sum, Term
 from .memory import free_host_bytes, trim_heap
 from .program import run
 from .threads import TEAM, blas_libraries, even_slices
@@ -18,7 +18,6 @@ _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of t
 _WORTH_RELEASING = 5e7  # bytes; what is given back must later be mapped again
 _WORTH_SPLITTING = 300_000  # numbers fetched, about 0.3 ms: a few times a thread's hand-over
 _WORTH_BINDING = 15_000  # numbers to gather, from which a kernel is quicker than NumPy
-_DTYPES = frozenset(map(np.dtype, "fdFD"))  # that kernels take
 _LAST_AXES: dict[Any, int] = {-1: 1, (-2, -1): 2}  # and how many they are
 _SMALL_PRODUCT = 400_000  # multiply-adds, below which planning costs more than it gains
 _THIN = 12_000  # entries in a matrix, up to which the compiled product is quicker than BLAS's
@@ -173,7 +172,7 @@ class CPU(Backend):
         return np.maximum(values.max(axis=axis), -values.min(axis=axis))  # with no temporary
 
     def gather(self, source: Array, index: Array, out: Array, axis: int = 0) -> None:
-        is_typed = source.dtype in _DTYPES and index.dtype == np.int64
+        is_typed = source.dtype in DTYPES and index.dtype == np.int64
         is_dense = all(each.flags.c_contiguous for each in (source, index, out))
         if not (self.fuses and is_typed and is_dense and out.size >= _WORTH_BINDING):
             source.take(index, axis, out, "clip")  # the default mode goes through a copy

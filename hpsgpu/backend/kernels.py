@@ -14,6 +14,7 @@ import numpy as np
 
 # A NumPy or CuPy array. CuPy ships no usable type information.
 Array: TypeAlias = Any
+DTYPES = frozenset(map(np.dtype, "fdFD"))  # that kernels take
 
 
 def variable(value: float = 0) -> np.ndarray:

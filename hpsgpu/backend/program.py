@@ -108,13 +108,18 @@ def run_as_planned(backend: Backend, steps: Iterable[Step]) -> None:
 
 
 class Routines:
-    """Programs for arguments that change: each is planned on copies, once for every shape."""
+    """Programs for arguments that change: each is planned on copies, once for every shape.
+
+    Attributes:
+        latest: The copies of the latest call. An argument that is written there is not copied.
+    """
 
     _KEPT = 4
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._kept: dict[Hashable, tuple[Sequence[Array], Program, Any]] = {}
+        self.latest: Sequence[Array] = (None,)
 
     def __call__(
         self, plan: Callable[..., tuple[Iterable[Step], Any]], *arrays: Array, key: Hashable = None
@@ -131,8 +136,8 @@ class Routines:
             copies = [a if a is None else backend.empty(a.shape, a.dtype) for a in arrays]
             steps, result = plan(*copies)
             self._kept[key] = copies, Program(backend, steps), result
-        own, program, result = self._kept[key]
-        for given, target in zip(arrays, own, strict=True):
+        self.latest, program, result = self._kept[key]
+        for given, target in zip(arrays, self.latest, strict=True):
             if given is not target:
                 backend.scale(given, 1.0, target)
         program()

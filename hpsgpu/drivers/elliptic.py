@@ -22,7 +22,6 @@ class Solved:
 
     def __init__(self, solver: LinearSolver, part: GridPart, source: Array, data: Array) -> None:
         self._layout = layout = solver.system.layout
-        self.source = source
         self.room, views = part.empty_by_leaf(source.shape[:-2], source.dtype)
         self.interior, self.faces, self.corners = views
         columns = source.size // (layout.count * layout.interior_size)
@@ -46,8 +45,9 @@ class Solved:
         """Whether a cheap test on the host shows it to be finite, and far from under-resolved."""
         if self._layout.backend.is_device:
             return False
-        tails, sizes = self._sizes
-        return not self._layout.ranks.maximum(not (tails - UNRESOLVED / 30 * sizes <= 0).all())
+        columns = zip(*self._sizes.tolist(), strict=True)  # quicker than NumPy, for so few
+        is_clear = all(tail - UNRESOLVED / 30 * size <= 0 for tail, size in columns)
+        return not self._layout.ranks.maximum(not is_clear)
 
 
 def _mixed_tails(p: int, ndim: int) -> np.ndarray:

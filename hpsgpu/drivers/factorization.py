@@ -117,7 +117,6 @@ class Factorization(Portable):
         # Solves share their buffers. Each process has a lock, since a fork may inherit one held.
         self._locks: dict[int, threading.Lock] = {}
         self._solves = 0
-        self._room: Array = None  # where the latest solve has read its source
         self._mean: FixedMean | None = None
         self._boundary = self._boundary_values(equation.boundary, equation.corners)
         residual = Residual(equation)
@@ -204,7 +203,7 @@ class Factorization(Portable):
             checks = bool(self._mean) or self._solves % _CHECK_EVERY == 0
             field = field.on(layout.domain, checks=checks)
             is_resident = on_device(field.array) and self._solves > 0
-            source = self._right_hand_side(field, self._room)
+            source = self._right_hand_side(field, self._routines.latest[0])
             self._solves += 1
             any_complex = any(map(is_complex, (source, values.data, *values.at_corners)))
             dtype = self._precision.complex if layout.ranks.maximum(any_complex) else self._dtype
@@ -214,7 +213,6 @@ class Factorization(Portable):
                 return part.collect(backend.empty(shape, dtype))
             data = None if values.data is None else backend.asarray(values.data, dtype)
             found = (self._solve_with_mean if self._mean else self._solve)(source, data)
-            self._room = found.source
             if not (is_resident or found.is_clear()):
                 if isinstance(field.array, np.ndarray):
                     require_finite(field.array, field.role)

@@ -10,6 +10,7 @@ from ..backend import Array, to_host
 from ..backend.kernels import view
 from .faces import SharedFaces
 from .layout import Layout, Points, Sites
+from .lookup import Lookup
 from .partition import lattice_of
 
 
@@ -56,15 +57,12 @@ class GridPart:
 
     def interior(self, values: Array, room: Array = None) -> Array:
         """The interior values, by leaf, of an array `(..., *shape)`; in `room`, if they fit it."""
-        lead, index = values.shape[: -self._layout.ndim], self._interior
-        if room is None or (room.shape, room.dtype) != ((*lead, *index.shape), values.dtype):
-            return self._take(values, index)
-        self._backend.gather(values.reshape(*lead, -1), index, room, len(lead))
-        return room
+        return self._interior(self._flat(values), room)
 
     def state(self, values: Array) -> Array:
         """The interior and then the face values, by leaf, of an array `(..., *shape)`."""
-        x, m = self._take(values, self._with_faces), self._layout.interior_size
+        x = self._backend.take(self._flat(values), self._with_faces, -1)
+        m = self._layout.interior_size
         if any(self._layout.domain.periodic):  # the two ends may differ, but are one face
             x[..., m:] = self.shared.net(x[..., m:].copy())
         return x
@@ -74,9 +72,8 @@ class GridPart:
         """The faces of its leaves."""
         return SharedFaces(self._layout)
 
-    def _take(self, values: Array, index: Array) -> Array:
-        flat = values.reshape(*values.shape[: -self._layout.ndim], math.prod(self.shape))
-        return self._backend.take(flat, index, -1)
+    def _flat(self, values: Array) -> Array:
+        return values.reshape(*values.shape[: -self._layout.ndim], math.prod(self.shape))
 
     def to_owned(self, values: Array) -> Array:
         """The owned points of an array `(..., *shape)`, as a new array. It is NaN in holes."""
@@ -90,8 +87,9 @@ class GridPart:
     def empty_by_leaf(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
         """An array for `from_leaves`, and its views of the interior, the faces and the corners."""
         layout, views, start = self._layout, [], 0
-        room = self._backend.empty((*lead, layout.count * layout.p**layout.ndim + 1), dtype)
-        room[..., -1] = np.nan
+        points = layout.count * layout.p**layout.ndim
+        room = self._backend.empty((*lead, points + layout.p - 1), dtype)
+        room[..., points:] = np.nan
         for size in (within.shape[1] for within in layout.sorted_points):
             part, start = (
                 room[..., start : start + layout.count * size],
@@ -102,7 +100,7 @@ class GridPart:
 
     def from_leaves(self, room: Array) -> Array:
         """The owned points of the grid, from values by leaf."""
-        values = self._backend.take(room, self._sources, -1)
+        values = self._sources(room)
         return self._completed(values) if self._needs_neighbours else values
 
     def to_grid(self, interior: Array, faces: Array, corners: Array) -> Array:
@@ -155,19 +153,21 @@ class GridPart:
         return np.asarray(first[:, None] + layout.steps.T @ strides @ within)
 
     @cached_property
-    def _interior(self) -> Array:
-        return self._backend.asarray(self._numbers(self._layout.sorted_points[0]))
+    def _interior(self) -> Lookup:
+        layout = self._layout
+        return Lookup(self._backend, self._numbers(layout.sorted_points[0]), layout.p - 2)
 
     @cached_property
     def _with_faces(self) -> Array:
         return self._backend.asarray(self._numbers(np.hstack(self._layout.sorted_points[:2])))
 
     @cached_property
-    def _sources(self) -> Array:
-        """Where `from_leaves` finds each point. Those in holes get the entry after all others."""
+    def _sources(self) -> Lookup:
+        """Where `from_leaves` finds each point. Those in holes get the NaN after all others."""
         layout, filled = self._layout, 0
         nothing = layout.count * layout.p**layout.ndim
-        sources = np.full(self.shape, nothing)
+        sources = np.empty(self.shape, int)
+        sources[...] = nothing + np.arange(self.shape[-1]) % (layout.p - 1)  # in runs, too
         order = np.lexsort(self.positions[::-1])  # a shared point is read from the leaf above it
         for within in (each for each in layout.sorted_points if each.size):
             numbers = self._numbers(within)[order]
@@ -177,7 +177,7 @@ class GridPart:
         for axis, periodic in enumerate(layout.domain.periodic):
             if periodic and self.shape[axis] == layout.domain.shape[axis]:
                 lines = np.moveaxis(sources, axis, 0)
-                lines[0] = lines[-1] = np.where(lines[0] == nothing, lines[-1], lines[0])
+                lines[0] = lines[-1] = np.where(lines[0] >= nothing, lines[-1], lines[0])
         if not self._needs_neighbours and layout.ranks.size > 1:
             sources = sources[np.ix_(*self._owned_in_part)]
-        return self._backend.asarray(sources)
+        return Lookup(self._backend, sources, layout.p - 2, apart=True)

@@ -117,7 +117,7 @@ class Draw:
         return Sum([Term(out, self.number(0.6, weight)), *terms], out)
 
     def gather(self):
-        items, count, width, rows = self.items(), *map(self.length, (20, self.number(1, 12), 9))
+        items, count, width, rows = self.items(), *map(self.length, (20, self.number(1, 12, 70), 9))
         table = self(*self.broadcast(items), rows, width, whole_rows=True)
         index = self.rng.integers(-1, rows, (self.length(3), *self.broadcast(items), count))
         out = self(*items, count, width, whole_rows=True)

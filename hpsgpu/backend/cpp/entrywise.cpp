@@ -9,6 +9,10 @@
 namespace hpsgpu {
 namespace {
 
+constexpr int SHORT_ROW = 4;  // vectors
+// Bytes, by which a gather asks for memory ahead. Later rows mostly lie a little further on.
+constexpr Index READ_AHEAD = 256, WRITE_AHEAD = 1024;
+
 template <class T>
 void pointwise(const Plane& given, const Pointers& start, Index rows, Index columns,
                double weight) {
@@ -95,6 +99,36 @@ HPSGPU_INLINE void move_row(char* to, const char* from, Index bytes) {
     });
 }
 
+// `gather` for rows of at most `SHORT_ROW` vectors, of which the last overlaps the one before it.
+// The time goes to waiting for memory, and a loop this short keeps many rows on their way at once.
+template <class Real, int Depth, int Bytes = VECTOR_BYTES, int Count = 2>
+void gather_short_rows(const Plane& given, const Pointers& at, Index rows, Index bytes) {
+    if constexpr (Bytes > 32 && Count == 2) {
+        if (bytes < Bytes) return gather_short_rows<Real, Depth, 32>(given, at, rows, bytes);
+    }
+    if constexpr (Bytes == VECTOR_BYTES && Count < SHORT_ROW) {
+        if (bytes > Count * Bytes)
+            return gather_short_rows<Real, Depth, Bytes, Count + 1>(given, at, rows, bytes);
+    }
+    using V = Vector<Real, Bytes / sizeof(Real)>;
+    const Plane plane = given;
+    const char *source = at[FIRST], *indices = at[SECOND];
+    char* out = at[OUT];
+    auto offset = [last = bytes - Bytes](int v) { return v < Count - 1 ? v * Bytes : last; };
+    for (Index i = 0; i < rows; ++i, out += plane.row[OUT], indices += plane.row[SECOND]) {
+        V sums[Count] = {};
+        __builtin_prefetch(out + WRITE_AHEAD, 1);
+        HPSGPU_UNROLL for (int k = 0; k < Depth; ++k) {
+            const auto row = load<std::uint64_t>(indices + k * plane.inner[SECOND]);
+            if (row >= std::uint64_t(plane.bound)) continue;
+            const char* from = source + row * plane.inner[FIRST];
+            __builtin_prefetch(from + READ_AHEAD);
+            HPSGPU_UNROLL for (int v = 0; v < Count; ++v) sums[v] += load<V>(from + offset(v));
+        }
+        HPSGPU_UNROLL for (int v = 0; v < Count; ++v) store(out + offset(v), sums[v]);
+    }
+}
+
 // Each index stands for a contiguous row of `columns` numbers.
 template <class T>
 void gather(const Plane& given, const Pointers& at, Index rows, Index columns, double) {
@@ -118,6 +152,10 @@ void gather(const Plane& given, const Pointers& at, Index rows, Index columns, d
         return each(plane.inner[FIRST], plane.row[SECOND], plane.row[OUT]);
     }
     const Index bytes = columns * sizeof(T);
+    if (32 <= bytes && bytes <= SHORT_ROW * VECTOR_BYTES) {
+        if (plane.depth == 1) return gather_short_rows<RealOf<T>, 1>(plane, at, rows, bytes);
+        if (plane.depth == 2) return gather_short_rows<RealOf<T>, 2>(plane, at, rows, bytes);
+    }
     for (Index i = 0; i < rows; ++i, out += plane.row[OUT], indices += plane.row[SECOND]) {
         if (columns == 1) {
             T sum{};
