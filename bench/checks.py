@@ -17,9 +17,9 @@ from hpsgpu.drivers.resolution import ResolutionWatch, SnapshotWatch
 from hpsgpu.drivers.run import Run
 from hpsgpu.drivers.watches import DataWatch, StepWatch
 from hpsgpu.iterative.confinement import Confinement
-from hpsgpu.iterative.newton import Newton
+from hpsgpu.iterative.stiffness import StiffnessCheck
 from hpsgpu.model.sampling import Sampler
-from hpsgpu.stepping import iterated
+from hpsgpu.stepping import consistency, iterated
 from hpsgpu.stepping.peaks import CapacityPeaks
 from hpsgpu.stepping.scheme import Scheme
 
@@ -38,6 +38,7 @@ CHECKS = {
         Probes: ["sample"],  # with the values of a steady source, which a run needs anyway
         Sampler: ["try_out"],
         iterated: ["require_well_posed", "require_solvable_constraints", "require_compatible"],
+        consistency: ["require_compatible"],
     },
     "steps": {
         Run: ["_size"],
@@ -45,7 +46,7 @@ CHECKS = {
         CapacityPeaks: ["__init__", "missed"],
         Guard: ["require", "margin", "fault"],
         Confinement: ["__init__", "begin_step"],
-        Newton: ["is_too_stiff"],
+        StiffnessCheck: ["fails", "calibrate"],
         Scheme: ["learn_cancellation"],
     },
 }

@@ -21,7 +21,6 @@ _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is 
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
-_STIFF = 1e3  # the step times a reaction's rate, from which an old Jacobian can hide an error
 _POOR = 0.5  # a rate of convergence that casts doubt on the Jacobian
 _FELT = 0.3  # a term in conj(u) that is this share of the others needs a place in the Jacobian
 
@@ -34,7 +33,7 @@ class Newton:
         step: That of its latest factorization.
         kept: How many step sizes keep their factorization, while the Jacobian stays.
         worth: The iterations that a new Jacobian must save. Far from a root, a fresh one is safer.
-        patience: The steps in which the Jacobian is in doubt, for each check of it.
+        is_in_doubt: Whether the latest solve has converged slowly, or too soon to show its rate.
         active: If given, `(components, members, 1, 1)`: only these may change.
         noise: If given, what rounding is known to do to a stage, in that shape.
     """
@@ -44,11 +43,9 @@ class Newton:
         equation = residual.equation
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
-        self.kept, self.worth, self.patience = 1, 30, 4
-        self._is_linear = equation.statement.is_linear and not equation.implicit
-        self._has_moving_operator = not equation.statement.has_linear_operator
-        self._takes_time, self._doubts = equation.statement.jacobian_takes_time, 0
-        self._is_in_doubt = False
+        self.kept, self.worth = 1, 30
+        self.is_linear = equation.statement.is_linear and not equation.implicit
+        self.is_in_doubt = False
         self.active: Array = None
         self.noise: Array = None
         self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
@@ -73,7 +70,7 @@ class Newton:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
         along, across, self._longest = self.linearize(stage, x, careful=careful), None, math.inf
-        if x.dtype.kind == "c" and not self._is_linear:
+        if x.dtype.kind == "c" and not self.is_linear:
             across = self.linearize(stage, x, direction=1j, careful=careful)
             rate = max(map(conjugate_rate, along.systems(), cycle(across.systems())))
             if stage.step * rate < _FELT:
@@ -88,7 +85,7 @@ class Newton:
     def _factor(self, stage: Stage) -> None:
         assert self.jacobian
         self.step = math.nan  # should it fail
-        if self.jacobian.factor(-stage.step, 1.0, self.kept if self._is_linear else 1):
+        if self.jacobian.factor(-stage.step, 1.0, self.kept if self.is_linear else 1):
             self.anderson.rate, self.anderson.floor = 1.0, 0.0
         if self.jacobian.is_long:
             self.residual.keep_totals()
@@ -97,7 +94,7 @@ class Newton:
     def _is_stale(self, stage: Stage) -> bool:
         if self.jacobian is None:
             return True
-        if self._is_linear:
+        if self.is_linear:
             return False
         if stage.step > self._longest:
             return True
@@ -148,7 +145,7 @@ class Newton:
         x = outcome.x if outcome.size < 0.1 else guess
         for attempt in range(refreshes):
             assert self.jacobian
-            if not self.jacobian.is_exact and (attempt or self._age < 5 or self._is_linear):
+            if not self.jacobian.is_exact and (attempt or self._age < 5 or self.is_linear):
                 self._choice.insist()
             self.refresh(stage, x, careful=attempt == _CAREFUL)
             x, share = self._damped(stage, x)
@@ -160,53 +157,10 @@ class Newton:
                 x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
 
-    def is_too_stiff(self, stage: Stage, x: Array, *, is_wary: bool = True) -> bool:
-        """Whether the Jacobian holds a stiffness that the solution `x` of a stage has lost.
-
-        Its corrections would then be tiny, and any guess would pass. So `x` is moved, and the
-        correction must take most of that back. Unless it `is_wary`, that needs a reason.
-        """
-        assert self.jacobian
-        if self._is_linear:
-            return False
-        # Time can change a coefficient at once. Where `u` does, the rate is poor or goes unseen.
-        is_due = self._is_in_doubt and not self._doubts % self.patience
-        self._doubts = (self._doubts + 1) * self._is_in_doubt
-        is_due = is_due or is_wary or self._takes_time
-        stiffness = stage.step * self.jacobian.fastest
-        statement = self.residual.equation.statement
-        has_mass = is_due and any(each.is_dynamic for each in statement.capacity)
-        if (has_mass or stiffness > (1 if is_due else _STIFF)) and self._keeps(stage, x, 1):
-            return True
-        # A uniform shift shows a reaction or a capacity, and a rough one the diffusion and walls.
-        return is_due and self._has_moving_operator and self._keeps(stage, x, self._rough)
-
-    @cached_property
-    def _rough(self) -> Array:
-        """Signs that change from point to point. They agree on the two sides of each face."""
-        equation = self.residual.equation
-        layout = equation.layout
-        signs = np.r_[(-1.0) ** layout.sorted_points[0].sum(axis=0), np.ones(layout.faces_size)]
-        return equation.backend.asarray(signs, equation.real)
-
-    def _keeps(self, stage: Stage, x: Array, pattern: Array) -> bool:
-        """Whether the correction leaves most of a small shift of `x` by this pattern."""
-        equation = self.residual.equation
-        shares = np.finfo(equation.real).eps ** 0.3 * (-0.7) ** np.arange(len(x))
-        shares[equation.statement.constraints] = 0
-        size = equation.largest(x) + equation.scales.floor(1e-3, 1e9)
-        shift = equation.backend.asarray(shares.reshape(-1, 1, 1, 1), equation.real) * size
-        shift = shift if self.active is None else shift * self.active
-        left = shift * pattern + self.correction(stage, x + shift * pattern)
-        # If it overshoots instead, the Jacobian is too soft, and the iteration shows that itself.
-        along = (left * pattern * equation.backend.xp.sign(shift)).real
-        kept = equation.largest(along + abs(along)) / 2
-        return bool(((kept > 0.7 * abs(shift)) & (abs(shift) > 1e3 * self.negligible)).any())
-
     def _iterate(self, stage: Stage, x: Array, tolerance: float) -> Outcome:
         assert self.jacobian
         exact = self.jacobian.is_exact
-        if self._is_linear:
+        if self.is_linear:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
         if not exact:  # its corrections understate the error
             tolerance /= 10
@@ -237,7 +191,7 @@ class Newton:
         """Count the iterations that a new Jacobian would have saved."""
         assert self.jacobian
         self._age, count = self._age + 1, outcome.iterations
-        self._is_in_doubt = count == 1 or self.anderson.rate > _POOR
+        self.is_in_doubt = count == 1 or self.anderson.rate > _POOR
         if count == 1:  # the rate went unseen, and the Jacobian is getting older
             self.anderson.rate = min(1, 1.2 * self.anderson.rate + 1e-4)
         if count > self._fewest:
@@ -245,7 +199,7 @@ class Newton:
         elif count < self._fewest:
             self._fewest = max(count, 2)
         # Where the second correction is rounding error and the first was not, the first is exact.
-        exact = self._is_linear and count == 2 and outcome.size < 1e-9 * min(outcome.first, 0.1)
+        exact = self.is_linear and count == 2 and outcome.size < 1e-9 * min(outcome.first, 0.1)
         if exact and self.jacobian.is_exact and not self.jacobian.floating:
             self._trusted.add(stage.step)
 

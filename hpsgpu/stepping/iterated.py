@@ -8,6 +8,8 @@ are rows with no capacity, and the method treats them so: each stage leaves `-be
 first stage's residual in them, and the last stage none. Data that do not fit thus do no harm.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..backend import Array, Program
@@ -19,7 +21,9 @@ from ..errors import ConvergenceError, DivergenceError
 from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
+from ..iterative.stiffness import StiffnessCheck
 from .boundary import StageBoundary, stage_defect
+from .consistency import put_wall_values, settle_constraints
 from .predictor import Predictor
 from .review import Review
 from .scheme import Scheme, slope_slots
@@ -30,8 +34,6 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 # so within this range, the shares of all steps make `_IN_ALL`.
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
-_INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
-_PAUSE = 10  # steps without a check for a Jacobian that is too stiff
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
 _NOISE = 300  # tolerances, up to which a miss of an adaptive step's guess counts as noise
 _WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
@@ -65,8 +67,10 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._miss = 0.0  # the worst guess of the latest attempt, in units of its tolerance
-        self._refreshes, self._unchecked, self._review = 20, 0, Review(self._residual)
-        self._time, self._has_begun = 0.0, False  # the time is that of the result
+        self._refreshes, self._review = 20, Review(self._residual)
+        self._stiffness = StiffnessCheck(newton)
+        self._time = 0.0  # that of the result
+        self._is_new = True  # its first state is the one that `Residual.start` has checked
         self._shown: Array | None = None  # the interior that `settled` gave last
 
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
@@ -94,16 +98,16 @@ class IteratedScheme(Scheme):
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
         self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
-        self._newton.patience = 1  # a few such steps can be the whole run
+        self._stiffness.patience = 1  # a few such steps can be the whole run
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def load(self, t: float, values: Array) -> None:
         self.state[...] = self.equation.part.state(values)
-        self.begin(t, is_checked=not self._has_begun)  # `Residual.start` has seen the first
+        self.begin(t, is_checked=self._is_new)
+        self._is_new = False
 
     def begin(self, t: float, *, is_checked: bool = False) -> None:
         """Start from `state`, in which the constraints' components are guesses."""
-        self._has_begun = True
         self.equation.scales.reset(self.equation.largest(self.state))
         self._has_zeros, self.confinement = True, Confinement(self._residual, self.state)
         if not (self._constraints or is_checked):
@@ -123,38 +127,13 @@ class IteratedScheme(Scheme):
 
     def restart(self, t: float) -> None:
         """Put the walls' values on the faces, and solve the constraints."""
-        equation, data = self.equation, self.equation.boundary_at(t)
+        self._time = t
         self._predictor.forget()
-        self._time, self._unchecked = t, 0
-        faces = self.state[..., self._m :].copy()
-        on_walls = equation.walls.take(faces)
-        for row in self._residual.face_rows.rows:
-            if row.patch and row.patch.wall.gives_value:
-                on_walls[row.component][:, row.index] = data[row.equation][:, row.index]
-        equation.walls.put(on_walls, faces)
-        self.state[..., self._m :] = faces
+        self._stiffness.resume()
+        put_wall_values(self._residual, self.state, self.equation.boundary_at(t))
         if self._constraints:
-            self._settle_constraints(t, data)
-
-    def _settle_constraints(self, t: float, data: Array) -> None:
-        equation, x, anderson = self.equation, self.state.copy(), self._newton.anderson
-        # A wall value that only enforces a second condition is noise in so short a step.
-        anderson.counted = self._m
-        self._newton.jacobian = None
-        try:
-            for _ in range(2):  # the first one absorbs whatever does not fit
-                before = equation.largest(x)
-                x = self._solve(Stage(t, _INSTANT * self._span, x, data), x, _TOLERANCES[0], 30)
-                for i in self._constraints:  # a guess is no part of their history
-                    equation.scales.forget(i, equation.largest(x[i]))
-        finally:
-            anderson.counted = None
-        require_compatible(self._newton, t, x)
-        x *= equation.largest(x) > 1e-6 * before  # what still shrinks is on its way to 0
-        self._newton.jacobian = None
-        for i in range(len(x)):
-            moving = slice(None) if i in self._constraints else slice(self._m, None)
-            self.state[i, ..., moving] = x[i, ..., moving]
+            solve = partial(self._solve, tolerance=_TOLERANCES[0], refreshes=30)
+            settle_constraints(self._newton, solve, t, self._span, self.state)
 
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
@@ -213,7 +192,7 @@ class IteratedScheme(Scheme):
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian turns out too stiff at the end. If `is_wary`, each stage checks."""
-        residual, tableau, m, newton = self._residual, self.tableau, self._m, self._newton
+        residual, tableau, m, stiffness = self._residual, self.tableau, self._m, self._stiffness
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
@@ -234,13 +213,12 @@ class IteratedScheme(Scheme):
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
             x = self._solve(stage, self._guess, self._tolerance, refreshes)
-            if (is_wary or i == tableau.stages - 1) and self._is_misled(stage, x, is_wary):
+            if (is_wary or i == tableau.stages - 1) and stiffness.fails(stage, x, is_wary=is_wary):
                 if not is_wary:
                     return False
-                newton.refresh(stage, x)
+                self._newton.refresh(stage, x)
                 x = self._solve(stage, x, self._tolerance, self._refreshes)
-                # If a new one fails too, the function bends too sharply for the check.
-                self._unchecked = _PAUSE * newton.is_too_stiff(stage, x)
+                stiffness.calibrate(stage, x)
             self.backend.scale(x, 1.0, self._found)
             keep()
             self._explicit(i, stage.t, dt, x)
@@ -258,10 +236,6 @@ class IteratedScheme(Scheme):
             share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
             self._tolerance = _within(share * error, _TOLERANCES) if error else 100 * _TOLERANCES[0]
         return True
-
-    def _is_misled(self, stage: Stage, x: Array, is_wary: bool) -> bool:
-        self._unchecked = max(0, self._unchecked - 1)
-        return not self._unchecked and self._newton.is_too_stiff(stage, x, is_wary=is_wary)
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
         equation, residual = self.equation, self._residual

@@ -12,12 +12,12 @@ error is never multiplied by the norm of `L`.
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
 from ..backend import Array, Program, Step
-from ..backend.kernels import Chain, Sum, Term, Together, by_column, copy, variable
+from ..backend.kernels import Chain, Sum, Term, Together, by_column, variable
 from ..discrete.solvers import Solve
 from .boundary import StageBoundary, stage_defect
 from .linear import Factors, LinearPart, LinearScheme
@@ -68,6 +68,9 @@ class StageScheme(LinearScheme):
         if not equation.nonlinear and self._mean is None:  # stiffly accurate
             self.result = self._slot(("W", stages[-1]))
         self._dt = math.nan  # of the latest attempt
+        # Whether a step reads anything that changes, apart from the state.
+        is_derived = self._faces is not None or self._mean is not None
+        self._has_inputs = is_derived or self._is_timed or not self._boundary.is_steady
 
     def _in_stages(self, weights: Iterable[float]) -> dict[Hashable, float]:
         """`dt sum_j weights_j F_j`, for weights whose first is `beta` times the others."""
@@ -86,7 +89,16 @@ class StageScheme(LinearScheme):
         return terms | {("W", i): self._varying, "q": self.tableau.beta[i] + (not self._varying)}
 
     def attempt(self, t: float, dt: float) -> None:
-        factors, tableau = self.factors(dt), self.tableau
+        factors = self.factors(dt)
+        if self._has_inputs or dt != self._dt:
+            self._write_inputs(t, dt)
+        if not factors.planned:
+            factors.planned["step"] = Program(self.backend, self._plan(factors))
+        self.backend.in_order(factors.planned["step"].calls)
+
+    def _write_inputs(self, t: float, dt: float) -> None:
+        """What the program of a step reads, apart from the state."""
+        tableau = self.tableau
         if self._data is not None and not (self._boundary.is_steady and self._dt > 0):
             self._data[...] = self._boundary(t, dt)
         if self._is_timed:
@@ -102,23 +114,16 @@ class StageScheme(LinearScheme):
         if self._mean is not None:
             self._means[...] = self._mean(self.state)
             np.subtract(self.state, self._means, out=self._slot("v"))
-        if not factors.planned:
-            factors.planned["step"] = Program(self.backend, self._plan(factors))
-        self.backend.in_order(factors.planned["step"].calls)
 
     def go_on(self, t: float, dt: float, ends: list[float]) -> Iterator[float]:
-        has_inputs = self._is_timed or self._faces is not None or self._mean is not None
-        if has_inputs or not self._boundary.is_steady:
+        if self._has_inputs:
             yield from super().go_on(t, dt, ends)
             return
-        calls = [*self.factors(dt).planned["step"].calls, *self._accepting.calls]
+        calls = self.factors(dt).planned["step"].calls
         for end in ends:
             self.backend.in_order(calls)
+            self.accept()
             yield end
-
-    @cached_property
-    def _accepting(self) -> Program:
-        return Program(self.backend, [copy(by_column(self.result), by_column(self.state))])
 
     def _plan(self, factors: Factors) -> Iterator[Step]:
         work, faces = self._work, None if self._faces is None else self._faces[1]

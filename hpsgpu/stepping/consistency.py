@@ -1,0 +1,47 @@
+"""Making a state fit the equations that have no time derivative, before iterated steps begin."""
+
+from collections.abc import Callable
+
+from ..backend import Array
+from ..discrete.residual import Residual, Stage
+from ..iterative.diagnosis import require_compatible
+from ..iterative.newton import Newton
+
+_INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+
+
+def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
+    """Write the `data` of the walls that give a value to their faces."""
+    walls, m = residual.equation.walls, residual.equation.shape[-1]
+    faces = state[..., m:].copy()
+    on_walls = walls.take(faces)
+    for row in residual.face_rows.rows:
+        if row.patch and row.patch.wall.gives_value:
+            on_walls[row.component][:, row.index] = data[row.equation][:, row.index]
+    walls.put(on_walls, faces)
+    state[..., m:] = faces
+
+
+def settle_constraints(
+    newton: Newton, solve: Callable[[Stage, Array], Array], t: float, span: float, state: Array
+) -> None:
+    """Find the constraints' components and all faces, in place. `solve` takes a stage's guess."""
+    equation = newton.residual.equation
+    constraints, m = equation.statement.constraints, equation.shape[-1]
+    x, data = state.copy(), equation.boundary_at(t)
+    # A wall value that only enforces a second condition is noise in so short a step.
+    newton.anderson.counted, newton.jacobian = m, None
+    try:
+        for _ in range(2):  # the first one absorbs whatever does not fit
+            before = equation.largest(x)
+            x = solve(Stage(t, _INSTANT * span, x, data), x)
+            for i in constraints:  # a guess is no part of their history
+                equation.scales.forget(i, equation.largest(x[i]))
+    finally:
+        newton.anderson.counted = None
+    require_compatible(newton, t, x)
+    x *= equation.largest(x) > 1e-6 * before  # what still shrinks is on its way to 0
+    newton.jacobian = None
+    for i in range(len(x)):
+        moving = slice(None) if i in constraints else slice(m, None)
+        state[i, ..., moving] = x[i, ..., moving]
