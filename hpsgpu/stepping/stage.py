@@ -17,7 +17,7 @@ from functools import cache, partial
 import numpy as np
 
 from ..backend import Array, Program, Step
-from ..backend.kernels import Chain, Sum, Term, Together, by_column, variable
+from ..backend.kernels import Chain, Sum, Term, Together, by_column, copy, variable
 from ..discrete.solvers import Solve
 from .boundary import StageBoundary, stage_defect
 from .linear import Factors, LinearPart, LinearScheme
@@ -119,10 +119,13 @@ class StageScheme(LinearScheme):
         if self._has_inputs:
             yield from super().go_on(t, dt, ends)
             return
-        calls = self.factors(dt).planned["step"].calls
+        planned, in_order = self.factors(dt).planned, self.backend.in_order
+        if "accepted" not in planned:  # as a kernel, `accept` needs no Python
+            accept = Program(self.backend, [copy(*map(by_column, (self.result, self.state)))])
+            planned["accepted"] = Program(self.backend, [planned["step"], accept])
+        calls = planned["accepted"].calls
         for end in ends:
-            self.backend.in_order(calls)
-            self.accept()
+            in_order(calls)
             yield end
 
     def _plan(self, factors: Factors) -> Iterator[Step]:
