@@ -46,7 +46,7 @@ CHECKS = {
         CapacityPeaks: ["__init__", "missed"],
         Guard: ["require", "margin", "fault"],
         Confinement: ["__init__", "begin_step"],
-        StiffnessCheck: ["fails", "calibrate"],
+        StiffnessCheck: ["escape"],
         Scheme: ["learn_cancellation"],
     },
 }

@@ -1,7 +1,7 @@
 """How strongly the components of a linear system act on one another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -115,15 +115,25 @@ class Coupling:
                 gains[i, j] = (np.abs(walls.of(factor)) / np.where(own > 0, own, np.inf)).max()
         return np.asarray(system.layout.ranks.maximum(gains))
 
+    def _gains(self) -> np.ndarray:
+        own = np.einsum("kii->ki", self.weights)[..., None]
+        gains = self.weights / np.where(own > 0, own, np.inf) * (1 - np.eye(self._count))
+        return np.asarray(np.maximum(gains, self._on_walls))
+
+    def felt(self, sizes: np.ndarray) -> np.ndarray:
+        """For each constraint's component, the least size at which it would rival another; or 0."""
+        gains = self._gains().max(axis=0)[..., None]
+        shares = (gains / np.where(sizes > 0, sizes, np.inf)[:, None]).max(axis=0)
+        is_constraint = np.c_[[not mass.any() for mass in self._system.mass]]
+        return np.asarray(is_constraint / np.where(shares > 0, shares, np.inf))
+
     def terms(self, sizes: np.ndarray) -> np.ndarray:
         """The size that each component would get from the others, if nothing cancelled.
 
         `sizes` are `(components, members)`. The gain from `j` to `i` is `G_ij = W_ij / W_ii`.
         Where a component with a mass acts back on itself through others, that loop damps it.
         """
-        own = np.einsum("kii->ki", self.weights)[..., None]
-        gains = self.weights / np.where(own > 0, own, np.inf) * (1 - np.eye(self._count))
-        gains = np.maximum(gains, self._on_walls)
+        gains = self._gains()
         loops = np.einsum("kij,kji->ki", gains, gains + gains @ gains)
         gains /= 1 + (loops * [bool(mass.any()) for mass in self._system.mass])[..., None]
         found = np.zeros((2, *sizes.shape))
@@ -166,7 +176,12 @@ def _fit(pattern: bytes, count: int) -> np.ndarray:
     return np.linalg.pinv(np.hstack([np.eye(count)[each] for each in places]), rtol=1e-10)
 
 
-def terms_of(couplings: Sequence[Coupling], sizes: np.ndarray) -> np.ndarray:
-    """`Coupling.terms`, from one coupling for all members or from one for each."""
+Measure = Callable[[Coupling, np.ndarray], np.ndarray]
+
+
+def terms_of(
+    couplings: Sequence[Coupling], sizes: np.ndarray, measure: Measure = Coupling.terms
+) -> np.ndarray:
+    """That `measure`, from one coupling for all members or from one for each."""
     pairs = zip(couplings, np.hsplit(sizes, len(couplings)), strict=True)
-    return np.hstack([coupling.terms(own) for coupling, own in pairs])
+    return np.hstack([measure(coupling, own) for coupling, own in pairs])

@@ -18,7 +18,13 @@ Function = Callable[[Array], Mapping[Any, Entry]]
 Slopes = dict[Any, Array]
 
 _RATIO = 13.7  # of one step to the last. A power of 2 would hide the rounding
+_KINK = 1.5  # the ratio of the quotients on two sides that shows one
 _LOCAL = 1e-6  # the share of a step over which the slope at its end is taken
+
+
+def difference_step(u: Array, size: Array) -> Array:
+    """That which changes half of the digits of `u`; or where it is small, of a tenth of `size`."""
+    return float(np.finfo(u.dtype).eps) ** 0.5 * (abs(u) + 0.1 * size)
 
 
 class Differences:
@@ -39,12 +45,12 @@ class Differences:
         varied[self._k] += step * self._direction
         return varied[self._k] - self._u[self._k], self._function(varied)
 
-    def forward(self, size: Array, *, has_zeros: bool) -> Slopes:
+    def forward(self, size: Array, *, has_zeros: bool, has_kinks: bool = False) -> Slopes:
         """To half of the digits, with a step that suits `size`, which is given per member."""
         size = size.reshape(-1, *(1,) * (self._u.ndim - 2))
-        step = self._eps**0.5 * (abs(self._u[self._k]) + 0.1 * size)
+        step = difference_step(self._u[self._k], size)
         if not has_zeros:
-            return self._quotients(step)
+            return self._steeper(step) if has_kinks else self._quotients(step)
         where, least = self._xp.where, self._least_step()
         near, far = (self._quotients(where(step > 0, step, n * least)) for n in (1, 1e3))
         # A root has no slope at 0. One that is far too steep would hold the iteration there.
@@ -53,6 +59,24 @@ class Differences:
     def _quotients(self, step: Array) -> Slopes:
         step, values = self._at(step)
         return {key: (values[key] - base) / step for key, base in self._base.items()}
+
+    def _steeper(self, step: Array) -> Slopes:
+        """Beside a kink, the slope of its steeper side, since a stiff term holds `u` that close.
+
+        A quotient across the kink is neither slope, and Newton's step with it would overshoot.
+        """
+        xp, ahead = self._xp, self._quotients(step)
+        try:
+            behind, far_ahead, far_behind = (self._quotients(n * step) for n in (-1, 2, -2))
+        except Exception:  # it has left the function's range
+            return ahead
+        slopes = dict(ahead)
+        for near, far, other in ((ahead, far_ahead, behind), (behind, far_behind, ahead)):
+            for key in slopes:
+                beyond = 2 * far[key] - near[key]
+                is_steeper = (abs(near[key]) > _KINK * abs(other[key])) & xp.isfinite(beyond)
+                slopes[key] = xp.where(is_steeper, beyond, slopes[key])
+        return slopes
 
     def _least_step(self) -> float:
         """For a state without a size: the step that changes half of the digits of some value."""

@@ -38,6 +38,7 @@ class Linearization:
         slope: `x_t`, for a capacity that depends on `u`.
         terms: By default the implicit ones.
         direction: The differences are along this number.
+        has_kinks: Whether a function may have some. Then the steeper side of each point counts.
         careful: Whether to search for the best differences, which takes far longer.
         step: That of the stage that it is for.
         is_resident: Whether what the backend computes stays there; see `LinearSystem.home`.
@@ -57,12 +58,14 @@ class Linearization:
         terms: Sequence[Term] | None = None,
         direction: complex = 1,
         careful: bool = False,
+        has_kinks: bool = False,
         step: float = 1,
         is_resident: bool = False,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
         self.residual, self.equation, self._layout = residual, equation, equation.layout
         self._t, self._direction, self._careful = equation.inside(t), direction, careful
+        self._has_kinks = has_kinks
         self._components, self._step = range(equation.shape[0]), step
         can_change = bool(coefficients.dynamic or equation.implicit)
         self._home = equation.backend if is_resident and can_change else host()
@@ -91,7 +94,7 @@ class Linearization:
         differences = Differences(function, u, k, self._layout.backend, self._direction)
         if self._careful:
             return differences.searched()
-        return differences.forward(size, has_zeros=self._has_zeros[k])
+        return differences.forward(size, has_zeros=self._has_zeros[k], has_kinks=self._has_kinks)
 
     def _vary_coefficients(self, u: Array, derivatives: Derivatives, slope: Array) -> None:
         """A factor `A(u)` of `D u_j` adds the factor `dA/du_k D u_j` of `u_k`."""

@@ -65,9 +65,12 @@ class Scales:
 
         One with large `errors` may be running away, so its terms in other equations do not count.
         """
-        known, size = to_host(self.terms), to_host(size)
-        sound = np.where(to_host(errors) <= 1e-2 * size, size, 0)[..., 0, 0]
+        known, size, errors = to_host(self.terms), to_host(size), to_host(errors)
+        sound = np.where(errors <= 1e-2 * size, size, 0)[..., 0, 0]
         terms = terms_of(couplings, sound).reshape(size.shape)
+        felt = terms_of(couplings, sound, Coupling.felt).reshape(size.shape)
+        # Pivoting gives a constraint that is 0 the rounding of the components that it acts on.
+        terms = np.maximum(terms, np.where(errors < self._eps**0.8 * felt, errors / self._eps, 0))
         is_new = (size < max(_CANCELS, self._eps**0.6) * terms) & (terms > 2 * known)
         if is_new.any():
             self.terms = self._backend.asarray(np.where(is_new, terms, known), self._real)

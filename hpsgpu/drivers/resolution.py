@@ -123,7 +123,8 @@ class ResolutionWatch:
             warn(
                 f"{self._name(int(shares.argmax()))} has the wrong sign{when}, by {error:.0e} of "
                 "its size: nothing in its equation can push it beyond 0. Refine the grid and the "
-                "steps where it nears 0; or give np.maximum(u, 0) to a term with a pole there.",
+                "steps where it nears 0, as dt=None does for steps; or give np.maximum(u, 0) to a "
+                "term with a pole there.",
                 ResolutionWarning,
             )
         self._error = max(self._error, error)

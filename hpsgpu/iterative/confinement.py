@@ -8,6 +8,7 @@ the maximum principle the true solution never passes `c`, and nothing changes if
 """
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..discrete.residual import Residual
 from ..model.sampling import Bounds
 
 _SLIGHT = 1e-4  # a breach that is no more than this may be the error of a step
+_FELT = 1e-10  # of what a `ripple` does: a push above this is no rounding error
 _SIGNS = -1, 1  # of the way out, at the lower and at the upper end
 
 
@@ -77,6 +79,9 @@ class Confinement:
             for end in dict.fromkeys((ends[side, i], max(ends[side, i], 0))):
                 if only_passed and reached[side, i] - end <= self._rounding * reached[:, i].max():
                     continue
+                # No overshoot carries all points away. A huge diffusion has hidden a push.
+                if end and start[side, i] - end > 2 * start[:, i].sum() + _SLIGHT * abs(end):
+                    continue
                 self._was_tried = True
                 is_overshoot = self._is_overshoot(i, start[side, i] - end)
                 if is_overshoot and self._holds(i, _SIGNS[side], self._clipped(ends), end):
@@ -88,10 +93,12 @@ class Confinement:
             self._only_passed = only_passed
         return self._is_on
 
-    def breach(self, x: Array) -> np.ndarray:
+    def breach(self, x: Array, coupled: Collection[int] = ()) -> np.ndarray:
         """Per component, by what share of its size `x` has passed 0 with nothing to push it.
 
-        An error has then carried it over, and it may have met another root beyond a pole.
+        An error has then carried it over, and it may have met another root beyond a pole. Other
+        components may have pushed the `coupled` ones earlier, so for those, no values of the
+        others may do so.
         """
         shares = np.zeros(len(x))
         if not self._times or x.dtype.kind == "c":
@@ -99,7 +106,9 @@ class Confinement:
         ends, reached = self._range(), self._everywhere(self._ends(x))
         for side, i in np.argwhere((ends <= 0) & (reached > 0) & (ends[::-1] > 0)).tolist():
             share = reached[side, i] / max(reached[:, i].max(), ends[:, i].max())
-            if share > _SLIGHT and self._holds(i, _SIGNS[side], x):
+            extremes = [sign * self._equation.scales.peak + 0 * x for sign in _SIGNS]
+            others = [x, *extremes] if i in coupled else [x]
+            if share > _SLIGHT and all(self._holds(i, _SIGNS[side], y) for y in others):
                 shares[i] = share
         return shares
 
@@ -134,7 +143,7 @@ class Confinement:
         for t in self._times[: 1 + statement.takes_time]:
             found, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
             if self._layout.ranks.maximum(
-                not bool((sign * found <= 1e-6 * abs(rough - found)).all())
+                not bool((sign * found <= _FELT * abs(rough - found)).all())
             ):
                 return False
         return True

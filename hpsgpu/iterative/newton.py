@@ -22,6 +22,8 @@ _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
 _POOR = 0.5  # a rate of convergence that casts doubt on the Jacobian
+_BEST = 1e-4  # the best rate to count on, since a function may be linear only up to a kink
+_WARY = 100  # solves after a poor or failed one, in which no earlier rate is counted on
 _FELT = 0.3  # a term in conj(u) that is this share of the others needs a place in the Jacobian
 
 
@@ -39,18 +41,20 @@ class Newton:
     """
 
     def __init__(self, residual: Residual, choice: Solvers) -> None:
-        self.residual, self._choice, self._tally = residual, choice, choice.tally
+        self.residual, self._choice, self.tally = residual, choice, choice.tally
         equation = residual.equation
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
         self.kept, self.worth = 1, 30
         self.is_linear = equation.statement.is_linear and not equation.implicit
+        self.anderson.least_rate = 0 if self.is_linear else _BEST
         self.is_in_doubt = False
         self.active: Array = None
         self.noise: Array = None
         self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
+        self._wary = 0  # so many more solves reckon with a kink
         self._fewest = math.inf
         self.step = math.nan
 
@@ -64,6 +68,7 @@ class Newton:
             change, rounding = x - stage.base, 8 * float(np.finfo(equation.real).eps)
             slope = change * (abs(change) > rounding * abs(x)) / stage.step
         how: dict[str, Any] = {"direction": direction, "careful": careful, "step": stage.step}
+        how["has_kinks"] = bool(self._wary)
         return Linearization(self.residual, stage.t, x, slope=slope, is_resident=True, **how)
 
     def refresh(self, stage: Stage, x: Array, *, careful: bool = False) -> Jacobian:
@@ -76,7 +81,7 @@ class Newton:
             if stage.step * rate < _FELT:
                 across, self._longest = None, _FELT / rate if rate else math.inf
         choose, pace = self._choice.approximate, 1 / stage.step
-        self.jacobian = Jacobian(along, choose, self._tally, pace=pace, across=across)
+        self.jacobian = Jacobian(along, choose, self.tally, pace=pace, across=across)
         self._age = self._wasted = 0
         self._fewest = math.inf
         self._factor(stage)
@@ -142,6 +147,7 @@ class Newton:
         if outcome.converged:
             self._note(stage, outcome)
             return outcome
+        self._wary = _WARY
         x = outcome.x if outcome.size < 0.1 else guess
         for attempt in range(refreshes):
             assert self.jacobian
@@ -162,6 +168,8 @@ class Newton:
         exact = self.jacobian.is_exact
         if self.is_linear:
             self.anderson.rate = max(self.anderson.rate, 1.0 * exact)
+        elif self._wary:
+            self.anderson.rate, self._wary = 1.0, self._wary - 1
         if not exact:  # its corrections understate the error
             tolerance /= 10
         correction, patience = self._posed(stage, x), 3 if exact else 6
@@ -192,8 +200,10 @@ class Newton:
         assert self.jacobian
         self._age, count = self._age + 1, outcome.iterations
         self.is_in_doubt = count == 1 or self.anderson.rate > _POOR
+        if count > 1 and self.anderson.rate > _POOR and self.jacobian.is_exact:
+            self._wary = _WARY
         if count == 1:  # the rate went unseen, and the Jacobian is getting older
-            self.anderson.rate = min(1, 1.2 * self.anderson.rate + 1e-4)
+            self.anderson.rate = min(1, 1.2 * self.anderson.rate + _BEST)
         if count > self._fewest:
             self._wasted += count - int(self._fewest)
         elif count < self._fewest:
@@ -211,7 +221,7 @@ class Newton:
         size, share = self.anderson.size(change, scale), 1.0
         while share > _SHORTEST and math.isfinite(size):
             trial = x + share * change
-            self._tally.iterations += 1
+            self.tally.iterations += 1
             if self.anderson.size(self.correction(stage, trial), scale) <= (1 - share / 4) * size:
                 return trial, share
             share /= 2

@@ -18,7 +18,9 @@ from ..discrete.coupling import closure, linked
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import decay_rates
 from ..discrete.residual import Stage
+from .anderson import Outcome
 from .newton import Newton
+from .stiffness import StiffnessCheck
 
 Flags = np.ndarray
 
@@ -64,7 +66,7 @@ class Roots:
         self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
         self._rtol = max(rtol, 100 * self._eps)
         self.residuals, self.noise, self._seen = np.zeros((3, *equation.shape[:2]))
-        self.slowest = 0.0
+        self.slowest, self._stiffness = 0.0, StiffnessCheck(newton)
         self._links: Flags = np.eye(len(x), dtype=bool)
         self.survey(x)
 
@@ -155,7 +157,7 @@ class Roots:
             self.newton.noise = self.equation.backend.asarray(
                 (noise + 0 * self.residuals)[..., None, None], self.equation.real
             )
-            outcome = self.newton.solve(self.stage(x, step), x, self._rtol, refreshes)
+            outcome = self._step(self.stage(x, step), refreshes)
             self.newton.noise = None
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
                 return None
@@ -169,6 +171,16 @@ class Roots:
             if not going.any():
                 break
         return _Steps(x, is_settled, origin)
+
+    def _step(self, stage: Stage, refreshes: int) -> Outcome:
+        """A Jacobian from the stiff side of a kink would make it end there."""
+        outcome = self.newton.solve(stage, stage.base, self._rtol, refreshes)
+        if not outcome.converged:
+            return outcome
+        if (beside := self._stiffness.escape(stage, outcome.x, is_wary=False)) is None:
+            return outcome
+        self.newton.refresh(stage, beside)
+        return self.newton.solve(stage, outcome.x, self._rtol, refreshes)
 
     def _returns(self, x: Array, step: float, blocks: Flags) -> Flags:
         """The blocks that come back to the root `x` when they are moved off it."""

@@ -1,23 +1,33 @@
 """Noticing that an old Jacobian holds a stiffness which the problem has lost.
 
-Its corrections are then tiny, and any guess passes for a solution. So the solution is moved a
+Its corrections are then tiny, and any guess passes for a solution. So the solution is shifted a
 little, and the correction must take most of that back.
+
+Beside a kink, as that of a thermostat, the shift that shows a loss leads away from the stiff side,
+so both signs are tried. But it may also cross a kink while the Jacobian is right. A far smaller
+shift tells the two apart. That one cannot serve alone, as rounding blurs all but the stiff points.
 """
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from ..backend import Array
+from ..discrete.differences import difference_step
 from ..discrete.residual import Stage
+from ..errors import ConvergenceError
 from .newton import Newton
 
-_STIFF = 1e3  # the step times a reaction's rate, from which an old Jacobian can hide an error
-_PAUSE = 10  # checks that are skipped, after one that cannot be trusted
+_STIFF = 10  # the step times a reaction's rate, from which an old Jacobian can hide an error
+_STEPS = 3  # of a difference quotient: so far from a kink, a Jacobian does not feel it
+_KEPT = 0.7  # the share of a shift that only a stiff Jacobian leaves
+_MOST = 8  # new Jacobians for one stage, or in vain
+_PAUSE = 10  # checks that are then skipped, as an approximate Jacobian may be stiff by design
 
 
 class StiffnessCheck:
-    """The check of one `Newton`. It costs up to two corrections, so it needs a reason.
+    """The check of one `Newton`. Each shift costs a correction, so it needs a reason.
 
     Attributes:
         patience: The steps in which the Jacobian is in doubt, for each check of it.
@@ -25,36 +35,97 @@ class StiffnessCheck:
 
     def __init__(self, newton: Newton) -> None:
         self._newton, self._equation = newton, newton.residual.equation
-        statement = self._equation.statement
+        statement, self._eps = self._equation.statement, float(np.finfo(self._equation.real).eps)
         self._takes_time = statement.jacobian_takes_time
         self._has_moving_operator = not statement.has_linear_operator
         self._has_moving_capacity = any(each.is_dynamic for each in statement.capacity)
+        self._has_nonlinear_wall = any("u" in wall.value.names for wall in statement.walls())
         self.patience, self._doubts, self._pause = 4, 0, 0
+        self._vain = 0  # approximate Jacobians in a row that were made in vain
 
-    def fails(self, stage: Stage, x: Array, *, is_wary: bool) -> bool:
-        """Whether the Jacobian is too stiff at the solution `x`. `is_wary` is reason enough."""
+    def escape(self, stage: Stage, x: Array, *, is_wary: bool) -> Array | None:
+        """If the Jacobian is too stiff at the solution `x`, a state at which to make a new one.
+
+        It lies just beyond any kink. `is_wary` is reason enough for the check.
+        """
         self._pause = max(0, self._pause - 1)
-        return not (self._pause or self._newton.is_linear) and self._fails(stage, x, is_wary)
+        if self._newton.is_linear or self._pause:
+            return None
+        size = None
+        for pattern in self._patterns(stage, is_wary):
+            size = self._size(x) if size is None else size
+            try:
+                way = self._way_out(stage, x, size * pattern)
+            except Exception:  # a shift has left a function's range
+                if self._equation.layout.ranks.size > 1:  # the others could not follow
+                    raise
+                continue
+            if way is not None:
+                scale = self._equation.scales.for_differences(self._equation.largest(x))
+                return x + _STEPS * difference_step(x, scale) * way
+        return None
 
-    def calibrate(self, stage: Stage, x: Array) -> None:
-        """Try a new Jacobian. If it fails too, a function bends too sharply for the check."""
-        self._pause = _PAUSE * self._fails(stage, x, is_wary=True)
+    def solve(self, stage: Stage, guess: Array, solve: Callable[[Array], Array]) -> Array:
+        """`solve(guess)`, and again with new Jacobians until the solution passes or stays put."""
+        x = solve(guess)
+        for _ in range(_MOST):
+            if (beside := self.escape(stage, x, is_wary=True)) is None:
+                self._vain *= self._pause > 0
+                return x
+            is_exact = self._newton.refresh(stage, beside).is_exact
+            before, x = x, solve(beside)
+            shift = self._eps**0.3 * abs(self._size(x))
+            if not self._is_anywhere((abs(x - before) > shift) & (shift > 0)):
+                self._vain = (self._vain + 1) * (not is_exact)
+                self._pause = _PAUSE * (self._vain > _MOST)
+                return x
+        raise ConvergenceError(
+            f"At t = {stage.t:g} the iteration does not settle on either side of a value of u at "
+            "which a function turns very stiff. Use a smaller dt, or dt=None for adaptive steps; "
+            "or make that function less steep."
+        )
 
     def resume(self) -> None:
         """End a pause."""
         self._pause = 0
 
-    def _fails(self, stage: Stage, x: Array, is_wary: bool) -> bool:
+    def _way_out(self, stage: Stage, x: Array, unit: Array) -> Array | None:
+        """The sign of the correction where shifts along `unit` are kept, if any; elsewhere 0."""
+        shift, slight = self._eps**0.3 * unit, self._eps**0.8 * unit
+        is_kept = _is_kept(shift, self._correction(stage, x + shift))
+        is_kept &= abs(shift) > 1e3 * self._newton.negligible
+        if not self._is_anywhere(is_kept):
+            return None
+        change = self._correction(stage, x)
+        ahead, behind = (
+            _is_kept(each, self._correction(stage, x + each) - change) for each in (slight, -slight)
+        )
+        # A point that rests on a kink is soft on one side, and has nowhere to go.
+        is_kept &= ahead & (behind | (abs(change) > 4 * self._eps * abs(unit)))
+        if not self._is_anywhere(is_kept):
+            return None
+        return is_kept * self._equation.backend.xp.sign(change.real)
+
+    def _correction(self, stage: Stage, x: Array) -> Array:
+        self._newton.tally.iterations += 1
+        return self._newton.correction(stage, x)
+
+    def _patterns(self, stage: Stage, is_wary: bool) -> Iterator[Array]:
+        """A uniform shift shows a reaction or a capacity; a rough one, diffusion and walls."""
         jacobian, is_in_doubt = self._newton.jacobian, self._newton.is_in_doubt
         assert jacobian
         # Time can change a coefficient at once. Where `u` does, the rate is poor or goes unseen.
         is_due = is_wary or self._takes_time or (is_in_doubt and not self._doubts % self.patience)
         self._doubts = (self._doubts + 1) * is_in_doubt
-        is_stiff = stage.step * jacobian.fastest > (1 if is_due else _STIFF)
-        # A uniform shift shows a reaction or a capacity, and a rough one the diffusion and walls.
-        if (is_stiff or (is_due and self._has_moving_capacity)) and self._keeps(stage, x, 1):
-            return True
-        return is_due and self._has_moving_operator and self._keeps(stage, x, self._rough)
+        stiffness = stage.step * jacobian.fastest
+        if stiffness > _STIFF:
+            yield from (1, -1)
+        elif is_due and (stiffness > 1 or self._has_moving_capacity):
+            yield 1
+        if self._has_nonlinear_wall:
+            yield from (self._rough, -self._rough)
+        elif is_due and self._has_moving_operator:
+            yield self._rough
 
     @cached_property
     def _rough(self) -> Array:
@@ -63,16 +134,23 @@ class StiffnessCheck:
         signs = np.r_[(-1.0) ** layout.sorted_points[0].sum(axis=0), np.ones(layout.faces_size)]
         return layout.backend.asarray(signs, self._equation.real)
 
-    def _keeps(self, stage: Stage, x: Array, pattern: Array) -> bool:
-        """Whether the correction leaves most of a small shift of `x` by this pattern."""
-        equation, newton = self._equation, self._newton
-        shares = np.finfo(equation.real).eps ** 0.3 * (-0.7) ** np.arange(len(x))
-        shares[equation.statement.constraints] = 0
-        size = equation.largest(x) + equation.scales.floor(1e-3, 1e9)
-        shift = equation.backend.asarray(shares.reshape(-1, 1, 1, 1), equation.real) * size
-        shift = shift if newton.active is None else shift * newton.active
-        left = shift * pattern + newton.correction(stage, x + shift * pattern)
-        # If it overshoots instead, the Jacobian is too soft, and the iteration shows that itself.
-        along = (left * pattern * equation.backend.xp.sign(shift)).real
-        kept = equation.largest(along + abs(along)) / 2
-        return bool(((kept > 0.7 * abs(shift)) & (abs(shift) > 1e3 * newton.negligible)).any())
+    @cached_property
+    def _shares(self) -> Array:
+        """The components move unequally, or a term in their difference would not be felt."""
+        shares = (-0.7) ** np.arange(self._equation.shape[0])
+        shares[self._equation.statement.constraints] = 0
+        return self._equation.backend.asarray(shares.reshape(-1, 1, 1, 1), self._equation.real)
+
+    def _size(self, x: Array) -> Array:
+        """What the shifts of each component are a share of."""
+        equation, active = self._equation, self._newton.active
+        size = self._shares * (equation.largest(x) + equation.scales.floor(1e-3, 1e9))
+        return size if active is None else size * active
+
+    def _is_anywhere(self, flags: Array) -> bool:
+        return bool(self._equation.layout.ranks.maximum(bool(flags.any())))
+
+
+def _is_kept(shift: Array, response: Array) -> Array:
+    """If the response overshoots, the Jacobian is too soft. The iteration shows that itself."""
+    return response.real / shift > _KEPT - 1

@@ -113,7 +113,7 @@ class IteratedScheme(Scheme):
         if not (self._constraints or is_checked):
             self._guard.require(t, self.state)
         require_solvable_constraints(self._residual, t, self.state)
-        self.restart(t)
+        self._make_consistent(t)
         if self._constraints:
             self._guard.require(t, self.state)
             self.confinement = Confinement(self._residual, self.state)
@@ -126,7 +126,11 @@ class IteratedScheme(Scheme):
             self.load(t, values)
 
     def restart(self, t: float) -> None:
-        """Put the walls' values on the faces, and solve the constraints."""
+        peak = self.equation.scales.peak
+        self._make_consistent(t)
+        self.equation.scales.note(peak)  # unlike a guess, it tells what is negligible
+
+    def _make_consistent(self, t: float) -> None:
         self._time = t
         self._predictor.forget()
         self._stiffness.resume()
@@ -174,8 +178,8 @@ class IteratedScheme(Scheme):
 
     def breach(self) -> np.ndarray:
         groups = self._newton.jacobian.groups if self._newton.jacobian else []
-        alone = [group.components[0] for group in groups if len(group.components) == 1]
-        return self.confinement.breach(self.state) * [i in alone for i in range(len(self.state))]
+        alone = {group.components[0] for group in groups if len(group.components) == 1}
+        return self.confinement.breach(self.state, set(range(len(self.state))) - alone)
 
     def _fault(self, t: float, x: Array) -> str | None:
         return self._guard.fault(t, x, self.confinement.excursion(x))
@@ -192,7 +196,7 @@ class IteratedScheme(Scheme):
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian turns out too stiff at the end. If `is_wary`, each stage checks."""
-        residual, tableau, m, stiffness = self._residual, self.tableau, self._m, self._stiffness
+        residual, tableau, m = self._residual, self.tableau, self._m
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step = tableau.gamma * dt
@@ -206,19 +210,20 @@ class IteratedScheme(Scheme):
 
         # A first step is a guess. If it is plainly too long, it is not worth more Jacobians.
         is_rash = self._adapts and self._predictor.is_blank and self.overshoots()
-        refreshes, base = self._refreshes * (not is_rash), residual.evaluator.base
+        refreshes, base = self._refreshes * (is_wary or not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
         self._miss = 0.0
         for i, c, lag, prepare, keep in self._stages:
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
-            x = self._solve(stage, self._guess, self._tolerance, refreshes)
-            if (is_wary or i == tableau.stages - 1) and stiffness.fails(stage, x, is_wary=is_wary):
-                if not is_wary:
+            if is_wary:
+                solve = partial(self._solve, stage, tolerance=self._tolerance, refreshes=refreshes)
+                x = self._stiffness.solve(stage, self._guess, solve)
+            else:
+                x = self._solve(stage, self._guess, self._tolerance, refreshes)
+                is_last = i == tableau.stages - 1
+                if is_last and self._stiffness.escape(stage, x, is_wary=False) is not None:
                     return False
-                self._newton.refresh(stage, x)
-                x = self._solve(stage, x, self._tolerance, self._refreshes)
-                stiffness.calibrate(stage, x)
             self.backend.scale(x, 1.0, self._found)
             keep()
             self._explicit(i, stage.t, dt, x)

@@ -132,7 +132,7 @@ class Scheme(ABC):
         """Check that the grid resolves the moving coefficients at the end `t` of an attempt."""
 
     def breach(self) -> np.ndarray:
-        """`Confinement.breach` of the state, for the components that no other acts on."""
+        """`Confinement.breach` of the state."""
         return np.zeros(len(self.state))
 
     @abstractmethod
