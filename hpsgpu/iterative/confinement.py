@@ -8,7 +8,6 @@ the maximum principle the true solution never passes `c`, and nothing changes if
 """
 
 import math
-from collections.abc import Collection
 
 import numpy as np
 
@@ -30,7 +29,7 @@ class Confinement:
         self._initial = self._ends(initial)
         self._times: tuple[float, ...] = ()
         self._is_on = self._was_tried = self._only_passed = False
-        self._wary, self._rounding = 0, float(np.finfo(self._equation.real).eps)
+        self._wary, self._rounding = 0.0, float(np.finfo(self._equation.real).eps)
 
     def _ends(self, values: Array) -> Array:
         """On the backend, the greatest of `-u` and of `u` for each component."""
@@ -60,9 +59,9 @@ class Confinement:
             self._confine(None)
             self.impose(state, only_passed=only_passed)
 
-    def beware(self, steps: int) -> None:
+    def beware(self, steps: float) -> None:
         """Check the states of so many steps, even if none fails."""
-        self._wary = steps
+        self._wary = max(self._wary, steps)
 
     def impose(self, x: Array, *, only_passed: bool = False) -> bool:
         """Bound the components of `x` that are out of range, if any can be. True if that is new.
@@ -93,12 +92,11 @@ class Confinement:
             self._only_passed = only_passed
         return self._is_on
 
-    def breach(self, x: Array, coupled: Collection[int] = ()) -> np.ndarray:
+    def breach(self, x: Array, *, at_any_time: bool = False) -> np.ndarray:
         """Per component, by what share of its size `x` has passed 0 with nothing to push it.
 
-        An error has then carried it over, and it may have met another root beyond a pole. Other
-        components may have pushed the `coupled` ones earlier, so for those, no values of the
-        others may do so.
+        An error has then carried it over, and it may have met another root beyond a pole. If
+        nothing may have pushed it `at_any_time`, the others' extreme values are tried too.
         """
         shares = np.zeros(len(x))
         if not self._times or x.dtype.kind == "c":
@@ -107,7 +105,7 @@ class Confinement:
         for side, i in np.argwhere((ends <= 0) & (reached > 0) & (ends[::-1] > 0)).tolist():
             share = reached[side, i] / max(reached[:, i].max(), ends[:, i].max())
             extremes = [sign * self._equation.scales.peak + 0 * x for sign in _SIGNS]
-            others = [x, *extremes] if i in coupled else [x]
+            others = [x, *extremes] if at_any_time and len(x) > 1 else [x]
             if share > _SLIGHT and all(self._holds(i, _SIGNS[side], y) for y in others):
                 shares[i] = share
         return shares

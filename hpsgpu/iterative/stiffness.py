@@ -16,14 +16,15 @@ import numpy as np
 from ..backend import Array
 from ..discrete.differences import difference_step
 from ..discrete.residual import Stage
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, warn
 from .newton import Newton
 
 _STIFF = 10  # the step times a reaction's rate, from which an old Jacobian can hide an error
 _STEPS = 3  # of a difference quotient: so far from a kink, a Jacobian does not feel it
 _KEPT = 0.7  # the share of a shift that only a stiff Jacobian leaves
+_WHOLLY = 1e-3  # the most that is taken back of one which meets no stiffness at all
 _MOST = 8  # new Jacobians for one stage, or in vain
-_PAUSE = 10  # checks that are then skipped, as an approximate Jacobian may be stiff by design
+_PAUSE = 10  # checks that are then skipped
 
 
 class StiffnessCheck:
@@ -31,6 +32,7 @@ class StiffnessCheck:
 
     Attributes:
         patience: The steps in which the Jacobian is in doubt, for each check of it.
+        is_suspect: Set when there may be a kink close by. Other stages could lie across it.
     """
 
     def __init__(self, newton: Newton) -> None:
@@ -41,6 +43,8 @@ class StiffnessCheck:
         self._has_moving_capacity = any(each.is_dynamic for each in statement.capacity)
         self._has_nonlinear_wall = any("u" in wall.value.names for wall in statement.walls())
         self.patience, self._doubts, self._pause = 4, 0, 0
+        self.is_suspect = self._has_met_a_kink = False
+        self._may_warn = self._equation.real.itemsize < 8
         self._vain = 0  # approximate Jacobians in a row that were made in vain
 
     def escape(self, stage: Stage, x: Array, *, is_wary: bool) -> Array | None:
@@ -55,15 +59,27 @@ class StiffnessCheck:
         for pattern in self._patterns(stage, is_wary):
             size = self._size(x) if size is None else size
             try:
-                way = self._way_out(stage, x, size * pattern)
+                beside = self._try(stage, x, size * pattern)
             except Exception:  # a shift has left a function's range
                 if self._equation.layout.ranks.size > 1:  # the others could not follow
                     raise
                 continue
-            if way is not None:
-                scale = self._equation.scales.for_differences(self._equation.largest(x))
-                return x + _STEPS * difference_step(x, scale) * way
+            if beside is not None:
+                return beside
         return None
+
+    def doubts(self, stage: Stage, x: Array) -> bool:
+        """Whether the step that ends at `x` must be taken again, with a check of each stage."""
+        return self.escape(stage, x, is_wary=False) is not None or self.is_suspect
+
+    def warn_of_precision(self) -> None:
+        """Once. A stiff term holds `u` closer to its kink than single precision can tell."""
+        if self._has_met_a_kink and self._may_warn:
+            self._may_warn = False
+            warn(
+                "u is close to a value at which implicit or a wall turns very stiff. In float32, "
+                "the run may stick there, jump or crawl. Use dtype='float64'."
+            )
 
     def solve(self, stage: Stage, guess: Array, solve: Callable[[Array], Array]) -> Array:
         """`solve(guess)`, and again with new Jacobians until the solution passes or stays put."""
@@ -72,12 +88,16 @@ class StiffnessCheck:
             if (beside := self.escape(stage, x, is_wary=True)) is None:
                 self._vain *= self._pause > 0
                 return x
-            is_exact = self._newton.refresh(stage, beside).is_exact
+            jacobian = self._newton.refresh(stage, beside)
+            is_rough = jacobian.is_long or not jacobian.is_exact
+            del jacobian  # or the next one would need its memory too
             before, x = x, solve(beside)
+            if is_rough:  # it may be stiff by design, and more of them would not help
+                self._vain += 1
+                self._pause = _PAUSE * (self._vain > _MOST)
+                return x
             shift = self._eps**0.3 * abs(self._size(x))
             if not self._is_anywhere((abs(x - before) > shift) & (shift > 0)):
-                self._vain = (self._vain + 1) * (not is_exact)
-                self._pause = _PAUSE * (self._vain > _MOST)
                 return x
         raise ConvergenceError(
             f"At t = {stage.t:g} the iteration does not settle on either side of a value of u at "
@@ -89,22 +109,33 @@ class StiffnessCheck:
         """End a pause."""
         self._pause = 0
 
-    def _way_out(self, stage: Stage, x: Array, unit: Array) -> Array | None:
-        """The sign of the correction where shifts along `unit` are kept, if any; elsewhere 0."""
-        shift, slight = self._eps**0.3 * unit, self._eps**0.8 * unit
-        is_kept = _is_kept(shift, self._correction(stage, x + shift))
+    def _try(self, stage: Stage, x: Array, unit: Array) -> Array | None:
+        """`escape` for shifts along `unit`. A Jacobian that is too soft shows in the iteration."""
+        equation, shift, slight = self._equation, self._eps**0.3 * unit, self._eps**0.8 * unit
+        is_kept = self._correction(stage, x + shift).real / shift > _KEPT - 1
         is_kept &= abs(shift) > 1e3 * self._newton.negligible
         if not self._is_anywhere(is_kept):
             return None
-        change = self._correction(stage, x)
+        if not (self._has_nonlinear_wall or self._stiffness(stage) > _STIFF):
+            return x
+        self.is_suspect, change = True, self._correction(stage, x)
         ahead, behind = (
-            _is_kept(each, self._correction(stage, x + each) - change) for each in (slight, -slight)
+            (self._correction(stage, x + each) - change).real / each for each in (slight, -slight)
         )
-        # A point that rests on a kink is soft on one side, and has nowhere to go.
-        is_kept &= ahead & (behind | (abs(change) > 4 * self._eps * abs(unit)))
+        is_lost = (ahead > _KEPT - 1) & (behind > _KEPT - 1)
+        self._has_met_a_kink = self._has_met_a_kink or self._is_anywhere(is_kept & ~is_lost)
+        # A point that rests on a kink is soft on one side, and has nowhere to go. One that is held
+        # there has a correction, however small, and has left the stiff side altogether.
+        is_pushed = change.real / slight > np.where(ahead > -_WHOLLY, 0, 4 * self._eps**0.2)
+        is_kept &= is_lost | ((ahead > _KEPT - 1) & is_pushed)
         if not self._is_anywhere(is_kept):
             return None
-        return is_kept * self._equation.backend.xp.sign(change.real)
+        step = difference_step(x, equation.scales.for_differences(equation.largest(x)))
+        return x + _STEPS * step * is_kept * equation.backend.xp.sign(change.real)
+
+    def _stiffness(self, stage: Stage) -> float:
+        assert self._newton.jacobian
+        return stage.step * self._newton.jacobian.fastest
 
     def _correction(self, stage: Stage, x: Array) -> Array:
         self._newton.tally.iterations += 1
@@ -112,12 +143,10 @@ class StiffnessCheck:
 
     def _patterns(self, stage: Stage, is_wary: bool) -> Iterator[Array]:
         """A uniform shift shows a reaction or a capacity; a rough one, diffusion and walls."""
-        jacobian, is_in_doubt = self._newton.jacobian, self._newton.is_in_doubt
-        assert jacobian
+        stiffness, is_in_doubt = self._stiffness(stage), self._newton.is_in_doubt
         # Time can change a coefficient at once. Where `u` does, the rate is poor or goes unseen.
         is_due = is_wary or self._takes_time or (is_in_doubt and not self._doubts % self.patience)
         self._doubts = (self._doubts + 1) * is_in_doubt
-        stiffness = stage.step * jacobian.fastest
         if stiffness > _STIFF:
             yield from (1, -1)
         elif is_due and (stiffness > 1 or self._has_moving_capacity):
@@ -149,8 +178,3 @@ class StiffnessCheck:
 
     def _is_anywhere(self, flags: Array) -> bool:
         return bool(self._equation.layout.ranks.maximum(bool(flags.any())))
-
-
-def _is_kept(shift: Array, response: Array) -> Array:
-    """If the response overshoots, the Jacobian is too soft. The iteration shows that itself."""
-    return response.real / shift > _KEPT - 1

@@ -153,6 +153,10 @@ class IteratedScheme(Scheme):
         if is_confined:
             self._newton.jacobian = None
             outcome = self._newton.solve(stage, guess, tolerance, refreshes)
+        if not (outcome.converged or self._adapts or self._predictor.is_blank):
+            self._newton.jacobian = None  # the guess may lie across a kink
+            again = self._newton.solve(stage, self.state, tolerance, refreshes)
+            outcome = again if again.converged else outcome
         if not outcome.converged:
             if stage.t == self._time:  # on the initial data, the cause may be in them
                 require_compatible(self._newton, stage.t, outcome.x)
@@ -177,16 +181,15 @@ class IteratedScheme(Scheme):
         self._guard.probe(t, self.result)
 
     def breach(self) -> np.ndarray:
-        groups = self._newton.jacobian.groups if self._newton.jacobian else []
-        alone = {group.components[0] for group in groups if len(group.components) == 1}
-        return self.confinement.breach(self.state, set(range(len(self.state))) - alone)
+        return self.confinement.breach(self.state, at_any_time=True)
 
     def _fault(self, t: float, x: Array) -> str | None:
         return self._guard.fault(t, x, self.confinement.excursion(x))
 
     def attempt(self, t: float, dt: float) -> None:
+        is_suspect, self._stiffness.is_suspect = self._stiffness.is_suspect, False
         try:
-            if not self._attempt(t, dt, is_wary=False):
+            if is_suspect or not self._attempt(t, dt, is_wary=False):
                 self._attempt(t, dt, is_wary=True)
         except ConvergenceError:
             if not self._adapts:
@@ -195,7 +198,7 @@ class IteratedScheme(Scheme):
             raise
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
-        """False if the Jacobian turns out too stiff at the end. If `is_wary`, each stage checks."""
+        """False if the Jacobian is suspect at the end. If `is_wary`, each stage checks."""
         residual, tableau, m = self._residual, self.tableau, self._m
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
@@ -221,8 +224,7 @@ class IteratedScheme(Scheme):
                 x = self._stiffness.solve(stage, self._guess, solve)
             else:
                 x = self._solve(stage, self._guess, self._tolerance, refreshes)
-                is_last = i == tableau.stages - 1
-                if is_last and self._stiffness.escape(stage, x, is_wary=False) is not None:
+                if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
                     return False
             self.backend.scale(x, 1.0, self._found)
             keep()
@@ -232,6 +234,7 @@ class IteratedScheme(Scheme):
             x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
         self.result[...] = x
         self._time = t + dt
+        self._stiffness.warn_of_precision()
         error = self._review(self, t + dt, dt, adapts=self._adapts)
         if error is None:
             self.confinement.impose(self.result)

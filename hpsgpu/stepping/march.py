@@ -30,12 +30,13 @@ class March:
         steps: Those of all marches so far, and likewise `rejected`.
         failure: Why the latest one has not arrived.
         elapsed: The time that it has covered.
+        is_confined: Whether every step keeps overshoots from the functions; see `Confinement`.
     """
 
     def __init__(self, scheme: IteratedScheme, roots: Roots) -> None:
         self._scheme, self._roots = scheme, roots
         self.steps = self.rejected = 0
-        self.failure, self.elapsed = "", 0.0
+        self.failure, self.elapsed, self.is_confined = "", 0.0, False
 
     def __call__(
         self, x: Array, pending: Flags, tolerance: float, near: tuple[Flags, Array]
@@ -49,6 +50,7 @@ class March:
         roots.activate(pending)
         roots.newton.jacobian = None
         scheme.begin(roots.t)
+        scheme.confinement.beware(math.inf if self.is_confined else 0)
         scheme.adapt(min(tolerance, 10 * _FINEST))
         self._dt, self.elapsed = 0.01 / float(roots.rates[pending.any(axis=1)].max()), 0.0
         swings, since, before, moved = _Swings(roots, scheme.state), 0.0, scheme.state.copy(), 0.0

@@ -195,6 +195,9 @@ class Settling:
         for coarse in _TOLERANCES:
             tolerance = _AS_IN_SOLVE if is_rough.any() else coarse
             reached = self._march(x, pending, tolerance, (near, home))
+            if reached is None and self._has_overshot():
+                self._march.is_confined = True
+                reached = self._march(x, pending, tolerance, (near, home))
             if reached is None:
                 return None
             breach = np.c_[self._scheme.confinement.breach(reached.x)] * ~(near | is_meant)
@@ -213,6 +216,12 @@ class Settling:
         if root is None or roots.sizes(previous - home).any():
             self._route = "pseudo-time"
         return Root(previous, is_isolated & (is_meant | ~near))
+
+    def _has_overshot(self) -> bool:
+        """Whether the march has blown up from a sign that only the grid's error can give."""
+        assert self._march
+        may_help = self._march.failure == BLOWS_UP and not self._march.is_confined
+        return may_help and bool(self._scheme.confinement.breach(self._scheme.state).any())
 
     def _lifted(self, x: Array) -> Array:
         """A guess in which no diffusion vanishes: one step, with a constant added to those."""

@@ -41,6 +41,14 @@ def test_a_thermostat_takes_hold_in_mid_run(backend, side, gain, dt):
     assert gap(found.u[-1], 300 + side * 45) < 1e-3
 
 
+@both_sides
+@pytest.mark.parametrize("steps", [{"dt": 10}, {"rtol": 1e-4}])
+@pytest.mark.parametrize("gain", [1e8, 1e11])
+def test_a_thermostat_asks_for_double_precision(side, gain, steps):
+    with pytest.raises(RuntimeWarning, match=r"turns very stiff.*float64"):
+        hps.solve(thermostat(side, gain, start=2), 1000, dtype="float32", **steps)
+
+
 def mean_with_a_one_way_wall():
     """The cosine series with the wall at 300 K, until no heat leaves; and then a closed slab."""
     waves = (np.arange(400) + 0.5) * np.pi / 0.1
@@ -77,6 +85,14 @@ def test_steady_does_not_stop_at_the_kink(backend, side, gain, where):
     problem = hps.Problem(SLAB, STEEL, initial=300 - side * 10, source=side * 1e5, **given)
     found = hps.steady(problem, backend=backend).u[0, -1]
     assert found == pytest.approx(300 + side * 100, abs=1e-7)
+
+
+@pytest.mark.parametrize(("leaves", "p"), [(3, 8), (4, 10), (4, 12)])
+def test_steady_gets_past_a_front_that_overshoots(leaves, p):
+    walls = {"x-": hps.Dirichlet(1), "x+": CLOSED}
+    given = {"initial": 0, "boundary": walls, "implicit": lambda u: u * (1 - u)}
+    found = hps.steady(hps.Problem(hps.Grid((0, 1), leaves, p), hps.Operator(1e-4), **given))
+    assert gap(found.u, 1) < 1e-7
 
 
 def test_the_check_may_leave_the_range_of_a_function():
@@ -117,9 +133,10 @@ def test_a_step_over_the_end_of_a_titration_is_not_silent():
     assert gap(hps.solve(titration, 1000).u[-1], np.c_[[6, 0]]) < 1e-6
 
 
-def test_a_component_that_another_has_pushed_below_0_is_no_fault():
+@pytest.mark.parametrize("feedback", [0, 1e-9])
+def test_a_component_that_another_has_pushed_below_0_is_no_fault(feedback):
     def terms(u):
-        return [-u[0], -np.maximum(u[0] - 0.5, 0)]
+        return [feedback * u[1] - u[0], -np.maximum(u[0] - 0.5, 0)]
 
     given = {"components": 2, "initial": [1, 0.1], "boundary": CLOSED, "implicit": terms}
     found = hps.solve(hps.Problem(SLAB, hps.Operator(1e-6), **given), 3).u[-1, 1]
