@@ -60,7 +60,7 @@ class CPU(Backend):
                     self._compiled.use_memory(before)
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
-        return np.asarray(to_host(values), dtype=dtype, order="C")
+        return np.asarray(to_host(values), dtype, "C")
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return np.empty(shape, dtype)

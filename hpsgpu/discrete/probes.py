@@ -116,9 +116,9 @@ class Probes:
         pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
         joined = []
         for points, probes in pairs:
-            cells = np.broadcast_shapes(points.shape[:-1], probes.shape[:-1])
-            both = [np.broadcast_to(c, (*cells, c.shape[-1])) for c in (points, probes)]
-            joined.append(np.concatenate(both, -1))
+            cells, size = map(max, points.shape[:-1], probes.shape[:-1]), points.shape[-1]
+            joined.append(both := np.empty((*cells, size + probes.shape[-1])))
+            both[..., :size], both[..., size:] = points, probes
         return Sites(self._layout.domain, (), tuple(joined))
 
     def check_array(self, field: Field, values: np.ndarray) -> None:
@@ -194,6 +194,7 @@ class Probes:
         return True
 
 
+@lru_cache(maxsize=8)
 def _spaced(count: int) -> np.ndarray:
     """Evenly in [-1, 1], and never on a round number."""
     return np.asarray(2 * (np.arange(count) + 0.4627) / count - 1)

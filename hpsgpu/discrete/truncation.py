@@ -56,7 +56,9 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     usual = xp.minimum(earlier / (sizes + tiny), 1) ** (2 / max(layout.p - 4, 1))
     decay = xp.maximum(decay, usual / 2)
     # A series that falls slowly has a long remainder.
-    local = (tail * (1.5 + 2.5 * decay)).max(axis=0) * (1 + (layout.p < 5))
+    local = (tail * (1.5 + 2.5 * decay)).max(axis=0)
+    if layout.p < 5:
+        local *= 2
     if layout.p == 4 and faces is not None:  # an even solution shows only its bend
         bend = abs(xp.mean(faces, axis=-1) - xp.mean(interior, axis=-1))
         local = xp.maximum(local, bend * (bend / (2 * size[..., 0] + tiny) + layout.stretch))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, host, to_host
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
@@ -143,7 +143,7 @@ class ResolutionWatch:
         return np.asarray(np.maximum(errors - noise[..., 0], 0) / scale[..., 0])
 
     def _largest(self, shares: np.ndarray) -> float:
-        return float(self._layout.ranks.maximum(shares.max()))
+        return float(self._layout.ranks.maximum(host().largest(shares)))
 
     def judge(self, when: str, errors: np.ndarray, size: np.ndarray, blame: Array = None) -> None:
         """Take in the `errors` of each leaf. `blame` is largest where they stem from."""
@@ -216,6 +216,8 @@ class SnapshotWatch:
 
     def catch_up(self) -> None:
         """Check those that wait."""
+        if not self._waiting:
+            return
         waiting, self._waiting = self._waiting, []
         stacks = map(self._equation.backend.xp.stack, list(zip(*waiting, strict=True))[1:])
         if len(waiting) < 2 or not self._watch.passes(*stacks):

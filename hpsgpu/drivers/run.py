@@ -238,7 +238,7 @@ class Run:
     def _size(self, t: float, values: Array) -> None:
         """Note the size of a state, which must be finite."""
         size = self._equation.largest(values)
-        self._require_finite(t, float(size.max()))
+        self._require_finite(t, float(self._scheme.backend.largest(size)))
         self._equation.scales.note(size)
 
     def _require_finite(self, t: float, largest: float) -> None:

@@ -112,7 +112,7 @@ class StepWatch:
         def scale() -> Array:
             return xp.maximum(equation.scales.floor(1, 1e5), size) / weight
 
-        error = self._keep(t, size, float((errors / scale()).max()))
+        error = self._keep(t, size, float(scheme.backend.largest(errors / scale())))
         if math.isfinite(error) and error > limit:
             scheme.learn_cancellation(t, taken * dt, errors)
             finding = self._look_closer(t, dt, estimate, scale(), total if late else 0)

@@ -5,9 +5,12 @@ from functools import cache
 import numpy as np
 
 
+@cache
 def points(p: int) -> np.ndarray:
     """The extrema of the Chebyshev polynomial of degree `p - 1`, ascending, exactly symmetric."""
-    return np.sin(np.pi * np.arange(1 - p, p, 2) / (2 * (p - 1)))
+    found = np.sin(np.pi * np.arange(1 - p, p, 2) / (2 * (p - 1)))
+    found.flags.writeable = False
+    return found
 
 
 def _barycentric_weights(nodes: np.ndarray) -> np.ndarray:

@@ -147,10 +147,16 @@ class GridPart:
 
     def _numbers(self, within: np.ndarray) -> np.ndarray:
         """The flat index in the part of these positions in each leaf, `(leaves, count)`."""
+        first, steps = self._flat_leaves
+        return np.asarray(first + steps @ within)
+
+    @cached_property
+    def _flat_leaves(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Layout.origins` and `Layout.steps` in that index."""
         layout = self._layout
         strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(layout.ndim)])
         first = strides @ (layout.origins - np.array([[part.start] for part in self.slices]))
-        return np.asarray(first[:, None] + layout.steps.T @ strides @ within)
+        return first[:, None], layout.steps.T @ strides
 
     @cached_property
     def _interior(self) -> Lookup:

@@ -47,6 +47,13 @@ def sort_points(p: int, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
+def corners_of_sides(p: int, ndim: int) -> np.ndarray:
+    """`(sides, count)`: the numbers of the corner points that lie on each side."""
+    corners = sort_points(p, ndim)[2]
+    return np.array([np.flatnonzero(along == end) for along in corners for end in (0, p - 1)])
+
+
+@cache
 def node_numbers(p: int, ndim: int) -> np.ndarray:
     """For the interior and then the face points, their number among all `p^d` in C order."""
     return np.ravel_multi_index(tuple(np.hstack(sort_points(p, ndim)[:2])), (p,) * ndim)

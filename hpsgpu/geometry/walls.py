@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..backend.kernels import Gather, view
 from .layout import Layout, Sites
+from .traces import corners_of_sides
 
 
 class Walls:
@@ -22,14 +23,12 @@ class Walls:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        side, leaf = np.nonzero(layout.walls.T >= 0)
-        order = np.argsort(layout.walls[leaf, side], kind="stable")
+        side, leaf = (layout.walls.T >= 0).nonzero()
+        order = layout.walls[leaf, side].argsort(kind="stable")
         self.side, self.leaf = side[order], leaf[order]
         self.wall, self.count = layout.walls[self.leaf, self.side], len(order)
         self.index = self.leaf * layout.sides + self.side
-        corners = layout.sorted_points[2]
-        ends = [(axis, end) for axis in range(layout.ndim) for end in (0, layout.p - 1)]
-        self.corners_of_side = np.array([np.flatnonzero(corners[a] == end) for a, end in ends])
+        self.corners_of_side = corners_of_sides(layout.p, layout.ndim)
         self._index = layout.backend.asarray(self.index)
 
     def sites(self, faces: Any, *, corners: bool = False) -> Sites:

@@ -29,7 +29,7 @@ def call(
 ) -> list[Entry]:
     """A function of position alone. It gets fresh coordinates, of one shape if `is_dense`."""
     shape, named = sites.shape, sites.named(function.names)
-    named = {n: np.array(np.broadcast_to(c, shape) if is_dense else c) for n, c in named.items()}
+    named = {n: np.full(shape if is_dense else c.shape, c) for n, c in named.items()}
     try:
         result = function({**named, "xp": host().xp})
     except Exception as error:

@@ -153,12 +153,14 @@ class FaceBuffer:
         boxes, faces = shape
         start, columns = self._filled, self._columns
         self._filled += boxes * columns * faces
-        first = start + np.arange(boxes)[:, None] * columns * faces + np.arange(faces)
+        first = np.arange(boxes)[:, None] * (columns * faces) + np.arange(start, start + faces)
         vectors = batches, boxes // batches * columns, faces * self._tree.width
         return self.array[start : self._filled].reshape(vectors), first * self._base + faces
 
     def _rows(self, places: np.ndarray) -> np.ndarray:
         """The rows `(..., columns, faces)` of the faces at `places (..., faces)`."""
+        if self._columns == 1:
+            return places[..., None, :] // self._base
         first, step = np.divmod(places[..., None, :], self._base)
         return np.asarray(first + (first >= 0) * step * np.arange(self._columns)[:, None])
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class _Box:
     """One box. `group` and `batch` say where its operator is, once that is planned."""
 
     exterior: np.ndarray
-    interface: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
-    children: tuple[_Box, ...] = ()
+    interface: np.ndarray | tuple[()] = ()
+    children: Sequence[_Box] = ()
     height: int = 0
     group: int = 0
     batch: int = 0
@@ -43,22 +43,21 @@ class GraphPlanner:
             self.groups.append(self._group(self._by_size[size]))
         del self._by_size
 
-    def _box(self, leaves: np.ndarray) -> _Box:
-        if len(leaves) == 1:
-            return _Box(self._layout.faces[leaves[0]], batch=self.groups[0].batches.of[leaves[0]])
-        return self._merge(leaves)
+    def _leaves(self, leaves: np.ndarray) -> list[_Box]:
+        pairs = zip(self._layout.faces[leaves], self.groups[0].batches.of[leaves], strict=True)
+        return [_Box(faces, batch=batch) for faces, batch in pairs]
 
-    def _parts(self, leaves: np.ndarray) -> Iterable[np.ndarray]:
+    def _children(self, leaves: np.ndarray) -> list[_Box]:
         """Those that one merge joins. For small ones, a further level costs more than it saves."""
         most = max(1, self._at_once)
         if len(leaves) <= most:
-            return leaves[:, None]
-        halves = self._halves(leaves)
-        if len(leaves) > 4 * self._at_once:
-            return halves
-        return [
-            part for half in halves for part in (self._halves(half) if len(half) > most else [half])
-        ]
+            return self._leaves(leaves)
+        parts = self._halves(leaves)
+        if len(leaves) <= 4 * self._at_once:
+            parts = [
+                p for half in parts for p in (self._halves(half) if len(half) > most else [half])
+            ]
+        return [self._merge(part) if len(part) > 1 else self._leaves(part)[0] for part in parts]
 
     def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
         """A cut near the middle, across the direction in which it crosses the fewest faces."""
@@ -77,7 +76,7 @@ class GraphPlanner:
         return len(first & second)
 
     def _merge(self, leaves: np.ndarray) -> _Box:
-        children = tuple(map(self._box, self._parts(leaves)))
+        children = self._children(leaves)
         faces = distinct(np.concatenate([child.exterior for child in children]))
         inside = np.sort(self._layout.faces[leaves], axis=None)
         is_open = _counts(faces, inside) < _counts(faces, self._sides)
