@@ -16,6 +16,10 @@ from ..discrete.solvers import Tally
 from ..geometry.layout import Layout
 from .iterates import Iterates
 
+_RECALLED = (
+    0.5  # of the rate before: it depends on the error's shape, so one good one proves little
+)
+
 
 class Correction(NamedTuple):
     """`correct` reads `x`, which starts as the guess, and writes its change to `found[1]`.
@@ -44,7 +48,7 @@ class Anderson:
     """Iterates on arrays `(..., leaves, points)`, and reads one number each time.
 
     Attributes:
-        rate: By how much the first iteration reduced the error, when that was last seen.
+        rate: By how much the first iteration has reduced the error of late; 1 if that is unknown.
         least_rate: It never counts on a better rate for the next iteration.
         floor: The relative size at which rounding has been seen to stop it.
         is_joint: Whether the first axis holds components in like units, which share one scale.
@@ -106,7 +110,8 @@ class Anderson:
             if count == 1:
                 first, rate = size, self.rate
             elif count == 2:
-                rate = self.rate = size / previous
+                rate = size / previous
+                self.rate = max(rate, _RECALLED * self.rate) if self.rate < 1 else rate
             else:
                 rate = max(0.3 * rate, size / previous)
             is_better = size < 0.8 * best

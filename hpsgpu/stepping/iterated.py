@@ -72,6 +72,9 @@ class IteratedScheme(Scheme):
         self._time = 0.0  # that of the result
         self._is_new = True  # its first state is the one that `Residual.start` has checked
         self._shown: Array | None = None  # the interior that `settled` gave last
+        # `gamma dt K` in the solve that gave the result; and whether that has become the state.
+        self._last_increment: Array = None
+        self._has_arrived = False
 
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
         """Its number, `c` and lag; what makes its base and guess; and what keeps its solution."""
@@ -131,7 +134,7 @@ class IteratedScheme(Scheme):
         self.equation.scales.note(peak)  # unlike a guess, it tells what is negligible
 
     def _make_consistent(self, t: float) -> None:
-        self._time = t
+        self._time, self._has_arrived = t, False
         self._predictor.forget()
         self._stiffness.resume()
         put_wall_values(self._residual, self.state, self.equation.boundary_at(t))
@@ -202,7 +205,7 @@ class IteratedScheme(Scheme):
         residual, tableau, m = self._residual, self.tableau, self._m
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
-        self._step = tableau.gamma * dt
+        self._step, self._has_arrived = tableau.gamma * dt, False
         # The last stage's slope would do, but only a new one shows what a poor iteration has left.
         first = residual.evaluate_in_place(t, self.state, data[0])
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
@@ -229,10 +232,11 @@ class IteratedScheme(Scheme):
             self.backend.scale(x, 1.0, self._found)
             keep()
             self._explicit(i, stage.t, dt, x)
+        increment = x - stage.base
         if self.equation.nonlinear:
             target = self._combine(self._final)
-            x = self._project(t + dt, target, x, x - stage.base, tableau.final_solves)
-        self.result[...] = x
+            x, increment = self._project(t + dt, target, x, increment, tableau.final_solves)
+        self.result[...], self._last_increment = x, increment
         self._time = t + dt
         self._stiffness.warn_of_precision()
         error = self._review(self, t + dt, dt, adapts=self._adapts)
@@ -271,11 +275,13 @@ class IteratedScheme(Scheme):
                     "its entry in nonlinear must be 0. Move that term to implicit."
                 )
 
-    def _project(self, t: float, target: Array, x: Array, increment: Array, passes: int) -> Array:
+    def _project(
+        self, t: float, target: Array, x: Array, increment: Array, passes: int
+    ) -> tuple[Array, Array]:
         """A state with the interior of `target`, and faces and constraints to match.
 
-        It solves stages, from the guess `x`. `increment` is about `gamma dt K` there, and
-        each pass improves it by a factor of `dt`.
+        It solves stages, from the guess `x`. `increment` is about `gamma dt K` there. Each pass
+        improves it by a factor of `dt`, and it is returned too.
         """
         assert self._step
         data = self.equation.boundary_at(t)
@@ -283,7 +289,7 @@ class IteratedScheme(Scheme):
             stage = Stage(t, self._step, target - increment, data)
             x = self._solve(stage, x, self._tolerance, self._refreshes)
             increment = x - stage.base
-        return x
+        return x, increment
 
     def errors(self) -> tuple[Array, Array]:
         errors, sizes = super().errors()
@@ -300,18 +306,26 @@ class IteratedScheme(Scheme):
 
     def accept(self) -> None:
         super().accept()
+        self._has_arrived = True
         self._predictor.accept(is_noisy=self._adapts and self._miss < _NOISE)
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         x = state
         if self._step is not None:  # an interpolated state meets its conditions only nearly
-            found = self._residual.evaluate_in_place(t, state, self.equation.boundary_at(t))
-            increment = self.backend.zeros(state.shape, state.dtype)
-            self._residual.to_slopes(*found, increment, self._step)
-            x = self._project(t, state, state, increment, passes=2)  # the second restores the mass
+            increment = self._increment_at(t, state, self._step)
+            x, _ = self._project(t, state, state, increment, 2)  # the second restores the mass
             require_compatible(self._newton, t, x)
         self._shown, faces = self.equation.layout.split(x)
         return self._shown, faces
+
+    def _increment_at(self, t: float, state: Array, step: float) -> Array:
+        """`gamma dt K`. To apply `L` would magnify what the iteration has left in a step's end."""
+        if self._has_arrived and state is self.state:
+            return self._last_increment
+        found = self._residual.evaluate_in_place(t, state, self.equation.boundary_at(t))
+        increment = self.backend.zeros(state.shape, state.dtype)
+        self._residual.to_slopes(*found, increment, step)
+        return increment
 
     def smoothed(self, interior: Array) -> Array:
         return self.respond(self._residual.times_capacity(self._time, self.result, interior))

@@ -126,7 +126,9 @@ def test_a_full_matrix_of_diffusions_follows_its_exponential(backend, solver):
     assert runs[-1].stats["iterations"] < 10  # once one correction has proved exact
 
 
-def test_cross_diffusion_in_u_against_a_manufactured_solution():
+def crossing():
+    """A problem with cross-diffusion in `u`, and its manufactured solution."""
+
     def exact(t, x):
         return [2 + np.cos(2 * t) * np.cos(np.pi * x), 1 + np.sin(2 * t) * np.cos(np.pi * x) / 2]
 
@@ -148,8 +150,20 @@ def test_cross_diffusion_in_u_against_a_manufactured_solution():
         boundary=CLOSED,
         source=source,
     )
+    return problem, exact
+
+
+def test_cross_diffusion_in_u_against_a_manufactured_solution():
+    problem, exact = crossing()
     errors = [error(hps.solve(problem, 0.5, 1 / n), exact) for n in (40, 80, 160)]
     assert orders(errors).min() >= 3.8, errors
+
+
+def test_what_the_iteration_leaves_is_a_small_part_of_the_error():
+    # A change of the last digits decides anew where each iteration stops.
+    problem, exact = crossing()
+    errors = [error(hps.solve(problem, 0.5 + k * 5e-15, 1 / 60), exact) for k in range(30)]
+    assert max(errors) < 1.05 * min(errors), errors
 
 
 @pytest.mark.parametrize("term", ["implicit", "nonlinear"])
