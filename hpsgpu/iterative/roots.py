@@ -180,7 +180,10 @@ class Roots:
         if (beside := self._stiffness.escape(stage, outcome.x, is_wary=False)) is None:
             return outcome
         self.newton.refresh(stage, beside)
-        return self.newton.solve(stage, outcome.x, self._rtol, refreshes)
+        outcome = self.newton.solve(stage, outcome.x, self._rtol, refreshes)
+        if outcome.is_rescued:  # perhaps by a Jacobian that is too stiff again
+            outcome.converged = self._stiffness.escape(stage, outcome.x, is_wary=False) is None
+        return outcome
 
     def _returns(self, x: Array, step: float, blocks: Flags) -> Flags:
         """The blocks that come back to the root `x` when they are moved off it."""
