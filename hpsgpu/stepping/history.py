@@ -16,6 +16,8 @@ from ..geometry import chebyshev
 from .pace import Pace
 from .scheme import Scheme
 
+_UNEVEN = 1.9  # the longest step over the shortest
+
 
 @dataclass(slots=True)
 class Record:
@@ -75,13 +77,22 @@ class History:
         before, after = self.records[step - 1], self.records[step]
         records = list(self.records)
         if after.smooth is None:
-            largest, middle = self._scheme.equation.largest, (before.t + after.t) / 2
-            best = _polynomial(records, middle)
-            nearer = sorted(records, key=lambda record: abs(record.t - middle))[:-1]
-            estimate = largest(best - _polynomial(nearer, middle))
-            after.smooth = 2 * estimate < largest(best - _extension(before, after, middle))
+            after.smooth = self._is_smooth(before, after)
         xp = self._scheme.backend.xp
         return xp.where(after.smooth, _polynomial(records, t), _extension(before, after, t))
+
+    def _is_smooth(self, before: Record, after: Record) -> Array:
+        """Whether the polynomial beats the extension in the middle of this step."""
+        records, middle = list(self.records), (before.t + after.t) / 2
+        largest, best = self._scheme.equation.largest, _polynomial(records, middle)
+        nearest = sorted(records, key=lambda record: abs(record.t - middle))
+        gap = largest(best - _extension(before, after, middle))
+        is_smooth = 2 * largest(best - _polynomial(nearest[:-1], middle)) < gap
+        steps = np.diff([record.t for record in records])
+        # Such steps may have closed in on a kink. The last term can then be small by chance.
+        if steps.max() > _UNEVEN * steps.min():
+            is_smooth &= 4 * largest(best - _polynomial(nearest[:-2], middle)) < gap
+        return is_smooth
 
 
 def _polynomial(records: list[Record], t: float) -> Array:
