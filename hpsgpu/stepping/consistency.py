@@ -8,6 +8,7 @@ from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
 
 _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+_SUDDEN = 2  # a wall's value over what the state gives for it
 
 
 def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
@@ -20,6 +21,23 @@ def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
             on_walls[row.component][:, row.index] = data[row.equation][:, row.index]
     walls.put(on_walls, faces)
     state[..., m:] = faces
+
+
+def drop_sudden_values(residual: Residual, t: float, state: Array, defect: Array) -> None:
+    """Clear the `defect` of a state's wall rows where a value in `u` dwarfs the rest of its row.
+
+    The stages mirror that defect. Beyond a kink, nothing would oppose the flux of its stiff side.
+    """
+    equation, rows = residual.equation, residual.face_rows
+    walls, m = equation.walls, equation.shape[-1]
+    faces = defect[..., m:].copy()
+    on_walls, misses = walls.take(state[..., m:].copy()), walls.take(faces)
+    for row in (row for row in rows.rows if row.value):
+        value, own = rows.value_of(row, equation.inside(t), on_walls), misses[row.equation]
+        miss = own[:, row.index]
+        own[:, row.index] = miss * (abs(value) <= _SUDDEN * abs(miss + value))
+    walls.put(misses, faces)
+    defect[..., m:] = faces
 
 
 def settle_constraints(

@@ -23,7 +23,7 @@ from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
 from ..iterative.stiffness import StiffnessCheck
 from .boundary import StageBoundary, stage_defect
-from .consistency import put_wall_values, settle_constraints
+from .consistency import drop_sudden_values, put_wall_values, settle_constraints
 from .predictor import Predictor
 from .review import Review
 from .scheme import Scheme, slope_slots
@@ -67,6 +67,7 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._miss = 0.0  # the worst guess of the latest attempt, in units of its tolerance
+        self._is_rescued = False  # whether one of its stages has converged only after a failure
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
         self._time = 0.0  # that of the result
@@ -169,6 +170,7 @@ class IteratedScheme(Scheme):
             excursion = "" if fault else self.confinement.excursion(self.state)
             raise ConvergenceError(f"{message} {excursion}".rstrip())
         self._miss = max(self._miss, outcome.first / tolerance)
+        self._is_rescued |= outcome.is_rescued
         return outcome.x
 
     def _beyond(self, stage: Stage, x: Array) -> Array:
@@ -195,6 +197,7 @@ class IteratedScheme(Scheme):
             if is_suspect or not self._attempt(t, dt, is_wary=False):
                 self._attempt(t, dt, is_wary=True)
         except ConvergenceError:
+            self._stiffness.is_suspect |= self._stiffness.has_nonlinear_wall  # for the next try
             if not self._adapts:
                 ends = [self.state + self._slot(("K", 0)), self._guess]
                 self._review.blame_a_peak(t + dt, dt, self.state, ends)
@@ -210,6 +213,8 @@ class IteratedScheme(Scheme):
         first = residual.evaluate_in_place(t, self.state, data[0])
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
         self._defect[..., m:] = first.rows[..., m:]
+        if is_wary and self._stiffness.has_nonlinear_wall:
+            drop_sudden_values(residual, t, self.state, self._defect)
         for i in self._constraints:
             self._defect[i] = first.rows[i]
         self._explicit(0, t, dt, self.state)
@@ -218,7 +223,7 @@ class IteratedScheme(Scheme):
         is_rash = self._adapts and self._predictor.is_blank and self.overshoots()
         refreshes, base = self._refreshes * (is_wary or not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
-        self._miss = 0.0
+        self._miss, self._is_rescued = 0.0, False
         for i, c, lag, prepare, keep in self._stages:
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
@@ -227,6 +232,8 @@ class IteratedScheme(Scheme):
                 x = self._stiffness.solve(stage, self._guess, solve)
             else:
                 x = self._solve(stage, self._guess, self._tolerance, refreshes)
+                if self._is_rescued and self._stiffness.has_nonlinear_wall:
+                    return False
                 if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
                     return False
             self.backend.scale(x, 1.0, self._found)
@@ -239,6 +246,9 @@ class IteratedScheme(Scheme):
         self.result[...], self._last_increment = x, increment
         self._time = t + dt
         self._stiffness.warn_of_precision()
+        if (is_wary or self._is_rescued) and not self._adapts:
+            moves = (float(tableau.a[1, 0]) * self._slot(("K", i))[..., :m] for i in (0, 1))
+            self._review.judge_overshoot(t + dt, dt, self.state, *moves)
         error = self._review(self, t + dt, dt, adapts=self._adapts)
         if error is None:
             self.confinement.impose(self.result)

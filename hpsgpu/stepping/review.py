@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..discrete.residual import Residual
 from ..errors import warn
 from .peaks import CapacityPeaks
 from .scheme import Scheme
 
 _SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
+_ALONE = 20  # the first stage's slope over the second's, from which that does not offset it
+_OVERSHOT = 1e-3  # of the size of u: how far that slope may carry a fixed step without a warning
 
 
 class Review:
@@ -24,6 +26,7 @@ class Review:
         self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
         self._peaks, self._has_warned = CapacityPeaks(residual), False
         self.missed: Array = None
+        self._has_overshot = False
 
     def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
         """The relative error of a fixed step to `t`, or 0; `None` if a coefficient is suspect."""
@@ -51,6 +54,25 @@ class Review:
             return None
         self._warn(t, dt)
         return 0.0
+
+    def judge_overshoot(self, t: float, dt: float, start: Array, first: Array, then: Array) -> None:
+        """Warn if a fixed step has overshot. Its second stage is `start + first + then`.
+
+        The first move is explicit. Where it is stiff, the other offsets it; unless the stiff term
+        is gone by then, as beyond a kink.
+        """
+        if self._has_overshot:
+            return
+        equation = self._equation
+        sizes, moves, offsets = (to_host(equation.largest(each)) for each in (start, first, then))
+        sizes = np.maximum(sizes, to_host(equation.scales.floor(1, 1e9)))
+        if (is_far := moves > np.maximum(_ALONE * offsets, _OVERSHOT * sizes)).any():
+            self._has_overshot = True
+            warn(
+                f"dt = {dt:g} is too large for a stiff term that lets go: the step to t = {t:g} "
+                f"may overshoot by up to {moves[is_far].max():.2g}, and nothing brings it back. "
+                "Pass dt=None for adaptive steps, or use method='backward-euler'."
+            )
 
     def blame_a_peak(self, t: float, dt: float, start: Array, ends: list[Array]) -> None:
         """For a fixed step that has failed: warn if it has a peak on its way to one of `ends`."""

@@ -87,6 +87,70 @@ def test_steady_does_not_stop_at_the_kink(backend, side, gain, where):
     assert found == pytest.approx(300 + side * 100, abs=1e-7)
 
 
+def cooled_slab(side, gain, start):
+    """Air at 270 K cools one face, and a thermostat keeps the other between 295 and 305 K."""
+
+    def band(u):
+        return gain * (np.maximum(295 - u, 0) - np.maximum(u - 305, 0))
+
+    walls = {"x-": hps.Robin(20, 1.5, 20 * (300 - side * 30)), "x+": hps.Flux(band)}
+    given = {"capacity": 2e6, "initial": 300 + side * start, "boundary": walls}
+    return hps.Problem(hps.Grid((0, 0.1), 3, 8), hps.Operator(1.5), **given)
+
+
+@both_sides
+@pytest.mark.parametrize("start", [0, 100])
+@pytest.mark.parametrize("gain", [1e7, 1e9])
+def test_steady_does_not_stall_between_kinks(side, gain, start):
+    drop = 5 + 25 / (1 + gain * (0.1 / 1.5 + 1 / 20))
+    found = hps.steady(cooled_slab(side, gain, start)).u[0, -1]
+    assert found == pytest.approx(300 - side * drop, abs=1e-7)
+
+
+@both_sides
+def test_steady_does_not_take_corrections_below_rtol_for_a_root(side):
+    found = hps.steady(cooled_slab(side, 1e12, 100)).u[0, -1]
+    assert found == pytest.approx(300 - side * 5, abs=1e-7)
+
+
+@both_sides
+@pytest.mark.parametrize("dt", [2, None])
+@pytest.mark.parametrize("gain", [1e7, 1e10])
+def test_a_wall_that_starts_on_its_stiff_side(backend, side, gain, dt):
+    walls = {"x-": CLOSED, "x+": hps.Flux(lambda u: -side * gain * np.maximum(side * (u - 300), 0))}
+    problem = hps.Problem(SLAB, STEEL, capacity=4e6, initial=300 + side * 20, boundary=walls)
+    waves = (np.arange(20) + 0.5) * np.pi
+    mean = 20 * np.sum(2 / waves**2 * np.exp(-0.2 * waves**2))
+    found = hps.solve(problem, 200, dt, backend=backend).total()[-1] / 0.1
+    assert side * (found - 300) == pytest.approx(mean, abs=5e-2 if dt else 5e-3)
+
+
+@both_sides
+@pytest.mark.parametrize("method", ["ARK3(2)4L[2]SA", "ARK4(3)6L[2]SA", "ARK5(4)8L[2]SAb"])
+def test_a_fixed_step_from_the_stiff_side_is_not_silent(backend, side, method):
+    def cooler(u):
+        return -side * 1e7 * np.maximum(side * (u - 300), 0)
+
+    given = {"capacity": 2e6, "initial": 300 + side * 5, "boundary": CLOSED, "implicit": cooler}
+    problem = hps.Problem(SLAB, STEEL, **given)
+    with pytest.warns(RuntimeWarning, match="stiff term that lets go.*dt=None.*backward-euler"):
+        hps.solve(problem, 100, 10, method=method, backend=backend)
+    assert gap(hps.solve(problem, 100, method=method).u[-1], 300) < 1e-2
+    assert gap(hps.solve(problem, 100, 10, method="backward-euler").u[-1], 300) < 1e-2
+
+
+@pytest.mark.parametrize("method", ["ARK4(3)7L[2]SA", "ARK5(4)8L[2]SA", "ARK5(4)8L[2]SAb"])
+def test_snapshots_do_not_reach_back_across_a_kink(method):
+    def heater(t, u):
+        return 1e8 * np.maximum(300 - u, 0) + 2e5 * (300 + 30 * np.cos(t / 10) - u)
+
+    times, how = np.linspace(0, 200, 401), {"rtol": 1e-11, "atol": 1e-10, "max_step": 0.2}
+    exact = solve_ivp(lambda t, u: heater(t, u) / 4e6, (0, 200), [310], "LSODA", times, **how).y.T
+    given = {"capacity": 4e6, "initial": 310, "boundary": CLOSED, "implicit": heater}
+    problem = hps.Problem(hps.Grid((0, 0.01), 1, 5), STEEL, **given)
+    assert gap(hps.solve(problem, 200, t_eval=times, method=method).u, exact) < 0.05
+
+
 @pytest.mark.parametrize(("leaves", "p"), [(3, 8), (4, 10), (4, 12)])
 def test_steady_gets_past_a_front_that_overshoots(leaves, p):
     walls = {"x-": hps.Dirichlet(1), "x+": CLOSED}
