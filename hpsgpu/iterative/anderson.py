@@ -16,9 +16,8 @@ from ..discrete.solvers import Tally
 from ..geometry.layout import Layout
 from .iterates import Iterates
 
-_RECALLED = (
-    0.5  # of the rate before: it depends on the error's shape, so one good one proves little
-)
+# A rate depends on the shape of the error, so one good one proves little.
+_RECALLED = 0.5  # the share of the rate before it that still counts
 
 
 class Correction(NamedTuple):

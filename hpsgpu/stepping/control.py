@@ -76,8 +76,8 @@ class EqualSteps(Control):
 
     def ahead(self, pace: Pace, steps: int, time: float) -> tuple[list[float], float]:
         """The ends of the next steps that come before this step and this time; and their size."""
-        last = min(steps - self._first, self._count)
-        ends = self._time(np.arange(pace.steps + 1.0 - self._first, last)).tolist()
+        first, last = pace.steps + 1 - self._first, min(steps - self._first, self._count)
+        ends = self._time(np.arange(first, last, dtype=float)).tolist()
         return ends[: bisect.bisect_left(ends, time)], self._dt
 
 
