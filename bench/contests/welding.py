@@ -56,7 +56,7 @@ CONTESTS = {
         1e-5,
         {
             "hpsgpu": ("welding:ours", [(17, 16, 110), (18, 16, 110)]),
-            "NGSolve": ("welding:with_ngsolve", [(18, 14, 120, 3)]),
+            "NGSolve": ("welding:with_ngsolve", [(20, 14, 120, 3)]),
         },
         patience=1200,
     )
