@@ -83,7 +83,7 @@ class IteratedScheme(Scheme):
         x, base, slope = map(by_column, (self._found, evaluator.base, self._slot(("K", i))))
         before = self._plan_sum(self._rows[i], evaluator.base)
         before.append(predictor.plan_guess(i, by_column(self._guess)))
-        lag = evaluator.lag if abs(tableau.beta[i]) > 1e-12 else None
+        lag = evaluator.lag if tableau.beta[i] else None
         if lag is not None:
             defect = Term(by_column(self._defect), float(tableau.beta[i]))
             before.append(Sum([defect], by_column(lag)))

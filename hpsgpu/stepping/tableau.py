@@ -38,6 +38,7 @@ class Tableau:
         self.embedded = None if embedded is None else np.array(embedded, float)
         self.inverse = np.linalg.inv(self.a[1:, 1:])
         self.beta = np.append(0, self.inverse @ self.a[1:, 0])
+        self.beta[np.abs(self.beta) < 1e-12] = 0  # most are so by design, and then cost nothing
 
     @cached_property
     def differentiation(self) -> np.ndarray:

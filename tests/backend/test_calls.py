@@ -87,6 +87,7 @@ def test_new_arrays_start_on_a_cache_line_and_never_overlap(sizes):
             assert not np.zeros(size).any()
             kept.append(np.full(size, float(number)))
     assert all(each.ctypes.data % 64 == 0 and (each == n).all() for n, each in enumerate(kept))
+    assert all(each.ctypes.data % 512 == 0 for each in kept if each.size >= 2000)
 
 
 @compiled
@@ -94,7 +95,7 @@ def test_they_keep_their_numbers_as_they_grow_and_shrink():
     with host().working():
         values = np.arange(50.0)
         read = np.loadtxt(io.StringIO("\n".join(map(str, range(20_000)))))
-    for size in (51, 300, 70_000, 130, 50):
+    for size in (51, 300, 70_000, 130, 1024, 50):
         values.resize(size, refcheck=False)
         assert values.ctypes.data % 64 == 0
         assert (values[:50] == np.arange(50)).all()

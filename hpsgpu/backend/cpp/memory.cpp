@@ -14,20 +14,28 @@ namespace nb = nanobind;
 namespace hpsgpu {
 namespace {
 
-constexpr std::size_t LINE = 64;
+// A load waits for any recent store to the same place in another page. So a loop over large arrays
+// that start a line or two apart in their pages, as malloc lays them, can take three times as long.
+std::size_t alignment(std::size_t bytes) { return bytes < 8192 ? 64 : 512; }
 
 // It lies just before an array's data, in the block that NumPy's own allocator has given.
 struct Header {
     void* block;
     std::size_t bytes;  // of the data
 };
-constexpr std::size_t SPARE = LINE + sizeof(Header);
+
+std::size_t padded(std::size_t bytes) { return bytes + alignment(bytes) + sizeof(Header); }
+
+void* start_in(void* block, std::size_t bytes) {
+    const std::size_t unit = alignment(bytes);
+    return reinterpret_cast<void*>((std::uintptr_t(block) + unit + sizeof(Header)) & -unit);
+}
 
 PyDataMemAllocator* plain;
 
 void* within(void* block, std::size_t bytes) {
     if (!block) return nullptr;
-    auto* data = reinterpret_cast<Header*>((std::uintptr_t(block) + SPARE) / LINE * LINE);
+    auto* data = static_cast<Header*>(start_in(block, bytes));
     data[-1] = {block, bytes};
     return data;
 }
@@ -38,7 +46,7 @@ void* within(void* block, std::size_t bytes) {
 Header spares[8][2];
 
 Header* spares_for(std::size_t bytes) {
-    const bool is_kept = 1024 < bytes + SPARE && bytes < 100'000;
+    const bool is_kept = 1024 < padded(bytes) && bytes < 100'000;
     return is_kept ? spares[std::uint64_t(bytes) * 0x9E3779B97F4A7C15 >> 61] : nullptr;
 }
 
@@ -47,12 +55,12 @@ void* allocate(void*, std::size_t bytes) {
     for (int n = 0; kept && n < 2; ++n) {
         if (kept[n].bytes == bytes) return within(std::exchange(kept[n], {}).block, bytes);
     }
-    return within(plain->malloc(plain->ctx, bytes + SPARE), bytes);
+    return within(plain->malloc(plain->ctx, padded(bytes)), bytes);
 }
 
 // NumPy has checked that the product fits a signed integer.
 void* allocate_zeros(void*, std::size_t count, std::size_t size) {
-    return within(plain->calloc(plain->ctx, count * size + SPARE, 1), count * size);
+    return within(plain->calloc(plain->ctx, padded(count * size), 1), count * size);
 }
 
 void release(void*, void* data, std::size_t) {
@@ -60,17 +68,18 @@ void release(void*, void* data, std::size_t) {
     Header header = static_cast<Header*>(data)[-1];
     Header* kept = spares_for(header.bytes);
     for (int n = 0; kept && header.block && n < 2; ++n) std::swap(header, kept[n]);
-    if (header.block) plain->free(plain->ctx, header.block, header.bytes + SPARE);
+    if (header.block) plain->free(plain->ctx, header.block, padded(header.bytes));
 }
 
 // NumPy calls this without the interpreter's lock while it reads text, which its cache would need.
 void* reallocate(void*, void* data, std::size_t bytes) {
     const Header old = data ? static_cast<Header*>(data)[-1] : Header{};
     const auto offset = std::uintptr_t(data) - std::uintptr_t(old.block);
-    void* block = plain->realloc(plain->ctx, old.block, bytes + SPARE);
+    void* block =
+        plain->realloc(plain->ctx, old.block, std::max<std::size_t>(padded(bytes), offset + bytes));
     if (!block) return nullptr;
-    void* moved = reinterpret_cast<void*>((std::uintptr_t(block) + SPARE) / LINE * LINE);
-    std::memmove(moved, static_cast<char*>(block) + offset, std::min(bytes, old.bytes));
+    std::memmove(start_in(block, bytes), static_cast<char*>(block) + offset,
+                 std::min(bytes, old.bytes));
     return within(block, bytes);
 }
 

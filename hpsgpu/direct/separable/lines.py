@@ -116,10 +116,10 @@ def lines_of(system: LinearSystem, equation: int = 0, component: int = 0) -> Lin
 def _row_sizes(system: LinearSystem, factors: dict[str, np.ndarray]) -> np.ndarray:
     """Per side, a size for the equation of its face, on which the face's two sides agree."""
     normal, walls = factors["normal"], system.walls
-    face = system.layout.faces
-    size = np.zeros((face.max() + 1, normal.shape[1]), normal.dtype)
-    np.add.at(size, face.ravel(), normal)
-    size = size[face.ravel()]
+    points = system.layout.faces.reshape(-1, 1) * normal.shape[1] + np.arange(normal.shape[1])
+    size = np.zeros(points.max() + 1, normal.dtype)
+    np.add.at(size, points.ravel(), normal.ravel())  # quick only in one dimension
+    size = size[points]
     others = sum(factor[walls.index] for trace, factor in factors.items() if trace != "normal")
     own = normal[walls.index]
     size[walls.index] = np.where(own == 0, others, own * (1 + np.abs(others / own)))

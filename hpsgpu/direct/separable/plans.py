@@ -80,19 +80,23 @@ class Plans:
                 del self._kept[next(iter(self._kept))]
             axes = [self._transform(variant, axis) for axis in range(self._layout.ndim)]
             tensor = Tensor(self._layout, variant, axes, key[1], self._dtype)
-            every = enumerate(itertools.product(*(axis.parts for axis in axes)))
-            pieces = [self._piece(p, tensor.inputs[k], tensor.outputs[k]) for k, p in every]
-            self._kept[key] = tensor, pieces
+            # Pieces share their matrices, which then stay in the cache.
+            uploaded = [list(map(self._upload, axis.parts)) for axis in axes]
+            every = itertools.product(*uploaded), tensor.inputs, tensor.outputs
+            self._kept[key] = tensor, list(map(self._piece, *every))
         return self._kept[key]
 
-    def _piece(self, parts: tuple[Part, ...], source: Array, target: Array) -> Piece:
+    def _upload(self, part: Part) -> Part:
         upload = partial(self._layout.backend.asarray, dtype=self._dtype)
+        return Part(upload(part.forward), upload(part.backward), upload(part.values))
+
+    def _piece(self, parts: tuple[Part, ...], source: Array, target: Array) -> Piece:
         return Piece(
             source.reshape(1, self._components, -1, *source.shape[1:]).swapaxes(1, 2),
             target.reshape(1, self._components, -1, *target.shape[1:]).swapaxes(1, 2),
-            [upload(part.forward.T) for part in parts],
-            [upload(part.backward.T) for part in parts],
-            list(map(upload, np.ix_(*(part.values for part in parts)))),
+            [part.forward for part in parts],
+            [part.backward for part in parts],
+            [part.values.reshape(-1, *(1,) * (len(parts) - 1 - a)) for a, part in enumerate(parts)],
         )
 
     def _transform(self, variant: Variant, axis: int) -> Transform:

@@ -113,10 +113,7 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A double eigenvalue that rounding has split: the two parts of its vector span its space.
         vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
         values, vectors = values.real, vectors / np.linalg.norm(vectors, axis=0)
-    try:
-        inverse = np.linalg.inv(vectors)
-    except np.linalg.LinAlgError:
-        inverse = np.full_like(vectors, np.inf)
+    inverse = _inverse(vectors)
     condition = np.linalg.norm(inverse, axis=1).max()
     if not condition < _WORST_CONDITION:
         raise DoesNotFitError(
@@ -130,7 +127,13 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gaps = values - values[:, None]
     apart = np.abs(nearly) < 1e-5 * np.abs(gaps)
     vectors = vectors + vectors @ np.divide(nearly, gaps, out=np.zeros_like(nearly), where=apart)
-    return values, vectors, np.linalg.inv(vectors)
+    return values, vectors, _inverse(vectors)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    found = np.empty(matrix.shape, matrix.dtype)
+    host().invert(np.ascontiguousarray(matrix)[None], found[None])
+    return found
 
 
 def _test(

@@ -35,7 +35,7 @@ class Variant:
 
 @dataclass(frozen=True)
 class Part:
-    """Matrices on columns. After the modes come any layers that pass through unchanged."""
+    """Matrices on rows. After the modes come any layers that pass through unchanged."""
 
     forward: np.ndarray
     backward: np.ndarray
@@ -59,14 +59,15 @@ class Transform:
 def transform(spectrum: Spectrum, layers: list[int], faces: bool, folds: bool) -> Transform:
     """That of an axis, in parts if it `folds` and is symmetric."""
     size, count = len(spectrum.values), len(layers)
-    forward = np.hstack([spectrum.inverse, -spectrum.lifting[:, layers]])
-    backward = spectrum.vectors
+    forward, backward = spectrum.inverse, spectrum.vectors
+    if layers:
+        forward = np.hstack([forward, -spectrum.lifting[:, layers]])
     if faces:
         passing = np.hstack([np.zeros((count, size)), np.eye(count)])
         inside = np.hstack([spectrum.vectors, np.zeros((size, count))])
         on_faces = np.hstack([spectrum.to_faces, spectrum.face_solver[:, layers]])
         forward, backward = np.vstack([forward, passing]), np.vstack([inside, on_faces])
-    whole = Part(forward, backward, spectrum.values)
+    whole = Part(forward.T, backward.T, spectrum.values)
     # The layers count a periodic line's first face twice, so the shift does not permute them.
     classes = spectrum.classes % (2 if faces or layers else 4)
     folded = _folded(whole, classes) if folds and classes.any() else None
@@ -76,20 +77,30 @@ def transform(spectrum: Spectrum, layers: list[int], faces: bool, folds: bool) -
 
 def _folded(whole: Part, classes: np.ndarray) -> Transform | None:
     size, order = len(whole.values), int(classes.max()) + 1
+    sign, inside = signs(order), orbits(size, order)
     inputs, passed, outputs = (
-        np.hstack([orbits(size, order), size + orbits(entries - size, order)])
-        for entries in (whole.forward.shape[1], len(whole.forward), len(whole.backward))
+        np.hstack([inside, size + orbits(entries - size, order)]) if entries > size else inside
+        for entries in (*whole.forward.shape, whole.backward.shape[1])
     )
-    passed, parts = passed[:, passed[0] >= size], []
-    for number, sign in enumerate(signs(order)):
-        modes = np.flatnonzero(classes == number)
-        passing = np.tensordot(sign, whole.forward[passed], 1) / _repeats(passed)[:, None]
-        forward = np.vstack([whole.forward[modes], passing])
-        backward = np.hstack([whole.backward[:, modes], sign @ whole.backward[:, passed] / order])
-        if not (_has_signs(forward, inputs, sign) and _has_signs(backward.T, outputs, sign)):
-            return None
-        folded = forward[:, inputs[0]] / _repeats(inputs)
-        parts.append(Part(folded, backward[outputs[0]], whole.values[modes]))
+    passed, owns = passed[:, inside.shape[1] :], classes == np.arange(order)[:, None]
+    mixes = np.zeros((order, len(whole.backward)))  # for each part, of all that it has
+    mixes[:, :size] = owns * np.cos(np.arange(size) ** 2)
+    np.add.at(mixes, (slice(None), passed), sign[..., None] * np.cos(passed[0] ** 2))
+    mixed = (mixes @ whole.forward.T)[:, inputs], (mixes @ whole.backward)[:, outputs]
+    if not all(_has_signs(images, sign) for images in mixed):
+        return None
+    forward = (whole.forward[inputs[0]] / _repeats(inputs)[:, None]).T
+    backward = whole.backward[:, outputs[0]]
+    going = sign @ forward[passed.T] / _repeats(passed)[:, None, None]
+    coming = sign @ backward[passed.T] / order
+    parts = [
+        Part(
+            np.concatenate([forward[:size][own], going[:, number]]).T,
+            np.concatenate([backward[:size][own], coming[:, number]]),
+            whole.values[own],
+        )
+        for number, own in enumerate(owns)
+    ]
     return Transform(parts, inputs, outputs)
 
 
@@ -98,7 +109,7 @@ def _repeats(entries: np.ndarray) -> np.ndarray:
     return np.asarray((entries == entries[0]).sum(axis=0))
 
 
-def _has_signs(rows: np.ndarray, entries: np.ndarray, sign: np.ndarray) -> bool:
+def _has_signs(images: np.ndarray, sign: np.ndarray) -> bool:
     """The operator has them, but the faces' equations might be scaled differently at the ends."""
-    images = (np.cos(np.arange(len(rows)) ** 2) @ rows)[entries]  # of a mix of all rows
-    return bool(np.abs(images[0] - sign[:, None] * images).max() <= 1e-9 * np.abs(images).max())
+    gaps = np.abs(images[:, :1] - sign[..., None] * images)
+    return bool((gaps <= 1e-9 * np.abs(images).max(axis=(1, 2), keepdims=True)).all())
