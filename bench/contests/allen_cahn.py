@@ -112,20 +112,21 @@ def with_dedalus(nx, ny, method, steps):
     return lambda: (u["g"].ravel(), [c.ravel() for c in np.broadcast_arrays(x, y)])
 
 
+# With a step less, or on the next coarser grid, each entrant misses the goal.
 _OURS = [
     (leaves, p, method, steps)
-    for leaves, p in ((4, 48), (4, 50), (6, 34))
-    for method, steps in (("ARK5(4)8L[2]SAb", 26), ("ARK4(3)7L[2]SA", 38))
+    for leaves, p in ((4, 50), (6, 34))
+    for method, steps in (("ARK5(4)8L[2]SAb", 25), ("ARK5(4)8L[2]SAb", 26), ("ARK4(3)7L[2]SA", 38))
 ]
-_FFT = [(n, steps) for n in (140, 144) for steps in (50, 60, 70, 85)]
+_FFT = [(n, 55, workers) for n in (136, 140, 144) for workers in (1, CORES)]
 CONTESTS = {
     "allen-cahn-periodic": Contest(
         "allen_cahn:reference",
         1e-8,
         {
             "hpsgpu": ("allen_cahn:periodic", _OURS),
-            "SciPy's FFT": ("allen_cahn:scipy_fft", [(*s, w) for s in _FFT for w in (1, CORES)]),
-            "exponax": ("allen_cahn:with_exponax", _FFT[4:]),
+            "SciPy's FFT": ("allen_cahn:scipy_fft", _FFT),
+            "exponax": ("allen_cahn:with_exponax", [(140, 86), (144, 85)]),
         },
     ),
     "allen-cahn-channel": Contest(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -98,11 +98,11 @@ class LinearSolver(ABC):
 class DiagonalSolver(Protocol):
     """A solver that works on the modes of a scalar system, with zero on its walls."""
 
-    def plan_modes(self, values: Array) -> tuple[list[Kernel], Any]:
+    def plan_modes(self, values: Array) -> tuple[list[Kernel], Array]:
         """What finds the amplitudes of values `(..., leaves, interior_size)`; and those."""
 
     def plan_polynomial(
-        self, modes: Any, coefficients: tuple[float, ...], out: Array
+        self, modes: Array, coefficients: tuple[float, ...], out: Array
     ) -> list[Kernel]:
         """Write to `out` a polynomial in `solve - identity`, applied to those values."""
 

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import hpsgpu as hps
 from hpsgpu import Operator
+from hpsgpu.direct.separable.symmetry import Symmetry
+from hpsgpu.direct.separable.transform import Transform
 from hpsgpu.stepping.modal import ModalScheme
 from tests.direct.test_assembly import SIDES
 from tests.support.problems import ARK, SQUARE, busy, coarse, gap
@@ -83,9 +85,22 @@ def test_mirrored_halves_give_the_trees_steps(monkeypatch, formulation, leaves, 
     assert gap(tree, other) < 1e-10
 
 
-@pytest.mark.parametrize(("leaves", "p"), [(1, 20), (2, 15), (3, 14), (3, 13), (4, 12), (6, 9)])
+@pytest.mark.parametrize(
+    ("leaves", "p", "cells"),
+    [
+        (1, 20, (1, 1, 1)),
+        (2, 15, (2, 1, 2)),
+        (3, 14, (3, 1, 1)),
+        (3, 13, (3, 1, 1)),
+        (4, 12, (2, 1, 2)),
+        (6, 9, (2, 1, 2)),
+        (5, 15, (5, 1, 1)),
+        (12, 11, (6, 1, 2)),
+        (16, 12, (8, 1, 2)),
+    ],
+)
 @pytest.mark.parametrize("waves", [0, 1, 2])
-def test_a_periodic_axis_is_folded_as_far_as_its_material_allows(monkeypatch, leaves, p, waves):
+def test_a_periodic_axis_is_folded_as_its_material_allows(monkeypatch, leaves, p, cells, waves):
     monkeypatch.setattr("hpsgpu.direct.separable.plans.FOLDED_FROM", 0)
     grid = hps.Grid(SQUARE, (leaves, 2), p, (True, False))
     operator = Operator([[lambda x: 2 + np.cos(2 * np.pi * waves * x), 0], [0, 1]])
@@ -95,8 +110,40 @@ def test_a_periodic_axis_is_folded_as_far_as_its_material_allows(monkeypatch, le
     tree.step(2), other.step(2)
     assert gap(tree.u, other.u) < 1e-11
     (inverter,) = other._scheme.linear.inverters.values()
-    classes = 4 if leaves % 2 == 0 and waves != 1 else 2
-    assert len(set(inverter._inverter.spectra[0].classes)) == classes
+    assert inverter._inverter.spectra[0].symmetry.cells == cells[waves]
+
+
+@pytest.mark.parametrize("cells", range(1, 9))
+@pytest.mark.parametrize("length", [1, 2, 5, 6])
+def test_the_waves_of_a_symmetry_part_an_operator_into_its_classes(cells, length):
+    size = cells * length
+    rows = np.random.default_rng(0).normal(size=(length, size))
+    matrix = np.vstack([np.roll(rows, length * cell, 1) for cell in range(cells)])
+    basis, classes = Symmetry(size, cells).basis()
+    assert gap(basis @ basis.T, np.eye(size)) < 1e-14
+    parted = basis @ (matrix + matrix[::-1, ::-1]) @ basis.T
+    assert np.abs(parted * (classes != classes[:, None])).max() < 1e-13
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(6, 7), (2, 13), (5, 3, 6)])
+def test_strips_of_coupled_members_give_the_trees_steps(monkeypatch, periodic, shape):
+    monkeypatch.setattr("hpsgpu.direct.separable.plans.FOLDED_FROM", 0)
+    grid = hps.Grid(CUBE[: len(shape)], shape, 18 - 4 * len(shape), periodic)
+    wave = np.exp(np.sin(2 * np.pi * sum(grid.mesh()) + 1))
+    problem = hps.Problem(
+        grid,
+        [{0: Operator(1), 1: Operator(0.3)}, {0: Operator(-0.2), 1: Operator(2)}],
+        initial=np.multiply.outer([[1, 2], [3, 4], [5, 6]], wave),
+        boundary=None if periodic else hps.Flux(lambda x: x),
+        components=2,
+        ensemble=3,
+    )
+    tree, other = (hps.Stepper(problem, 1e-3, solver=name) for name in ("hps", "separable"))
+    with mock.patch.object(Transform, "on", autospec=True, side_effect=Transform.on) as uploads:
+        tree.step(1), other.step(1)
+    assert gap(tree.u, other.u) < 1e-9
+    assert {len(call.args[0].forward) for call in uploads.call_args_list} == {2}
 
 
 @pytest.mark.parametrize("contrast", [3, 100])

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
 
 import numpy as np
 
 from ...backend import Array, Step
-from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, Together, view
+from ...backend.kernels import Chain, Kernel, Scatter, Sum, Term, view
 from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
 from .lines import DoesNotFitError
 from .model import Model
-from .plans import Piece, Plans
+from .plans import Plan, Plans
 from .spectrum import Spectra
 from .tensor import Tensor
 from .transform import Variant
@@ -93,14 +92,14 @@ class SeparableSolver(LinearSolver):
         diagonal = scale * model.reaction + shift * np.diag(model.mass)
         self._diagonal = backend.asarray(diagonal, dtype)
         self._passing = backend.asarray(np.linalg.inv(model.coupling) / scale, dtype)
-        self._gains: dict[Variant, list[Array]] = {}
-        self._latest: tuple[list[Piece], Together] | None = None
+        self._gains: dict[Variant, Array] = {}
+        self._latest: tuple[Plan, Chain] | None = None
 
     @property
     def stored(self) -> list[Array]:
         """The eigenvectors, and once it has solved, the gain of each mode."""
         vectors = [a for s in self._separable.spectra for a in (s.vectors, s.inverse)]
-        return [*vectors, *next(iter(self._gains.values()), [])]
+        return [*vectors, *list(self._gains.values())[:1]]
 
     def plan(self, solve: Solve) -> list[Step]:
         separable, (rhs, data, offset, out, faces) = self._separable, solve
@@ -109,7 +108,8 @@ class SeparableSolver(LinearSolver):
         data = data if data is not None and data.size else None
         given = "faces" if offset is not None else "none" if data is None else "walls"
         variant = Variant(given, faces is not None)
-        tensor, pieces = separable.plans.of(variant, rhs)
+        plan = separable.plans.of(variant, rhs)
+        tensor = plan.tensor
         weights = (
             []
             if separable.row_gain is None
@@ -117,10 +117,9 @@ class SeparableSolver(LinearSolver):
         )
         known = [] if given == "none" else self._known(tensor, solve._replace(data=data))
         write = tensor.write(Term(view(rhs, -1, *rhs.shape[2:]), factors=tuple(weights)), known)
-        if self._latest is None or self._latest[0] is not pieces:  # a step plans many alike
-            solves = map(self._diagonally, pieces, self._gains_of(variant, pieces))
-            self._latest = pieces, Together(list(solves))
-        return [*write, self._latest[1], *tensor.read(out, faces)]
+        if self._latest is None or self._latest[0] is not plan:  # a step plans many alike
+            self._latest = plan, self._diagonally(plan, self._gains_of(variant, plan))
+        return [*write, *plan.inward, self._latest[1], *plan.outward, *tensor.read(out, faces)]
 
     def _known(self, tensor: Tensor, solve: Solve) -> list[Kernel]:
         """The right-hand sides of the faces' equations."""
@@ -146,68 +145,49 @@ class SeparableSolver(LinearSolver):
             kernels.append(Scatter(on_walls, separable.wall_sides, sides, add=True))
         return kernels
 
-    def _diagonally(self, piece: Piece, gains: Array) -> Chain:
-        backend = self.backend
-        modes = backend.empty(piece.shape, gains.dtype)
+    def _diagonally(self, plan: Plan, gains: Array) -> Chain:
+        modes = self.backend.empty(plan.shape, gains.dtype)
         if len(gains) == 1:
-            return Chain(
-                [piece.to_modes(backend, modes, gains[0]), piece.from_modes(backend, modes)],
-                [modes],
-            )
-        mixed = backend.empty(piece.shape, gains.dtype)
-        terms = [Term(modes[:, :, j : j + 1], factors=(gains[:, j],)) for j in range(len(gains))]
-        kernels = (
-            piece.to_modes(backend, modes),
-            Sum(terms, mixed),
-            piece.from_modes(backend, mixed),
-        )
+            return Chain([plan.to_modes(modes, gains[0]), plan.from_modes(modes)], [modes])
+        mixed = self.backend.empty(plan.shape, gains.dtype)
+        terms = [Term(modes[:, :, j : j + 1], factors=(gains[j],)) for j in range(len(gains))]
+        kernels = plan.to_modes(modes), Sum(terms, mixed), plan.from_modes(mixed)
         return Chain(kernels, [modes, mixed])
 
-    def plan_modes(self, values: Array) -> tuple[list[Kernel], list[Array]]:
-        backend, (tensor, pieces) = self.backend, self._separable.plans.of(_PLAIN, values)
-        modes = [backend.empty(piece.shape, piece.source.dtype) for piece in pieces]
-        chains = [piece.to_modes(backend, own) for piece, own in zip(pieces, modes, strict=True)]
-        return [*tensor.write(Term(values), []), Together(chains)], modes
+    def plan_modes(self, values: Array) -> tuple[list[Kernel], Array]:
+        plan = self._separable.plans.of(_PLAIN, values)
+        modes = self.backend.empty(plan.shape, self._separable.working)
+        return [*plan.tensor.write(Term(values), []), *plan.inward, plan.to_modes(modes)], modes
 
     def plan_polynomial(
-        self, modes: list[Array], coefficients: tuple[float, ...], out: Array
+        self, modes: Array, coefficients: tuple[float, ...], out: Array
     ) -> list[Kernel]:
-        backend, (tensor, pieces) = self.backend, self._separable.plans.of(_PLAIN, out)
-        chains = []
-        for piece, own, gains in zip(pieces, modes, self._gains_of(_PLAIN, pieces), strict=True):
-            weighted, factor = (
-                backend.empty(own.shape, own.dtype),
-                _horner(coefficients, gains[0] - 1),
-            )
-            kernels = (
-                Sum([Term(own, factors=(factor,))], weighted),
-                piece.from_modes(backend, weighted),
-            )
-            chains.append(Chain(kernels, [weighted]))
-        return [Together(chains), *tensor.read(out, None)]
+        plan = self._separable.plans.of(_PLAIN, out)
+        factor = _horner(coefficients, self._gains_of(_PLAIN, plan)[0] - 1)
+        weighted = self.backend.empty(modes.shape, modes.dtype)
+        kernels = Sum([Term(modes, factors=(factor,))], weighted), plan.from_modes(weighted)
+        return [Chain(kernels, [weighted]), *plan.outward, *plan.tensor.read(out, None)]
 
-    def _gains_of(self, variant: Variant, pieces: list[Piece]) -> list[Array]:
+    def _gains_of(self, variant: Variant, plan: Plan) -> Array:
         if variant not in self._gains:
-            self._gains[variant] = list(map(self._gains_for, pieces))
+            self._gains[variant] = self._gains_for(plan)
         return self._gains[variant]
 
-    def _gains_for(self, piece: Piece) -> Array:
-        """`(components, components, *modes)`. The extra layers only lose the scale again."""
-        separable, backend = self._separable, self._separable.layout.backend
-        shape, count = piece.shape[3:], separable.system.components
-        eigenvalues = reduce(backend.xp.add, [self._scale * v for v in piece.values])
-        gains = backend.empty((count, count, *shape), separable.working)
-        if shape != eigenvalues.shape:
-            gains[...] = self._passing.reshape(count, count, *(1,) * len(shape))
-        inside = gains[(..., *map(slice, eigenvalues.shape))]
+    def _gains_for(self, plan: Plan) -> Array:
+        """For each component's modes, what they add to all. Layers only lose the scale again."""
+        separable, backend, count = self._separable, self.backend, len(self._diagonal)
+        eigenvalues = self._scale * backend.asarray(plan.eigenvalues(), separable.working)
         if count == 1:
-            inside[...] = 1 / (eigenvalues + self._diagonal[0, 0])
+            gains = 1 / (eigenvalues[None] + self._diagonal[0, 0])
         else:
             blocks = eigenvalues.reshape(-1, 1, 1) * separable.coupling + self._diagonal
             inverses = backend.empty(blocks.shape, blocks.dtype)
             backend.invert(blocks, inverses)
-            inside[...] = inverses.transpose(1, 2, 0).reshape(inside.shape)
-        return gains
+            by_mode = inverses.reshape(*eigenvalues[:, 0].shape, count, count)
+            gains = by_mode.transpose(4, 0, 3, 1, 2)
+        if (passes := plan.passes()) is not None:
+            gains = backend.xp.where(passes, self._passing.T[:, None, :, None, None], gains)
+        return backend.asarray(gains)
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...backend import host
 from .lines import DoesNotFitError, Line
-from .symmetry import bases, symmetry_order
+from .symmetry import Symmetry
 
 _WORST_CONDITION = 1e6
+_WORTH_A_THREAD = 40  # modes in a class
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Spectrum:
 
     Attributes:
         error: That of a test solve, relative.
-        classes: For each mode, the number of its class of `symmetry`; all 0 if there is none.
+        classes: For each mode, the number of its class of `symmetry`.
     """
 
     values: np.ndarray
@@ -32,6 +33,7 @@ class Spectrum:
     to_faces: np.ndarray
     face_solver: np.ndarray
     error: float
+    symmetry: Symmetry
     classes: np.ndarray
 
     @property
@@ -84,37 +86,48 @@ def _diagonalize(operator: np.ndarray, line: Line) -> Spectrum:
     lift, to_faces = lift.reshape(leaves * n, -1), -face_solver @ line.of_interior()
     matrix = inner.reshape(leaves * n, -1) + lift @ to_faces
 
-    order = symmetry_order(matrix, periodic=line.periodic)
-    values, vectors, inverse, classes = _by_class(matrix, order)
+    symmetry = Symmetry.of(matrix, leaves if line.periodic else 1)
+    values, vectors, inverse, classes = _by_class(matrix, symmetry)
     lifting, error = inverse @ lift @ face_solver, _test(matrix, values, vectors, inverse)
     return Spectrum(
-        values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, classes
+        values, vectors, inverse, lifting, to_faces @ vectors, face_solver, error, symmetry, classes
     )
 
 
-def _by_class(matrix: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
-    """`_eigen` in each class of `symmetry`, which is quicker; and the class of each mode."""
-    if order == 1:
-        return *_eigen(matrix), np.zeros(len(matrix), int)
-    spans = bases(len(matrix), order)
-    parts = host().side_by_side(lambda basis: _eigen(basis.T @ matrix @ basis), spans)
-    return (
-        np.concatenate([values for values, _, _ in parts]),
-        np.hstack([basis @ part[1] for basis, part in zip(spans, parts, strict=True)]),
-        np.vstack([part[2] @ basis.T for basis, part in zip(spans, parts, strict=True)]),
-        np.repeat(range(order), [basis.shape[1] for basis in spans]),
+def _by_class(matrix: np.ndarray, symmetry: Symmetry) -> tuple[np.ndarray, ...]:
+    """`_eigen` in each class, which is quicker; and the class of each mode."""
+    size = len(matrix)
+    if not symmetry.cells:
+        return *(each[0] for each in _eigen(matrix[None])), np.zeros(size, int)
+    basis, classes = symmetry.basis()
+    batches: dict[tuple[int, int], list[np.ndarray]] = {}
+    for number in np.unique(classes):
+        own = np.flatnonzero(classes == number)
+        batches.setdefault((len(own), number % 2 * (len(own) > _WORTH_A_THREAD)), []).append(own)
+
+    def solve(members: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        rows = np.array(members)
+        spans = basis[rows]
+        applied = (spans.reshape(-1, size) @ matrix).reshape(spans.shape)
+        values, vectors, inverse = _eigen(applied @ spans.mT)
+        return values, vectors.mT @ spans, inverse @ spans, classes[rows]
+
+    found = zip(*host().side_by_side(solve, list(batches.values())), strict=True)
+    values, vectors, inverse, classes = (
+        np.concatenate([each.reshape(-1, *each.shape[2:]) for each in parts]) for parts in found
     )
+    return values, vectors.T, inverse, classes
 
 
-def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Eigenvalues, eigenvectors and their inverse."""
-    values, vectors = np.linalg.eig(matrix)
-    if np.isrealobj(matrix) and np.abs(values.imag).max() < 1e-15 * np.abs(values).max():
+def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues, eigenvectors and their inverse, for each in a batch."""
+    values, vectors = np.linalg.eig(matrices)
+    if np.isrealobj(matrices) and np.abs(values.imag).max() < 1e-15 * np.abs(values).max():
         # A double eigenvalue that rounding has split: the two parts of its vector span its space.
-        vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
-        values, vectors = values.real, vectors / np.linalg.norm(vectors, axis=0)
-    inverse = _inverse(vectors)
-    condition = np.linalg.norm(inverse, axis=1).max()
+        vectors = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    inverse = _inverses(vectors)
+    condition = np.linalg.norm(inverse, axis=2).max()
     if not condition < _WORST_CONDITION:
         raise DoesNotFitError(
             f"its eigenvectors are ill-conditioned ({condition:.0e}), as strong convection "
@@ -122,17 +135,17 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         )
     # QR's error is relative to the largest eigenvalue. A first-order correction, whose rounding
     # is that of one product, gives the small ones their digits.
-    nearly = inverse @ (matrix @ vectors)
-    values = np.diag(nearly).copy()
-    gaps = values - values[:, None]
+    nearly = inverse @ (matrices @ vectors)
+    values = nearly.diagonal(0, 1, 2).copy()
+    gaps = values[:, None] - values[..., None]
     apart = np.abs(nearly) < 1e-5 * np.abs(gaps)
     vectors = vectors + vectors @ np.divide(nearly, gaps, out=np.zeros_like(nearly), where=apart)
-    return values, vectors, _inverse(vectors)
+    return values, vectors, _inverses(vectors)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    found = np.empty(matrix.shape, matrix.dtype)
-    host().invert(np.ascontiguousarray(matrix)[None], found[None])
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    found = np.empty(matrices.shape, matrices.dtype)
+    host().invert(np.ascontiguousarray(matrices), found)
     return found
 
 

@@ -1,46 +1,67 @@
-"""The symmetries of a grid line: its mirror, and on a periodic one the shift by half its length.
+"""The symmetries of a grid line: its mirror, and on a periodic one the shifts by equal *cells*.
 
-They commute with the line's operator. So each mode is even or odd under each of them, and the
-modes of one such *class* can be found, and transformed to, on a half or a quarter of the points.
+They commute with the line's operator. So each mode is a standing Bloch wave: it has a wavenumber
+over the cells, and is even or odd under the mirror. The modes of one such *class* can be found, and
+transformed to, on the points of one cell. A line with only the mirror is a single cell.
 """
+
+from __future__ import annotations
 
 import numpy as np
 
+_ROUNDING = 1e-13  # of the largest entry in a row
 
-def orbits(size: int, order: int) -> np.ndarray:
-    """`(order, count)`: the first points, and in further rows their *images*, which are all others.
 
-    The last row is that under the mirror. A point on a mirror is its own image.
+class Symmetry:
+    """That of `size` points in so many `cells`; with none, the line has no mirror either.
+
+    Attributes:
+        images: `(order, count)`: the points of each half of each cell, from its outer end. A point
+            in the middle of a cell is in both halves.
+        mix: `(order, order)`, orthogonal. Each row sums the images to a wave of one class.
+        classes: That of each row, in ascending order. The odd ones are odd under the mirror.
     """
-    first = np.arange(-(-size // order))
-    shifted = [size // 2 - 1 - first, size // 2 + first] if order == 4 else []
-    return np.array([first, *shifted, size - 1 - first][:order])
 
+    def __init__(self, size: int, cells: int) -> None:
+        self.size, self.cells = size, cells
+        if not cells:
+            self.images, self.mix, self.classes = np.arange(size)[None], np.eye(1), np.zeros(1, int)
+            return
+        length = size // cells
+        half, starts = np.arange((length + 1) // 2), length * np.arange(cells)[:, None, None]
+        self.images = (starts + np.array([half, length - 1 - half])).reshape(2 * cells, len(half))
+        phases = 2 * np.pi / cells * np.outer(range(cells // 2 + 1), np.arange(cells) + 0.5)
+        cos, sin = np.cos(phases)[..., None], np.sin(phases)[..., None]
+        even, odd = np.array([[1, 1], [1, -1]])  # within a cell
+        waves = np.stack([cos * even, sin * odd, sin * even, -cos * odd], 1).reshape(-1, 2 * cells)
+        lengths = np.linalg.norm(waves, axis=1)
+        rows = np.flatnonzero(lengths > 0.5)  # the longest and the shortest wave have no twin
+        self.mix, self.classes = waves[rows] / lengths[rows, None], rows // 2
 
-def signs(order: int) -> np.ndarray:
-    """`(classes, order)`: a mode's factor at each image. Odd classes are odd under the mirror."""
-    walsh = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, -1, 1], [1, -1, 1, -1]])
-    return walsh[:order, :: 4 // order]
+    @classmethod
+    def of(cls, matrix: np.ndarray, most_cells: int) -> Symmetry:
+        """That of an operator, in the number of cells that makes its transforms cheapest."""
+        size, allowed = len(matrix), _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True)
+        if size < 2 or not (np.abs(matrix - matrix[::-1, ::-1]) <= allowed).all():
+            return cls(size, 0)
 
+        def products(cells: int) -> float:  # for each point: `mix`, and then its class's matrix
+            return 2 * cells + size / cells * (1 - (2 - cells % 2) / (2 * cells))
 
-def symmetry_order(matrix: np.ndarray, *, periodic: bool) -> int:
-    """How many images a point has under the symmetries of the matrix: 1, 2 or 4."""
-    size = len(matrix)
-    top = matrix[: -(-size // 2)]  # each symmetry swaps these rows with the others
-    allowed = 1e-13 * np.abs(top).max(axis=1, keepdims=True)
-    if size < 2 or not (np.abs(top - matrix[::-1, ::-1][: len(top)]) <= allowed).all():
-        return 1
-    if not periodic or size < 4 or size % 2:
-        return 2
-    return 4 if (np.abs(top - np.roll(matrix[len(top) :], len(top), 1)) <= allowed).all() else 2
+        def repeats(length: int) -> bool:
+            shifted = np.roll(matrix[:-length], length, 1)
+            return bool((np.abs(matrix[length:] - shifted) <= allowed[length:]).all())
 
+        divisors = (cells for cells in range(1, most_cells + 1) if most_cells % cells == 0)
+        return cls(size, next(n for n in sorted(divisors, key=products) if repeats(size // n)))
 
-def bases(size: int, order: int) -> list[np.ndarray]:
-    """For each class, orthonormal columns that span its modes."""
-    points = orbits(size, order)
-    sums = signs(order) @ (points.T[:, :, None] == points.T[:, None])  # where images coincide
-    lengths = np.sqrt(order * sums[..., 0])
-    entries = np.divide(sums, lengths[..., None], where=sums != 0, out=np.zeros(sums.shape))
-    found = np.zeros((order, size, points.shape[1]))
-    found[:, points, range(points.shape[1])] = entries.transpose(1, 2, 0)
-    return [own[:, : np.count_nonzero(kept)] for own, kept in zip(found, lengths.T, strict=True)]
+    def basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal rows, each of which is a wave on the images of one point; and its class."""
+        order, count = self.images.shape
+        waves = np.zeros((order, count, self.size))
+        for half in (slice(0, None, 2), slice(1, None, 2)):  # both have a cell's middle
+            waves[:, np.arange(count), self.images[half]] += self.mix[:, half, None]
+        rows = waves.reshape(order * count, self.size)
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        kept = np.flatnonzero(lengths > 0.5)
+        return rows[kept] / lengths[kept, None], np.repeat(self.classes, count)[kept]

@@ -1,7 +1,6 @@
 """Between values by leaf and the tensors that the transforms act on."""
 
 import math
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,15 @@ from ...backend import Array
 from ...backend.kernels import Gather, Kernel, Scatter, Sum, Term, view
 from ...geometry.layout import Layout
 from .lines import lattice_shape
-from .symmetry import signs
 from .transform import Transform, Variant
 
 
 class Tensor:
-    """The buffers of a solve. Each choice of a part along every axis is a piece of its own.
+    """The values of a solve, with the entries along each axis in the order of its transform.
 
     Attributes:
-        inputs: The pieces' right-hand sides, `(pieces, columns, *entries)`.
-        outputs: Where their solutions go.
+        inputs: The right-hand sides, `(columns, *entries)`.
+        outputs: Where their solutions go. It may be the same array.
     """
 
     def __init__(
@@ -28,14 +26,9 @@ class Tensor:
         self._layout, self._backend, self._columns = layout, layout.backend, columns
         backend = layout.backend
         inputs, outputs = [t.inputs for t in axes], [t.outputs for t in axes]
-        count = math.prod(map(len, inputs))
-        shapes = [(count, columns, *(p.shape[1] for p in each)) for each in (inputs, outputs)]
-        self.inputs, self.outputs = (backend.empty(shape, dtype) for shape in shapes)
-        self._unmixed_in, self._unmixed_out, self._butterfly = self.inputs, self.outputs, None
-        if count > 1:
-            self._butterfly = backend.asarray(reduce(np.kron, map(signs, map(len, inputs))), dtype)
-            room = backend.empty((max(map(math.prod, shapes)),), dtype)
-            self._unmixed_in, self._unmixed_out = (room[: math.prod(s)].reshape(s) for s in shapes)
+        self.inputs = self.outputs = backend.empty((columns, *map(len, inputs)), dtype)
+        if (shape := (columns, *map(len, outputs))) != self.inputs.shape:
+            self.outputs = backend.empty(shape, dtype)
         self._plan_input(variant, inputs)
         self._plan_output(variant, outputs)
 
@@ -45,30 +38,27 @@ class Tensor:
         number = np.full([images.max() + 1 for images in inputs], -1)
         inside = _interior(layout, number)
         inside[...] = np.arange(size).reshape(inside.shape)
-        number = _folded(number, inputs)
-        rows = _for_columns(number, columns, size)
-        self._from_interior = backend.asarray(rows.reshape(-1, *(1, *rows.shape[2:])[-2:]))
+        rows = _for_columns(_in_order(number, inputs), columns, size)
+        slabs = len(inputs[0]) if layout.ndim > 1 else 1
+        self._from_interior = backend.asarray(rows.reshape(columns, slabs, -1))
         if variant.given == "none":
             return
         sources = _layer_sources(layout, [images.max() + 1 for images in inputs], variant.given)
         width = 1 + max(int(each.max()) for each in sources)
         self._known = backend.zeros((columns, width), self.inputs.dtype)
         targets = np.flatnonzero(rows < 0)
-        table = [_for_columns(_folded(s, inputs), columns, width) for s in sources]
+        table = [_for_columns(_in_order(s, inputs), columns, width) for s in sources]
         self._targets = backend.asarray(targets)
         self._sources = backend.asarray(
             np.array([each.ravel()[targets] for each in table])[:, None, None]
         )
 
     def _plan_output(self, variant: Variant, outputs: list[np.ndarray]) -> None:
-        layout, size = self._layout, math.prod(self.outputs.shape[2:])
+        layout, size = self._layout, math.prod(self.outputs.shape[1:])
         place = np.zeros((1,) * layout.ndim, np.intp)
-        pieces, entries = self._columns * size * len(self.outputs), size
         for axis, images in enumerate(outputs):
-            pieces, entries = pieces // len(images), entries // images.shape[1]
             along = np.empty(images.max() + 1, np.intp)
-            starts = pieces * np.arange(len(images))
-            along[images] = np.add.outer(starts, entries * np.arange(images.shape[1]))
+            along[images] = math.prod(self.outputs.shape[axis + 2 :]) * np.arange(len(images))
             if variant.faces and layout.domain.periodic[axis]:  # the last face is the first
                 along[-1] = along[-1 - lattice_shape(layout)[axis]]
             place = place + along.reshape(-1, *(1,) * (layout.ndim - 1 - axis))
@@ -82,7 +72,7 @@ class Tensor:
 
     def write(self, rhs: Term, known: list[Kernel]) -> list[Kernel]:
         """Fill `inputs` from `rhs`, and from what the kernels `known` write to `self.known`."""
-        backend, flat = self._backend, self._unmixed_in.reshape(-1, 1)
+        backend, flat = self._backend, self.inputs.reshape(-1, 1)
         given, kernels = rhs.values, [*known]
         if rhs.factors or not given.flags.c_contiguous or given.dtype != flat.dtype:
             given = backend.zeros(given.shape, flat.dtype)
@@ -93,7 +83,7 @@ class Tensor:
             sums = backend.empty((1, 1, len(self._targets), 1), flat.dtype)
             kernels.append(Gather(self._known.reshape(-1, 1), self._sources, sums))
             kernels.append(Scatter(sums, self._targets, flat))
-        return kernels + self._mix(self._unmixed_in, self.inputs)
+        return kernels
 
     def known(self, dtype: np.dtype, *shape: int) -> Array:
         """Where the right-hand sides of the faces' equations go: on the walls, or on all sides."""
@@ -101,21 +91,13 @@ class Tensor:
 
     def read(self, interior: Array, faces: Array) -> list[Kernel]:
         """From `outputs` to the `interior`, and to the `faces` unless that is `None`."""
-        kernels = self._mix(self.outputs, self._unmixed_out)
-        flat = _as(self._unmixed_out.reshape(-1, 1), interior.dtype)
+        kernels: list[Kernel] = []
+        flat = _as(self.outputs.reshape(-1, 1), interior.dtype)
         for out, index in zip((interior, faces), self._places, strict=False):
             if out is not None:
                 rows = index.reshape(self._columns, *out.shape[-2:])
                 kernels.append(Gather(flat, rows, view(out, *rows.shape, 1)))
         return kernels
-
-    def _mix(self, values: Array, out: Array) -> list[Kernel]:
-        if self._butterfly is None:
-            return []
-        given, found = (
-            each.reshape(*each.shape[:2], -1).swapaxes(0, 1)[None] for each in (values, out)
-        )
-        return [Sum([Term(given, matrix=self._butterfly, axis=-2)], found)]
 
 
 def _as(values: Array, dtype: np.dtype) -> Array:
@@ -123,18 +105,15 @@ def _as(values: Array, dtype: np.dtype) -> Array:
     return values if values.dtype == dtype else values.real
 
 
-def _folded(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """`(pieces, *entries)`."""
-    for axis, images in reversed(list(enumerate(axes))):
+def _in_order(tensor: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
+    for axis, images in enumerate(axes):
         tensor = tensor.take(images, axis)
-    by_part = tensor.transpose(*range(0, tensor.ndim, 2), *range(1, tensor.ndim, 2))
-    return by_part.reshape(-1, *by_part.shape[len(axes) :])
+    return tensor
 
 
 def _for_columns(index: np.ndarray, columns: int, stride: int) -> np.ndarray:
-    """`(pieces, columns, *entries)`, in which -1 stays."""
-    offsets = stride * np.arange(columns).reshape(-1, *(1,) * (index.ndim - 1))
-    return np.where(index[:, None] < 0, -1, index[:, None] + offsets)
+    """`(columns, *entries)`, in which -1 stays."""
+    return np.where(index < 0, -1, np.add.outer(stride * np.arange(columns), index))
 
 
 def _layer_sources(layout: Layout, shape: list[int], given: str) -> list[np.ndarray]:
