@@ -1,6 +1,7 @@
 """Making a state fit the equations that have no time derivative, before iterated steps begin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from ..backend import Array
 from ..discrete.residual import Residual, Stage
@@ -11,16 +12,22 @@ _INSTANT = 1e-12  # of the run's time scale: a step in which only constraints mo
 _SUDDEN = 2  # a wall's value over what the state gives for it
 
 
-def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
-    """Write the `data` of the walls that give a value to their faces."""
+@contextmanager
+def _on_walls(residual: Residual, state: Array) -> Iterator[Array]:
+    """A copy of a state's wall faces, which is then written back."""
     walls, m = residual.equation.walls, residual.equation.shape[-1]
     faces = state[..., m:].copy()
-    on_walls = walls.take(faces)
-    for row in residual.face_rows.rows:
-        if row.patch and row.patch.wall.gives_value:
-            on_walls[row.component][:, row.index] = data[row.equation][:, row.index]
+    yield (on_walls := walls.take(faces))
     walls.put(on_walls, faces)
     state[..., m:] = faces
+
+
+def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
+    """Write the `data` of the walls that give a value to their faces."""
+    with _on_walls(residual, state) as values:
+        for row in residual.face_rows.rows:
+            if row.patch and row.patch.wall.gives_value:
+                values[row.component][:, row.index] = data[row.equation][:, row.index]
 
 
 def drop_sudden_values(residual: Residual, t: float, state: Array, defect: Array) -> None:
@@ -29,15 +36,12 @@ def drop_sudden_values(residual: Residual, t: float, state: Array, defect: Array
     The stages mirror that defect. Beyond a kink, nothing would oppose the flux of its stiff side.
     """
     equation, rows = residual.equation, residual.face_rows
-    walls, m = equation.walls, equation.shape[-1]
-    faces = defect[..., m:].copy()
-    on_walls, misses = walls.take(state[..., m:].copy()), walls.take(faces)
-    for row in (row for row in rows.rows if row.value):
-        value, own = rows.value_of(row, equation.inside(t), on_walls), misses[row.equation]
-        miss = own[:, row.index]
-        own[:, row.index] = miss * (abs(value) <= _SUDDEN * abs(miss + value))
-    walls.put(misses, faces)
-    defect[..., m:] = faces
+    on_walls = equation.walls.take(state[..., equation.shape[-1] :].copy())
+    with _on_walls(residual, defect) as misses:
+        for row in (row for row in rows.rows if row.value):
+            value, own = rows.value_of(row, equation.inside(t), on_walls), misses[row.equation]
+            miss = own[:, row.index]
+            own[:, row.index] = miss * (abs(value) <= _SUDDEN * abs(miss + value))
 
 
 def settle_constraints(
