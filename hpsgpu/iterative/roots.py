@@ -180,7 +180,7 @@ class Roots:
         if (beside := self._stiffness.escape(stage, outcome.x, is_wary=False)) is None:
             return outcome
         self.newton.refresh(stage, beside)
-        outcome = self.newton.solve(stage, outcome.x, self._rtol, refreshes)
+        outcome = self.newton.solve(stage, beside, self._rtol, refreshes)
         if outcome.is_rescued:  # perhaps by a Jacobian that is too stiff again
             outcome.converged = self._stiffness.escape(stage, outcome.x, is_wary=False) is None
         return outcome
@@ -255,7 +255,9 @@ class Roots:
     def _look_ahead(self, x: Array, step: float, pending: Flags) -> tuple[Flags, np.ndarray]:
         """The blocks that a step would truly change, and what its rounding alone does."""
         self.activate(pending)
-        self.newton.refresh(self.stage(x, step), x)
+        self.newton.refresh(stage := self.stage(x, step), x)
+        if (beside := self._stiffness.escape(stage, x, is_wary=False)) is not None:
+            self.newton.refresh(stage, x := beside)  # a twin across the kink would seem rounding
         twins = ((1 + n * self._eps) * x for n in (0, 13, -22))
         change, *others = (self.newton.correction(self.stage(y, step), y) for y in twins)
         noise = np.maximum(*(self.sizes(change - other) for other in others))

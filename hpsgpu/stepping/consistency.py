@@ -30,18 +30,21 @@ def put_wall_values(residual: Residual, state: Array, data: Array) -> None:
                 values[row.component][:, row.index] = data[row.equation][:, row.index]
 
 
-def drop_sudden_values(residual: Residual, t: float, state: Array, defect: Array) -> None:
+def drop_sudden_values(residual: Residual, t: float, state: Array, defect: Array) -> Array:
     """Clear the `defect` of a state's wall rows where a value in `u` dwarfs the rest of its row.
 
     The stages mirror that defect. Beyond a kink, nothing would oppose the flux of its stiff side.
+    Returns where it has done so, in the shape of the state.
     """
     equation, rows = residual.equation, residual.face_rows
     on_walls = equation.walls.take(state[..., equation.shape[-1] :].copy())
+    before = defect.copy()
     with _on_walls(residual, defect) as misses:
         for row in (row for row in rows.rows if row.value):
             value, own = rows.value_of(row, equation.inside(t), on_walls), misses[row.equation]
             miss = own[:, row.index]
             own[:, row.index] = miss * (abs(value) <= _SUDDEN * abs(miss + value))
+    return defect != before
 
 
 def settle_constraints(

@@ -213,8 +213,9 @@ class IteratedScheme(Scheme):
         first = residual.evaluate_in_place(t, self.state, data[0])
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
         self._defect[..., m:] = first.rows[..., m:]
+        is_sudden = None
         if is_wary and self._stiffness.has_nonlinear_wall:
-            drop_sudden_values(residual, t, self.state, self._defect)
+            is_sudden = drop_sudden_values(residual, t, self.state, self._defect)
         for i in self._constraints:
             self._defect[i] = first.rows[i]
         self._explicit(0, t, dt, self.state)
@@ -249,6 +250,8 @@ class IteratedScheme(Scheme):
         if (is_wary or self._is_rescued) and not self._adapts:
             moves = (float(tableau.a[1, 0]) * self._slot(("K", i))[..., :m] for i in (0, 1))
             self._review.judge_overshoot(t + dt, dt, self.state, *moves)
+            if is_sudden is not None and tableau.beta.any():
+                self._review.judge_delay(t, dt, self.state, is_sudden * (x - self.state))
         error = self._review(self, t + dt, dt, adapts=self._adapts)
         if error is None:
             self.confinement.impose(self.result)

@@ -12,7 +12,7 @@ from .scheme import Scheme
 
 _SKIPPED = 5e-3  # of the size of u: what a fixed step may miss of the capacity without a warning
 _ALONE = 20  # the first stage's slope over the second's, from which that does not offset it
-_OVERSHOT = 1e-3  # of the size of u: how far that slope may carry a fixed step without a warning
+_SLIGHT = 1e-3  # of the size of u: how far a kink may mislead a fixed step without a warning
 
 
 class Review:
@@ -26,7 +26,7 @@ class Review:
         self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
         self._peaks, self._has_warned = CapacityPeaks(residual), False
         self.missed: Array = None
-        self._has_overshot = False
+        self._has_overshot = self._has_delayed = False
 
     def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
         """The relative error of a fixed step to `t`, or 0; `None` if a coefficient is suspect."""
@@ -63,16 +63,33 @@ class Review:
         """
         if self._has_overshot:
             return
-        equation = self._equation
-        sizes, moves, offsets = (to_host(equation.largest(each)) for each in (start, first, then))
-        sizes = np.maximum(sizes, to_host(equation.scales.floor(1, 1e9)))
-        if (is_far := moves > np.maximum(_ALONE * offsets, _OVERSHOT * sizes)).any():
+        moves, offsets = (to_host(self._equation.largest(each)) for each in (first, then))
+        if (is_far := moves > np.maximum(_ALONE * offsets, self._slight(start))).any():
             self._has_overshot = True
             warn(
                 f"dt = {dt:g} is too large for a stiff term that lets go: the step to t = {t:g} "
                 f"may overshoot by up to {moves[is_far].max():.2g}, and nothing brings it back. "
                 "Pass dt=None for adaptive steps, or use method='backward-euler'."
             )
+
+    def judge_delay(self, t: float, dt: float, start: Array, jumps: Array) -> None:
+        """Warn that a fixed step has made these `jumps` late; see `drop_sudden_values`."""
+        if self._has_delayed:
+            return
+        moves = to_host(self._equation.largest(jumps))
+        if (is_far := moves > self._slight(start)).any():
+            self._has_delayed = True
+            warn(
+                f"A wall that turns very stiff moves u by {moves[is_far].max():.2g} at once, at "
+                f"t = {t:g}. With dt = {dt:g} it does so a part of a step late, so the error "
+                "falls only in proportion to dt. Pass dt=None for adaptive steps."
+            )
+
+    def _slight(self, start: Array) -> np.ndarray:
+        """The moves that are not worth a warning."""
+        equation = self._equation
+        sizes = map(to_host, (equation.largest(start), equation.scales.floor(1, 1e9)))
+        return np.asarray(_SLIGHT * np.maximum(*sizes))
 
     def blame_a_peak(self, t: float, dt: float, start: Array, ends: list[Array]) -> None:
         """For a fixed step that has failed: warn if it has a peak on its way to one of `ends`."""

@@ -3,6 +3,8 @@
 `side` is 1 or -1, which mirrors each problem, since differences and shifts have a direction.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -113,6 +115,32 @@ def test_steady_does_not_take_corrections_below_rtol_for_a_root(side):
     assert found == pytest.approx(300 - side * 5, abs=1e-7)
 
 
+def closed_slab(term, start):
+    given = {"capacity": 2e6, "initial": start, "boundary": CLOSED}
+    grid = hps.Grid((0, 0.01), 2, 12)
+    return hps.Problem(grid, hps.Operator(1.4), implicit=lambda u: 1.4e4 * term(u), **given)
+
+
+@both_sides
+@pytest.mark.parametrize(("gain", "start"), [(1e6, 0), (1e7, -20), (1e9, 0)])
+def test_steady_crosses_a_dead_band_under_a_weak_source(side, gain, start):
+    def term(u):
+        above = side * (u - 300)
+        return side * (gain * np.maximum(-above, 0) - 100 * np.maximum(above - 5, 0) + 0.01)
+
+    assert gap(hps.steady(closed_slab(term, 300 + side * start)).u, 300 + side * 5.0001) < 1e-7
+
+
+@both_sides
+@pytest.mark.parametrize("gain", [1e7, 1e9])
+def test_steady_finds_a_root_just_beyond_a_kink(side, gain):
+    def term(u):
+        above = side * (u - 300)
+        return side * (100 * np.maximum(-above, 0) - gain * np.maximum(above, 0) + 3 - above)
+
+    assert gap(hps.steady(closed_slab(term, 300 - side)).u, 300 + side * 3 / (gain + 1)) < 3e-8
+
+
 @both_sides
 @pytest.mark.parametrize("dt", [2, None])
 @pytest.mark.parametrize("gain", [1e7, 1e10])
@@ -121,7 +149,9 @@ def test_a_wall_that_starts_on_its_stiff_side(backend, side, gain, dt):
     problem = hps.Problem(SLAB, STEEL, capacity=4e6, initial=300 + side * 20, boundary=walls)
     waves = (np.arange(20) + 0.5) * np.pi
     mean = 20 * np.sum(2 / waves**2 * np.exp(-0.2 * waves**2))
-    found = hps.solve(problem, 200, dt, backend=backend).total()[-1] / 0.1
+    late = pytest.warns(RuntimeWarning, match="moves u by 20 at once.*late.*dt=None")
+    with late if dt else nullcontext():
+        found = hps.solve(problem, 200, dt, backend=backend).total()[-1] / 0.1
     assert side * (found - 300) == pytest.approx(mean, abs=5e-2 if dt else 5e-3)
 
 
