@@ -171,9 +171,10 @@ class Choice:
         return separable
 
     def _may_win(self, system: LinearSystem, columns: int, is_complex: bool) -> bool:
-        ours, tree = separable_cost(system, columns, is_complex), tree_cost(system, columns)
-        ours = replace(ours, solve=ours.solve * self.workload.separable_share)
-        return ours.total(self.workload) < tree.total(self.workload)
+        work = self.workload
+        ours = separable_cost(system, columns, is_complex, work.has_faces)
+        ours = replace(ours, solve=ours.solve * work.separable_share)
+        return ours.total(work) < tree_cost(system, columns).total(work)
 
     def _iteration_wins(
         self, system: LinearSystem, columns: int, model: Model, in_iteration: bool

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import hpsgpu as hps
 from hpsgpu import Operator
+from hpsgpu.backend import host
 from hpsgpu.direct.separable.symmetry import Symmetry
 from hpsgpu.direct.separable.transform import Transform
 from hpsgpu.stepping.modal import ModalScheme
@@ -206,6 +207,15 @@ def test_auto_follows_the_size():
     grids = hps.Grid(SQUARE, 4, 16), hps.Grid(CUBE, 4, 10), hps.Grid(SQUARE, 96, 8)
     found = [hps.factorize(grid, Operator(1), ZERO).solver for grid in grids]
     assert found == ["separable", "separable", "hps"]
+
+
+@pytest.mark.skipif(not host().fuses, reason="the costs are those of the compiled kernels")
+def test_auto_counts_on_bloch_waves_only_where_no_faces_are_needed():
+    grid = hps.Grid(SQUARE, 32, 11, periodic=True)
+    terms = lambda u: -u * u, lambda u, ux: -u * ux
+    problems = (hps.Problem(grid, Operator(1), initial=1, nonlinear=term) for term in terms)
+    found = [hps.solve(problem, 0.02, 1e-3).stats["solver"] for problem in problems]
+    assert found == ["separable", "hps"]
 
 
 @pytest.mark.parametrize("method", ["backward-euler", *ARK])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from ...discrete.system import LinearSystem
 from ...geometry.partition import bisect, replaced
 from .lines import lattice_shape
+from .symmetry import products_by_cells
 
 _THIN = 0.35  # the share of a large product's speed that a thin one reaches
 # Of the modelled times, what the compiled kernels leave for one component in 2D.
@@ -24,11 +25,13 @@ class Workload:
     Attributes:
         separable_share: What each solve costs the separable solver, in plain solves: less for whole
             steps on the modes, and more where faces go in and out.
+        has_faces: Whether they may, which keeps a periodic axis from its cheaper transform.
     """
 
     solves: float
     factorizations: float = 1
     separable_share: float = 1
+    has_faces: bool = True
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,20 @@ class Cost:
         return self.setup + work.factorizations * self.factorization + work.solves * self.solve
 
 
-def separable_cost(system: LinearSystem, columns: int, is_complex: bool) -> Cost:
+def separable_cost(
+    system: LinearSystem, columns: int, is_complex: bool, has_faces: bool = True
+) -> Cost:
     """`2 d` large products, and three passes over the points."""
     layout, rates = system.layout, system.layout.backend.rates
     lengths = [count * (layout.p - 2) for count in lattice_shape(layout)]
     numbers = math.prod(lengths) * columns * system.components
+    if _is_compiled(system) and not has_faces and all(len(a) == 1 for a in system.arrays()):
+        axes = zip(lengths, lattice_shape(layout), layout.domain.periodic, strict=True)
+        # An axis of equal cells costs what a shorter one with only its mirror does.
+        lengths = [
+            round(2 * min(products_by_cells(n, leaves).values())) if is_periodic else n
+            for n, leaves, is_periodic in axes
+        ]
     flops = 4 * sum(lengths) * numbers * (4 if is_complex else 1)
     moved = 8 * (1 + is_complex) * (6 * numbers + 2 * sum(n * n for n in lengths))
     eigenvalues = sum(25 * n**3 / 4 for n in set(lengths)) / _EIGENVALUES

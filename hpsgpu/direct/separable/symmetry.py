@@ -12,6 +12,12 @@ import numpy as np
 _ROUNDING = 1e-13  # of the largest entry in a row
 
 
+def products_by_cells(size: int, most_cells: int) -> dict[int, float]:
+    """What a transform takes for each point: its `mix`, and then the matrix of its class."""
+    divisors = (n for n in range(1, most_cells + 1) if most_cells % n == 0)
+    return {n: 2 * n + size / n * (1 - (2 - n % 2) / (2 * n)) for n in divisors}
+
+
 class Symmetry:
     """That of `size` points in so many `cells`; with none, the line has no mirror either.
 
@@ -45,15 +51,13 @@ class Symmetry:
         if size < 2 or not (np.abs(matrix - matrix[::-1, ::-1]) <= allowed).all():
             return cls(size, 0)
 
-        def products(cells: int) -> float:  # for each point: `mix`, and then its class's matrix
-            return 2 * cells + size / cells * (1 - (2 - cells % 2) / (2 * cells))
-
         def repeats(length: int) -> bool:
             shifted = np.roll(matrix[:-length], length, 1)
             return bool((np.abs(matrix[length:] - shifted) <= allowed[length:]).all())
 
-        divisors = (cells for cells in range(1, most_cells + 1) if most_cells % cells == 0)
-        return cls(size, next(n for n in sorted(divisors, key=products) if repeats(size // n)))
+        costs = products_by_cells(size, most_cells)
+        cheapest_first = sorted(costs, key=costs.__getitem__)
+        return cls(size, next(cells for cells in cheapest_first if repeats(size // cells)))
 
     def basis(self) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal rows, each of which is a wave on the images of one point; and its class."""
