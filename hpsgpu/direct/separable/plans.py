@@ -80,7 +80,7 @@ class Plan:
     def _over_modes(self, join: np.ufunc, by_axis: list[np.ndarray]) -> Array:
         (_, strips, _, _, width), first = self.shape, by_axis[0]
         others = reduce(join.outer, by_axis[1:], np.zeros(1, first.dtype))
-        padded = np.resize(others, (strips, 1, 1, width))  # the last strip ends in zeros
+        padded = np.resize(others, (strips, 1, 1, width))  # any mode will do for the padding
         return join(*map(self._backend.asarray, (first[:, None], padded)))
 
 
