@@ -112,7 +112,7 @@ def with_dedalus(nx, ny, method, steps):
     return lambda: (u["g"].ravel(), [c.ravel() for c in np.broadcast_arrays(x, y)])
 
 
-# With a step less, or on the next coarser grid, each entrant misses the goal.
+# On the periodic box, each entrant's list holds the fewest steps that reach the goal.
 _OURS = [
     (leaves, p, method, steps)
     for leaves, p in ((4, 50), (6, 34))

@@ -26,6 +26,13 @@ def lattice_shape(layout: Layout) -> tuple[int, ...]:
     return layout.lattice.shape
 
 
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Those of a batch on the host. A singular matrix yields inf or NaN."""
+    found = np.empty(matrices.shape, matrices.dtype)
+    host().invert(np.ascontiguousarray(matrices), found)
+    return found
+
+
 @dataclass(frozen=True)
 class Line:
     """The `leaves + 1` faces on a line along one axis. On a periodic one, the last is the first.
@@ -44,8 +51,7 @@ class Line:
         matrix = np.zeros((count, count), self.weights.dtype)
         np.add.at(matrix, (face[:, :, None], face[:, None, :]), self.weights[:, :, [0, -1]])
         size = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
-        inverse = np.empty_like(matrix)
-        host().invert((matrix / size)[None], inverse[None])
+        (inverse,) = inverses((matrix / size)[None])
         if not np.abs(inverse).sum(axis=1).max() < 1e10:
             raise DoesNotFitError("the conditions do not determine the values on the walls")
         wrapped = np.arange(leaves + 1) % count

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend import host
-from .lines import DoesNotFitError, Line
+from .lines import DoesNotFitError, Line, inverses
 from .symmetry import Symmetry
 
 _WORST_CONDITION = 1e6
@@ -126,7 +126,7 @@ def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A double eigenvalue that rounding has split: the two parts of its vector span its space.
         vectors = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    inverse = _inverses(vectors)
+    inverse = inverses(vectors)
     condition = np.linalg.norm(inverse, axis=2).max()
     if not condition < _WORST_CONDITION:
         raise DoesNotFitError(
@@ -140,13 +140,7 @@ def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gaps = values[:, None] - values[..., None]
     apart = np.abs(nearly) < 1e-5 * np.abs(gaps)
     vectors = vectors + vectors @ np.divide(nearly, gaps, out=np.zeros_like(nearly), where=apart)
-    return values, vectors, _inverses(vectors)
-
-
-def _inverses(matrices: np.ndarray) -> np.ndarray:
-    found = np.empty(matrices.shape, matrices.dtype)
-    host().invert(np.ascontiguousarray(matrices), found)
-    return found
+    return values, vectors, inverses(vectors)
 
 
 def _test(
