@@ -35,7 +35,6 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
-_NOISE = 300  # tolerances, up to which a miss of an adaptive step's guess counts as noise
 _WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
 
 
@@ -67,7 +66,7 @@ class IteratedScheme(Scheme):
         self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
         self._step: float | None = None
         self._miss = 0.0  # the worst guess of the latest attempt, in units of its tolerance
-        self._is_rescued = False  # whether one of its stages has converged only after a failure
+        self._is_rescued = False  # whether one of its stages was; see `Outcome.is_rescued`
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
         self._time = 0.0  # that of the result
@@ -320,7 +319,7 @@ class IteratedScheme(Scheme):
     def accept(self) -> None:
         super().accept()
         self._has_arrived = True
-        self._predictor.accept(is_noisy=self._adapts and self._miss < _NOISE)
+        self._predictor.accept(self._miss, adapts=self._adapts)
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         x = state

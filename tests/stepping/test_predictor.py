@@ -10,22 +10,36 @@ from hpsgpu.stepping.predictor import Predictor
 from tests.support.problems import gap
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_parabola_is_guessed_exactly_after_two_steps(method):
-    def parabola(t):
-        return np.full((1, 2, 3), 300 + 5 * t - t * t)
+def misses(method, curve, miss):
+    """By step and stage, how far the guesses for a `curve` are off."""
 
-    tableau, state, t, dt = METHODS[method], parabola(0.0), 0.0, 0.5
-    predictor, guess = Predictor(host(), tableau, state), np.empty_like(state)
-    for step in range(6):
+    def at(t):
+        return np.full((1, 2, 3), curve(t))
+
+    tableau, state, t, dt = METHODS[method], at(0.0), 0.0, 0.5
+    predictor, guess, found = Predictor(host(), tableau, state), np.empty_like(state), []
+    for _ in range(7):
         predictor.begin(dt)
         for i in range(1, tableau.stages):
-            stage = parabola(t + tableau.c[i] * dt)
+            stage = at(t + tableau.c[i] * dt)
             run(host(), predictor.plan_guess(i, guess))
-            assert step < 2 or gap(guess, stage) < 1e-10
+            found.append(gap(guess, stage))
             run(host(), predictor.plan_learning(i, stage))
-        predictor.accept(is_noisy=False)
-        state[...] = parabola(t := t + dt)
+        predictor.accept(miss, adapts=False)
+        state[...] = at(t := t + dt)
+    return np.reshape(found, (7, -1))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_parabola_is_guessed_exactly_after_two_steps(method):
+    assert misses(method, lambda t: 300 + 5 * t - t * t, np.inf)[2:].max() < 1e-10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_miss_is_carried_to_the_next_step_unless_it_is_noise(method):
+    carried, dropped = (misses(method, lambda t: 300 + t**4, miss) for miss in (np.inf, 1))
+    assert carried[4:].max() < 1e-10
+    assert dropped[4:, 0].min() > 1e-2
 
 
 @pytest.mark.parametrize("leaves", [2, 4, 7])
