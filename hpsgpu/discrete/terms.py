@@ -36,8 +36,8 @@ class Term:
         how: dict[str, Any] = {"evaluate": probes.sample} if probes else {"dynamic": True}
         self.sampler = Sampler(field, layout.interior_sites, self._backend, real, components, **how)
         self.steady = self.sampler.steady
-        every = enumerate(layout.domain.coordinates.directions)
-        self.directions = {f"u{name}": c for c, name in every if f"u{name}" in field.names}
+        every = (f"u{name}" for name in layout.domain.coordinates.directions)
+        self.directions = {name: c for c, name in enumerate(every) if name in field.derivatives}
         self._integral = _Integrator(layout, real) if "integral" in field.names else None
         wanted, m = self.directions.values(), layout.interior_size
         factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}

@@ -83,8 +83,7 @@ class Setup:
         if not self.statement.is_linear:
             return Workload(2 * steps * stages, factorizations + steps / 20)
         on_modes = min(1, 1.5 / stages) if self.may_use_modes else 1
-        names = self.statement.nonlinear.names if self.statement.nonlinear else ()
-        takes_slopes = any(name.startswith("u") and name != "u" for name in names)
+        takes_slopes = bool(self.statement.nonlinear and self.statement.nonlinear.derivatives)
         has_faces = self.iterates or takes_slopes or self._formulation == "slope"
         return Workload(steps * stages, factorizations, on_modes, has_faces)
 

@@ -193,7 +193,7 @@ class Layout:
     @cached_property
     def weights(self) -> np.ndarray:
         """The quadrature on the interior points. Closed walls conserve this sum."""
-        unit = reduce(np.kron, [chebyshev.inner_weights(self.p)] * self.ndim)
+        unit = reduce(np.multiply.outer, [chebyshev.inner_weights(self.p)] * self.ndim).ravel()
         weights = unit * self.volume / reduce(np.multiply, self.scales)
         return np.broadcast_to(weights, (self.count, self.interior_size))
 

@@ -69,6 +69,11 @@ class Field:
         return not self.names.isdisjoint(("t", "u"))
 
     @property
+    def derivatives(self) -> frozenset[str]:
+        """The `names` of those of the solution that it takes, such as `"ux"`."""
+        return frozenset(name for name in self.names if name.startswith("u") and name != "u")
+
+    @property
     def key(self) -> Hashable:
         """Equal for fields that are known to be the same."""
         if self.function:

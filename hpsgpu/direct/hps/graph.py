@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
-from ...geometry.faces import tabulate
 from ...geometry.layout import Layout
 from .sharing import Batches
-from .tree import Group, ScatteredChild, WallFaces, distinct, positions
+from .tree import Group, ScatteredChild, WallFaces
 
 
 @dataclass(eq=False)
 class _Box:
-    """One box. `group` and `batch` say where its operator is, once that is planned."""
+    """One box. `group` and `batch` say where its operator is, once that is planned.
 
-    exterior: np.ndarray
-    interface: np.ndarray | tuple[()] = ()
+    Attributes:
+        exterior: A leaf's faces; or a merged box's, with how many of its leaves' sides are there.
+    """
+
+    exterior: list[int] | dict[int, int]
+    interface: Sequence[int] = ()
     children: Sequence[_Box] = ()
     height: int = 0
     group: int = 0
@@ -35,7 +39,10 @@ class GraphPlanner:
     def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray, at_once: int) -> None:
         self._layout, self._walls, self._at_once = layout, walls, at_once
         self.groups = [Group(Batches(classes), layout.faces)]
-        self._sides = np.sort(np.concatenate(layout.ranks.everyone(layout.faces)), axis=None)
+        self._sides = np.bincount(
+            np.concatenate(layout.ranks.everyone(layout.faces), None)
+        ).tolist()
+        self._fixed = set(walls.faces[walls.fixed].tolist())
         self._centres = (layout.bounds[0] + layout.bounds[1]) / 2
         self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
         self._merge(np.arange(layout.count))  # even one leaf needs it, to close its walls
@@ -44,8 +51,10 @@ class GraphPlanner:
         del self._by_size
 
     def _leaves(self, leaves: np.ndarray) -> list[_Box]:
-        pairs = zip(self._layout.faces[leaves], self.groups[0].batches.of[leaves], strict=True)
-        return [_Box(faces, batch=batch) for faces, batch in pairs]
+        faces, batches = (
+            a[leaves].tolist() for a in (self._layout.faces, self.groups[0].batches.of)
+        )
+        return [_Box(own, batch=batch) for own, batch in zip(faces, batches, strict=True)]
 
     def _children(self, leaves: np.ndarray) -> list[_Box]:
         """Those that one merge joins. For small ones, a further level costs more than it saves."""
@@ -76,19 +85,19 @@ class GraphPlanner:
         return len(first & second)
 
     def _merge(self, leaves: np.ndarray) -> _Box:
-        children = self._children(leaves)
-        faces = distinct(np.concatenate([child.exterior for child in children]))
-        inside = np.sort(self._layout.faces[leaves], axis=None)
-        is_open = _counts(faces, inside) < _counts(faces, self._sides)
-        is_fixed = self._walls.are_fixed(self._walls.numbers(faces))
+        children, met = self._children(leaves), Counter[int]()
+        for child in children:
+            met.update(child.exterior)
+        exterior = {face: count for face, count in met.items() if count < self._sides[face]}
+        interface = [face for face in met if face not in exterior and face not in self._fixed]
         height = 1 + max(child.height for child in children)
-        box = _Box(faces[is_open], faces[~is_open & ~is_fixed], children, height)
+        box = _Box(exterior, interface, children, height)
         self._by_size[height, len(box.interface), len(box.exterior)].append(box)
         return box
 
     def _group(self, boxes: list[_Box]) -> Group:
-        exterior = np.array([box.exterior for box in boxes])
-        interface = np.array([box.interface for box in boxes])
+        exterior = np.array([list(box.exterior) for box in boxes], np.intp)
+        interface = np.array([box.interface for box in boxes], np.intp)
         group = Group(Batches(np.arange(len(boxes))), exterior, interface)
         group.walls = self._walls.if_special(self._walls.numbers(interface))
         by_source: dict[int, list[tuple[int, _Box]]] = defaultdict(list)
@@ -97,26 +106,20 @@ class GraphPlanner:
             for child in box.children:
                 by_source[child.group].append((number, child))
         for source, pairs in by_source.items():
-            parents = np.array([number for number, _ in pairs])
-            own = np.array([child.exterior for _, child in pairs])
-            sources = {"interface": _sources(own, parents, interface)}
-            sources["exterior"] = _sources(own, parents, exterior)
+            sources = {"interface": _sources([box.interface for box in boxes], pairs)}
+            sources["exterior"] = _sources([box.exterior for box in boxes], pairs)
             batch = np.array([child.batch for _, child in pairs])
             group.children.append(ScatteredChild(self.groups[source], batch, sources))
         return group
 
 
-def _counts(items: np.ndarray, ascending: np.ndarray) -> np.ndarray:
-    return ascending.searchsorted(items, "right") - ascending.searchsorted(items)
-
-
-def _sources(own: np.ndarray, parents: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """`ScatteredChild.sources` for the `faces (parents, count)`, from the children's `own`."""
-    if not faces.size:
-        return np.empty((1, *faces.shape), np.intp)
-    apart = np.arange(len(faces))[:, None] * (1 + max(own.max(initial=0), faces.max(initial=0)))
-    targets = positions(own + apart[parents], (faces + apart).ravel()).ravel()
-    found, table = tabulate(targets[targets >= 0], np.flatnonzero(targets >= 0))
-    sources = np.full((len(table), faces.size), -1)
-    sources[:, found] = table
-    return sources.reshape(len(table), *faces.shape)
+def _sources(faces: Sequence[Collection[int]], children: list[tuple[int, _Box]]) -> np.ndarray:
+    """`ScatteredChild.sources` for some `faces` of each parent. A child comes with its parent."""
+    found = [{face: list[int]() for face in own} for own in faces]
+    sides = ((parent, face) for parent, child in children for face in child.exterior)
+    for number, (parent, face) in enumerate(sides):
+        if face in found[parent]:
+            found[parent][face].append(number)
+    columns = [numbers for own in found for numbers in own.values()]
+    table = list(zip_longest(*columns, fillvalue=-1)) or [(-1,) * len(columns)]
+    return np.array(table, np.intp).reshape(len(table), len(faces), len(faces[0]))

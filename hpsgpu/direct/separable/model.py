@@ -12,6 +12,7 @@ from ...geometry.layout import Layout
 from .lines import DoesNotFitError, Lines, lattice_shape, lines_of
 
 _ROUNDING = 1e-12
+_VARIES = "a coefficient varies along another axis"
 
 
 @dataclass(frozen=True)
@@ -100,25 +101,27 @@ def model_of(system: LinearSystem, *, may_differ: bool = True) -> Model:
     if any(len(set(axes)) > 1 for _, _, axes in system.frozen):
         raise DoesNotFitError("the operator has a mixed derivative, or its grid is not orthogonal")
     coupling, block = _coupling(system)
-    pieces = _pieces(system, block)
     if any((*block, (axis, axis)) not in system.frozen for axis in axes):
         raise DoesNotFitError("a component does not diffuse")
 
     weight: Array = None
     mass = system.mass[0]
     may_divide = system.components == 1 and mass.size > 1
+    highest = [_Piece(axis, 2, system.frozen[*block, (axis, axis)]) for axis in axes]
+    if not (may_differ or may_divide or highest[0].separates(layout, 1)):  # a quick first look
+        raise DoesNotFitError(_VARIES)
+    pieces = _pieces(system, block)
     if may_divide and all(each.separates(layout, mass) for each in pieces):
         weight = mass
     separates = weight is not None or all(each.separates(layout, 1) for each in pieces)
     if not (separates or may_differ):
-        raise DoesNotFitError("a coefficient varies along another axis")
+        raise DoesNotFitError(_VARIES)
     lines = lines_of(system, *block)
     if not (separates or all(each.separates(layout, 1) for each in pieces if each.order == 2)):
         if layout.domain.is_curved:
-            raise DoesNotFitError("on this curved grid, a coefficient varies along another axis")
+            raise DoesNotFitError(f"on this curved grid, {_VARIES}")
         # Divided by the diffusion, the highest derivatives are those of a Laplacian.
-        pieces = [_Piece(axis, 2, system.frozen[*block, (axis, axis)]) for axis in axes]
-        weight = pieces[0].outer / system.home.asarray(layout.scales[0] ** 2)
+        pieces, weight = highest, highest[0].outer / system.home.asarray(layout.scales[0] ** 2)
     divisor: Any = 1 if weight is None else weight
     operators = [
         np.sum([each.matrices(layout, divisor) for each in pieces if each.axis == axis], axis=0)
