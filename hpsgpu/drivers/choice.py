@@ -105,7 +105,8 @@ class Choice:
         if inverter or not self.allows_rough or self._insists or not _is_large(system):
             return inverter or exact()
         rough = replace(self._use(columns), tolerance=LEAF_TOLERANCE)
-        return Rough(self._tree(system, np.dtype(np.float32), rough, "A Jacobian"), system, exact)
+        tree = self._tree(system, np.dtype(np.float32), rough, "A Jacobian")
+        return Rough(tree, system, exact, has_dense_leaves=tree.has_dense_leaves)
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""
@@ -118,7 +119,7 @@ class Choice:
 
     def _tree(
         self, system: LinearSystem, stored: np.dtype, use: Use | None = None, purpose: str = ""
-    ) -> Inverter:
+    ) -> HPS:
         """One that has a `purpose` is not in the run's plan of its memory, so that is checked."""
         self._used.add("hps")
         tree = self._plan_tree(system, stored, use or self._use(1))

@@ -40,7 +40,7 @@ class Outcome:
     iterations: int
     size: float
     first: float = 0  # the size of the first correction
-    is_rescued: bool = False  # whether it has converged only after a failure
+    is_rescued: bool = False  # whether it has converged only after a failure or a divergence
 
 
 class Anderson:

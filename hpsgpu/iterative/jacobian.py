@@ -12,14 +12,16 @@ from ..discrete import nullspace
 from ..discrete.coupling import Coupling, coupled_groups
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import FixedMean
-from ..discrete.solvers import Choose, Tally
+from ..discrete.solvers import Choose, LinearSolver, Tally
 from ..discrete.system import LinearSystem
 from .balance import Balance
 from .groups import Block, Factorized, Group, inverted
+from .rough import Rough
 from .woodbury import Woodbury
 
 _LONG = 1e-6  # what rounding takes from the totals in a step that needs a `Balance`
 _OUTWEIGHS = 1e3  # by how much the mass in a factorization must exceed that rounding
+_SLIGHT = 5e-7  # a correction so small that a fine `Rough` moves the totals by mere rounding
 
 
 class Jacobian:
@@ -58,6 +60,7 @@ class Jacobian:
         self._decays: dict[tuple[int, int], Array] = {}
         self._rank_ones = linearization.rank_ones
         self._woodbury: Woodbury | None = None
+        self._unbalanced: list[Group] = []  # until `keep_totals` finds that they need to be
         self.fastest = 0.0
         self.is_long, known = False, linearization.known_totals()
         blocks: dict[tuple[int, ...], dict[int, Block]] = defaultdict(dict)
@@ -116,6 +119,7 @@ class Jacobian:
             return False
         self._routines = Routines(self._equation.backend)  # its programs would keep old operators
         spent: list[Factorized] = []
+        self._unbalanced = []
         while len(known := self.groups[0].solvers) >= kept:
             oldest = next(iter(known))
             spent = [group.solvers.pop(oldest) for group in self.groups]
@@ -147,6 +151,12 @@ class Jacobian:
             solver = group.inverter.factor(scale, lifted)
         if not has_totals or (group.inverter.conserves and not is_long):
             return solver, None
+        if not is_long and isinstance(group.inverter, Rough) and group.inverter.is_fine:
+            self._unbalanced.append(group)
+            return solver, None
+        return self._balanced(group, solver)
+
+    def _balanced(self, group: Group, solver: LinearSolver) -> Factorized:
         backend, dtype = self._equation.backend, self._equation.dtype
 
         def solve(rows: Array) -> Array:
@@ -154,7 +164,16 @@ class Jacobian:
             run(backend, *group.plan_solve(solver, backend.asarray(rows, dtype), z))
             return z
 
-        return solver, Balance(system, group.balanced, (scale, shift), group.per_data, solve)
+        return solver, Balance(group.system, group.balanced, self._key, group.per_data, solve)
+
+    def keep_totals(self, size: float) -> bool:
+        """Whether a last correction of this `size` may have moved a total. The next mends that."""
+        if size <= _SLIGHT or not self._unbalanced:
+            return False
+        for group in self._unbalanced:
+            group.solvers[self._key] = self._balanced(group, group.solvers[self._key][0])
+        self._unbalanced, self._programs = [], {}
+        return True
 
     @property
     def stored(self) -> list[Array]:

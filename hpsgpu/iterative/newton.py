@@ -146,6 +146,7 @@ class Newton:
         outcome = self._iterate(stage, guess, tolerance)
         if outcome.converged:
             self._note(stage, outcome)
+            outcome.is_rescued = outcome.iterations > 1 and self._has_diverged()
             return outcome
         self._wary = _WARY
         x = outcome.x if outcome.size < 0.1 else guess
@@ -163,6 +164,11 @@ class Newton:
                 x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
 
+    def _has_diverged(self) -> bool:
+        """Whether the corrections grew at first. Their mixing may still converge, to any root."""
+        assert self.jacobian
+        return self.anderson.rate > 1 and self.jacobian.is_exact and not self.is_linear
+
     def _iterate(self, stage: Stage, x: Array, tolerance: float) -> Outcome:
         assert self.jacobian
         exact = self.jacobian.is_exact
@@ -174,6 +180,9 @@ class Newton:
             tolerance /= 10
         correction, patience = self._posed(stage, x), 3 if exact else 6
         outcome = self.anderson.run(correction, tolerance, _MOST[exact], patience, self.negligible)
+        if outcome.converged and self.jacobian.keep_totals(outcome.size):
+            self.tally.iterations += 1
+            outcome.x += self.correction(stage, outcome.x)
         if not outcome.converged and self._finds_cancellation(stage, outcome):
             return self._iterate(stage, outcome.x, tolerance * (1 if exact else 10))
         return outcome

@@ -109,6 +109,32 @@ def test_a_rough_jacobian_gives_all_digits_and_conserves(passes, monkeypatch):
     assert grid.integrate(stepper.u) == pytest.approx(2, rel=1e-13)
 
 
+def closed_box(size=1, capacity=1, growth=1):
+    """One whose Jacobian is rough only in that it is rounded."""
+    return hps.Problem(
+        Grid([(0, size)] * 2, 4, 12),
+        Operator(lambda u: capacity * size**2 * (1 + growth * u * u)),
+        capacity=capacity,
+        initial=lambda x, y: 1 + cos(pi * x / size) * cos(pi * y / size) / 2,
+        boundary=Flux(0),
+    )
+
+
+@compiled
+@pytest.mark.parametrize("growth", [1, 1e-6])
+@pytest.mark.parametrize("steps", [{"dt": 0.01}, {"rtol": 1e-2}, {"rtol": 1e-6}], ids=str)
+def test_a_jacobian_that_is_only_rounded_conserves(growth, steps):
+    totals = hps.solve(closed_box(growth=growth), 0.1, **steps).total()
+    assert totals[-1] == pytest.approx(totals[0], rel=1e-13, abs=0)
+
+
+@compiled
+@pytest.mark.parametrize(("size", "capacity"), [(1e-9, 1e6), (1e7, 1e45), (1e-3, 1e-45)])
+def test_units_beyond_single_precision_do_not_harm_a_rounded_jacobian(size, capacity):
+    plain, scaled = (hps.solve(closed_box(*how), 0.005, 1e-3) for how in ((), (size, capacity)))
+    assert gap(scaled.u, plain.u) < 1e-9
+
+
 ENSEMBLES = {
     "a line": (Grid((0, 1), 3, 10), Flux(0)),
     "one leaf": (Grid(SQUARE, 1, 10), Flux(lambda u: 1 - u**4)),

@@ -1,5 +1,7 @@
 """Problems whose numbers are far from 1, or from one another."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy import cos, exp, pi, sin
@@ -72,11 +74,15 @@ def test_recombination_on_a_wall(front, rate):
     assert solve(problem, 1e4).at(1e-3)[-1] == pytest.approx(back, rel=1e-4, abs=0)
 
 
-@pytest.mark.parametrize("end", [1e4, 1.3e4, 1.7e4])
+@pytest.mark.parametrize("end", [1e4, 12_875, 1.3e4, 1.7e4])
 def test_the_precursor_of_a_front_does_not_lead_a_wall_to_its_negative_root(end):
     walls = {"x-": Dirichlet(1e23), "x+": Flux(lambda u: -1e-20 * u**2)}
     problem = Problem(Grid((0, 1e-3), 4, 12), Operator(1e-9), initial=0, boundary=walls)
-    assert solve(problem, end).at(1e-3)[-1] == pytest.approx(3.16223e18, rel=1e-4)
+    # A stage that stays on that root from step to step would keep the steps short for ever.
+    steps = itertools.count()
+    found = solve(problem, end, stop_when=lambda t, u: next(steps) > 400)
+    assert found.t[-1] == end
+    assert found.at(1e-3)[-1] == pytest.approx(3.16223e18, rel=1e-4)
 
 
 def drop(width):

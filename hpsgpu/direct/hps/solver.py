@@ -104,6 +104,7 @@ class HPS:
         if system.layout.side_matrices:  # they make the leaves differ for the merges
             self._classes = np.arange(count)
         self._kinds = LeafKinds(self._exact, self._batches, use, self._stored.itemsize)
+        self.has_dense_leaves = self._kinds.are_dense
         self._walls = WallTerms(system, self._exact.dtype, self._working.dtype)
         layout = self._members[0].layout
         self._at_once = _AT_ONCE // (system.components * layout.faces_size)
@@ -156,7 +157,7 @@ class HPS:
     def factor(self, scale: float, shift: float) -> LinearSolver:
         system, stored = self._system, self._stored
         layout, size = system.layout, system.components * system.layout.faces_size
-        is_plain = self._kinds.are_dense and layout.ranks.size == 1 and not layout.side_matrices
+        is_plain = self.has_dense_leaves and layout.ranks.size == 1 and not layout.side_matrices
         keeps = self._is_renewed and is_plain and self.footprint.peak < _KEPT_BUILD
         build, every = Build(layout.backend, scale, shift, keeps=keeps), np.arange(layout.count)
         problem = LeafProblem(self._exact, self._working, stored, every, self._batches, build)
