@@ -5,6 +5,9 @@ Beside a front that is not yet resolved, `u` swings beyond the range of its data
 end `c` of its range, is pushed nowhere beyond it: not by its terms, and not by its walls. Then by
 the maximum principle the true solution never passes `c`, and nothing changes if the functions get
 `c` in place of the values beyond it.
+
+A long step overshoots too. If the functions would pull `u` back from there, as `1 - u^4` does, a
+bound would keep that error for ever. It is then imposed only where the grid has caused a failure.
 """
 
 import math
@@ -26,7 +29,8 @@ class Confinement:
     def __init__(self, residual: Residual, initial: Array) -> None:
         self._residual, self._equation = residual, residual.equation
         self._layout, self._backend = self._equation.layout, self._equation.backend
-        self._initial = self._ends(initial)
+        self._initial, statement = self._ends(initial), self._equation.statement
+        self._is_alone = statement.count is None and not statement.takes_time
         self._times: tuple[float, ...] = ()
         self._is_on = self._was_tried = self._only_passed = False
         self._wary, self._rounding = 0.0, float(np.finfo(self._equation.real).eps)
@@ -81,14 +85,18 @@ class Confinement:
                 # No overshoot carries all points away. A huge diffusion has hidden a push.
                 if end and start[side, i] - end > 2 * start[:, i].sum() + _SLIGHT * abs(end):
                     continue
+                depth, tail = start[side, i] - end, self._tail(i)
+                is_needed = not only_passed and depth <= tail
+                if not is_needed and self._pulls_back(i, side, ends, end, reached[side, i]):
+                    continue
                 self._was_tried = True
-                is_overshoot = self._is_overshoot(i, start[side, i] - end)
+                # Other components or earlier data may have carried it beyond its present range.
+                is_overshoot = self._is_alone or depth <= tail + 1e-7 * abs(start[:, i]).max()
                 if is_overshoot and self._holds(i, _SIGNS[side], self._clipped(ends), end):
                     bounds[side, i] = end
                     break
         if np.isfinite(bounds).any():
-            low, high = self._backend.asarray(bounds * np.c_[[-1, 1]], self._equation.real)
-            self._confine((low, high))
+            self._confine(bounds)
             self._only_passed = only_passed
         return self._is_on
 
@@ -110,25 +118,36 @@ class Confinement:
                 shares[i] = share
         return shares
 
-    def _confine(self, bounds: Bounds | None) -> None:
-        self._is_on = bounds is not None
+    def _confine(self, ends: np.ndarray | None) -> None:
+        self._is_on = ends is not None
         for sampler in self._residual.samplers():
-            sampler.confine(bounds)
+            sampler.confine(None if ends is None else self._bounds(ends))
 
-    def _is_overshoot(self, i: int, depth: float) -> bool:
-        """Whether it can be the grid's doing, and not that of earlier data or other components."""
-        statement, layout = self._equation.statement, self._layout
-        if statement.count is None and not statement.takes_time:
-            return True
-        interior, faces = layout.split(self._state[i])
-        tail = self._backend.largest(layout.leaf(interior.dtype).tail(interior, faces))
-        rounding = 1e-7 * self._backend.largest(interior)
-        return bool(depth <= layout.ranks.maximum(float(3 * tail + rounding)))
+    def _bounds(self, ends: np.ndarray) -> Bounds:
+        low, high = self._backend.asarray(ends * np.c_[[-1, 1]], self._equation.real)
+        return low, high
+
+    def _tail(self, i: int) -> float:
+        """How far the grid's error can have carried component `i` of the state."""
+        layout = self._layout
+        tail = layout.leaf(self._state.dtype).tail(*layout.split(self._state[i]))
+        return float(layout.ranks.maximum(3 * float(self._backend.largest(tail))))
 
     def _clipped(self, ends: np.ndarray) -> Array:
-        bounds, xp = (ends * np.c_[[-1, 1]])[..., None, None, None], self._backend.xp
-        low, high = self._backend.asarray(bounds, self._equation.real)
+        xp, (low, high) = self._backend.xp, (a.reshape(-1, 1, 1, 1) for a in self._bounds(ends))
         return xp.minimum(xp.maximum(self._state, low), high)
+
+    def _pulls_back(self, i: int, side: int, ends: np.ndarray, end: float, reached: float) -> bool:
+        """Whether a bound at `end` would only weaken what returns component `i` from `reached`."""
+        x, t, bounds = self._clipped(ends), self._times[0], np.full(ends.shape, math.inf)
+        x[i] = _SIGNS[side] * float(max(reached, end + _SLIGHT * abs(ends[:, i]).max()))
+        free, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
+        bounds[side, i] = end
+        self._confine(bounds)
+        pull = _SIGNS[side] * (push(self._residual, i, t, x) - free)
+        self._confine(None)
+        noise, anywhere = _FELT * abs(rough - free), self._layout.ranks.maximum
+        return anywhere(bool((pull > noise).any())) and not anywhere(not (pull >= -noise).all())
 
     def _holds(self, i: int, sign: int, others: Array, end: float = 0) -> bool:
         """Whether nothing pushes component `i` further, while it is `sign * end` everywhere."""

@@ -222,8 +222,13 @@ def test_a_step_over_the_end_of_a_titration_is_not_silent():
     titration = hps.Problem(
         SLAB, hps.Operator(1e-6), implicit=lambda u: [-1e7 * u[0] * u[1]] * 2, **given
     )
-    with pytest.warns(hps.ResolutionWarning, match="Component 1 has the wrong sign.*dt=None"):
-        hps.solve(titration, 1000, 20)
+    with pytest.warns(RuntimeWarning, match="a stiff term that lets go"):
+        assert gap(hps.solve(titration, 1000, 20).u[-1], np.c_[[6, 0]]) < 1e-6
+    with (
+        pytest.warns(RuntimeWarning, match="too large"),
+        pytest.warns(hps.ResolutionWarning, match="Component 1 has the wrong sign.*dt=None"),
+    ):
+        hps.solve(titration, 1000, 80)
     assert gap(hps.solve(titration, 1000).u[-1], np.c_[[6, 0]]) < 1e-6
 
 
