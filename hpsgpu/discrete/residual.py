@@ -94,11 +94,10 @@ class Residual:
         check_regular_sides(walls, self._conditions(), factors)
         self.dealiased = dealiased_sides(walls, self._conditions(), factors, statement)
 
-    def samplers(self) -> list[Sampler]:
-        """All that may take `u`."""
+    def supplies(self) -> list[Sampler]:
+        """All that may take `u`, but for the coefficients: the walls' values, and the terms."""
         walls = [row.value for row in self.face_rows.rows if row.value]
-        terms = [term.sampler for term in self.equation.terms]
-        return [*self.coefficients.dynamic.values(), *walls, *terms]
+        return [*walls, *(term.sampler for term in self.equation.terms)]
 
     def keep_totals(self) -> None:
         """Have rounding cancel in the totals, where a very long step would amplify it."""

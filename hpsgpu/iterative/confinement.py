@@ -6,8 +6,9 @@ end `c` of its range, is pushed nowhere beyond it: not by its terms, and not by 
 the maximum principle the true solution never passes `c`, and nothing changes if the functions get
 `c` in place of the values beyond it.
 
-A long step overshoots too. If the functions would pull `u` back from there, as `1 - u^4` does, a
-bound would keep that error for ever. It is then imposed only where the grid has caused a failure.
+A long step overshoots too. If the terms and walls would pull `u` back from there, as `1 - u^4`
+does, a bound on them would keep that error for ever. They then get one only where the grid has
+caused a failure. The coefficients get theirs all the same.
 """
 
 import math
@@ -31,6 +32,8 @@ class Confinement:
         self._layout, self._backend = self._equation.layout, self._equation.backend
         self._initial, statement = self._ends(initial), self._equation.statement
         self._is_alone = statement.count is None and not statement.takes_time
+        dynamic = residual.coefficients.dynamic.values()
+        self._coefficients = [sampler for sampler in dynamic if "u" in sampler.field.names]
         self._times: tuple[float, ...] = ()
         self._is_on = self._was_tried = self._only_passed = False
         self._wary, self._rounding = 0.0, float(np.finfo(self._equation.real).eps)
@@ -77,7 +80,7 @@ class Confinement:
             return False
         ends, reached = self._range(), self._everywhere(self._ends(x))
         start = self._everywhere(self._ends(self._state))
-        bounds = np.full(ends.shape, math.inf)
+        bounds, of_supplies = np.full((2, *ends.shape), math.inf)
         for side, i in np.argwhere(~(np.maximum(reached, start) <= ends)).tolist():
             for end in dict.fromkeys((ends[side, i], max(ends[side, i], 0))):
                 if only_passed and reached[side, i] - end <= self._rounding * reached[:, i].max():
@@ -87,16 +90,17 @@ class Confinement:
                     continue
                 depth, tail = start[side, i] - end, self._tail(i)
                 is_needed = not only_passed and depth <= tail
-                if not is_needed and self._pulls_back(i, side, ends, end, reached[side, i]):
+                is_free = not is_needed and self._pulls_back(i, side, ends, end, reached[side, i])
+                if is_free and not self._coefficients:
                     continue
                 self._was_tried = True
                 # Other components or earlier data may have carried it beyond its present range.
                 is_overshoot = self._is_alone or depth <= tail + 1e-7 * abs(start[:, i]).max()
                 if is_overshoot and self._holds(i, _SIGNS[side], self._clipped(ends), end):
-                    bounds[side, i] = end
+                    bounds[side, i], of_supplies[side, i] = end, math.inf if is_free else end
                     break
         if np.isfinite(bounds).any():
-            self._confine(bounds)
+            self._confine(bounds, of_supplies)
             self._only_passed = only_passed
         return self._is_on
 
@@ -118,10 +122,11 @@ class Confinement:
                 shares[i] = share
         return shares
 
-    def _confine(self, ends: np.ndarray | None) -> None:
+    def _confine(self, ends: np.ndarray | None, of_supplies: np.ndarray | None = None) -> None:
         self._is_on = ends is not None
-        for sampler in self._residual.samplers():
-            sampler.confine(None if ends is None else self._bounds(ends))
+        for samplers, own in (self._coefficients, ends), (self._residual.supplies(), of_supplies):
+            for sampler in samplers:
+                sampler.confine(None if own is None else self._bounds(own))
 
     def _bounds(self, ends: np.ndarray) -> Bounds:
         low, high = self._backend.asarray(ends * np.c_[[-1, 1]], self._equation.real)
@@ -141,9 +146,10 @@ class Confinement:
         """Whether a bound at `end` would only weaken what returns component `i` from `reached`."""
         x, t, bounds = self._clipped(ends), self._times[0], np.full(ends.shape, math.inf)
         x[i] = _SIGNS[side] * float(max(reached, end + _SLIGHT * abs(ends[:, i]).max()))
-        free, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
         bounds[side, i] = end
         self._confine(bounds)
+        free, rough = (push(self._residual, i, t, y) for y in (x, ripple(x, self._backend)))
+        self._confine(bounds, bounds)
         pull = _SIGNS[side] * (push(self._residual, i, t, x) - free)
         self._confine(None)
         noise, anywhere = _FELT * abs(rough - free), self._layout.ranks.maximum

@@ -28,7 +28,9 @@ def explain_failure(
     remedy = "" if adapts else "Use a smaller dt, or dt=None for adaptive steps. "
     remedy += (
         "The solution may blow up there: check the signs of the terms and of the walls' fluxes. "
-        "Or a function of u jumps, kinks or is singular, or the grid is too coarse there."
+        "Or a function of u jumps, kinks or is singular, or the grid is too coarse there. "
+        "A power such as d**1.25 is NaN once d is below 0, if only by rounding; "
+        "abs(d)**0.25 * d is not."
     )
     if equation.statement.constraints:
         remedy += " Check that the constraints have a solution, and start them from a better guess."
