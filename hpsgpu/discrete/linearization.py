@@ -206,6 +206,17 @@ class Linearization:
                 change = to_host(self._derivative(evaluate, u, k, self._scales[k])[0])
                 yield (row, k), np.nan_to_num(change[:, row.faces], posinf=0, neginf=0)
 
+    def wall_gains(self) -> np.ndarray | None:
+        """How fast each wall's value rises with its own component, if it does so anywhere."""
+        equation, walls = self.equation, self.equation.walls
+        if equation.dtype.kind == "c" or not equation.statement.has_nonlinear_wall:
+            return None
+        gains = np.zeros((*equation.shape[:2], walls.count, self._layout.face_size))
+        for (row, k), change in self._wall_changes.items():
+            if k == row.component:
+                gains[row.equation][:, row.faces] = np.maximum(change, 0)
+        return gains if self._layout.ranks.maximum(bool(gains.any())) else None
+
     def system(self) -> LinearSystem:
         """The Jacobian of the first member."""
         return self.systems()[0]

@@ -61,6 +61,7 @@ class Jacobian:
         self._rank_ones = linearization.rank_ones
         self._woodbury: Woodbury | None = None
         self._unbalanced: list[Group] = []  # until `keep_totals` finds that they need to be
+        self._wall_gains, self._is_reversed = linearization.wall_gains(), dict[Hashable, bool]()
         self.fastest = 0.0
         self.is_long, known = False, linearization.known_totals()
         blocks: dict[tuple[int, ...], dict[int, Block]] = defaultdict(dict)
@@ -174,6 +175,27 @@ class Jacobian:
             group.solvers[self._key] = self._balanced(group, group.solvers[self._key][0])
         self._unbalanced, self._programs = [], {}
         return True
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether a wall gains more with `u` than is conducted away, so that an inflow cools it.
+
+        Of the two roots of a wall such as `k (1 - u)^2`, that holds at the unstable one.
+        """
+        if self._wall_gains is None:
+            return False
+        if self._key not in self._is_reversed:
+            equation, walls = self._equation, self._equation.walls
+            layout, backend, dtype = equation.layout, equation.backend, equation.dtype
+            gains = backend.asarray(self._wall_gains, dtype)
+            faces = backend.zeros((*equation.shape[:-1], layout.faces_size), dtype)
+            walls.put(-gains, faces)
+            change = self.solve(
+                backend.xp.concat([backend.zeros(equation.shape, dtype), faces], axis=-1)
+            )
+            is_cooled = (walls.take(layout.split(change)[1]) < 0) & (gains > 0)
+            self._is_reversed[self._key] = layout.ranks.maximum(bool(is_cooled.any()))
+        return self._is_reversed[self._key]
 
     @property
     def stored(self) -> list[Array]:

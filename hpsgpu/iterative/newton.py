@@ -21,6 +21,7 @@ _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is 
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
+_PLAIN = 40  # the most steps of `approach`; near a double root, each only halves the distance
 _POOR = 0.5  # a rate of convergence that casts doubt on the Jacobian
 _BEST = 1e-4  # the best rate to count on, since a function may be linear only up to a kink
 _WARY = 100  # solves after a poor or failed one, in which no earlier rate is counted on
@@ -163,6 +164,24 @@ class Newton:
                     return replace(outcome, is_rescued=outcome.converged)
                 x = outcome.x if share or outcome.size < 1e-2 else x
         return Outcome(x, False, outcome.iterations, outcome.size)
+
+    @property
+    def is_reversed(self) -> bool:
+        """See `Jacobian.is_reversed`."""
+        assert self.jacobian
+        return self.jacobian.is_reversed
+
+    def approach(self, stage: Stage, x: Array) -> Array:
+        """Close in on the root next to `x`, by Newton's method alone. Mixing could pass it."""
+        equation = self.residual.equation
+        close = float(np.finfo(equation.real).eps) ** 0.45
+        for _ in range(_PLAIN):
+            self.refresh(stage, x)
+            before, (x, share) = x, self._damped(stage, x)
+            scale = equation.largest(x) + equation.scales.floor(1e-8, 1e5)
+            if not share or self.anderson.size(x - before, scale) < share * close:
+                break
+        return x
 
     def _has_diverged(self) -> bool:
         """Whether the corrections grew at first. Their mixing may still converge, to any root."""

@@ -33,7 +33,6 @@ class StiffnessCheck:
     Attributes:
         patience: The steps in which the Jacobian is in doubt, for each check of it.
         is_suspect: Set when there may be a kink close by. Other stages could lie across it.
-        has_nonlinear_wall: Whether the value of any wall takes `u`.
     """
 
     def __init__(self, newton: Newton) -> None:
@@ -42,7 +41,7 @@ class StiffnessCheck:
         self._takes_time = statement.jacobian_takes_time
         self._has_moving_operator = not statement.has_linear_operator
         self._has_moving_capacity = any(each.is_dynamic for each in statement.capacity)
-        self.has_nonlinear_wall = any("u" in wall.value.names for wall in statement.walls())
+        self._has_nonlinear_wall = statement.has_nonlinear_wall
         self.patience, self._doubts, self._pause = 4, 0, 0
         self.is_suspect = self._has_met_a_kink = False
         self._may_warn = self._equation.real.itemsize < 8
@@ -117,7 +116,7 @@ class StiffnessCheck:
         is_kept &= abs(shift) > 1e3 * self._newton.negligible
         if not self._is_anywhere(is_kept):
             return None
-        if not (self.has_nonlinear_wall or self._stiffness(stage) > _STIFF):
+        if not (self._has_nonlinear_wall or self._stiffness(stage) > _STIFF):
             return x
         self.is_suspect, change = True, self._correction(stage, x)
         ahead, behind = (
@@ -152,7 +151,7 @@ class StiffnessCheck:
             yield from (1, -1)
         elif is_due and (stiffness > 1 or self._has_moving_capacity):
             yield 1
-        if self.has_nonlinear_wall:
+        if self._has_nonlinear_wall:
             yield from (self._rough, -self._rough)
         elif is_due and self._has_moving_operator:
             yield self._rough

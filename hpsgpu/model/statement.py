@@ -68,6 +68,11 @@ class Statement:
         parts: list[Field | Wall] = [*self.coefficients(), *self.walls()]
         return not any(part.is_dynamic for part in parts)
 
+    @cached_property
+    def has_nonlinear_wall(self) -> bool:
+        """Whether the value of any wall takes `u`."""
+        return any("u" in wall.value.names for wall in self.walls())
+
     @property
     def is_divergence(self) -> list[bool]:
         """For each equation, whether its operators are the divergence of a flux alone."""

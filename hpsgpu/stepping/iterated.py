@@ -18,6 +18,7 @@ from ..discrete.posedness import require_solvable_constraints, require_well_pose
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, DivergenceError
+from ..iterative.anderson import Outcome
 from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import explain_failure, require_compatible
 from ..iterative.newton import Newton
@@ -69,6 +70,7 @@ class IteratedScheme(Scheme):
         self._is_rescued = False  # whether one of its stages was; see `Outcome.is_rescued`
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
+        self._has_nonlinear_wall = equation.statement.has_nonlinear_wall
         self._time = 0.0  # that of the result
         self._is_new = True  # its first state is the one that `Residual.start` has checked
         self._shown: Array | None = None  # the interior that `settled` gave last
@@ -144,22 +146,8 @@ class IteratedScheme(Scheme):
 
     def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
         outcome = self._newton.solve(stage, guess, tolerance, refreshes)
-        if outcome.is_rescued:  # it may have come upon a second root, beyond the range of u
-            self.confinement.beware(0 if self._predictor.is_blank else _WARY)
-            self._predictor.distrust()
-            is_confined = self.confinement.impose(outcome.x, only_passed=True)
-        else:
-            may_retry = refreshes and not outcome.converged
-            is_confined = bool(
-                may_retry and self.confinement.impose(self._beyond(stage, outcome.x))
-            )
-        if is_confined:
-            self._newton.jacobian = None
-            outcome = self._newton.solve(stage, guess, tolerance, refreshes)
-        if not (outcome.converged or self._adapts or self._predictor.is_blank):
-            self._newton.jacobian = None  # the guess may lie across a kink
-            again = self._newton.solve(stage, self.state, tolerance, refreshes)
-            outcome = again if again.converged else outcome
+        if outcome.is_rescued or not outcome.converged or self._newton.is_reversed:
+            outcome = self._mended(stage, guess, outcome, tolerance, refreshes)
         if not outcome.converged:
             if stage.t == self._time:  # on the initial data, the cause may be in them
                 require_compatible(self._newton, stage.t, outcome.x)
@@ -171,6 +159,33 @@ class IteratedScheme(Scheme):
         self._miss = max(self._miss, outcome.first / tolerance)
         self._is_rescued |= outcome.is_rescued
         return outcome.x
+
+    def _mended(
+        self, stage: Stage, guess: Array, outcome: Outcome, tolerance: float, refreshes: int
+    ) -> Outcome:
+        """Try again for a stage that has failed, or may have come upon a second root."""
+        newton, confinement = self._newton, self.confinement
+
+        def anew(start: Array) -> Outcome:
+            newton.jacobian = None
+            return newton.solve(stage, start, tolerance, refreshes)
+
+        if (outcome.converged or refreshes) and newton.is_reversed:
+            guess = newton.approach(stage, self.state)
+            outcome = anew(guess)
+            outcome.is_rescued = outcome.converged
+        if outcome.is_rescued:
+            confinement.beware(0 if self._predictor.is_blank else _WARY)
+            self._predictor.distrust()
+            is_confined = confinement.impose(outcome.x, only_passed=True)
+        else:
+            is_confined = bool(refreshes) and confinement.impose(self._beyond(stage, outcome.x))
+        if is_confined:
+            outcome = anew(guess)
+        if outcome.converged or self._adapts or self._predictor.is_blank:
+            return outcome
+        again = anew(self.state)  # the guess may lie across a kink
+        return again if again.converged else outcome
 
     def _beyond(self, stage: Stage, x: Array) -> Array:
         """The iterate after the best one, which is where a function may have given NaN."""
@@ -193,14 +208,22 @@ class IteratedScheme(Scheme):
     def attempt(self, t: float, dt: float) -> None:
         is_suspect, self._stiffness.is_suspect = self._stiffness.is_suspect, False
         try:
-            if is_suspect or not self._attempt(t, dt, is_wary=False):
+            if is_suspect or not self._passes_unchecked(t, dt):
                 self._attempt(t, dt, is_wary=True)
         except ConvergenceError:
-            self._stiffness.is_suspect |= self._stiffness.has_nonlinear_wall  # for the next try
+            self._stiffness.is_suspect |= self._has_nonlinear_wall  # for the next try
             if not self._adapts:
                 ends = [self.state + self._slot(("K", 0)), self._guess]
                 self._review.blame_a_peak(t + dt, dt, self.state, ends)
             raise
+
+    def _passes_unchecked(self, t: float, dt: float) -> bool:
+        try:
+            return self._attempt(t, dt, is_wary=False)
+        except ConvergenceError:
+            if self._adapts or not self._has_nonlinear_wall:
+                raise
+            return False  # a stage that mirrors a wall's sudden value may have no root
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian is suspect at the end. If `is_wary`, each stage checks."""
@@ -213,7 +236,7 @@ class IteratedScheme(Scheme):
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
         self._defect[..., m:] = first.rows[..., m:]
         is_sudden = None
-        if is_wary and self._stiffness.has_nonlinear_wall:
+        if is_wary and self._has_nonlinear_wall:
             is_sudden = drop_sudden_values(residual, t, self.state, self._defect)
         for i in self._constraints:
             self._defect[i] = first.rows[i]
@@ -232,7 +255,7 @@ class IteratedScheme(Scheme):
                 x = self._stiffness.solve(stage, self._guess, solve)
             else:
                 x = self._solve(stage, self._guess, self._tolerance, refreshes)
-                if self._is_rescued and self._stiffness.has_nonlinear_wall:
+                if self._is_rescued and self._has_nonlinear_wall:
                     return False
                 if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
                     return False
