@@ -18,14 +18,14 @@ from ..discrete.posedness import require_solvable_constraints, require_well_pose
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, DivergenceError
-from ..iterative.anderson import Outcome
 from ..iterative.confinement import Confinement
-from ..iterative.diagnosis import explain_failure, require_compatible
+from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
 from ..iterative.stiffness import StiffnessCheck
 from .boundary import StageBoundary, stage_defect
 from .consistency import drop_sudden_values, put_wall_values, settle_constraints
 from .predictor import Predictor
+from .remedies import StageSolver
 from .review import Review
 from .scheme import Scheme, slope_slots
 from .tableau import Tableau
@@ -36,7 +36,6 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
-_WARY = 20  # steps in which the range of u is checked, once an iteration has struggled
 
 
 class IteratedScheme(Scheme):
@@ -56,6 +55,7 @@ class IteratedScheme(Scheme):
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
         self._predictor = Predictor(self.backend, tableau, by_column(self.state))
+        self._solver = StageSolver(newton, self._predictor, self.state)
         self._guard = self._residual.guard
         if not self.backend.is_device:
             newton.worth = _WORTH
@@ -64,14 +64,11 @@ class IteratedScheme(Scheme):
             (3, *self.state.shape), equation.dtype
         )
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
-        self._tolerance, self._adapts = _TOLERANCES[0] * 100, False
+        self._tolerance = _TOLERANCES[0] * 100
         self._step: float | None = None
-        self._miss = 0.0  # the worst guess of the latest attempt, in units of its tolerance
-        self._is_rescued = False  # whether one of its stages was; see `Outcome.is_rescued`
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
         self._has_nonlinear_wall = equation.statement.has_nonlinear_wall
-        self._time = 0.0  # that of the result
         self._is_new = True  # its first state is the one that `Residual.start` has checked
         self._shown: Array | None = None  # the interior that `settled` gave last
         # `gamma dt K` in the solve that gave the result; and whether that has become the state.
@@ -100,9 +97,13 @@ class IteratedScheme(Scheme):
     def stored(self) -> list[Array]:
         return self._newton.jacobian.stored if self._newton.jacobian else []
 
+    @property
+    def confinement(self) -> Confinement:
+        return self._solver.confinement
+
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
-        self._tolerance, self._adapts = min(_OF_RTOL * rtol, 1e-6), True
+        self._tolerance, self._solver.adapts = min(_OF_RTOL * rtol, 1e-6), True
         self._stiffness.patience = 1  # a few such steps can be the whole run
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
@@ -114,14 +115,14 @@ class IteratedScheme(Scheme):
     def begin(self, t: float, *, is_checked: bool = False) -> None:
         """Start from `state`, in which the constraints' components are guesses."""
         self.equation.scales.reset(self.equation.largest(self.state))
-        self._has_zeros, self.confinement = True, Confinement(self._residual, self.state)
+        self._has_zeros, self._solver.confinement = True, Confinement(self._residual, self.state)
         if not (self._constraints or is_checked):
             self._guard.require(t, self.state)
         require_solvable_constraints(self._residual, t, self.state)
         self._make_consistent(t)
         if self._constraints:
             self._guard.require(t, self.state)
-            self.confinement = Confinement(self._residual, self.state)
+            self._solver.confinement = Confinement(self._residual, self.state)
         if self.equation.statement.is_coupled:
             require_well_posed(self._residual, t, self.state)
 
@@ -136,61 +137,13 @@ class IteratedScheme(Scheme):
         self.equation.scales.note(peak)  # unlike a guess, it tells what is negligible
 
     def _make_consistent(self, t: float) -> None:
-        self._time, self._has_arrived = t, False
+        self._solver.time, self._has_arrived = t, False
         self._predictor.forget()
         self._stiffness.resume()
         put_wall_values(self._residual, self.state, self.equation.boundary_at(t))
         if self._constraints:
-            solve = partial(self._solve, tolerance=_TOLERANCES[0], refreshes=30)
+            solve = partial(self._solver.solve, tolerance=_TOLERANCES[0], refreshes=30)
             settle_constraints(self._newton, solve, t, self._span, self.state)
-
-    def _solve(self, stage: Stage, guess: Array, tolerance: float, refreshes: int) -> Array:
-        outcome = self._newton.solve(stage, guess, tolerance, refreshes)
-        if outcome.is_rescued or not outcome.converged or self._newton.is_reversed:
-            outcome = self._mended(stage, guess, outcome, tolerance, refreshes)
-        if not outcome.converged:
-            if stage.t == self._time:  # on the initial data, the cause may be in them
-                require_compatible(self._newton, stage.t, outcome.x)
-            fault = self._fault(stage.t, outcome.x)
-            adapts = self._adapts or stage.t == self._time
-            message = explain_failure(self._newton, stage, outcome, fault=fault, adapts=adapts)
-            excursion = "" if fault else self.confinement.excursion(self.state)
-            raise ConvergenceError(f"{message} {excursion}".rstrip())
-        self._miss = max(self._miss, outcome.first / tolerance)
-        self._is_rescued |= outcome.is_rescued
-        return outcome.x
-
-    def _mended(
-        self, stage: Stage, guess: Array, outcome: Outcome, tolerance: float, refreshes: int
-    ) -> Outcome:
-        """Try again for a stage that has failed, or may have come upon a second root."""
-        newton, confinement = self._newton, self.confinement
-
-        def anew(start: Array) -> Outcome:
-            newton.jacobian = None
-            return newton.solve(stage, start, tolerance, refreshes)
-
-        if (outcome.converged or refreshes) and newton.is_reversed:
-            guess = newton.approach(stage, self.state)
-            outcome = anew(guess)
-            outcome.is_rescued = outcome.converged
-        if outcome.is_rescued:
-            confinement.beware(0 if self._predictor.is_blank else _WARY)
-            self._predictor.distrust()
-            is_confined = confinement.impose(outcome.x, only_passed=True)
-        else:
-            is_confined = bool(refreshes) and confinement.impose(self._beyond(stage, outcome.x))
-        if is_confined:
-            outcome = anew(guess)
-        if outcome.converged or self._adapts or self._predictor.is_blank:
-            return outcome
-        again = anew(self.state)  # the guess may lie across a kink
-        return again if again.converged else outcome
-
-    def _beyond(self, stage: Stage, x: Array) -> Array:
-        """The iterate after the best one, which is where a function may have given NaN."""
-        xp, following = self.backend.xp, x + self._newton.correction(stage, x)
-        return xp.where(xp.isfinite(following), following, x)
 
     def overshoots(self) -> bool:
         change, size = map(self.equation.largest, (self._slot(("K", 0)), self.state))
@@ -202,9 +155,6 @@ class IteratedScheme(Scheme):
     def breach(self) -> np.ndarray:
         return self.confinement.breach(self.state, at_any_time=True)
 
-    def _fault(self, t: float, x: Array) -> str | None:
-        return self._guard.fault(t, x, self.confinement.excursion(x))
-
     def attempt(self, t: float, dt: float) -> None:
         is_suspect, self._stiffness.is_suspect = self._stiffness.is_suspect, False
         try:
@@ -212,7 +162,7 @@ class IteratedScheme(Scheme):
                 self._attempt(t, dt, is_wary=True)
         except ConvergenceError:
             self._stiffness.is_suspect |= self._has_nonlinear_wall  # for the next try
-            if not self._adapts:
+            if not self._solver.adapts:
                 ends = [self.state + self._slot(("K", 0)), self._guess]
                 self._review.blame_a_peak(t + dt, dt, self.state, ends)
             raise
@@ -221,13 +171,13 @@ class IteratedScheme(Scheme):
         try:
             return self._attempt(t, dt, is_wary=False)
         except ConvergenceError:
-            if self._adapts or not self._has_nonlinear_wall:
+            if self._solver.adapts or not self._has_nonlinear_wall:
                 raise
             return False  # a stage that mirrors a wall's sudden value may have no root
 
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian is suspect at the end. If `is_wary`, each stage checks."""
-        residual, tableau, m = self._residual, self.tableau, self._m
+        residual, solver, tableau, m = self._residual, self._solver, self.tableau, self._m
         self.confinement.begin_step(t, dt, self.state)
         data = [self._zero if each is None else each for each in self._boundary(t, dt)]
         self._step, self._has_arrived = tableau.gamma * dt, False
@@ -243,19 +193,19 @@ class IteratedScheme(Scheme):
         self._explicit(0, t, dt, self.state)
 
         # A first step is a guess. If it is plainly too long, it is not worth more Jacobians.
-        is_rash = self._adapts and self._predictor.is_blank and self.overshoots()
+        is_rash = solver.adapts and self._predictor.is_blank and self.overshoots()
         refreshes, base = self._refreshes * (is_wary or not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
-        self._miss, self._is_rescued = 0.0, False
+        solver.miss, solver.is_rescued = 0.0, False
         for i, c, lag, prepare, keep in self._stages:
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
             if is_wary:
-                solve = partial(self._solve, stage, tolerance=self._tolerance, refreshes=refreshes)
+                solve = partial(solver.solve, stage, tolerance=self._tolerance, refreshes=refreshes)
                 x = self._stiffness.solve(stage, self._guess, solve)
             else:
-                x = self._solve(stage, self._guess, self._tolerance, refreshes)
-                if self._is_rescued and self._has_nonlinear_wall:
+                x = solver.solve(stage, self._guess, self._tolerance, refreshes)
+                if solver.is_rescued and self._has_nonlinear_wall:
                     return False
                 if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
                     return False
@@ -267,19 +217,19 @@ class IteratedScheme(Scheme):
             target = self._combine(self._final)
             x, increment = self._project(t + dt, target, x, increment, tableau.final_solves)
         self.result[...], self._last_increment = x, increment
-        self._time = t + dt
+        solver.time = t + dt
         self._stiffness.warn_of_precision()
-        if (is_wary or self._is_rescued) and not self._adapts:
+        if (is_wary or solver.is_rescued) and not solver.adapts:
             moves = (float(tableau.a[1, 0]) * self._slot(("K", i))[..., :m] for i in (0, 1))
             self._review.judge_overshoot(t + dt, dt, self.state, *moves)
             if is_sudden is not None and tableau.beta.any():
                 self._review.judge_delay(t, dt, self.state, is_sudden * (x - self.state))
-        error = self._review(self, t + dt, dt, adapts=self._adapts)
+        error = self._review(self, t + dt, dt, adapts=solver.adapts)
         if error is None:
             self.confinement.impose(self.result)
-            if fault := self._fault(t + dt, self.result):
+            if fault := solver.fault(t + dt, self.result):
                 raise CoefficientError(fault)
-        elif not self._adapts:
+        elif not solver.adapts:
             share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
             self._tolerance = _within(share * error, _TOLERANCES) if error else 100 * _TOLERANCES[0]
         return True
@@ -322,7 +272,7 @@ class IteratedScheme(Scheme):
         data = self.equation.boundary_at(t)
         for _ in range(passes):
             stage = Stage(t, self._step, target - increment, data)
-            x = self._solve(stage, x, self._tolerance, self._refreshes)
+            x = self._solver.solve(stage, x, self._tolerance, self._refreshes)
             increment = x - stage.base
         return x, increment
 
@@ -342,7 +292,7 @@ class IteratedScheme(Scheme):
     def accept(self) -> None:
         super().accept()
         self._has_arrived = True
-        self._predictor.accept(self._miss, adapts=self._adapts)
+        self._predictor.accept(self._solver.miss, adapts=self._solver.adapts)
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         x = state
@@ -363,7 +313,7 @@ class IteratedScheme(Scheme):
         return increment
 
     def smoothed(self, interior: Array) -> Array:
-        return self.respond(self._residual.times_capacity(self._time, self.result, interior))
+        return self.respond(self._residual.times_capacity(self._solver.time, self.result, interior))
 
     def respond(self, rows: Array) -> Array:
         assert self._newton.jacobian
