@@ -15,6 +15,7 @@ from .errors import (
     SingularOperatorError,
 )
 from .geometry.grid import Grid
+from .geometry.meshes.mesh import Mesh
 from .model.boundary import Dirichlet, Flux, Neumann, Regular, Robin
 from .model.operator import Operator
 from .model.problem import Problem
@@ -29,6 +30,7 @@ __all__ = [
     "Flux",
     "Grid",
     "HPSError",
+    "Mesh",
     "Neumann",
     "Operator",
     "Problem",

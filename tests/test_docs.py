@@ -7,6 +7,7 @@ import re
 import pytest
 
 import hpsgpu as hps
+from tests.support.meshes import HAS_GMSH
 from tests.support.processes import ROOT, python
 
 PAGES = {
@@ -37,6 +38,8 @@ def public():
 
 @pytest.mark.parametrize("name", sorted(dict(public())))
 def test_each_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    if name == "Mesh.from_gmsh" and not HAS_GMSH:
+        pytest.skip("Gmsh cannot be loaded")
     monkeypatch.chdir(tmp_path)
     exec(PAGES["reference.md"], names := {})
     examples = doctest.DocTestParser().get_doctest(dict(public())[name].__doc__, names, name, "", 0)

@@ -1,6 +1,8 @@
-"""Heat from a source that comes on smoothly, to t = 1: in a wavy channel, and in the L-shape.
+"""Heat from a source that comes on smoothly, to t = 1: in a wavy channel, in the L-shape, and in a
+plate with three round holes.
 
-Walls are at 0, but for the channel's ends, which are closed. Both solvers take our default method.
+Walls are at 0, but for the channel's ends and the plate's outer edge, which are closed. Both
+solvers take our default method.
 """
 
 import numpy as np
@@ -12,6 +14,9 @@ from . import SAMPLES, Contest, remembered
 
 IN_CHANNEL = SAMPLES * [[2], [1]]  # along the axes
 IN_L = 2 * SAMPLES[:, (SAMPLES[0] < 0.5) | (SAMPLES[1] > 0.5)] - 1
+HOLES = (0.5, 0.5, 0.2), (1.45, 0.55, 0.25), (2.5, 0.45, 0.15)  # x, y and radius
+IN_PLATE = SAMPLES * [[3], [1]]
+IN_PLATE = IN_PLATE[:, np.all([np.hypot(*(IN_PLATE.T - h[:2]).T) > h[2] + 1e-3 for h in HOLES], 0)]
 
 
 def power(t):
@@ -30,16 +35,33 @@ def in_l(x, y, lib=np):
     return (1 - x * x) * (1 - y * y)
 
 
+def in_plate(x, y, lib=np):
+    return (1 + lib.sin(2 * x)) * y / 4
+
+
 def _channel(leaves, p):
     grid = hps.Grid([(0, 2), (0, 1)], (leaves, 1), p, coordinates=lambda x, s: [x, s * height(x)])
     return _heated(grid, in_channel, {"x": hps.Flux(0), "s": hps.Dirichlet(0)})
 
 
-def _l_shape(levels, ratio, p):
-    near = ratio ** np.arange(levels + 1)
-    breaks = [*-near, 0, *near[::-1]]
-    grid = hps.Grid.from_breaks([breaks] * 2, p, holes={"notch": lambda x, y: (x > 0) & (y < 0)})
-    return _heated(grid, in_l, hps.Dirichlet(0))
+def _l_shape(levels, p):
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1)]
+    mesh = hps.Mesh(points, [(0, 1, 2, 3), (0, 3, 4, 5), (0, 5, 6, 7)], p)
+    return _heated(mesh.graded((0, 0), levels), in_l, hps.Dirichlet(0))
+
+
+def _plate(levels, p):
+    """Four quadrilaterals round each hole."""
+    points, cells, walls, curves = [(x, y) for y in (0, 1) for x in range(4)], [], {}, {}
+    for k, (a, b, r) in enumerate(HOLES):
+        outer, inner = [k, k + 1, k + 5, k + 4], range(len(points), len(points) + 4)
+        ways = np.array([points[n] for n in outer]) - (a, b)
+        points += list((a, b) + r * ways / np.linalg.norm(ways, axis=1, keepdims=True))
+        cells += [(outer[n - 1], outer[n], inner[n], inner[n - 1]) for n in range(4)]
+        walls[f"hole {k}"] = [(inner[n - 1], inner[n]) for n in range(4)]
+        curves[f"hole {k}"] = lambda x, y, a=a, b=b, r=r: np.hypot(x - a, y - b) - r
+    mesh = hps.Mesh(points, cells, p, walls=walls, curves=curves).refined(levels=levels)
+    return _heated(mesh, in_plate, dict.fromkeys(walls, hps.Dirichlet(0)) | {"*": hps.Flux(0)})
 
 
 def _heated(grid, shape, boundary):
@@ -62,7 +84,11 @@ def channel_reference(*points):
 
 
 def l_reference(*points):
-    return _reference("l-shape", _l_shape(9, 0.25, 16), points)
+    return _reference("l-shape", _l_shape(13, 20), points)
+
+
+def plate_reference(*points):
+    return _reference("plate", _plate(1, 22), points)
 
 
 def channel(leaves, p, steps):
@@ -70,8 +96,13 @@ def channel(leaves, p, steps):
     return lambda: (solution.at(*IN_CHANNEL)[-1], IN_CHANNEL)
 
 
-def l_shape(levels, ratio, p, steps):
-    solution = hps.solve(_l_shape(levels, ratio, p), 1, 1 / steps)
+def plate(levels, p, steps):
+    solution = hps.solve(_plate(levels, p), 1, 1 / steps)
+    return lambda: (solution.at(*IN_PLATE)[-1], IN_PLATE)
+
+
+def l_shape(levels, p, steps):
+    solution = hps.solve(_l_shape(levels, p), 1, 1 / steps)
     return lambda: (solution.at(*IN_L)[-1], IN_L)
 
 
@@ -128,6 +159,21 @@ def l_ngsolve(size, levels, ratio, order, steps):
     mesh.RefineHP(levels, ratio)
     state = _by_elements(ngs.H1(mesh, order=order, dirichlet=".*"), in_l, steps)
     return lambda: (state(mesh(*IN_L))[:, 0], IN_L)
+
+
+def plate_ngsolve(size, on_holes, order, steps):
+    from netgen.geom2d import SplineGeometry
+
+    from ..solvers.ngsolve import ngs
+
+    outline = SplineGeometry()
+    outline.AddRectangle((0, 0), (3, 1), bc="outer")
+    for a, b, r in HOLES:
+        outline.AddCircle((a, b), r, leftdomain=0, rightdomain=1, bc="hole")
+    mesh = ngs.Mesh(outline.GenerateMesh(maxh=size, curvaturesafety=on_holes))
+    mesh.Curve(order)
+    state = _by_elements(ngs.H1(mesh, order=order, dirichlet="hole"), in_plate, steps)
+    return lambda: (state(mesh(*IN_PLATE))[:, 0], IN_PLATE)
 
 
 CONTESTS = {

@@ -14,11 +14,11 @@ from .bytecode import require_runnable, signature
 from .cuda import reduce_array
 
 # Raise it whenever the classes inside a pickled object change.
-_VERSION = 10
+_VERSION = 11
 # Those that do not: what users state, and where it runs.
 _STABLE = re.compile(
     r"hpsgpu\.(?!backend\.(kernels|program)|model\.writer)"
-    r"(model|backend|cases|geometry\.(grid|domain|coordinates|regions))"
+    r"(model|backend|cases|geometry\.(base|grid|domain|coordinates|regions|meshes\.(?!tables|part)))"
 )
 
 

@@ -31,5 +31,5 @@ class Case:
     def error(self, solution: Solution) -> float:
         """The largest error of the last snapshot."""
         assert self.exact
-        exact = self.exact(solution.t[-1], *solution.grid.mesh())
+        exact = self.exact(solution.t[-1], *solution.grid.points())
         return float(np.abs(solution.u[-1] - np.array(exact)).max())

@@ -18,7 +18,7 @@ def _case(name: str, leaves: int, p: int, **changes: Any) -> Trial:
         case = CASES[name]
         solution = case.run(leaves, p, t_span=0.1, progress=False, **changes, **options)
         assert case.exact
-        return solution.u[-1], case.exact(0.1, *solution.grid.mesh())
+        return solution.u[-1], case.exact(0.1, *solution.grid.points())
 
     return trial
 
@@ -66,7 +66,7 @@ def _material(**options: Any) -> tuple[Any, Any]:
         implicit=lambda t, x, y, u: u - 1 + 1e3 * (exact(t, x, y) - u),
         boundary={"*": Dirichlet(exact), "x+": Flux(lambda t, y, u: u + (2 + t + y) ** 4 - u**4)},
     )
-    return solve(problem, 0.1, 0.05, **options).u[-1], exact(0.1, *problem.grid.mesh())
+    return solve(problem, 0.1, 0.05, **options).u[-1], exact(0.1, *problem.grid.points())
 
 
 def _coupled(**options: Any) -> tuple[Any, Any]:

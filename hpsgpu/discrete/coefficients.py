@@ -180,17 +180,17 @@ def _sample(given: Field, layout: Layout, *, on_faces: bool) -> np.ndarray:
     Unless it is needed `on_faces`, it is not evaluated there: it may be singular on a wall.
     """
     if given.is_number:
-        return sample_scalar(given, Sites.at(layout.domain, (np.zeros((1, 1), int),) * layout.ndim))
+        return sample_scalar(given, Sites(layout.domain, (), (np.zeros((1, 1)),)))
     within = np.hstack(layout.sorted_points[: 1 + on_faces])
     values = compact(sample_scalar(given, layout.sites(within)))
-    if values.shape[1] == 1 or (on_faces and given.array is None):
+    if values.shape[1] == 1 or (on_faces and given.array is None and layout.has_exact_faces):
         return values
     leaf, interior = layout.leaf_for(values), values[:, : layout.interior_size]
     change = interior - interior[:, :1]
     faces = leaf.extrapolated(change) + interior[:, :1]
     if on_faces:
         # An array has one value on an edge. If that does not continue this leaf, it is the
-        # neighbour's.
+        # neighbour's. So it is for a function whose jump the faces follow only nearly.
         own, slack = values[:, layout.interior_size :], 10 * layout.p * leaf.tail(change)[:, None]
         faces = np.where(np.abs(own - faces) > slack, faces, own)
     return compact(np.hstack([interior, faces]))

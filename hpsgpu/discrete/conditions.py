@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,14 @@ class Patch:
 def patches(walls: Walls, sides: Sides) -> list[Patch]:
     """Share out this rank's wall faces among one equation's conditions."""
     layout, found = walls.layout, []
-    for number, (name, conditions) in enumerate(zip(layout.domain.walls, sides, strict=True)):
+    for number, ((name, *_), conditions) in enumerate(
+        zip(layout.domain.wall_names.keys, sides, strict=True)
+    ):
         left = np.flatnonzero(walls.wall == number)
         for wall in conditions:
             covered = np.ones(len(left), bool)
             if wall.region and left.size:
-                ends = walls.coordinates(left, np.tile([-1, 1], (layout.ndim - 1, 1)))
-                covered = wall.region.covers(np.min(ends, axis=-1), np.max(ends, axis=-1))
+                covered = wall.region.covers(partial(walls.coordinates, left), layout.ndim - 1)
             if covered.any():
                 found.append(Patch(wall, left[covered], name))
             left = left[~covered]

@@ -95,8 +95,8 @@ class _Side:
         if (sizes := np.abs(factor)).min() > _VANISHES * sizes.max():
             return False
         low, high = layout.bounds[:, :, self.walls.leaf[self.faces]]
-        size = np.array([[np.abs(edges).max()] for edges in layout.domain.breaks])
-        rounding = min(_VANISHES, 1e-13 * float((size / (high - low)).max()))
+        size = np.abs(layout.domain.extent).max(axis=0)[:, None]
+        rounding = min(_VANISHES, 1e-13 * float((size / (high - low + 1e-300)).max()))
         is_present = self.in_leaf(factor).all()
         return bool(is_present and self.share(self.axis).max() < rounding)
 
@@ -107,7 +107,7 @@ def _tail(layout: Layout, factor: np.ndarray) -> np.ndarray:
 
 
 def _sides(walls: Walls, rows: Sequence[Row], factors: Factors) -> Iterator[_Side]:
-    collapsed = walls.layout.domain.collapsed
+    collapsed = walls.layout.domain.wall_names.collapsed
     for row in (row for row in rows if walls.wall[row.faces[0]] not in collapsed):
         for number in sorted(set(walls.side[row.faces].tolist())):
             side = _Side(walls, row, number, factors)

@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import on_device
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev
+from ..geometry.domain import Domain
 from ..geometry.layout import Layout
 from ..model.field import Field
 
@@ -19,6 +20,8 @@ def warn_of_dropped_values(field: Field, layout: Layout, held: Sequence[bool]) -
     `held` tells for each side whether a condition overrules the values there.
     """
     domain = layout.domain
+    if not isinstance(domain, Domain):  # on a mesh, each leaf has edges of its own
+        return
     for part in field.parts:
         warn_of_dropped_values(part, layout, held)
     array = field.array

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..backend import Array, to_host
+from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
-from ..geometry.part import GridPart
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field, require_finite
@@ -45,7 +45,7 @@ class Equation:
         count = statement.count
         self.shape = count or 1, statement.ensemble or 1, layout.count, layout.interior_size
         self._window = -math.inf, math.inf
-        self.part, self.walls = GridPart(layout), Walls(layout)
+        self.part, self.walls = part_of(layout), Walls(layout)
         self.patches = [patches(self.walls, sides) for sides in statement.sides]
         self.boundary = WallValues(self.walls, self.patches, count, self.real)
         self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
@@ -160,23 +160,22 @@ class Equation:
         backend, domain, count = self.backend, self.layout.domain, self.statement.count
         if field.array is not None and field.array.shape == self.statement.shape:
             return self.from_public(backend.asarray(field.array[(..., *self.part.slices)]))
-        if domain.holes is None:
+        if (outside := domain.outside) is None:
             entries = sample(field, self.part.sites, count)
         else:
-            entries = self._outside_holes(field, count)
+            entries = self._outside_holes(field, count, outside[self.part.slices])
         dtype = self.precision.complex if any(map(is_complex, entries)) else self.real
         values = backend.empty((*self.shape[:2], *self.part.shape), dtype)
         for entry, own in zip(entries, values, strict=True):
             own[...] = backend.asarray(entry, dtype)
         return values
 
-    def _outside_holes(self, field: Field, count: int | None) -> list[Entry]:
+    def _outside_holes(self, field: Field, count: int | None, holes: np.ndarray) -> list[Entry]:
         if field.parts:
-            return [self._outside_holes(part, None)[0] for part in field.parts]
+            return [self._outside_holes(part, None, holes)[0] for part in field.parts]
         if field.function is None:
             return sample(field, self.part.sites, count)
-        inside = self.layout.domain.inside[self.part.slices]
-        return [np.where(inside, e, 0) for e in call(field.function, self.part.sites, count)]
+        return [np.where(holes, 0, e) for e in call(field.function, self.part.sites, count)]
 
     def on_grid(self, t: float | None, interior: Array, faces: Array) -> Array:
         """This rank's points of the state that users see. Without `t`, no wall value is imposed."""
@@ -188,10 +187,10 @@ class Equation:
 
     def to_public(self, values: Array) -> Array:
         """From `(components, members, ...)` to `([members], [components], ...)`."""
-        lead = self.statement.shape[: -self.layout.ndim]
+        lead = self.statement.shape[: -self.layout.domain.rank]
         return self.backend.asarray(values.swapaxes(0, 1)).reshape(*lead, *values.shape[2:])
 
     def from_public(self, values: Array) -> Array:
         """The inverse of `to_public`."""
-        values = values.reshape(*self.shape[1::-1], *values.shape[-self.layout.ndim :])
+        values = values.reshape(*self.shape[1::-1], *values.shape[-self.layout.domain.rank :])
         return self.backend.asarray(values.swapaxes(0, 1))

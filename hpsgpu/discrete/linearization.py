@@ -280,7 +280,7 @@ class Linearization:
         crossed = {row.equation for (row, k), c in changes if k != row.equation and c.any()}
 
         def is_known(i: int) -> bool:
-            forms, collapsed = statement.operators[i], statement.domain.collapsed
+            forms, collapsed = statement.operators[i], statement.domain.wall_names.collapsed
             is_plain = set(forms) == {i} and not self.residual.coefficients.needs_corners
             walls = (
                 w for n, own in enumerate(statement.sides[i]) if n not in collapsed for w in own

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..errors import SingularOperatorError
+from ..geometry.domain import Domain
 from ..geometry.layout import Layout
 from .fluxform import Part
 from .system import LinearSystem
@@ -38,9 +39,9 @@ def is_floating(system: LinearSystem, component: int = 0) -> bool:
 
 
 def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str = "u") -> None:
-    """Refuse a piece that holes cut off, and on which a constant can be added to the component."""
+    """Refuse a piece that is cut off, and on which a constant can be added to the component."""
     layout = system.layout
-    if layout.domain.holes is None:
+    if isinstance(layout.domain, Domain) and layout.domain.holes is None:
         return
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -52,8 +53,9 @@ def require_anchored_pieces(system: LinearSystem, component: int = 0, name: str 
     count, piece = connected_components(incidence @ incidence.T, directed=False)
     loose = ~np.isin(piece, piece[anchored])
     if count > 1 and loose.any():
+        cause = "The holes" if isinstance(layout.domain, Domain) else "The walls"
         raise SingularOperatorError(
-            f"The holes cut off a piece, with the leaf at "
+            f"{cause} cut off a piece, with the leaf at "
             f"{layout.domain.describe_box(*bounds[loose.argmax()])}, where any constant can be "
             f"added to {name}. Give it a Dirichlet or Robin wall, or remove it too."
         )

@@ -316,7 +316,7 @@ class FaceRows:
         if not layout.backend.is_device:
             return is_dirichlet
         others = walls.wall[~is_dirichlet.all(axis=0)]
-        whole = np.setdiff1d(walls.wall[walls.wall < layout.sides], others)
+        whole = np.setdiff1d(walls.wall, others)
         return is_dirichlet & bool(whole.size)
 
 

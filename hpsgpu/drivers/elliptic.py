@@ -8,7 +8,7 @@ from ..backend import Array, Step
 from ..backend.kernels import Kernel, Largest, Sum, Term, view
 from ..discrete.solvers import LinearSolver, Solve
 from ..geometry import chebyshev
-from ..geometry.part import GridPart
+from ..geometry.part import Part
 from .resolution import UNRESOLVED
 
 
@@ -17,10 +17,10 @@ class Solved:
 
     Attributes:
         steps: Those of the program.
-        room: For `GridPart.from_leaves`. `interior`, `faces` and `corners` are its views.
+        room: For `Part.from_leaves`. `interior`, `faces` and `corners` are its views.
     """
 
-    def __init__(self, solver: LinearSolver, part: GridPart, source: Array, data: Array) -> None:
+    def __init__(self, solver: LinearSolver, part: Part, source: Array, data: Array) -> None:
         self._layout = layout = solver.system.layout
         self.room, views = part.empty_by_leaf(source.shape[:-2], source.dtype)
         self.interior, self.faces, self.corners = views

@@ -25,8 +25,9 @@ from ..discrete.scales import largest
 from ..discrete.solvers import Inverter
 from ..discrete.system import LinearSystem
 from ..errors import SingularOperatorError
-from ..geometry.grid import Grid, domain_of
-from ..model.boundary import BoundaryReader, Sides
+from ..geometry.base import Geometry
+from ..geometry.kinds import Space, geometry_of
+from ..model.boundary import BoundaryReader, Sides, named_walls
 from ..model.entries import is_complex, is_number
 from ..model.field import Field, one_number, require_finite
 from ..model.function import SPACE
@@ -46,7 +47,7 @@ _FIELDS_PER_SOLVE = 10  # arrays the size of the grid that a solve holds, indice
 
 
 def factorize(
-    grid: Grid,
+    grid: Space,
     operator: Operator,
     boundary: Any = None,
     *,
@@ -62,7 +63,7 @@ def factorize(
     `backend`, `dtype`, `comm`, `solver` and `factor_dtype` are as in `solve`.
 
     Args:
-        grid: The grid.
+        grid: A `Grid` or a `Mesh`.
         operator: `L`.
         boundary: One condition for all sides, or a dict of them by side.
         mean: That of `u`, where only Neumann, Flux or periodic sides leave it free.
@@ -77,12 +78,12 @@ def factorize(
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     with ranks.together():
         choice = Choice(solver, precision, _EXPECTED)
-        instance(grid, "grid", Grid)
+        domain = geometry_of(grid).cut_by(named_walls(boundary))
         instance(operator, "operator", Operator)
-        form, sides = form_of(operator, domain_of(grid)), _read(boundary, grid)
+        form, sides = form_of(operator, domain), _read(boundary, domain)
         _require_linear(form.fields)
         one, zero = Field(1, "capacity", SPACE), Field(0, "initial", SPACE)
-        statement = Statement(domain_of(grid), None, None, ({0: form},), (sides,), (one,), zero)
+        statement = Statement(domain, None, None, ({0: form},), (sides,), (one,), zero)
         layout = plan_layout(statement, backend, ranks)
         with layout.backend.working():
             return Factorization(grid, Equation(statement, layout, precision), choice, mean)
@@ -109,7 +110,7 @@ class Factorization(Portable):
     """
 
     def __init__(
-        self, grid: Grid, equation: Equation, choice: Choice, mean: complex | None
+        self, grid: Space, equation: Equation, choice: Choice, mean: complex | None
     ) -> None:
         self.grid, self._equation, self._choice = grid, equation, choice
         layout, precision = equation.layout, equation.precision
@@ -252,8 +253,8 @@ class Factorization(Portable):
 
     def _right_hand_side(self, field: Field, room: Array = None) -> Array:
         layout, domain = self._layout, self._layout.domain
-        if field.array is not None and field.array.shape[-domain.ndim :] == domain.shape:
-            count = math.prod(field.array.shape[: -domain.ndim])
+        if field.array is not None and field.array.shape[-domain.rank :] == domain.shape:
+            count = math.prod(field.array.shape[: -domain.rank])
             if count > 1:
                 needed = count * _FIELDS_PER_SOLVE * state_bytes(domain, layout.ranks, self._dtype)
                 what = f"Solving for {count} right-hand sides"
@@ -275,7 +276,12 @@ class Factorization(Portable):
         return out.reshape(layout.count, -1)
 
     def _new_values(self, boundary: Any) -> _Boundary:
-        given = patches(self._equation.walls, _read(boundary, self.grid))
+        if self._layout.domain.cut_by(named_walls(boundary)) is not self._layout.domain:
+            raise ValueError(
+                "boundary has a condition on a wall inside, but this was factorized without one. "
+                "Only the values may change: call factorize again."
+            )
+        given = patches(self._equation.walls, _read(boundary, self._layout.domain))
         for old, new in zip_longest(self._equation.patches[0], given):
             if not (old and new and self._agree(old, new)):
                 raise ValueError(
@@ -303,8 +309,8 @@ class Factorization(Portable):
         return _Boundary(data, corners, corners.means(corners.values.at(0, dtype)))
 
 
-def _read(boundary: Any, grid: Grid) -> Sides:
-    reader = BoundaryReader(domain_of(grid))
+def _read(boundary: Any, domain: Geometry) -> Sides:
+    reader = BoundaryReader(domain)
     sides = reader.complete(reader.sides(boundary))
     _require_linear([f for walls in sides for w in walls for f in (w.value, *(w.robin or ()))])
     return sides

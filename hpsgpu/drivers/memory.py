@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ..backend import Ranks, host
-from ..geometry.domain import Domain
+from ..geometry.base import Geometry
 from ..geometry.layout import Layout
 
 _WORTH_ASKING = 3e7  # bytes on the host: less than Python and NumPy take. Asking costs 1 ms.
 _REMEDY = "Use fewer leaves or a lower p, factor_dtype='float32', or more machines through comm=."
 
 
-def state_bytes(domain: Domain, ranks: Ranks, dtype: np.dtype) -> float:
+def state_bytes(domain: Geometry, ranks: Ranks, dtype: np.dtype) -> float:
     """The size of one scalar field on this rank."""
     return math.prod(domain.shape) * dtype.itemsize / ranks.size
 
@@ -23,7 +23,7 @@ def require_room(layout: Layout, needed: float, what: str, remedy: str = _REMEDY
         layout.backend.require_memory(needed * layout.sharers, what, remedy)
 
 
-def require_room_to_plan(domain: Domain, ranks: Ranks) -> None:
+def require_room_to_plan(domain: Geometry, ranks: Ranks) -> None:
     """Planning holds indices and coefficients on the host: several numbers per point."""
     if (needed := 8 * state_bytes(domain, ranks, np.dtype(float))) > _WORTH_ASKING:
         what = f"Even to set up {domain}, with {math.prod(domain.shape):,} points,"

@@ -9,7 +9,7 @@ from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
 from ..errors import ResolutionWarning, warn
-from ..geometry import calculus, chebyshev
+from ..geometry import chebyshev, kinds
 
 UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
@@ -31,7 +31,7 @@ class ResolutionWatch:
         self._has_point_source = bool(source and source.is_point_mass)
         self._has_point_mass = has_point_mass or self._has_point_source
         # Rounding grows with the square of the number of points along an axis.
-        rounding = float(np.finfo(float).eps) * max(self._layout.domain.shape) ** 2 / 4
+        rounding = float(np.finfo(float).eps) * self._layout.domain.span**2 / 4
         self._tail, self._error = 0.0, min(rounding, UNRESOLVED / 10)
 
     @property
@@ -110,8 +110,8 @@ class ResolutionWatch:
         volume = self._layout.ranks.total(self._layout.weights.sum())
         if (whole := equation.part.collect(owned)) is not None:
             u = np.nan_to_num(to_host(whole)).reshape(-1, *domain.shape)
-            exact = calculus.integrate(domain, u, chebyshev.quadrature(chebyshev.points(domain.p)))
-            errors = abs(exact - calculus.total(domain, u)) / volume
+            exact = kinds.integrate(domain, u, chebyshev.quadrature(chebyshev.points(domain.p)))
+            errors = abs(exact - kinds.total(domain, u)) / volume
             errors = errors.reshape(equation.shape[1::-1]).T[..., None]
             sizes = abs(u).reshape(*equation.shape[1::-1], -1).max(axis=-1).T[..., None, None]
         self.judge(when, *self._layout.ranks.broadcast((errors, sizes)))

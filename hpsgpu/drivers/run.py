@@ -216,8 +216,8 @@ class Run:
         interior, faces = self._scheme.settled(t, state)
         values = to_host(self._equation.on_grid(t, interior, faces))
         finite = np.isfinite(values)
-        if self._equation.layout.domain.holes is not None:
-            finite |= ~self._equation.layout.domain.inside[np.ix_(*self._equation.part.owned)]
+        if (outside := self._equation.layout.domain.outside) is not None:
+            finite |= outside[np.ix_(*self._equation.part.owned)]
         if self._ranks.maximum(not finite.all()):
             raise ValueError(
                 f"A boundary value is NaN or inf at t = {t:g}. Give numbers everywhere."

@@ -9,8 +9,8 @@ from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
 from ..discrete.residual import Residual
 from ..errors import warn
+from ..geometry.kinds import layout_of
 from ..geometry.layout import Layout
-from ..geometry.tables import layout_of
 from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement

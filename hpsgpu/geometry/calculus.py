@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import chebyshev, traces
+from .base import Geometry
 from .domain import Domain
 from .metric import metric_of, slopes
 
@@ -162,7 +163,9 @@ def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     positions = np.array([leaf for leaf, _ in shares]).T
     unit = chebyshev.quadrature(chebyshev.points(domain.p))
     own = reduce(np.multiply.outer, [unit] * domain.ndim) * _volume(domain, positions)
-    kernels = [w * _kernel(domain, w, place) for w, (_, place) in zip(own, shares, strict=True)]
+    kernels = [
+        w * reproducing_kernel(domain, w, place) for w, (_, place) in zip(own, shares, strict=True)
+    ]
     # Mass over weight is the kernel inside a leaf, and keeps the integral on its edges too.
     present = np.argwhere(domain.present).T
     weights = _summed(domain, present, _weights(domain, present, unit) * _volume(domain, present))
@@ -178,7 +181,7 @@ def delta(domain: Domain, point: Sequence[float]) -> np.ndarray:
     return values
 
 
-def _kernel(domain: Domain, weights: np.ndarray, place: Sequence[float]) -> np.ndarray:
+def reproducing_kernel(domain: Geometry, weights: np.ndarray, place: Sequence[float]) -> np.ndarray:
     """The polynomial on a leaf whose integral against any other is that one's value at `place`.
 
     Its degree `p - 5` leaves room for the two integrations that diffusion makes of it.

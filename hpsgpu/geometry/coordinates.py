@@ -23,11 +23,13 @@ class Coordinates:
         kind: `"cartesian"`, a key of `NAMED`, or `"mapped"` for a user's function.
         names: Those of the axes.
         directions: Those of the components of a vector.
+        is_plane: Whether `x, y` are other names of its two axes, as on a cylindrical mesh.
     """
 
     kind: str
     names: tuple[str, ...]
     directions: tuple[str, ...]
+    is_plane: bool = False
 
     @property
     def turning(self) -> int | None:
@@ -38,6 +40,8 @@ class Coordinates:
     @property
     def cartesian(self) -> tuple[str, ...]:
         """The Cartesian coordinates that functions may take: none if an angle is left out."""
+        if self.is_plane:
+            return CARTESIAN[:2]
         if self.kind in NAMED:
             return () if self.turning is None else CARTESIAN[: len(self.names)]
         return self.directions

@@ -1,7 +1,7 @@
 """A grid as plain data: what the rest of the package knows of a `Grid`."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from . import chebyshev
+from .base import Geometry, Points, WallNames
 from .coordinates import Coordinates
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
+class Domain(Geometry):
     """A lattice of leaves, less those in holes, and where it lies in space.
 
     Attributes:
@@ -26,7 +27,10 @@ class Domain:
         hole_names: The names of the holes.
         holes: Per leaf, 0 if it is there, and else 1 plus the number of its hole.
         collapsed: The sides (x-, x+, y-, ... by number) that have no area.
+        regions: By name, which leaves belong to each; `None` if there are none.
     """
+
+    noun = "grid"
 
     breaks: tuple[np.ndarray, ...]
     p: int
@@ -37,6 +41,7 @@ class Domain:
     hole_names: tuple[str, ...] = ()
     holes: np.ndarray | None = None
     collapsed: frozenset[int] = frozenset()
+    regions: Mapping[str, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"mapping": None}  # a lambda does not pickle, and positions suffice
@@ -65,30 +70,42 @@ class Domain:
         return tuple(axes)
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.coordinates.names
+    def labels(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.axes, strict=True))
+
+    @property
+    def extent(self) -> np.ndarray:
+        return np.array([edges[[0, -1]] for edges in self.breaks]).T
+
+    @property
+    def span(self) -> int:
+        return max(self.shape)
+
+    def at(self, points: Points) -> tuple[np.ndarray, ...]:
+        return tuple(x[i] for x, i in zip(self.axes, points, strict=True))
 
     @property
     def sides(self) -> tuple[str, ...]:
         """The names of the sides: x-, x+, y-, ..."""
         return tuple(name + sign for name in self.names for sign in "-+")
 
-    @property
-    def walls(self) -> tuple[str, ...]:
-        """The names of the sides, and then of the holes."""
-        return *self.sides, *self.hole_names
-
-    @property
-    def open_walls(self) -> list[str]:
-        """Those that need a condition: they have an area, and a leaf beside them."""
-        sides = [s for s in range(2 * self.ndim) if not self.periodic[s // 2]]
-        if self.holes is not None:
-            sides = [s for s in sides if self.present.take(-(s % 2), s // 2).any()]
-        return [*(self.sides[s] for s in sides if s not in self.collapsed), *self.hole_names]
+    @cached_property
+    def wall_names(self) -> WallNames:
+        """The sides, and then the holes."""
+        count, holes = 2 * self.ndim, self.hole_names
+        periodic = {side for side in range(count) if self.periodic[side // 2]}
+        bare = {s for s in range(count) if holes and not self.present.take(-(s % 2), s // 2).any()}
+        return WallNames(
+            (*(f"side {n!r}" for n in self.sides), *(f"the wall of the hole {n!r}" for n in holes)),
+            (*((name, name[:-1], "*") for name in self.sides), *((name, "*") for name in holes)),
+            frozenset(periodic),
+            self.collapsed,
+            frozenset(),
+            frozenset(range(count + len(holes))) - periodic - bare - self.collapsed,
+        )
 
     @property
     def is_curved(self) -> bool:
-        """Whether the axes are other than Cartesian."""
         return self.coordinates.kind != "cartesian"
 
     @property
@@ -115,6 +132,10 @@ class Domain:
             mask = below | above
         return mask
 
+    @property
+    def outside(self) -> np.ndarray | None:
+        return None if self.holes is None else ~self.inside
+
     def spread(self, axis: int, unit: np.ndarray) -> np.ndarray:
         """The coordinates `(leaves, len(unit))` of places in [-1, 1] on each leaf of an axis."""
         edges = self.breaks[axis][:, None]
@@ -138,21 +159,11 @@ class Domain:
         pairs = list(zip(self.breaks, positions, strict=True))
         return np.array([[edges[index + end] for edges, index in pairs] for end in (0, 1)])
 
-    def describe_box(self, low: np.ndarray, high: np.ndarray) -> str:
-        """Where a leaf with these bounds lies, for messages."""
-        places = zip(self.names, low, high, strict=True)
-        return ", ".join(f"{name} in [{a:.4g}, {b:.4g}]" for name, a, b in places)
-
     def describe_leaf(self, position: np.ndarray) -> str:
         """Where the leaf at this position lies, for messages."""
         return self.describe_box(*self.bounds(position))
 
-    def describe_point(self, point: Sequence[float]) -> str:
-        """Where a point lies, for messages."""
-        return ", ".join(f"{name} = {c:.6g}" for name, c in zip(self.names, point, strict=True))
-
     def cartesian(self, point: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The position in space of points whose coordinates broadcast."""
         if self.positions is None:
             return self.coordinates.to_cartesian(point)
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
@@ -160,13 +171,6 @@ class Domain:
             places = self.interpolate(self.positions, self.find(dense))
             return list(places.reshape(len(places), *dense[0].shape))
         return [np.broadcast_to(c, dense[0].shape).astype(float) for c in self.mapping(*dense)]
-
-    def named(self, point: Sequence[np.ndarray], wanted: Collection[str]) -> dict[str, np.ndarray]:
-        """The `wanted` ones among the coordinates of `point`, Cartesian ones included."""
-        found = dict(zip(self.names, point, strict=True))
-        if any(name in wanted and name not in found for name in self.coordinates.cartesian):
-            found = dict(zip(self.coordinates.drawn, self.cartesian(point), strict=True)) | found
-        return {name: values for name, values in found.items() if name in wanted}
 
     def leaf_at(self, axis: int, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The leaf along `axis` that holds each target, and the target's place in [-1, 1] there."""

@@ -1,10 +1,9 @@
 """Between the sides of leaves and the faces that they share, on this rank and across ranks."""
 
-from functools import partial
-
 import numpy as np
 
-from ..backend import Array, Step, to_host
+from ..backend import Array, run, to_host
+from ..backend.kernels import Chain, Gather, Kernel, Scatter, Sum, Term, copy, view
 from .layout import Layout
 
 
@@ -17,35 +16,53 @@ class SideMap:
         if layout.side_matrices:
             self._sides = layout.backend.asarray(layout.side_matrices.sides)
 
+    def _matrices(self, name: str, dtype: np.dtype) -> Array:
+        if (name, dtype) not in self._uploaded:
+            matrices = getattr(self._layout.side_matrices, name)
+            self._uploaded[name, dtype] = self._layout.backend.asarray(matrices, dtype)
+        return self._uploaded[name, dtype]
+
     def __call__(self, name: str, values: Array) -> Array:
         """Apply `"to_side"` or `"to_face"` to contiguous `values (..., leaves, points)`."""
-        layout, backend = self._layout, self._layout.backend
-        if not layout.side_matrices:
-            return values
-        if (name, values.dtype) not in self._uploaded:
-            matrices = getattr(layout.side_matrices, name.removesuffix(".T"))
-            matrices = matrices.mT if name.endswith(".T") else matrices
-            self._uploaded[name, values.dtype] = backend.asarray(matrices, values.dtype)
-        by_side = values.reshape(-1, layout.faces.size, values.shape[-1] // layout.sides)
-        given = backend.take(backend.asarray(by_side.swapaxes(0, 1)), self._sides)
-        rows = given.reshape(len(given), -1, layout.face_size)
-        found = backend.empty(rows.shape, rows.dtype)
-        backend.apply(rows, self._uploaded[name, values.dtype], found)
-        by_side[:, self._sides] = found.reshape(given.shape).swapaxes(0, 1)
+        if self._layout.side_matrices:
+            run(self._layout.backend, *self.plan(name, view(values, -1, *values.shape[-2:])))
         return values
 
-    def plan(self, name: str, values: Array) -> list[Step]:
-        """The same as steps, for values that may be strided."""
-        return [partial(self._in_place, name, values)] * bool(self._layout.side_matrices)
+    def plan(self, name: str, values: Array) -> list[Kernel]:
+        """The same as kernels, for `values (columns, leaves, points)` that may be strided."""
+        layout = self._layout
+        if not layout.side_matrices:
+            return []
+        by_side = view(values, *values.shape[:2], layout.sides, -1)
+        gaps = by_side.strides[1] // by_side.strides[2] - layout.sides
+        if by_side.strides[1] % by_side.strides[2] or gaps:  # the sides do not follow one another
+            own = layout.backend.empty(values.shape, values.dtype)
+            return [copy(values, own), *self.plan(name, own), copy(own, values)]
+        table = view(by_side, len(values), 1, layout.faces.size, -1)
+        given, found = layout.backend.empty(
+            (2, len(values), len(self._sides), 1, table.shape[-1]), values.dtype
+        )
+        rows, out = (each.reshape(*each.shape[:2], -1, layout.face_size) for each in (given, found))
+        product = Sum([Term(rows, matrix=self._matrices(name, values.dtype))], out)
+        sides = self._sides[:, None]
+        return [
+            Chain(
+                [Gather(table, sides, given), product, Scatter(found, sides, table)], [given, found]
+            )
+        ]
 
-    def _in_place(self, name: str, values: Array) -> None:
-        values[...] = self(name, self._layout.backend.asarray(values))
-
-    def operators(self, dtn: Array) -> Array:
+    def plan_operators(self, dtn: Array) -> list[Kernel]:
         """From operators between the sides of each leaf to operators between its faces."""
-        as_array = self._layout.backend.asarray
-        columns = self("to_face", as_array(dtn.transpose(1, 0, 2)))
-        return as_array(self("to_side.T", as_array(columns.transpose(2, 1, 0))).transpose(1, 2, 0))
+        layout, size, width = self._layout, dtn.shape[1], self._layout.face_size
+        table = dtn.reshape(1, 1, layout.faces.size, -1)
+        given, found = layout.backend.empty((2, 1, len(self._sides), 1, table.shape[-1]), dtn.dtype)
+        rows, out = (each.reshape(1, len(self._sides), -1, width, size) for each in (given, found))
+        product = Sum([Term(rows, matrix=self._matrices("to_side", dtn.dtype).mT, axis=-2)], out)
+        sides = self._sides[:, None]
+        of_rows = Chain(
+            [Gather(table, sides, given), product, Scatter(found, sides, table)], [given, found]
+        )
+        return [of_rows, *self.plan("to_face", dtn.transpose(1, 0, 2))]
 
 
 class SharedFaces:

@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import real_number, real_numbers, whole_number
 from ..backend import Array, host, to_host
 from . import calculus, chebyshev
+from .base import Geometry
 from .coordinates import system
 from .domain import Domain
 from .labels import unlabelled
@@ -37,6 +38,8 @@ class Grid:
         coordinates: `"polar"`, `"cylindrical"`, `"spherical"`, or a function whose parameters
             name the axes and that returns `[x, y]` or `[x, y, z]`. By default Cartesian.
         holes: By name, functions of position that are true on the leaves to remove.
+        regions: By name, functions of position that are true on whole leaves; or the numbers of
+            leaves, in C order.
 
     Attributes:
         ndim: The number of axes.
@@ -61,6 +64,7 @@ class Grid:
         *,
         coordinates: str | Callable[..., Any] | None = None,
         holes: Mapping[str, Callable[..., Any]] | None = None,
+        regions: Mapping[str, Any] | None = None,
     ) -> None:
         expected = "(a, b) or one such pair for each of 1 to 3 axes"
         pairs = np.atleast_2d(real_numbers(bounds, "bounds", expected))
@@ -69,11 +73,11 @@ class Grid:
         if (pairs[:, 0] >= pairs[:, 1]).any():
             raise ValueError(f"bounds must be increasing, (a, b) with a < b; got {bounds!r}.")
         counts = [whole_number(n, "leaves") for n in _per_axis(leaves, "leaves", len(pairs))]
-        needed = 24 * sum(counts) * _checked_p(p)
+        needed = 24 * sum(counts) * checked_p(p)
         if needed > 1e8:
             host().require_memory(needed, f"A grid of {counts} leaves", "Use fewer leaves.")
         breaks = [np.linspace(a, b, n + 1) for (a, b), n in zip(pairs, counts, strict=True)]
-        self._adopt(shaped(_box(breaks, p, periodic), coordinates, holes))
+        self._adopt(shaped(_box(breaks, p, periodic), coordinates, holes, regions))
 
     @classmethod
     def from_breaks(
@@ -84,6 +88,7 @@ class Grid:
         *,
         coordinates: str | Callable[..., Any] | None = None,
         holes: Mapping[str, Callable[..., Any]] | None = None,
+        regions: Mapping[str, Any] | None = None,
     ) -> Grid:
         """A grid of unequal leaves, from one increasing sequence of leaf edges per axis.
 
@@ -100,7 +105,7 @@ class Grid:
         if len(edges) > 3 or any(e.ndim != 1 or e.size < 2 or min(np.diff(e)) <= 0 for e in edges):
             raise ValueError(f"breaks must be {expected}, got {breaks!r}.")
         grid = cls.__new__(cls)
-        grid._adopt(shaped(_box(edges, p, periodic), coordinates, holes))
+        grid._adopt(shaped(_box(edges, p, periodic), coordinates, holes, regions))
         return grid
 
     def _adopt(self, domain: Domain) -> None:
@@ -113,6 +118,11 @@ class Grid:
         vars(self).update(state)
         if "_domain" not in state:  # pickled by a release that had only boxes
             self._adopt(_box(list(self.breaks), self.p, self.periodic))
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The names of its regions."""
+        return tuple(self._domain.regions or ())
 
     def __repr__(self) -> str:
         return str(self._domain)
@@ -131,7 +141,9 @@ class Grid:
     def _key(self) -> tuple[Any, ...]:
         domain = self._domain
         holes = None if domain.holes is None else (domain.hole_names, domain.holes.tobytes())
-        return self.p, self.periodic, tuple(map(tuple, self.breaks)), domain.coordinates, holes
+        regions = tuple((name, marks.tobytes()) for name, marks in (domain.regions or {}).items())
+        breaks = tuple(map(tuple, self.breaks))
+        return self.p, self.periodic, breaks, domain.coordinates, holes, regions
 
     def mesh(self) -> tuple[np.ndarray, ...]:
         """One dense coordinate array per axis, indexed `[ix, iy, iz]`.
@@ -159,7 +171,7 @@ class Grid:
         Examples:
             >>> r, theta = hps.Grid([(0, 1), (0, 1)], 2, coordinates="polar").locate(0.4, 0.3)
         """
-        position = _point(self._domain.coordinates.drawn, x, y, z)
+        position = given_point(self._domain.coordinates.drawn, x, y, z)
         return tuple(np.array(c)[()] for c in calculus.locate(self._domain, position))
 
     def integrate(self, u: Array) -> Any:
@@ -170,7 +182,7 @@ class Grid:
             0.25
         """
         unit = chebyshev.quadrature(chebyshev.points(self.p))
-        return calculus.integrate(self._domain, self._on_grid(u), unit)
+        return calculus.integrate(self._domain, given_values(u, self._domain), unit)
 
     def gradient(self, u: Array) -> tuple[np.ndarray, ...]:
         """The physical components of the gradient; on a leaf edge, the mean of both sides.
@@ -178,7 +190,7 @@ class Grid:
         Examples:
             >>> (ux,) = grid.gradient(solution.u[-1])
         """
-        return calculus.gradient(self._domain, self._on_grid(u))
+        return calculus.gradient(self._domain, given_values(u, self._domain))
 
     def interpolate(self, u: Array, x: Any, y: Any = None, z: Any = None) -> Any:
         """The values of `u` at points whose coordinates along the axes broadcast.
@@ -190,8 +202,10 @@ class Grid:
             >>> grid.interpolate(grid.axes[0] ** 2, [0.2, 0.3])
             array([0.04, 0.09])
         """
-        values = self._on_grid(u)
-        return calculus.interpolate(self._domain, values, _point(self._domain.names, x, y, z))[()]
+        values = given_values(u, self._domain)
+        return calculus.interpolate(self._domain, values, given_point(self._domain.names, x, y, z))[
+            ()
+        ]
 
     def delta(self, x: float, y: float | None = None, z: float | None = None) -> np.ndarray:
         """An array that acts as a unit point mass, as `initial`, `source` or right-hand side.
@@ -202,16 +216,8 @@ class Grid:
             >>> spill = 5 * grid.delta(0.3)
         """
         names = self._domain.names
-        point = [real_number(c, n) for n, c in zip(names, _point(names, x, y, z), strict=True)]
+        point = [real_number(c, n) for n, c in zip(names, given_point(names, x, y, z), strict=True)]
         return calculus.delta(self._domain, point).view(PointMass)
-
-    def _on_grid(self, u: Array) -> np.ndarray:
-        values = to_host(unlabelled(u, self._domain, "u"))
-        if values.shape[-self.ndim :] != self.shape:
-            raise ValueError(
-                f"u has shape {values.shape}, but its last axes must be the grid's, {self.shape}."
-            )
-        return values
 
 
 def domain_of(grid: Grid) -> Domain:
@@ -231,7 +237,7 @@ def _box(breaks: list[np.ndarray], p: int, periodic: Any) -> Domain:
     if any(flag not in (True, False) for flag in flags):
         raise TypeError(f"periodic must be True, False or one per axis, got {periodic!r}.")
     cartesian = system("cartesian", len(breaks))
-    box = Domain(tuple(breaks), _checked_p(p), tuple(map(bool, flags)), cartesian)
+    box = Domain(tuple(breaks), checked_p(p), tuple(map(bool, flags)), cartesian)
     for name, axis, edges in zip(box.names, box.axes, breaks, strict=True):
         if (axis[1:] - axis[:-1]).min() < 1e3 * np.spacing(np.abs(edges).max()):
             raise ValueError(
@@ -242,7 +248,19 @@ def _box(breaks: list[np.ndarray], p: int, periodic: Any) -> Domain:
     return box
 
 
-def _point(names: tuple[str, ...], *given: Any) -> list[np.ndarray]:
+def given_values(u: Array, domain: Geometry) -> np.ndarray:
+    """A user's array on the host, if it has a value at each point."""
+    values = to_host(unlabelled(u, domain, "u"))
+    if values.shape[-domain.rank :] != domain.shape:
+        raise ValueError(
+            f"u has shape {values.shape}, but its last axes must be the {domain.noun}'s, "
+            f"{domain.shape}."
+        )
+    return values
+
+
+def given_point(names: tuple[str, ...], *given: Any) -> list[np.ndarray]:
+    """The coordinates that a user has given for these `names`, broadcast."""
     if [c is not None for c in given] != [axis < len(names) for axis in range(3)]:
         raise TypeError(
             f"Points on this {len(names)}D grid take the coordinates {', '.join(names)}."
@@ -258,7 +276,8 @@ def _per_axis(value: Any, name: str, ndim: int) -> list[Any]:
     return values
 
 
-def _checked_p(p: int) -> int:
+def checked_p(p: int) -> int:
+    """The argument `p`."""
     if whole_number(p, "p", SMALLEST_P) > LARGEST_P:
         raise ValueError(
             f"p must be at most {LARGEST_P}, got {p}: rounding error grows with p and nothing is "

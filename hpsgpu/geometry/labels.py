@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ResolutionWarning, warn
-from .domain import Domain
+from .base import Geometry
 
 
 def is_labelled(value: Any) -> bool:
@@ -14,22 +14,22 @@ def is_labelled(value: Any) -> bool:
     return not isinstance(value, np.ndarray) and hasattr(value, "dims") and hasattr(value, "coords")
 
 
-def unlabelled(value: Any, domain: Domain, role: str, components: Sequence[Any] = ()) -> Any:
+def unlabelled(value: Any, domain: Geometry, role: str, components: Sequence[Any] = ()) -> Any:
     """`value` with its axes in our order and direction. Anything unlabelled stays as it is."""
     if not is_labelled(value):
         return value
-    if not set(domain.names) <= set(value.dims):
+    if not set(domain.labels) <= set(value.dims):
         return np.asarray(value)  # the names say nothing: by position
-    ours = [name for name in ("member", "component", *domain.names) if name in value.dims]
+    ours = [name for name in ("member", "component", *domain.labels) if name in value.dims]
     value = value.transpose(..., *ours)
     if "component" in value.dims and "component" in value.coords:
         labels = value.coords["component"].values.tolist()
         if components and set(labels) == set(components):
             value = value.isel(component=[labels.index(name) for name in components])
-    for name, axis in zip(domain.names, domain.axes, strict=True):
+    for name, axis in domain.labels.items():
         if name in value.coords and value.sizes[name] == len(axis):
             labels = np.asarray(value.coords[name])
-            if labels.dtype.kind != "f":
+            if labels.dtype.kind != axis.dtype.kind:
                 continue
             order = np.argsort(labels, kind="stable")
             if np.abs(labels[order] - axis).max() <= 1e-6 * np.ptp(axis):

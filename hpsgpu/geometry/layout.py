@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..backend import Array, Backend, Ranks
 from . import chebyshev
-from .domain import Domain
+from .base import Geometry, Points
 from .leaf import Leaf, host_leaf
 from .metric import Metric
 from .partition import Lattice
 from .traces import sort_points
-
-# Grid points, as one array of indices per axis. The arrays broadcast against one another.
-Points = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
 class Sites:
     """Where users' values are wanted: arrays are read at `points`, functions at `coordinates`."""
 
-    domain: Domain
+    domain: Geometry
     points: Points
     coordinates: tuple[np.ndarray, ...]
 
     @classmethod
-    def at(cls, domain: Domain, points: Points) -> Sites:
+    def at(cls, domain: Geometry, points: Points) -> Sites:
         """Exactly at `points`."""
-        return cls(domain, points, tuple(x[i] for x, i in zip(domain.axes, points, strict=True)))
+        return cls(domain, points, domain.at(points))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -64,8 +62,8 @@ class SideMatrices:
     to_face: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layout(ABC):
     """The leaves that this rank holds, in any order, and each turned in any way.
 
     A leaf has `2 * ndim` *sides*: the lower and the upper one across each of its own axes. Sides
@@ -75,9 +73,6 @@ class Layout:
     Attributes:
         faces: `(leaves, sides)`, the number of each side's face. All ranks use the same numbers.
         walls: `(leaves, sides)`, the number of each side's wall; -1 where there is a neighbour.
-        origins: `(ndim, leaves)`, the grid index of each leaf's first point.
-        steps: `(ndim, ndim, leaves or 1)`. One step along axis `a` of a leaf adds `steps[:, a]`
-            to the grid index.
         scales: Per axis of the leaves, `2 / width`, as `(leaves or 1, 1)`.
         metric: At the interior and then the face points; `None` if those axes are x, y and z.
         leaf_shape: How users' functions see the axis of leaves. Its product is their number.
@@ -85,13 +80,11 @@ class Layout:
         lattice: Set if the leaves are a box in C order. Solvers can then take short cuts.
     """
 
-    domain: Domain
+    domain: Geometry
     backend: Backend
     ranks: Ranks
     faces: np.ndarray
     walls: np.ndarray
-    origins: np.ndarray
-    steps: np.ndarray
     scales: tuple[np.ndarray, ...]
     metric: Metric | None
     leaf_shape: tuple[int, ...]
@@ -106,6 +99,9 @@ class Layout:
     interior_size: int = field(init=False)
     face_size: int = field(init=False)
     faces_size: int = field(init=False)
+
+    # Whether faces lie just where users put them. Those of a mesh may be rounded or fitted.
+    has_exact_faces: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         (count, sides), p, ndim = self.faces.shape, self.domain.p, self.domain.ndim
@@ -133,14 +129,17 @@ class Layout:
             self,
             faces=shifted(self.faces, 1 + self.faces.max()),
             walls=tiled(self.walls),
-            origins=tiled(self.origins, 1),
-            steps=tiled(self.steps, 2),
             scales=tuple(map(tiled, self.scales)),
             metric=metric,
             leaf_shape=(copies * self.count,),
             side_matrices=sides,
             lattice=None,
+            **self._places(copies),
         )
+
+    @abstractmethod
+    def _places(self, copies: int) -> dict[str, Any]:
+        """For `repeated`: the fields that say where the leaves lie."""
 
     @property
     def sharers(self) -> int:
@@ -197,62 +196,36 @@ class Layout:
         weights = unit * self.volume / reduce(np.multiply, self.scales)
         return np.broadcast_to(weights, (self.count, self.interior_size))
 
-    @cached_property
-    def wavenumbers(self) -> list[np.ndarray]:
-        """Per axis of the reference leaf, about that of a wave as long as the domain."""
-        lengths = np.array([edges[-1] - edges[0] for edges in self.domain.breaks])
-        along = [(lengths @ abs(self.steps[:, axis]))[:, None] for axis in range(self.ndim)]
-        return [1 / (scale * length) for scale, length in zip(self.scales, along, strict=True)]
-
     @property
     def sorted_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The positions `(ndim, count)` within a leaf of its interior, face and corner points."""
         return sort_points(self.p, self.ndim)
 
-    def points(self, within: np.ndarray, leaves: Any = slice(None)) -> Points:
-        """The grid points `(leaves, count)` at the positions `within (ndim, [leaves], count)`."""
-        offsets = self._turned(within, leaves)
-        return tuple(o[leaves, None] + w for o, w in zip(self.origins, offsets, strict=True))
+    @property
+    @abstractmethod
+    def wavenumbers(self) -> list[np.ndarray]:
+        """Per axis of the reference leaf, about that of a wave as long as the domain."""
 
-    @cached_property
-    def _is_upright(self) -> bool:
-        return self.steps.shape[2] == 1 and self.steps.trace().item() == self.ndim
-
-    def _turned(self, vectors: np.ndarray, leaves: Any) -> np.ndarray:
-        """From components along the leaves' axes to components along the grid's."""
-        by_leaf = vectors if vectors.ndim == 3 else vectors[:, None]
-        if self._is_upright:
-            return by_leaf
-        steps = self.steps if self.steps.shape[2] == 1 else self.steps[:, :, leaves]
-        return np.asarray((steps[..., None] * by_leaf).sum(axis=1))
-
-    @cached_property
+    @property
+    @abstractmethod
     def bounds(self) -> np.ndarray:
-        """The least and the greatest coordinates of each leaf, `(2, ndim, leaves)`."""
-        ends = Sites.at(self.domain, self.points(np.array([[0, self.p - 1]] * self.ndim)))
-        return np.sort(ends.coordinates, axis=-1).transpose(2, 0, 1)
+        """The least and the greatest coordinates of each leaf, `(2, coordinates, leaves)`."""
 
+    @abstractmethod
+    def points(self, within: np.ndarray, leaves: Any = slice(None)) -> Points:
+        """The entries `(leaves, count)` at the positions `within (ndim, [leaves], count)`."""
+
+    @abstractmethod
     def coordinates(self, unit: np.ndarray, leaves: Any = slice(None)) -> list[np.ndarray]:
         """The coordinates `(leaves, count)` of places `unit (ndim, [leaves], count)` in [-1, 1]."""
-        low, high = self.bounds[:, :, leaves, None]
-        rows = zip(low, high, self._turned(unit, leaves), strict=True)
-        return [np.where(s == 1, b, a + (b - a) * (s + 1) / 2) for a, b, s in rows]
 
+    @abstractmethod
     def folded_coordinates(self, unit: np.ndarray) -> list[np.ndarray]:
-        """`folded` of `coordinates` for places inside all leaves, with no array of them all."""
-        low, high = ([self.folded(each[:, None]) for each in ends] for ends in self.bounds)
-        places = (s if len(s) == 1 else self.folded(s) for s in self._turned(unit, slice(None)))
-        return [a + (b - a) * (s + 1) / 2 for a, b, s in zip(low, high, places, strict=True)]
+        """`folded` of `coordinates` for places inside all leaves."""
 
+    @abstractmethod
     def sites(self, within: np.ndarray) -> Sites:
         """These points of every leaf. Those on a face lie a rounding error inside their leaf."""
-        points = self.points(within)
-        inward = self._turned((within == 0).astype(float) - (within == self.p - 1), slice(None))
-        coordinates = tuple(
-            axis[index] + step * 8 * np.spacing(np.abs(axis).max()) if step.any() else axis[index]
-            for axis, index, step in zip(self.domain.axes, points, inward, strict=True)
-        )
-        return Sites(self.domain, points, coordinates)
 
     def folded(self, values: np.ndarray) -> np.ndarray:
         """From `(leaves, count)` to what broadcasts to `(1, *leaf_shape, count)`.

@@ -61,7 +61,7 @@ def metric_of(domain: Domain, positions: np.ndarray) -> Metric:
         regular &= index[axis] != end * (domain.shape[axis] - 1)
 
     if domain.positions is not None:
-        return _mapped(jacobian(domain, positions), regular)
+        return mapped_metric(jacobian(domain, positions), regular)
     if not domain.is_curved:
         return Metric(1.0 * regular, {(a, a): 1.0 * regular for a in range(domain.ndim)})
     point = [axis[i] for axis, i in zip(domain.axes, index, strict=True)]
@@ -70,7 +70,8 @@ def metric_of(domain: Domain, positions: np.ndarray) -> Metric:
     return Metric(volume * regular, gradient)
 
 
-def _mapped(matrices: np.ndarray, regular: np.ndarray) -> Metric:
+def mapped_metric(matrices: np.ndarray, regular: np.ndarray) -> Metric:
+    """From Jacobians `(leaves, points, directions, axes)`, and where no side collapses."""
     directions, ndim = matrices.shape[-2:]
     gram = matrices.mT @ matrices
     squared = np.linalg.det(gram)

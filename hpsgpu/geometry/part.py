@@ -1,6 +1,7 @@
 """Input and output: between arrays on the grid and values stored by leaf."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -8,64 +9,59 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..backend.kernels import view
+from .base import Points
 from .faces import SharedFaces
-from .layout import Layout, Points, Sites
+from .layout import Layout, Sites
 from .lookup import Lookup
 from .partition import lattice_of
+from .tables import GridLayout
 
 
-class GridPart:
-    """The box of grid points that one rank's leaves lie in.
-
-    Neighbouring parts overlap in their outer points, and one rank *owns* each of those. The end of
-    a periodic axis goes with its start, so that the two are exactly equal.
+class Part(ABC):
+    """The entries of users' arrays that one rank's leaves lie in.
 
     Attributes:
-        leaves: The part, as slices of the grid's leaves.
-        slices: The part, as slices of the grid's points.
-        shape: Its points along each axis.
-        owned: The grid indices that this rank owns along each axis.
+        slices: What picks them from the last axes of an array.
+        shape: Their number along each axis.
+        owned: The indices along each axis that this rank writes to a result.
+        leaf_shape: How a checkpoint arranges all leaves.
+        leaves: The indices along each of those axes that this rank writes.
     """
+
+    slices: tuple[Any, ...]
+    shape: tuple[int, ...]
+    owned: Points
+    leaf_shape: tuple[int, ...]
+    leaves: Points
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._backend = layout, layout.backend
-        domain, step = layout.domain, layout.p - 1
-        self.leaves = lattice_of(domain.leaves, layout.ranks.rank, layout.ranks.size).slices
-        self.slices = tuple(slice(s.start * step, s.stop * step + 1) for s in self.leaves)
-        self.shape = tuple(part.stop - part.start for part in self.slices)
-        owned, in_part = [], []
-        for part, size, periodic in zip(self.slices, domain.shape, domain.periodic, strict=True):
-            has_end = part.start == 0 if periodic else part.stop == size
-            index = np.arange(part.start, part.stop - 1)
-            owned.append(np.append(index, size - 1) if has_end else index)
-            in_part.append(owned[-1] % (size - periodic) - part.start)
-        self.owned: Points = tuple(owned)
-        self._owned_in_part: Points = tuple(in_part)
 
     @property
+    @abstractmethod
     def sites(self) -> Sites:
         """All of its points."""
-        index = np.ix_(*(np.arange(part.start, part.stop) for part in self.slices))
-        return Sites.at(self._layout.domain, index)
 
     @property
+    @abstractmethod
     def positions(self) -> Points:
         """Where each leaf stands among `leaves`."""
-        inside = self._layout.points(np.ones((self._layout.ndim, 1), int))
-        pairs = zip(inside, self.leaves, strict=True)
-        return tuple(index[:, 0] // (self._layout.p - 1) - part.start for index, part in pairs)
 
+    @abstractmethod
     def interior(self, values: Array, room: Array = None) -> Array:
         """The interior values, by leaf, of an array `(..., *shape)`; in `room`, if they fit it."""
-        return self._interior(self._flat(values), room)
 
+    @abstractmethod
     def state(self, values: Array) -> Array:
         """The interior and then the face values, by leaf, of an array `(..., *shape)`."""
-        x = self._backend.take(self._flat(values), self._with_faces, -1)
-        m = self._layout.interior_size
-        if any(self._layout.domain.periodic):  # the two ends may differ, but are one face
-            x[..., m:] = self.shared.net(x[..., m:].copy())
-        return x
+
+    @abstractmethod
+    def to_owned(self, values: Array) -> Array:
+        """The owned points of an array `(..., *shape)`, as a new array. It is NaN in holes."""
+
+    @abstractmethod
+    def from_leaves(self, room: Array) -> Array:
+        """The owned points, from values by leaf."""
 
     @cached_property
     def shared(self) -> SharedFaces:
@@ -73,16 +69,7 @@ class GridPart:
         return SharedFaces(self._layout)
 
     def _flat(self, values: Array) -> Array:
-        return values.reshape(*values.shape[: -self._layout.ndim], math.prod(self.shape))
-
-    def to_owned(self, values: Array) -> Array:
-        """The owned points of an array `(..., *shape)`, as a new array. It is NaN in holes."""
-        backend, domain = self._backend, self._layout.domain
-        for axis, index in enumerate(self._owned_in_part):
-            values = backend.take(values, backend.asarray(index), axis - domain.ndim)
-        if domain.holes is None:
-            return values
-        return backend.xp.where(backend.asarray(domain.inside[np.ix_(*self.owned)]), values, np.nan)
+        return values.reshape(*values.shape[: -len(self.shape)], math.prod(self.shape))
 
     def empty_by_leaf(self, lead: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
         """An array for `from_leaves`, and its views of the interior, the faces and the corners."""
@@ -97,11 +84,6 @@ class GridPart:
             )
             views.append(view(part, *lead, layout.count, size))
         return room, views
-
-    def from_leaves(self, room: Array) -> Array:
-        """The owned points of the grid, from values by leaf."""
-        values = self._sources(room)
-        return self._completed(values) if self._needs_neighbours else values
 
     def to_grid(self, interior: Array, faces: Array, corners: Array) -> Array:
         """`from_leaves` for separate arrays."""
@@ -118,10 +100,69 @@ class GridPart:
         parts = ranks.gather((self.owned, to_host(owned)))
         if not parts:
             return None
-        whole = np.empty((*owned.shape[: -domain.ndim], *domain.shape), owned.dtype)
+        whole = np.empty((*owned.shape[: -domain.rank], *domain.shape), owned.dtype)
         for where, values in parts:
             whole[(..., *np.ix_(*where))] = values
         return whole
+
+
+class GridPart(Part):
+    """The box of grid points that one rank's leaves lie in.
+
+    Neighbouring parts overlap in their outer points, and one rank *owns* each of those. The end of
+    a periodic axis goes with its start, so that the two are exactly equal.
+    """
+
+    _layout: GridLayout
+
+    def __init__(self, layout: GridLayout) -> None:
+        super().__init__(layout)
+        domain, step = layout.domain, layout.p - 1
+        box = lattice_of(domain.leaves, layout.ranks.rank, layout.ranks.size).slices
+        self.leaf_shape, self.leaves = domain.leaves, tuple(np.arange(s.start, s.stop) for s in box)
+        self.slices = tuple(slice(s.start * step, s.stop * step + 1) for s in box)
+        self.shape = tuple(part.stop - part.start for part in self.slices)
+        owned, in_part = [], []
+        for part, size, periodic in zip(self.slices, domain.shape, domain.periodic, strict=True):
+            has_end = part.start == 0 if periodic else part.stop == size
+            index = np.arange(part.start, part.stop - 1)
+            owned.append(np.append(index, size - 1) if has_end else index)
+            in_part.append(owned[-1] % (size - periodic) - part.start)
+        self.owned = tuple(owned)
+        self._owned_in_part: Points = tuple(in_part)
+
+    @property
+    def sites(self) -> Sites:
+        index = np.ix_(*(np.arange(part.start, part.stop) for part in self.slices))
+        return Sites.at(self._layout.domain, index)
+
+    @property
+    def positions(self) -> Points:
+        inside = self._layout.points(np.ones((self._layout.ndim, 1), int))
+        pairs = zip(inside, self.leaves, strict=True)
+        return tuple(index[:, 0] // (self._layout.p - 1) - own[0] for index, own in pairs)
+
+    def interior(self, values: Array, room: Array = None) -> Array:
+        return self._interior(self._flat(values), room)
+
+    def state(self, values: Array) -> Array:
+        x = self._backend.take(self._flat(values), self._with_faces, -1)
+        m = self._layout.interior_size
+        if any(self._layout.domain.periodic):  # the two ends may differ, but are one face
+            x[..., m:] = self.shared.net(x[..., m:].copy())
+        return x
+
+    def to_owned(self, values: Array) -> Array:
+        backend, domain = self._backend, self._layout.domain
+        for axis, index in enumerate(self._owned_in_part):
+            values = backend.take(values, backend.asarray(index), axis - domain.ndim)
+        if domain.holes is None:
+            return values
+        return backend.xp.where(backend.asarray(domain.inside[np.ix_(*self.owned)]), values, np.nan)
+
+    def from_leaves(self, room: Array) -> Array:
+        values = self._sources(room)
+        return self._completed(values) if self._needs_neighbours else values
 
     @property
     def _needs_neighbours(self) -> bool:

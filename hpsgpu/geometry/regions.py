@@ -1,24 +1,28 @@
 """Regions that users give as a test on positions, and that must consist of whole leaves."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from . import chebyshev
+from .base import Named
 from .domain import Domain
 
 _INSET = 1e-7  # of a leaf's width: a region may end this near its edge
+_SAMPLES = 17  # along each axis of a leaf
 _BISECTIONS = 40
 
 
-class Region:
-    """A user's function of position that is true or false. Messages call it `label`."""
+class OfPosition:
+    """A user's function of position, bound by name. Messages call it `label`."""
 
-    def __init__(self, function: Any, label: str, domain: Domain) -> None:
+    result = "a number"
+
+    def __init__(self, function: Any, label: str, domain: Named) -> None:
         offered = domain.coordinates.offered
-        wanted = f"a function of {', '.join(offered)} that is true or false"
+        wanted = f"a function of {', '.join(offered)} that is {self.result}"
         if not callable(function):
             raise TypeError(f"{label} must be {wanted}; got {function!r}.")
         parameters = inspect.signature(function).parameters.values()
@@ -28,51 +32,105 @@ class Region:
             raise TypeError(f"{label} has the parameter {unknown[0]!r}, but must be {wanted}.")
         self._function, self._label, self._domain = function, label, domain
 
-    def _holds(self, point: Sequence[np.ndarray]) -> np.ndarray:
+    def __call__(self, point: Sequence[np.ndarray]) -> np.ndarray:
         dense = [np.array(c) for c in np.broadcast_arrays(*point)]
-        verdict = np.asarray(self._function(**self._domain.named(dense, self._names)))
+        values = np.asarray(self._function(**self._domain.named(dense, self._names)))
+        return np.broadcast_to(values, dense[0].shape)
+
+
+class Region(OfPosition):
+    """One that is true or false."""
+
+    result = "true or false"
+
+    def holds(self, point: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether it does at these points."""
+        verdict = self(point)
         if verdict.dtype != bool:
             raise TypeError(
                 f"{self._label} must return true or false, as in `lambda x: x < 0`; got "
                 f"{verdict.dtype} values."
             )
-        return np.broadcast_to(verdict, dense[0].shape)
+        return verdict
 
-    def covers(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Whether it holds on each of the leaves or faces with these bounds, `(ndim, count)`."""
-        domain, point = self._domain, []
-        unit = (chebyshev.points(max(domain.p, 9)) * (1 - 2 * _INSET) + 1) / 2
-        for axis, (a, b) in enumerate(zip(low[..., None], high[..., None], strict=True)):
-            others = tuple(1 + k for k in range(domain.ndim) if k != axis)
-            point.append(np.expand_dims(a + (b - a) * unit if (b > a).any() else a, others))
-        verdicts = self._holds(point)
-        by_leaf = verdicts.reshape(len(verdicts), -1)
-        cut = by_leaf.any(axis=1) & ~by_leaf.all(axis=1)
+    def covers(self, place: Callable[[np.ndarray], Sequence[np.ndarray]], rank: int) -> np.ndarray:
+        """Whether it holds on each of some leaves or faces, which have `rank` axes.
+
+        `place` gives their coordinates `(cells, count)` at places `(rank, count)` in [-1, 1].
+        """
+        line = chebyshev.points(_SAMPLES) * (1 - 2 * _INSET)
+        cube = (len(line),) * rank
+        point = place(line[np.indices(cube).reshape(rank, len(line) ** rank)])
+        verdicts = self.holds(point)
+        cut = verdicts.any(axis=1) & ~verdicts.all(axis=1)
         if cut.any():
-            where = domain.describe_box(low[:, cut.argmax()], high[:, cut.argmax()])
+            ends = np.array(place(np.tile([-1.0, 1.0], (rank, 1))))[:, cut.argmax()]
+            where = self._domain.describe_box(ends.min(axis=1), ends.max(axis=1))
+            advice = self._advice(np.reshape(point, (len(point), -1, *cube)), verdicts)
             raise ValueError(
-                f"{self._label} cuts through the leaf at {where}, but must end on leaf "
-                f"edges. {self._advice(np.broadcast_arrays(*point), verdicts)}"
+                f"{self._label} cuts through the leaf at {where}, but must end on leaf edges. "
+                + advice
             )
-        return np.asarray(by_leaf[:, 0])
+        return np.asarray(verdicts[:, 0])
 
-    def _advice(self, point: Sequence[np.ndarray], verdicts: np.ndarray) -> str:
+    def _advice(self, point: np.ndarray, verdicts: np.ndarray) -> str:
         """The edges that would fit, by bisection between neighbours that disagree."""
-        edges = []
-        for axis, name in enumerate(self._domain.names):
-            below = np.nonzero(np.diff(verdicts, axis=1 + axis))
-            above = tuple(i + (a == 1 + axis) for a, i in enumerate(below))
-            probe = [c[below] for c in point]
-            low, high = probe[axis], point[axis][above]
+        domain, verdicts = self._domain, verdicts.reshape(point.shape[1:])
+        edges: dict[str, str] = {}
+        for axis in range(1, verdicts.ndim):
+            below = np.nonzero(np.diff(verdicts, axis=axis))
+            above = tuple(i + (a == axis) for a, i in enumerate(below))
+            low, high = (np.array([c[index] for c in point]) for index in (below, above))
             if not low.size:
                 continue
+            moving = int(abs(high - low)[:, 0].argmax())
             for _ in range(_BISECTIONS):
-                probe[axis] = (low + high) / 2
-                same = self._holds(probe) == verdicts[below]
-                low, high = np.where(same, probe[axis], low), np.where(same, high, probe[axis])
-            extent = np.ptp(self._domain.breaks[axis])
-            found = np.unique(np.round(low, 9 - int(np.log10(extent)))) + 0.0
+                middle = (low + high) / 2
+                same = self.holds(list(middle)) == verdicts[below]
+                low, high = np.where(same, middle, low), np.where(same, high, middle)
+            if not isinstance(domain, Domain):
+                return f"Give the mesh a point at {domain.describe_point(low[:, 0].tolist())}."
+            extent = np.ptp(domain.breaks[moving])
+            found = np.unique(np.round(low[moving], 9 - int(np.log10(extent)))) + 0.0
             if len(found) > 8:
                 return "Its outline is curved or slanted: follow it with a mapping in coordinates=."
-            edges.append(f"{name} = {', '.join(f'{edge:.9g}' for edge in found)}")
-        return f"With Grid.from_breaks, put edges at {' and '.join(edges)}."
+            edges[domain.names[moving]] = ", ".join(f"{edge:.9g}" for edge in found)
+        listed = " and ".join(f"{name} = {places}" for name, places in edges.items())
+        return f"With Grid.from_breaks, put edges at {listed}."
+
+
+def by_name(given: Any, argument: str, example: str) -> dict[str, Any]:
+    """An argument that maps names to things, or is `None`."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a dict by name, as in {example}; got {given!r}.")
+    for name in given:
+        if not isinstance(name, str) or name in ("", "*"):
+            raise ValueError(f"{argument} has the name {name!r}. Use a string other than '*'.")
+    return dict(given)
+
+
+def marked_regions(
+    given: Any, count: int, holds: Callable[[Any, str], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The argument `regions`, as marks on so many cells. `holds` tells where a function does."""
+    found = {}
+    for name, each in by_name(given, "regions", "{'core': lambda x: x < 0.1}").items():
+        label, marks = f"The region {name!r}", np.zeros(count, bool)
+        if callable(each):
+            marks = holds(each, label)
+        elif (numbers := np.ravel(list(each) if np.iterable(each) else each)).size:
+            is_mask = numbers.dtype == bool and numbers.size == count
+            if not (
+                is_mask or (numbers.dtype.kind in "iu" and np.isin(numbers, range(count)).all())
+            ):
+                raise ValueError(
+                    f"{label} must be a function of position, or numbers of cells from 0 to "
+                    f"{count - 1}; got {each!r}."
+                )
+            marks[numbers] = True
+        if not marks.any():
+            raise ValueError(f"{label} holds no cell. Check its units, or leave it out.")
+        found[name] = np.array(marks)
+    return found

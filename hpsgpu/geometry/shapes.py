@@ -1,9 +1,11 @@
-"""The arguments `coordinates` and `holes` of a grid, checked and turned into plain data."""
+"""The arguments `coordinates`, `holes` and `regions` of a grid, checked and made plain data."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,15 @@ from . import chebyshev
 from .coordinates import CARTESIAN, NAMED, Coordinates, system
 from .domain import Domain
 from .metric import jacobian
-from .regions import Region
+from .regions import Region, marked_regions
 
 _RESERVED = ("t", "u", "xp", "integral", "member", "component", "complex", "points", "holes")
 _FINE = 48  # points per leaf on which a smooth mapping has no tail left
 _KINK = 2e-6  # a tail there, relative to the leaf's extent
 
 
-def shaped(box: Domain, coordinates: Any, holes: Any) -> Domain:
-    """The Cartesian `box`, in other `coordinates` and less its `holes`."""
+def shaped(box: Domain, coordinates: Any, holes: Any, regions: Any = None) -> Domain:
+    """The Cartesian `box`, in other `coordinates`, less its `holes`, and with its `regions`."""
     domain = box
     if callable(coordinates):
         domain = _mapped(box, coordinates)
@@ -39,7 +41,19 @@ def shaped(box: Domain, coordinates: Any, holes: Any) -> Domain:
         _require_no_kink(domain)
         _require_closed_seams(domain)
         _require_no_fold(domain)
-    return domain
+    marks = marked_regions(regions, math.prod(domain.leaves), partial(_covered, domain))
+    marks = {name: own.reshape(domain.leaves) & domain.present for name, own in marks.items()}
+    return replace(domain, regions=marks) if marks else domain
+
+
+def _covered(domain: Domain, function: Any, label: str) -> np.ndarray:
+    """Whether a function holds on each leaf, in C order. Those in holes are not asked."""
+    low, high = domain.bounds(np.argwhere(domain.present).T)[..., None]
+    marks, region = np.zeros(domain.leaves, bool), Region(function, label, domain)
+    marks[domain.present] = region.covers(
+        lambda unit: list(low + (high - low) * (unit[:, None] + 1) / 2), domain.ndim
+    )
+    return marks.ravel()
 
 
 def with_collapsed_sides(domain: Domain) -> Domain:
@@ -212,12 +226,11 @@ def _without(domain: Domain, holes: Any) -> Domain:
         )
     if not holes:
         return domain
-    positions = np.indices(domain.leaves).reshape(domain.ndim, -1)
-    labels = np.zeros(positions.shape[1], np.int16)
+    labels = np.zeros(math.prod(domain.leaves), np.int16)
     for number, (name, test) in enumerate(holes.items(), start=1):
         if not isinstance(name, str) or name in ("", "*", *domain.names, *domain.sides):
             raise ValueError(f"A hole needs a name that no side has; got {name!r}.")
-        covered = Region(test, f"The hole {name!r}", domain).covers(*domain.bounds(positions))
+        covered = _covered(domain, test, f"The hole {name!r}")
         if not (covered & (labels == 0)).any():
             raise ValueError(
                 f"The hole {name!r} removes no leaf. Put leaf edges round it with "

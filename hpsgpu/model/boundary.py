@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..geometry.domain import Domain
+from ..geometry.base import Geometry
 from ..geometry.regions import Region
 from .field import Field
 from .function import ROBIN, WALL_VALUE
@@ -141,48 +141,56 @@ class Wall:
         return "u" in self.value.names or any(field.is_dynamic for field in self.robin or ())
 
 
-# The conditions on each of `Domain.walls`. The first that applies wins.
+# The conditions on each of the geometry's walls. The first that applies wins.
 Sides = tuple[tuple[Wall, ...], ...]
 
 
 class BoundaryReader:
     """Reads the argument `boundary`. A condition that serves several sides is checked once."""
 
-    def __init__(self, domain: Domain, components: Sequence[Any] | None = None) -> None:
-        self._domain, self._components = domain, components
+    def __init__(self, domain: Geometry, components: Sequence[Any] | None = None) -> None:
+        self._domain, self._walls, self._components = domain, domain.wall_names, components
         self._checked: dict[Condition, tuple[Field, Region | None]] = {}
 
     def sides(self, boundary: Any, equation: int = 0) -> Sides:
         """The conditions for one equation. A side that was given none has none."""
-        domain, needy = self._domain, self._domain.open_walls
-        given = self._by_key(boundary, needy)
-        sides = []
-        for number, name in enumerate(domain.walls):
-            keys = [name, "*"] if name in domain.hole_names else [name, name[:-1], "*"]
-            conditions = next((given[key] for key in keys if key in given and name in needy), [])
-            if number in domain.collapsed:
+        walls, given, sides = self._walls, self._by_key(boundary), []
+        for number in range(len(walls.keys)):
+            conditions = self._nearest(given, number) if number in walls.open else []
+            if number in walls.collapsed:
                 conditions = [_SMOOTH]
             sides.append(tuple(self._wall(condition, equation) for condition in conditions))
         return tuple(sides)
 
+    def _nearest(self, given: dict[str, list[Condition]], number: int) -> list[Condition]:
+        """Those for a wall. Of several names that it has, one that lies within the others wins."""
+        walls = self._walls
+        keys = [key for key in walls.keys[number] if key in given]
+        for key in keys[1:]:
+            is_wider = key == "*" or walls.called(keys[0]) < walls.called(key)
+            if not is_wider and given[key] != given[keys[0]]:
+                raise ValueError(
+                    f"boundary has conditions for both {keys[0]!r} and {key!r}, which share edges, "
+                    "and neither lies within the other. Leave one out, or part them with where=."
+                )
+        return given[keys[0]] if keys else []
+
     def complete(self, sides: Sides, whose: str = "") -> Sides:
         """`sides`, unless one that needs a condition has none."""
-        needy = self._domain.open_walls
-        for name, walls in zip(self._domain.walls, sides, strict=True):
-            if name in needy and not walls:
-                what = "the wall of the hole" if name in self._domain.hole_names else "side"
-                raise ValueError(
-                    f"boundary has no condition for {what} {name!r}{whose}. Give one, or cover "
-                    "the remaining sides with '*': Dirichlet(0)."
-                )
+        for number, label in enumerate(self._walls.labels):
+            if number in self._walls.open and not sides[number]:
+                remedy = ", or cover the remaining sides with '*': Dirichlet(0)."
+                if number in self._walls.inner:
+                    remedy = " by its name: it lies inside, and cuts the domain for all components."
+                raise ValueError(f"boundary has no condition for {label}{whose}. Give one{remedy}")
         return sides
 
-    def _by_key(self, boundary: Any, needy: list[str]) -> dict[str, list[Condition]]:
+    def _by_key(self, boundary: Any) -> dict[str, list[Condition]]:
         if isinstance(boundary, Condition):
-            if all(self._domain.periodic) and not needy:
+            if not (self._walls.open or self._walls.collapsed):
+                why = "every axis is periodic" if self._walls.periodic else "the surface is closed"
                 raise ValueError(
-                    f"boundary is {boundary}, but every axis is periodic and takes no condition. "
-                    "Leave boundary out."
+                    f"boundary is {boundary}, but {why} and takes no condition. Leave boundary out."
                 )
             boundary = {"*": boundary}
         elif boundary is None:
@@ -210,23 +218,20 @@ class BoundaryReader:
         return given
 
     def _require_side(self, key: Any, conditions: list[Condition]) -> None:
-        domain = self._domain
-        valid = [*domain.sides, *domain.names, *domain.hole_names, "*"]
-        if key not in valid:
-            raise ValueError(
-                f"boundary has the unknown side {key!r}. On this {domain.ndim}D grid the valid "
-                f"keys are {', '.join(map(repr, valid))}."
-            )
-        if key == "*" or key in domain.hole_names:
+        domain, walls = self._domain, self._walls
+        if key == "*":
             return
-        axis = key if key in domain.names else key[:-1]
-        if domain.periodic[domain.names.index(axis)]:
+        if not (meant := walls.called(key)):
             raise ValueError(
-                f"boundary has a condition for {key!r}, but the {axis} axis is periodic and "
-                "takes none. Remove it, or make the axis not periodic."
+                f"boundary has the unknown side {key!r}. On this {domain.ndim}D {domain.noun} the "
+                f"valid keys are {', '.join(map(repr, walls.valid))}."
             )
-        meant = {number for number, side in enumerate(domain.sides) if key in (side, side[:-1])}
-        if meant <= domain.collapsed and not all(isinstance(c, Regular) for c in conditions):
+        if meant <= walls.periodic:
+            raise ValueError(
+                f"boundary has a condition for {key!r}, but the {key.rstrip('+-')} axis is "
+                "periodic and takes none. Remove it, or make the axis not periodic."
+            )
+        if meant <= walls.collapsed and not all(isinstance(c, Regular) for c in conditions):
             raise ValueError(
                 f"boundary has a condition for {key!r}, but that side collapses to a point or a "
                 "line, and takes none. Remove it."
@@ -252,6 +257,12 @@ class BoundaryReader:
 
 _KINDS = Dirichlet, Neumann, Flux, Robin, Regular
 _SMOOTH = Regular()
+
+
+def named_walls(boundary: Any) -> set[str]:
+    """The keys of the argument `boundary`, which may be a list with an entry for each equation."""
+    entries = boundary if isinstance(boundary, list | tuple) else [boundary]
+    return {key for entry in entries if isinstance(entry, Mapping) for key in entry}
 
 
 def component_number(name: Any, components: Sequence[Any] | None, whose: str) -> int:

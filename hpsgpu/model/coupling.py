@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._checks import instance
-from ..geometry.domain import Domain
+from ..geometry.base import Geometry
 from .boundary import BoundaryReader, Flux, Regular, Sides, Wall, component_number
 from .operator import Form, Operator, form_of
 
@@ -26,7 +26,7 @@ def per_equation(value: Any, name: str, components: Names) -> list[Any]:
     return list(value)
 
 
-def read_operators(operator: Any, domain: Domain, components: Names) -> Operators:
+def read_operators(operator: Any, domain: Geometry, components: Names) -> Operators:
     """Per equation, the form that acts on each component."""
     forms: dict[Operator, Form] = {}
     equations = []
@@ -85,7 +85,7 @@ def _require_balance(operators: Sequence[Mapping[int, Form]], components: Names)
 
 
 def read_boundary(
-    boundary: Any, operators: Operators, domain: Domain, components: Names
+    boundary: Any, operators: Operators, domain: Geometry, components: Names
 ) -> tuple[Sides, ...]:
     """Per equation, its conditions. Only those with a flux have any."""
     reader, equations = BoundaryReader(domain, components), with_flux(operators)
@@ -99,10 +99,10 @@ def read_boundary(
                 "condition. Its boundary must be None."
             )
         rows.append(list(reader.sides(entry, i)))
-    for number, name in enumerate(domain.walls):
+    for number, name in enumerate(domain.wall_names.labels):
         for i in set(range(len(rows))) - set(equations):
             spare, rows[i][number] = rows[i][number], ()
-            if spare and name in domain.open_walls:
+            if spare and number in domain.wall_names.open:
                 _hand_over(spare, i, [rows[k] for k in equations], number, name, components)
         _require_independent([rows[i][number] for i in equations], name, operators, components)
     for i in equations:
@@ -117,7 +117,7 @@ def _hand_over(
     free = [row for row in rows if not row[number]]
     if not free or any(wall.kind is Flux for wall in walls):
         raise ValueError(
-            f"boundary has too many conditions on side {name!r}: {_equation(i, names)} has no "
+            f"boundary has too many conditions on {name}: {_equation(i, names)} has no "
             "second derivative, and so no flux. Its boundary must be None."
         )
     free[0][number] = walls
@@ -132,12 +132,12 @@ def _require_independent(
         component = f"component {list(components or [0])[wall.component]!r}"
         if stated.count((wall.key, wall.component)) > 1:
             raise ValueError(
-                f"On side {name!r}, {component} has too many conditions of one kind, "
+                f"On {name}, {component} has too many conditions of one kind, "
                 f"{wall.label}, and so another has too few. Change one of them, or its of=."
             )
         if wall.component not in diffusing(operators):
             raise ValueError(
-                f"On side {name!r}, {wall.label} applies to {component}, which diffuses in no "
+                f"On {name}, {wall.label} applies to {component}, which diffuses in no "
                 "equation. Name one that does with of=."
             )
 

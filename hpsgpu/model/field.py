@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import as_array
 from ..backend import Array, at_home, on_device, to_host
-from ..geometry.domain import Domain
+from ..geometry.base import Geometry
 from ..geometry.grid import PointMass
 from ..geometry.labels import is_labelled, unlabelled
 from .function import Function, Vocabulary
@@ -99,7 +99,7 @@ class Field:
         field.parts = ()
         return field
 
-    def on(self, domain: Domain, components: Sequence[Any] = (), *, checks: bool = True) -> Field:
+    def on(self, domain: Geometry, components: Sequence[Any] = (), *, checks: bool = True) -> Field:
         """This field for `domain`: labelled axes in order, holes filled, and all else finite.
 
         Unless it `checks`, the last is left to the caller.
@@ -113,15 +113,16 @@ class Field:
         array = self.array
         if self._labelled is not None:
             array = numeric(unlabelled(self._labelled, domain, self.role, components), self.role)
-        if domain.holes is not None and array.shape[-domain.ndim :] == domain.shape:
-            array = array if on_device(array) else np.where(domain.inside, array, 0)
+        outside = domain.outside
+        if outside is not None and array.shape[-domain.rank :] == domain.shape:
+            array = array if on_device(array) else np.where(outside, 0, array)
         # On a device the check would synchronize, and cannot tell the holes.
-        if checks and (not on_device(array) or (self._keep and domain.holes is None)):
+        if checks and (not on_device(array) or (self._keep and outside is None)):
             require_finite(array, self.role)
         return self if array is self.array else self._holding(array)
 
     def checked(
-        self, domain: Domain, components: Sequence[Any] | None = None, shared: bool = False
+        self, domain: Geometry, components: Sequence[Any] | None = None, shared: bool = False
     ) -> Field:
         """`on`, unless a shape or parameter does not suit `domain`.
 
@@ -135,14 +136,14 @@ class Field:
             function.check(domain.coordinates)
         return field
 
-    def _require_shape(self, domain: Domain, count: int | None, shared: bool = False) -> None:
+    def _require_shape(self, domain: Geometry, count: int | None, shared: bool = False) -> None:
         if self.function or self.is_number or (self.on_grid(domain) and (count is None or shared)):
             return
         parts = None if count is None else self.entries(count)
         if parts is None or self.on_grid(domain):
             array = self.array
             given = f"{len(self.parts)} entries" if array is None else f"shape {array.shape}"
-            wanted = f"an array of the grid's shape {domain.shape}"
+            wanted = f"an array of the {domain.noun}'s shape {domain.shape}"
             if count is not None:
                 wanted = (
                     f"a list with one entry for each of the {count} components, "
@@ -154,11 +155,11 @@ class Field:
         for part in parts:
             part._require_shape(domain, None)
 
-    def on_grid(self, domain: Domain) -> bool:
+    def on_grid(self, domain: Geometry) -> bool:
         """Whether it is an array with one value per grid point."""
         return self.array is not None and bool(self.array.shape == domain.shape)
 
-    def is_single(self, domain: Domain) -> bool:
+    def is_single(self, domain: Geometry) -> bool:
         """Whether it is one function, number or array on the grid, and no list of them."""
         return self.function is not None or self.is_number or self.on_grid(domain)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from ..geometry.base import Geometry
 from ..geometry.coordinates import CARTESIAN
-from ..geometry.domain import Domain
 from .field import Field
 from .function import COEFFICIENT
 
@@ -109,7 +109,7 @@ class Operator:
         return f"{name}({', '.join(shown)})"
 
 
-def form_of(operator: Operator, domain: Domain) -> Form:
+def form_of(operator: Operator, domain: Geometry) -> Form:
     """The coefficients of `operator`, checked against `domain`."""
     key = tuple((name, field.key) for name, field in operator._fields.items())
     fields = {name: field.on(domain) for name, field in operator._fields.items()}
@@ -127,7 +127,7 @@ def form_of(operator: Operator, domain: Domain) -> Form:
 
 
 def _by_derivative(
-    fields: dict[str, Field], domain: Domain
+    fields: dict[str, Field], domain: Geometry
 ) -> tuple[dict[tuple[int, int], Field], dict[int, Field]]:
     if domain.is_curved:
         raise ValueError(
@@ -147,7 +147,7 @@ def _by_derivative(
     return second, first
 
 
-def _diffusion(field: Field, domain: Domain) -> dict[tuple[int, int], Field]:
+def _diffusion(field: Field, domain: Geometry) -> dict[tuple[int, int], Field]:
     d = len(domain.coordinates.directions)
     if field.is_single(domain):
         return {(axis, axis): field for axis in range(d)}
@@ -160,7 +160,7 @@ def _diffusion(field: Field, domain: Domain) -> dict[tuple[int, int], Field]:
     return {(a, b): entry for a, row in enumerate(rows) for b, entry in enumerate(row or ())}
 
 
-def _vector(field: Field | None, domain: Domain) -> dict[int, Field]:
+def _vector(field: Field | None, domain: Geometry) -> dict[int, Field]:
     directions = domain.coordinates.directions
     if field is None:
         return {}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance, whole_number
-from ..geometry.domain import Domain
-from ..geometry.grid import Grid, domain_of
-from .boundary import Condition
+from ..geometry.base import Geometry
+from ..geometry.kinds import Space, geometry_of
+from .boundary import Condition, named_walls
 from .coupling import per_equation, read_boundary, read_operators
 from .field import Field
 from .function import COEFFICIENT, IMPLICIT, NONLINEAR, SOURCE, SPACE, Vocabulary
@@ -24,14 +24,15 @@ class Problem:
     returns a list with one entry for each, or an array with that first axis.
 
     Args:
-        grid: The grid.
+        grid: A `Grid` or a `Mesh`.
         operator: `L`. With components: one for all, or a list with an entry for each equation.
             That is an `Operator`, `None` for no diffusion, or a dict from components to the
             `Operator` that acts on each.
         initial: A number, a function of position, or a state.
         boundary: One condition for all sides, or a dict with the keys `"x-"`, `"x+"`, `"y-"`, ...,
-            `"x"` (both sides), holes' names and `"*"` (the rest). Its values are conditions, or
-            lists of them for parts of a side. With components: one for all, or a list.
+            `"x"` (both sides), the names of holes or of a mesh's walls, and `"*"` (the rest). Its
+            values are conditions, or lists of them for parts of a side. With components: one for
+            all, or a list.
         source: A number, a function of `t, x, y, z, xp`, or an array on the grid.
         nonlinear: A function of `t, x, y, z, u, ux, uy, uz, integral, xp`, stepped explicitly.
         components: Their number, or their names.
@@ -53,7 +54,7 @@ class Problem:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Space,
         operator: Operator | Sequence[Operator | Mapping[Any, Operator] | None] | None,
         *,
         initial: Any,
@@ -65,11 +66,10 @@ class Problem:
         capacity: Any = 1,
         implicit: Any = None,
     ) -> None:
-        instance(grid, "grid", Grid)
+        domain = geometry_of(grid).cut_by(named_walls(boundary))
         self.grid, self._operator = grid, operator
         self.components = names = _component_names(components)
         self.ensemble = None if ensemble is None else whole_number(ensemble, "ensemble")
-        domain = domain_of(grid)
 
         operators = read_operators(operator, domain, names)
         if not any(operators) and isinstance(boundary, Condition | Mapping):
@@ -113,7 +113,9 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement
 
 
-def _capacities(capacity: Any, domain: Domain, names: tuple[Any, ...] | None) -> tuple[Field, ...]:
+def _capacities(
+    capacity: Any, domain: Geometry, names: tuple[Any, ...] | None
+) -> tuple[Field, ...]:
     field = Field(capacity, "capacity", COEFFICIENT).checked(domain, names, shared=True)
     count = len(names or [0])
     return (field,) * count if field.is_single(domain) else field.entries(count) or ()

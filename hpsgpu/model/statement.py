@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..geometry.domain import Domain
+from ..geometry.base import Geometry
 from .boundary import Sides, Wall
 from .field import Field
 from .operator import Form
@@ -22,7 +22,7 @@ class Statement:
         capacity: Per equation.
     """
 
-    domain: Domain
+    domain: Geometry
     components: tuple[Any, ...] | None
     ensemble: int | None
     operators: tuple[dict[int, Form], ...]

@@ -10,7 +10,9 @@ import numpy as np
 from ..geometry import chebyshev
 from ..geometry.coordinates import CARTESIAN, Coordinates, system
 from ..geometry.grid import Grid, domain_of, grid_of
+from ..geometry.meshes.mesh import Mesh, mesh_of
 from ..geometry.shapes import with_collapsed_sides
+from . import meshfile
 from .header import SETTINGS, STATS, Header, Variable, axis_names, unused
 
 
@@ -100,8 +102,20 @@ class Arrangement:
                 components = tuple(self._variables["component"][1].tolist())
         if "member" in self._order:
             ensemble = u.shape[1]
-        header = Header(self._grid(u), components, ensemble, u.dtype, settings)
+        space = self._mesh(u) if meshfile.ATTRIBUTE in self._attributes else self._grid(u)
+        header = Header(space, components, ensemble, u.dtype, settings)
         return Contents(self.t, u, header, self._attributes["status"], stats)
+
+    def _mesh(self, u: Any) -> Mesh:
+        forest = meshfile.forest_from(
+            self._attributes[meshfile.ATTRIBUTE],
+            self._p,
+            lambda name: self._geometry(name, list(meshfile.DIMENSIONS[name])),
+            lambda: self._geometry("points", ["direction", *self._axes]),
+        )
+        if u.shape[-len(self._axes) :] != forest.shape or not meshfile.is_whole(forest):
+            raise ChangedError("some of its leaves, or of their points, were dropped")
+        return mesh_of(forest)
 
     def _grid(self, u: Any) -> Grid:
         p, ndim = self._p, len(self._axes)
@@ -123,6 +137,11 @@ class Arrangement:
             holes = self._geometry("holes", self._axes)[(slice(1, None, p - 1),) * ndim]
             if holes.any():
                 box = replace(box, hole_names=names, holes=holes.astype(np.int16))
+        if names := tuple(json.loads(self._attributes.get("region_names", "[]"))):
+            order = [unused("region", self._axes), *self._axes]
+            marks = self._geometry(unused("regions", self._axes), order) > 0
+            by_leaf = marks[:, *(slice(1, None, p - 1),) * ndim]
+            box = replace(box, regions=dict(zip(names, by_leaf, strict=True)))
         return grid_of(with_collapsed_sides(box))
 
     def _geometry(self, name: str, order: list[str]) -> np.ndarray:

@@ -6,6 +6,9 @@ there are any, then `x`, `y`, `z`; a coordinate for each of these; and flat attr
 
 Format 2 is for grids that are no plain box. The axes have their own names, and the variables
 `points` and `holes` give each point's Cartesian position and the hole that it lies in.
+
+Format 3 is for meshes, whose axes are `leaf`, `i`, `j`, `k`; `meshfile` has their variables. It is
+also for grids with regions: the variable `regions` marks the points in each.
 """
 
 import json
@@ -18,13 +21,15 @@ import numpy as np
 from .._version import __version__
 from ..geometry.coordinates import CARTESIAN
 from ..geometry.domain import Domain
-from ..geometry.grid import Grid, domain_of
+from ..geometry.kinds import Space, geometry_of
+from ..geometry.meshes.forest import Forest
+from . import meshfile
 
-FORMAT = 2
+FORMAT = 3
 MARK = "hpsgpu_format"
 STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend",
          "tail", "error", "route", "residual")  # fmt: skip
-SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol")
+SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol", "refine")
 # How the CF conventions mark time. Its unit is the user's, and xarray would decode one to dates.
 TIME = {"axis": "T", "standard_name": "time"}
 
@@ -35,27 +40,28 @@ Variable = tuple[tuple[str, ...], np.ndarray]  # its dimensions and values
 class Header:
     """The shape of a state, and the settings of the run."""
 
-    grid: Grid
+    grid: Space
     components: tuple[Any, ...] | None
     ensemble: int | None
     dtype: np.dtype
     settings: dict[str, Any]
 
     @property
-    def domain(self) -> Domain:
-        return domain_of(self.grid)
+    def domain(self) -> Domain | Forest:
+        return geometry_of(self.grid)
 
     @property
     def format(self) -> int:
         """The oldest that can hold it, so that earlier releases open what they can."""
-        return 1 if self.domain.is_box else 2
+        domain = self.domain
+        return 3 if isinstance(domain, Forest) or domain.regions else 1 if domain.is_box else 2
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along each axis of a state."""
         lead = {"member": self.ensemble and range(self.ensemble), "component": self.components}
         labels = {name: np.array(values) for name, values in lead.items() if values}
-        return labels | dict(zip(self.domain.names, self.grid.axes, strict=True))
+        return labels | self.domain.labels
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,9 +72,17 @@ class Header:
     def geometry(self) -> dict[str, Variable]:
         """The variables that describe a grid which is no plain box."""
         domain, variables = self.domain, {}
-        if domain.is_curved:
-            dimensions = unused("direction", domain.names), *domain.names
+        if isinstance(domain, Forest) or domain.is_curved:
+            dimensions = unused("direction", domain.labels), *domain.labels
             variables["points"] = dimensions, np.array(self.grid.points())
+        if isinstance(domain, Forest):
+            return variables | meshfile.variables(domain)
+        if domain.regions:
+            marks = np.array(list(domain.regions.values()), np.int8)
+            for axis, size in enumerate(domain.shape, start=1):
+                marks = marks.take(np.arange(size) // (domain.p - 1), axis, mode="clip")
+            dimensions = unused("region", domain.names), *domain.names
+            variables[unused("regions", domain.names)] = dimensions, marks
         if domain.holes is not None:
             labels = domain.holes
             for axis, size in enumerate(domain.shape):  # each point takes the larger of its leaves'
@@ -79,15 +93,23 @@ class Header:
 
     def attributes(self, status: str, stats: Mapping[str, Any]) -> dict[str, Any]:
         """All else that a file holds."""
+        versions = {MARK: self.format, "hpsgpu_version": __version__}
+        return {**versions, **self._of_grid(), **self.settings, "status": status, **stats}
+
+    def _of_grid(self) -> dict[str, Any]:
         domain = self.domain
+        if isinstance(domain, Forest):
+            described = meshfile.description(domain)
+            return {"p": domain.p, "axes": " ".join(domain.labels), meshfile.ATTRIBUTE: described}
         periodic = [name for name, flag in zip(domain.names, domain.periodic, strict=True) if flag]
         grid = {"p": domain.p, "periodic": " ".join(periodic) or unused("none", domain.names)}
-        if not domain.is_box:
+        if self.format > 1:
             grid["coordinate_system"] = domain.coordinates.kind
             grid["axes"] = " ".join(domain.names)
             grid["hole_names"] = json.dumps(domain.hole_names)
-        versions = {MARK: self.format, "hpsgpu_version": __version__}
-        return {**versions, **grid, **self.settings, "status": status, **stats}
+        if domain.regions:
+            grid["region_names"] = json.dumps(list(domain.regions))
+        return grid
 
 
 def unused(name: str, axes: Collection[str]) -> str:

@@ -39,8 +39,9 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
             file.createVariable(name, kind, (name,))[:] = labels
         file["t"].setncatts(TIME)
         for name, (dimensions, values) in header.geometry.items():
-            for dimension in set(dimensions) - set(file.dimensions):
-                file.createDimension(dimension, len(values))
+            for dimension, length in zip(dimensions, values.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, length)
             file.createVariable(name, values.dtype, dimensions)[:] = values
         parts = () if header.dtype == real else (file.createDimension("complex", 2).name,)
         # A chunk that is written in parts is read and written again for each. So a chunk is one

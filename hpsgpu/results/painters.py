@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry import chebyshev
+from ..geometry.base import Geometry
 from ..geometry.domain import Domain
 
 Cut = tuple[int, float] | None  # in 3D, the axis that a slice cuts, and where
@@ -17,7 +18,7 @@ Style = dict[str, Any]
 def painter(domain: Domain, cut: Cut) -> Painter:
     """What suits this grid."""
     if domain.ndim == 1:
-        return Line(domain, cut)
+        return GridLine(domain, cut)
     if not domain.is_curved:
         return Image(domain, cut)
     sheet = Sheet(domain, cut)
@@ -28,6 +29,26 @@ class Painter(ABC):
     """Resamples a field spectrally, so that it shows no trace of the grid, and draws it."""
 
     projection: str | None = None
+
+    @abstractmethod
+    def resample(self, values: np.ndarray) -> np.ndarray:
+        """A field at the pixels; NaN in holes."""
+
+    @abstractmethod
+    def draw(self, ax: Any, values: np.ndarray, limits: Any, style: Style) -> Any:
+        """Draw resampled values, and return the artist."""
+
+    @abstractmethod
+    def update(self, ax: Any, artist: Any, values: np.ndarray, limits: Any) -> None:
+        """Show other values."""
+
+    @abstractmethod
+    def outline(self, ax: Any) -> None:
+        """Draw the leaves' edges."""
+
+
+class GridPainter(Painter):
+    """One whose pixels are a tensor product along the axes of a grid."""
 
     def __init__(self, domain: Domain, cut: Cut) -> None:
         self.domain = domain
@@ -41,22 +62,12 @@ class Painter(ABC):
     def _pixels(self, axis: int) -> np.ndarray:
         """Where to sample along an axis."""
 
-    @abstractmethod
-    def draw(self, ax: Any, values: np.ndarray, limits: Any, style: Style) -> Any:
-        """Draw resampled values, and return the artist."""
-
-    @abstractmethod
-    def update(self, ax: Any, artist: Any, values: np.ndarray, limits: Any) -> None:
-        """Show other values."""
-
     def outline(self, ax: Any) -> None:
-        """Draw the leaves' edges."""
         for line, axis in zip((ax.axvline, ax.axhline), self.shown, strict=False):
             for edge in self.domain.breaks[axis][1:-1]:
                 line(edge, color="0.5", linewidth=0.5)
 
     def resample(self, values: np.ndarray) -> np.ndarray:
-        """A field on the grid at the pixels; NaN in holes."""
         domain, present = self.domain, self.domain.present
         values = values if domain.holes is None else np.where(domain.inside, values, 0)
         for axis in np.argsort([len(points) for points in self.targets], kind="stable"):
@@ -76,14 +87,14 @@ class Painter(ABC):
 
 
 class Line(Painter):
-    """Against the one axis."""
+    """Against the one axis, which has this `label`."""
 
-    def _pixels(self, axis: int) -> np.ndarray:
-        return self._by_leaf(axis, 128)
+    label: str
+    targets: list[np.ndarray]
 
     def draw(self, ax: Any, values: np.ndarray, limits: Any, style: Style) -> Any:
         ax.margins(x=0)
-        ax.set_xlabel(self.domain.names[0])
+        ax.set_xlabel(self.label)
         return ax.plot(self.targets[0], values, **style)[0]
 
     def update(self, ax: Any, artist: Any, values: np.ndarray, limits: Any) -> None:
@@ -92,7 +103,18 @@ class Line(Painter):
         ax.autoscale_view()
 
 
-class Image(Painter):
+class GridLine(Line, GridPainter):
+    """The same on a grid."""
+
+    def __init__(self, domain: Domain, cut: Cut) -> None:
+        super().__init__(domain, cut)
+        self.label = domain.names[0]
+
+    def _pixels(self, axis: int) -> np.ndarray:
+        return self._by_leaf(axis, 128)
+
+
+class Image(GridPainter):
     """A rectangle."""
 
     def _pixels(self, axis: int) -> np.ndarray:
@@ -104,7 +126,7 @@ class Image(Painter):
         edges = [self.domain.breaks[axis] for axis in self.shown]
         extent = [e[end] for e in edges for end in (0, -1)]
         options = {"origin": "lower", "extent": extent, "aspect": _aspect(*map(np.ptp, edges))}
-        image = ax.imshow(values.T, **options | _colours(limits, style))
+        image = ax.imshow(values.T, **options | colours(limits, style))
         ax.figure.colorbar(image, ax=ax, shrink=0.9)
         ax.set(xlabel=self.domain.names[self.shown[0]], ylabel=self.domain.names[self.shown[1]])
         return image
@@ -113,7 +135,7 @@ class Image(Painter):
         artist.set_data(values.T)
 
 
-class Sheet(Painter):
+class Sheet(GridPainter):
     """Small quadrilaterals in their true places.
 
     Attributes:
@@ -127,15 +149,7 @@ class Sheet(Painter):
         super().__init__(domain, cut)
         lines = [self._edges(a) if a in self.shown else t for a, t in enumerate(self.targets)]
         self.corners = np.squeeze(np.broadcast_arrays(*domain.cartesian(np.ix_(*lines))))
-        named = dict(zip(domain.coordinates.drawn, self.corners, strict=True))
-        size = max(map(np.ptp, self.corners))
-        varying = {name: c for name, c in named.items() if np.ptp(c) > 1e-9 * size}
-        self.plane = varying if len(varying) == 2 else None
-        if cut and cut[0] == domain.coordinates.turning:  # a half plane through the axis
-            radius = np.hypot(*self.corners[:2])
-            self.plane = {"distance from the axis": radius, "z": self.corners[2]}
-        elif domain.names == ("r", "z"):
-            self.plane = dict(zip(domain.names, self.corners, strict=True))
+        self.plane = plane_of(domain, self.corners, cut)
 
     def _count(self, axis: int) -> int:
         return max(4, -(-self.across // self.domain.leaves[axis]))
@@ -150,7 +164,7 @@ class Sheet(Painter):
     def draw(self, ax: Any, values: np.ndarray, limits: Any, style: Style) -> Any:
         assert self.plane
         (first, x), (second, y) = self.plane.items()
-        mesh = ax.pcolormesh(x, y, values, **{"rasterized": True} | _colours(limits, style))
+        mesh = ax.pcolormesh(x, y, values, **{"rasterized": True} | colours(limits, style))
         ax.figure.colorbar(mesh, ax=ax, shrink=0.9)
         ax.set(xlabel=first, ylabel=second, aspect=_aspect(np.ptp(x), np.ptp(y)))
         return mesh
@@ -172,35 +186,51 @@ class Surface(Sheet):
     across = 120
 
     def draw(self, ax: Any, values: np.ndarray, limits: Any, style: Style) -> Any:
-        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-        if ax.name != "3d":
-            raise ValueError("This is a surface in space. Make ax with projection='3d'.")
         c = np.moveaxis(self.corners, 0, -1)
         quadrilaterals = np.stack([c[:-1, :-1], c[1:, :-1], c[1:, 1:], c[:-1, 1:]], axis=2)
-        options = _colours(limits, style)
-        ends = options.pop("vmin", None), options.pop("vmax", None)
         kept = ~np.isnan(values)
-        options = {"antialiased": False, "linewidth": 0} | options
-        tiles = Poly3DCollection(quadrilaterals[kept], array=values[kept], **options)
-        tiles.set_clim(*ends)
-        ax.add_collection3d(tiles)
-        for name, places in zip("xyz", self.corners, strict=True):
-            ax.set(**{f"{name}label": name, f"{name}lim": (places.min(), places.max())})
-        ax.set_aspect("equal")
-        ax.locator_params(nbins=4)
-        ax.figure.colorbar(tiles, ax=ax, shrink=0.7, pad=0.12)
-        return tiles
+        return draw_tiles(ax, quadrilaterals[kept], values[kept], colours(limits, style))
 
     def update(self, ax: Any, artist: Any, values: np.ndarray, limits: Any) -> None:
         artist.set_array(values[~np.isnan(values)])
+
+
+def plane_of(domain: Geometry, corners: np.ndarray, cut: Cut) -> dict[str, np.ndarray] | None:
+    """If Cartesian `corners` lie in a plane, their coordinates there, with their names."""
+    if cut and cut[0] == domain.coordinates.turning:  # a half plane through the axis
+        return {"distance from the axis": np.hypot(*corners[:2]), "z": corners[2]}
+    if len(corners) == 2:
+        names = domain.names if domain.names == ("r", "z") else domain.coordinates.drawn
+        return dict(zip(names, corners, strict=True))
+    named, size = zip(domain.coordinates.drawn, corners, strict=True), max(map(np.ptp, corners))
+    varying = {name: c for name, c in named if np.ptp(c) > 1e-9 * size}
+    return varying if len(varying) == 2 else None
+
+
+def draw_tiles(ax: Any, quadrilaterals: np.ndarray, values: np.ndarray, options: Style) -> Any:
+    """Draw `quadrilaterals (count, 4, 3)` in space, and return the artist."""
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    if ax.name != "3d":
+        raise ValueError("This is a surface in space. Make ax with projection='3d'.")
+    options = {"antialiased": False, "linewidth": 0} | options
+    ends = options.pop("vmin", None), options.pop("vmax", None)
+    tiles = Poly3DCollection(quadrilaterals, array=values, **options)
+    tiles.set_clim(*ends)
+    ax.add_collection3d(tiles)
+    for name, places in zip("xyz", quadrilaterals.T, strict=True):
+        ax.set(**{f"{name}label": name, f"{name}lim": (places.min(), places.max())})
+    ax.set_aspect("equal")
+    ax.locator_params(nbins=4)
+    ax.figure.colorbar(tiles, ax=ax, shrink=0.7, pad=0.12)
+    return tiles
 
 
 def _aspect(width: float, height: float) -> str:
     return "equal" if 1 / 4 <= width / height <= 4 else "auto"
 
 
-def _colours(limits: Any, style: Style) -> Style:
+def colours(limits: Any, style: Style) -> Style:
     """A diverging map about 0 where both signs matter, and then the user's style."""
     low, high = limits
     signed = min(-low, high) > 0.2 * max(-low, high)

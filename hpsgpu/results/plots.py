@@ -8,7 +8,8 @@ import numpy as np
 
 from .._checks import real_number, whole_number
 from .._extras import require
-from . import painters
+from ..geometry.meshes.forest import Forest
+from . import mesh_painters, painters
 from .files import replacing
 from .header import Header
 from .painters import Style
@@ -45,11 +46,16 @@ class View:
         given = [(a, real_number(c, "xyz"[a])) for a, c in enumerate(cuts) if c is not None]
         if given and self._grid.ndim < 3:
             raise ValueError("x, y and z choose slices of a 3D solution. For a line, use at().")
-        middles = [(a, (edges[0] + edges[-1]) / 2) for a, edges in enumerate(self._grid.breaks)]
+        middles = list(enumerate(self._grid.extent.mean(axis=0).tolist()))
         slices = [*(given or middles)] if self._grid.ndim == 3 else [None]
         self._panels = [Panel(i, cut) for i in shown for cut in slices]
-        self._painters = [painters.painter(self._grid, panel.cut) for panel in self._panels]
+        self._painters = [self._painter(panel.cut) for panel in self._panels]
         self._columns = len(slices) if len(slices) > 1 else len(shown)
+
+    def _painter(self, cut: painters.Cut) -> painters.Painter:
+        if isinstance(self._grid, Forest):
+            return mesh_painters.painter(self._grid, cut)
+        return painters.painter(self._grid, cut)
 
     def plot(self, t: float | None, ax: Any, leaves: bool, style: dict[str, Any]) -> Any:
         if t is not None:

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import host
+from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
-from ..geometry.part import GridPart
 from .header import Header
 from .solution import Solution
 
@@ -36,7 +36,7 @@ class Sink(ABC):
     keeps_checkpoints = False
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._ranks, self._part = layout, layout.ranks, GridPart(layout)
+        self._layout, self._ranks, self._part = layout, layout.ranks, part_of(layout)
         self.times: list[float] = []
         self.status = "running"
         self.earlier_stats: dict[str, Any] = {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from ..geometry import calculus
+from ..geometry import kinds
 from . import netcdf, paraview, plots, store
 from .files import checked_path
 from .header import TIME, Header
@@ -19,7 +19,7 @@ class Solution:
         t: The times.
         u: The snapshots, `(time, [member], [component], *grid.shape)`, on the host. From a
             streamed store they are read as they are indexed. `None` on ranks other than 0.
-        grid: The grid.
+        grid: The `Grid` or `Mesh`. After `refine`, it is one mesh for all snapshots.
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
         status: `"finished"`, or `"stopped"` if the run ended before its end time.
@@ -80,8 +80,9 @@ class Solution:
             >>> solution.total().round(4)
             array([0.6366, 0.2373])
         """
-        totals = [calculus.total(self._header.domain, snapshot) for snapshot in self._snapshots]
-        return np.reshape(totals, (len(self.t), *self._header.shape[: -self.grid.ndim]))
+        domain = self._header.domain
+        totals = [kinds.total(domain, snapshot) for snapshot in self._snapshots]
+        return np.reshape(totals, (len(self.t), *self._header.shape[: -domain.rank]))
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes.
@@ -134,7 +135,8 @@ class Solution:
             x: In 3D, where to slice the first axis. By default through the middle of each axis.
             y: Likewise.
             z: Likewise.
-            **style: Passed to Matplotlib's `plot` or `imshow`; on a curved grid, `pcolormesh`.
+            **style: Passed to Matplotlib's `plot` or `imshow`; on a curved grid, `pcolormesh`;
+                on a mesh, `tripcolor`.
 
         Returns:
             The axes; an array of them if there are several panels.

@@ -19,13 +19,14 @@ import numpy as np
 from .._extras import require
 from ..backend import host
 from ..geometry.partition import Shape
+from . import meshfile
 from .contents import Arrangement, Contents, native
 from .files import PAUSES, reading, replacing, require_format, require_replaceable
 from .header import MARK, TIME, Header, axis_names, unused
 from .lock import Lock
 from .snapshots import IDENTITY, StoredSnapshots
 
-_ENTRIES = {"t", "u", "points", "holes", "member", "component"}
+_ENTRIES = {"t", "u", "points", "holes", "member", "component", *meshfile.DIMENSIONS}
 _CHUNK_BYTES = 8 << 20
 
 
@@ -40,6 +41,7 @@ def is_ours(path: Path) -> bool:
         attributes = json.loads((path / ".zattrs").read_bytes())
         axes = axis_names(attributes)
         marked, entries = MARK in attributes, {*_ENTRIES, *axes, checkpoint_name(axes)}
+        entries.add(unused("regions", axes))
     except (OSError, ValueError, TypeError, AttributeError):
         return False
     scraps = (".zattrs", ".zgroup", ".zmetadata", ".DS_Store")
@@ -51,7 +53,7 @@ def create(path: Path, header: Header) -> Any:
     group = require("zarr", "io").open_group(_patient_store(path), mode="w-", zarr_format=2)
     geometry = header.geometry
     names = [name.lower() for name in ("t", "u", *header.coordinates, *geometry)]
-    alike = [name for name in header.domain.names if names.count(name.lower()) > 1]
+    alike = [name for name in header.domain.labels if names.count(name.lower()) > 1]
     if alike and (path / ".ZGROUP").exists():  # zarr has just written .zgroup
         raise ValueError(
             f"This file system ignores case, so in a Zarr store the axis {alike[0]} would share "
@@ -151,7 +153,9 @@ def read(path: Path) -> Contents:
         if not np.isfinite(arrangement.t).all():
             raise ValueError("some of its times are missing")
         # xarray leaves out the chunks that are NaN throughout, as those in holes can be.
-        if "holes" not in others and array.nchunks_initialized < array.nchunks:
+        whole = [group[name] for name in meshfile.DIMENSIONS if name in others]
+        whole += [array] * ("holes" not in others)
+        if any(each.nchunks_initialized < each.nchunks for each in whole):
             raise ValueError("some of its chunks are missing")
         if arrangement.is_ours:
             u: Any = StoredSnapshots(path, group)

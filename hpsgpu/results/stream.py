@@ -44,7 +44,7 @@ class Stream(Sink):
         self._appender: Appender | None = None
         self._pending: list[np.ndarray] = []
         self._note: dict[str, Any] = {}  # on the committed checkpoint
-        self._leaves = [np.arange(part.start, part.stop) for part in self._part.leaves]
+        self._leaves = self._part.leaves
         self._present: Any = (slice(None), slice(None), *self._part.positions)
 
     def __enter__(self) -> Self:
@@ -71,8 +71,8 @@ class Stream(Sink):
 
     def open(self, header: Header, state_shape: tuple[int, ...]) -> Checkpoint | None:
         self._header = header
-        self._state_shape = (*state_shape[:2], *header.grid.leaves, state_shape[-1])
-        axes = (self._stored.header if self._stored else header).domain.names
+        self._state_shape = (*state_shape[:2], *self._part.leaf_shape, state_shape[-1])
+        axes = (self._stored.header if self._stored else header).domain.labels
         self._group = store.checkpoint_name(axes)
         if self._stored is None:
             return None
@@ -87,8 +87,8 @@ class Stream(Sink):
         self.status, self.earlier_stats = self._stored.status, self._stored.stats
         with reading(self._path):
             self._note = dict(group[self._group].attrs)
-            index = self._note["slot"], slice(None), slice(None), *self._part.leaves
-            state = native(group[f"{self._group}/state"][index])[self._present]
+            index = self._note["slot"], slice(None), slice(None), *self._leaves, slice(None)
+            state = native(group[f"{self._group}/state"].oindex[index])[self._present]
             if not np.isfinite(state).all():
                 raise ValueError("part of its checkpoint is missing")
         if state.shape != state_shape:
@@ -167,8 +167,9 @@ class Stream(Sink):
 
     def _create(self, path: Path) -> None:
         shape, dtype = self._state_shape, self._header.dtype
-        axes = self._header.domain.names
-        parts = "slot", "component", "member", *(f"leaf_{name}" for name in axes), "point"
+        axes = list(self._header.domain.labels)
+        leaves = (f"leaf_{name}" for name in axes[: len(self._leaves)])
+        parts = "slot", "component", "member", *leaves, "point"
         names = [unused(f"state_{part}", axes) for part in parts]
         root = store.create(path, self._header)
         chunks = (1, *store.chunks_for(shape, dtype))
@@ -182,7 +183,7 @@ class Stream(Sink):
         moved = checkpoint.t != self._note.get("t")
         slot = (self._note.get("slot", 1) + moved) % 2
         with self._ranks.in_turn():
-            lead = [np.arange(n) for n in self._header.shape[: -self._layout.ndim]]
+            lead = [np.arange(n) for n in self._header.shape[: -self._layout.domain.rank]]
             for i, owned in enumerate(self._pending, first):
                 appender.write("u", [np.array([i]), *lead, *self._part.owned], owned)
             if moved:

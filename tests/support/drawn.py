@@ -3,6 +3,7 @@
 import numpy as np
 
 import hpsgpu as hps
+from hpsgpu.geometry.kinds import geometry_of
 from tests.support.shapes import TURN
 
 FLAT = ["line", "box", "ring", "holes", "cube"]
@@ -103,4 +104,5 @@ def walls(rng, grid, kinds="DNFR", takes=""):
         "0": lambda: hps.Dirichlet(0),
         "C": lambda: hps.Flux(0),
     }
-    return {name: make[rng.choice(list(kinds))]() for name in grid._domain.open_walls}
+    walls = geometry_of(grid).wall_names
+    return {walls.keys[n][0]: make[rng.choice(list(kinds))]() for n in sorted(walls.open)}

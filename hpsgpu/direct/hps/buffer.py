@@ -199,7 +199,7 @@ class FaceBuffer:
             elif group.interface.size:
                 own.known = np.hstack([own.at_jump, solution[group.exterior]])
                 own.interface, claimed = self._claim(group.interface.shape, group.batches.count)
-                solution[group.interface] = claimed
+                solution[group.interface], solution[-1] = claimed, -1
             elif group.sender is not None:
                 own.known = solution[group.exterior]
 
@@ -244,15 +244,17 @@ class _Shares:
         self._faces = self._places = np.empty(0, np.int64)
 
     def add(self, faces: np.ndarray, places: np.ndarray) -> None:
-        self._faces = np.concatenate([self._faces, faces.ravel()])
-        self._places = np.concatenate([self._places, places.ravel()])
+        self._faces = np.concatenate([self._faces, faces[faces >= 0]])
+        self._places = np.concatenate([self._places, places[faces >= 0]])
 
     def collect(self, wanted: np.ndarray) -> np.ndarray:
         """Remove the shares on these faces, and return their places `(terms, *wanted.shape)`."""
-        self._number[wanted.ravel()] = np.arange(wanted.size)
+        self._number[wanted.ravel()], self._number[-1] = np.arange(wanted.size), -1
         number = self._number[self._faces]
         self._number[wanted.ravel()] = -1
         hit = number >= 0
-        table = tabulate(number[hit], self._places[hit])[1]
+        columns, found = tabulate(number[hit], self._places[hit])
+        table = np.full((len(found), wanted.size), -1)
+        table[:, columns] = found
         self._faces, self._places = self._faces[~hit], self._places[~hit]
         return table.reshape(len(table), *wanted.shape)

@@ -1,5 +1,7 @@
 """The planner for a stacked system: the tree of one member, with its groups holding all."""
 
+from typing import Any
+
 import numpy as np
 
 from ...geometry.layout import Layout
@@ -7,7 +9,7 @@ from .sharing import Batches
 from .tree import Child, Group, ScatteredChild, WallFaces
 
 
-def copied(numbers: np.ndarray, apart: int, copies: int, axis: int = 0) -> np.ndarray:
+def copied(numbers: np.ndarray, apart: Any, copies: int, axis: int = 0) -> np.ndarray:
     """`numbers` for each copy in turn, `apart` higher than in the last. -1 stays."""
     return np.concatenate([numbers + copy * apart * (numbers >= 0) for copy in range(copies)], axis)
 
@@ -29,15 +31,20 @@ class CopiesPlanner:
             own = Group(batches, exterior, interface)
             if group.children:
                 own.walls = walls.if_special(walls.numbers(own.interface[batches.first]))
+            if group.pool:
+                own.pool = [] if group is group.holder else found[group.holder].pool
+                own.pool.append(own)
             for child in group.children:
-                batch = copied(child.batch, child.group.batches.count, copies)
                 if isinstance(child, Child):
+                    batch = copied(child.batch, child.group.batches.count, copies)
                     own.children.append(Child(found[child.group], batch, child.runs))
                     continue
-                apart = len(child.batch) * child.group.exterior.shape[1]
+                counts = np.array([each.batches.count for each in child.groups])[child.which]
+                apart = len(child.batch) * child.stride
                 sources = {
                     name: copied(each, apart, copies, 1) for name, each in child.sources.items()
                 }
-                own.children.append(ScatteredChild(found[child.group], batch, sources))
+                boxes = np.tile(child.which, copies), copied(child.batch, counts, copies)
+                own.children.append(ScatteredChild(found[child.group], *boxes, sources))
             found[group] = own
         self.groups = list(found.values())

@@ -29,7 +29,7 @@ def footprint(
     for group in tree.groups[1:]:
         i, e = group.interface.shape[1] * tree.width, group.exterior.shape[1] * tree.width
         stored += group.batches.count * i * (i + 2 * e)
-        dtn[group] = group.batches.count * e * e
+        dtn[group.holder] = sum(each.pairs for each in group.pool or [group]) * tree.width**2
         passing = (2 * i * (i + e) + (built > kept) * i * (i + 2 * e)) * built
         passing = max(passing, int(chunk(group.batches.count * 4 * (i + e) ** 2 * built)))
         peak = max(peak, stored * kept + sum(dtn.values()) * built + passing)

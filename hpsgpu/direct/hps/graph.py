@@ -1,125 +1,132 @@
-"""The planner for any leaves: nested dissection by their centres, with merges grouped by size."""
+"""The planner for any leaves. The merges of a level are padded to a few sizes, and so batched."""
 
-from __future__ import annotations
-
-from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import numpy as np
 
+from ...geometry.faces import tabulate
 from ...geometry.layout import Layout
+from .dissection import dissect
 from .sharing import Batches
 from .tree import Group, ScatteredChild, WallFaces
 
+_WORTH_A_GROUP = 25_000  # stored numbers that one more group must save
+_MOST_GROUPS = 24  # in a level
 
-@dataclass(eq=False)
-class _Box:
-    """One box. `group` and `batch` say where its operator is, once that is planned.
+
+@dataclass(frozen=True)
+class _Level:
+    """Some boxes, and a list of the faces on their exteriors.
 
     Attributes:
-        exterior: A leaf's faces; or a merged box's, with how many of its leaves' sides are there.
+        paths: For each box, which half it is at each level above; see `dissect`.
+        which: The one of the `groups` that it is in.
+        batch: Its batch there.
+        box: For each entry of the list, its box. They ascend.
+        place: Its place in the exterior of that box.
+        face: Its face.
+        met: How many sides of the box's leaves are on that face.
     """
 
-    exterior: list[int] | dict[int, int]
-    interface: Sequence[int] = ()
-    children: Sequence[_Box] = ()
-    height: int = 0
-    group: int = 0
-    batch: int = 0
+    groups: list[Group]
+    paths: np.ndarray
+    which: np.ndarray
+    batch: np.ndarray
+    box: np.ndarray
+    place: np.ndarray
+    face: np.ndarray
+    met: np.ndarray
 
 
 class GraphPlanner:
     """A `Planner` in which leaves of equal `classes` share an operator. Merges do not.
 
-    A box of up to `at_once` leaves joins them all in one merge, and the next joins four boxes.
+    The first merge joins about `at_once` leaves, and the next four boxes: for small ones, a further
+    level costs more than it saves. A face has `width` unknowns.
     """
 
-    def __init__(self, layout: Layout, walls: WallFaces, classes: np.ndarray, at_once: int) -> None:
-        self._layout, self._walls, self._at_once = layout, walls, at_once
-        self.groups = [Group(Batches(classes), layout.faces)]
-        self._sides = np.bincount(
-            np.concatenate(layout.ranks.everyone(layout.faces), None)
-        ).tolist()
-        self._fixed = set(walls.faces[walls.fixed].tolist())
-        self._centres = (layout.bounds[0] + layout.bounds[1]) / 2
-        self._by_size: dict[tuple[int, int, int], list[_Box]] = defaultdict(list)
-        self._merge(np.arange(layout.count))  # even one leaf needs it, to close its walls
-        for size in sorted(self._by_size):
-            self.groups.append(self._group(self._by_size[size]))
-        del self._by_size
+    def __init__(
+        self, layout: Layout, walls: WallFaces, classes: np.ndarray, at_once: int, width: int
+    ) -> None:
+        self._walls, self._width = walls, width
+        self.groups = [leaves := Group(Batches(classes), layout.faces)]
+        self._sides = np.bincount(np.concatenate(layout.ranks.everyone(layout.faces), None))
+        self._is_fixed = np.zeros(len(self._sides), bool)
+        self._is_fixed[walls.faces[walls.fixed]] = True
+        paths, levels = dissect(layout, max(2, at_once))
+        box, place = np.divmod(np.arange(layout.faces.size), layout.sides)
+        listed = box, place, layout.faces.ravel(), np.ones(len(box), np.intp)
+        level = self._merge(_Level([leaves], paths, 0 * paths, leaves.batches.of, *listed), 0)
+        bits = 2 if at_once else 1
+        while levels > 0:
+            level, levels = self._merge(level, bits), levels - bits
+            bits = bits if layout.ndim == 1 else 1
 
-    def _leaves(self, leaves: np.ndarray) -> list[_Box]:
-        faces, batches = (
-            a[leaves].tolist() for a in (self._layout.faces, self.groups[0].batches.of)
-        )
-        return [_Box(own, batch=batch) for own, batch in zip(faces, batches, strict=True)]
-
-    def _children(self, leaves: np.ndarray) -> list[_Box]:
-        """Those that one merge joins. For small ones, a further level costs more than it saves."""
-        most = max(1, self._at_once)
-        if len(leaves) <= most:
-            return self._leaves(leaves)
-        parts = self._halves(leaves)
-        if len(leaves) <= 4 * self._at_once:
-            parts = [
-                p for half in parts for p in (self._halves(half) if len(half) > most else [half])
-            ]
-        return [self._merge(part) if len(part) > 1 else self._leaves(part)[0] for part in parts]
-
-    def _halves(self, leaves: np.ndarray) -> list[np.ndarray]:
-        """A cut near the middle, across the direction in which it crosses the fewest faces."""
-        cuts, count = [], len(leaves)
-        for centres in self._centres[:, leaves]:
-            order = centres.argsort(kind="stable")
-            # Prefer a place between two rows of leaves.
-            places = 1 + (centres[order[1:]] > centres[order[:-1]]).nonzero()[0]
-            near = (place for place in places.tolist() if abs(place - count / 2) <= count / 4)
-            cut = min(near, key=lambda place: abs(place - count // 2), default=count // 2)
-            cuts.append([leaves[order[:cut]], leaves[order[cut:]]])
-        return min(cuts, key=self._crossed)
-
-    def _crossed(self, halves: list[np.ndarray]) -> int:
-        first, second = (set(self._layout.faces[half].ravel().tolist()) for half in halves)
-        return len(first & second)
-
-    def _merge(self, leaves: np.ndarray) -> _Box:
-        children, met = self._children(leaves), Counter[int]()
-        for child in children:
-            met.update(child.exterior)
-        exterior = {face: count for face, count in met.items() if count < self._sides[face]}
-        interface = [face for face in met if face not in exterior and face not in self._fixed]
-        height = 1 + max(child.height for child in children)
-        box = _Box(exterior, interface, children, height)
-        self._by_size[height, len(box.interface), len(box.exterior)].append(box)
-        return box
-
-    def _group(self, boxes: list[_Box]) -> Group:
-        exterior = np.array([list(box.exterior) for box in boxes], np.intp)
-        interface = np.array([box.interface for box in boxes], np.intp)
-        group = Group(Batches(np.arange(len(boxes))), exterior, interface)
-        group.walls = self._walls.if_special(self._walls.numbers(interface))
-        by_source: dict[int, list[tuple[int, _Box]]] = defaultdict(list)
-        for number, box in enumerate(boxes):
-            box.group, box.batch = len(self.groups), number
-            for child in box.children:
-                by_source[child.group].append((number, child))
-        for source, pairs in by_source.items():
-            sources = {"interface": _sources([box.interface for box in boxes], pairs)}
-            sources["exterior"] = _sources([box.exterior for box in boxes], pairs)
-            batch = np.array([child.batch for _, child in pairs])
-            group.children.append(ScatteredChild(self.groups[source], batch, sources))
-        return group
+    def _merge(self, below: _Level, bits: int) -> _Level:
+        """Join the boxes whose paths agree but for their last `bits`."""
+        paths, parent = np.unique(below.paths >> bits, return_inverse=True)
+        keys = parent[below.box] * len(self._sides) + below.face
+        keys, entries = tabulate(keys, np.arange(len(keys)))
+        box, face = np.divmod(keys, len(self._sides))
+        met = np.append(below.met, 0)[entries].sum(axis=0)
+        is_outer = met < self._sides[face]
+        kinds = {"interface": ~is_outer & ~self._is_fixed[face], "exterior": is_outer}
+        tables = {name: _by_box(box, marks, len(paths)) for name, marks in kinds.items()}
+        sizes = np.array([(table >= 0).sum(axis=1) for table in tables.values()])
+        stride = max(group.exterior.shape[1] for group in below.groups)
+        sources = np.append(below.box * stride + below.place, -1)[entries]
+        sources, faces = np.hstack([sources, np.full((len(sources), 1), -1)]), np.append(face, -1)
+        groups, (which, batch) = list[Group](), np.empty((2, len(paths)), np.intp)
+        for boxes in _by_size(sizes * self._width):
+            which[boxes], batch[boxes] = len(groups), np.arange(len(boxes))
+            pairs = zip(tables.items(), sizes[:, boxes].max(axis=1), strict=True)
+            own = {name: table[boxes, :size] for (name, table), size in pairs}
+            group = Group(Batches(batch[boxes]), faces[own["exterior"]], faces[own["interface"]])
+            group.walls, group.pool = (
+                self._walls.if_special(self._walls.numbers(group.interface)),
+                groups,
+            )
+            terms = {name: _trimmed(sources[:, table]) for name, table in own.items()}
+            group.children.append(ScatteredChild(below.groups[0], below.which, below.batch, terms))
+            groups.append(group)
+        self.groups += groups
+        box = box[is_outer]
+        place = np.arange(len(box)) - box.searchsorted(box)
+        return _Level(groups, paths, which, batch, box, place, face[is_outer], met[is_outer])
 
 
-def _sources(faces: Sequence[Collection[int]], children: list[tuple[int, _Box]]) -> np.ndarray:
-    """`ScatteredChild.sources` for some `faces` of each parent. A child comes with its parent."""
-    found = [{face: list[int]() for face in own} for own in faces]
-    sides = ((parent, face) for parent, child in children for face in child.exterior)
-    for number, (parent, face) in enumerate(sides):
-        if face in found[parent]:
-            found[parent][face].append(number)
-    columns = [numbers for own in found for numbers in own.values()]
-    table = list(zip_longest(*columns, fillvalue=-1)) or [(-1,) * len(columns)]
-    return np.array(table, np.intp).reshape(len(table), len(faces), len(faces[0]))
+def _by_box(box: np.ndarray, marks: np.ndarray, count: int) -> np.ndarray:
+    """The numbers of the marked entries, in a row for each `box`, padded with -1."""
+    entries = np.flatnonzero(marks)
+    box = box[entries]
+    place = np.arange(len(box)) - box.searchsorted(box)
+    table = np.full((count, 1 + place.max(initial=-1)), -1)
+    table[box, place] = entries
+    return table
+
+
+def _trimmed(terms: np.ndarray) -> np.ndarray:
+    return terms[: max(1, np.count_nonzero((terms >= 0).any(axis=(1, 2))))]
+
+
+def _by_size(sizes: np.ndarray) -> list[np.ndarray]:
+    """Sort boxes with `sizes (2, boxes)` into groups, while one more saves much padding."""
+
+    def stored(own: np.ndarray) -> np.ndarray:
+        """For the first one, two, ... of these boxes, as one group."""
+        inner, outer = np.maximum.accumulate(own, axis=-1)
+        return np.asarray(inner * (inner + 2 * outer) * np.arange(1, own.shape[-1] + 1))
+
+    def best_cut(boxes: np.ndarray) -> tuple[int, list[np.ndarray]]:
+        if len(boxes) < 2 or (whole := int(stored(sizes[:, boxes])[-1])) < 2 * _WORTH_A_GROUP:
+            return 0, [boxes]
+        orders = boxes[sizes[:, boxes].argsort(axis=1, kind="stable")]
+        parted = stored(sizes[:, orders])[:, :-1] + stored(sizes[:, orders[:, ::-1]])[:, -2::-1]
+        way, cut = np.unravel_index(parted.argmin(), parted.shape)
+        return whole - int(parted.min()), [orders[way, : cut + 1], orders[way, cut + 1 :]]
+
+    groups = [best_cut(np.arange(sizes.shape[1]))]
+    while len(groups) < _MOST_GROUPS and groups[-1][0] > _WORTH_A_GROUP:
+        groups += map(best_cut, groups.pop()[1])
+        groups.sort(key=lambda each: each[0])
+    return [np.sort(np.concatenate(parts)) for _, parts in groups]

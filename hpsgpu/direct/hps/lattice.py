@@ -13,6 +13,7 @@ import numpy as np
 
 from ...geometry.domain import Domain
 from ...geometry.partition import Shape, bisect, replaced
+from ...geometry.tables import GridLayout
 from ...geometry.walls import Walls
 from .sharing import Batches, classify
 from .tree import Child, Group, WallFaces, distinct, positions, runs
@@ -157,6 +158,7 @@ class LatticePlanner:
     def __init__(
         self, walls: Walls, wall_faces: WallFaces, classes: np.ndarray, width: int, fourfold: int
     ) -> None:
+        assert isinstance(walls.layout, GridLayout)
         self._layout = layout = walls.layout
         self._numbering, self._walls = _Numbering(layout.domain), wall_faces
         self._classes, self._width, self._fourfold = classes, width, fourfold

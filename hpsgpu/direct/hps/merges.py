@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from ...backend import Array, Backend, Step
-from ...backend.kernels import Chain, Gather, Sum, Term, Together
+from ...backend.kernels import Chain, Gather, Kernel, Sum, Term, Together
 from ...discrete.system import LinearSystem
 from .build import Build
 from .precision import Dtypes, in_precision, plan_keep
@@ -29,8 +29,8 @@ class WallTerms:
     """A system's wall rows, for operators that are `built` in one dtype and `working` in another.
 
     Attributes:
-        robin: `(1 + wall faces, width)`: what the wall's condition adds to the diagonal. The first
-            row is for faces that are not on a wall.
+        robin: `(wall faces + 2, width)`: what the wall's condition adds to the diagonal. The first
+            row is for faces that are not on a wall, and the last for padding, which is as if fixed.
         free: In the same shape, 0 on a fixed face and 1 elsewhere.
         of_data: `(wall faces, components, face_size)`. A fixed value is used as it is; any other
             is this share of the flux on its face.
@@ -38,19 +38,20 @@ class WallTerms:
 
     def __init__(self, system: LinearSystem, built: np.dtype, working: np.dtype) -> None:
         rows, upload = system.wall_rows, system.layout.backend.asarray
-        robin = np.zeros((1 + system.walls.count, *rows.robin.shape[::2]), built)
-        robin[1:] = rows.robin.swapaxes(0, 1)
+        robin = np.zeros((2 + system.walls.count, *rows.robin.shape[::2]), built)
+        robin[1:-1] = rows.robin.swapaxes(0, 1)
         self.robin = upload(robin.reshape(len(robin), -1))
-        self.free = upload(np.append(True, ~rows.fixed)[:, None].repeat(robin[0].size, 1), built)
+        free = np.concatenate([[True], ~rows.fixed, [False]])
+        self.free = upload(free[:, None].repeat(robin[0].size, 1), built)
         self.of_data = upload(
             np.where(rows.fixed[:, None], 1, -rows.weight).swapaxes(0, 1), working
         )
 
 
 def merge(
-    build: Build, group: Group, children: list[Array], walls: WallTerms, dtypes: Dtypes
-) -> tuple[Merge, Array]:
-    """The merges of `group` and its boxes' DtN operators, from those of the `children`.
+    build: Build, group: Group, children: list[Array], dtn: Array, walls: WallTerms, dtypes: Dtypes
+) -> Merge:
+    """The merges of `group`. Its boxes' DtN operators go to `dtn`, from those of the `children`.
 
     Let `T` be the sum of the children's operators, split into interface `i` and exterior `e`. The
     flux on the interface must vanish: `u_i T_ii + u_e T_ei + jump = 0`. So the parent's operator is
@@ -60,7 +61,6 @@ def merge(
     backend, (stored, working) = build.backend, dtypes
     i, e = group.interface.shape[1] * width, group.exterior.shape[1] * width
     result = Merge(backend.empty((count, i, e), stored), backend.empty((count, i + e, i), stored))
-    dtn = backend.empty((count, e, e), dtype)
 
     def plan(part: slice) -> Iterator[Step]:
         blocks = _Blocks(backend, group, part, width, dtype)
@@ -86,7 +86,7 @@ def merge(
             yield from plan_keep(down, result.to_interface[part], working)
 
     build.in_chunks(plan, count, max(1, (i + e) ** 2) * dtype.itemsize)
-    return result, dtn
+    return result
 
 
 def _plan_inverse(
@@ -118,10 +118,11 @@ class _Blocks:
     def plan_children(self, stacks: list[Array]) -> Iterator[Step]:
         """Take each child's operators out of those of its group; as a view, where they lie so."""
         for child, stack in zip(self._group.children, stacks, strict=True):
-            index = child.batch[self._part]
             if isinstance(child, ScatteredChild):
-                self._operators.append(stack)
-            elif (index == index[0]).all() or (index[1:] == index[:-1] + 1).all():
+                self._operators.append(stack.reshape(-1, self._width))
+                continue
+            index = child.batch[self._part]
+            if (index == index[0]).all() or (index[1:] == index[:-1] + 1).all():
                 self._operators.append(stack[int(index[0]) : int(index[-1]) + 1])
             else:
                 own = self._backend.empty((len(index), *stack.shape[1:]), self._dtype)
@@ -133,16 +134,21 @@ class _Blocks:
     ) -> Generator[Step, None, Array]:
         """Make and return the block from the values on `rows` to the flux on `columns`."""
         block = self._backend.empty((self._count, *shape), self._dtype)
-        yield partial(block.fill, 0)
-        yield from self.plan_adding(rows, columns, block, weight)
+        if isinstance(child := self._group.children[0], ScatteredChild):
+            yield from self._plan_scattered(child, rows, columns, block)
+            yield from [Sum([Term(block, weight)], block[None])] * (weight != 1)
+        else:
+            yield partial(block.fill, 0)
+            yield from self.plan_adding(rows, columns, block, weight)
         return block
 
     def plan_adding(self, rows: str, columns: str, target: Array, weight: float) -> Iterator[Step]:
         """Add that block to `target`."""
-        target, children = target[None], []
+        target, children = target[None], list[Kernel]()
         for child, operators in zip(self._group.children, self._operators, strict=True):
             if isinstance(child, ScatteredChild):
-                yield from self._plan_scattered(child, operators, (rows, columns), target, weight)
+                block = yield from self.plan(rows, columns, target.shape[2:])
+                children += [Sum([Term(block, weight)], target, add=True)] * bool(block.size)
                 continue
             sums = [
                 Sum([Term(operators[:, a, b], weight)], target[..., to_a, to_b], add=True)
@@ -152,34 +158,33 @@ class _Blocks:
         yield Chain(children)
 
     def _plan_scattered(
-        self,
-        child: ScatteredChild,
-        operators: Array,
-        names: tuple[str, str],
-        target: Array,
-        weight: float,
+        self, child: ScatteredChild, rows: str, columns: str, out: Array
     ) -> Iterator[Step]:
-        backend, width, faces = self._backend, self._width, operators.shape[1] // self._width
-        if not (target.size and faces):
+        if not out.size:
             return
-        key = *names, self._part.start, self._part.stop
+        key = rows, columns, self._part.start, self._part.stop
         if (index := child.known.get(key)) is None:
-            index = backend.asarray(self._index(child, *names, faces))
+            index = self._backend.asarray(self._index(child, rows, columns))
             if index.size < _KEPT_INDICES:
                 child.known[key] = index
-        values = backend.empty((*index.shape[1:], width), self._dtype)
-        yield Gather(operators.reshape(-1, width), index, values)
-        yield Sum([Term(values.reshape(target.shape), weight)], target, add=True)
+        yield Gather(self._operators[0], index, out.reshape(*index.shape[1:], self._width))
 
-    def _index(self, child: ScatteredChild, rows: str, columns: str, faces: int) -> np.ndarray:
+    def _index(self, child: ScatteredChild, rows: str, columns: str) -> np.ndarray:
         """Each entry stands for the part of a matrix row that belongs to one face."""
-        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None], faces)
-        second, b = np.divmod(child.sources[columns][:, self._part, None], faces)
-        starts = (child.batch[first] * faces + a) * (self._width * faces) + b
-        starts = np.where((first == second) & (first >= 0), starts, -1)
-        # Of all pairs of terms, few are in one child.
-        starts = np.sort(starts.reshape(-1, *starts.shape[2:]), axis=0)
-        used = int(np.count_nonzero(starts.max(axis=(1, 2, 3)) >= 0))
-        starts = starts[-max(1, used) :, :, :, None]
-        index = starts + (starts >= 0) * (faces * np.arange(self._width)[:, None])
-        return np.asarray(index.reshape(len(index), self._count, -1, index.shape[-1]))
+        width, groups = self._width, child.groups
+        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None], child.stride)
+        second, b = np.divmod(child.sources[columns][:, self._part, None], child.stride)
+        which, offsets = child.which[first], np.cumsum([0, *(group.pairs for group in groups)])
+        faces = np.array([group.exterior.shape[1] for group in groups])[which]
+        starts = (offsets[which] + (child.batch[first] * faces + a) * faces) * width
+        # Of all pairs of terms, few are in one child. Those come first for each pair of faces.
+        is_used = (first == np.where(second < 0, -2, second)).reshape(
+            -1, *starts.shape[2:4], b.shape[-1]
+        )
+        pair, *entry = found = is_used.nonzero()
+        term = is_used.cumsum(axis=0, dtype=np.int16)[found] - 1
+        index = np.full((1 + term.max(initial=0), self._count, a.shape[3], width, b.shape[-1]), -1)
+        (i, j), (box, row, column) = np.divmod(pair, len(b)), entry
+        start, step = starts[i, 0, box, row, 0] + b[j, box, 0, column], faces[i, 0, box, row, 0]
+        index[term, box, row, :, column] = start[:, None] + step[:, None] * np.arange(width)
+        return index.reshape(len(index), self._count, -1, index.shape[-1])

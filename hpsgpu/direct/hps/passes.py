@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any
 
 from ...backend import Array, to_host
 from ...backend.kernels import Indirect, Sum, Term
@@ -22,7 +24,8 @@ def merge_all(
     for group in tree.groups:
         if group.children:
             children = [dtn.take(child.group) for child in group.children]
-            merges[group], parent = merge(build, group, children, walls, dtypes)
+            parent = dtn.room(group, children[0].dtype)
+            merges[group] = merge(build, group, children, parent, walls, dtypes)
             dtn.put(group, parent)
             del children, parent
     return merges
@@ -48,13 +51,25 @@ class Operators:
     def __init__(self, tree: Tree) -> None:
         self._backend, self._ranks = tree.layout.backend, tree.layout.ranks
         self._readers = Counter(child.group for group in tree.groups for child in group.children)
+        self._width = tree.width
         self._held: dict[Group, Array] = {}
+
+    def room(self, group: Group, dtype: Any) -> Array:
+        """Where those of a group are to be written."""
+        size, pool = group.exterior.shape[1] * self._width, group.pool or [group]
+        if len(pool) == 1:
+            return self._backend.empty((group.batches.count, size, size), dtype)
+        ends = [self._width**2 * n for n in accumulate((each.pairs for each in pool), initial=0)]
+        if group is pool[0]:
+            self._held[group] = self._backend.empty((ends[-1],), dtype)
+        start, stop = ends[pool.index(group) :][:2]
+        return self._held[pool[0]][start:stop].reshape(group.batches.count, size, size)
 
     def put(self, group: Group, operators: Array) -> None:
         """Hand over those of a group."""
         if group.receiver is not None:
             self._ranks.send(to_host(operators), group.receiver)
-        elif self._readers[group]:
+        elif self._readers[group] and len(group.pool) < 2:
             self._held[group] = operators
 
     def take(self, group: Group) -> Array:

@@ -1,7 +1,7 @@
 """The tree as a linear solver."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -128,19 +128,15 @@ class HPS:
     def _planner(self, walls: WallFaces) -> Planner:
         """That of one member."""
         system, layout = self._members[0], self._members[0].layout
-        if layout.lattice is None or layout.ndim == 1:  # on a line, merges are too small to share
-            return GraphPlanner(layout, walls, self._classes, self._at_once)
-        if (
-            layout.ndim == 2
-            and layout.count <= _FEW
-            and self._classes.any()
-            and layout.ranks.size == 1
-        ):
-            return GraphPlanner(layout, walls, self._classes, 4)
+        width = system.components * layout.face_size
+        if layout.ndim == 1:  # on a line, merges are too small to share
+            return GraphPlanner(layout, walls, self._classes, self._at_once, width)
+        is_few = layout.ndim == 2 and layout.count <= _FEW and layout.ranks.size == 1
+        if layout.lattice is None or (is_few and self._classes.any()):
+            return GraphPlanner(layout, walls, self._classes, 4 * (layout.ndim == 2), width)
         fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
         if layout.backend.is_device:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
-        width = system.components * layout.face_size
         return LatticePlanner(
             system.walls, walls, self._classes, width, fourfold * (layout.ndim == 2)
         )
@@ -157,7 +153,7 @@ class HPS:
     def factor(self, scale: float, shift: float) -> LinearSolver:
         system, stored = self._system, self._stored
         layout, size = system.layout, system.components * system.layout.faces_size
-        is_plain = self.has_dense_leaves and layout.ranks.size == 1 and not layout.side_matrices
+        is_plain = self.has_dense_leaves and layout.ranks.size == 1
         keeps = self._is_renewed and is_plain and self.footprint.peak < _KEPT_BUILD
         build, every = Build(layout.backend, scale, shift, keeps=keeps), np.arange(layout.count)
         problem = LeafProblem(self._exact, self._working, stored, every, self._batches, build)
@@ -166,8 +162,16 @@ class HPS:
         build.run(plan_row_sums(problem, leaves, dtn[0]))
         layout.backend.release(self.footprint.peak)
         if layout.side_matrices:
-            each = layout.backend.take(dtn.pop(), layout.backend.asarray(self._batches.of))
-            dtn.append(SideMap(layout).operators(each))
+            dtn.append(self._between_faces(build, dtn.pop()))
         skeleton = Skeleton(build, self._plan, self._walls, dtn, stored)
         layout.backend.release(self.footprint.peak)
         return HPSSolver(self._working, leaves, skeleton, build)
+
+    def _between_faces(self, build: Build, dtn: Array) -> Array:
+        """From the operators of batches of leaves, between their sides, to one for each leaf."""
+        backend, count = build.backend, len(self._batches.of)
+        if len(dtn) < count:
+            shared, dtn = dtn, backend.empty((count, *dtn.shape[1:]), dtn.dtype)
+            build.run([partial(backend.gather, shared, backend.asarray(self._batches.of), dtn)])
+        build.run(SideMap(self._system.layout).plan_operators(dtn))
+        return dtn

@@ -38,19 +38,30 @@ class Child:
 
 @dataclass(frozen=True)
 class ScatteredChild:
-    """The children of a group's boxes that are in one group. Their faces go anywhere.
+    """All children of a group's boxes, among the boxes of one level. Their faces go anywhere.
 
     Attributes:
-        batch: That of each of these children.
+        group: The first of that level.
+        which: For each box of the level, its group among `groups`.
+        batch: Its batch there.
         sources: For `"interface"` and `"exterior"`, the children's faces behind each of their
-            parent's, as `child * faces + face` or -1: `(terms, parents, faces)`.
+            parent's, as `box * stride + face` or -1: `(terms, parents, faces)`.
         known: Indices that a build has made from these, for the next one.
     """
 
     group: Group
+    which: np.ndarray
     batch: np.ndarray
     sources: dict[str, np.ndarray]
     known: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def groups(self) -> list[Group]:
+        return self.group.pool or [self.group]
+
+    @property
+    def stride(self) -> int:
+        return max(int(group.exterior.shape[1]) for group in self.groups)
 
 
 @dataclass(eq=False)
@@ -58,9 +69,11 @@ class Group:
     """The leaves, merges of one size, or a box that another rank sends.
 
     Attributes:
-        exterior: `(boxes, faces)`. Merged boxes are in the order of their batches.
+        exterior: `(boxes, faces)`. Merged boxes are in the order of their batches. Here and in
+            the `interface`, -1 pads a box that has fewer faces.
         walls: `(batches, interface)`, the numbers of the wall faces there, or -1. It is `None` if
             they need no special care.
+        pool: If not empty, the groups whose operators lie in one array, in this order.
     """
 
     batches: Batches
@@ -70,6 +83,17 @@ class Group:
     walls: np.ndarray | None = None
     sender: int | None = None
     receiver: int | None = None
+    pool: list[Group] = field(default_factory=list)
+
+    @property
+    def holder(self) -> Group:
+        """The group by which parents know its operators."""
+        return self.pool[0] if self.pool else self
+
+    @property
+    def pairs(self) -> int:
+        """How many pairs of faces its operators have."""
+        return self.batches.count * int(self.exterior.shape[1]) ** 2
 
 
 class WallFaces:
@@ -91,16 +115,16 @@ class WallFaces:
         self.is_special = rows.fixed | rows.robin.any(axis=(0, 2))
 
     def numbers(self, faces: np.ndarray) -> np.ndarray:
-        """Where each of these faces stands among the wall faces, or -1."""
-        return positions(faces, self.faces)
+        """Where each of these faces stands among the wall faces, or -1. Padding comes after all."""
+        return np.where(faces < 0, len(self.faces), positions(faces, self.faces))
 
     def are_fixed(self, numbers: np.ndarray) -> np.ndarray:
         """For the result of `numbers`."""
-        return np.asarray(np.append(self.fixed, False)[numbers])
+        return np.asarray(np.append(self.fixed, [True, False])[numbers])
 
     def if_special(self, numbers: np.ndarray) -> np.ndarray | None:
         """`numbers`, as `Group.walls` takes them."""
-        return numbers if np.append(self.is_special, False)[numbers].any() else None
+        return numbers if np.append(self.is_special, [True, False])[numbers].any() else None
 
 
 class Planner(Protocol):
@@ -115,7 +139,7 @@ class Tree:
     Attributes:
         width: The number of unknowns on a face.
         lifted: The leaves that have a fixed face.
-        face_count: More than the number of any face in it.
+        face_count: More than the number of any face in it, with room for the padding -1.
     """
 
     def __init__(self, system: LinearSystem, wall_faces: WallFaces, planner: Planner) -> None:
@@ -126,7 +150,7 @@ class Tree:
         if self.layout.ranks.size > 1:
             self._join_ranks()
         every = [faces for group in self.groups for faces in (group.exterior, group.interface)]
-        self.face_count = 1 + max(int(faces.max(initial=0)) for faces in every)
+        self.face_count = 2 + max(int(faces.max(initial=0)) for faces in every)
 
     def _join_ranks(self) -> None:
         """The ranks are halved again and again. The first rank of a second half merges the two."""

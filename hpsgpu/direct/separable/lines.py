@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backend import host, to_host
 from ...discrete.system import LinearSystem
+from ...geometry.domain import Domain
 from ...geometry.layout import Layout
 from ...geometry.traces import ALONG_LINES, line_weights
 
@@ -19,6 +20,8 @@ def lattice_shape(layout: Layout) -> tuple[int, ...]:
     """The number of leaves along each axis, if they fill the whole grid in C order."""
     if layout.ranks.size > 1:
         raise DoesNotFitError("its lines cross the ranks of comm")
+    if not isinstance(layout.domain, Domain):
+        raise DoesNotFitError("it is on a mesh")
     if layout.domain.holes is not None:
         raise DoesNotFitError("the grid has holes")
     if layout.lattice is None:

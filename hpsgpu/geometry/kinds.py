@@ -1,0 +1,58 @@
+"""The two kinds of geometry, a grid's and a mesh's: all that is done one way for each."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import Backend, Ranks
+from . import calculus, chebyshev, tables
+from .base import Geometry
+from .domain import Domain
+from .grid import Grid, domain_of
+from .layout import Layout
+from .meshes import calculus as mesh_calculus
+from .meshes import tables as mesh_tables
+from .meshes.forest import Forest
+from .meshes.mesh import Mesh, forest_of
+from .meshes.part import MeshPart
+from .part import GridPart, Part
+
+Space = Grid | Mesh
+
+
+def geometry_of(grid: Any) -> Domain | Forest:
+    """That of the argument `grid`."""
+    if not isinstance(grid, Space):
+        raise TypeError(
+            f"grid must be an hpsgpu.Grid or an hpsgpu.Mesh, got {type(grid).__name__}."
+        )
+    return domain_of(grid) if isinstance(grid, Grid) else forest_of(grid)
+
+
+def layout_of(domain: Geometry, backend: Backend, ranks: Ranks) -> Layout:
+    """This rank's leaves."""
+    if isinstance(domain, Forest):
+        return mesh_tables.layout_of(domain, backend, ranks)
+    assert isinstance(domain, Domain)
+    return tables.layout_of(domain, backend, ranks)
+
+
+def part_of(layout: Layout) -> Part:
+    """The entries of users' arrays that they lie in."""
+    if isinstance(layout, mesh_tables.MeshLayout):
+        return MeshPart(layout)
+    assert isinstance(layout, tables.GridLayout)
+    return GridPart(layout)
+
+
+def integrate(domain: Geometry, values: np.ndarray, unit: np.ndarray) -> Any:
+    """The integral over the last axes, by the rule with the weights `unit` on `p` points."""
+    if isinstance(domain, Forest):
+        return mesh_calculus.integrate(domain, values, unit)
+    assert isinstance(domain, Domain)
+    return calculus.integrate(domain, values, unit)
+
+
+def total(domain: Geometry, values: np.ndarray) -> Any:
+    """The integral from the interior points alone. This is the sum that the scheme conserves."""
+    return integrate(domain, values, np.pad(chebyshev.inner_weights(domain.p), 1))

@@ -1,0 +1,108 @@
+"""Bent edges: from the nodes that a file has on them, or from the equation of a wall.
+
+An edge from `a` to `b` is `a + s (b - a) + s (1 - s) g(s)`, for `s` in [0, 1]. Its *bend* `g` is a
+Chebyshev series. All edges' bends are one array `(coordinates, edges, terms)`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebint, chebval, chebvander
+
+from .. import chebyshev
+from ..regions import OfPosition
+from .cells import Cells
+
+_STRAIGHT = 1e-10  # of its length: Gmsh places the nodes of a straight edge no better
+_NODES = 33  # on an edge that follows an equation
+_MOST_MISFIT = 1e-9  # of its length
+_MOST_SHIFT = 0.25  # of a point onto its wall, as a share of its shortest edge
+
+
+def through_nodes(ends: np.ndarray, nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Those of edges with `ends (coordinates, edges, 2)`, and `nodes` at these inner `places`."""
+    start, way = ends[..., :1], np.diff(ends, axis=2)
+    offsets, squared = nodes - start - places * way, (way**2).sum(axis=0)
+    across = offsets - way * (way * offsets).sum(axis=0) / squared
+    slack = _STRAIGHT * np.sqrt(squared) + 8 * np.spacing(abs(ends).max(initial=0))
+    is_bent = (np.linalg.norm(across, axis=0) > slack).any(axis=1, keepdims=True)
+    to_series = chebyshev.to_coefficients(2 * places - 1).T
+    return np.asarray((offsets * is_bent / (places * (1 - places))) @ to_series)
+
+
+def bend_at(bends: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """`g(s)` for `bends (coordinates, edges, terms)` and `s (edges, count)`."""
+    return np.asarray(np.einsum("cek,enk->cen", bends, chebvander(2 * s - 1, bends.shape[2] - 1)))
+
+
+def onto_curves(
+    cells: Cells, bends: np.ndarray, curves: Mapping[str, tuple[OfPosition, np.ndarray]]
+) -> tuple[Cells, np.ndarray]:
+    """Move the points and bend the edges of each wall, which has a function and these edges."""
+    points, shortest = cells.points.copy(), np.full(cells.points.shape[1], np.inf)
+    np.minimum.at(shortest, cells.edges.ravel(), np.tile(cells.lengths, 2))
+    own = {name: np.unique(cells.edges[:, edges]) for name, (_, edges) in curves.items()}
+    for _ in range(50):  # in turns, a point on two walls gets to where they cross
+        before = points.copy()
+        for name, numbers in own.items():
+            points[:, numbers] = _projected(curves[name][0], points[:, numbers], shortest[numbers])
+        if not (abs(points - before) > 1e-14 * shortest).any():
+            break
+    for name, numbers in own.items():
+        shifts = np.linalg.norm(points - cells.points, axis=0)[numbers] / shortest[numbers]
+        if (is_far := ~(shifts < _MOST_SHIFT)).any():
+            raise ValueError(
+                f"curves[{name!r}] is not 0 near {cells.place(cells.points.T[numbers[is_far][0]])}"
+                ", a point of that wall. Check its formula and units, and the wall's edges."
+            )
+    bends = np.pad(bends, [(0, 0), (0, 0), (0, _NODES - 2 - bends.shape[2])])
+    for name, (function, edges) in curves.items():
+        ends = points[:, cells.edges[:, edges].T]
+        bends[:, edges], misfit = _along_curve(function, ends, cells.lengths[edges])
+        if (is_off := ~(misfit < _MOST_MISFIT)).any():
+            raise ValueError(
+                f"curves[{name!r}] has a kink, or turns too far, along "
+                f"{cells.describe_edge(edges[is_off][0])}. Give the wall more points, and one at "
+                "each kink."
+            )
+    is_needed = (abs(bends) > 1e-14 * cells.lengths[:, None]).any(axis=(0, 1))
+    return replace(cells, points=points), bends[..., : 1 + np.flatnonzero(is_needed).max(initial=0)]
+
+
+def _projected(function: OfPosition, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Newton's method along the gradient. It gives NaN where there is none."""
+    steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]).reshape(2, 5, *(1,) * (points.ndim - 1))
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            values = function(list(points[:, None] + 1e-5 * sizes * steps)).astype(float)
+            slope = (values[1::2] - values[2::2]) / (2e-5 * sizes)
+            move = np.where(values[0] == 0, 0, values[0] * slope / (slope**2).sum(axis=0))
+            points = points - move
+            if not (abs(move) > 1e-10 * sizes).any():
+                break
+    return points
+
+
+def _along_curve(
+    function: OfPosition, ends: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bends, with nodes spaced by arc length, which is smoothest; and their relative misfit."""
+    line, sizes = chebyshev.points(_NODES), lengths[:, None]
+    places, to_series = (line + 1) / 2, chebyshev.to_coefficients(line)
+    nodes = ends[..., :1] + places * np.diff(ends, axis=2)
+    for rounds_left in (3, 2, 1, 0):
+        nodes[..., 1:-1] = _projected(function, nodes[..., 1:-1], sizes)
+        series = (nodes - nodes[..., :1]) @ to_series.T
+        if rounds_left:
+            speed = np.linalg.norm(nodes @ chebyshev.derivatives(_NODES)[0].T, axis=0)
+            arc = chebval(line, chebint(to_series @ speed.T, lbnd=-1))
+            with np.errstate(all="ignore"):
+                moved = (line - (arc - places * arc[:, -1:]) / speed).clip(-1, 1)
+            nodes[..., 1:-1] = nodes[..., :1] + bend_at(series, (moved[:, 1:-1] + 1) / 2)
+    rounding = 64 * np.spacing(abs(ends).max())
+    misfit = (abs(series[..., -4:]).max(axis=(0, 2)) - rounding) / lengths
+    # Rounding in the last terms would be amplified in the Jacobian.
+    last = _NODES - (abs(series).max(axis=0) > rounding / 16)[:, ::-1].argmax(axis=1)
+    bends = through_nodes(ends, nodes[..., 1:-1], places[1:-1])
+    return bends * (np.arange(_NODES - 2) < last[:, None] - 2), misfit

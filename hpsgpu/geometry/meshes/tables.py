@@ -1,0 +1,103 @@
+"""From a mesh to the tables of a `Layout`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...backend import Backend, Ranks
+from ..base import Points
+from ..layout import Layout, Sites, compact
+from ..metric import Metric
+from ..traces import node_numbers
+from .forest import Forest
+from .mortars import side_matrices
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeshLayout(Layout):
+    """Leaves of a mesh, which have these `numbers` there."""
+
+    has_exact_faces = False
+
+    domain: Forest
+    numbers: np.ndarray
+
+    def _places(self, copies: int) -> dict[str, Any]:
+        return {"numbers": np.tile(self.numbers, copies)}
+
+    @cached_property
+    def wavenumbers(self) -> list[np.ndarray]:
+        lengths = np.ptp(self.domain.extent, axis=0)
+        lengths = np.where(lengths > 1e-9 * lengths.max(), lengths, np.inf)
+        if self.domain.is_upright:
+            return [
+                1 / (s * n)
+                for s, n in zip(self.scales, np.ptp(self.domain.extent, axis=0), strict=True)
+            ]
+        ends = self.domain.place(np.kron(np.eye(self.ndim), [-1, 1]), self.numbers)
+        halves = (ends[..., 1::2] - ends[..., ::2]) / 2 / lengths[:, None, None]
+        return list(np.linalg.norm(halves, axis=0).T[..., None])
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return self.domain.bounds[:, :, self.numbers]
+
+    def points(self, within: np.ndarray, leaves: Any = slice(None)) -> Points:
+        return tuple(np.broadcast_arrays(self.numbers[leaves, None], *within))
+
+    def coordinates(self, unit: np.ndarray, leaves: Any = slice(None)) -> list[np.ndarray]:
+        return list(self.domain.place(unit, self.numbers[leaves]))
+
+    def folded_coordinates(self, unit: np.ndarray) -> list[np.ndarray]:
+        return [values[None] for values in self.coordinates(unit)]
+
+    def sites(self, within: np.ndarray) -> Sites:
+        points = self.points(within)
+        return Sites(self.domain, points, tuple(x[points] for x in self.domain.inner_nodes))
+
+
+def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
+    """This rank's leaves. A face has the number of its larger side."""
+    numbers, sides, names = _share(forest, ranks), 2 * forest.ndim, forest.wall_names
+    walls = np.where(
+        np.isin(forest.side_walls, list(names.inner - names.open)), -1, forest.side_walls
+    )
+    pairs = forest.touching.pairs[:, walls.ravel()[forest.touching.pairs[0]] < 0]
+    faces, own = np.arange(walls.size), np.full(walls.shape, -1)
+    faces[pairs[1]], own[numbers] = pairs[0], np.arange(len(numbers) * sides).reshape(-1, sides)
+    pairs = pairs[:, own.ravel()[pairs[1]] >= 0]
+    return MeshLayout(
+        domain=forest,
+        backend=backend,
+        ranks=ranks,
+        faces=faces.reshape(walls.shape)[numbers],
+        walls=walls[numbers],
+        numbers=numbers,
+        scales=tuple(compact(scale[:, None]) for scale in forest.scales[numbers].T),
+        metric=_by_sort(forest, forest.metric(numbers)) if forest.is_curved else None,
+        leaf_shape=(len(numbers),),
+        side_matrices=side_matrices(forest.touching, pairs, own.ravel()[pairs[1]], forest.p),
+    )
+
+
+def _by_sort(forest: Forest, metric: Metric) -> Metric:
+    return metric if metric.volume.shape[1] == 1 else metric.at(node_numbers(forest.p, forest.ndim))
+
+
+def _share(forest: Forest, ranks: Ranks) -> np.ndarray:
+    """The leaves and the ranks are halved together, across the longest extent of the leaves."""
+    leaves, some = np.arange(len(forest.boxes)), range(ranks.size)
+    if ranks.size > len(leaves):
+        raise ValueError(
+            f"comm has {ranks.size} ranks, but the mesh has only {len(leaves)} leaves. "
+            "Use at most one rank per leaf."
+        )
+    while len(some) > 1:
+        centres, half = forest.bounds[:, :, leaves].mean(axis=0), len(some) // 2
+        leaves = leaves[centres[centres.std(axis=1).argmax()].argsort(kind="stable")]
+        cut = len(leaves) * half // len(some)
+        is_first = ranks.rank in some[:half]
+        leaves, some = (leaves[:cut], some[:half]) if is_first else (leaves[cut:], some[half:])
+    return np.sort(leaves)
