@@ -1,10 +1,12 @@
 """The exceptions and warnings that users can catch."""
 
 import contextlib
+import re
 import sys
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 
 class HPSError(Exception):
@@ -39,8 +41,40 @@ class ResolutionWarning(UserWarning):
     """The grid is too coarse for a result, a coefficient or the data."""
 
 
+class Held:
+    """While entered, holds our warnings back, for work on meshes that are only tried.
+
+    At the end, one of each sort is given, but for those that a mesh is too coarse.
+    """
+
+    def __init__(self) -> None:
+        self._warnings: dict[str, tuple[str, type[Warning]]] = {}
+
+    def __enter__(self) -> Self:
+        self._token = _HELD.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _HELD.reset(self._token)
+        for each in self._warnings.values():
+            warn(*each)
+
+    def add(self, message: str, category: type[Warning]) -> None:
+        if category is not ResolutionWarning:
+            self._warnings.setdefault(re.sub(r"[-+.,\de]", "", message), (message, category))
+
+    def drop(self) -> None:
+        """Forget those so far."""
+        self._warnings.clear()
+
+
+_HELD: ContextVar[Held | None] = ContextVar("held", default=None)
+
+
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn, blaming the nearest line of the user's own code."""
+    if held := _HELD.get():
+        return held.add(message, category)
     inside = (str(Path(__file__).parent), contextlib.__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):

@@ -50,7 +50,7 @@ class Equation:
         self.boundary = WallValues(self.walls, self.patches, count, self.real)
         self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
         self.probes = Probes(layout, self.real)
-        self.source = self._term(statement.source, self.probes)
+        self.source = self._term(statement.source, self.probes if statement.is_probed else None)
         implicit, nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
         self.terms = [term for term in (implicit, nonlinear) if term]
         self.nonlinear = None if all_implicit else nonlinear
@@ -96,7 +96,7 @@ class Equation:
     def probe_initial(self) -> None:
         """Warn if the points miss part of the initial data. A constraint's are only a guess."""
         initial, statement = self.statement.initial, self.statement
-        for i, part in enumerate(initial.parts or [initial]):
+        for i, part in enumerate(initial.parts or [initial]) if statement.is_probed else ():
             if not (initial.parts and i in statement.constraints):
                 self.probes.check_steady(part, None if initial.parts else statement.count)
 
@@ -112,7 +112,8 @@ class Equation:
         self, probes: Probes | None, field: Field, t: float, interior: Array
     ) -> None:
         """Warn if the points miss part of a function of both position and the state."""
-        if probes and not field.names.isdisjoint(self.layout.domain.coordinates.offered):
+        is_local = not field.names.isdisjoint(self.layout.domain.coordinates.offered)
+        if probes and is_local and self.statement.is_probed:
             sizes = to_host(self.backend.largest(interior, (1, 2, 3)))
             # A component that is 0 must not hide its factors, nor outweigh the other terms.
             slight = float(np.finfo(self.real).tiny) ** 0.2

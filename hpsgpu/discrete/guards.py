@@ -254,7 +254,7 @@ class Guard:
                 f"The coefficient {given.role} jumps or varies too fast {when}inside the leaf at "
                 f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
                 f"{roughness.max():.0e} of its size. Put a leaf edge on each jump with "
-                "Grid.from_breaks, or raise leaves or p.",
+                f"{layout.domain.new_edges}, or raise leaves or p.",
                 ResolutionWarning,
             )
 

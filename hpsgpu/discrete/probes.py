@@ -181,14 +181,14 @@ class Probes:
         role = field.role if t is None else f"{field.role} by t = {t:g}"
         if misfit.size != math.prod(self._cells):
             misfit = np.broadcast_to(misfit, (1, *self._cells))
-        cell = int(misfit.argmax())
+        cell, domain = int(misfit.argmax()), self._layout.domain
         leaf = self._faces[0].leaf[self._faces[1][cell]] if self._faces else cell
         warn(
             f"The grid cannot see all of {role}: it jumps, or is narrower than the points' "
             f"spacing, in the leaf at {self._layout.describe(leaf)}, where the "
             f"points miss {min(misfit.max(), 1):.0%} of its largest value. Put a leaf edge on "
-            "each jump with Grid.from_breaks, refine there, or smooth it; for a point, use "
-            "grid.delta.",
+            f"each jump with {domain.new_edges}, refine there, or smooth it; for a point, use "
+            f"{domain.noun}.delta.",
             ResolutionWarning,
         )
         return True

@@ -28,7 +28,7 @@ class Spectrum:
         size: The values' `Equation.largest`.
         tail: Per leaf, the largest of the last two coefficients.
         earlier: Likewise for the two before them.
-        local: Per leaf, the local error.
+        by_axis: Per axis and leaf, the local error.
         last: Those last coefficients, `(axes, 2, lines, components, members, leaves)`.
         decay: Per axis and leaf, the factor from them to the next two, which are omitted.
     """
@@ -37,9 +37,14 @@ class Spectrum:
     size: Array
     tail: Array
     earlier: Array
-    local: Array
+    by_axis: Array
     last: Array
     decay: Array
+
+    @property
+    def local(self) -> Array:
+        """Per leaf, the local error."""
+        return self.by_axis.max(axis=0)
 
 
 def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
@@ -56,7 +61,7 @@ def spectrum(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     usual = xp.minimum(earlier / (sizes + tiny), 1) ** (2 / max(layout.p - 4, 1))
     decay = xp.maximum(decay, usual / 2)
     # A series that falls slowly has a long remainder.
-    local = (tail * (1.5 + 2.5 * decay)).max(axis=0)
+    local = tail * (1.5 + 2.5 * decay)
     if layout.p < 5:
         local *= 2
     if layout.p == 4 and faces is not None:  # an even solution shows only its bend
@@ -73,7 +78,7 @@ def _of_parabolas(layout: Layout, interior: Array, faces: Array) -> Spectrum:
     slope = layout.backend.largest(ends[..., 1] - ends[..., 0], -1) / 2
     bends = layout.backend.xp.moveaxis(bends, -1, 0)
     bend, decay = layout.backend.largest(bends, 0) / 2, 0 * bends.real + 0.05
-    local = 3 * bend + slope * layout.stretch
+    local = 1.5 * abs(bends) + slope * layout.stretch
     size = largest(layout, interior)
     return Spectrum((interior, faces), size, 0 * bend, bend, local, bends[:, None, None], decay)
 

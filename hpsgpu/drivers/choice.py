@@ -53,6 +53,15 @@ class Choice:
         self._used: set[str] = set()
         self._insists = self.allows_rough = False
 
+    def anew(self, workload: Workload) -> "Choice":
+        """One that has chosen nothing yet, for a mesh that `refine` has made."""
+        if self._asked == "separable":
+            raise ValueError(
+                "solver='separable' cannot be combined with refine, which makes a mesh. Use "
+                "solver='auto' or 'hps'."
+            )
+        return Choice(self._asked, self._precision, workload)
+
     @property
     def name(self) -> str:
         """The solver that ran: the tree, if it took any part."""

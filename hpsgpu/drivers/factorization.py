@@ -312,7 +312,7 @@ class Factorization(Portable):
 def _read(boundary: Any, domain: Geometry) -> Sides:
     reader = BoundaryReader(domain)
     sides = reader.complete(reader.sides(boundary))
-    _require_linear([f for walls in sides for w in walls for f in (w.value, *(w.robin or ()))])
+    _require_linear([f for walls in sides for w in walls for f in w.fields])
     return sides
 
 

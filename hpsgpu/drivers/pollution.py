@@ -99,6 +99,7 @@ class PollutionWatch:
     def __init__(self, scheme: Scheme, watch: ResolutionWatch, start: Pace, end: float) -> None:
         self._scheme, self._equation, self._watch = scheme, scheme.equation, watch
         self._sampled, self._end, self._span = start, end, end - start.t
+        self._start = start.t
         self._quarter = start.t + self._span / 4  # of the run, after the latest sample
         statement = scheme.equation.statement
         self._persistence = Persistence(scheme.equation.layout)
@@ -136,6 +137,11 @@ class PollutionWatch:
         turned = self._speed / (found.size + self._equation.scales.floor(1e-2))
         self._quarter = pace.t + self._span / 4
         self._sampled, self._shifts = pace, self._shifts + duration * turned[..., 0] * found.tail
+
+    def leave_off(self, pace: Pace, dt: float) -> None:
+        """`report` for a run that goes on with another mesh, if this one has served for long."""
+        if pace.t - self._start > self._span / 4:
+            self.report(pace, dt, None)
 
     def report(self, pace: Pace, dt: float, found: Spectrum | None) -> None:
         """Add to the estimate, once a step of `dt` has ended the run. `found` saves work."""

@@ -18,6 +18,23 @@ _RELAXED = 1e-2  # the same for a constraint's component, whose terms may cancel
 _BATCH = 120_000  # values in the snapshots that are checked together; they stay in the cache
 
 
+def scale_of(equation: Equation, size: np.ndarray, peak: Array = None) -> np.ndarray:
+    """What the errors of a state of this `size` are relative to."""
+    peak = to_host(equation.scales.peak if peak is None else peak)
+    least = _DECAYED * peak
+    for i in equation.statement.constraints:
+        least[..., i, :, :, :] = _RELAXED * peak[..., i, :, :, :]
+    return np.asarray(np.maximum(size, least + to_host(equation.scales.floor(0))))
+
+
+def relative_errors(
+    equation: Equation, errors: np.ndarray, size: np.ndarray, peak: Array = None
+) -> np.ndarray:
+    """The `errors` of each leaf, less their rounding, relative to that."""
+    noise = to_host(equation.scales.floor(0))[..., 0]
+    return np.asarray(np.maximum(errors - noise, 0) / scale_of(equation, size, peak)[..., 0])
+
+
 class ResolutionWatch:
     """Estimates the error of each result, and warns of the first that is too large.
 
@@ -134,13 +151,7 @@ class ResolutionWatch:
         return f"Component {names[component]!r}" if names else "The solution"
 
     def _relative(self, errors: np.ndarray, size: np.ndarray, peak: Array = None) -> np.ndarray:
-        scales = self._equation.scales
-        noise, peak = to_host(scales.floor(0)), to_host(scales.peak if peak is None else peak)
-        least = _DECAYED * peak
-        for i in self._equation.statement.constraints:
-            least[..., i, :, :, :] = _RELAXED * peak[..., i, :, :, :]
-        scale = np.maximum(size, least + noise)
-        return np.asarray(np.maximum(errors - noise[..., 0], 0) / scale[..., 0])
+        return relative_errors(self._equation, errors, size, peak)
 
     def _largest(self, shares: np.ndarray) -> float:
         return float(self._layout.ranks.maximum(host().largest(shares)))
@@ -179,12 +190,12 @@ class ResolutionWatch:
         component, _, leaf = np.unravel_index(shares.argmax(), shares.shape)
         here = float(shares.max()), int(component), layout.describe(int(leaf))
         _, worst, where = max(layout.ranks.everyone(here))
-        remedy = "Raise leaves or p, or put smaller leaves there with Grid.from_breaks."
+        means = layout.domain.smaller_leaves
+        remedy = f"Raise leaves or p, put smaller leaves there with {means}, or pass refine=."
         if self._has_point_source:
             remedy = (
                 "A point source is spread over the leaves that touch it, so do not trust the "
-                "values in them. Make them small with Grid.from_breaks; elsewhere the error is far "
-                "less."
+                f"values in them. Make them small with {means}; elsewhere the error is far less."
             )
         warn(
             f"{self._name(worst)} is under-resolved{when} in the leaf at {where}: the error is an "

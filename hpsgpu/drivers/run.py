@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..stepping.control import Control, EqualSteps
 from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
+from ..stepping.scheme import Scheme
 from .choice import Choice
 from .pollution import PollutionWatch
 from .progress import Report
@@ -27,9 +28,26 @@ from .resolution import ResolutionWatch, SnapshotWatch
 from .watches import DataWatch, StepWatch
 
 Test = Callable[[float, Array], bool]
+# Whether a scheme's latest attempt, between two times, is to be taken again on another mesh.
+Guard = Callable[[Scheme, float, float], bool]
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
 _CHECKPOINT_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Handover:
+    """Where a run has left off, for another to go on. `state` is as users see it."""
+
+    pace: Pace
+    state: np.ndarray
+    peak: Array
+    served: int
+    stats: dict[str, Any]
+
+
+class _OutgrownError(Exception):
+    """Unwinds a run whose guard has refused a step."""
 
 
 class Run:
@@ -53,6 +71,7 @@ class Run:
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
         self._saved, self._dt = time.monotonic(), 0.0
+        self._guard: Guard | None = None
         self._last: Spectrum | None = None  # that of the latest snapshot, unless it waits
 
     @property
@@ -67,12 +86,20 @@ class Run:
         self._history = History(self._scheme, Pace(t), between=False)
         interior = self._scheme.interior(self._scheme.state)
         self._size(t, interior)
-        if not self._equation.statement.initial.is_point_mass:
+        statement = self._equation.statement
+        if statement.is_probed and not statement.initial.is_point_mass:
             self._resolution.check_initial(t, self._equation.from_public(initial), interior)
         while self._is_due(t):
             self._sink.append(self._schedule.outputs[self._next], to_host(initial))
             self._next += 1
         self._commit("running")
+
+    def take_over(self, header: Header, handover: Handover) -> None:
+        """Begin where another has left off. The scheme has its state."""
+        self._sink.open(replace(header, dtype=self._equation.dtype), self._scheme.state.shape)
+        self._equation.scales.note(handover.peak)
+        self._next, self._sound = handover.served, handover.pace.t
+        self._history = History(self._scheme, handover.pace, between=False)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         """It can lie steps before the last snapshot. Taking them again rebuilds the history."""
@@ -83,14 +110,27 @@ class Run:
         pace = Pace.from_json(checkpoint.t, checkpoint.memory, backend, self._equation.real)
         self._history = History(self._scheme, pace, between=False)
 
-    def finish(self) -> Solution:
-        """Run to the end, or until `stop_when`. Whatever ends it sooner carries the snapshots."""
+    def finish(self, guard: Guard | None = None) -> Solution | Handover:
+        """Run to the end, to `stop_when` or until `guard` objects. An error has the snapshots."""
+        self._guard = guard
         try:
-            status = self._finish()
+            try:
+                status = self._finish()
+            except _OutgrownError:
+                return self._leave_off()
         except BaseException as error:
-            self._hand_over(error)
+            self._attach_snapshots(error)
             raise
         return self._sink.solution(status, self._stats())
+
+    def _leave_off(self) -> Handover:
+        scheme, pace = self._scheme, self._pace
+        state = to_host(self._equation.on_grid(pace.t, *scheme.with_faces(pace.t, scheme.state)))
+        self._serve(pace.t)
+        self._snapshots.catch_up()
+        self._steps.report()
+        self._pollution.leave_off(pace, self._dt)
+        return Handover(pace, state, self._equation.scales.peak, self._next, self._stats())
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
@@ -112,7 +152,7 @@ class Run:
         self._commit(status)
         return status
 
-    def _hand_over(self, error: BaseException) -> None:
+    def _attach_snapshots(self, error: BaseException) -> None:
         if self._ranks.size == 1 and not self._sink.keeps_checkpoints:
             with contextlib.suppress(Exception):  # outputs that were waiting for more steps
                 self._serve(self._pace.t)
@@ -131,7 +171,7 @@ class Run:
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
-        may_coast = not inner and self._stop_when is None
+        may_coast = not (inner or self._stop_when or self._guard)
         equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
             try:
@@ -139,6 +179,9 @@ class Run:
             except DivergenceError:
                 self._serve(t)
                 raise
+            if self._guard and self._guard(scheme, t, pace.t):
+                self._dt = pace.t - t
+                raise _OutgrownError
             before, t, steps = t, pace.t, pace.steps
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
             if taken % _PROBE_EVERY == 1 or t == end:

@@ -61,12 +61,17 @@ class Setup:
         self, stated: Statement, method: str, formulation: str, layout: Layout, precision: Precision
     ) -> None:
         self.statement, self.layout, self.precision = stated, layout, precision
-        self.tableau = METHODS[one_of(method, "method", METHODS)]
+        self._method, self.tableau = method, METHODS[one_of(method, "method", METHODS)]
         self._formulation = one_of(formulation, "formulation", FORMULATIONS)
         self.iterates = stated.is_coupled or not stated.is_linear
         if formulation == "slope":
             self._require_slopes()
         _warn_of_borrowed_names(stated)
+
+    def moved(self, stated: Statement) -> "Setup":
+        """The same for the problem on another mesh."""
+        layout = layout_of(stated.domain, self.layout.backend, self.layout.ranks)
+        return Setup(stated, self._method, self._formulation, layout, self.precision)
 
     @property
     def may_use_modes(self) -> bool:
@@ -177,7 +182,7 @@ def start_residual(residual: Residual, t: float, *, is_guess: bool = False) -> A
 
 def replan_layout(statement: Statement, backend: Backend) -> Layout:
     """The leaves for what another release has pickled. Its functions will be called again."""
-    walls = (field for wall in statement.walls() for field in (wall.value, *(wall.robin or ())))
+    walls = (field for wall in statement.walls() for field in wall.fields)
     fields = filter(None, (*statement.coefficients(), *walls, statement.source))
     once = {f.label: 0 for field in fields for f in field.functions() if not f.names & {"t", "u"}}
     if once:

@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from .._checks import real_number
 from ..backend import Array, select_ranks
@@ -17,14 +17,17 @@ from ..results.header import Header
 from ..results.sink import InMemory, Sink
 from ..results.solution import Solution
 from ..results.stream import Stream
-from ..stepping.control import DEFAULT_ATOL, AdaptiveSteps, Control, EqualSteps, Tolerance
-from ..stepping.history import history_length
+from ..stepping.control import DEFAULT_ATOL, Tolerance
 from ..stepping.methods import DEFAULT_METHOD
 from ..stepping.schedule import Schedule, require_distinct
 from .choice import Choice
+from .epochs import solve_refining
+from .launch import Launch
 from .progress import progress_bar
-from .run import Run
-from .setup import Setup, Start, plan_layout
+from .refiner import checked_tolerance
+from .setup import Setup, plan_layout
+
+_DEFAULT_RTOL = 1e-6
 
 
 def solve(
@@ -37,7 +40,7 @@ def solve(
     formulation: str = "corrected",
     backend: str = "cpu",
     dtype: Any = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float | None = None,
     discontinuities: Any = (),
     stop_when: Callable[..., Any] | None = None,
@@ -49,6 +52,7 @@ def solve(
     max_step: float = math.inf,
     solver: str = "auto",
     factor_dtype: Any = None,
+    refine: float | None = None,
 ) -> Solution:
     """Solve a time-dependent problem.
 
@@ -63,7 +67,8 @@ def solve(
         formulation: `"corrected"`, `"stage"` or `"slope"`.
         backend: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
         dtype: By default float64, or complex128 if anything is complex; or float32 or complex64.
-        rtol: An adaptive step's error, relative to the largest value of each component.
+        rtol: An adaptive step's error, relative to the largest value of each component. By default
+            1e-6, or `refine` if that is smaller.
         atol: Its absolute error, in the units of `u`. By default 1e-9 of each component's
             largest size so far.
         discontinuities: Times at which the source or a boundary value jumps.
@@ -77,6 +82,8 @@ def solve(
         max_step: No step is longer.
         solver: `"hps"` for the tree, `"separable"`, or `"auto"` for the quicker of those that fit.
         factor_dtype: `"float32"` stores the operators in single precision; results stay double.
+        refine: A tolerance for `stats["error"]`. Leaves are split and joined to meet it, and
+            `solution.grid` is a `Mesh`. It excludes `output` and `comm`.
 
     Raises:
         DivergenceError: If the solution stops being finite. Like any exception that ends a run,
@@ -93,26 +100,34 @@ def solve(
         try:
             with ranks.together():
                 statement = statement_of(problem)
+                tolerance = None if refine is None else checked_tolerance(refine, ranks)
                 layout = plan_layout(statement, backend, ranks)
                 setup = Setup(statement, method, formulation, layout, precision)
                 schedule = Schedule(t_span, t_eval, discontinuities)
-                steps = _steps(setup, schedule, dt, rtol, atol, max_step)
+                relative = min(_DEFAULT_RTOL, max(tolerance or 1, 1e-12)) if rtol is None else rtol
+                steps = _steps(setup, schedule, dt, relative, atol, max_step)
                 choice = Choice(solver, precision, _workload(setup, schedule, steps))
                 test = None if stop_when is None else _stop_test(stop_when)
                 settings: dict[str, Any] = {"method": method, "formulation": formulation}
-                settings |= _settings(schedule, steps)
+                settings |= _settings(schedule, steps) | (
+                    {"refine": tolerance} if tolerance else {}
+                )
                 names = problem.components, problem.ensemble
                 header = Header(problem.grid, *names, precision.real, settings)
+                if tolerance and (output is not None or resume or overwrite):
+                    raise ValueError(
+                        "refine cannot be combined with output, since a store has one mesh. Save "
+                        "the solution afterwards, or stream a second run on solution.grid."
+                    )
                 with (
                     _sink(layout, header, schedule, output, resume, overwrite) as sink,
                     layout.backend.working(),
                     progress_bar(schedule, False if ranks.rank else progress) as report,
                 ):
-                    control, initial = _control(setup, schedule, steps, choice, sink.reserved)
-                    run = Run(control, sink, choice, test, report)
-                    run.start(header, initial)
-                    del initial
-                    return run.finish()
+                    launch = Launch(schedule, steps, header, test, report)
+                    if tolerance:
+                        return solve_refining(launch, setup, choice, tolerance)
+                    return cast(Solution, launch.begin(setup, choice, sink).finish())
         except ComplexValuesError:
             # A function that was real at first has turned complex.
             if dtype is not None or output is not None:
@@ -189,19 +204,3 @@ def _sink(
     if resume or overwrite:
         raise ValueError("resume and overwrite apply to a store: give output='name.zarr' too.")
     return InMemory(layout, len(schedule.outputs), header)
-
-
-def _control(
-    setup: Setup, schedule: Schedule, steps: float | Tolerance, choice: Choice, reserved: float
-) -> tuple[Control, Array]:
-    """The steps of a scheme that is loaded with the initial data, and that data on the grid."""
-    first, last = schedule.window(*schedule.intervals(schedule.start)[0])
-    # Data that are infinite at the very start must be seen to be so.
-    window = first if schedule.is_jump(schedule.start) else -math.inf, last
-    kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
-    adapts = isinstance(steps, Tolerance)
-    start = Start(schedule.start, schedule.end - schedule.start, window, kept, reserved, adapts)
-    scheme, initial = setup.build(choice, start)
-    if isinstance(steps, Tolerance):
-        return AdaptiveSteps(scheme, schedule, steps), initial
-    return EqualSteps(scheme, schedule, steps), initial

@@ -2,27 +2,18 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._checks import real_number
-from ..backend import select_ranks, to_host
+from ..backend import select_ranks
 from ..direct.separable.costs import Workload
 from ..discrete.equation import Equation
-from ..discrete.posedness import require_solvable_constraints
-from ..discrete.residual import Residual
-from ..errors import ConvergenceError
-from ..iterative.diagnosis import require_compatible
-from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..results.header import Header
 from ..results.solution import Solution
-from ..stepping.settling import Settling
 from .choice import Choice
-from .pollution import judge_steady
-from .resolution import ResolutionWatch
-from .setup import plan_layout, start_residual
-from .watches import DataWatch
+from .refiner import checked_tolerance
+from .rest import find_rest, rest_refining
+from .setup import plan_layout
 
 _EXPECTED = Workload(solves=15, factorizations=2)
 
@@ -37,14 +28,15 @@ def steady(
     comm: Any = None,
     solver: str = "auto",
     factor_dtype: Any = None,
+    refine: float | None = None,
 ) -> Solution:
     """Solve `u_t = 0`, from `initial` as the first guess. The result has one snapshot.
 
     It is the state that `solve` would reach from `initial`, with all that the equations conserve.
     But if `initial` is near a steady state already, it is that one, which need not be stable.
     `stats["route"]` is `"newton"` or `"pseudo-time"`, and `stats["residual"]` is the relative
-    change that one more iteration makes. `backend`, `dtype`, `comm`, `solver` and `factor_dtype`
-    are as in `solve`.
+    change that one more iteration makes. `backend`, `dtype`, `comm`, `solver`, `factor_dtype` and
+    `refine` are as in `solve`.
 
     Args:
         problem: The problem.
@@ -62,42 +54,16 @@ def steady(
     ranks, precision = select_ranks(comm), Precision(dtype, factor_dtype)
     with ranks.together():
         statement, time = statement_of(problem), real_number(t, "t")
-        tolerance = real_number(rtol, "rtol", above=0)
+        settings = {"rtol": real_number(rtol, "rtol", above=0)}
+        if refine is not None:
+            settings["refine"] = checked_tolerance(refine, ranks)
         choice = Choice(solver, precision, _EXPECTED)
         layout = plan_layout(statement, backend, ranks)
+        header = Header(
+            problem.grid, problem.components, problem.ensemble, precision.real, settings
+        )
         with layout.backend.working():
-            equation = Equation(statement, layout, precision, all_implicit=True)
-            residual = Residual(equation)
-            residual.keep_totals()
-            residual.guard.is_quiet = True
-            x = equation.part.state(start_residual(residual, time, is_guess=True))
-            require_solvable_constraints(residual, time, x)
-            data = DataWatch(equation)
-            data.probe(time)
-            data.report(time)
-
-            newton, resolution = Newton(residual, choice), ResolutionWatch(equation)
-            settling = Settling(newton, time, x, tolerance)
-            names = problem.components, problem.ensemble
-            header = Header(problem.grid, *names, equation.dtype, {"rtol": tolerance})
-
-            def solution(times: list[float], u: Any, status: str) -> Solution:
-                stats = settling.stats | vars(choice.tally) | resolution.stats
-                stats |= {"solver": choice.name, "backend": layout.backend.name}
-                return Solution(np.array(times), u, header, status, stats)
-
-            try:
-                x = settling.find()
-            except ConvergenceError as error:
-                nothing = np.empty((0, *problem.shape), equation.dtype)
-                error.solution = solution([], nothing, "stopped")
-                raise
-            require_compatible(newton, time, x)
-            found = resolution.check("", *layout.split(x), (time, settling.span / 100))
-            judge_steady(resolution, settling, x, found)
-            owned = equation.on_grid(time, *layout.split(x))
-            if not settling.is_isolated.all():  # the totals of the guess count
-                equation.probe_initial()
-                resolution.check_totals("", owned)
-            whole = equation.part.collect(owned)
-            return solution([time], None if whole is None else to_host(whole)[None], "finished")
+            if refine is None:
+                equation = Equation(statement, layout, precision, all_implicit=True)
+                return find_rest(equation, choice, header, time).solution
+            return rest_refining(statement, layout.backend, precision, choice, header, time)

@@ -27,11 +27,12 @@ class DataWatch:
 
     def __init__(self, equation: Equation, scheme: Scheme | None = None) -> None:
         self._equation, count = equation, equation.statement.count
-        self._scheme = scheme if equation.statement.moving_coefficients() else None
-        self._watched = equation.boundary.moving()
+        is_probed = equation.statement.is_probed
+        self._scheme = scheme if is_probed and equation.statement.moving_coefficients() else None
+        self._watched = equation.boundary.moving() * is_probed
         for probes, sampler in self._watched:
             probes.prepare(sampler, count, shared=True)
-        if equation.source and not equation.source.steady:
+        if is_probed and equation.source and not equation.source.steady:
             equation.probes.prepare(equation.source.sampler, count, shared=False)
             self._watched.append((equation.probes, equation.source.sampler))
         offered = equation.layout.domain.coordinates.offered

@@ -89,11 +89,14 @@ class Geometry(Named, ABC):
         p: Points per leaf and axis.
         periodic: Per coordinate.
         noun: What messages call it.
+        smaller_leaves: What they name as the means to those, as `new_edges` is for a jump.
     """
 
     p: int
     periodic: tuple[bool, ...]
     noun: str
+    smaller_leaves: str
+    new_edges: str
 
     @property
     @abstractmethod

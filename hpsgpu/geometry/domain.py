@@ -31,6 +31,7 @@ class Domain(Geometry):
     """
 
     noun = "grid"
+    smaller_leaves = new_edges = "Grid.from_breaks"
 
     breaks: tuple[np.ndarray, ...]
     p: int

@@ -11,6 +11,7 @@ from .base import Named
 from .domain import Domain
 
 _INSET = 1e-7  # of a leaf's width: a region may end this near its edge
+_ROUNDING = 1e-11  # of the coordinates; or this near
 _SAMPLES = 17  # along each axis of a leaf
 _BISECTIONS = 40
 
@@ -62,7 +63,10 @@ class Region(OfPosition):
         cube = (len(line),) * rank
         point = place(line[np.indices(cube).reshape(rank, len(line) ** rank)])
         verdicts = self.holds(point)
-        cut = verdicts.any(axis=1) & ~verdicts.all(axis=1)
+        at_centre = verdicts[:, verdicts.shape[1] // 2]
+        cut = (verdicts != at_centre[:, None]).any(axis=1)
+        if cut.any():
+            cut = ((verdicts != at_centre[:, None]) & ~_is_on_rim(np.array(point))).any(axis=1)
         if cut.any():
             ends = np.array(place(np.tile([-1.0, 1.0], (rank, 1))))[:, cut.argmax()]
             where = self._domain.describe_box(ends.min(axis=1), ends.max(axis=1))
@@ -71,7 +75,7 @@ class Region(OfPosition):
                 f"{self._label} cuts through the leaf at {where}, but must end on leaf edges. "
                 + advice
             )
-        return np.asarray(verdicts[:, 0])
+        return np.asarray(at_centre)
 
     def _advice(self, point: np.ndarray, verdicts: np.ndarray) -> str:
         """The edges that would fit, by bisection between neighbours that disagree."""
@@ -97,6 +101,14 @@ class Region(OfPosition):
             edges[domain.names[moving]] = ", ".join(f"{edge:.9g}" for edge in found)
         listed = " and ".join(f"{name} = {places}" for name, places in edges.items())
         return f"With Grid.from_breaks, put edges at {listed}."
+
+
+def _is_on_rim(point: np.ndarray) -> np.ndarray:
+    """Which of some cells' samples are on their edge, but for the rounding in a mesh's points."""
+    slack = _ROUNDING * abs(point).max(axis=(1, 2), keepdims=True)
+    low, high = point.min(axis=2, keepdims=True), point.max(axis=2, keepdims=True)
+    is_near = np.minimum(point - low, high - point) <= slack
+    return np.asarray((is_near & (high - low > 0.1 * (high - low).max(axis=0))).any(axis=0))
 
 
 def by_name(given: Any, argument: str, example: str) -> dict[str, Any]:

@@ -126,6 +126,11 @@ class Wall:
         return dict(zip(self.kind.quantities, self.robin or (None,), strict=True))
 
     @property
+    def fields(self) -> tuple[Field, ...]:
+        """Its value, and its coefficients."""
+        return self.value, *(self.robin or ())
+
+    @property
     def gives_value(self) -> bool:
         """Whether it is `u = value`, with a value that does not depend on `u`."""
         return self.row == {"u": None} and not self.is_dynamic

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,6 +91,14 @@ class Field:
     def _holding(self, array: Array, suffix: str = "") -> Field:
         field = copy.copy(self)
         field.array, field.role, field._labelled = array, self.role + suffix, None
+        return field
+
+    def with_arrays(self, new: Callable[[Field], Array | None]) -> Field:
+        """With what `new` gives for each of its arrays, unless that is `None`."""
+        if not self.parts:
+            return self if (array := new(self)) is None else self._holding(array)
+        field = copy.copy(self)
+        field.parts = tuple(part.with_arrays(new) for part in self.parts)
         return field
 
     def stacked(self) -> Field:

@@ -20,6 +20,7 @@ class Statement:
         operators: Per equation, the form that acts on each component.
         sides: Per equation, its conditions.
         capacity: Per equation.
+        is_probed: Whether to check that the leaves resolve its functions, as `refine` sees to.
     """
 
     domain: Geometry
@@ -32,6 +33,7 @@ class Statement:
     source: Field | None = None
     implicit: Field | None = None
     nonlinear: Field | None = None
+    is_probed: bool = True
 
     @property
     def count(self) -> int | None:
@@ -84,7 +86,7 @@ class Statement:
     @property
     def takes_time(self) -> bool:
         """Whether any function does."""
-        walls = (f for wall in self.walls() for f in (wall.value, *(wall.robin or ())))
+        walls = (f for wall in self.walls() for f in wall.fields)
         return self.terms_take_time or any(given and "t" in given.names for given in walls)
 
     @cached_property
@@ -107,6 +109,12 @@ class Statement:
             for form in forms.values():
                 yield from form.fields
         yield from self.capacity
+
+    def fields(self) -> Iterator[Field]:
+        """All that it is given by."""
+        yield from self.coefficients()
+        yield from (given for wall in self.walls() for given in wall.fields)
+        yield from filter(None, (self.initial, self.source, self.implicit, self.nonlinear))
 
     def moving_coefficients(self) -> list[Field]:
         """Those that take both time and position."""

@@ -35,8 +35,7 @@ class Sink(ABC):
 
     keeps_checkpoints = False
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._ranks, self._part = layout, layout.ranks, part_of(layout)
+    def __init__(self) -> None:
         self.times: list[float] = []
         self.status = "running"
         self.earlier_stats: dict[str, Any] = {}
@@ -74,7 +73,8 @@ class InMemory(Sink):
     """Gathers up to `count` snapshots, and a last one at a stop, on rank 0."""
 
     def __init__(self, layout: Layout, count: int, header: Header) -> None:
-        super().__init__(layout)
+        super().__init__()
+        self._ranks, self._part = layout.ranks, part_of(layout)
         self._shape = (0 if self._ranks.rank else count + 1, *header.shape)
         self._reserve(header.dtype)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._extras import require
 from ..errors import warn
+from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
 from . import store
 from .appender import Appender
@@ -33,7 +34,8 @@ class Stream(Sink):
     keeps_checkpoints = True
 
     def __init__(self, layout: Layout, output: Any, resume: bool, overwrite: bool) -> None:
-        super().__init__(layout)
+        super().__init__()
+        self._layout, self._ranks, self._part = layout, layout.ranks, part_of(layout)
         self._path = checked_path(output, "output", (".zarr",))
         require("zarr", "io")
         if resume and overwrite:

@@ -83,11 +83,16 @@ class EqualSteps(Control):
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The arguments of `solve` that bound adaptive steps. `atol` may be left to the data."""
+    """The arguments of `solve` that bound adaptive steps. 
+
+    Attributes:
+        atol: If it is `None`, this `share` of each component's largest size so far.
+    """
 
     rtol: float
     atol: float | None
     max_step: float
+    share: float = DEFAULT_ATOL
 
 
 class AdaptiveSteps(Control):
@@ -192,11 +197,11 @@ class AdaptiveSteps(Control):
         Only the first leaves the device.
         """
         error, size = self.scheme.errors()
-        rtol, atol = self._tolerance.rtol, self._tolerance.atol
+        rtol, atol, share = self._tolerance.rtol, self._tolerance.atol, self._tolerance.share
 
         def ratio() -> float:
             least = (
-                self._scales.floor(DEFAULT_ATOL) if atol is None else self._scales.floor(0) + atol
+                self._scales.floor(share) if atol is None else self._scales.floor(0) + atol
             )
             return float((error / (least + rtol * size) + 0 * size).max()) / _SAFETY
 

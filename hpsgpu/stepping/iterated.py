@@ -64,7 +64,7 @@ class IteratedScheme(Scheme):
             (3, *self.state.shape), equation.dtype
         )
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
-        self._tolerance = _TOLERANCES[0] * 100
+        self._tolerance, self._range = _TOLERANCES[0] * 100, _TOLERANCES
         self._step: float | None = None
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
@@ -106,6 +106,10 @@ class IteratedScheme(Scheme):
         self._tolerance, self._solver.adapts = min(_OF_RTOL * rtol, 1e-6), True
         self._stiffness.patience = 1  # a few such steps can be the whole run
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
+
+    def keep_noise_below(self, tolerance: float) -> None:
+        self._range = _TOLERANCES[0], _within(tolerance, _TOLERANCES)
+        self._tolerance = min(self._tolerance, self._range[1])
 
     def load(self, t: float, values: Array) -> None:
         self.state[...] = self.equation.part.state(values)
@@ -231,7 +235,7 @@ class IteratedScheme(Scheme):
                 raise CoefficientError(fault)
         elif not solver.adapts:
             share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
-            self._tolerance = _within(share * error, _TOLERANCES) if error else 100 * _TOLERANCES[0]
+            self._tolerance = _within(share * error if error else 100 * _TOLERANCES[0], self._range)
         return True
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:

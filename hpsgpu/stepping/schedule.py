@@ -61,6 +61,10 @@ class Schedule:
             abs(jump - t) <= self.slack(t) for jump in self._jumps[max(0, above - 1) : above + 1]
         )
 
+    def latest_jump(self, t: float) -> float:
+        """The last one by `t`, or else the start."""
+        return max([self.start, *self._jumps[: bisect.bisect(self._jumps, t + self.slack(t))][-1:]])
+
     def window(self, start: float, end: float) -> tuple[float, float]:
         """The times at which an interval may sample its data: short of a jump at either end.
 

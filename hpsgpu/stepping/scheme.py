@@ -176,6 +176,9 @@ class Scheme(ABC):
         if self.equation.source and not self.equation.source.steady:
             self._jumps = SourceJumps(self.equation, self.tableau)
 
+    def keep_noise_below(self, tolerance: float) -> None:  # noqa: B027
+        """Have an iteration leave less than this, relative, whatever the error of the steps."""
+
     def estimate(self) -> Array:
         """The embedded method's estimate of the latest attempt's error, at the interior points."""
         assert self._error

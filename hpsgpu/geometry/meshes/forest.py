@@ -33,7 +33,7 @@ class Forest(Geometry):
         cuts: The inner walls that have a condition.
     """
 
-    noun = "mesh"
+    noun, smaller_leaves, new_edges = "mesh", "refined or graded", "the cells of the mesh"
 
     p: int
     coordinates: Coordinates
@@ -163,6 +163,12 @@ class Forest(Geometry):
     def scales(self) -> np.ndarray:
         """`(leaves, ndim)`: `2 / width`, in the coordinates of the patches."""
         return np.asarray(2 / (self.boxes.widths / ONE * self.patches.widths[self.boxes.patch]))
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """About those of the leaves, as if its own coordinates were Cartesian."""
+        centres = self._of_patches(self.boxes, np.zeros((self.ndim, 1)))
+        return np.asarray(centres.volume[:, 0] * (2 / self.scales).prod(axis=1))
 
     def slopes(self, values: np.ndarray, axis: int, leaves: Any = slice(None)) -> np.ndarray:
         """The derivative of `values (..., leaves, p, ...)` by that coordinate."""

@@ -1,0 +1,185 @@
+"""The argument `refine`: which mesh comes next, and the estimate that it has reached."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_number
+from ..backend import Array, Ranks, to_host
+from ..discrete.equation import Equation
+from ..discrete.features import Features
+from ..discrete.truncation import spectrum
+from ..errors import ResolutionWarning, warn
+from ..geometry import chebyshev
+from ..geometry.layout import Sites
+from ..geometry.meshes import adapting, calculus, refining
+from ..geometry.meshes.boxes import Boxes
+from ..geometry.meshes.forest import Forest
+from ..geometry.meshes.transfer import Transfer
+from ..model.field import Field
+from ..model.function import SPACE
+from ..model.precision import Precision
+from ..model.remeshing import Remeshing
+from ..model.sampling import sample_scalar
+from ..model.statement import Statement
+from .resolution import relative_errors, scale_of
+
+MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
+_RATIO = 4  # of the lengths of two sides that touch
+_JOIN = 1 / 30  # of the goal: what two halves may lose by being joined
+_ROUNDINGS = 2000  # the least goal
+
+
+def checked_tolerance(refine: Any, ranks: Ranks) -> float:
+    """The argument, if it can be met on these ranks."""
+    if isinstance(refine, bool) or not 0 < (tolerance := real_number(refine, "refine")) < 1:
+        raise ValueError(
+            f"refine must be a relative tolerance between 0 and 1, such as 1e-6; got {refine!r}."
+        )
+    if ranks.size > 1:
+        raise ValueError(
+            "refine cannot be combined with comm. Refine on one rank, and run on solution.grid."
+        )
+    return tolerance
+
+
+class Refiner:
+    """Adapts the mesh of one problem.
+
+    Attributes:
+        goal: What the local error of a leaf must stay below. It falls where those add up.
+        is_full: Whether the limit of size has been met, so that no leaf is split any more.
+    """
+
+    def __init__(self, statement: Statement, tolerance: float, precision: Precision) -> None:
+        self._remeshing, self._statement = Remeshing(statement), statement
+        self.base, self.tolerance, self.is_full = self._remeshing.base, tolerance, False
+        self._least = _ROUNDINGS ** (precision.real.itemsize / 8) * float(
+            np.finfo(precision.real).eps
+        )
+        self.goal = max(tolerance, self._least)
+        self.features = Features(statement, self.goal)
+        self._most = max(
+            MOST_POINTS[self.base.ndim] // self.base.p**self.base.ndim, 2 * len(self.base.boxes)
+        )
+        self._typical = np.ones(statement.count or 1)
+
+    def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
+        """The problem on a mesh; from this `state`, if not from its initial data."""
+        moved = self._remeshing.on(forest)
+        initial = moved.initial if state is None else Field(state, "initial", SPACE, keep=False)
+        return replace(moved, initial=initial, is_probed=False)
+
+    def errors(self, equation: Equation, interior: Array, faces: Array) -> np.ndarray:
+        """`(leaves, axes)`: the local error of a state, in its worst component and member."""
+        found = spectrum(equation.layout, interior, faces)
+        size = to_host(found.size)
+        self._typical = 0.6 * size.max(axis=(1, 2, 3)) + 1e-60
+        return np.asarray(
+            relative_errors(equation, to_host(found.by_axis), size).max(axis=(1, 2)).T
+        )
+
+    def can_split(self, forest: Forest) -> np.ndarray:
+        """`(leaves, axes)`: where the limits of depth and size allow it."""
+        return (refining.room_to_shrink(forest, forest.boxes) >= 2) & (not self.is_full)
+
+    def for_data(self, forest: Forest, t: float, *, initial: bool = False) -> Forest:
+        """Split until the mesh sees all functions of position. A jump gets a part of the limit."""
+        while len(forest.boxes) < self._most / 4:
+            marks = self.features.marks(forest, t, self._typical, initial=initial)
+            if not (marks.any() and (marks := marks & self.can_split(forest)).any()):
+                break
+            forest = self._balanced(forest, forest.boxes.split(forest.boxes.middles(marks))[0])
+        return forest
+
+    def unseen(self, forest: Forest, t: float) -> np.ndarray:
+        """`(leaves, axes)`: where data that move have outrun the mesh."""
+        marks = self.features.marks(forest, t, self._typical, moving=True)
+        return marks & (len(forest.boxes) < self._most / 4)
+
+    def adapted(
+        self,
+        forest: Forest,
+        marks: np.ndarray,
+        t: float,
+        joining: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Forest:
+        """Split at the `marks`. `joining` is the state in units of its size, and its `errors`."""
+        boxes = forest.boxes
+        if joining:
+            values, errors = joining
+            by_leaf = np.moveaxis(values.reshape(-1, *forest.shape), 0, 1)
+            is_free = (errors < _JOIN * self.goal) & ~marks.any(axis=1, keepdims=True)
+            boxes, first = adapting.joined(self.base, boxes, by_leaf, is_free, _JOIN * self.goal)
+            marks = marks[first]
+        if len(boxes) + (2 ** marks.sum(axis=1) - 1).sum() > self._most:
+            self.is_full, marks = True, marks & False
+        found = self.for_data(self._balanced(forest, boxes.split(boxes.middles(marks))[0]), t)
+        return forest if _are_equal(found.boxes, forest.boxes) else found
+
+    def _balanced(self, forest: Forest, boxes: Boxes) -> Forest:
+        return refining.with_boxes(forest, boxes, _RATIO)
+
+    def tighten(self, estimate: float) -> bool:
+        """Lower the goal, since errors have added up to this `estimate`; False if it cannot be."""
+        if estimate <= self.tolerance or self.is_full or self.goal <= self._least:
+            return False
+        self.goal = max(self.goal * max(self.tolerance / estimate / 3, 1e-3), self._least)
+        return True
+
+    def moved(
+        self, values: np.ndarray, old: Forest, new: Forest, *, stored: bool = True
+    ) -> np.ndarray:
+        """A state on other leaves, with the same total; of `capacity * u`, if it is `stored`."""
+        transfer, axes = Transfer(old, new), tuple(range(-old.ndim, 0))
+        found = transfer(values)
+        before, after = (self._weights(each, stored) for each in (old, new))
+        totals = (values * before).sum(axes), (found * after).sum(axes), after.sum(axes)
+        inside = np.pad(np.ones((old.p - 2,) * old.ndim), 1)
+        return np.asarray(
+            found + np.multiply.outer(transfer.conserve(*totals), inside), values.dtype
+        )
+
+    def _weights(self, forest: Forest, stored: bool) -> np.ndarray:
+        weights = calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
+        fields = self._statement.capacity
+        if not stored or all(field.is_number or field.is_dynamic for field in fields):
+            return weights
+        inner = np.arange(len(weights)), *[np.arange(1, forest.p - 1)] * forest.ndim
+        sites, each = Sites.at(forest, tuple(np.broadcast_arrays(*np.ix_(*inner)))), []
+        for field in self._remeshing.on(forest).capacity:
+            each.append(own := weights.copy())
+            if not (field.is_number or field.is_dynamic):
+                own[sites.points] *= abs(sample_scalar(field, sites))
+        return np.array(each) if self._statement.count else each[0]
+
+    def report(self, estimate: float, forest: Forest, place: str) -> None:
+        """Warn if the tolerance was out of reach. The error is largest at this `place`."""
+        if estimate <= self.tolerance:
+            return
+        cause = "A smaller error is lost in rounding, or the solution is singular there."
+        if self.is_full or len(forest.boxes) >= self._most / 4:
+            cause = (
+                f"The mesh is near the limit of {self._most:,} leaves. Ask for less; change p; or "
+                "give the mesh edges along any jump in the data."
+            )
+        warn(
+            f"refine={self.tolerance:g} is out of reach: the error in space is an estimated "
+            f"{estimate:.1e}{place}. {cause}",
+            ResolutionWarning,
+        )
+
+
+def _are_equal(first: Boxes, second: Boxes) -> bool:
+    if len(first) != len(second):
+        return False
+    a, b = (np.column_stack([each.patch, each.low, each.high]) for each in (first, second))
+    return bool((a[np.lexsort(a.T)] == b[np.lexsort(b.T)]).all())
+
+
+def in_units_of_size(equation: Equation, values: np.ndarray) -> np.ndarray:
+    """A state as users see it, divided by the size that its errors are relative to."""
+    own = np.reshape(values, (*equation.shape[1::-1], -1)).swapaxes(0, 1)
+    size = abs(own).max(axis=-1)[..., None, None]
+    return np.asarray(own / scale_of(equation, size)[..., 0])
