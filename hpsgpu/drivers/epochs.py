@@ -4,7 +4,6 @@ After each step, the local errors are compared with the goal. A step that misses
 the next epoch takes it again on a finer mesh.
 """
 
-import bisect
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -17,6 +16,7 @@ from ..geometry.meshes import adapting, refining
 from ..geometry.meshes.boxes import Boxes, common
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.mesh import mesh_of
+from ..model.statement import Statement
 from ..results.header import Header
 from ..results.sink import Sink
 from ..results.solution import Solution
@@ -29,7 +29,10 @@ from .refiner import Refiner, in_units_of_size
 from .setup import Setup
 
 _AHEAD = 1 / 10  # of the goal: leaves above this are split along with those that miss it
-_EARLY = 0.005  # of the time until the first output; see `_Guard._weight`
+# Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first. As
+# those widen, an error in space fades like `1 / t`. Shares of the time until the first output:
+_EARLY = 0.005  # until then, errors in space count for less
+_EARLY_STEPS = 0.05  # and those of the steps, if `_only_decays`
 _JOIN_EVERY = 12  # steps
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
 _STEPS_PER_EPOCH = 20  # a guess
@@ -90,19 +93,16 @@ class _Guard:
     def __call__(self, scheme: Scheme, before: float, t: float) -> bool:
         """Whether the latest attempt, from `before` to `t`, is to be taken on another mesh."""
         refiner, forest, equation = self._refiner, self.forest, scheme.equation
-        state, weight = scheme.with_faces(t, scheme.result), self._weight(before, t)
+        state = scheme.with_faces(t, scheme.result)
+        weight = min(1, self._schedule.progress(t) / _EARLY)
         errors = weight * refiner.errors(equation, *state)
-        marks = errors > refiner.goal
-        if refiner.features.move:
-            marks |= refiner.unseen(forest, equation.inside(t))
-        marks &= self._can_split
+        unseen = refiner.features.move and refiner.unseen(forest, equation.inside(t))
+        marks = ((errors > refiner.goal) | unseen) & self._can_split
         self._steps += 1
         if marks.any():
+            marks = (unseen | refiner.marks(errors / weight, _AHEAD / weight, self._can_split)) & self._can_split
             if self._steps > 1:  # something moves, so its neighbours will be next
-                marks = adapting.with_neighbours(forest, marks | (errors > _AHEAD * refiner.goal))
-            else:
-                marks |= errors > _AHEAD * refiner.goal
-            marks &= self._can_split
+                marks = adapting.with_neighbours(forest, marks) & self._can_split
         if marks.any() or (self._steps % _JOIN_EVERY == 0 and t < self._schedule.end):
             joining = None
             if self._steps > 1:  # or leaves that were split just now would be joined again
@@ -123,25 +123,12 @@ class _Guard:
             self.place = f", in the leaf at {equation.layout.describe(int(errors.max(axis=1).argmax()))} at t = {t:g}"
         return False
 
-    def _weight(self, before: float, t: float) -> float:
-        """How much of an error at `t` is left at the next output.
-
-        Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first.
-        As those widen, an error fades like `1 / t`.
-        """
-        schedule = self._schedule
-        start, targets = schedule.latest_jump(before), schedule.targets.tolist()
-        first = [*targets, schedule.end][
-            bisect.bisect_right(targets, start + schedule.slack(start))
-        ]
-        return float(min(1, (t - start) / (_EARLY * (first - start))))
-
 
 def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: float) -> Solution:
     """Run; and again with a lower goal, if the local errors have added up to too much."""
     refiner = Refiner(setup.statement, tolerance, setup.precision)
-    if isinstance(steps := launch.steps, Tolerance):  # a solution that decays must keep its digits
-        launch = replace(launch, steps=replace(steps, share=min(steps.share, 1e-5 * tolerance)))
+    if isinstance(launch.steps, Tolerance):
+        launch = replace(launch, steps=_bounds(launch.steps, launch.schedule, setup, tolerance))
     for runs in range(1, _MOST_RUNS + 1):
         with Held() as held:
             solution, guard = _epochs(
@@ -156,6 +143,30 @@ def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: floa
     )
     refiner.report(error, guard.forest, guard.place * (guard.error > refiner.goal))
     return solution
+
+
+def _bounds(steps: Tolerance, schedule: Schedule, setup: Setup, tolerance: float) -> Tolerance:
+    """A solution that decays must keep its digits. The first steps need not follow a layer."""
+
+    def fading(t: float) -> float:
+        return float(min(1, schedule.progress(t) / _EARLY_STEPS) ** setup.tableau.order)
+
+    share = min(steps.share, 1e-5 * tolerance)
+    return replace(steps, share=share, fading=fading if _only_decays(setup.statement) else None)
+
+
+def _only_decays(statement: Statement) -> bool:
+    """Whether each mode decays by itself, if it is real. A step then errs in none that lasts."""
+    if (
+        not statement.is_linear
+        or statement.is_coupled
+        or statement.nonlinear
+        or statement.takes_time
+    ):
+        return False
+    forms = [form for own in statement.operators for form in own.values()]
+    loses = (f.zeroth.is_number and to_host(f.zeroth.array).real <= 0 for f in forms)
+    return all(loses) and not any(f.first or f.drift for f in forms)
 
 
 def _epochs(
@@ -177,8 +188,8 @@ def _epochs(
         if isinstance(ended, Solution):
             return ended, worst
         assert guard.following
-        if ended.pace.steps:
-            handover, state = ended, refiner.moved(ended.state, forest, guard.following)
+        if (handover := ended).pace.steps:
+            state = refiner.moved(ended.state, forest, guard.following)
         else:  # the initial data are sampled anew
             sink = _Snapshots(refiner)
         forest, sink.earlier_stats = guard.following, ended.stats

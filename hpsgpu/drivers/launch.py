@@ -48,8 +48,8 @@ class Launch:
         if self.noise:
             scheme.keep_noise_below(self.noise)
         run = Run(control, sink, choice, self.stop_when, self.report)
-        if after:
+        if after and after.pace.steps:
             run.take_over(self.header, after)
         else:
-            run.start(self.header, initial)
+            run.start(self.header, initial, after and after.pace)
         return run

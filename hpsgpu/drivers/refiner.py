@@ -26,6 +26,8 @@ from ..model.statement import Statement
 from .resolution import relative_errors, scale_of
 
 MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
+ROUGH = 1e-3  # a local error above which a leaf pollutes all others
+_ECHO = 0.3
 _RATIO = 4  # of the lengths of two sides that touch
 _JOIN = 1 / 30  # of the goal: what two halves may lose by being joined
 _ROUNDINGS = 2000  # the least goal
@@ -83,6 +85,11 @@ class Refiner:
     def can_split(self, forest: Forest) -> np.ndarray:
         """`(leaves, axes)`: where the limits of depth and size allow it."""
         return (refining.room_to_shrink(forest, forest.boxes) >= 2) & (not self.is_full)
+
+    def marks(self, errors: np.ndarray, share: float, can_split: np.ndarray) -> np.ndarray:
+        """Where `errors` are above this `share` of the goal, and no mere echo of a far larger one."""
+        worst = float(errors.max(where=can_split, initial=0))
+        return can_split & (errors > max(share * self.goal, worst * _ECHO * (worst > ROUGH)))
 
     def for_data(self, forest: Forest, t: float, *, initial: bool = False) -> Forest:
         """Split until the mesh sees all functions of position. A jump gets a part of the limit."""

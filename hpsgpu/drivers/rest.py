@@ -21,14 +21,12 @@ from ..results.solution import Solution
 from ..stepping.settling import Settling
 from .choice import Choice
 from .pollution import judge_steady
-from .refiner import Refiner, in_units_of_size
+from .refiner import ROUGH, Refiner, in_units_of_size
 from .resolution import ResolutionWatch
 from .setup import start_residual
 from .watches import DataWatch
 
-_ROUGH = 1e-2  # a local error above which a state is no guess, and its errors are mostly pollution
 _MOST_MESHES = 200
-_MOST_FAILURES = 3
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ def rest_refining(
             worst = float(errors.max(where=can_split, initial=0))
             if worst <= refiner.goal and not is_stuck and refiner.tighten(stats["error"]):
                 refiner.goal = min(refiner.goal, worst / 2)
-            marks = can_split & (errors > max(refiner.goal, worst / 3 * (worst > _ROUGH)))
+            marks = refiner.marks(errors, 1, can_split)
             may_join = marks.any() and len(forest.boxes) not in seen  # or it could go in a circle
             seen.add(len(forest.boxes))
             joining = (in_units_of_size(equation, u), errors) if may_join else None
@@ -117,7 +115,7 @@ def rest_refining(
                 following = refiner.for_data(following, t, initial=True)
             if following is forest:
                 break
-            is_guess = rest.is_isolated and errors.max() < _ROUGH and not statement.is_linear
+            is_guess = rest.is_isolated and errors.max() < 10 * ROUGH and not statement.is_linear
             forest, guess = following, refiner.moved(u, forest, following) if is_guess else None
     stats["error"] = max(stats["error"], refiner.features.missed)
     place = f", in the leaf at {layout.describe(int(errors.max(axis=1).argmax()))}"

@@ -78,12 +78,12 @@ class Run:
     def _pace(self) -> Pace:
         return self._history.records[-1].pace
 
-    def start(self, header: Header, initial: Array) -> None:
+    def start(self, header: Header, initial: Array, pace: Pace | None = None) -> None:
         """Begin at the sink's checkpoint, or else at the data that are `initial` on the grid."""
         t, header = self._schedule.start, replace(header, dtype=self._equation.dtype)
         if checkpoint := self._sink.open(header, self._scheme.state.shape):
             return self._resume(checkpoint)
-        self._history = History(self._scheme, Pace(t), between=False)
+        self._history = History(self._scheme, pace or Pace(t), between=False)
         interior = self._scheme.interior(self._scheme.state)
         self._size(t, interior)
         statement = self._equation.statement
@@ -180,7 +180,8 @@ class Run:
                 self._serve(t)
                 raise
             if self._guard and self._guard(scheme, t, pace.t):
-                self._dt = pace.t - t
+                self._dt, record = pace.t - t, self._history.records[-1]
+                record.pace = control.again(record.pace, pace)
                 raise _OutgrownError
             before, t, steps = t, pace.t, pace.steps
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0

@@ -3,6 +3,7 @@
 import bisect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,6 +45,10 @@ class Control(ABC):
     def advance(self, pace: Pace) -> Pace:
         """Attempt steps until one is accurate enough, and return the pace at its end."""
 
+    def again(self, start: Pace, end: Pace) -> Pace:
+        """The pace from which the step between these is taken once more."""
+        return start
+
 
 class EqualSteps(Control):
     """The largest equal steps, not above `dt`, that fit each interval."""
@@ -83,16 +88,18 @@ class EqualSteps(Control):
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The arguments of `solve` that bound adaptive steps. 
+    """The arguments of `solve` that bound adaptive steps.
 
     Attributes:
         atol: If it is `None`, this `share` of each component's largest size so far.
+        fading: If given, and the problem is real: the share by which an error at a time counts.
     """
 
     rtol: float
     atol: float | None
     max_step: float
     share: float = DEFAULT_ATOL
+    fading: Callable[[float], float] | None = None
 
 
 class AdaptiveSteps(Control):
@@ -115,6 +122,7 @@ class AdaptiveSteps(Control):
             )
         self._tolerance = replace(tolerance, rtol=max(tolerance.rtol, noise))
         self._scales = scheme.equation.scales
+        self._fading = tolerance.fading if scheme.equation.dtype == real else None
         self._divisions = _FINE if scheme.steps_are_free else 1
         self._watch = StallWatch(scheme, schedule)
         scheme.adapt(max(self._tolerance.rtol, (tolerance.atol or 0) * (not tolerance.rtol)))
@@ -154,6 +162,7 @@ class AdaptiveSteps(Control):
             try:
                 self.scheme.attempt(t, dt)
                 error, size = self._error(t + dt)
+                error *= self._fading(t + dt) if self._fading else 1
             except (ConvergenceError, CoefficientError):
                 failures, error = failures + 1, math.inf
                 if shortest or (failures >= _MOST_FAILURES and not self.scheme.overshoots()):
@@ -174,6 +183,12 @@ class AdaptiveSteps(Control):
         pace = Pace(t, pace.steps + 1, pace.rejected, sizing, self._scales.peak)
         self._watch.check(pace)
         return pace
+
+    def again(self, start: Pace, end: Pace) -> Pace:
+        assert start.sizing
+        assert end.sizing
+        sizing = start.sizing._replace(exponent=min(start.sizing.exponent, end.sizing.exponent))
+        return start._replace(rejected=end.rejected, sizing=sizing)
 
     def _shortened(self, sizing: StepSize, dt: float, error: float) -> StepSize:
         order = self.scheme.tableau.order
@@ -200,9 +215,7 @@ class AdaptiveSteps(Control):
         rtol, atol, share = self._tolerance.rtol, self._tolerance.atol, self._tolerance.share
 
         def ratio() -> float:
-            least = (
-                self._scales.floor(share) if atol is None else self._scales.floor(0) + atol
-            )
+            least = self._scales.floor(share) if atol is None else self._scales.floor(0) + atol
             return float((error / (least + rtol * size) + 0 * size).max()) / _SAFETY
 
         found = ratio()

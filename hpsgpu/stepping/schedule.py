@@ -61,9 +61,15 @@ class Schedule:
             abs(jump - t) <= self.slack(t) for jump in self._jumps[max(0, above - 1) : above + 1]
         )
 
-    def latest_jump(self, t: float) -> float:
-        """The last one by `t`, or else the start."""
-        return max([self.start, *self._jumps[: bisect.bisect(self._jumps, t + self.slack(t))][-1:]])
+    def progress(self, t: float) -> float:
+        """How far a step that ends at `t` has come from the start, or the latest jump, to the first
+        output after that. It goes on above 1.
+        """
+        start = max(
+            [self.start, *self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))][-1:]]
+        )
+        later = self.targets[self.targets > start + self.slack(start)]
+        return float((t - start) / ((later[0] if later.size else self.end) - start))
 
     def window(self, start: float, end: float) -> tuple[float, float]:
         """The times at which an interval may sample its data: short of a jump at either end.
