@@ -36,7 +36,7 @@ def in_l(x, y, lib=np):
 
 
 def in_plate(x, y, lib=np):
-    return (1 + lib.sin(2 * x)) * y / 4
+    return (4 - x) * y / 8
 
 
 def _channel(leaves, p):

@@ -5,9 +5,12 @@ opposite faces of its two leaves, so about eight sweeps reach rounding error. A 
 couples adjacent faces too, and takes more. The number of sweeps is fixed at the start.
 """
 
+from functools import partial
+
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Routines, Step
+from ..backend.kernels import Gather, Sum, Term
 from ..discrete.collocation import Collocation
 from ..errors import SingularOperatorError
 from ..geometry.faces import SharedFaces, SideMap
@@ -30,6 +33,9 @@ class JacobiFaces:
         counted = shared.sides >= 0  # a fixed face ignores the flux
         counted[:, on_wall[rows.fixed]] = False
         self._minus_counted = backend.asarray(-1.0 * counted[..., None], np.finfo(dtype).dtype)
+        self._counted = backend.asarray(np.where(counted, shared.sides, -1)[:, None, :, None])
+        self._of_side = backend.asarray(shared.of_side.reshape(layout.faces.shape))
+        self._map, self._routines = SideMap(layout), Routines(backend)
         self._on_wall = backend.asarray(on_wall)
         self._weight = backend.asarray(rows.weight[0], dtype)
         self._robin = backend.zeros((len(shared.numbers), size), dtype)
@@ -65,7 +71,7 @@ class JacobiFaces:
         size, dtype = layout.face_size, equations.dtype
         # Row k of every block comes from the k-th unit vector on every face.
         unit = np.tile(np.eye(size)[:, None], (1, layout.count, layout.sides))
-        values = SideMap(layout)("to_side", backend.asarray(unit, dtype))
+        values = self._map("to_side", backend.asarray(unit, dtype))
         own_side = backend.asarray(np.kron(np.eye(layout.sides), np.ones((size, size))), dtype)
         flux = backend.zeros(values.shape, dtype)
         for (_, _, trace), factor in equations.traces.items():
@@ -77,8 +83,9 @@ class JacobiFaces:
         backend.invert(blocks, self._inverses)
 
     def _count_sweeps(self, error: Array) -> int:
+        zero = 0 * error
         for sweeps in range(_MOST_SWEEPS):
-            error = self._sweep(error, 0)
+            error = self._sweep(error, zero)
             size = self._equations.layout.ranks.maximum(float(self._backend.largest(error)))
             if size < 4 * np.finfo(error.dtype).eps:
                 return sweeps
@@ -92,14 +99,31 @@ class JacobiFaces:
             total = terms[:, 0] + terms[:, 1] if terms.shape[1] == 2 else terms[:, 0]
             total += known
             return shared.across_ranks(total)
-        inflow = self._inflow(self._equations.flux(None, shared.by_leaf(values)))
-        residual = shared.across_ranks(known + inflow - self._robin * values)
-        # Real blocks stay real: the two parts of complex values are more rows.
-        split = values.dtype != self._inverses.dtype
-        rows = backend.xp.concat([residual.real, residual.imag]) if split else residual
-        change = backend.empty(rows.shape, rows.dtype)
-        backend.apply(rows.swapaxes(0, 1), self._inverses, change.swapaxes(0, 1))
-        return values + (change[: len(values)] + 1j * change[len(values) :] if split else change)
+        return self._routines(self._plan_sweep, values, known)
+
+    def _plan_sweep(self, values: Array, known: Array) -> tuple[list[Step], Array]:
+        """Add to `values` the inverse of each face's block times its residual."""
+        layout, backend, dtype = self._equations.layout, self._backend, values.dtype
+        faces, flux = backend.empty((2, len(values), layout.count, layout.faces_size), dtype)
+        outflow, residual = backend.empty((2, *values.shape), dtype)
+        robin, inverses = (backend.asarray(each, dtype) for each in (self._robin, self._inverses))
+        steps: list[Step] = [
+            Gather(
+                values[:, None], self._of_side, faces.reshape(*faces.shape[:2], layout.sides, -1)
+            ),
+            *self._map.plan("to_side", faces),
+            *self._equations.plan_flux(None, faces[None], flux[None]),
+            *self._map.plan("to_face", flux),
+            Gather(
+                flux.reshape(len(values), 1, -1, layout.face_size),
+                self._counted,
+                outflow[:, :, None],
+            ),
+            Sum([Term(known), Term(outflow, -1.0), Term(values, -1.0, (robin,))], residual),
+            *[partial(self._shared.across_ranks, residual)] * (layout.ranks.size > 1),
+            Sum([Term(residual, matrix=inverses)], values, add=True),
+        ]
+        return steps, values
 
     def _inflow(self, flux: Array) -> Array:
         """Minus the sum on each face of its leaves' `flux`; zero on fixed faces."""

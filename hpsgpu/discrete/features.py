@@ -103,7 +103,7 @@ class Features:
         if (n, wall) not in (known := self._places[1]):
             line = chebyshev.points(n) * (1 - _INSET)
             if wall is None:
-                known[n, wall] = forest.place(forest.cube(line))
+                known[n, wall] = forest.on_cubes(line)
             else:
                 leaves, side = np.nonzero(forest.side_walls == wall)
                 along = line[np.indices((n,) * (forest.ndim - 1)).reshape(forest.ndim - 1, -1)]

@@ -100,7 +100,9 @@ class _Guard:
         marks = ((errors > refiner.goal) | unseen) & self._can_split
         self._steps += 1
         if marks.any():
-            marks = (unseen | refiner.marks(errors / weight, _AHEAD / weight, self._can_split)) & self._can_split
+            marks = (
+                unseen | refiner.marks(errors / weight, _AHEAD / weight, self._can_split)
+            ) & self._can_split
             if self._steps > 1:  # something moves, so its neighbours will be next
                 marks = adapting.with_neighbours(forest, marks) & self._can_split
         if marks.any() or (self._steps % _JOIN_EVERY == 0 and t < self._schedule.end):

@@ -45,9 +45,28 @@ def extrapolation(p: int) -> np.ndarray:
     return interpolation(points(p)[1:-1], np.array([-1.0, 1.0]))
 
 
+def basis(x: np.ndarray, terms: int) -> np.ndarray:
+    """The first Chebyshev polynomials at `x`, along a new last axis."""
+    found = np.empty((max(2, terms), *x.shape))
+    found[0], found[1], known = 1, x, 2
+    while known < terms:  # T_(m + k) = 2 T_m T_k - T_(m - k) nearly doubles their number
+        new, last = min(known - 1, terms - known), known - 1
+        found[known : known + new] = (
+            2 * found[last] * found[1 : 1 + new] - found[last - new : last][::-1]
+        )
+        known += new
+    return found[:terms].transpose(*range(1, found.ndim), 0)
+
+
+@cache
+def series_derivative(terms: int) -> np.ndarray:
+    """Chebyshev coefficients to those of the derivative."""
+    return np.pad(np.polynomial.chebyshev.chebder(np.eye(terms)), [(0, 1), (0, 0)])[:terms]
+
+
 def to_coefficients(nodes: np.ndarray) -> np.ndarray:
     """Values at `nodes` to Chebyshev coefficients."""
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, len(nodes) - 1))
+    return np.linalg.inv(basis(nodes, len(nodes)))
 
 
 def last_coefficients(nodes: np.ndarray) -> np.ndarray:

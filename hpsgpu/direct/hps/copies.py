@@ -41,9 +41,7 @@ class CopiesPlanner:
                     continue
                 counts = np.array([each.batches.count for each in child.groups])[child.which]
                 apart = len(child.batch) * child.stride
-                sources = {
-                    name: copied(each, apart, copies, 1) for name, each in child.sources.items()
-                }
+                sources = copied(child.sources, apart, copies, 1)
                 boxes = np.tile(child.which, copies), copied(child.batch, counts, copies)
                 own.children.append(ScatteredChild(found[child.group], *boxes, sources))
             found[group] = own

@@ -86,7 +86,7 @@ class GraphPlanner:
                 self._walls.if_special(self._walls.numbers(group.interface)),
                 groups,
             )
-            terms = {name: _trimmed(sources[:, table]) for name, table in own.items()}
+            terms = _trimmed(sources[:, np.hstack(list(own.values()))])
             group.children.append(ScatteredChild(below.groups[0], below.which, below.batch, terms))
             groups.append(group)
         self.groups += groups

@@ -14,7 +14,8 @@ from .build import Build
 from .precision import Dtypes, in_precision, plan_keep
 from .tree import Group, ScatteredChild
 
-_KEPT_INDICES = 100_000  # from one build to the next; more would outgrow the operators
+_NOWHERE = -(1 << 60)
+_KEPT_INDICES = 200_000  # from one build to the next; more would outgrow the operators
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ class _Blocks:
         self._width, self._dtype = width, dtype
         self._count = len(range(group.batches.count)[part])
         self._operators: list[Array] = []
+        self._known: Array = None  # the `_index` of a scattered child
 
     def plan_children(self, stacks: list[Array]) -> Iterator[Step]:
         """Take each child's operators out of those of its group; as a view, where they lie so."""
@@ -162,29 +164,37 @@ class _Blocks:
     ) -> Iterator[Step]:
         if not out.size:
             return
-        key = rows, columns, self._part.start, self._part.stop
-        if (index := child.known.get(key)) is None:
-            index = self._backend.asarray(self._index(child, rows, columns))
-            if index.size < _KEPT_INDICES:
-                child.known[key] = index
+        key = self._part.start, self._part.stop
+        if (known := child.known.get(key, self._known)) is None:
+            known = self._known = self._backend.asarray(self._index(child))
+            if known.size < _KEPT_INDICES:
+                child.known[key] = known
+        inner = self._group.interface.shape[1]
+        down, across = (
+            slice(inner * unit) if name == "interface" else slice(inner * unit, None)
+            for name, unit in ((rows, self._width), (columns, 1))
+        )
+        index = known[:, :, down, across]
         yield Gather(self._operators[0], index, out.reshape(*index.shape[1:], self._width))
 
-    def _index(self, child: ScatteredChild, rows: str, columns: str) -> np.ndarray:
-        """Each entry stands for the part of a matrix row that belongs to one face."""
+    def _index(self, child: ScatteredChild) -> np.ndarray:
+        """`(terms, boxes, rows, faces)`: where to find the part of a row that belongs to a face."""
         width, groups = self._width, child.groups
-        first, a = np.divmod(child.sources[rows][:, None, self._part, :, None], child.stride)
-        second, b = np.divmod(child.sources[columns][:, self._part, None], child.stride)
-        which, offsets = child.which[first], np.cumsum([0, *(group.pairs for group in groups)])
+        box, place = np.divmod(child.sources[:, self._part], child.stride)
+        which, offsets = child.which[box], np.cumsum([0, *(group.pairs for group in groups)])
         faces = np.array([group.exterior.shape[1] for group in groups])[which]
-        starts = (offsets[which] + (child.batch[first] * faces + a) * faces) * width
-        # Of all pairs of terms, few are in one child. Those come first for each pair of faces.
-        is_used = (first == np.where(second < 0, -2, second)).reshape(
-            -1, *starts.shape[2:4], b.shape[-1]
+        first = (offsets[which] + (child.batch[box] * faces + place) * faces) * width
+        rows = first[..., None] + faces[..., None] * np.arange(width)
+        # A row's term takes those columns that its child has. Round a periodic axis, a leaf can
+        # have a face twice, and the second copy makes a term of its own.
+        copy = np.tril(box.T[..., None] == box.T[..., None, :], -1).sum(axis=-1).T * (box >= 0)
+        columns = np.full((1 + copy.max(), *box.shape, box.shape[2]), _NOWHERE)
+        for own, places, copies in zip(np.where(box < 0, -2, box), place, copy, strict=True):
+            is_found = (box[..., None] == own[:, None]) & (
+                copies[:, None] == np.arange(len(columns)).reshape(-1, 1, 1, 1, 1)
+            )
+            np.copyto(columns, places[:, None], where=is_found)
+        index = rows[..., None] + columns[..., None, :]
+        return np.asarray(
+            np.maximum(index, -1, out=index).reshape(-1, self._count, rows[0, 0].size, box.shape[2])
         )
-        pair, *entry = found = is_used.nonzero()
-        term = is_used.cumsum(axis=0, dtype=np.int16)[found] - 1
-        index = np.full((1 + term.max(initial=0), self._count, a.shape[3], width, b.shape[-1]), -1)
-        (i, j), (box, row, column) = np.divmod(pair, len(b)), entry
-        start, step = starts[i, 0, box, row, 0] + b[j, box, 0, column], faces[i, 0, box, row, 0]
-        index[term, box, row, :, column] = start[:, None] + step[:, None] * np.arange(width)
-        return index.reshape(len(index), self._count, -1, index.shape[-1])

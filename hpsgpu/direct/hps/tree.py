@@ -44,15 +44,15 @@ class ScatteredChild:
         group: The first of that level.
         which: For each box of the level, its group among `groups`.
         batch: Its batch there.
-        sources: For `"interface"` and `"exterior"`, the children's faces behind each of their
-            parent's, as `box * stride + face` or -1: `(terms, parents, faces)`.
+        sources: The children's faces behind each of the interface and then the exterior of their
+            parent, as `box * stride + face` or -1: `(terms, parents, faces)`.
         known: Indices that a build has made from these, for the next one.
     """
 
     group: Group
     which: np.ndarray
     batch: np.ndarray
-    sources: dict[str, np.ndarray]
+    sources: np.ndarray
     known: dict[Hashable, Any] = field(default_factory=dict)
 
     @property

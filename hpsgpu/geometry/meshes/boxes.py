@@ -35,7 +35,7 @@ class Boxes:
         return np.asarray(self.high - self.low)
 
     def places(self, unit: np.ndarray) -> np.ndarray:
-        """From `unit (axes, boxes or 1, count)` in [-1, 1] to places in the patch, in [0, 1]."""
+        """From `unit ([axes, boxes], count)` in [-1, 1] to places in the patch, in [0, 1]."""
         low, widths = self.low.T[..., None] / ONE, self.widths.T[..., None] / ONE
         return np.asarray(low + widths * ((unit + 1) / 2))
 

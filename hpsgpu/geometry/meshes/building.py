@@ -233,6 +233,8 @@ def _bulges(
     drawing: Drawing, cells: Cells, parts: Quadrangles, bends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Patches.bent` and `Patches.bulges`."""
+    if not bends.any():
+        return np.full(len(parts.cell), -1), np.zeros((len(bends), 0, 2, 2))
     # As each cell sees them: an edge that runs the other way has its odd terms negated.
     ways = np.sign(cells.ends[1] - cells.ends[0])[..., None] ** np.arange(bends.shape[2])
     is_bent = np.append(bends.any(axis=(0, 2)), False)[cells.edge_of].any(axis=1)
@@ -246,7 +248,7 @@ def _bulges(
             bends[:, cells.edge_of[own, :corners]] * ways[own, :corners], *places
         )
 
-    for corners in (3, 4):
+    for corners in set(cells.sides[cell].tolist()):
         own = cells.sides[cell] == corners
         values[:, own] = blended(cell[own], corners, s[own], t[own])
     for corners, order, listed, rows in _listed(drawing, cells) if len(bends) == 3 else ():
@@ -268,11 +270,13 @@ def _bulges(
 
 def _require_no_fold(patches: Patches, cells: Cells, parts: Quadrangles) -> None:
     """A bent patch must face the way that its straight one does. A corner may be flat."""
-    bent, index = np.flatnonzero(patches.bent >= 0), np.indices((9, 9)).reshape(2, -1)
-    places = (1 + chebyshev.points(9)[index[:, None, (index % 8 > 0).any(axis=0)]]) / 2
+    if not (bent := np.flatnonzero(patches.bent >= 0)).size:
+        return
+    lines = np.tile((1 + chebyshev.points(9)) / 2, (2, len(bent), 1))
     sides = [np.diff(patches.corners[:, bent], axis=a).mean(axis=(2, 3)) for a in (2, 3)]
     straight = normals(np.array(sides))[..., None]
-    turns = (normals(patches.tangents(bent, places.repeat(len(bent), 1))) * straight).sum(axis=0)
+    turns = (normals(patches.on_cubes(bent, lines, slopes=True)) * straight).sum(axis=0)
+    turns = np.delete(turns, [0, 8, -9, -1], axis=1)
     is_folded = (turns <= 1e-6 * (straight**2).sum(axis=0)).any(axis=1)
     if is_folded.any():
         raise ValueError(

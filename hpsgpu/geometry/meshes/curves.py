@@ -6,9 +6,10 @@ Chebyshev series. All edges' bends are one array `(coordinates, edges, terms)`.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebint, chebval, chebvander
+from numpy.polynomial.chebyshev import chebint
 
 from .. import chebyshev
 from ..regions import OfPosition
@@ -33,7 +34,7 @@ def through_nodes(ends: np.ndarray, nodes: np.ndarray, places: np.ndarray) -> np
 
 def bend_at(bends: np.ndarray, s: np.ndarray) -> np.ndarray:
     """`g(s)` for `bends (coordinates, edges, terms)` and `s (edges, count)`."""
-    return np.asarray(np.einsum("cek,enk->cen", bends, chebvander(2 * s - 1, bends.shape[2] - 1)))
+    return np.asarray(np.einsum("cek,enk->cen", bends, chebyshev.basis(2 * s - 1, bends.shape[2])))
 
 
 def onto_curves(
@@ -43,7 +44,10 @@ def onto_curves(
     points, shortest = cells.points.copy(), np.full(cells.points.shape[1], np.inf)
     np.minimum.at(shortest, cells.edges.ravel(), np.tile(cells.lengths, 2))
     own = {name: np.unique(cells.edges[:, edges]) for name, (_, edges) in curves.items()}
-    for _ in range(50):  # in turns, a point on two walls gets to where they cross
+    is_shared = np.bincount(np.concatenate(list(own.values()))).max() > 1
+    for _ in range(
+        50 if is_shared else 1
+    ):  # in turns, a point on two walls gets to where they cross
         before = points.copy()
         for name, numbers in own.items():
             points[:, numbers] = _projected(curves[name][0], points[:, numbers], shortest[numbers])
@@ -84,19 +88,27 @@ def _projected(function: OfPosition, points: np.ndarray, sizes: np.ndarray) -> n
     return points
 
 
+@cache
+def _matrices() -> tuple[np.ndarray, np.ndarray]:
+    """From the nodes to their series, and to its integral from the first node to each."""
+    line = chebyshev.points(_NODES)
+    to_series = chebyshev.to_coefficients(line)
+    return to_series, chebyshev.basis(line, _NODES + 1) @ chebint(to_series, lbnd=-1)
+
+
 def _along_curve(
     function: OfPosition, ends: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bends, with nodes spaced by arc length, which is smoothest; and their relative misfit."""
     line, sizes = chebyshev.points(_NODES), lengths[:, None]
-    places, to_series = (line + 1) / 2, chebyshev.to_coefficients(line)
+    places, (to_series, to_integral) = (line + 1) / 2, _matrices()
     nodes = ends[..., :1] + places * np.diff(ends, axis=2)
     for rounds_left in (3, 2, 1, 0):
         nodes[..., 1:-1] = _projected(function, nodes[..., 1:-1], sizes)
         series = (nodes - nodes[..., :1]) @ to_series.T
         if rounds_left:
             speed = np.linalg.norm(nodes @ chebyshev.derivatives(_NODES)[0].T, axis=0)
-            arc = chebval(line, chebint(to_series @ speed.T, lbnd=-1))
+            arc = speed @ to_integral.T
             with np.errstate(all="ignore"):
                 moved = (line - (arc - places * arc[:, -1:]) / speed).clip(-1, 1)
             nodes[..., 1:-1] = nodes[..., :1] + bend_at(series, (moved[:, 1:-1] + 1) / 2)

@@ -7,8 +7,8 @@ inner nodes would make the map rough, and add nothing to the shape. On a surface
 import math
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
+from .. import chebyshev
 from .curves import bend_at
 
 # The corners of the reference cells, by their number.
@@ -48,8 +48,8 @@ def blended(bends: np.ndarray, s: np.ndarray, t: np.ndarray) -> np.ndarray:
         else:
             along = (s, t, 1 - s, 1 - t)[k]
             factor = (start + end) * along * (1 - along)
-        own = np.flatnonzero(bends[:, :, k].any(axis=(0, 2)))
-        total[:, own] += factor[own] * bend_at(bends[:, own, k], along[own])
+        if (own := np.flatnonzero(bends[:, :, k].any(axis=(0, 2)))).size:
+            total[:, own] += factor[own] * bend_at(bends[:, own, k], along[own])
     return total
 
 
@@ -59,5 +59,5 @@ def bubbles(corners: int, order: int, s: np.ndarray, t: np.ndarray) -> np.ndarra
     i, j = np.indices((degree + 1,) * 2).reshape(2, -1)
     i, j = (each[(i + j <= degree) | (corners == 4)] for each in (i, j))
     bubble = s * t * ((1 - s - t) if corners == 3 else (1 - s) * (1 - t))
-    first, second = (chebvander(2 * each - 1, degree) for each in (s, t))
+    first, second = (chebyshev.basis(2 * each - 1, degree + 1) for each in (s, t))
     return np.asarray(bubble[..., None] * first[..., i] * second[..., j])

@@ -65,11 +65,11 @@ def _nearest(
     patches: Patches, patch: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The place in each `patch` that is nearest to its point, by Gauss-Newton; and the distance."""
-    places, going = np.full((2, len(patch), 1), 0.5), np.arange(len(patch))
+    places, going = np.full((2, len(patch)), 0.5), np.arange(len(patch))
     for _ in range(40):
         here = places[:, going]
-        gap = points[:, going, None] - patches.at(patch[going], here)
-        tangents = patches.tangents(patch[going], here)
+        gap = points[:, going] - patches.at(patch[going], here)
+        tangents = patches.at(patch[going], here, slopes=True)
         pull, squares = (tangents * gap).sum(axis=1), (tangents**2).sum(axis=1)
         mixed = tangents.prod(axis=0).sum(axis=0)
         area = np.maximum(squares.prod(axis=0) - mixed**2, 1e-15 * squares.prod(axis=0))
@@ -78,7 +78,7 @@ def _nearest(
         is_held = ((here == 0) & (step < 0)) | ((here == 1) & (step > 0))
         step = np.where(is_held[::-1], pull / squares, step)
         places[:, going] = moved = (here + step).clip(0, 1)
-        going = going[(abs(moved - here) > 1e-10).any(axis=(0, 2))]
+        going = going[(abs(moved - here) > 1e-10).any(axis=0)]
         if not going.size:
             break
-    return places[..., 0], np.linalg.norm(points - patches.at(patch, places)[..., 0], axis=0)
+    return places, np.linalg.norm(points - patches.at(patch, places), axis=0)

@@ -106,13 +106,25 @@ class Forest(Geometry):
 
     def place(self, unit: np.ndarray, leaves: Any = slice(None)) -> np.ndarray:
         """The own coordinates `(names, leaves, count)` of `unit (ndim, [leaves], count)`."""
-        boxes = self.boxes[leaves]
-        return self.patches.at(boxes.patch, boxes.places(unit if unit.ndim == 3 else unit[:, None]))
+        boxes, line = self.boxes[leaves], np.unique(unit)
+        if unit.ndim == 2 and len(line) ** self.ndim <= 4 * unit.shape[1]:
+            index = np.ravel_multi_index(tuple(line.searchsorted(unit)), (len(line),) * self.ndim)
+            return self.on_cubes(line, boxes)[..., index]
+        places = boxes.places(unit if unit.ndim == 3 else unit[:, None])
+        found = self.patches.at(boxes.patch.repeat(unit.shape[-1]), places.reshape(self.ndim, -1))
+        return found.reshape(len(found), *places.shape[1:])
+
+    def on_cubes(
+        self, line: np.ndarray, boxes: Boxes | None = None, *, slopes: bool = False
+    ) -> np.ndarray:
+        """`Patches.on_cubes` for the `cube` of a `line`, in its leaves or in other `boxes`."""
+        boxes = self.boxes if boxes is None else boxes
+        return self.patches.on_cubes(boxes.patch, boxes.places(line), slopes=slopes)
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """Those of all points, `(names, *shape)`."""
-        nodes = self.place(self.cube(chebyshev.points(self.p))).reshape(-1, *self.shape)
+        nodes = self.on_cubes(chebyshev.points(self.p)).reshape(-1, *self.shape)
         if self.coordinates.is_plane:  # rounding in a bulge must not give a negative radius
             nodes[0] = np.maximum(nodes[0], 0)
         nodes.flags.writeable = False
@@ -167,7 +179,7 @@ class Forest(Geometry):
     @cached_property
     def volumes(self) -> np.ndarray:
         """About those of the leaves, as if its own coordinates were Cartesian."""
-        centres = self._of_patches(self.boxes, np.zeros((self.ndim, 1)))
+        centres = self._of_patches(self.boxes, np.zeros(1))
         return np.asarray(centres.volume[:, 0] * (2 / self.scales).prod(axis=1))
 
     def slopes(self, values: np.ndarray, axis: int, leaves: Any = slice(None)) -> np.ndarray:
@@ -182,7 +194,7 @@ class Forest(Geometry):
         """That of these leaves, at their `p^d` points in C order, or at one if it is constant."""
         boxes, index = self.boxes[leaves], self.cube(np.arange(self.p))
         if self.coordinates.kind == "cartesian" and self.patches.are_affine:
-            return self._of_patches(boxes, np.zeros((self.ndim, 1)))
+            return self._of_patches(boxes, np.zeros(1))
         regular = np.ones((len(boxes), index.shape[1]), bool)
         is_collapsed = np.isin(self.side_walls[leaves], list(self.walls.collapsed))
         for side in np.flatnonzero(is_collapsed.any(axis=0)):
@@ -191,7 +203,7 @@ class Forest(Geometry):
             columns = [self.slopes(self.positions[:, leaves], a, leaves) for a in range(self.ndim)]
             matrices = np.reshape(columns, (self.ndim, -1, *regular.shape))
             return mapped_metric(matrices.transpose(2, 3, 1, 0), regular)
-        own = self._of_patches(boxes, chebyshev.points(self.p)[index])
+        own = self._of_patches(boxes, chebyshev.points(self.p))
         if self.coordinates.kind == "cartesian":
             return own
         point = self.nodes[:, leaves].reshape(-1, *regular.shape)
@@ -200,12 +212,12 @@ class Forest(Geometry):
         gradient = {(c, a): factor * inverse[c] for (c, a), factor in own.gradient.items()}
         return Metric(own.volume * volume * regular, gradient)
 
-    def _of_patches(self, boxes: Boxes, unit: np.ndarray) -> Metric:
+    def _of_patches(self, boxes: Boxes, line: np.ndarray) -> Metric:
         """The metric if its own coordinates were Cartesian."""
         if self.is_upright:
             one = np.ones((len(boxes), 1))
             return Metric(one, {(axis, axis): one for axis in range(self.ndim)})
-        tangents = self.patches.tangents(boxes.patch, boxes.places(unit[:, None]))
+        tangents = self.on_cubes(line, boxes, slopes=True)
         tangents /= self.patches.widths[boxes.patch].T[:, None, :, None]
         first, second = tangents
         normal = normals(tangents)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder, chebvander
+
+from .. import chebyshev
 
 _CHUNK = 1 << 21  # numbers in the temporaries of a bulge
 
@@ -52,7 +53,7 @@ class Patches:
         return marks.reshape(self.faces.shape)
 
     @cached_property
-    def _edges(self) -> list[np.ndarray]:
+    def _edges(self) -> np.ndarray:
         """Per axis, the edges along it. Those of a parallelogram are made exactly equal."""
         found, rounding = (
             [],
@@ -62,8 +63,8 @@ class Patches:
             edges = np.diff(self.corners, axis=axis)
             mean = edges.mean(axis=tuple(self._axes), keepdims=True)
             edges = np.where(abs(edges - mean) <= rounding, mean, edges)
-            found.append(np.where(abs(edges) <= rounding, 0, edges))
-        return found
+            found.append(np.where(abs(edges) <= rounding, 0, edges).repeat(2, axis))
+        return np.array(found)
 
     @property
     def _axes(self) -> range:
@@ -75,34 +76,39 @@ class Patches:
         spreads = (np.ptp(edges, axis=tuple(self._axes)) for edges in self._edges)
         return not self.bulges.size and not any(map(np.any, spreads))
 
-    def at(self, patch: np.ndarray, places: np.ndarray, along: int | None = None) -> np.ndarray:
-        """The coordinates at `places (axes, len(patch), count)`, or their derivative `along` one.
+    def on_cubes(self, patch: np.ndarray, lines: np.ndarray, *, slopes: bool = False) -> np.ndarray:
+        """The coordinates at the tensor product of `lines (axes, len(patch), n)` of places.
 
-        The result is `(coordinates, len(patch), count)`.
+        The result is `(coordinates, len(patch), n^axes)`. With `slopes`, it is the derivatives along
+        each axis, which come first.
         """
-        values = (self.corners if along is None else self._edges[along])[:, patch, ..., None]
-        for s in places[::-1]:
-            first, last = values[..., 0, :], values[..., -1, :]
-            s = s[:, *[None] * (first.ndim - 3)]
-            values = np.where(s == 1, last, first + (last - first) * s)
-        bent = np.flatnonzero(self.bent[patch] >= 0)
-        if bent.size:
-            chunks = 1 + bent.size * places.shape[2] * self.bulges.shape[2] // _CHUNK
-            for some in np.array_split(bent, min(chunks, bent.size)):
-                values[:, some] += self._bulge(self.bent[patch[some]], places[:, some], along)
-        return np.asarray(values)
+        values = (self._edges if slopes else self.corners[None])[:, :, patch]
+        for axis, s in enumerate(lines):
+            first, last = (
+                values[:, :, :, *[slice(None)] * axis, end] for end in (slice(1), slice(1, 2))
+            )
+            s = s.reshape(len(s), *(s.shape[1] if a == axis else 1 for a in range(self.ndim)))
+            values = first + (last - first) * s
+            if not slopes:
+                np.copyto(values, last, where=s == 1)
+        bent = np.flatnonzero(self.bent[patch] >= 0) if self.bulges.size else patch[:0]
+        most = 1 + _CHUNK // max(lines.shape[2], self.bulges.shape[2]) ** 2
+        for some in (bent[start : start + most] for start in range(0, len(bent), most)):
+            values[:, :, some] += self._bulge(self.bent[patch[some]], lines[:, some], slopes=slopes)
+        values = values.reshape(*values.shape[:3], lines.shape[2] ** self.ndim)
+        return np.asarray(values if slopes else values[0])
 
-    def _bulge(self, numbers: np.ndarray, places: np.ndarray, along: int | None) -> np.ndarray:
-        series = self.bulges[:, numbers]
-        series = series if along is None else 2 * chebder(series, axis=2 + along)
-        first, second = (
-            chebvander(2 * s - 1, n - 1) for s, n in zip(places, series.shape[2:], strict=True)
-        )
-        return np.asarray(np.einsum("cpkj,pkj->cpk", first @ series, second))
+    def _bulge(self, numbers: np.ndarray, lines: np.ndarray, *, slopes: bool) -> np.ndarray:
+        series, terms = self.bulges[:, numbers], self.bulges.shape[2]
+        first, second = basis = np.ascontiguousarray(chebyshev.basis(2 * lines - 1, terms))
+        if not slopes:
+            return np.asarray(first @ series @ second.mT)
+        along, across = 2 * basis @ chebyshev.series_derivative(terms)
+        return np.array([along @ series @ second.mT, first @ series @ across.mT])
 
-    def tangents(self, patch: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The derivatives along all axes, `(axes, coordinates, len(patch), count)`."""
-        return np.array([self.at(patch, places, axis) for axis in range(self.ndim)])
+    def at(self, patch: np.ndarray, places: np.ndarray, *, slopes: bool = False) -> np.ndarray:
+        """The same at one place in each `patch`, `(axes, len(patch))`."""
+        return self.on_cubes(patch, places[..., None], slopes=slopes)[..., 0]
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -113,8 +119,7 @@ class Patches:
             np.flatnonzero(self.bent >= 0),
         )
         if bent.size:
-            lattice = np.indices((7, 7)).reshape(2, 1, -1).repeat(bent.size, 1) / 6
-            samples = self.at(bent, lattice)
+            samples = self.on_cubes(bent, np.tile(np.linspace(0, 1, 9), (2, bent.size, 1)))
             found[:, :, bent] = samples.min(axis=2), samples.max(axis=2)
         return found
 

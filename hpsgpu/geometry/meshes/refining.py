@@ -33,8 +33,7 @@ def require_size(leaves: float, p: int, ndim: int) -> None:
 
 def room_to_shrink(forest: Forest, boxes: Boxes) -> np.ndarray:
     """`(boxes, axes)`: the factor by which each may yet get narrower."""
-    centres = boxes.places(np.zeros((forest.ndim, 1, 1)))
-    tangents = forest.patches.tangents(boxes.patch, centres)[..., 0] / forest.rounding[:, None]
+    tangents = forest.on_cubes(np.zeros(1), boxes, slopes=True)[..., 0] / forest.rounding[:, None]
     shares, spacing = boxes.widths / ONE, (1 + chebyshev.points(forest.p)[1]) / 2
     roundings = np.linalg.norm(tangents, axis=1).T * shares * spacing
     return np.asarray(np.minimum(roundings / _DISTINCT, shares * 2.0**DEEPEST))
@@ -44,8 +43,7 @@ def require_depth(forest: Forest, boxes: Boxes, shrink: float = 1) -> None:
     """Refuse these boxes, if they are to get narrower by this factor."""
     too_narrow = (room_to_shrink(forest, boxes) < shrink).any(axis=1)
     if too_narrow.any():
-        own = boxes[[too_narrow.argmax()]]
-        centre = forest.patches.at(own.patch, own.places(np.zeros((forest.ndim, 1, 1))))
+        centre = forest.on_cubes(np.zeros(1), boxes[[too_narrow.argmax()]])
         raise TooFineError(
             f"The leaves at {forest.describe_point(centre.ravel().tolist())} would be too narrow. "
             f"The limit of depth is {DEEPEST} halvings of a cell, and float64 must tell a leaf's "
@@ -75,13 +73,10 @@ def halved(forest: Forest, where: Region | None, levels: int) -> Forest:
     boxes, parts = forest.boxes, 2**forest.ndim
     if where is None:
         require_size(len(boxes) * float(parts) ** min(levels, 99), forest.p, forest.ndim)
-    unit = np.hstack([forest.cube(chebyshev.points(forest.p)[1:-1]), np.zeros((forest.ndim, 1))])
-    marks = np.ones(len(boxes), bool)
+    marks, line = np.ones(len(boxes), bool), np.union1d(chebyshev.points(forest.p)[1:-1], 0)
     for level in range(levels):
         if where:  # only the parts of a marked leaf are asked again
-            asked = boxes[marks]
-            point = forest.patches.at(asked.patch, asked.places(unit[:, None]))
-            marks[marks] = where.holds(list(point)).any(axis=1)
+            marks[marks] = where.holds(list(forest.on_cubes(line, boxes[marks]))).any(axis=1)
         if not marks.any():
             if level:
                 break
@@ -99,7 +94,7 @@ def halved(forest: Forest, where: Region | None, levels: int) -> Forest:
 def graded(forest: Forest, point: Sequence[float], levels: int) -> Forest:
     """See `Mesh.graded`."""
     ends, boxes = forest.cube(np.array([-1.0, 1.0])), forest.boxes
-    corners, units = forest.place(ends), np.ones(len(point))
+    corners, units = forest.on_cubes(np.array([-1.0, 1.0])), np.ones(len(point))
     if forest.is_upright:  # its axes may have any units
         units = np.ptp(forest.extent, axis=0)
     gaps = np.linalg.norm((corners.T - point) / units, axis=-1).T

@@ -1,6 +1,7 @@
 """Which sides of leaves touch, and the cuts that make one of any two hold the other."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Touching:
         return np.asarray((small.low < large.low) | (small.high > large.high))
 
 
+@cache
 def _along_sides(ndim: int) -> np.ndarray:
     """`(sides, ndim - 1)`, the axes along each side."""
     return np.array([np.delete(np.arange(ndim), side // 2) for side in range(2 * ndim)])
