@@ -14,7 +14,7 @@ import numpy as np
 from ..backend import host
 from ..geometry import chebyshev
 from ..geometry.meshes.forest import Forest
-from ..model.boundary import Wall
+from ..geometry.regions import Region
 from ..model.field import Field
 from ..model.function import Function
 from ..model.statement import Statement
@@ -43,13 +43,11 @@ class Features:
             statement.nonlinear,
         )
         self._inside = self._of_position(*filter(None, inside))
-        self._on_walls = [
-            (number, wall, function)
-            for sides in statement.sides
-            for number, walls in enumerate(sides if statement.domain.ndim > 1 else ())
-            for wall in walls
-            for function in self._of_position(*wall.fields)
-        ]
+        self._on_walls: dict[tuple[Function, Region | None], set[int]] = {}  # their numbers
+        for sides in statement.sides if statement.domain.ndim > 1 else ():
+            for number, wall in ((n, wall) for n, walls in enumerate(sides) for wall in walls):
+                for function in self._of_position(*wall.fields):
+                    self._on_walls.setdefault((function, wall.region), set()).add(number)
         self._sizes: dict[tuple[Function, int], np.ndarray] = {}  # the largest so far
         self._places: tuple[Forest | None, dict[Any, np.ndarray]] = None, {}
 
@@ -60,7 +58,7 @@ class Features:
     @property
     def move(self) -> bool:
         """Whether any takes the time."""
-        return any("t" in f.names for f in (*self._inside, *(f for *_, f in self._on_walls)))
+        return any("t" in f.names for f in (*self._inside, *(f for f, _ in self._on_walls)))
 
     def marks(
         self,
@@ -91,40 +89,43 @@ class Features:
             for key, values in self._values(function, forest, point, t, u):
                 cubes = values.reshape(count, *(n,) * forest.ndim)
                 marks |= self._judge(key, cubes, forest.p, forest.volumes, limit)
-        for number, wall, function in self._on_walls:
+        for function, region in self._on_walls:
             if "t" in function.names or not moving:
-                self._mark_wall(marks, forest, (number, wall, function), t, u)
+                self._mark_wall(marks, forest, (function, region), t, u)
         return marks
 
-    def _at(self, forest: Forest, n: int, wall: int | None = None) -> np.ndarray:
-        """The coordinates of `n` points an axis, in all leaves or on the sides along a wall."""
+    def _at(self, forest: Forest, n: int, walls: tuple[int, ...] = ()) -> np.ndarray:
+        """The coordinates of `n` points an axis, in all leaves or on the sides along some walls."""
         if self._places[0] is not forest:
             self._places = forest, {}
-        if (n, wall) not in (known := self._places[1]):
+        if (n, walls) not in (known := self._places[1]):
             line = chebyshev.points(n) * (1 - _INSET)
-            if wall is None:
-                known[n, wall] = forest.on_cubes(line)
+            if not walls:
+                known[n, walls] = forest.on_cubes(line)
             else:
-                leaves, side = np.nonzero(forest.side_walls == wall)
+                leaves, side = np.isin(forest.side_walls, walls).nonzero()
                 along = line[np.indices((n,) * (forest.ndim - 1)).reshape(forest.ndim - 1, -1)]
                 by_side = [
                     np.insert(along, s // 2, s % 2 * 2 - 1, 0) for s in range(2 * forest.ndim)
                 ]
-                known[n, wall] = forest.place(np.array(by_side)[side].swapaxes(0, 1), leaves)
-        return known[n, wall]
+                known[n, walls] = forest.place(np.array(by_side)[side].swapaxes(0, 1), leaves)
+        return known[n, walls]
 
     def _mark_wall(
         self,
         marks: np.ndarray,
         forest: Forest,
-        which: tuple[int, Wall, Function],
+        which: tuple[Function, Region | None],
         t: float,
         u: np.ndarray,
     ) -> None:
-        (number, wall, function), n = which, 2 * forest.p
-        (leaves, side), point = np.nonzero(forest.side_walls == number), self._at(forest, n, number)
-        if wall.region and leaves.size:
-            is_own = wall.region.holds(list(point[..., [point.shape[-1] // 2]]))[:, 0]
+        (function, region), walls, n = which, tuple(self._on_walls[which]), 2 * forest.p
+        (leaves, side), point = (
+            np.isin(forest.side_walls, walls).nonzero(),
+            self._at(forest, n, walls),
+        )
+        if region and leaves.size:
+            is_own = region.holds(list(point[..., [point.shape[-1] // 2]]))[:, 0]
             leaves, side, point = leaves[is_own], side[is_own], point[:, is_own]
         areas = forest.volumes[leaves] * forest.scales[leaves, side // 2]
         for key, values in self._values(function, forest, point, t, u) if leaves.size else ():

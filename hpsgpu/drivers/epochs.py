@@ -1,7 +1,7 @@
 """A run that refines: a loop of *epochs*, each of which is a `Run` on one mesh.
 
-After each step, the local errors are compared with the goal. A step that misses it is dropped, and
-the next epoch takes it again on a finer mesh.
+Every few steps, the local errors are compared with the goal. If they come near it, the next epoch
+goes on with another mesh. If they miss it, that takes the steps since the last look again.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import host, to_host
 from ..errors import Held
-from ..geometry.meshes import adapting, refining
+from ..geometry.meshes import refining
 from ..geometry.meshes.boxes import Boxes, common
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.mesh import mesh_of
@@ -22,19 +22,13 @@ from ..results.sink import Sink
 from ..results.solution import Solution
 from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import Scheme
 from .choice import Choice
 from .launch import Launch
-from .refiner import Refiner, in_units_of_size
+from .refiner import Refiner
 from .setup import Setup
+from .steward import Steward
 
-_AHEAD = 1 / 10  # of the goal: leaves above this are split along with those that miss it
-# Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first. As
-# those widen, an error in space fades like `1 / t`. Shares of the time until the first output:
-_EARLY = 0.005  # until then, errors in space count for less
-_EARLY_STEPS = 0.05  # and those of the steps, if `_only_decays`
-_JOIN_EVERY = 12  # steps
-_WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
+_EARLY_STEPS = 0.05  # of the time to the first output; see `_only_decays`
 _STEPS_PER_EPOCH = 20  # a guess
 _MOST_RUNS = 3
 
@@ -79,51 +73,6 @@ class _Snapshots(Sink):
                 else self._refiner.moved(values, forest, whole, stored=False)
             )
         return Solution(np.array(self.times), u, header, status, stats)
-
-
-class _Guard:
-    """Judges each step of an epoch on `forest`. `following` is the mesh that has ended it."""
-
-    def __init__(self, refiner: Refiner, schedule: Schedule, forest: Forest) -> None:
-        self._refiner, self._schedule, self.forest = refiner, schedule, forest
-        self._can_split, self._steps = refiner.can_split(forest), 0
-        self.following: Forest | None = None
-        self.error, self.place = 0.0, ""
-
-    def __call__(self, scheme: Scheme, before: float, t: float) -> bool:
-        """Whether the latest attempt, from `before` to `t`, is to be taken on another mesh."""
-        refiner, forest, equation = self._refiner, self.forest, scheme.equation
-        state = scheme.with_faces(t, scheme.result)
-        weight = min(1, self._schedule.progress(t) / _EARLY)
-        errors = weight * refiner.errors(equation, *state)
-        unseen = refiner.features.move and refiner.unseen(forest, equation.inside(t))
-        marks = ((errors > refiner.goal) | unseen) & self._can_split
-        self._steps += 1
-        if marks.any():
-            marks = (
-                unseen | refiner.marks(errors / weight, _AHEAD / weight, self._can_split)
-            ) & self._can_split
-            if self._steps > 1:  # something moves, so its neighbours will be next
-                marks = adapting.with_neighbours(forest, marks) & self._can_split
-        if marks.any() or (self._steps % _JOIN_EVERY == 0 and t < self._schedule.end):
-            joining = None
-            if self._steps > 1:  # or leaves that were split just now would be joined again
-                both = (scheme.with_faces(before, scheme.state), state)
-                values = [to_host(equation.on_grid(None, *each)) for each in both]
-                joining = (
-                    weight * np.array([in_units_of_size(equation, each) for each in values]),
-                    errors,
-                )
-            found = refiner.adapted(forest, marks, equation.inside(t), joining)
-            is_better = marks.any() or len(found.boxes) <= _WORTH_JOINING * len(forest.boxes)
-            if found is not forest and is_better:
-                self.following = found
-                return True
-            self._can_split &= ~marks
-        if errors.max() > self.error:
-            self.error = float(errors.max())
-            self.place = f", in the leaf at {equation.layout.describe(int(errors.max(axis=1).argmax()))} at t = {t:g}"
-        return False
 
 
 def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: float) -> Solution:
@@ -173,16 +122,20 @@ def _only_decays(statement: Statement) -> bool:
 
 def _epochs(
     refiner: Refiner, launch: Launch, setup: Setup, choice: Choice
-) -> tuple[Solution, _Guard]:
+) -> tuple[Solution, Steward]:
     """Also returns the guard that has seen the largest error."""
     schedule, workload = launch.schedule, setup.workload(_STEPS_PER_EPOCH, 1)
     forest = refiner.for_data(
         refiner.base, schedule.window(schedule.start, schedule.end)[0], initial=True
     )
     sink, handover, state, worst = _Snapshots(refiner), None, None, None
+    lasted = 0
     while True:
         own = replace(launch, header=replace(launch.header, grid=mesh_of(forest)))
-        guard, statement = _Guard(refiner, schedule, forest), refiner.statement(forest, state)
+        guard, statement = (
+            Steward(refiner, schedule, forest, lasted),
+            refiner.statement(forest, state),
+        )
         ended = own.begin(setup.moved(statement), choice.anew(workload), sink, handover).finish(
             guard
         )
@@ -194,4 +147,4 @@ def _epochs(
             state = refiner.moved(ended.state, forest, guard.following)
         else:  # the initial data are sampled anew
             sink = _Snapshots(refiner)
-        forest, sink.earlier_stats = guard.following, ended.stats
+        forest, lasted, sink.earlier_stats = guard.following, guard.passed, ended.stats

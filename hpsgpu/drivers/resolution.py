@@ -93,6 +93,8 @@ class ResolutionWatch:
         xp, size = self._layout.backend.xp, found.size
         peak = self._equation.scales.peak if peak is None else peak
         local = found.local if has_faces else found.tail
+        if not self._equation.statement.is_probed:  # `refine` has judged it
+            local = 0 * local
         if self._has_point_mass:  # `Grid.delta` has no last coefficients, nor has its response
             local = xp.maximum(local, found.earlier)
             # The first instants, which no grid resolves, leave an error that fades as it spreads.

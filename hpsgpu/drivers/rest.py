@@ -101,7 +101,10 @@ def rest_refining(
             stats, u = rest.solution.stats, rest.solution.u[0]
             stats |= (work := {name: count + stats[name] for name, count in work.items()})
             errors = refiner.errors(equation, *layout.split(rest.x))
-            can_split = refiner.can_split(forest)
+            stats["error"], can_split = (
+                max(stats["error"], float(errors.max())),
+                refiner.can_split(forest),
+            )
             is_stuck = (errors > refiner.goal)[~can_split].any()
             worst = float(errors.max(where=can_split, initial=0))
             if worst <= refiner.goal and not is_stuck and refiner.tighten(stats["error"]):

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,11 +28,24 @@ from .resolution import ResolutionWatch, SnapshotWatch
 from .watches import DataWatch, StepWatch
 
 Test = Callable[[float, Array], bool]
-# Whether a scheme's latest attempt, between two times, is to be taken again on another mesh.
-Guard = Callable[[Scheme, float, float], bool]
+
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
 _CHECKPOINT_SECONDS = 60
+
+
+class Guard(Protocol):
+    """What may send a run back, to go on with another mesh."""
+
+    @property
+    def is_done(self) -> bool:
+        """Whether it has another mesh, for the steps after those that it has let pass."""
+
+    def is_due(self) -> bool:
+        """Whether it wants to see the latest attempt. It is asked once for each step."""
+
+    def refuses(self, scheme: Scheme, t: float, trusted: tuple[float, Array]) -> bool:
+        """Judge the attempt that ends at `t`. `trusted` is the last time and state that passed."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +60,7 @@ class Handover:
 
 
 class _OutgrownError(Exception):
-    """Unwinds a run whose guard has refused a step."""
+    """Unwinds a run whose guard has another mesh."""
 
 
 class Run:
@@ -124,13 +137,13 @@ class Run:
         return self._sink.solution(status, self._stats())
 
     def _leave_off(self) -> Handover:
-        scheme, pace = self._scheme, self._pace
-        state = to_host(self._equation.on_grid(pace.t, *scheme.with_faces(pace.t, scheme.state)))
+        pace, state = self._trusted
+        values = to_host(self._equation.on_grid(pace.t, *self._scheme.with_faces(pace.t, state)))
         self._serve(pace.t)
         self._snapshots.catch_up()
         self._steps.report()
-        self._pollution.leave_off(pace, self._dt)
-        return Handover(pace, state, self._equation.scales.peak, self._next, self._stats())
+        self._pollution.leave_off(self._pace, self._dt)
+        return Handover(pace, values, self._equation.scales.peak, self._next, self._stats())
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
@@ -171,6 +184,8 @@ class Run:
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
+        if self._guard:
+            self._trusted = pace, scheme.state.copy()
         may_coast = not (inner or self._stop_when or self._guard)
         equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
@@ -179,10 +194,8 @@ class Run:
             except DivergenceError:
                 self._serve(t)
                 raise
-            if self._guard and self._guard(scheme, t, pace.t):
-                self._dt, record = pace.t - t, self._history.records[-1]
-                record.pace = control.again(record.pace, pace)
-                raise _OutgrownError
+            if self._guard:
+                self._ask(self._guard, pace, is_shown=pace.t == end or self._is_due(pace.t))
             before, t, steps = t, pace.t, pace.steps
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
             if taken % _PROBE_EVERY == 1 or t == end:
@@ -200,10 +213,22 @@ class Run:
                 if self._is_checkpoint_due():
                     self._commit("running")
             self._report(t)
+            if self._guard and self._guard.is_done and not stopped:
+                raise _OutgrownError
             if equal:
                 pace = self._coast(pace, *equal.ahead(pace, *self._lull(t, steps, taken)))
                 t = pace.t
         return stopped
+
+    def _ask(self, guard: Guard, pace: Pace, *, is_shown: bool) -> None:
+        """Show the guard the attempt that leads to `pace`, if it wants or the user will see it."""
+        if guard.is_due() or is_shown or self._stop_when:
+            trusted, state = self._trusted
+            if guard.refuses(self._scheme, pace.t, (trusted.t, state)):
+                self._dt = pace.t - self._pace.t
+                self._trusted = self._control.again(trusted, pace), state
+                raise _OutgrownError
+            self._trusted = pace, self._scheme.result.copy()
 
     def _lull(self, t: float, steps: int, taken: int) -> tuple[int, float]:
         """The step and the time at which the next check can fall due, after this step."""

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from .. import chebyshev
-from .boxes import ONE, Boxes, overlaps
+from .boxes import Boxes, overlaps
 from .forest import Forest
 
 
@@ -15,10 +15,7 @@ def with_neighbours(forest: Forest, marks: np.ndarray) -> np.ndarray:
     (own, own_side), (other, other_side) = (
         np.divmod(each.ravel(), sides) for each in (found.pairs, found.pairs[::-1])
     )
-    widths, spread = (
-        forest.boxes.widths / ONE * forest.patches.widths[forest.boxes.patch],
-        marks.copy(),
-    )
+    widths, spread = forest.widths, marks.copy()
     for axis in range(forest.ndim):
         # Patches in the plane may be turned against one another.
         theirs = np.where(own_side // 2 == other_side // 2, axis, 1 - axis)

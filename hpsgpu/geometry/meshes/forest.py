@@ -177,6 +177,12 @@ class Forest(Geometry):
         return np.asarray(2 / (self.boxes.widths / ONE * self.patches.widths[self.boxes.patch]))
 
     @cached_property
+    def widths(self) -> np.ndarray:
+        """`(leaves, ndim)`: about their lengths along each axis, in its own coordinates."""
+        tangents = self.on_cubes(np.zeros(1), slopes=True)[..., 0]
+        return np.asarray(np.linalg.norm(tangents, axis=1).T * (self.boxes.widths / ONE))
+
+    @cached_property
     def volumes(self) -> np.ndarray:
         """About those of the leaves, as if its own coordinates were Cartesian."""
         centres = self._of_patches(self.boxes, np.zeros(1))
