@@ -17,11 +17,12 @@ from hpsgpu.cases import CASES
 from .tools import ROOT, keep
 
 NAMES = ["burgers-wave", "heat-3d", *list(CASES)[list(CASES).index("allen-cahn") :]]
+WITH_LEAVES = "heated-plate", "invasion"
 
 
 def case(name):
     times = np.linspace(0, CASES[name].t_end, 5)
-    return np.ravel(CASES[name].run(t_eval=times).plot())[0].figure
+    return np.ravel(CASES[name].run(t_eval=times).plot(leaves=name in WITH_LEAVES))[0].figure
 
 
 def cover():

@@ -8,13 +8,14 @@ solvers take our default method.
 import numpy as np
 
 import hpsgpu as hps
+from hpsgpu.cases import heated_plate
 from hpsgpu.stepping.methods import DEFAULT_METHOD, METHODS
 
 from . import SAMPLES, Contest, remembered
 
 IN_CHANNEL = SAMPLES * [[2], [1]]  # along the axes
 IN_L = 2 * SAMPLES[:, (SAMPLES[0] < 0.5) | (SAMPLES[1] > 0.5)] - 1
-HOLES = (0.5, 0.5, 0.2), (1.45, 0.55, 0.25), (2.5, 0.45, 0.15)  # x, y and radius
+HOLES = np.array(list(heated_plate.BORES.values())) / heated_plate.PITCH  # x, y and radius
 IN_PLATE = SAMPLES * [[3], [1]]
 IN_PLATE = IN_PLATE[:, np.all([np.hypot(*(IN_PLATE.T - h[:2]).T) > h[2] + 1e-3 for h in HOLES], 0)]
 
@@ -51,17 +52,8 @@ def _l_shape(levels, p):
 
 
 def _plate(levels, p):
-    """Four quadrilaterals round each hole."""
-    points, cells, walls, curves = [(x, y) for y in (0, 1) for x in range(4)], [], {}, {}
-    for k, (a, b, r) in enumerate(HOLES):
-        outer, inner = [k, k + 1, k + 5, k + 4], range(len(points), len(points) + 4)
-        ways = np.array([points[n] for n in outer]) - (a, b)
-        points += list((a, b) + r * ways / np.linalg.norm(ways, axis=1, keepdims=True))
-        cells += [(outer[n - 1], outer[n], inner[n], inner[n - 1]) for n in range(4)]
-        walls[f"hole {k}"] = [(inner[n - 1], inner[n]) for n in range(4)]
-        curves[f"hole {k}"] = lambda x, y, a=a, b=b, r=r: np.hypot(x - a, y - b) - r
-    mesh = hps.Mesh(points, cells, p, walls=walls, curves=curves).refined(levels=levels)
-    return _heated(mesh, in_plate, dict.fromkeys(walls, hps.Dirichlet(0)) | {"*": hps.Flux(0)})
+    mesh = heated_plate.plate(p, pitch=1).refined(levels=levels)
+    return _heated(mesh, in_plate, dict.fromkeys(mesh.walls, hps.Dirichlet(0)) | {"*": hps.Flux(0)})
 
 
 def _heated(grid, shape, boundary):

@@ -11,6 +11,8 @@ from . import (
     gray_scott,
     heat,
     heat_sink,
+    heated_plate,
+    invasion,
     layered_wall,
     line,
     pdex4,
@@ -43,4 +45,6 @@ CASES = {
     "heat-sink": heat_sink.CASE,
     "stirred-cup": stirred_cup.CASE,
     "torus": torus.CASE,
+    "heated-plate": heated_plate.CASE,
+    "invasion": invasion.CASE,
 }

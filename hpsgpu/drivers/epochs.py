@@ -25,6 +25,7 @@ from ..stepping.schedule import Schedule
 from .choice import Choice
 from .launch import Launch
 from .refiner import Refiner
+from .run import Handover
 from .setup import Setup
 from .steward import Steward
 
@@ -82,17 +83,17 @@ def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: floa
         launch = replace(launch, steps=_bounds(launch.steps, launch.schedule, setup, tolerance))
     for runs in range(1, _MOST_RUNS + 1):
         with Held() as held:
-            solution, guard = _epochs(
+            solution, steward = _epochs(
                 refiner, replace(launch, noise=refiner.goal / 100), setup, choice
             )
-            is_local = guard.error > refiner.goal or refiner.features.missed > refiner.tolerance
+            is_local = steward.error > refiner.goal or refiner.features.missed > refiner.tolerance
             if runs == _MOST_RUNS or is_local or not refiner.tighten(solution.stats["error"]):
                 break
             held.drop()
     error = solution.stats["error"] = max(
-        solution.stats["error"], guard.error, refiner.features.missed
+        solution.stats["error"], steward.error, refiner.features.missed
     )
-    refiner.report(error, guard.forest, guard.place * (guard.error > refiner.goal))
+    refiner.report(error, steward.forest, steward.place * (steward.error > refiner.goal))
     return solution
 
 
@@ -123,28 +124,25 @@ def _only_decays(statement: Statement) -> bool:
 def _epochs(
     refiner: Refiner, launch: Launch, setup: Setup, choice: Choice
 ) -> tuple[Solution, Steward]:
-    """Also returns the guard that has seen the largest error."""
+    """Also returns the steward that has let the largest error pass."""
     schedule, workload = launch.schedule, setup.workload(_STEPS_PER_EPOCH, 1)
-    forest = refiner.for_data(
-        refiner.base, schedule.window(schedule.start, schedule.end)[0], initial=True
-    )
-    sink, handover, state, worst = _Snapshots(refiner), None, None, None
-    lasted = 0
+    start = schedule.window(schedule.start, schedule.end)[0]
+    forest, sink = refiner.for_data(refiner.base, start, initial=True), _Snapshots(refiner)
+    steward = worst = Steward(refiner, schedule, forest, 0)
+    handover: Handover | None = None
+    known: tuple[np.ndarray, Forest] | None = None  # the latest state that has passed
     while True:
+        state = None if known is None else refiner.moved(*known, forest)
         own = replace(launch, header=replace(launch.header, grid=mesh_of(forest)))
-        guard, statement = (
-            Steward(refiner, schedule, forest, lasted),
-            refiner.statement(forest, state),
-        )
-        ended = own.begin(setup.moved(statement), choice.anew(workload), sink, handover).finish(
-            guard
-        )
-        worst = guard if worst is None or guard.error > worst.error else worst
+        moved = setup.moved(refiner.statement(forest, state))
+        ended = own.begin(moved, choice.anew(workload), sink, handover).finish(steward)
+        worst = steward if steward.error > worst.error else worst
         if isinstance(ended, Solution):
             return ended, worst
-        assert guard.following
-        if (handover := ended).pace.steps:
-            state = refiner.moved(ended.state, forest, guard.following)
-        else:  # the initial data are sampled anew
+        if steward.passed:
+            known = steward.state, forest
+        elif known is None:  # the initial data are sampled anew
             sink = _Snapshots(refiner)
-        forest, lasted, sink.earlier_stats = guard.following, guard.passed, ended.stats
+        assert steward.following
+        forest, handover, sink.earlier_stats = steward.following, ended, ended.stats
+        steward = Steward(refiner, schedule, forest, steward.passed)

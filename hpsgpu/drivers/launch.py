@@ -51,5 +51,5 @@ class Launch:
         if after and after.pace.steps:
             run.take_over(self.header, after)
         else:
-            run.start(self.header, initial, after and after.pace)
+            run.start(self.header, initial, after.pace if after else None)
         return run

@@ -87,7 +87,7 @@ class Refiner:
         return (refining.room_to_shrink(forest, forest.boxes) >= 2) & (not self.is_full)
 
     def marks(self, errors: np.ndarray, share: float, can_split: np.ndarray) -> np.ndarray:
-        """Where `errors` are above this `share` of the goal, and no mere echo of a far larger one."""
+        """Where `errors` are above this `share` of the goal, and no echo of a far larger one."""
         worst = float(errors.max(where=can_split, initial=0))
         return can_split & (errors > max(share * self.goal, worst * _ECHO * (worst > ROUGH)))
 

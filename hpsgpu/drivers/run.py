@@ -44,16 +44,15 @@ class Guard(Protocol):
     def is_due(self) -> bool:
         """Whether it wants to see the latest attempt. It is asked once for each step."""
 
-    def refuses(self, scheme: Scheme, t: float, trusted: tuple[float, Array]) -> bool:
-        """Judge the attempt that ends at `t`. `trusted` is the last time and state that passed."""
+    def refuses(self, scheme: Scheme, t: float) -> bool:
+        """Judge the attempt that ends at `t`. It keeps the last state that it has let pass."""
 
 
 @dataclass(frozen=True)
 class Handover:
-    """Where a run has left off, for another to go on. `state` is as users see it."""
+    """Where a run has left off, for another to go on."""
 
     pace: Pace
-    state: np.ndarray
     peak: Array
     served: int
     stats: dict[str, Any]
@@ -137,13 +136,11 @@ class Run:
         return self._sink.solution(status, self._stats())
 
     def _leave_off(self) -> Handover:
-        pace, state = self._trusted
-        values = to_host(self._equation.on_grid(pace.t, *self._scheme.with_faces(pace.t, state)))
-        self._serve(pace.t)
+        self._serve(self._trusted.t)
         self._snapshots.catch_up()
         self._steps.report()
         self._pollution.leave_off(self._pace, self._dt)
-        return Handover(pace, values, self._equation.scales.peak, self._next, self._stats())
+        return Handover(self._trusted, self._equation.scales.peak, self._next, self._stats())
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
@@ -184,8 +181,7 @@ class Run:
         inner = self._targets_between(start, end)
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
-        if self._guard:
-            self._trusted = pace, scheme.state.copy()
+        self._trusted = pace
         may_coast = not (inner or self._stop_when or self._guard)
         equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
@@ -223,12 +219,11 @@ class Run:
     def _ask(self, guard: Guard, pace: Pace, *, is_shown: bool) -> None:
         """Show the guard the attempt that leads to `pace`, if it wants or the user will see it."""
         if guard.is_due() or is_shown or self._stop_when:
-            trusted, state = self._trusted
-            if guard.refuses(self._scheme, pace.t, (trusted.t, state)):
+            if guard.refuses(self._scheme, pace.t):
                 self._dt = pace.t - self._pace.t
-                self._trusted = self._control.again(trusted, pace), state
+                self._trusted = self._control.again(self._trusted, pace)
                 raise _OutgrownError
-            self._trusted = pace, self._scheme.result.copy()
+            self._trusted = pace
 
     def _lull(self, t: float, steps: int, taken: int) -> tuple[int, float]:
         """The step and the time at which the next check can fall due, after this step."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.equation import Equation
 from ..geometry.meshes import adapting
 from ..geometry.meshes.forest import Forest
 from ..stepping.schedule import Schedule
@@ -49,7 +50,7 @@ class Steward:
         self._steps += 1
         return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, _MOST_APART)
 
-    def refuses(self, scheme: Scheme, t: float, trusted: tuple[float, Array]) -> bool:
+    def refuses(self, scheme: Scheme, t: float) -> bool:
         refiner, equation, self._seen = self._refiner, scheme.equation, self._steps
         weight = min(1, self._schedule.progress(t) / _EARLY)
         state = scheme.with_faces(t, scheme.result)
@@ -61,10 +62,9 @@ class Steward:
         may_join = self._steps >= self._joined + max(_JOIN_EVERY, self._joined // 4)
         if fails or ((marks.any() or may_join) and t < self._schedule.end):
             self._joined, joining = self._steps, None
-            if self._steps > 1:  # or leaves that were split just now would be joined again
-                states = [state, scheme.with_faces(*trusted)] if fails else [state]
-                values = (to_host(equation.on_grid(None, *each)) for each in states)
-                sizes = np.array([in_units_of_size(equation, each) for each in values])
+            if self.passed:  # or leaves that were split just now would be joined again
+                both = [self._values(equation, state), *[self.state] * fails]
+                sizes = np.array([in_units_of_size(equation, each) for each in both])
                 joining = weight * sizes, weight * errors
             marks = self._ahead(marks, unseen, errors, weight) if marks.any() else marks
             found = refiner.adapted(self.forest, marks, equation.inside(t), joining)
@@ -78,8 +78,17 @@ class Steward:
             where = equation.layout.describe(int(errors.max(axis=1).argmax()))
             self.error = weight * float(errors.max())
             self.place = f", in the leaf at {where} at t = {t:g}"
-        self.passed = self._steps
+        self.passed, self._kept = self._steps, (equation, (state[0].copy(), state[1].copy()))
         return False
+
+    @property
+    def state(self) -> np.ndarray:
+        """The last that has `passed`, as users see it. Its walls have their values of that time."""
+        return self._values(*self._kept)
+
+    @staticmethod
+    def _values(equation: Equation, state: tuple[Array, Array]) -> np.ndarray:
+        return to_host(equation.on_grid(None, *state))
 
     def _ahead(
         self, marks: np.ndarray, unseen: Any, errors: np.ndarray, weight: float

@@ -16,6 +16,7 @@ from hpsgpu.cases.spinodal import mixture
 from tests.drivers.test_barriers import well
 from tests.support import shapes
 from tests.support.layouts import scrambled
+from tests.support.meshes import L_RATE, l_shape, square
 from tests.support.problems import SQUARE, busy, gap, growth
 from tests.support.units import PLAIN, Units
 
@@ -186,6 +187,27 @@ def failures(folder):
         hps.factorize(hps.Grid(SQUARE, 1, 5), hps.Operator(1), hps.Dirichlet(0), comm=comm)
     pair = comm.Split(comm.rank // 2)  # and all is still in order
     assert hps.solve(growth(), 1, 0.5, comm=pair).status == "finished"
+
+
+def meshes(folder):
+    mesh = square("hanging", 7)
+    walls = {"inside": hps.Dirichlet(lambda t, y: t * y), "*": hps.Robin(1, 1, 2)}
+    for diffusion in (lambda u: 1 + u * u, 1):
+        problem = hps.Problem(mesh, hps.Operator(diffusion), initial=lambda x: x, boundary=walls)
+        whole = agree(problem, 0.1, 0.025, within=1e-8)
+    path = folder / "mesh.zarr"
+    hps.solve(problem, 0.05, 0.025, output=path, comm=comm)
+    pair = comm.Split(comm.rank // 2)
+    if comm.rank < 2:
+        resumed = hps.solve(problem, 0.1, 0.025, output=path, resume=True, comm=pair)
+        assert comm.rank or gap(resumed.u[-1], whole.u[-1]) < 1e-8
+    assert hps.eigenmodes(
+        hps.Problem(l_shape(10, 5), hps.Operator(1), initial=0, boundary=hps.Dirichlet(0)),
+        1,
+        comm=comm,
+    )[0] == pytest.approx([L_RATE], 1e-6)
+    with pytest.raises(ValueError, match="refine cannot be combined with comm"):
+        hps.steady(problem, refine=1e-3, comm=comm)
 
 
 def streamed(end, **options):

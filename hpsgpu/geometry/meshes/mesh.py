@@ -245,7 +245,7 @@ class Mesh:
             forest.coordinates,
             forest.walls.keys,
             regions,
-            *(t.tobytes() for t in tables),
+            *(t.astype(np.int64).tobytes() for t in tables),
         )
 
 

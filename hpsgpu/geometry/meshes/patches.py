@@ -79,8 +79,8 @@ class Patches:
     def on_cubes(self, patch: np.ndarray, lines: np.ndarray, *, slopes: bool = False) -> np.ndarray:
         """The coordinates at the tensor product of `lines (axes, len(patch), n)` of places.
 
-        The result is `(coordinates, len(patch), n^axes)`. With `slopes`, it is the derivatives along
-        each axis, which come first.
+        The result is `(coordinates, len(patch), n^axes)`. With `slopes`, it is the derivatives
+        along each axis, which come first.
         """
         values = (self._edges if slopes else self.corners[None])[:, :, patch]
         for axis, s in enumerate(lines):

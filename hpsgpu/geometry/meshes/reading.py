@@ -91,7 +91,11 @@ def _by_meshio(path: Path) -> Any:
         if tidy != data:
             (source := Path(folder, path.name)).write_bytes(tidy)
         try:  # meshio prints what is wrong, and may then exit
-            with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+            with (
+                contextlib.redirect_stdout(said),
+                contextlib.redirect_stderr(said),
+                np.errstate(all="ignore"),
+            ):
                 return meshio.gmsh.read(source) if is_gmsh else meshio.read(source)
         except (ImportError, MemoryError):
             raise

@@ -15,6 +15,7 @@ from .transfer import Transfer
 
 MOST_POINTS = 50_000_000
 DEEPEST = 40  # halvings of a patch
+_INSIDE = 1 - 1e-6  # so that a region which ends on the edge of a leaf does not count for it
 _DISTINCT = 64  # roundings between two points
 
 
@@ -73,17 +74,12 @@ def halved(forest: Forest, where: Region | None, levels: int) -> Forest:
     boxes, parts = forest.boxes, 2**forest.ndim
     if where is None:
         require_size(len(boxes) * float(parts) ** min(levels, 99), forest.p, forest.ndim)
-    marks, line = np.ones(len(boxes), bool), np.union1d(chebyshev.points(forest.p)[1:-1], 0)
-    for level in range(levels):
+    marks, line = np.ones(len(boxes), bool), np.union1d(chebyshev.points(forest.p), 0) * _INSIDE
+    for _ in range(levels):
         if where:  # only the parts of a marked leaf are asked again
             marks[marks] = where.holds(list(forest.on_cubes(line, boxes[marks]))).any(axis=1)
         if not marks.any():
-            if level:
-                break
-            raise ValueError(
-                "where holds at no point of any leaf, so nothing would be refined. Check its "
-                "units, or widen it; towards a vertex, use graded."
-            )
+            break
         require_size(len(boxes) + (parts - 1) * marks.sum(), forest.p, forest.ndim)
         require_depth(forest, boxes[marks], 2)
         boxes, parent = boxes.split(boxes.middles(marks[:, None]))
