@@ -27,6 +27,8 @@ nav:
       - systems.md
       - coupled.md
       - shapes.md
+      - meshes.md
+      - refining.md
       - conservation.md
       - resolution.md
       - long-runs.md

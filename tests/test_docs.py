@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shutil
 
 import pytest
 
@@ -19,6 +20,10 @@ PAGES = {
 @pytest.mark.parametrize("page", [name for name, code in PAGES.items() if code])
 def test_the_code_runs_without_a_warning_of_ours(page, tmp_path, cupy_paths):
     strict = "import warnings; warnings.filterwarnings('error', module='__main__')\n"
+    if ".geo" in PAGES[page]:
+        if not HAS_GMSH:
+            pytest.skip("Gmsh cannot be loaded")
+        shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("figures"))
     paths = cupy_paths if page == "gpu.md" else []
     assert python(strict + PAGES[page] + "print('done')", cwd=tmp_path, paths=paths).endswith(
         "done\n"

@@ -73,7 +73,8 @@ class Forest(Geometry):
     @cached_property
     def extent(self) -> np.ndarray:
         low, high = self.patches.bounds
-        return np.array([low.min(axis=1), high.max(axis=1)])
+        ends = np.array([low.min(axis=1), high.max(axis=1)])
+        return np.where(abs(ends) > 1e-15 * abs(ends).max(axis=0), ends, 0.0)  # a bulge's rounding
 
     @property
     def is_upright(self) -> bool:

@@ -9,6 +9,8 @@ from ..._extras import require
 from .. import chebyshev
 from .forest import Forest
 
+_REST = "* (no name)"
+
 
 def resampled(values: np.ndarray, ndim: int, unit: np.ndarray) -> np.ndarray:
     """`values (..., leaves, p, ...)` at the places `unit` along each axis of the leaves."""
@@ -36,7 +38,8 @@ def aspect(width: float, height: float) -> str:
 
 def draw(forest: Forest, walls: Sequence[str], ax: Any) -> Any:
     """See `Mesh.plot`."""
-    count = 2 if forest.patches.are_affine and forest.coordinates.kind == "cartesian" else 9
+    is_straight = not forest.patches.bulges.size and forest.coordinates.kind == "cartesian"
+    count = 2 if is_straight else 5 + round(60 / len(forest.boxes) ** 0.5) // (forest.ndim - 1 or 1)
     points = resampled(forest.drawn, forest.ndim, np.linspace(-1, 1, count))
     if len(points) == 1:  # a line is drawn as a strip
         points = np.array(np.broadcast_arrays(points[0][..., None], np.linspace(0, 1, count)))
@@ -61,12 +64,14 @@ def draw(forest: Forest, walls: Sequence[str], ax: Any) -> Any:
     pen.lines(sides, "0.55", 0.4)
     keys = forest.walls.keys
     chosen = {name: [n for n, own in enumerate(keys) if name in own] for name in walls}
-    chosen["*"] = [n for n, own in enumerate(keys) if own == ("*",)]
+    nameless = {n for n, own in enumerate(keys) if own == ("*",)}
+    chosen[_REST] = list(nameless - forest.walls.collapsed)
+    chosen["(the axis)"] = list(nameless & forest.walls.collapsed)
     marks = {name: np.isin(forest.side_walls, numbers) for name, numbers in chosen.items()}
     for number, name in enumerate(sorted(marks, key=lambda name: -marks[name].sum())):
         if marks[name].any():
             lines = sides[:, : 2 * forest.ndim][marks[name]]
-            pen.lines(lines, "k" if name == "*" else f"C{number}", 1 if in_space else 2, name)
+            pen.lines(lines, "k" if name == _REST else f"C{number}", 1 if in_space else 2, name)
     pen.frame(points, axis_labels(forest))
     return ax
 
@@ -124,6 +129,7 @@ class _Pen:
             ax.set(yticks=[], ylim=(-4, 5))
         else:
             ax.set_aspect("equal" if self._in_space else aspect(*sizes))
+        ax.locator_params(nbins=4 if self._in_space else 6)
         if self._legend:
             handles, names = zip(*self._legend, strict=True)
             ax.legend(
