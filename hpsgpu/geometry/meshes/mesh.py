@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._checks import as_array, instance, real_number, real_numbers, whole_number
+from ..._checks import instance, real_number, real_numbers, whole_number
 from ...backend import Array
 from .. import chebyshev
 from ..grid import Grid, PointMass, checked_p, domain_of, given_point, given_values
-from ..regions import Region, by_name
+from ..regions import Region
 from . import building, calculus, modelling, reading, refining, sketch
-from .drawing import Drawing, refuse_solids
+from .drawing import drawn, named
 from .forest import Forest
 
 
@@ -59,7 +58,7 @@ class Mesh:
         curves: Mapping[str, Callable[..., Any]] | None = None,
         coordinates: str | None = None,
     ) -> None:
-        drawing = _named(_drawn(points, cells), walls, regions)
+        drawing = named(drawn(points, cells), walls, regions)
         self._adopt(building.from_drawing(drawing, checked_p(p), curves, coordinates))
 
     @classmethod
@@ -96,7 +95,7 @@ class Mesh:
         )
         drawing.points *= scale
         return mesh_of(
-            building.from_drawing(_named(drawing, walls, regions), p, curves, coordinates)
+            building.from_drawing(named(drawing, walls, regions), p, curves, coordinates)
         )
 
     @classmethod
@@ -259,53 +258,3 @@ def mesh_of(forest: Forest) -> Mesh:
     mesh = Mesh.__new__(Mesh)
     mesh._adopt(forest)
     return mesh
-
-
-def _drawn(points: Any, cells: Any) -> Drawing:
-    places = real_numbers(points, "points", "an array of shape (n, 2), or (n, 3) for a surface")
-    if places.ndim != 2 or places.shape[1] not in (2, 3):
-        raise ValueError(
-            f"points has shape {places.shape}, but must be (n, 2), or (n, 3) for a surface. For "
-            "a line, use Mesh.from_grid."
-        )
-    if not np.iterable(cells) or not all(map(np.iterable, rows := list(cells))) or not rows:
-        raise TypeError(
-            f"cells must be rows of 3 or 4 point numbers, as in [(0, 1, 2)]; got {cells!r}."
-        )
-    drawing, first = Drawing(places, is_file=False), 0
-    for length, group in groupby(rows, len):
-        block = as_array(list(group), "cells")
-        is_bad: Any = np.full(
-            len(block), length not in (3, 4) or block.dtype.kind not in "iu" or block.ndim != 2
-        )
-        if not is_bad.any():
-            is_bad = ((block < 0) | (block >= len(places))).any(axis=1)
-            is_bad |= (np.diff(np.sort(block), axis=1) == 0).any(axis=1)
-        if is_bad.any():
-            number = first + int(is_bad.argmax())
-            raise ValueError(
-                f"Cell {number} is {np.asarray(rows[number]).tolist()}, but must be 3 or 4 "
-                f"distinct integers from 0 to {len(places) - 1}; one that repeats a point is flat."
-            )
-        _refuse_tetrahedra(places[block], first)
-        drawing.blocks.append((length, block))
-        first += len(block)
-    return drawing
-
-
-def _refuse_tetrahedra(corners: np.ndarray, first: int) -> None:
-    """A quadrilateral on a surface is nearly flat."""
-    if corners.shape[1:] == (4, 3):
-        arms = corners[:, 1:] - corners[:, :1]
-        is_solid = abs(np.linalg.det(arms)) > 0.5 * np.linalg.norm(arms, axis=2).prod(axis=1)
-        if is_solid.any():
-            raise refuse_solids(
-                f"Cell {first + is_solid.argmax()} is one of the tetrahedra of a solid"
-            )
-
-
-def _named(drawing: Drawing, walls: Any, regions: Any) -> Drawing:
-    given = by_name(walls, "walls", "{'inlet': lambda x: x < 1e-9}")
-    drawing.walls |= {n: w.tolist() if isinstance(w, np.ndarray) else w for n, w in given.items()}
-    drawing.regions |= by_name(regions, "regions", "{'core': lambda x: x < 0.1}")
-    return drawing
