@@ -27,6 +27,7 @@ _ROUGH = 1e-3  # its last Chebyshev coefficients
 _SINGULAR = 1e-11  # the least pivot of a matrix with a unit diagonal
 _TOO_OBLIQUE = 0.5  # |k_nt| / sqrt(k_nn k_tt), beyond which a du/dn wall can have growing modes
 
+_TOO_SKEWED = 0.01  # the sine of an angle
 _CHECK_FORMULA = "Check its formula over the range that t and u take."
 
 Matrix = dict[tuple[int, int], Entry]
@@ -230,7 +231,29 @@ class Guard:
                 f"Side {name!r} prescribes du/dn under a strongly anisotropic diffusion, which can "
                 "give growing modes. For an insulated or heated wall use Flux."
             )
+        if self._is_first and self._coefficients.needs_corners:
+            self._warn_if_skewed(whole)
         self._is_first = False
+
+    def _warn_if_skewed(self, whole: Mapping[Field, np.ndarray]) -> None:
+        """In the metric of the diffusion, the axes of a leaf must not be nearly parallel."""
+        layout, first = self._layout, {given: each[0] for given, each in whole.items()}
+        factors, sines = self._coefficients.factors(first, host()), np.ones(layout.count)
+        for part, mixed in factors.items():
+            if part.kind != "flux" or part.equation != part.component or len(set(part.what)) < 2:
+                continue
+            one, other = (factors.get(part._replace(what=(a, a)), 0) for a in part.what)
+            mean = (mixed + factors.get(part._replace(what=part.what[::-1]), 0)) / 2
+            if np.any(product := one * other):
+                squares = abs(1 - mean**2 / (product + 1e-300))[:, : layout.interior_size]
+                sines = np.minimum(sines, np.median(squares, axis=1) ** 0.5)
+        if sines.min() < _TOO_SKEWED:
+            warn(
+                f"The leaf at {layout.describe(int(sines.argmin()))} is too skewed: as its diffusion "
+                f"sees it, its angle is {np.degrees(sines.min()):.1g} degrees. The error can then be "
+                "far above its estimate, and modes can grow. Make thin leaves rectangular, and lay "
+                "them along a strong anisotropy."
+            )
 
     def probe(self, t: float, x: Array) -> None:
         """Warn of coefficients in time and position that have become too rough for the grid."""

@@ -184,6 +184,12 @@ class StepWatch:
         share, where = max(layout.ranks.everyone(here))
         if not share > _ROUGH:
             return None
+        if layout.metric and (change.dtype.kind == "c" or len(change) > 1):
+            return (
+                f"At t = {t:g} a mode grows that the grid does not resolve, in the leaf at {where}. "
+                "On skewed leaves, the shortest waves do so unless something damps them, as longer "
+                "steps can. Use rectangular leaves, or a larger dt; in a fast flow, smaller leaves."
+            )
         return (
             f"At t = {t:g} a mode grows that the grid does not resolve, in the leaf at {where}. A "
             "smaller dt will not help: use smaller leaves there, above all along a fast flow."

@@ -279,3 +279,36 @@ def test_a_strip_with_one_side_conserves():
     seam = points[0] + (points[8] - points[0]) * np.array([[0.2], [0.7]])
     sides = (short.at(*(seam + np.array([0, gap_, 0])).T)[-1] for gap_ in (-1e-7, 1e-7))
     assert gap(*sides) < 1e-3
+
+
+BOX = [(0, 0), (1, 0), (1, 1), (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("top", "area"), [(lambda x: 0.1 * x, 1.05), (lambda x: 0.1 * np.sin(np.pi * x) ** 2, 1.05)]
+)
+def test_a_curve_leaves_the_next_wall_straight_and_may_be_a_wave(top, area):
+    curves = {"top": lambda x, y: y - 1 - top(x)}
+    mesh = Mesh(BOX, [(0, 1, 2, 3)], 20, walls={"top": [(2, 3)]}, curves=curves)
+    assert mesh.integrate(np.ones(mesh.shape)) == pytest.approx(area, 1e-13)
+
+
+@pytest.mark.parametrize("miss", [-1e-4, 1e-4])
+def test_it_leaves_the_axis_closed(miss):
+    points, curves = (
+        [(1e-12, 0), (1, 0), (0, 1 + miss), (0, -1)],
+        {"*": lambda r, z: np.hypot(r - 0.0, z) - 1},
+    )
+    mesh = Mesh(points, [(0, 1, 2), (0, 1, 3)], 16, curves=curves, coordinates="cylindrical")
+    assert first_rate(mesh) == pytest.approx(-(np.pi**2), 1e-9)
+
+
+def test_slivers_and_an_extreme_anisotropy_draw_a_warning():
+    points = [(0, 0), (0.4, 0), (1, 0), (0, 1e-5), (0.6, 1e-5), (1, 1e-5)]
+    oblique = Operator([[1, 1 - 1e-6], [1 - 1e-6, 1]])
+    for space, operator in (
+        (Mesh(points, [(0, 1, 4, 3), (1, 2, 5, 4)], 6), Operator(1)),
+        (Grid([(0, 1), (0, 1)], 2, 6), oblique),
+    ):
+        with pytest.warns(RuntimeWarning, match="too skewed"):
+            hps.factorize(space, operator, ZERO)

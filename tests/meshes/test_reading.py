@@ -201,3 +201,60 @@ def test_gmshs_model_and_its_exports(tmp_path):
     (path := tmp_path / "cut.geo").write_text(DRAWN[:45])
     with pytest.raises(ValueError, match=r"cut\.geo"):
         Mesh.read(path)
+
+
+@needs_gmsh
+@pytest.mark.parametrize(
+    ("more", "area"),
+    [
+        ("Mesh 2;", 2500),
+        ("Mesh.ElementOrder = 2; Mesh.SecondOrderIncomplete = 1;", 2500),
+        (
+            "Disk(2) = {0, 0, 0, 49}; BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }",
+            99,
+        ),
+    ],
+)
+def test_a_drawn_part_keeps_its_shape_whatever_it_says_of_meshing(more, area, tmp_path):
+    (path := tmp_path / "a.geo").write_text(
+        f'SetFactory("OpenCASCADE"); Disk(1) = {{0, 0, 0, 50}}; {more}\n'
+    )
+    mesh = Mesh.read(path)
+    assert mesh.integrate(np.ones(mesh.shape)) == pytest.approx(np.pi * area, 1e-9)
+
+
+@needs_gmsh
+def test_a_users_gmsh_is_left_as_it_was_and_reads_what_meshio_cannot(tmp_path):
+    import gmsh
+
+    def area(mesh):
+        return mesh.integrate(np.ones(mesh.shape)) / np.pi
+
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for count in (1, 2):
+            gmsh.model.occ.addDisk(3 * count, 0, 0, 1, 1)
+            gmsh.model.occ.synchronize()
+            assert area(Mesh.from_gmsh(6)) == pytest.approx(count)
+        (tmp_path / "a.geo").write_text(DRAWN)
+        Mesh.read(tmp_path / "a.geo")
+        assert gmsh.option.getNumber("Mesh.MeshSizeMin") == 0
+        gmsh.model.addPhysicalGroup(1, [1], name="rim")
+        for name in ("SaveAll", "SecondOrderIncomplete"):
+            gmsh.option.setNumber(f"Mesh.{name}", 1)
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.setOrder(5)
+        gmsh.write(str(tmp_path / "all.msh"))
+    finally:
+        gmsh.finalize()
+    mesh = Mesh.read(tmp_path / "all.msh", 6)
+    assert (mesh.walls, area(mesh)) == (("rim",), pytest.approx(2))
+
+
+def test_a_line_of_a_wall_that_is_no_edge_draws_a_warning(tmp_path):
+    cells = [("line", [(0, 1), (0, 8)]), ("triangle", CELLS["triangles"])]
+    tags = {"medit:ref": [[3, 3], [0] * 8]}
+    meshio.write_points_cells(path := tmp_path / "a.mesh", POINTS, cells, cell_data=tags)
+    with pytest.warns(RuntimeWarning, match=r"'3' has a line from \(0, 0\) that is no edge"):
+        assert Mesh.read(path).walls == ("3",)

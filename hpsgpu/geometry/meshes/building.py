@@ -1,14 +1,16 @@
 """From a drawing, or from a grid, to a `Forest`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...errors import warn
 from ..base import Named
 from ..coordinates import Coordinates, system
 from ..domain import Domain
-from ..regions import OfPosition, Region, by_name, marked_regions
+from ..regions import OfPosition, Region, marked_regions
 from ..tables import equal_widths, sides_of
 from .boxes import Boxes
 from .cells import Cells, require_mesh
@@ -54,8 +56,8 @@ def from_grid(domain: Domain) -> Forest:
 
 def from_drawing(drawing: Drawing, p: int, curves: Any, coordinates: Any) -> Forest:
     """Check, name and bend its cells, and make patches of them."""
-    count = sum(len(rows) for _, rows in drawing.blocks)
-    require_size(sum(len(rows) * (3 if n == 3 else 1) for n, rows in drawing.blocks), p, 2)
+    count = sum(len(rows) for *_, rows in drawing.blocks)
+    require_size(sum(len(rows) * (3 if n == 3 else 1) for n, _, rows in drawing.blocks), p, 2)
     cells, copy_of = _distinct_cells(drawing)
     own = _system(coordinates, cells)
     plane = Named(own)
@@ -70,12 +72,20 @@ def from_drawing(drawing: Drawing, p: int, curves: Any, coordinates: Any) -> For
         cells, _known_walls(drawing, cells), lambda f, label: Region(f, label, plane)
     )
     bends = bends_of_nodes(drawing, cells)
-    if bent_walls := _curves(curves, named, cells, plane):
-        cells, bends = onto_curves(cells, bends, bent_walls)
     on_axis = np.zeros(len(cells.users), bool)
     if own.is_plane:
         cells = _on_half_plane(cells)
         on_axis = (cells.points[0, cells.edges] == 0).all(axis=0) & ~bends.any(axis=(0, 2))
+    is_nameless = (cells.users == 1) & ~on_axis
+    is_nameless[np.concatenate([np.empty(0, int), *named.values()])] = False
+    edges = named | {"*": np.flatnonzero(is_nameless)}
+    if bent_walls := _curves(curves, edges, plane):
+        straight = np.concatenate([np.flatnonzero(on_axis), *edges.values()])
+        cells, bends = onto_curves(cells, bends, bent_walls, straight)
+        cells, on_axis = (
+            _on_half_plane(cells) if own.is_plane else cells,
+            on_axis & ~bends.any(axis=(0, 2)),
+        )
     wall_of, names = number_walls(cells, named, on_axis)
     parts = quadrangles(cells)
     walls = np.append(wall_of, -1)[parts.edge]
@@ -92,12 +102,14 @@ def from_drawing(drawing: Drawing, p: int, curves: Any, coordinates: Any) -> For
 
 def _distinct_cells(drawing: Drawing) -> tuple[Cells, np.ndarray]:
     """Each cell once, and which of those each listed one is. A constant `z` is dropped."""
-    corners = np.vstack([rows[:, np.arange(4) % n] for n, rows in drawing.blocks]).astype(np.int64)
+    corners = np.vstack([rows[:, np.arange(4) % n] for n, _, rows in drawing.blocks]).astype(
+        np.int64
+    )
     is_triangle = corners[:, 3] == corners[:, 0]
     keys = np.sort(np.where(is_triangle[:, None] & (np.arange(4) == 3), -1, corners), axis=1)
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     numbers, points = np.sort(first), drawing.points.T
-    used = points[:, np.concatenate([rows.ravel() for _, rows in drawing.blocks])]
+    used = points[:, np.concatenate([rows.ravel() for *_, rows in drawing.blocks])]
     if not np.isfinite(used).all():
         raise ValueError("points must be finite, but a cell has one that is NaN or inf.")
     if len(points) == 3 and np.ptp(used[2]) <= 1e-12 * abs(used).max():
@@ -137,7 +149,7 @@ def _system(coordinates: Any, cells: Cells) -> Coordinates:
 def _on_half_plane(cells: Cells) -> Cells:
     """With the points that miss the axis by rounding alone put on it."""
     points, used = cells.points.copy(), np.unique(cells.corners)
-    points[0, abs(points[0]) < 1e-12 * abs(points[:, used]).max()] = 0
+    points[0, abs(points[0]) < 1e-9 * np.ptp(points[0, used])] = 0
     if points[0, used].min() < 0:
         raise ValueError(
             "With coordinates='cylindrical', x is the radius and cannot be negative, but there is "
@@ -154,34 +166,37 @@ def _known_walls(drawing: Drawing, cells: Cells) -> dict[str, Any]:
     walls = {}
     for name, given in drawing.walls.items():
         if isinstance(given, np.ndarray):
-            given = given[cells.edge_between(given.T.astype(np.int64)) >= 0]
+            is_edge = cells.edge_between(given.T.astype(np.int64)) >= 0
+            if is_edge.any() and not is_edge.all():
+                warn(
+                    f"The wall {name!r} has a line from {cells.place(cells.points[:, given[is_edge.argmin(), 0]])} "
+                    "that is no edge of a cell, and is left out. In Gmsh, embed it in its surface, "
+                    "or fragment the two."
+                )
+            given = given[is_edge]
         if not isinstance(given, np.ndarray) or given.size:
             walls[name] = given
     return walls
 
 
 def _curves(
-    curves: Any, named: dict[str, np.ndarray], cells: Cells, plane: Named
+    curves: Any, edges: dict[str, np.ndarray], plane: Named
 ) -> dict[str, tuple[OfPosition, np.ndarray]]:
-    if isinstance(curves, dict) and "*" in curves:
-        nameless = np.setdiff1d(
-            np.flatnonzero(cells.users == 1), np.concatenate([[-1], *named.values()])
+    """The argument `curves`, for walls that have these `edges`."""
+    if not isinstance(curves, Mapping | None):
+        raise TypeError(
+            "curves must be a dict by the walls' names, as in {'rim': lambda x, y: x**2 + y**2 - 1}; "
+            f"got {curves!r}."
         )
-        others = {name: each for name, each in curves.items() if name != "*"}
-        rest = {"*": (OfPosition(curves["*"], "curves['*']", plane), nameless)}
-        return _curves(others, named, cells, plane) | (rest if nameless.size else {})
-    found = {}
-    for name, function in by_name(
-        curves, "curves", "{'rim': lambda x, y: x**2 + y**2 - 1}"
-    ).items():
-        if name not in named:
-            raise ValueError(
-                f"curves has the unknown wall {name!r}. The walls are "
-                f"{', '.join(map(repr, [*named, '*']))}."
-            )
-        found[name] = OfPosition(function, f"curves[{name!r}]", plane), named[name]
-    if found and len(cells.points) == 3:
+    if curves and len(plane.names) == 3:
         raise ValueError(
             "curves is for a mesh in the plane. Give a surface as a file of high order."
         )
-    return found
+    valid = [name for name, own in edges.items() if own.size]
+    if unknown := [name for name in curves or () if name not in valid]:
+        raise ValueError(
+            f"curves has the unknown wall {unknown[0]!r}. The walls are {', '.join(map(repr, valid))}."
+        )
+    return {
+        n: (OfPosition(f, f"curves[{n!r}]", plane), edges[n]) for n, f in (curves or {}).items()
+    }

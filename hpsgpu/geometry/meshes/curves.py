@@ -7,6 +7,7 @@ Chebyshev series. All edges' bends are one array `(coordinates, edges, terms)`.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebint
@@ -38,9 +39,18 @@ def bend_at(bends: np.ndarray, s: np.ndarray) -> np.ndarray:
 
 
 def onto_curves(
-    cells: Cells, bends: np.ndarray, curves: Mapping[str, tuple[OfPosition, np.ndarray]]
+    cells: Cells,
+    bends: np.ndarray,
+    curves: Mapping[str, tuple[OfPosition, np.ndarray]],
+    walls: np.ndarray,
 ) -> tuple[Cells, np.ndarray]:
-    """Move the points and bend the edges of each wall, which has a function and these edges."""
+    """Move the points and bend the edges of each wall, which has a function and these edges.
+
+    A point that also has a straight one of the edges `walls` slides along that.
+    """
+    straight = np.setdiff1d(walls, np.concatenate([edges for _, edges in curves.values()]))
+    ways, ends = np.zeros_like(cells.points), cells.edges[:, straight]
+    ways[:, ends] = np.diff(cells.points[:, ends], axis=1) / cells.lengths[straight]
     points, shortest = cells.points.copy(), np.full(cells.points.shape[1], np.inf)
     np.minimum.at(shortest, cells.edges.ravel(), np.tile(cells.lengths, 2))
     own = {name: np.unique(cells.edges[:, edges]) for name, (_, edges) in curves.items()}
@@ -50,7 +60,9 @@ def onto_curves(
     ):  # in turns, a point on two walls gets to where they cross
         before = points.copy()
         for name, numbers in own.items():
-            points[:, numbers] = _projected(curves[name][0], points[:, numbers], shortest[numbers])
+            points[:, numbers] = _projected(
+                curves[name][0], points[:, numbers], shortest[numbers], ways[:, numbers]
+            )
         if not (abs(points - before) > 1e-14 * shortest).any():
             break
     for name, numbers in own.items():
@@ -74,14 +86,21 @@ def onto_curves(
     return replace(cells, points=points), bends[..., : 1 + np.flatnonzero(is_needed).max(initial=0)]
 
 
-def _projected(function: OfPosition, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Newton's method along the gradient. It gives NaN where there is none."""
+def _projected(
+    function: OfPosition, points: np.ndarray, sizes: np.ndarray, ways: Any = 0
+) -> np.ndarray:
+    """Newton's method along the unit `ways`; where those are 0 or graze the curve, along the
+    gradient. It gives NaN where there is none.
+    """
     steps = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]).reshape(2, 5, *(1,) * (points.ndim - 1))
     with np.errstate(all="ignore"):
         for _ in range(30):
             values = function(list(points[:, None] + 1e-5 * sizes * steps)).astype(float)
             slope = (values[1::2] - values[2::2]) / (2e-5 * sizes)
-            move = np.where(values[0] == 0, 0, values[0] * slope / (slope**2).sum(axis=0))
+            way = np.where(
+                (ways * slope).sum(axis=0) ** 2 > 0.01 * (slope**2).sum(axis=0), ways, slope
+            )
+            move = np.where(values[0] == 0, 0, values[0] * way / (way * slope).sum(axis=0))
             points = points - move
             if not (abs(move) > 1e-10 * sizes).any():
                 break
@@ -99,19 +118,28 @@ def _matrices() -> tuple[np.ndarray, np.ndarray]:
 def _along_curve(
     function: OfPosition, ends: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bends, with nodes spaced by arc length, which is smoothest; and their relative misfit."""
-    line, sizes = chebyshev.points(_NODES), lengths[:, None]
+    """The bends, and their relative misfit.
+
+    Nodes spaced by arc length suit a circle, and nodes over the chord a wave. The smoother wins.
+    """
+    line, sizes, chord = chebyshev.points(_NODES), lengths[:, None], np.diff(ends, axis=2)
     places, (to_series, to_integral) = (line + 1) / 2, _matrices()
-    nodes = ends[..., :1] + places * np.diff(ends, axis=2)
-    for rounds_left in (3, 2, 1, 0):
-        nodes[..., 1:-1] = _projected(function, nodes[..., 1:-1], sizes)
-        series = (nodes - nodes[..., :1]) @ to_series.T
-        if rounds_left:
+    nodes = ends[..., :1] + places * chord
+    across = np.array([-chord[1], chord[0]]) / np.linalg.norm(chord, axis=0)
+    nodes[..., 1:-1] = _projected(function, nodes[..., 1:-1], sizes, across)
+    over_chord = nodes.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(3):
             speed = np.linalg.norm(nodes @ chebyshev.derivatives(_NODES)[0].T, axis=0)
-            arc = speed @ to_integral.T
-            with np.errstate(all="ignore"):
-                moved = (line - (arc - places * arc[:, -1:]) / speed).clip(-1, 1)
-            nodes[..., 1:-1] = nodes[..., :1] + bend_at(series, (moved[:, 1:-1] + 1) / 2)
+            arc, series = speed @ to_integral.T, (nodes - nodes[..., :1]) @ to_series.T
+            moved = (line - (arc - places * arc[:, -1:]) / speed).clip(-1, 1)[:, 1:-1]
+            nodes[..., 1:-1] = _projected(
+                function, nodes[..., :1] + bend_at(series, (moved + 1) / 2), sizes
+            )
+    both = (np.array([over_chord, nodes]) - ends[..., :1]) @ to_series.T
+    roughness = (abs(both[..., 12:]) * np.arange(12, _NODES) ** 4).sum(axis=(1, 3))
+    is_arc = (roughness[1] < roughness[0])[:, None]
+    nodes, series = np.where(is_arc, nodes, over_chord), np.where(is_arc, both[1], both[0])
     rounding = 64 * np.spacing(abs(ends).max())
     misfit = (abs(series[..., -4:]).max(axis=(0, 2)) - rounding) / lengths
     # Rounding in the last terms would be amplified in the Jacobian.

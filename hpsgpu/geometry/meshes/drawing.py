@@ -2,12 +2,25 @@
 
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._checks import as_array, real_numbers
 from ..regions import by_name
+
+
+class Block(NamedTuple):
+    """Lines or cells of one kind.
+
+    Attributes:
+        nodes: `(cells, nodes)`, their points in Gmsh's order: the corners, the points on each edge
+            in turn, and then any inner ones likewise.
+    """
+
+    corners: int
+    order: int
+    nodes: np.ndarray
 
 
 @dataclass
@@ -16,25 +29,24 @@ class Drawing:
 
     Attributes:
         points: `(points, 2 or 3)`.
-        blocks: For each, its cells' number of corners, and their points `(cells, nodes)`. The order
-            is Gmsh's: the corners, the points on each edge in turn, and the inner ones likewise.
         walls: By name, pairs of points, or what a user gives.
         regions: By name, numbers of cells, counted through all blocks; or what a user gives.
         is_file: Whether cells may be listed twice, and names be of lines that are no edges.
     """
 
     points: np.ndarray
-    blocks: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
     walls: dict[str, Any] = field(default_factory=dict)
     regions: dict[str, Any] = field(default_factory=dict)
     is_file: bool = True
 
-    def add(self, corners: int, nodes: np.ndarray, names: dict[str, np.ndarray]) -> None:
+    def add(self, block: Block, names: dict[str, np.ndarray]) -> None:
         """Take in lines (2 corners) or cells. `names` has the rows that belong to each."""
-        target, first = self.walls, sum(len(rows) for _, rows in self.blocks)
+        corners, _, nodes = block
+        target, first = self.walls, sum(len(rows) for *_, rows in self.blocks)
         if corners > 2:
             target = self.regions
-            self.blocks.append((corners, nodes))
+            self.blocks.append(block)
         for name, rows in names.items():
             found = first + np.asarray(rows, np.intp) if corners > 2 else nodes[rows, :2]
             if len(found):
@@ -77,7 +89,7 @@ def drawn(points: Any, cells: Any) -> Drawing:
                 f"distinct integers from 0 to {len(places) - 1}; one that repeats a point is flat."
             )
         _refuse_tetrahedra(places[block], first)
-        drawing.blocks.append((length, block))
+        drawing.blocks.append(Block(length, 1, block))
         first += len(block)
     return drawing
 

@@ -16,7 +16,9 @@ CORNERS = {3: np.array([[0, 0], [1, 0], [0, 1]]), 4: np.array([[0, 0], [1, 0], [
 
 
 def order_of(corners: int, nodes: int) -> int:
-    """That of a cell with so many nodes."""
+    """That of a line, or of a complete cell, with so many nodes."""
+    if corners == 2:
+        return nodes - 1
     if corners == 3:
         return (math.isqrt(8 * nodes + 1) - 3) // 2
     return 2 if nodes == 8 else math.isqrt(nodes) - 1

@@ -15,7 +15,7 @@ from .. import chebyshev
 from ..grid import Grid, PointMass, checked_p, domain_of, given_point, given_values
 from ..regions import Region
 from . import building, calculus, modelling, reading, refining, sketch
-from .drawing import drawn, named
+from .drawing import Drawing, drawn, named
 from .forest import Forest
 
 
@@ -90,17 +90,24 @@ class Mesh:
         source, p, scale = Path(path).expanduser(), checked_p(p), real_number(scale, "scale", 0)
         if not source.is_file():
             raise FileNotFoundError(f"There is no file {source.absolute()}.")
-        drawing = (modelling if source.suffix.lower() in modelling.SUFFIXES else reading).read(
-            source
-        )
-        drawing.points *= scale
-        return mesh_of(
-            building.from_drawing(named(drawing, walls, regions), p, curves, coordinates)
-        )
+
+        def build(drawing: Drawing) -> Forest:
+            drawing.points *= scale
+            return building.from_drawing(named(drawing, walls, regions), p, curves, coordinates)
+
+        if source.suffix.lower() in modelling.SUFFIXES:
+            return mesh_of(modelling.read(source, build))
+        try:
+            return mesh_of(build(reading.read(source)))
+        except reading.BeyondMeshioError as error:
+            try:
+                return mesh_of(modelling.read(source, build))
+            except ImportError:
+                raise error from None
 
     @classmethod
     def from_gmsh(cls, p: int = 10, *, scale: float = 1, coordinates: str | None = None) -> Mesh:
-        """Gmsh's current model, with its names. If it has no mesh yet, it gets one of order 8.
+        """Gmsh's current model, with its names. If it has no mesh yet, one of order 8 is made.
 
         Examples:
             >>> import gmsh
@@ -110,9 +117,13 @@ class Mesh:
             >>> disc = hps.Mesh.from_gmsh(scale=1e-3)
             >>> gmsh.finalize()
         """
-        p, scale, drawing = checked_p(p), real_number(scale, "scale", 0), modelling.current()
-        drawing.points = drawing.points * scale
-        return mesh_of(building.from_drawing(drawing, p, None, coordinates))
+        p, scale = checked_p(p), real_number(scale, "scale", 0)
+
+        def build(drawing: Drawing) -> Forest:
+            drawing.points *= scale
+            return building.from_drawing(drawing, p, None, coordinates)
+
+        return mesh_of(modelling.current(build))
 
     @classmethod
     def from_grid(cls, grid: Grid) -> Mesh:

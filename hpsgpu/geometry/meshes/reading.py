@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
-from .drawing import Drawing, refuse_solids
+from .drawing import Block, Drawing, refuse_solids
+from .elements import order_of
 
 # The start of meshio's name for a kind of cell, and its corners.
 _KINDS = {"line": 2, "triangle": 3, "quad": 4, "VTK_LAGRANGE_CURVE": 2, "VTK_LAGRANGE_TRIANGLE": 3}
@@ -21,6 +22,12 @@ _TAGS = ("gmsh:physical", "medit:ref", "nastran:ref", "netgen:index", "su2:tag",
          "avsucd:material", "cell_tags", "CellEntityIds", "gmsh:geometrical")  # fmt: skip
 # scikit-fem marks a wall by one bit for each of these edges of a cell.
 _SKFEM_EDGES = {3: [(0, 1), (1, 2), (0, 2)], 4: [(0, 1), (1, 2), (2, 3), (0, 3)]}
+
+_AGAIN = "\u200b"  # marks the name of a surface, which a line may have too
+
+
+class BeyondMeshioError(ValueError):
+    """A whole file in Gmsh's format has something that meshio does not know."""
 
 
 def read(path: Path) -> Drawing:
@@ -45,9 +52,12 @@ def read(path: Path) -> Drawing:
             nodes = np.asarray(block.data, np.int64)
             if not ((nodes >= 0) & (nodes < len(mesh.points))).all():
                 raise _unreadable(path, "a cell has a point that the file lacks")
-            drawing.add(corners, nodes, _groups(mesh, number, tags))
+            drawing.add(
+                Block(corners, order_of(corners, nodes.shape[1]), nodes),
+                _groups(mesh, number, tags),
+            )
             for name, pairs in _marked_edges(mesh, number, corners):
-                drawing.add(2, pairs, {name: np.arange(len(pairs))})
+                drawing.add(Block(2, 1, pairs), {name: np.arange(len(pairs))})
     if not drawing.blocks:
         raise ValueError(
             f"{path} has no triangles or quadrilaterals. Gmsh saves only what is in a physical "
@@ -101,10 +111,11 @@ def _by_meshio(path: Path) -> Any:
             raise
         except (Exception, SystemExit) as error:
             cause = " ".join((said.getvalue() or f"{type(error).__name__}: {error}").split())
-            if "gmsh:physical" in cause:
-                raise ValueError(
-                    f"meshio cannot read {path}, since only some of its cells are in a physical "
-                    "group. Save it without Mesh.SaveAll, or in Gmsh's format 2.2."
+            if is_gmsh:
+                raise BeyondMeshioError(
+                    f"{path} cannot be read as a mesh by meshio ({cause}). Unless it is truncated "
+                    "or damaged, save it in Gmsh's format 2.2, with no partitions, no incomplete "
+                    "elements and no Mesh.SaveAll."
                 ) from None
             raise _unreadable(path, cause) from None
 
@@ -117,9 +128,6 @@ def _is_whole(data: bytes) -> bool:
         and b"$EndElements" in data
         and bool(re.search(rb"\$" + re.escape(last[4:]) + rb"\r?\n", data))
     )
-
-
-_AGAIN = "\u200b"  # marks the name of a surface, which a line may have too
 
 
 def _tidied(data: bytes) -> bytes:
@@ -142,5 +150,5 @@ def _tidied(data: bytes) -> bytes:
 def _unreadable(path: Path, cause: str) -> ValueError:
     return ValueError(
         f"{path} cannot be read as a mesh: it is truncated, damaged or of a kind that meshio does "
-        f"not know ({cause}). Save it again."
+        f"not know ({cause}). Save it again, best in one of Gmsh's formats."
     )

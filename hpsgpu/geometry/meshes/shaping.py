@@ -11,12 +11,16 @@ from .patches import Patches, normals
 from .quadrangles import Quadrangles
 
 
+class FoldedError(ValueError):
+    """A cell is too thin for the bend of its edges."""
+
+
 def _listed(drawing: Drawing, cells: Cells) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
     """For each block of high order: its corners, its order, its distinct cells and their nodes."""
     found, first = [], 0
-    for corners, rows in drawing.blocks:
+    for corners, order, rows in drawing.blocks:
         own = np.flatnonzero((first <= cells.numbers) & (cells.numbers < first + len(rows)))
-        if (order := elements.order_of(corners, rows.shape[1])) > 1:
+        if order > 1:
             found.append((corners, order, own, rows[cells.numbers[own] - first]))
         first += len(rows)
     return found
@@ -104,7 +108,7 @@ def require_no_fold(patches: Patches, cells: Cells, parts: Quadrangles) -> None:
     turns = np.delete(turns, [0, 8, -9, -1], axis=1)
     is_folded = (turns <= 1e-6 * (straight**2).sum(axis=0)).any(axis=1)
     if is_folded.any():
-        raise ValueError(
+        raise FoldedError(
             f"{cells.describe(parts.cell[bent[is_folded.argmax()]]).capitalize()}, is folded once "
             "its edges are bent: a curved edge reaches across it. Give that wall more points, or "
             "make the cells beside it thicker."
