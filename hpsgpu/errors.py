@@ -1,6 +1,7 @@
 """The exceptions and warnings that users can catch."""
 
 import contextlib
+import math
 import re
 import sys
 import warnings
@@ -44,10 +45,12 @@ class ResolutionWarning(UserWarning):
 class Held:
     """While entered, holds our warnings back, for work on meshes that are only tried.
 
-    At the end, one of each sort is given, but for those that a mesh is too coarse.
+    At the end, one of each sort is given, but for those that a mesh is too coarse, and those of an
+    error within the `tolerance`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._warnings: dict[str, tuple[str, type[Warning]]] = {}
 
     def __enter__(self) -> Self:
@@ -59,8 +62,8 @@ class Held:
         for each in self._warnings.values():
             warn(*each)
 
-    def add(self, message: str, category: type[Warning]) -> None:
-        if category is not ResolutionWarning:
+    def add(self, message: str, category: type[Warning], error: float) -> None:
+        if category is not ResolutionWarning and error > self._tolerance:
             self._warnings.setdefault(re.sub(r"[-+.,\de]", "", message), (message, category))
 
     def drop(self) -> None:
@@ -71,10 +74,10 @@ class Held:
 _HELD: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
-def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """Warn, blaming the nearest line of the user's own code."""
+def warn(message: str, category: type[Warning] = RuntimeWarning, error: float = math.inf) -> None:
+    """Warn, blaming the nearest line of the user's own code. `error` is its relative size."""
     if held := _HELD.get():
-        return held.add(message, category)
+        return held.add(message, category, error)
     inside = (str(Path(__file__).parent), contextlib.__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):

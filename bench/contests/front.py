@@ -68,6 +68,6 @@ def _contest(width, refined, grids):
 
 
 CONTESTS = {
-    "front": _contest(0.004, [(20, 3e-6), (20, 6e-6)], [(40, 23, 16), (24, 14, 24)]),
-    "thin-front": _contest(0.002, [(20, 3e-6), (20, 6e-6)], [(80, 46, 16)]),
+    "front": _contest(0.004, [(20, 2e-6)], [(20, 12, 28)]),
+    "thin-front": _contest(0.002, [(20, 2e-6)], [(40, 24, 28)]),
 }

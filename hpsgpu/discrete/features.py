@@ -19,10 +19,13 @@ from ..model.field import Field
 from ..model.function import Function
 from ..model.statement import Statement
 
-_SAMPLES = 20_000  # at least, for a function that is sampled only once on a mesh
+_SAMPLES = 20_000  # at least, of a function; a tenth of that on walls
 _SEEN = 1e-4  # of its largest value: from here on, the solution shows what else is missing
 _JUMP = 3e-3  # a tail above this share of a leaf's range does not fall as the leaf is halved
 _FEW = 64  # leaves with a jump; so few are round a point, and cheap to split much further
+_CLOSEST = 1e-8  # the least doubt worth a split; beyond it, rounding spoils the smallest leaves
+_MOST_ESCAPES = 6  # after which a jump is taken to move
+_CHASED = 0.1  # and this doubt must do; its errors mostly cancel, as it passes the points
 _INSET = 1e-9  # of a leaf, so that a jump on its edge does not count
 
 
@@ -30,11 +33,12 @@ class Features:
     """Finds those of one problem's functions, on any of its meshes.
 
     Attributes:
+        tolerance: How closely initial data, and the integrals of jumps, must be met.
         missed: The share of their integral that jumps leave in doubt, as of the latest look.
     """
 
     def __init__(self, statement: Statement, tolerance: float) -> None:
-        self._statement, self._tolerance, self.missed = statement, tolerance, 0.0
+        self._statement, self.tolerance, self.missed = statement, tolerance, 0.0
         self._names = set(statement.domain.coordinates.offered)
         inside = (
             *statement.coefficients(),
@@ -49,6 +53,7 @@ class Features:
                 for function in self._of_position(*wall.fields):
                     self._on_walls.setdefault((function, wall.region), set()).add(number)
         self._sizes: dict[tuple[Function, int], np.ndarray] = {}  # the largest so far
+        self._escapes: dict[tuple[Function, int], set[float]] = {}  # when a jump was elsewhere
         self._places: tuple[Forest | None, dict[Any, np.ndarray]] = None, {}
 
     def _of_position(self, *fields: Field) -> list[Function]:
@@ -77,21 +82,19 @@ class Features:
             moving: Whether only functions of time do.
         """
         marks, count = np.zeros((len(forest.boxes), forest.ndim), bool), len(forest.boxes)
-        n = (
-            forest.p
-            if moving
-            else max(forest.p, min(200, int((_SAMPLES / count) ** (1 / forest.ndim))))
-        )
+        n = _samples(forest.p, _SAMPLES / count, forest.ndim)
         self.missed = self.missed * moving
         starts = self._of_position(self._statement.initial) if initial else []
         for function in (f for f in (*starts, *self._inside) if "t" in f.names or not moving):
-            point, limit = self._at(forest, n), self._tolerance if function in starts else _SEEN
+            point, limit = self._at(forest, n), self.tolerance if function in starts else _SEEN
             for key, values in self._values(function, forest, point, t, u):
                 cubes = values.reshape(count, *(n,) * forest.ndim)
-                marks |= self._judge(key, cubes, forest.p, forest.volumes, limit)
+                marks |= self._judge(
+                    key, cubes, forest.p, forest.volumes, limit, t if moving else None
+                )
         for function, region in self._on_walls:
             if "t" in function.names or not moving:
-                self._mark_wall(marks, forest, (function, region), t, u)
+                self._mark_wall(marks, forest, (function, region), t, u, moving)
         return marks
 
     def _at(self, forest: Forest, n: int, walls: tuple[int, ...] = ()) -> np.ndarray:
@@ -118,19 +121,21 @@ class Features:
         which: tuple[Function, Region | None],
         t: float,
         u: np.ndarray,
+        moving: bool,
     ) -> None:
-        (function, region), walls, n = which, tuple(self._on_walls[which]), 2 * forest.p
-        (leaves, side), point = (
-            np.isin(forest.side_walls, walls).nonzero(),
-            self._at(forest, n, walls),
-        )
+        (function, region), walls = which, tuple(self._on_walls[which])
+        leaves, side = np.isin(forest.side_walls, walls).nonzero()
+        n = _samples(2 * forest.p, _SAMPLES / 10 / max(len(leaves), 1), forest.ndim - 1)
+        point = self._at(forest, n, walls)
         if region and leaves.size:
             is_own = region.holds(list(point[..., [point.shape[-1] // 2]]))[:, 0]
             leaves, side, point = leaves[is_own], side[is_own], point[:, is_own]
         areas = forest.volumes[leaves] * forest.scales[leaves, side // 2]
         for key, values in self._values(function, forest, point, t, u) if leaves.size else ():
             cubes = values.reshape(len(leaves), *(n,) * (forest.ndim - 1))
-            face, along = np.nonzero(self._judge(key, cubes, forest.p, areas, _SEEN))
+            face, along = np.nonzero(
+                self._judge(key, cubes, forest.p, areas, _SEEN, t if moving else None)
+            )
             marks[leaves[face], along + (along >= side[face] // 2)] = True
 
     def _values(
@@ -163,8 +168,12 @@ class Features:
         p: int,
         volumes: np.ndarray,
         limit: float,
+        when: float | None,
     ) -> np.ndarray:
-        """The marks for samples `(cells, n, ...)`, on cells with these `volumes`."""
+        """The marks for samples `(cells, n, ...)`, on cells with these `volumes`.
+
+        `when` is the time, if the mesh has seen the function before.
+        """
         flat, to_tail = cubes.reshape(len(cubes), -1), _beyond(cubes.shape[1], p)
         lines = (
             np.moveaxis(cubes, axis, -1).reshape(-1, len(to_tail)) for axis in range(1, cubes.ndim)
@@ -182,8 +191,17 @@ class Features:
         is_jump = is_rough & (tails > _JUMP * abs(flat - means[:, None]).max(axis=1, keepdims=True))
         doubts = is_jump * tails * volumes[:, None] / integral
         self.missed = max(self.missed, float(np.linalg.norm(doubts)) / p)
-        enough = self._tolerance * (1e-4 if is_jump.any(axis=1).sum() <= _FEW else 1)
+        enough = self.tolerance * (1e-4 if is_jump.any(axis=1).sum() <= _FEW else 1)
+        escapes = self._escapes.setdefault(key, set())
+        enough = _CHASED if len(escapes) > _MOST_ESCAPES else max(enough, _CLOSEST)
+        if when is not None and (doubts > enough).any():
+            escapes.add(when)
         return np.asarray(np.where(is_jump, doubts > enough, is_rough))
+
+
+def _samples(least: int, each: float, ndim: int) -> int:
+    """The points an axis, for about so many in `each` cell."""
+    return max(least, min(200, int(each ** (1 / ndim))))
 
 
 @lru_cache(maxsize=32)

@@ -249,10 +249,10 @@ class Guard:
                 sines = np.minimum(sines, np.median(squares, axis=1) ** 0.5)
         if sines.min() < _TOO_SKEWED:
             warn(
-                f"The leaf at {layout.describe(int(sines.argmin()))} is too skewed: as its diffusion "
-                f"sees it, its angle is {np.degrees(sines.min()):.1g} degrees. The error can then be "
-                "far above its estimate, and modes can grow. Make thin leaves rectangular, and lay "
-                "them along a strong anisotropy."
+                f"The leaf at {layout.describe(int(sines.argmin()))} is too skewed: as its "
+                f"diffusion sees it, its angle is {np.degrees(sines.min()):.1g} degrees. The error "
+                "can then be far above its estimate, and modes can grow. Make thin leaves "
+                "rectangular, and lay them along a strong anisotropy."
             )
 
     def probe(self, t: float, x: Array) -> None:

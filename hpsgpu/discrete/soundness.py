@@ -109,4 +109,4 @@ def require_sound(
         raise SingularOperatorError(
             f"The operator is singular to working precision ({finding}). {advice}"
         )
-    warn(f"The operator is ill-conditioned: {finding}. {advice}")
+    warn(f"The operator is ill-conditioned: {finding}. {advice}", error=error)

@@ -5,13 +5,13 @@ goes on with another mesh. If they miss it, that takes the steps since the last 
 """
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ..backend import host, to_host
-from ..errors import Held
+from ..errors import DivergenceError, Held
 from ..geometry.meshes import refining
 from ..geometry.meshes.boxes import Boxes, common
 from ..geometry.meshes.forest import Forest
@@ -24,14 +24,15 @@ from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
 from .choice import Choice
 from .launch import Launch
-from .refiner import Refiner
+from .refiner import AMPLIFIES, Refiner
 from .run import Handover
 from .setup import Setup
 from .steward import Steward
 
 _EARLY_STEPS = 0.05  # of the time to the first output; see `_only_decays`
 _STEPS_PER_EPOCH = 20  # a guess
-_MOST_RUNS = 3
+_MOST_RUNS = 5
+_GAINED = 10  # the least by which the error falls, if the goal falls 300 times
 
 
 class _Snapshots(Sink):
@@ -77,22 +78,49 @@ class _Snapshots(Sink):
 
 
 def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: float) -> Solution:
-    """Run; and again with a lower goal, if the local errors have added up to too much."""
+    """The work of `solve`, to this `tolerance` in space."""
     refiner = Refiner(setup.statement, tolerance, setup.precision)
     if isinstance(launch.steps, Tolerance):
+        if setup.statement.constraints and launch.steps.rtol:
+            # They take derivatives of what a change of mesh leaves, and the steps must follow that.
+            refiner.goal = min(refiner.goal, 1000 * launch.steps.rtol)
         launch = replace(launch, steps=_bounds(launch.steps, launch.schedule, setup, tolerance))
+    return refiner.within_limits(partial(_runs, refiner, launch, setup, choice))
+
+
+def _runs(refiner: Refiner, launch: Launch, setup: Setup, choice: Choice) -> Solution:
+    """Run; and again with a lower goal, if the local errors have added up, or can have grown."""
+    tolerance, far_off = refiner.tolerance, 10 * _GAINED * refiner.tolerance
+    earlier: Solution | None = None
     for runs in range(1, _MOST_RUNS + 1):
-        with Held() as held:
-            solution, steward = _epochs(
-                refiner, replace(launch, noise=refiner.goal / 100), setup, choice
-            )
-            is_local = steward.error > refiner.goal or refiner.features.missed > refiner.tolerance
-            if runs == _MOST_RUNS or is_local or not refiner.tighten(solution.stats["error"]):
-                break
+        with Held(tolerance) as held:
+            try:
+                solution, steward = _epochs(
+                    refiner, replace(launch, noise=refiner.goal / 100), setup, choice
+                )
+            except DivergenceError:  # an error of the wrong sign may be what has blown up
+                is_doubtful = (
+                    refiner.growth > AMPLIFIES and refiner.goal > 1e-7 and runs < _MOST_RUNS
+                )
+                if not (is_doubtful and refiner.tighten(far_off)):
+                    raise
+            else:
+                stats, may_grow = solution.stats, refiner.growth > AMPLIFIES
+                if may_grow and earlier:
+                    grown = refiner.distance(earlier, solution) / _GAINED
+                    stats["error"], refiner.is_amplified = (
+                        max(stats["error"], grown),
+                        grown > tolerance,
+                    )
+                is_doubtful = may_grow and (refiner.is_amplified or not earlier)
+                estimate, earlier = max(stats["error"], far_off * is_doubtful), solution
+                is_local = steward.error > refiner.goal or refiner.features.missed > tolerance
+                if runs == _MOST_RUNS or is_local or not refiner.tighten(estimate):
+                    break
+                if is_doubtful:  # or both runs could share the error of a wide leaf
+                    refiner.raise_base(2 * len(steward.forest.boxes))
             held.drop()
-    error = solution.stats["error"] = max(
-        solution.stats["error"], steward.error, refiner.features.missed
-    )
+    error = stats["error"] = max(stats["error"], steward.error, refiner.features.missed)
     refiner.report(error, steward.forest, steward.place * (steward.error > refiner.goal))
     return solution
 
@@ -128,7 +156,7 @@ def _epochs(
     schedule, workload = launch.schedule, setup.workload(_STEPS_PER_EPOCH, 1)
     start = schedule.window(schedule.start, schedule.end)[0]
     forest, sink = refiner.for_data(refiner.base, start, initial=True), _Snapshots(refiner)
-    steward = worst = Steward(refiner, schedule, forest, 0)
+    steward = worst = Steward(refiner, schedule, forest, schedule.start, 0)
     handover: Handover | None = None
     known: tuple[np.ndarray, Forest] | None = None  # the latest state that has passed
     while True:
@@ -145,4 +173,4 @@ def _epochs(
             sink = _Snapshots(refiner)
         assert steward.following
         forest, handover, sink.earlier_stats = steward.following, ended, ended.stats
-        steward = Steward(refiner, schedule, forest, steward.passed)
+        steward = Steward(refiner, schedule, forest, ended.pace.t, steward.passed)

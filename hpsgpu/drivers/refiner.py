@@ -1,5 +1,6 @@
 """The argument `refine`: which mesh comes next, and the estimate that it has reached."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,15 @@ from .._checks import real_number
 from ..backend import Array, Ranks, to_host
 from ..discrete.equation import Equation
 from ..discrete.features import Features
+from ..discrete.growth import growth_rate
 from ..discrete.truncation import spectrum
-from ..errors import ResolutionWarning, warn
+from ..errors import ResolutionWarning, SingularOperatorError, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Sites
 from ..geometry.meshes import adapting, calculus, refining
-from ..geometry.meshes.boxes import Boxes
+from ..geometry.meshes.boxes import Boxes, common
 from ..geometry.meshes.forest import Forest
+from ..geometry.meshes.mesh import Mesh, forest_of
 from ..geometry.meshes.transfer import Transfer
 from ..model.field import Field
 from ..model.function import SPACE
@@ -23,10 +26,14 @@ from ..model.precision import Precision
 from ..model.remeshing import Remeshing
 from ..model.sampling import sample_scalar
 from ..model.statement import Statement
+from ..results.solution import Solution
 from .resolution import relative_errors, scale_of
 
 MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
 ROUGH = 1e-3  # a local error above which a leaf pollutes all others
+AMPLIFIES = 2.0  # a `growth` above which a result is compared with a finer one
+_WIDE = 0.05  # of the volume; what grows in less, as in a front, is held by its surroundings
+_RETREATS = 3
 _ECHO = 0.3
 _RATIO = 4  # of the lengths of two sides that touch
 _JOIN = 1 / 30  # of the goal: what two halves may lose by being joined
@@ -52,6 +59,8 @@ class Refiner:
     Attributes:
         goal: What the local error of a leaf must stay below. It falls where those add up.
         is_full: Whether the limit of size has been met, so that no leaf is split any more.
+        growth: The logarithm of what a small change can have grown by, in a wide region.
+        is_amplified: Whether two results have differed by more than their local errors explain.
     """
 
     def __init__(self, statement: Statement, tolerance: float, precision: Precision) -> None:
@@ -65,13 +74,32 @@ class Refiner:
         self._most = max(
             MOST_POINTS[self.base.ndim] // self.base.p**self.base.ndim, 2 * len(self.base.boxes)
         )
-        self._typical = np.ones(statement.count or 1)
+        self._typical, self._latest, self._room = np.ones(statement.count or 1), self.base, 2.0
+        self.growth, self._felt, self.is_amplified = 0.0, -np.inf, False
 
     def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
         """The problem on a mesh; from this `state`, if not from its initial data."""
-        moved = self._remeshing.on(forest)
+        moved, self._latest = self._remeshing.on(forest), forest
         initial = moved.initial if state is None else Field(state, "initial", SPACE, keep=False)
         return replace(moved, initial=initial, is_probed=False)
+
+    def within_limits(self, work: Callable[[], Solution]) -> Solution:
+        """Do the `work`; and again with less, if its leaves have become too narrow or too many."""
+        for _ in range(_RETREATS):
+            try:
+                return work()
+            except (SingularOperatorError, MemoryError) as error:
+                latest, self._latest = self._latest, self.base
+                room, first = (
+                    refining.room_to_shrink(each, each.boxes).min() for each in (latest, self.base)
+                )
+                if isinstance(error, MemoryError) and len(latest.boxes) > 2 * len(self.base.boxes):
+                    self._most, self.is_full = len(latest.boxes) // 2, False
+                elif isinstance(error, SingularOperatorError) and room < 1e-4 * first:
+                    self._room = 64 * room
+                else:
+                    raise
+        return work()
 
     def errors(self, equation: Equation, interior: Array, faces: Array) -> np.ndarray:
         """`(leaves, axes)`: the local error of a state, in its worst component and member."""
@@ -82,9 +110,18 @@ class Refiner:
             relative_errors(equation, to_host(found.by_axis), size).max(axis=(1, 2)).T
         )
 
+    def note_growth(
+        self, equation: Equation, t: float, state: tuple[Array, Array], every: float
+    ) -> None:
+        """Add to `growth`, if the time `every` has passed since it was last done."""
+        if t >= self._felt + every and self.growth <= AMPLIFIES:
+            x = equation.backend.xp.concat(state, axis=-1)
+            self.growth += min(t - self._felt, 2 * every) * growth_rate(equation, t, x, _WIDE)
+            self._felt = t
+
     def can_split(self, forest: Forest) -> np.ndarray:
         """`(leaves, axes)`: where the limits of depth and size allow it."""
-        return (refining.room_to_shrink(forest, forest.boxes) >= 2) & (not self.is_full)
+        return (refining.room_to_shrink(forest, forest.boxes) >= self._room) & (not self.is_full)
 
     def marks(self, errors: np.ndarray, share: float, can_split: np.ndarray) -> np.ndarray:
         """Where `errors` are above this `share` of the goal, and no echo of a far larger one."""
@@ -128,11 +165,37 @@ class Refiner:
     def _balanced(self, forest: Forest, boxes: Boxes) -> Forest:
         return refining.with_boxes(forest, boxes, _RATIO)
 
+    def halved(self, forest: Forest) -> Forest:
+        """All leaves split, if the limits allow it."""
+        marks = self.can_split(forest)
+        if not marks.any() or (2 ** marks.sum(axis=1)).sum() > self._most:
+            return forest
+        return self._balanced(forest, forest.boxes.split(forest.boxes.middles(marks))[0])
+
+    def raise_base(self, most: int) -> None:
+        """Halve the leaves that none gets coarser than, up to so many of them."""
+        while (finer := self.halved(self.base)) is not self.base and len(finer.boxes) <= most:
+            self.base = finer
+
+    def distance(self, first: Solution, second: Solution) -> float:
+        """The largest difference of two results on meshes, relative to each component's size."""
+        forests = [forest_of(each.grid) for each in (first, second) if isinstance(each.grid, Mesh)]
+        whole = refining.with_boxes(forests[0], common(*(f.boxes for f in forests)))
+        axes = tuple(range(-whole.rank, 0))
+        transfers, worst = [Transfer(forest, whole) for forest in forests], 0.0
+        least = 1e-6 * abs(second.u).max(axis=(0, *axes), initial=0) + 1e-300
+        # After a stop, the last snapshots can be at two times.
+        for a, b, s, t in zip(first.u, second.u, first.t, second.t, strict=False):
+            gaps = abs(transfers[0](a) - transfers[1](b)).max(axes) * (s == t)
+            worst = max(worst, float((gaps / (abs(b).max(axes) + least)).max()))
+        return worst
+
     def tighten(self, estimate: float) -> bool:
         """Lower the goal, since errors have added up to this `estimate`; False if it cannot be."""
         if estimate <= self.tolerance or self.is_full or self.goal <= self._least:
             return False
         self.goal = max(self.goal * max(self.tolerance / estimate / 3, 1e-3), self._least)
+        self.features.tolerance = self.goal
         return True
 
     def moved(
@@ -165,7 +228,15 @@ class Refiner:
         """Warn if the tolerance was out of reach. The error is largest at this `place`."""
         if estimate <= self.tolerance:
             return
-        cause = "A smaller error is lost in rounding, or the solution is singular there."
+        cause = (
+            "A smaller error is lost in rounding, the solution is singular, or the data jump where "
+            "the mesh has no edge."
+        )
+        if self.is_amplified:
+            cause = (
+                "The equations amplify small errors, as near an unstable state or a resonance. "
+                "Start from more leaves, raise p, or lower rtol."
+            )
         if self.is_full or len(forest.boxes) >= self._most / 4:
             cause = (
                 f"The mesh is near the limit of {self._most:,} leaves. Ask for less; change p; or "

@@ -1,32 +1,26 @@
-"""The work of `steady`: on one grid or mesh, and on one mesh after another."""
+"""The work of `steady`, on one grid or mesh."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Ranks, to_host
+from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..discrete.posedness import require_solvable_constraints
 from ..discrete.residual import Residual
-from ..errors import ConvergenceError, Held
-from ..geometry.kinds import layout_of
-from ..geometry.meshes.mesh import mesh_of
+from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
-from ..model.precision import Precision
-from ..model.statement import Statement
 from ..results.header import Header
 from ..results.solution import Solution
+from ..stepping.march import Watch
 from ..stepping.settling import Settling
 from .choice import Choice
 from .pollution import judge_steady
-from .refiner import ROUGH, Refiner, in_units_of_size
 from .resolution import ResolutionWatch
 from .setup import start_residual
 from .watches import DataWatch
-
-_MOST_MESHES = 200
 
 
 @dataclass(frozen=True)
@@ -38,7 +32,9 @@ class Rest:
     is_isolated: bool
 
 
-def find_rest(equation: Equation, choice: Choice, header: Header, t: float) -> Rest:
+def find_rest(
+    equation: Equation, choice: Choice, header: Header, t: float, watch: Watch | None = None
+) -> Rest:
     """The steady state of an equation whose terms are all implicit."""
     layout, residual = equation.layout, Residual(equation)
     residual.keep_totals()
@@ -49,9 +45,8 @@ def find_rest(equation: Equation, choice: Choice, header: Header, t: float) -> R
     data.probe(t)
     data.report(t)
     newton, resolution = Newton(residual, choice), ResolutionWatch(equation)
-    settling = Settling(
-        newton, t, x, min(header.settings["rtol"], header.settings.get("refine", 1) / 10)
-    )
+    rtol = min(header.settings["rtol"], header.settings.get("refine", 1) / 10)
+    settling = Settling(newton, t, x, rtol, watch)
     header = replace(header, dtype=equation.dtype)
 
     def solution(times: list[float], u: Any, status: str) -> Solution:
@@ -75,52 +70,3 @@ def find_rest(equation: Equation, choice: Choice, header: Header, t: float) -> R
     return Rest(
         solution([t], None if whole is None else to_host(whole)[None], "finished"), x, is_isolated
     )
-
-
-def rest_refining(
-    statement: Statement,
-    backend: Backend,
-    precision: Precision,
-    choice: Choice,
-    header: Header,
-    t: float,
-) -> Solution:
-    """Solve, and adapt the mesh to the result, until its estimate meets `refine`."""
-    refiner = Refiner(statement, header.settings["refine"], precision)
-    forest, guess = refiner.for_data(refiner.base, t), None
-    work, seen = dict.fromkeys(("factorizations", "iterations"), 0), set[int]()
-    with Held() as held:
-        for _ in range(_MOST_MESHES):
-            held.drop()
-            layout = layout_of(forest, backend, Ranks())
-            equation = Equation(
-                refiner.statement(forest, guess), layout, precision, all_implicit=True
-            )
-            own = replace(header, grid=mesh_of(replace(forest, cuts=frozenset())))
-            rest = find_rest(equation, choice.anew(choice.workload), own, t)
-            stats, u = rest.solution.stats, rest.solution.u[0]
-            stats |= (work := {name: count + stats[name] for name, count in work.items()})
-            errors = refiner.errors(equation, *layout.split(rest.x))
-            stats["error"], can_split = (
-                max(stats["error"], float(errors.max())),
-                refiner.can_split(forest),
-            )
-            is_stuck = (errors > refiner.goal)[~can_split].any()
-            worst = float(errors.max(where=can_split, initial=0))
-            if worst <= refiner.goal and not is_stuck and refiner.tighten(stats["error"]):
-                refiner.goal = min(refiner.goal, worst / 2)
-            marks = refiner.marks(errors, 1, can_split)
-            may_join = marks.any() and len(forest.boxes) not in seen  # or it could go in a circle
-            seen.add(len(forest.boxes))
-            joining = (in_units_of_size(equation, u), errors) if may_join else None
-            following = refiner.adapted(forest, marks, t, joining)
-            if not rest.is_isolated:
-                following = refiner.for_data(following, t, initial=True)
-            if following is forest:
-                break
-            is_guess = rest.is_isolated and errors.max() < 10 * ROUGH and not statement.is_linear
-            forest, guess = following, refiner.moved(u, forest, following) if is_guess else None
-    stats["error"] = max(stats["error"], refiner.features.missed)
-    place = f", in the leaf at {layout.describe(int(errors.max(axis=1).argmax()))}"
-    refiner.report(stats["error"], forest, place)
-    return rest.solution

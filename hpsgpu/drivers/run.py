@@ -41,8 +41,8 @@ class Guard(Protocol):
     def is_done(self) -> bool:
         """Whether it has another mesh, for the steps after those that it has let pass."""
 
-    def is_due(self) -> bool:
-        """Whether it wants to see the latest attempt. It is asked once for each step."""
+    def is_due(self, t: float) -> bool:
+        """Whether it wants to see the attempt that ends at `t`. It is asked once for each step."""
 
     def refuses(self, scheme: Scheme, t: float) -> bool:
         """Judge the attempt that ends at `t`. It keeps the last state that it has let pass."""
@@ -139,7 +139,8 @@ class Run:
         self._serve(self._trusted.t)
         self._snapshots.catch_up()
         self._steps.report()
-        self._pollution.leave_off(self._pace, self._dt)
+        if self._trusted.t == self._pace.t:  # or it would judge steps that are taken again
+            self._pollution.leave_off(self._pace, self._dt)
         return Handover(self._trusted, self._equation.scales.peak, self._next, self._stats())
 
     def _finish(self) -> str:
@@ -218,7 +219,7 @@ class Run:
 
     def _ask(self, guard: Guard, pace: Pace, *, is_shown: bool) -> None:
         """Show the guard the attempt that leads to `pace`, if it wants or the user will see it."""
-        if guard.is_due() or is_shown or self._stop_when:
+        if guard.is_due(pace.t) or is_shown or self._stop_when:
             if guard.refuses(self._scheme, pace.t):
                 self._dt = pace.t - self._pace.t
                 self._trusted = self._control.again(self._trusted, pace)

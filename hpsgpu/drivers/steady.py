@@ -11,8 +11,9 @@ from ..model.problem import Problem, statement_of
 from ..results.header import Header
 from ..results.solution import Solution
 from .choice import Choice
+from .cycles import Cycles
 from .refiner import checked_tolerance
-from .rest import find_rest, rest_refining
+from .rest import find_rest
 from .setup import plan_layout
 
 _EXPECTED = Workload(solves=15, factorizations=2)
@@ -66,4 +67,4 @@ def steady(
             if refine is None:
                 equation = Equation(statement, layout, precision, all_implicit=True)
                 return find_rest(equation, choice, header, time).solution
-            return rest_refining(statement, layout.backend, precision, choice, header, time)
+            return Cycles(statement, layout.backend, precision, choice, header, time).run()

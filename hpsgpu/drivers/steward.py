@@ -20,6 +20,7 @@ _EARLY = 0.005
 _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps still stand
 _AHEAD = 1 / 60  # and leaves above this are then split too
 _MOST_APART = 8  # steps between two looks
+_LOOKS = 32  # at least in a run, if data move
 _JOIN_EVERY = 12  # steps, at first; and then a quarter of those so far
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
 
@@ -34,8 +35,11 @@ class Steward:
         place: Where and when that was, for a message.
     """
 
-    def __init__(self, refiner: Refiner, schedule: Schedule, forest: Forest, lasted: int) -> None:
-        """The last epoch has `lasted` so many steps."""
+    def __init__(
+        self, refiner: Refiner, schedule: Schedule, forest: Forest, t: float, lasted: int
+    ) -> None:
+        """The last epoch has `lasted` so many steps, until `t`."""
+        self._t, self._span = t, schedule.end - schedule.start
         self._refiner, self._schedule, self.forest = refiner, schedule, forest
         self._can_split, self._lasted = refiner.can_split(forest), lasted
         self._steps = self._seen = self._joined = self.passed = 0
@@ -46,8 +50,10 @@ class Steward:
     def is_done(self) -> bool:
         return self.following is not None
 
-    def is_due(self) -> bool:
+    def is_due(self, t: float) -> bool:
         self._steps += 1
+        if self._refiner.features.move and t > self._t + self._span / _LOOKS:
+            return True
         return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, _MOST_APART)
 
     def refuses(self, scheme: Scheme, t: float) -> bool:
@@ -58,6 +64,10 @@ class Steward:
         shares = weight * errors / refiner.goal
         unseen = refiner.features.move and refiner.unseen(self.forest, equation.inside(t))
         fails = bool((((shares > 1) | unseen) & self._can_split).any())
+        if fails and (jump := _find_jump(equation, self._schedule, self._t, t)) is not None:
+            self._schedule.declare(jump)  # or the mesh and the steps would chase its layer for ever
+            self.following = self.forest
+            return True
         marks = ((shares > _SOON) | unseen) & self._can_split
         may_join = self._steps >= self._joined + max(_JOIN_EVERY, self._joined // 4)
         if fails or ((marks.any() or may_join) and t < self._schedule.end):
@@ -78,6 +88,8 @@ class Steward:
             where = equation.layout.describe(int(errors.max(axis=1).argmax()))
             self.error = weight * float(errors.max())
             self.place = f", in the leaf at {where} at t = {t:g}"
+        refiner.note_growth(equation, t, state, self._span / _LOOKS * 4)
+        self._t = t
         self.passed, self._kept = self._steps, (equation, (state[0].copy(), state[1].copy()))
         return False
 
@@ -123,3 +135,22 @@ class Steward:
                 is_high, np.minimum(errors, refiner.errors(equation, state[0], None)), errors
             )
         return errors
+
+
+def _find_jump(equation: Equation, schedule: Schedule, start: float, end: float) -> float | None:
+    """When a wall's value jumps between these times, if one does; by bisection."""
+    if equation.boundary.steady:
+        return None
+    before, after = (to_host(equation.boundary_at(t)) for t in (start, end))
+    change = abs(after - before)
+    weights = (change > 1e-9 * abs(after)) / (change + 1e-300)
+    while end - start > schedule.slack(end) / 4:
+        values = to_host(equation.boundary_at(middle := (start + end) / 2))
+        early, late = ((abs(values - each) * weights).max(initial=0) for each in (before, after))
+        if max(early, late) < 0.1:
+            return None
+        if early > late:
+            end, after = middle, values
+        else:
+            start, before = middle, values
+    return None if schedule.is_jump(end) else end

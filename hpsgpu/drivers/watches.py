@@ -186,7 +186,7 @@ class StepWatch:
             return None
         if layout.metric and (change.dtype.kind == "c" or len(change) > 1):
             return (
-                f"At t = {t:g} a mode grows that the grid does not resolve, in the leaf at {where}. "
+                f"At t = {t:g} an unresolved mode grows in the leaf at {where}. "
                 "On skewed leaves, the shortest waves do so unless something damps them, as longer "
                 "steps can. Use rectangular leaves, or a larger dt; in a fast flow, smaller leaves."
             )

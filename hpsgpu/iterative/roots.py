@@ -60,6 +60,8 @@ class Roots:
         slowest: The longest step that was needed to reach a root in a family.
     """
 
+    stalled: Array = None  # where an iteration has last given up
+
     def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
         self.newton, self.equation, self.t = newton, newton.residual.equation, t
         equation, self._xp = self.equation, self.equation.backend.xp
@@ -160,6 +162,7 @@ class Roots:
             outcome = self._step(self.stage(x, step), refreshes)
             self.newton.noise = None
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
+                self.stalled = outcome.x
                 return None
             change, x = outcome.x - x, outcome.x
             self._seen = np.maximum(self._seen, self.sizes(x))

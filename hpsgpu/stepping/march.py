@@ -1,6 +1,7 @@
 """The way in time to a steady state, with all data held at one instant."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _MOST_GROWTH = 1e40
 
 GROWS, BLOWS_UP = "it grows without bound", "it blows up"
 
+Watch = Callable[[Array, float, int], None]  # gets state, time and attempts so far; it may raise
+
 
 class March:
     """Steps until a root is reached.
@@ -33,8 +36,8 @@ class March:
         is_confined: Whether every step keeps overshoots from the functions; see `Confinement`.
     """
 
-    def __init__(self, scheme: IteratedScheme, roots: Roots) -> None:
-        self._scheme, self._roots = scheme, roots
+    def __init__(self, scheme: IteratedScheme, roots: Roots, watch: Watch | None) -> None:
+        self._scheme, self._roots, self._watch = scheme, roots, watch
         self.steps = self.rejected = 0
         self.failure, self.elapsed, self.is_confined = "", 0.0, False
 
@@ -65,6 +68,8 @@ class March:
                     self.failure = GROWS if self.failure == BLOWS_UP else self.failure
                 return None
             self.elapsed, state = self.elapsed + step, scheme.state
+            if self._watch:
+                self._watch(state, self.elapsed, self.steps + self.rejected)
             first = np.where(first > 0, first, roots.sizes(state))
             has_grown = (roots.sizes(state) > _MOST_GROWTH * first).any()
             has_grown |= self.elapsed > 1e100 / roots.rates.min()

@@ -54,6 +54,10 @@ class Schedule:
                 cuts.append(cut)
         return list(pairwise(cuts))
 
+    def declare(self, jump: float) -> None:
+        """Add a jump that has been found on the way."""
+        bisect.insort(self._jumps, jump)
+
     def is_jump(self, t: float) -> bool:
         """Whether the data jumps at `t`."""
         above = bisect.bisect(self._jumps, t)

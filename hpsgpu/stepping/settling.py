@@ -11,7 +11,7 @@ from ..iterative.diagnosis import worst_place
 from ..iterative.newton import Newton
 from ..iterative.roots import Flags, Root, Roots
 from .iterated import IteratedScheme
-from .march import BLOWS_UP, GROWS, March
+from .march import BLOWS_UP, GROWS, March, Watch
 from .methods import DEFAULT_METHOD, METHODS
 
 # Of a step in time. The first is enough to tell isolated roots apart. In a family of roots, the way
@@ -30,7 +30,10 @@ class Settling:
         breach: As `Scheme.breach`, for the result.
     """
 
-    def __init__(self, newton: Newton, t: float, x: Array, rtol: float) -> None:
+    def __init__(
+        self, newton: Newton, t: float, x: Array, rtol: float, watch: Watch | None = None
+    ) -> None:
+        self._watch = watch
         self._newton, self._residual, self._x = newton, newton.residual, x
         equation = self.equation = newton.residual.equation
         equation.keep_within(t, t)
@@ -128,6 +131,8 @@ class Settling:
                 return root
         elif self._is_linear:
             raise self._nothing_found(GROWS, x)
+        elif self._watch and roots.stalled is not None:
+            self._watch(roots.stalled, 0, 0)
         if reached := self._in_time(root, near, is_meant):
             return reached
         assert self._march
@@ -188,7 +193,10 @@ class Settling:
         roots, previous = self._roots, None
         span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
         self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
-        self._march, home = March(self._scheme, roots), self._x if root is None else root.x
+        self._march, home = (
+            March(self._scheme, roots, self._watch),
+            self._x if root is None else root.x,
+        )
         x, pending = roots.where(is_meant, home, self._x), ~is_meant
         is_isolated = root.is_isolated & is_meant if root else is_meant
         is_rough = np.zeros_like(pending)

@@ -210,7 +210,8 @@ def test_gmshs_model_and_its_exports(tmp_path):
         ("Mesh 2;", 2500),
         ("Mesh.ElementOrder = 2; Mesh.SecondOrderIncomplete = 1;", 2500),
         (
-            "Disk(2) = {0, 0, 0, 49}; BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }",
+            "Disk(2) = {0, 0, 0, 49}; "
+            "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }",
             99,
         ),
     ],

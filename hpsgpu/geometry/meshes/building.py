@@ -168,10 +168,10 @@ def _known_walls(drawing: Drawing, cells: Cells) -> dict[str, Any]:
         if isinstance(given, np.ndarray):
             is_edge = cells.edge_between(given.T.astype(np.int64)) >= 0
             if is_edge.any() and not is_edge.all():
+                start = cells.place(cells.points[:, given[is_edge.argmin(), 0]])
                 warn(
-                    f"The wall {name!r} has a line from {cells.place(cells.points[:, given[is_edge.argmin(), 0]])} "
-                    "that is no edge of a cell, and is left out. In Gmsh, embed it in its surface, "
-                    "or fragment the two."
+                    f"The wall {name!r} has a line from {start} that is no edge of a cell, and is "
+                    "left out. In Gmsh, embed it in its surface, or fragment the two."
                 )
             given = given[is_edge]
         if not isinstance(given, np.ndarray) or given.size:
@@ -185,8 +185,8 @@ def _curves(
     """The argument `curves`, for walls that have these `edges`."""
     if not isinstance(curves, Mapping | None):
         raise TypeError(
-            "curves must be a dict by the walls' names, as in {'rim': lambda x, y: x**2 + y**2 - 1}; "
-            f"got {curves!r}."
+            "curves must be a dict by the walls' names, as in "
+            f"{{'rim': lambda x, y: x**2 + y**2 - 1}}; got {curves!r}."
         )
     if curves and len(plane.names) == 3:
         raise ValueError(
@@ -195,7 +195,8 @@ def _curves(
     valid = [name for name, own in edges.items() if own.size]
     if unknown := [name for name in curves or () if name not in valid]:
         raise ValueError(
-            f"curves has the unknown wall {unknown[0]!r}. The walls are {', '.join(map(repr, valid))}."
+            f"curves has the unknown wall {unknown[0]!r}. "
+            f"The walls are {', '.join(map(repr, valid))}."
         )
     return {
         n: (OfPosition(f, f"curves[{n!r}]", plane), edges[n]) for n, f in (curves or {}).items()

@@ -49,7 +49,7 @@ def current(build: Build) -> Forest:
 
 
 def read(path: Path, build: Build) -> Forest:
-    """A drawn part, or a mesh in Gmsh's own format. A model that the user has open stays as it is."""
+    """A drawn part, or a mesh in Gmsh's own format. The user's open model stays as it is."""
     gmsh, data = _gmsh(), path.read_bytes()
     with ExitStack() as restore:
         if gmsh.isInitialized():
