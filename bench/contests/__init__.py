@@ -36,7 +36,7 @@ class Contest:
         calls = [(self.entrants[name][0], settings) for name, settings in calls]
         for name, found in zip(quick, in_turns(f"{__name__}:warm", calls, 5), strict=True):
             best[name]["seconds"] = found["seconds"]
-        ours = best["hpsgpu"]["seconds"]
+        ours = best["hpsgpu"].get("seconds", np.nan)
         return [
             {"entrant": name, "goal": self.goal}
             | (found | {"over hpsgpu": found["seconds"] / ours} if found else {})

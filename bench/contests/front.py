@@ -3,7 +3,7 @@
     u_t = (w^2 / 2) Laplacian(u) + u (1 - u) (u - a),        u = 1 / (1 + exp((n . x - s(t)) / w)).
 
 It is `w` wide, and moves at `(1/2 - a) w`. The walls take the exact values. The contest is between
-`refine` and uniform grids, which the separable solver serves; the thinner front takes 20 minutes.
+`refine` and uniform grids, which the separable solver serves; the thinner front takes 17 minutes.
 """
 
 import numpy as np
@@ -59,7 +59,7 @@ def refining(width, p, refine, steps):
 
 
 def _contest(width, refined, grids):
-    steps = 3 * round(7.6 / width)
+    steps = 3 * round(1900 * (0.004 / width) ** 1.3)  # their errors add up over the widths crossed
     entrants = {
         "hpsgpu": ("front:refining", [(width, *each, steps) for each in refined]),
         "hpsgpu, uniform": ("front:uniform", [(width, *each, steps) for each in grids]),
@@ -68,6 +68,6 @@ def _contest(width, refined, grids):
 
 
 CONTESTS = {
-    "front": _contest(0.004, [(20, 2e-6)], [(20, 12, 28)]),
-    "thin-front": _contest(0.002, [(20, 2e-6)], [(40, 24, 28)]),
+    "front": _contest(0.004, [(20, 1e-6)], [(20, 12, 28)]),
+    "thin-front": _contest(0.002, [(20, 1e-6)], [(40, 24, 28)]),
 }

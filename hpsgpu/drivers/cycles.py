@@ -107,10 +107,7 @@ class Cycles:
                     break
                 earlier, guess = rest.solution, self._guess(rest, finer)
                 rest = self._adapt(finer, guess, may_join=False)
-                stats, distance = rest.solution.stats, refiner.distance(earlier, rest.solution)
-                stats["error"] = max(stats["error"], distance / 10)
-                refiner.is_amplified = distance > 10 * refiner.tolerance
-                if not refiner.is_amplified:
+                if refiner.agree(earlier, rest.solution):
                     break
         stats, leaf = rest.solution.stats, int(self._errors.max(axis=1).argmax())
         stats["error"] = max(stats["error"], refiner.features.missed)
@@ -140,14 +137,7 @@ class Cycles:
             marks, joining = refiner.marks(errors, 1, can_split), None
             may_join &= forest is coarse  # or the search could fail again
             if may_hide_barrier(self._statement):
-                sizes = in_units_of_size(equation, rest.solution.u[0]).reshape(
-                    -1, len(errors), forest.p**forest.ndim
-                )
-                least = abs(sizes).max(axis=2).min(axis=0)[:, None]
-                marks, may_join = (
-                    marks | (can_split & (errors > ROUGH * np.maximum(least, 1e-9))),
-                    False,
-                )
+                marks, may_join = marks | (can_split & self._is_rough_for_its_size(rest)), False
             if may_join and marks.any() and len(forest.boxes) not in seen:  # nor go in a circle
                 joining = in_units_of_size(equation, rest.solution.u[0]), errors
             seen.add(len(forest.boxes))
@@ -158,6 +148,12 @@ class Cycles:
                 break
             forest, guess = following, self._guess(rest, following)
         return rest
+
+    def _is_rough_for_its_size(self, rest: Rest) -> np.ndarray:
+        """`(leaves, axes)`. Rounding hides what is below about 1e-12 of the largest value."""
+        sizes = abs(in_units_of_size(self._equation, rest.solution.u[0]))
+        by_leaf = sizes.reshape(*self._equation.shape[:3], -1).max(axis=-1).min(axis=(0, 1))
+        return np.asarray(self._errors > ROUGH * np.maximum(by_leaf, 1e-9)[:, None])
 
     def _guess(self, rest: Rest, forest: Forest) -> np.ndarray | None:
         if self._statement.is_linear or not rest.is_isolated or self._errors.max() > 10 * ROUGH:

@@ -24,7 +24,7 @@ from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
 from .choice import Choice
 from .launch import Launch
-from .refiner import AMPLIFIES, Refiner
+from .refiner import Refiner
 from .run import Handover
 from .setup import Setup
 from .steward import Steward
@@ -32,7 +32,7 @@ from .steward import Steward
 _EARLY_STEPS = 0.05  # of the time to the first output; see `_only_decays`
 _STEPS_PER_EPOCH = 20  # a guess
 _MOST_RUNS = 5
-_GAINED = 10  # the least by which the error falls, if the goal falls 300 times
+_FAR_OFF = 100  # tolerances: the error that is assumed of a run, until a second agrees with it
 
 
 class _Snapshots(Sink):
@@ -90,34 +90,25 @@ def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: floa
 
 def _runs(refiner: Refiner, launch: Launch, setup: Setup, choice: Choice) -> Solution:
     """Run; and again with a lower goal, if the local errors have added up, or can have grown."""
-    tolerance, far_off = refiner.tolerance, 10 * _GAINED * refiner.tolerance
+    tolerance, far_off = refiner.tolerance, _FAR_OFF * refiner.tolerance
     earlier: Solution | None = None
-    for runs in range(1, _MOST_RUNS + 1):
+    for left in reversed(range(_MOST_RUNS)):
+        own = replace(launch, noise=refiner.goal / 100)
         with Held(tolerance) as held:
             try:
-                solution, steward = _epochs(
-                    refiner, replace(launch, noise=refiner.goal / 100), setup, choice
-                )
+                solution, steward = _epochs(refiner, own, setup, choice)
             except DivergenceError:  # an error of the wrong sign may be what has blown up
-                is_doubtful = (
-                    refiner.growth > AMPLIFIES and refiner.goal > 1e-7 and runs < _MOST_RUNS
-                )
-                if not (is_doubtful and refiner.tighten(far_off)):
+                may_help = left and refiner.may_grow and refiner.goal > 1e-7
+                if not (may_help and refiner.tighten(far_off)):
                     raise
             else:
-                stats, may_grow = solution.stats, refiner.growth > AMPLIFIES
-                if may_grow and earlier:
-                    grown = refiner.distance(earlier, solution) / _GAINED
-                    stats["error"], refiner.is_amplified = (
-                        max(stats["error"], grown),
-                        grown > tolerance,
-                    )
-                is_doubtful = may_grow and (refiner.is_amplified or not earlier)
-                estimate, earlier = max(stats["error"], far_off * is_doubtful), solution
+                is_sure = not refiner.may_grow or (earlier and refiner.agree(earlier, solution))
+                stats, earlier = solution.stats, solution
+                estimate = stats["error"] if is_sure else max(stats["error"], far_off)
                 is_local = steward.error > refiner.goal or refiner.features.missed > tolerance
-                if runs == _MOST_RUNS or is_local or not refiner.tighten(estimate):
+                if not left or is_local or not refiner.tighten(estimate):
                     break
-                if is_doubtful:  # or both runs could share the error of a wide leaf
+                if not is_sure:  # or both runs could share the error of a wide leaf
                     refiner.raise_base(2 * len(steward.forest.boxes))
             held.drop()
     error = stats["error"] = max(stats["error"], steward.error, refiner.features.missed)

@@ -16,9 +16,8 @@ from ..errors import ResolutionWarning, SingularOperatorError, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Sites
 from ..geometry.meshes import adapting, calculus, refining
-from ..geometry.meshes.boxes import Boxes, common
+from ..geometry.meshes.boxes import Boxes
 from ..geometry.meshes.forest import Forest
-from ..geometry.meshes.mesh import Mesh, forest_of
 from ..geometry.meshes.transfer import Transfer
 from ..model.field import Field
 from ..model.function import SPACE
@@ -27,11 +26,12 @@ from ..model.remeshing import Remeshing
 from ..model.sampling import sample_scalar
 from ..model.statement import Statement
 from ..results.solution import Solution
+from .agreement import error_by
 from .resolution import relative_errors, scale_of
 
 MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
 ROUGH = 1e-3  # a local error above which a leaf pollutes all others
-AMPLIFIES = 2.0  # a `growth` above which a result is compared with a finer one
+_AMPLIFIES = 2.0  # the logarithm of a growth that local errors no longer bound
 _WIDE = 0.05  # of the volume; what grows in less, as in a front, is held by its surroundings
 _RETREATS = 3
 _ECHO = 0.3
@@ -59,7 +59,6 @@ class Refiner:
     Attributes:
         goal: What the local error of a leaf must stay below. It falls where those add up.
         is_full: Whether the limit of size has been met, so that no leaf is split any more.
-        growth: The logarithm of what a small change can have grown by, in a wide region.
         is_amplified: Whether two results have differed by more than their local errors explain.
     """
 
@@ -75,7 +74,7 @@ class Refiner:
             MOST_POINTS[self.base.ndim] // self.base.p**self.base.ndim, 2 * len(self.base.boxes)
         )
         self._typical, self._latest, self._room = np.ones(statement.count or 1), self.base, 2.0
-        self.growth, self._felt, self.is_amplified = 0.0, -np.inf, False
+        self._growth, self._felt, self.is_amplified = 0.0, -np.inf, False
 
     def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
         """The problem on a mesh; from this `state`, if not from its initial data."""
@@ -113,11 +112,17 @@ class Refiner:
     def note_growth(
         self, equation: Equation, t: float, state: tuple[Array, Array], every: float
     ) -> None:
-        """Add to `growth`, if the time `every` has passed since it was last done."""
-        if t >= self._felt + every and self.growth <= AMPLIFIES:
+        """Sample the rate of growth, if the time `every` has passed since the last sample."""
+        if t >= self._felt + every and not self.may_grow:
             x = equation.backend.xp.concat(state, axis=-1)
-            self.growth += min(t - self._felt, 2 * every) * growth_rate(equation, t, x, _WIDE)
+            duration = t - self._felt if np.isfinite(self._felt) else every
+            self._growth += duration * growth_rate(equation, t, x, _WIDE)
             self._felt = t
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether a small error can have grown by much in the run, in a wide region."""
+        return self._growth > _AMPLIFIES
 
     def can_split(self, forest: Forest) -> np.ndarray:
         """`(leaves, axes)`: where the limits of depth and size allow it."""
@@ -177,18 +182,12 @@ class Refiner:
         while (finer := self.halved(self.base)) is not self.base and len(finer.boxes) <= most:
             self.base = finer
 
-    def distance(self, first: Solution, second: Solution) -> float:
-        """The largest difference of two results on meshes, relative to each component's size."""
-        forests = [forest_of(each.grid) for each in (first, second) if isinstance(each.grid, Mesh)]
-        whole = refining.with_boxes(forests[0], common(*(f.boxes for f in forests)))
-        axes = tuple(range(-whole.rank, 0))
-        transfers, worst = [Transfer(forest, whole) for forest in forests], 0.0
-        least = 1e-6 * abs(second.u).max(axis=(0, *axes), initial=0) + 1e-300
-        # After a stop, the last snapshots can be at two times.
-        for a, b, s, t in zip(first.u, second.u, first.t, second.t, strict=False):
-            gaps = abs(transfers[0](a) - transfers[1](b)).max(axes) * (s == t)
-            worst = max(worst, float((gaps / (abs(b).max(axes) + least)).max()))
-        return worst
+    def agree(self, coarse: Solution, fine: Solution) -> bool:
+        """Whether two results do. What their difference tells enters the `fine` one's estimate."""
+        error = error_by(coarse, fine)
+        fine.stats["error"] = max(fine.stats["error"], error)
+        self.is_amplified = error > self.tolerance
+        return not self.is_amplified
 
     def tighten(self, estimate: float) -> bool:
         """Lower the goal, since errors have added up to this `estimate`; False if it cannot be."""

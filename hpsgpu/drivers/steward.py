@@ -21,6 +21,7 @@ _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps st
 _AHEAD = 1 / 60  # and leaves above this are then split too
 _MOST_APART = 8  # steps between two looks
 _LOOKS = 32  # at least in a run, if data move
+_GROWTH_SAMPLES = 8  # at most in a run; each costs a Jacobian
 _JOIN_EVERY = 12  # steps, at first; and then a quarter of those so far
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
 
@@ -88,7 +89,7 @@ class Steward:
             where = equation.layout.describe(int(errors.max(axis=1).argmax()))
             self.error = weight * float(errors.max())
             self.place = f", in the leaf at {where} at t = {t:g}"
-        refiner.note_growth(equation, t, state, self._span / _LOOKS * 4)
+        refiner.note_growth(equation, t, state, self._span / _GROWTH_SAMPLES)
         self._t = t
         self.passed, self._kept = self._steps, (equation, (state[0].copy(), state[1].copy()))
         return False
