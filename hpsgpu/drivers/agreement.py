@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..geometry.meshes import refining
-from ..geometry.meshes.boxes import common
 from ..geometry.meshes.mesh import Mesh, forest_of
 from ..geometry.meshes.transfer import Transfer
 from ..results.solution import Solution
@@ -14,7 +13,7 @@ _GAINED = 10  # the least by which an error falls, with halved leaves or a far l
 def error_by(coarse: Solution, fine: Solution) -> float:
     """That of the `fine` one, in its worst snapshot, relative to each component's size."""
     forests = [forest_of(each.grid) for each in (coarse, fine) if isinstance(each.grid, Mesh)]
-    whole = refining.with_boxes(forests[0], common(*(forest.boxes for forest in forests)))
+    whole = refining.overlay(forests)
     first, second = (Transfer(forest, whole) for forest in forests)
     axes, worst = tuple(range(-whole.rank, 0)), 0.0
     least = 1e-6 * abs(fine.u).max(axis=(0, *axes), initial=0) + np.finfo(fine.u.dtype).tiny

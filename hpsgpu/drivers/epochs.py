@@ -5,7 +5,7 @@ goes on with another mesh. If they miss it, that takes the steps since the last 
 """
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from ..backend import host, to_host
 from ..errors import DivergenceError, Held
 from ..geometry.meshes import refining
-from ..geometry.meshes.boxes import Boxes, common
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.mesh import mesh_of
 from ..model.statement import Statement
@@ -57,10 +56,7 @@ class _Snapshots(Sink):
 
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         forests = list(dict.fromkeys(forest for forest, _ in self._kept)) or [self._forest]
-        whole = forests[0]
-        if len(forests) > 1:
-            boxes: Boxes = reduce(common, (forest.boxes for forest in forests))
-            whole = refining.with_boxes(whole, boxes)
+        whole = refining.overlay(forests)
         header = replace(self._header, grid=mesh_of(replace(whole, cuts=frozenset())))
         host().require_memory(
             len(self.times) * np.prod(header.shape, dtype=float) * header.dtype.itemsize,

@@ -72,7 +72,7 @@ class Schedule:
         start = max(
             [self.start, *self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))][-1:]]
         )
-        later = self.targets[self.targets > start + self.slack(start)]
+        later = self.targets[self.targets.searchsorted(start + self.slack(start), "right") :]
         return float((t - start) / ((later[0] if later.size else self.end) - start))
 
     def window(self, start: float, end: float) -> tuple[float, float]:

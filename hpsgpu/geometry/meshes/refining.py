@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from .. import chebyshev
 from ..regions import Region
-from .boxes import ONE, Boxes
+from .boxes import ONE, Boxes, common
 from .forest import Forest
 from .touching import nesting_cuts, touching
 from .transfer import Transfer
@@ -50,6 +51,13 @@ def require_depth(forest: Forest, boxes: Boxes, shrink: float = 1) -> None:
             f"The limit of depth is {DEEPEST} halvings of a cell, and float64 must tell a leaf's "
             "points apart. Use fewer levels, or move the mesh nearer to 0."
         )
+
+
+def overlay(forests: Sequence[Forest]) -> Forest:
+    """A mesh that is everywhere as fine as each of these, which have the same patches."""
+    if len(forests) == 1:
+        return forests[0]
+    return with_boxes(forests[0], reduce(common, (forest.boxes for forest in forests)))
 
 
 def with_boxes(forest: Forest, boxes: Boxes, ratio: float = np.inf) -> Forest:
