@@ -3,7 +3,8 @@
     u_t = (w^2 / 2) Laplacian(u) + u (1 - u) (u - a),        u = 1 / (1 + exp((n . x - s(t)) / w)).
 
 It is `w` wide, and moves at `(1/2 - a) w`. The walls take the exact values. The contest is between
-`refine` and uniform grids, which the separable solver serves; the thinner front takes 17 minutes.
+`refine` and uniform grids. Each side's settings are the quickest found whose true error meets
+the goal. The thinner front takes a quarter of an hour.
 """
 
 import numpy as np
@@ -68,6 +69,6 @@ def _contest(width, refined, grids):
 
 
 CONTESTS = {
-    "front": _contest(0.004, [(20, 1e-6)], [(20, 12, 28)]),
-    "thin-front": _contest(0.002, [(20, 1e-6)], [(40, 24, 28)]),
+    "front": _contest(0.004, [(22, 1e-5)], [(20, 12, 28), (32, 16, 21)]),
+    "thin-front": _contest(0.002, [(22, 1e-5)], [(40, 24, 28)]),
 }

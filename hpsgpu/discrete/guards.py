@@ -1,6 +1,6 @@
 """The checks on coefficients: before a run, and after each step for those that can change."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -8,29 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, host
-from ..errors import ResolutionWarning, warn
+from ..errors import warn
 from ..geometry.layout import Sites
 from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
 from ..model.operator import Form
+from .cautions import Cautions
 from .coefficients import Coefficients, Values
+from .definiteness import SINGULAR, definiteness, diffusion_matrix
 from .equation import Equation
-from .fluxform import on_faces
-from .probes import is_rounding
 
 # Shares of a coefficient's largest value.
 _ZERO = 1e-14
 _OVERSHOOT = 0.05  # how far a diffusion that vanishes with u may swing below 0
 _FLOOR = 1e-3  # what it is then kept above
-_ROUGH = 1e-3  # its last Chebyshev coefficients
 
-_SINGULAR = 1e-11  # the least pivot of a matrix with a unit diagonal
-_TOO_OBLIQUE = 0.5  # |k_nt| / sqrt(k_nn k_tt), beyond which a du/dn wall can have growing modes
-
-_TOO_SKEWED = 0.01  # the sine of an angle
 _CHECK_FORMULA = "Check its formula over the range that t and u take."
-
-Matrix = dict[tuple[int, int], Entry]
 
 
 @dataclass(frozen=True)
@@ -84,7 +77,7 @@ class Guard:
         self._one = equation.backend.asarray(1, equation.real)
         self._is_first, self.is_quiet = True, False
         self._announcements: dict[Field, str] = {}
-        self._moving = statement.moving_coefficients()  # until they have drawn a warning
+        self._cautions = Cautions(equation, coefficients)
 
     @property
     def is_dynamic(self) -> bool:
@@ -114,11 +107,13 @@ class Guard:
             floors = self._coefficients.floors
             lifted = {f: abs(values[f]) + floors[f] for f in check.fields if f in floors}
             lifted = {**values, **lifted}
-            return _definiteness(_matrix(check.form, lifted, turn), check.may_pause) - _SINGULAR
+            return (
+                definiteness(diffusion_matrix(check.form, lifted, turn), check.may_pause) - SINGULAR
+            )
         (given,) = check.fields
         entry = values[given] if is_number(turn) and turn == 1 else turn * values[given]
         if is_complex(entry):  # an imaginary one is in range, as in Schroedinger's equation
-            signed = entry.imag == 0 if check.is_capacity else entry.real < -_SINGULAR * abs(entry)
+            signed = entry.imag == 0 if check.is_capacity else entry.real < -SINGULAR * abs(entry)
             entry = signed * entry.real + (1 - signed) * abs(entry)
         if check.may_pause:
             return entry + _ZERO * largest(entry, True) + float(np.finfo(self._equation.real).tiny)
@@ -225,115 +220,16 @@ class Guard:
             is_due = (given.is_dynamic or self._is_first) and given not in waiting
             is_due = is_due and not (self.is_quiet and "u" in given.names)
             if is_due:
-                self._warn_if_rough(given, values[0], t)
-        for name in self._oblique_walls(whole) if self._is_first else ():
-            warn(
-                f"Side {name!r} prescribes du/dn under a strongly anisotropic diffusion, which can "
-                "give growing modes. For an insulated or heated wall use Flux."
-            )
-        if self._is_first and self._coefficients.needs_corners:
-            self._warn_if_skewed(whole)
+                self._cautions.of_roughness(given, values[0], t)
+        if self._is_first:
+            self._cautions.of_anisotropy(whole, self._forms)
         self._is_first = False
-
-    def _warn_if_skewed(self, whole: Mapping[Field, np.ndarray]) -> None:
-        """In the metric of the diffusion, the axes of a leaf must not be nearly parallel."""
-        layout, first = self._layout, {given: each[0] for given, each in whole.items()}
-        factors, sines = self._coefficients.factors(first, host()), np.ones(layout.count)
-        for part, mixed in factors.items():
-            if part.kind != "flux" or part.equation != part.component or len(set(part.what)) < 2:
-                continue
-            one, other = (factors.get(part._replace(what=(a, a)), 0) for a in part.what)
-            mean = (mixed + factors.get(part._replace(what=part.what[::-1]), 0)) / 2
-            if np.any(product := one * other):
-                squares = abs(1 - mean**2 / (product + 1e-300))[:, : layout.interior_size]
-                sines = np.minimum(sines, np.median(squares, axis=1) ** 0.5)
-        if sines.min() < _TOO_SKEWED:
-            warn(
-                f"The leaf at {layout.describe(int(sines.argmin()))} is too skewed: as its "
-                f"diffusion sees it, its angle is {np.degrees(sines.min()):.1g} degrees. The error "
-                "can then be far above its estimate, and modes can grow. Make thin leaves "
-                "rectangular, and lay them along a strong anisotropy."
-            )
 
     def probe(self, t: float, x: Array) -> None:
         """Warn of coefficients in time and position that have become too rough for the grid."""
-        whole = self._on_host(t, x) if self._moving else {}
-        for given in self._moving:
-            self._warn_if_rough(given, whole[given][0], t)
-
-    def _warn_if_rough(self, given: Field, values: np.ndarray, t: float) -> None:
-        if values.shape[1] == 1 or given in self._coefficients.floors:
-            return
-        layout, (interior, faces) = self._layout, self._layout.split(values)
-        # The faces of a state need not meet its conditions yet.
-        use_faces = given in self._coefficients.in_flux and "u" not in given.names
-        tails = layout.leaf_for(values).tail(interior, faces if use_faces else None)
-        size = np.abs(values if use_faces else interior).max(axis=1)
-        roughness = tails / np.maximum(size, 1e-3 * size.max() + 1e-300)
-        if roughness.max() > _ROUGH and not is_rounding(given, layout.interior_sites, t):
-            when = f"at t = {t:g} " * ("t" in given.names)
-            self._moving = [other for other in self._moving if other is not given]
-            warn(
-                f"The coefficient {given.role} jumps or varies too fast {when}inside the leaf at "
-                f"{layout.describe(int(roughness.argmax()))}: its last Chebyshev coefficients are "
-                f"{roughness.max():.0e} of its size. Put a leaf edge on each jump with "
-                f"{layout.domain.new_edges}, or raise leaves or p.",
-                ResolutionWarning,
-            )
-
-    def _oblique_walls(self, whole: Mapping[Field, np.ndarray]) -> Iterator[str]:
-        layout, walls = self._layout, self._equation.walls
-        for i, form in self._forms.items():
-            if all(a == b for a, b in form.second):
-                continue
-            points = np.zeros(layout.faces_size)
-            fields = form.second.values()
-            values = {f: walls.of(on_faces(whole[f][0], layout) + points) for f in fields}
-            matrix, normal = _matrix(form, values), walls.side[:, None] // 2
-            is_oblique = np.zeros(walls.count, bool)
-            for (a, b), entry in matrix.items():
-                mixed = abs(entry) * (a != b) * (normal == a if layout.metric is None else 1)
-                is_oblique |= (mixed**2 > _TOO_OBLIQUE**2 * abs(matrix[a, a] * matrix[b, b])).any(1)
-            for patch in self._equation.patches[i]:
-                if "du/dn" in patch.wall.row and is_oblique[patch.faces].any():
-                    yield patch.name
-
-
-def _matrix(form: Form, values: Mapping[Field, Entry], factor: Entry = 1) -> Matrix:
-    """The diffusion of a form. `uxy` is the sum of two entries of a symmetric matrix."""
-    matrix = {axes: factor * values[given] for axes, given in form.second.items()}
-    if form.divergence:
-        return matrix
-    return {k: v if a == b else v / 2 for (a, b), v in matrix.items() for k in ((a, b), (b, a))}
-
-
-def _definiteness(matrix: Matrix, may_vanish: bool) -> Entry:
-    """Point by point, a number that is above 0 where a matrix is positive definite.
-
-    A complex one counts as such if its real part is not negative, and if it has a definite real
-    part once it is turned by 45 degrees.
-    """
-    axes = range(1 + max(a for a, _ in matrix))
-    sizes = [abs(matrix[a, a]) ** 0.5 + np.float64(1e-150) for a in axes]
-    unit = {
-        (a, b): (matrix.get((a, b), 0) + matrix.get((b, a), 0)) / (2 * sizes[a] * sizes[b])
-        for a in axes
-        for b in axes[a:]
-    }
-    for a in axes if may_vanish else ():
-        unit[a, a] = unit[a, a] + (matrix[a, a] == 0)
-
-    def least_pivot(turn: complex, shift: float = 0) -> Entry:
-        rows = {(a, b): (turn * entry).real + shift * (a == b) for (a, b), entry in unit.items()}
-        for k in axes:
-            for a, b in ((a, b) for a, b in unit if a > k):
-                rows[a, b] = rows[a, b] - rows[k, a] * rows[k, b] / (abs(rows[k, k]) + 1e-30)
-        return reduce(np.minimum, (rows[k, k] for k in axes))
-
-    if not any(map(is_complex, matrix.values())):
-        return least_pivot(1)
-    turned = reduce(np.maximum, map(least_pivot, (1, 1 + 1j, 1 - 1j)))
-    return np.minimum(turned, least_pivot(1, 3 * _SINGULAR))
+        whole = self._on_host(t, x) if self._cautions.moving else {}
+        for given in self._cautions.moving:
+            self._cautions.of_roughness(given, whole[given][0], t)
 
 
 def _announce_floor(given: Field, where: str, floor: float, excursion: str) -> str:

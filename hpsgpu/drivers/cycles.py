@@ -16,7 +16,7 @@ from ..model.statement import Statement
 from ..results.header import Header
 from ..results.solution import Solution
 from .choice import Choice
-from .refiner import ROUGH, Refiner, in_units_of_size
+from .refiner import ROUGH, Recent, Refiner, in_units_of_size
 from .rest import Rest, find_rest
 
 _MOST_MESHES = 200
@@ -31,7 +31,7 @@ class _TooCoarseError(Exception):
 
 
 class _Lookout:
-    """Follows the search for a steady state. A mesh that does not resolve it may have none.
+    """The `Watch` of the search for a steady state. A mesh that does not resolve it may have none.
 
     Attributes:
         marks: Where to split, if the search has been given up or has failed.
@@ -48,12 +48,17 @@ class _Lookout:
         self._can_split = self._refiner.can_split(forest) & (self._tries < _MOST_TRIES)
         self.marks = self._can_split & False
 
-    def __call__(self, x: Array, elapsed: float, attempts: int) -> None:
-        """Take in a state on the way in time; without `attempts`, where Newton's method stalls."""
+    def _mark(self, x: Array) -> None:
         errors = self._refiner.errors(self._equation, *self._equation.layout.split(x))
         self.marks = self._refiner.marks(errors, 1, self._can_split) & (errors > ROUGH)
-        if not attempts and 1 < self._tries < _NEWTON_TRIES and self.marks.any():
+
+    def stalled(self, x: Array) -> None:
+        self._mark(x)
+        if 1 < self._tries < _NEWTON_TRIES and self.marks.any():
             raise _TooCoarseError  # that is far cheaper to try again than the way in time
+
+    def marched(self, x: Array, elapsed: float, attempts: int) -> None:
+        self._mark(x)
         if attempts < self._due:
             return
         self._due = attempts + _PATIENCE
@@ -134,14 +139,14 @@ class Cycles:
             worst = float(errors.max(where=can_split, initial=0))
             if worst <= refiner.goal and not is_stuck and refiner.tighten(stats["error"]):
                 refiner.goal = min(refiner.goal, worst / 2)
-            marks, joining = refiner.marks(errors, 1, can_split), None
+            marks, recent = refiner.marks(errors, 1, can_split), None
             may_join &= forest is coarse  # or the search could fail again
             if may_hide_barrier(self._statement):
                 marks, may_join = marks | (can_split & self._is_rough_for_its_size(rest)), False
             if may_join and marks.any() and len(forest.boxes) not in seen:  # nor go in a circle
-                joining = in_units_of_size(equation, rest.solution.u[0]), errors
+                recent = Recent(in_units_of_size(equation, rest.solution.u[0]), errors)
             seen.add(len(forest.boxes))
-            following = refiner.adapted(forest, marks, self._t, joining)
+            following = refiner.adapted(forest, marks, self._t, recent)
             if not rest.is_isolated:
                 following = refiner.for_data(following, self._t, initial=True)
             if following is forest:

@@ -22,9 +22,9 @@ from ..results.solution import Solution
 from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
 from .choice import Choice
+from .handover import Handover
 from .launch import Launch
 from .refiner import Refiner
-from .run import Handover
 from .setup import Setup
 from .steward import Steward
 

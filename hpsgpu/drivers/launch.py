@@ -9,8 +9,9 @@ from ..stepping.control import AdaptiveSteps, Control, EqualSteps, Tolerance
 from ..stepping.history import history_length
 from ..stepping.schedule import Schedule
 from .choice import Choice
+from .handover import Handover
 from .progress import Report
-from .run import Handover, Run, Test
+from .run import Run, Test
 from .setup import Setup, Start
 
 

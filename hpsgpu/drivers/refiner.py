@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..discrete.truncation import spectrum
 from ..errors import ResolutionWarning, SingularOperatorError, warn
 from ..geometry import chebyshev
 from ..geometry.layout import Sites
-from ..geometry.meshes import adapting, calculus, refining
+from ..geometry.meshes import adapting, calculus, following, refining
 from ..geometry.meshes.boxes import Boxes
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.transfer import Transfer
@@ -36,7 +36,7 @@ _WIDE = 0.05  # of the volume; what grows in less, as in a front, is held by its
 _RETREATS = 3
 _ECHO = 0.3
 _RATIO = 4  # of the lengths of two sides that touch
-_JOIN = 1 / 30  # of the goal: what two halves may lose by being joined
+_JOIN = 1 / 8  # of the goal: what two halves may lose by being joined
 _ROUNDINGS = 2000  # the least goal
 
 
@@ -51,6 +51,20 @@ def checked_tolerance(refine: Any, ranks: Ranks) -> float:
             "refine cannot be combined with comm. Refine on one rank, and run on solution.grid."
         )
     return tolerance
+
+
+class Recent(NamedTuple):
+    """What is known of the solution on a mesh.
+
+    Attributes:
+        states: The latest, and perhaps an earlier one, `in_units_of_size`.
+        errors: Those of the latest, `(leaves, axes)`.
+        horizon: The next mesh is to last this many times the motion between the two.
+    """
+
+    states: np.ndarray
+    errors: np.ndarray
+    horizon: float = 0
 
 
 class Refiner:
@@ -148,23 +162,27 @@ class Refiner:
         return marks & (len(forest.boxes) < self._most / 4)
 
     def adapted(
-        self,
-        forest: Forest,
-        marks: np.ndarray,
-        t: float,
-        joining: tuple[np.ndarray, np.ndarray] | None = None,
+        self, forest: Forest, marks: np.ndarray, t: float, recent: Recent | None = None
     ) -> Forest:
-        """Split at the `marks`. `joining` is the state in units of its size, and its `errors`."""
-        boxes = forest.boxes
-        if joining:
-            values, errors = joining
-            by_leaf = np.moveaxis(values.reshape(-1, *forest.shape), 0, 1)
-            is_free = (errors < _JOIN * self.goal) & ~marks.any(axis=1, keepdims=True)
-            boxes, first = adapting.joined(self.base, boxes, by_leaf, is_free, _JOIN * self.goal)
+        """Split at the `marks`. With `recent` states, also join, and split ahead of fronts."""
+        boxes, motion = forest.boxes, None
+        if recent:
+            values, allowed = recent.states.reshape(-1, *forest.shape), _JOIN * self.goal
+            is_free = (recent.errors < allowed) & ~marks.any(axis=1, keepdims=True)
+            boxes, first, values = adapting.joined(
+                self.base, boxes, values.swapaxes(0, 1), is_free, allowed
+            )
             marks = marks[first]
+            if recent.horizon:
+                after, before = np.split(values, 2, axis=1)
+                motion = following.Motion.between(before, after, recent.horizon)
         if len(boxes) + (2 ** marks.sum(axis=1) - 1).sum() > self._most:
-            self.is_full, marks = True, marks & False
-        found = self.for_data(self._balanced(forest, boxes.split(boxes.middles(marks))[0]), t)
+            self.is_full, marks, motion = True, marks & False, None
+        if motion:
+            boxes = following.ahead(forest, boxes, motion, marks, self._most // 2)
+        else:
+            boxes = boxes.split(boxes.middles(marks))[0]
+        found = self.for_data(self._balanced(forest, boxes), t)
         return forest if _are_equal(found.boxes, forest.boxes) else found
 
     def _balanced(self, forest: Forest, boxes: Boxes) -> Forest:
@@ -202,19 +220,23 @@ class Refiner:
     ) -> np.ndarray:
         """A state on other leaves, with the same total; of `capacity * u`, if it is `stored`."""
         transfer, axes = Transfer(old, new), tuple(range(-old.ndim, 0))
-        found = transfer(values)
-        before, after = (self._weights(each, stored) for each in (old, new))
+        found, (before, after) = transfer(values), map(_weights, (old, new))
         totals = (values * before).sum(axes), (found * after).sum(axes), after.sum(axes)
         inside = np.pad(np.ones((old.p - 2,) * old.ndim), 1)
-        return np.asarray(
-            found + np.multiply.outer(transfer.conserve(*totals), inside), values.dtype
-        )
+        found += np.multiply.outer(transfer.conserve(*totals), inside)
+        if stored and not all(f.is_number or f.is_dynamic for f in self._statement.capacity):
+            # Where the capacity jumps inside a leaf, that leaf alone would change by too much.
+            before, after, axes = self._stored(old), self._stored(new), (-old.rank, *axes)
+            have, kept, size = (
+                each.sum(axes, keepdims=True)
+                for each in (values * before, found * after, abs(found) * after)
+            )
+            found += (have - kept) / (size + 1e-300) * abs(found) * inside
+        return np.asarray(found, values.dtype)
 
-    def _weights(self, forest: Forest, stored: bool) -> np.ndarray:
-        weights = calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
-        fields = self._statement.capacity
-        if not stored or all(field.is_number or field.is_dynamic for field in fields):
-            return weights
+    def _stored(self, forest: Forest) -> np.ndarray:
+        """The weights of the points in the total of `capacity * u`."""
+        weights = _weights(forest)
         inner = np.arange(len(weights)), *[np.arange(1, forest.p - 1)] * forest.ndim
         sites, each = Sites.at(forest, tuple(np.broadcast_arrays(*np.ix_(*inner)))), []
         for field in self._remeshing.on(forest).capacity:
@@ -246,6 +268,10 @@ class Refiner:
             f"{estimate:.1e}{place}. {cause}",
             ResolutionWarning,
         )
+
+
+def _weights(forest: Forest) -> np.ndarray:
+    return calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
 
 
 def _are_equal(first: Boxes, second: Boxes) -> bool:

@@ -5,8 +5,8 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from ..stepping.control import Control, EqualSteps
 from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import Scheme
 from .choice import Choice
+from .handover import Handover, Supervisor
 from .pollution import PollutionWatch
 from .progress import Report
 from .resolution import ResolutionWatch, SnapshotWatch
@@ -34,32 +34,8 @@ _PROBE_EVERY = 11  # steps between probes of moving data
 _CHECKPOINT_SECONDS = 60
 
 
-class Guard(Protocol):
-    """What may send a run back, to go on with another mesh."""
-
-    @property
-    def is_done(self) -> bool:
-        """Whether it has another mesh, for the steps after those that it has let pass."""
-
-    def is_due(self, t: float) -> bool:
-        """Whether it wants to see the attempt that ends at `t`. It is asked once for each step."""
-
-    def refuses(self, scheme: Scheme, t: float) -> bool:
-        """Judge the attempt that ends at `t`. It keeps the last state that it has let pass."""
-
-
-@dataclass(frozen=True)
-class Handover:
-    """Where a run has left off, for another to go on."""
-
-    pace: Pace
-    peak: Array
-    served: int
-    stats: dict[str, Any]
-
-
 class _OutgrownError(Exception):
-    """Unwinds a run whose guard has another mesh."""
+    """Unwinds a run whose supervisor has another mesh."""
 
 
 class Run:
@@ -83,7 +59,7 @@ class Run:
         self._next = 0  # the output that is due next
         self._sound = schedule.start  # the latest time at which the state was seen to be finite
         self._saved, self._dt = time.monotonic(), 0.0
-        self._guard: Guard | None = None
+        self._supervisor: Supervisor | None = None
         self._last: Spectrum | None = None  # that of the latest snapshot, unless it waits
 
     @property
@@ -122,9 +98,9 @@ class Run:
         pace = Pace.from_json(checkpoint.t, checkpoint.memory, backend, self._equation.real)
         self._history = History(self._scheme, pace, between=False)
 
-    def finish(self, guard: Guard | None = None) -> Solution | Handover:
-        """Run to the end, to `stop_when` or until `guard` objects. An error has the snapshots."""
-        self._guard = guard
+    def finish(self, supervisor: Supervisor | None = None) -> Solution | Handover:
+        """Run to the end, to `stop_when` or to an objection. An error has the snapshots."""
+        self._supervisor = supervisor
         try:
             try:
                 status = self._finish()
@@ -183,7 +159,7 @@ class Run:
         self._history = History(scheme, pace, control.may_miss(np.array(inner)))
         t, stopped, first = pace.t, False, pace.steps
         self._trusted = pace
-        may_coast = not (inner or self._stop_when or self._guard)
+        may_coast = not (inner or self._stop_when or self._supervisor)
         equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
             try:
@@ -191,8 +167,8 @@ class Run:
             except DivergenceError:
                 self._serve(t)
                 raise
-            if self._guard:
-                self._ask(self._guard, pace, is_shown=pace.t == end or self._is_due(pace.t))
+            if self._supervisor:
+                self._ask(self._supervisor, pace, is_shown=pace.t == end or self._is_due(pace.t))
             before, t, steps = t, pace.t, pace.steps
             self._dt, taken, is_round = t - before, steps - first, steps % _CHECK_EVERY == 0
             if taken % _PROBE_EVERY == 1 or t == end:
@@ -210,17 +186,17 @@ class Run:
                 if self._is_checkpoint_due():
                     self._commit("running")
             self._report(t)
-            if self._guard and self._guard.is_done and not stopped:
+            if self._supervisor and self._supervisor.is_done and not stopped:
                 raise _OutgrownError
             if equal:
                 pace = self._coast(pace, *equal.ahead(pace, *self._lull(t, steps, taken)))
                 t = pace.t
         return stopped
 
-    def _ask(self, guard: Guard, pace: Pace, *, is_shown: bool) -> None:
-        """Show the guard the attempt that leads to `pace`, if it wants or the user will see it."""
-        if guard.is_due(pace.t) or is_shown or self._stop_when:
-            if guard.refuses(self._scheme, pace.t):
+    def _ask(self, supervisor: Supervisor, pace: Pace, *, is_shown: bool) -> None:
+        """Show it the attempt that leads to `pace`, if it wants that or the user will see it."""
+        if supervisor.is_due(pace.t) or is_shown or self._stop_when:
+            if supervisor.refuses(self._scheme, pace.t):
                 self._dt = pace.t - self._pace.t
                 self._trusted = self._control.again(self._trusted, pace)
                 raise _OutgrownError

@@ -1,16 +1,15 @@
 """Watching the local errors during a run that refines, and choosing the next mesh."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
-from ..geometry.meshes import adapting
 from ..geometry.meshes.forest import Forest
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
-from .refiner import Refiner, in_units_of_size
+from .refiner import Recent, Refiner, in_units_of_size
 from .resolution import scale_of
 
 # Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first. As
@@ -18,16 +17,32 @@ from .resolution import scale_of
 # to the first output.
 _EARLY = 0.005
 _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps still stand
-_AHEAD = 1 / 60  # and leaves above this are then split too
-_MOST_APART = 8  # steps between two looks
+_AHEAD = 1 / 20  # and leaves above this are then split too
+_HORIZON = 100  # steps for which a mesh is to hold a front; a new one costs about thirty
+_MOST_APART = 16  # steps between two looks
 _LOOKS = 32  # at least in a run, if data move
 _GROWTH_SAMPLES = 8  # at most in a run; each costs a Jacobian
-_JOIN_EVERY = 12  # steps, at first; and then a quarter of those so far
+_JOIN_EVERY = 12  # steps, at least, between two tries to join leaves
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
 
 
+class _Look(NamedTuple):
+    """At the state at time `t`, whose `errors (leaves, axes)` count with this `weight`."""
+
+    equation: Equation
+    t: float
+    state: tuple[Array, Array]
+    errors: np.ndarray
+    weight: float
+
+    @property
+    def values(self) -> np.ndarray:
+        """The state as users see it. Its walls have their values of that time."""
+        return to_host(self.equation.on_grid(None, *self.state))
+
+
 class Steward:
-    """The `Guard` of one epoch, which is on `forest`.
+    """The `Supervisor` of one epoch, which is on `forest`.
 
     Attributes:
         following: The mesh that has ended the epoch, if any.
@@ -60,59 +75,58 @@ class Steward:
     def refuses(self, scheme: Scheme, t: float) -> bool:
         refiner, equation, self._seen = self._refiner, scheme.equation, self._steps
         weight = min(1, self._schedule.progress(t) / _EARLY)
-        state = scheme.with_faces(t, scheme.result)
-        errors = self._errors(scheme, state, weight)
-        shares = weight * errors / refiner.goal
-        unseen = refiner.features.move and refiner.unseen(self.forest, equation.inside(t))
-        fails = bool((((shares > 1) | unseen) & self._can_split).any())
+        interior, faces = scheme.with_faces(t, scheme.result)
+        state = interior.copy(), faces.copy()
+        look = _Look(equation, t, state, self._errors(scheme, state, weight), weight)
+        shares = weight * look.errors / refiner.goal
+        if refiner.features.move:
+            shares[refiner.unseen(self.forest, equation.inside(t))] = np.inf
+        fails = bool((shares[self._can_split] > 1).any())
         if fails and (jump := _find_jump(equation, self._schedule, self._t, t)) is not None:
             self._schedule.declare(jump)  # or the mesh and the steps would chase its layer for ever
             self.following = self.forest
             return True
-        marks = ((shares > _SOON) | unseen) & self._can_split
-        may_join = self._steps >= self._joined + max(_JOIN_EVERY, self._joined // 4)
-        if fails or ((marks.any() or may_join) and t < self._schedule.end):
-            self._joined, joining = self._steps, None
-            if self.passed:  # or leaves that were split just now would be joined again
-                both = [self._values(equation, state), *[self.state] * fails]
-                sizes = np.array([in_units_of_size(equation, each) for each in both])
-                joining = weight * sizes, weight * errors
-            marks = self._ahead(marks, unseen, errors, weight) if marks.any() else marks
-            found = refiner.adapted(self.forest, marks, equation.inside(t), joining)
-            is_better = marks.any() or len(found.boxes) <= _WORTH_JOINING * len(self.forest.boxes)
-            if found is not self.forest and is_better:
-                self.following = found
-                if fails:
-                    return True
-            self._can_split &= ~marks
-        if weight * errors.max() > self.error:
-            where = equation.layout.describe(int(errors.max(axis=1).argmax()))
-            self.error = weight * float(errors.max())
-            self.place = f", in the leaf at {where} at t = {t:g}"
-        refiner.note_growth(equation, t, state, self._span / _GROWTH_SAMPLES)
-        self._t = t
-        self.passed, self._kept = self._steps, (equation, (state[0].copy(), state[1].copy()))
-        return False
+        marks = (shares > _SOON) & self._can_split
+        wait = max(_JOIN_EVERY, self._joined // 4, self._lasted // 2)
+        is_due = marks.any() or self._steps >= self._joined + wait
+        if fails or (is_due and t < self._schedule.end):
+            self._adapt(look, self._widened(marks, look) | (np.isinf(shares) & marks))
+        if not (fails and self.following):
+            self._let_pass(look)
+        return fails and self.is_done
 
     @property
     def state(self) -> np.ndarray:
-        """The last that has `passed`, as users see it. Its walls have their values of that time."""
-        return self._values(*self._kept)
+        """The last that has `passed`, as users see it."""
+        return self._latest.values
 
-    @staticmethod
-    def _values(equation: Equation, state: tuple[Array, Array]) -> np.ndarray:
-        return to_host(equation.on_grid(None, *state))
-
-    def _ahead(
-        self, marks: np.ndarray, unseen: Any, errors: np.ndarray, weight: float
-    ) -> np.ndarray:
+    def _widened(self, marks: np.ndarray, look: _Look) -> np.ndarray:
         """The `marks`, and those that would soon follow. Leaves narrower than all of them last."""
+        if not marks.any():
+            return marks
         widths = self.forest.widths
         is_wide = widths >= 0.75 * widths.min(axis=0, where=marks, initial=np.inf)
-        marks = unseen | self._refiner.marks(errors, _AHEAD / weight, self._can_split & is_wide)
-        if self._steps > 1:  # something moves, so its neighbours will be next
-            marks = adapting.with_neighbours(self.forest, marks)
-        return np.asarray(marks & self._can_split)
+        return self._refiner.marks(look.errors, _AHEAD / look.weight, self._can_split & is_wide)
+
+    def _adapt(self, look: _Look, marks: np.ndarray) -> None:
+        """Choose the `following` mesh, if there is a better one."""
+        self._joined, recent = self._steps, None
+        if self.passed:  # or leaves that were split just now would be joined again
+            states = [in_units_of_size(look.equation, each) for each in (look.values, self.state)]
+            horizon = _HORIZON / (self._steps - self.passed)
+            recent = Recent(look.weight * np.array(states), look.weight * look.errors, horizon)
+        found = self._refiner.adapted(self.forest, marks, look.equation.inside(look.t), recent)
+        is_better = marks.any() or len(found.boxes) <= _WORTH_JOINING * len(self.forest.boxes)
+        if found is not self.forest and is_better:
+            self.following = found
+        self._can_split &= ~marks
+
+    def _let_pass(self, look: _Look) -> None:
+        if (error := look.weight * float(look.errors.max())) > self.error:
+            where = look.equation.layout.describe(int(look.errors.max(axis=1).argmax()))
+            self.error, self.place = error, f", in the leaf at {where} at t = {look.t:g}"
+        self._refiner.note_growth(look.equation, look.t, look.state, self._span / _GROWTH_SAMPLES)
+        self._t, self.passed, self._latest = look.t, self._steps, look
 
     def _errors(self, scheme: Scheme, state: tuple[Array, Array], weight: float) -> np.ndarray:
         """The explicit part of a step misses a wall's value by its own error. No mesh resolves that

@@ -1,7 +1,7 @@
 """The way in time to a steady state, with all data held at one instant."""
 
 import math
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -23,7 +23,15 @@ _MOST_GROWTH = 1e40
 
 GROWS, BLOWS_UP = "it grows without bound", "it blows up"
 
-Watch = Callable[[Array, float, int], None]  # gets state, time and attempts so far; it may raise
+
+class Watch(Protocol):
+    """Sees the search for a steady state, and may raise to end it."""
+
+    def stalled(self, x: Array) -> None:
+        """Newton's method has stalled at this state."""
+
+    def marched(self, x: Array, elapsed: float, attempts: int) -> None:
+        """So many attempts at a step in time have led to this state."""
 
 
 class March:
@@ -69,7 +77,7 @@ class March:
                 return None
             self.elapsed, state = self.elapsed + step, scheme.state
             if self._watch:
-                self._watch(state, self.elapsed, self.steps + self.rejected)
+                self._watch.marched(state, self.elapsed, self.steps + self.rejected)
             first = np.where(first > 0, first, roots.sizes(state))
             has_grown = (roots.sizes(state) > _MOST_GROWTH * first).any()
             has_grown |= self.elapsed > 1e100 / roots.rates.min()

@@ -132,7 +132,7 @@ class Settling:
         elif self._is_linear:
             raise self._nothing_found(GROWS, x)
         elif self._watch and roots.stalled is not None:
-            self._watch(roots.stalled, 0, 0)
+            self._watch.stalled(roots.stalled)
         if reached := self._in_time(root, near, is_meant):
             return reached
         assert self._march

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import erf, erfc
+from scipy.special import erf, erfc, expit
 
 import hpsgpu as hps
 from hpsgpu import Grid, Mesh, Operator
@@ -118,6 +118,25 @@ def test_leaves_are_joined_behind_it():
     low, high = solution.grid.points()[0][:, [0, -1]].T
     assert max(counts) < 30
     assert (high - low)[high < 0.3].min() > 20 * (high - low).min()
+
+
+@pytest.mark.parametrize("space", [unit(2, 12), square("both", 12)], ids=str)
+def test_a_mesh_lasts_while_a_front_crosses_its_leaves(space):
+    """Nagumo's front moves by 20 of its widths, and each mesh takes one factorization."""
+
+    def exact(t, x, y):
+        return expit((0.3 - 0.8 * x - 0.6 * y) / 0.008 + 0.4 * t)
+
+    problem = hps.Problem(
+        space,
+        Operator(0.008**2 / 2),
+        initial=lambda x, y: exact(0, x, y),
+        nonlinear=lambda u: u * (1 - u) * (u - 0.1),
+        boundary=hps.Dirichlet(exact),
+    )
+    solution = hps.solve(problem, 50, 0.25, t_eval=[50], refine=1e-4)
+    require_within(solution, exact, 1e-4)
+    assert solution.stats["factorizations"] <= 8
 
 
 def quenched(t, *point):

@@ -73,21 +73,22 @@ def test_a_source_with_a_jump_that_moves_is_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore:The operator is ill-conditioned")
-def test_so_is_a_joint_inside_a_leaf():
+@pytest.mark.parametrize(("end", "tolerance"), [(0.13, 1e-6), (0.07, 1e-6), (0.11, 1e-8)])
+def test_so_is_a_joint_inside_a_leaf(end, tolerance):
     """Copper on plastic. Leaves as narrow as the depth allows would make the solve singular."""
 
     def either(copper, plastic):
         return lambda x: np.where(x < 0, copper, plastic)
 
     problem = Problem(
-        Grid((-0.2, 0.13), 2),
+        Grid((-0.2, end), 2),
         Operator(either(400, 0.2)),
         capacity=either(3.4e6, 1.5e6),
         initial=either(400, 300),
         boundary=CLOSED,
     )
     with pytest.warns(hps.ResolutionWarning, match="the data jump"):
-        solution = hps.solve(problem, 1, refine=1e-6)
+        solution = hps.solve(problem, 1, refine=tolerance)
     joint = np.average([400, 300], weights=np.sqrt([400 * 3.4e6, 0.2 * 1.5e6]))
     rates = either(400 / 3.4e6, 0.2 / 1.5e6)
 

@@ -25,6 +25,7 @@ from .tree import Planner, Tree, WallFaces
 
 _AT_ONCE = 128  # unknowns on the faces of a box's leaves, up to which one merge beats several
 _FEW = 16  # unlike leaves, up to which the lattice would make a group of nearly every box
+_NARROW = 16  # unknowns on a face, from which two merges of two read less than one of four
 _KEPT_BUILD = 4e6  # bytes, up to which planning a build takes longer than its arithmetic
 _FOURFOLD_ON_HOST = 48  # leaves in a box, up to which gathers cost more than shared products
 _FOURFOLD_ON_DEVICE = 1_500_000  # points in a box, up to which launches do
@@ -133,7 +134,9 @@ class HPS:
             return GraphPlanner(layout, walls, self._classes, self._at_once, width)
         is_few = layout.ndim == 2 and layout.count <= _FEW and layout.ranks.size == 1
         if layout.lattice is None or (is_few and self._classes.any()):
-            return GraphPlanner(layout, walls, self._classes, 4 * (layout.ndim == 2), width)
+            is_small = is_few or width < _NARROW or layout.backend.is_device
+            at_once = 4 * (layout.ndim == 2 and is_small)
+            return GraphPlanner(layout, walls, self._classes, at_once, width)
         fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
         if layout.backend.is_device:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size

@@ -1,4 +1,4 @@
-"""Splitting and joining leaves, never to be coarser than those of a base mesh."""
+"""Joining leaves, never to be coarser than those of a base mesh."""
 
 from functools import cache
 
@@ -9,24 +9,9 @@ from .boxes import Boxes, overlaps
 from .forest import Forest
 
 
-def with_neighbours(forest: Forest, marks: np.ndarray) -> np.ndarray:
-    """`marks (leaves, axes)`, and those on the neighbours that are as wide as a marked leaf."""
-    found, sides = forest.touching, 2 * forest.ndim
-    (own, own_side), (other, other_side) = (
-        np.divmod(each.ravel(), sides) for each in (found.pairs, found.pairs[::-1])
-    )
-    widths, spread = forest.widths, marks.copy()
-    for axis in range(forest.ndim):
-        # Patches in the plane may be turned against one another.
-        theirs = np.where(own_side // 2 == other_side // 2, axis, 1 - axis)
-        is_due = marks[own, axis] & (widths[other, theirs] >= 0.75 * widths[own, axis])
-        spread[other[is_due], theirs[is_due]] = True
-    return spread
-
-
 def joined(
     base: Forest, boxes: Boxes, values: np.ndarray, is_free: np.ndarray, allowed: float
-) -> tuple[Boxes, np.ndarray]:
+) -> tuple[Boxes, np.ndarray, np.ndarray]:
     """Join halves for as long as one polynomial gives their `values` to within `allowed`.
 
     Args:
@@ -34,7 +19,7 @@ def joined(
         is_free: `(leaves, axes)`, along which axes each leaf may be joined.
 
     Returns:
-        The new leaves, and for each the first of the old ones that it is made of.
+        The new leaves; for each, the first of the old ones that it is made of; and their values.
     """
     floor, own = overlaps(base.boxes, boxes)
     floor, first, spent = floor[own.argsort()], np.arange(len(boxes)), np.zeros(len(boxes))
@@ -55,7 +40,7 @@ def joined(
         kept = np.delete(np.arange(len(boxes)), high)
         boxes, values, is_free = boxes[kept], values[kept], is_free[kept]
         floor, first, spent = floor[kept], first[kept], spent[kept]
-    return boxes, first
+    return boxes, first, values
 
 
 def _halves(
