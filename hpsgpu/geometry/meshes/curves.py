@@ -4,7 +4,7 @@ An edge from `a` to `b` is `a + s (b - a) + s (1 - s) g(s)`, for `s` in [0, 1]. 
 Chebyshev series. All edges' bends are one array `(coordinates, edges, terms)`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -20,6 +20,8 @@ _STRAIGHT = 1e-10  # of its length: Gmsh places the nodes of a straight edge no 
 _NODES = 33  # on an edge that follows an equation
 _MOST_MISFIT = 1e-9  # of its length
 _MOST_SHIFT = 0.25  # of a point onto its wall, as a share of its shortest edge
+
+_Equation = Callable[[list[np.ndarray]], np.ndarray]
 
 
 def through_nodes(ends: np.ndarray, nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -55,9 +57,8 @@ def onto_curves(
     np.minimum.at(shortest, cells.edges.ravel(), np.tile(cells.lengths, 2))
     own = {name: np.unique(cells.edges[:, edges]) for name, (_, edges) in curves.items()}
     is_shared = np.bincount(np.concatenate(list(own.values()))).max() > 1
-    for _ in range(
-        50 if is_shared else 1
-    ):  # in turns, a point on two walls gets to where they cross
+    rounds = 50 if is_shared else 1  # in turns, a point on two walls gets to where they cross
+    for _ in range(rounds):
         before = points.copy()
         for name, numbers in own.items():
             points[:, numbers] = _projected(
@@ -73,21 +74,34 @@ def onto_curves(
                 ", a point of that wall. Check its formula and units, and the wall's edges."
             )
     bends = np.pad(bends, [(0, 0), (0, 0), (0, _NODES - 2 - bends.shape[2])])
-    for name, (function, edges) in curves.items():
-        ends = points[:, cells.edges[:, edges].T]
-        bends[:, edges], misfit = _along_curve(function, ends, cells.lengths[edges])
-        if (is_off := ~(misfit < _MOST_MISFIT)).any():
-            raise ValueError(
-                f"curves[{name!r}] has a kink, or turns too far, along "
-                f"{cells.describe_edge(edges[is_off][0])}. Give the wall more points, and one at "
-                "each kink."
-            )
+    functions, groups = zip(*curves.values(), strict=True)
+    counts, edges = list(map(len, groups)), np.concatenate(groups)
+    ends = points[:, cells.edges[:, edges].T]
+    bends[:, edges], misfit = _along_curve(_joined(functions, counts), ends, cells.lengths[edges])
+    if (is_off := ~(misfit < _MOST_MISFIT)).any():
+        name = list(curves)[np.cumsum(counts).searchsorted(is_off.argmax(), "right")]
+        raise ValueError(
+            f"curves[{name!r}] has a kink, or turns too far, along "
+            f"{cells.describe_edge(edges[is_off][0])}. Give the wall more points, and one at "
+            "each kink."
+        )
     is_needed = (abs(bends) > 1e-14 * cells.lengths[:, None]).any(axis=(0, 1))
     return replace(cells, points=points), bends[..., : 1 + np.flatnonzero(is_needed).max(initial=0)]
 
 
+def _joined(functions: Sequence[_Equation], counts: list[int]) -> _Equation:
+    """One for the edges of several walls, which has each function for so many in turn."""
+    ends = np.cumsum([0, *counts])
+
+    def function(point: list[np.ndarray]) -> np.ndarray:
+        parts = zip(functions, ends, ends[1:], strict=False)
+        return np.concatenate([f([c[:, a:b] for c in point]) for f, a, b in parts], axis=1)
+
+    return function
+
+
 def _projected(
-    function: OfPosition, points: np.ndarray, sizes: np.ndarray, ways: Any = 0
+    function: _Equation, points: np.ndarray, sizes: np.ndarray, ways: Any = 0
 ) -> np.ndarray:
     """Newton's method along the unit `ways`; where those are 0 or graze the curve, along the
     gradient. It gives NaN where there is none.
@@ -116,7 +130,7 @@ def _matrices() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _along_curve(
-    function: OfPosition, ends: np.ndarray, lengths: np.ndarray
+    function: _Equation, ends: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bends, and their relative misfit.
 
