@@ -163,7 +163,7 @@ class Cycles:
     def _guess(self, rest: Rest, forest: Forest) -> np.ndarray | None:
         if self._statement.is_linear or not rest.is_isolated or self._errors.max() > 10 * ROUGH:
             return None
-        return self._refiner.moved(rest.solution.u[0], self._forest, forest)
+        return self._refiner.remeshing.state(rest.solution.u[0], self._forest, forest)
 
     def _solve(self, forest: Forest, guess: np.ndarray | None) -> Rest:
         """On this mesh; or on a finer one, if the search fails for want of leaves."""

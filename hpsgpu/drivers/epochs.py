@@ -68,7 +68,7 @@ class _Snapshots(Sink):
             out[...] = (
                 values
                 if forest is whole
-                else self._refiner.moved(values, forest, whole, stored=False)
+                else self._refiner.remeshing.state(values, forest, whole, stored=False)
             )
         return Solution(np.array(self.times), u, header, status, stats)
 
@@ -147,7 +147,7 @@ def _epochs(
     handover: Handover | None = None
     known: tuple[np.ndarray, Forest] | None = None  # the latest state that has passed
     while True:
-        state = None if known is None else refiner.moved(*known, forest)
+        state = None if known is None else refiner.remeshing.state(*known, forest)
         own = replace(launch, header=replace(launch.header, grid=mesh_of(forest)))
         moved = setup.moved(refiner.statement(forest, state))
         ended = own.begin(moved, choice.anew(workload), sink, handover).finish(steward)

@@ -13,17 +13,13 @@ from ..discrete.features import Features
 from ..discrete.growth import growth_rate
 from ..discrete.truncation import spectrum
 from ..errors import ResolutionWarning, SingularOperatorError, warn
-from ..geometry import chebyshev
-from ..geometry.layout import Sites
-from ..geometry.meshes import adapting, calculus, following, refining
+from ..geometry.meshes import adapting, following, refining
 from ..geometry.meshes.boxes import Boxes
 from ..geometry.meshes.forest import Forest
-from ..geometry.meshes.transfer import Transfer
 from ..model.field import Field
 from ..model.function import SPACE
 from ..model.precision import Precision
 from ..model.remeshing import Remeshing
-from ..model.sampling import sample_scalar
 from ..model.statement import Statement
 from ..results.solution import Solution
 from .agreement import error_by
@@ -71,14 +67,15 @@ class Refiner:
     """Adapts the mesh of one problem.
 
     Attributes:
+        remeshing: What moves the problem and its states to another mesh.
         goal: What the local error of a leaf must stay below. It falls where those add up.
         is_full: Whether the limit of size has been met, so that no leaf is split any more.
         is_amplified: Whether two results have differed by more than their local errors explain.
     """
 
     def __init__(self, statement: Statement, tolerance: float, precision: Precision) -> None:
-        self._remeshing, self._statement = Remeshing(statement), statement
-        self.base, self.tolerance, self.is_full = self._remeshing.base, tolerance, False
+        self.remeshing, self._statement = Remeshing(statement), statement
+        self.base, self.tolerance, self.is_full = self.remeshing.base, tolerance, False
         self._least = _ROUNDINGS ** (precision.real.itemsize / 8) * float(
             np.finfo(precision.real).eps
         )
@@ -92,7 +89,7 @@ class Refiner:
 
     def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
         """The problem on a mesh; from this `state`, if not from its initial data."""
-        moved, self._latest = self._remeshing.on(forest), forest
+        moved, self._latest = self.remeshing.on(forest), forest
         initial = moved.initial if state is None else Field(state, "initial", SPACE, keep=False)
         return replace(moved, initial=initial, is_probed=False)
 
@@ -215,36 +212,6 @@ class Refiner:
         self.features.tolerance = self.goal
         return True
 
-    def moved(
-        self, values: np.ndarray, old: Forest, new: Forest, *, stored: bool = True
-    ) -> np.ndarray:
-        """A state on other leaves, with the same total; of `capacity * u`, if it is `stored`."""
-        transfer, axes = Transfer(old, new), tuple(range(-old.ndim, 0))
-        found, (before, after) = transfer(values), map(_weights, (old, new))
-        totals = (values * before).sum(axes), (found * after).sum(axes), after.sum(axes)
-        inside = np.pad(np.ones((old.p - 2,) * old.ndim), 1)
-        found += np.multiply.outer(transfer.conserve(*totals), inside)
-        if stored and not all(f.is_number or f.is_dynamic for f in self._statement.capacity):
-            # Where the capacity jumps inside a leaf, that leaf alone would change by too much.
-            before, after, axes = self._stored(old), self._stored(new), (-old.rank, *axes)
-            have, kept, size = (
-                each.sum(axes, keepdims=True)
-                for each in (values * before, found * after, abs(found) * after)
-            )
-            found += (have - kept) / (size + 1e-300) * abs(found) * inside
-        return np.asarray(found, values.dtype)
-
-    def _stored(self, forest: Forest) -> np.ndarray:
-        """The weights of the points in the total of `capacity * u`."""
-        weights = _weights(forest)
-        inner = np.arange(len(weights)), *[np.arange(1, forest.p - 1)] * forest.ndim
-        sites, each = Sites.at(forest, tuple(np.broadcast_arrays(*np.ix_(*inner)))), []
-        for field in self._remeshing.on(forest).capacity:
-            each.append(own := weights.copy())
-            if not (field.is_number or field.is_dynamic):
-                own[sites.points] *= abs(sample_scalar(field, sites))
-        return np.array(each) if self._statement.count else each[0]
-
     def report(self, estimate: float, forest: Forest, place: str) -> None:
         """Warn if the tolerance was out of reach. The error is largest at this `place`."""
         if estimate <= self.tolerance:
@@ -268,10 +235,6 @@ class Refiner:
             f"{estimate:.1e}{place}. {cause}",
             ResolutionWarning,
         )
-
-
-def _weights(forest: Forest) -> np.ndarray:
-    return calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
 
 
 def _are_equal(first: Boxes, second: Boxes) -> bool:

@@ -1,4 +1,4 @@
-"""A problem on a finer mesh than the one that it was stated on."""
+"""A problem and its states, on finer meshes than the one that it was stated on."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,10 +9,13 @@ import numpy as np
 from ..backend import to_host
 from ..geometry import chebyshev
 from ..geometry.domain import Domain
+from ..geometry.layout import Sites
+from ..geometry.meshes import calculus
 from ..geometry.meshes.building import from_grid
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.transfer import Transfer
 from .field import Field
+from .sampling import sample_scalar
 from .statement import Statement
 
 
@@ -57,6 +60,40 @@ class Remeshing:
             return transfers[0](self._on_base[field])
 
         return _with_fields(replace(self.statement, domain=forest), moved)
+
+    def state(
+        self, values: np.ndarray, old: Forest, new: Forest, *, stored: bool = True
+    ) -> np.ndarray:
+        """A state on other leaves, with the same total; of `capacity * u`, if it is `stored`."""
+        transfer, axes = Transfer(old, new), tuple(range(-old.ndim, 0))
+        found, (before, after) = transfer(values), map(_weights, (old, new))
+        totals = (values * before).sum(axes), (found * after).sum(axes), after.sum(axes)
+        inside = np.pad(np.ones((old.p - 2,) * old.ndim), 1)
+        found += np.multiply.outer(transfer.conserve(*totals), inside)
+        if stored and not all(f.is_number or f.is_dynamic for f in self.statement.capacity):
+            # Where the capacity jumps inside a leaf, that leaf alone would change by too much.
+            before, after, axes = self._stored(old), self._stored(new), (-old.rank, *axes)
+            have, kept, size = (
+                each.sum(axes, keepdims=True)
+                for each in (values * before, found * after, abs(found) * after)
+            )
+            found += (have - kept) / (size + 1e-300) * abs(found) * inside
+        return np.asarray(found, values.dtype)
+
+    def _stored(self, forest: Forest) -> np.ndarray:
+        """The weights of the points in the total of `capacity * u`."""
+        weights = _weights(forest)
+        inner = np.arange(len(weights)), *[np.arange(1, forest.p - 1)] * forest.ndim
+        sites, each = Sites.at(forest, tuple(np.broadcast_arrays(*np.ix_(*inner)))), []
+        for field in self.on(forest).capacity:
+            each.append(own := weights.copy())
+            if not (field.is_number or field.is_dynamic):
+                own[sites.points] *= abs(sample_scalar(field, sites))
+        return np.array(each) if self.statement.count else each[0]
+
+
+def _weights(forest: Forest) -> np.ndarray:
+    return calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
 
 
 def _mended(values: np.ndarray, ndim: int) -> np.ndarray:
