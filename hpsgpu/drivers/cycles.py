@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import Array, Backend, Ranks
 from ..discrete.equation import Equation
-from ..discrete.growth import growth_rate, may_hide_barrier
+from ..discrete.growth import growth_rates, may_hide_barrier
 from ..errors import ConvergenceError, Held
 from ..geometry.kinds import layout_of
 from ..geometry.meshes.forest import Forest
@@ -125,7 +125,7 @@ class Cycles:
         if self._errors.max() > self._refiner.tolerance:  # out of reach, and halving is no help
             return False
         is_doubtful = statement.is_coupled or may_hide_barrier(statement)
-        return is_doubtful or growth_rate(self._equation, self._t, rest.x) > 0
+        return is_doubtful or growth_rates(self._equation, self._t, rest.x)[0] > 0
 
     def _adapt(self, forest: Forest, guess: np.ndarray | None, *, may_join: bool = True) -> Rest:
         refiner, seen = self._refiner, set[int]()

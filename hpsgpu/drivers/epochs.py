@@ -32,6 +32,11 @@ _EARLY_STEPS = 0.05  # of the time to the first output; see `_only_decays`
 _STEPS_PER_EPOCH = 20  # a guess
 _MOST_RUNS = 5
 _FAR_OFF = 100  # tolerances: the error that is assumed of a run, until a second agrees with it
+_LEAST_BASE = 64  # leaves, after a run has blown up; a wide one cannot hold a tail's tiny values
+_UNSTABLE = (
+    "If the true solution stays finite, small errors have grown, as ahead of a front into an "
+    "unstable state. Start from more leaves."
+)
 
 
 class _Snapshots(Sink):
@@ -93,12 +98,17 @@ def _runs(refiner: Refiner, launch: Launch, setup: Setup, choice: Choice) -> Sol
         with Held(tolerance) as held:
             try:
                 solution, steward = _epochs(refiner, own, setup, choice)
-            except DivergenceError:  # an error of the wrong sign may be what has blown up
-                may_help = left and refiner.may_grow and refiner.goal > 1e-7
-                if not (may_help and refiner.tighten(far_off)):
+            except DivergenceError as failure:  # an error of the wrong sign may have blown up
+                if not refiner.growth.is_large:
                     raise
+                if not (left and refiner.goal > 1e-7 and refiner.tighten(far_off)):
+                    failure.add_note(_UNSTABLE)
+                    raise
+                refiner.raise_base(_LEAST_BASE)
             else:
-                is_sure = not refiner.may_grow or (earlier and refiner.agree(earlier, solution))
+                is_sure = not refiner.growth.is_large or (
+                    earlier and refiner.agree(earlier, solution)
+                )
                 stats, earlier = solution.stats, solution
                 estimate = stats["error"] if is_sure else max(stats["error"], far_off)
                 is_local = steward.error > refiner.goal or refiner.features.missed > tolerance

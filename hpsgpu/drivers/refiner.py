@@ -10,7 +10,7 @@ from .._checks import real_number
 from ..backend import Array, Ranks, to_host
 from ..discrete.equation import Equation
 from ..discrete.features import Features
-from ..discrete.growth import growth_rate
+from ..discrete.growth import Growth
 from ..discrete.truncation import spectrum
 from ..errors import ResolutionWarning, SingularOperatorError, warn
 from ..geometry.meshes import adapting, following, refining
@@ -27,8 +27,6 @@ from .resolution import relative_errors, scale_of
 
 MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
 ROUGH = 1e-3  # a local error above which a leaf pollutes all others
-_AMPLIFIES = 2.0  # the logarithm of a growth that local errors no longer bound
-_WIDE = 0.05  # of the volume; what grows in less, as in a front, is held by its surroundings
 _RETREATS = 3
 _ECHO = 0.3
 _RATIO = 4  # of the lengths of two sides that touch
@@ -85,7 +83,7 @@ class Refiner:
             MOST_POINTS[self.base.ndim] // self.base.p**self.base.ndim, 2 * len(self.base.boxes)
         )
         self._typical, self._latest, self._room = np.ones(statement.count or 1), self.base, 2.0
-        self._growth, self._felt, self.is_amplified = 0.0, -np.inf, False
+        self.growth, self.is_amplified = Growth(), False
 
     def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
         """The problem on a mesh; from this `state`, if not from its initial data."""
@@ -120,21 +118,6 @@ class Refiner:
             relative_errors(equation, to_host(found.by_axis), size).max(axis=(1, 2)).T
         )
 
-    def note_growth(
-        self, equation: Equation, t: float, state: tuple[Array, Array], every: float
-    ) -> None:
-        """Sample the rate of growth, if the time `every` has passed since the last sample."""
-        if t >= self._felt + every and not self.may_grow:
-            x = equation.backend.xp.concat(state, axis=-1)
-            duration = t - self._felt if np.isfinite(self._felt) else every
-            self._growth += duration * growth_rate(equation, t, x, _WIDE)
-            self._felt = t
-
-    @property
-    def may_grow(self) -> bool:
-        """Whether a small error can have grown by much in the run, in a wide region."""
-        return self._growth > _AMPLIFIES
-
     def can_split(self, forest: Forest) -> np.ndarray:
         """`(leaves, axes)`: where the limits of depth and size allow it."""
         return (refining.room_to_shrink(forest, forest.boxes) >= self._room) & (not self.is_full)
@@ -152,6 +135,10 @@ class Refiner:
                 break
             forest = self._balanced(forest, forest.boxes.split(forest.boxes.middles(marks))[0])
         return forest
+
+    def has_news(self, forest: Forest, t: float) -> bool:
+        """Whether `unseen` may have anything new to say. It is cheap enough for every step."""
+        return self.features.has_new(forest, t, self._typical)
 
     def unseen(self, forest: Forest, t: float) -> np.ndarray:
         """`(leaves, axes)`: where data that move have outrun the mesh."""

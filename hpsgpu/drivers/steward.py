@@ -14,7 +14,7 @@ from .resolution import scale_of
 
 # Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first. As
 # those widen, an error fades like `1 / t`. So errors count for less, until this share of the time
-# to the first output.
+# to the first output. What joining would lose counts in full, since it may have been there before.
 _EARLY = 0.005
 _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps still stand
 _AHEAD = 1 / 20  # and leaves above this are then split too
@@ -39,6 +39,10 @@ class _Look(NamedTuple):
     def values(self) -> np.ndarray:
         """The state as users see it. Its walls have their values of that time."""
         return to_host(self.equation.on_grid(None, *self.state))
+
+    @property
+    def in_units_of_size(self) -> np.ndarray:
+        return in_units_of_size(self.equation, self.values)
 
 
 class Steward:
@@ -68,7 +72,8 @@ class Steward:
 
     def is_due(self, t: float) -> bool:
         self._steps += 1
-        if self._refiner.features.move and t > self._t + self._span / _LOOKS:
+        refiner, is_late = self._refiner, t > self._t + self._span / _LOOKS
+        if refiner.features.move and (is_late or refiner.has_news(self.forest, t)):
             return True
         return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, _MOST_APART)
 
@@ -112,9 +117,9 @@ class Steward:
         """Choose the `following` mesh, if there is a better one."""
         self._joined, recent = self._steps, None
         if self.passed:  # or leaves that were split just now would be joined again
-            states = [in_units_of_size(look.equation, each) for each in (look.values, self.state)]
+            states = [look.in_units_of_size, self._latest.in_units_of_size]
             horizon = _HORIZON / (self._steps - self.passed)
-            recent = Recent(look.weight * np.array(states), look.weight * look.errors, horizon)
+            recent = Recent(np.array(states), look.errors, horizon)
         found = self._refiner.adapted(self.forest, marks, look.equation.inside(look.t), recent)
         is_better = marks.any() or len(found.boxes) <= _WORTH_JOINING * len(self.forest.boxes)
         if found is not self.forest and is_better:
@@ -125,8 +130,17 @@ class Steward:
         if (error := look.weight * float(look.errors.max())) > self.error:
             where = look.equation.layout.describe(int(look.errors.max(axis=1).argmax()))
             self.error, self.place = error, f", in the leaf at {where} at t = {look.t:g}"
-        self._refiner.note_growth(look.equation, look.t, look.state, self._span / _GROWTH_SAMPLES)
+        if self._refiner.growth.is_due(look.t, every := self._span / _GROWTH_SAMPLES):
+            x = look.equation.backend.xp.concat(look.state, axis=-1)
+            self._refiner.growth.sample(look.equation, look.t, x, self._speed(look), every)
         self._t, self.passed, self._latest = look.t, self._steps, look
+
+    def _speed(self, look: _Look) -> float:
+        """At which the state has changed since the last look, relative to its size."""
+        if not self.passed:
+            return np.inf
+        change = np.subtract(*(each.in_units_of_size for each in (look, self._latest)))
+        return float(abs(change).max() / (look.t - self._t))
 
     def _errors(self, scheme: Scheme, state: tuple[Array, Array], weight: float) -> np.ndarray:
         """The explicit part of a step misses a wall's value by its own error. No mesh resolves that

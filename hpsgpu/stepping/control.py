@@ -167,7 +167,10 @@ class AdaptiveSteps(Control):
                 failures, error = failures + 1, math.inf
                 if shortest or (failures >= _MOST_FAILURES and not self.scheme.overshoots()):
                     raise
-            if error <= 1 or (shortest and math.isfinite(error) and not sizing.forced):
+            if error <= 1:
+                break
+            may_force = not sizing.forced or self.schedule.is_just_after_jump(t)
+            if shortest and may_force and math.isfinite(error):
                 break
             if shortest:
                 raise DivergenceError(explain_collapse(self.scheme, t, dt))
@@ -232,6 +235,9 @@ def _pulse_depth(scheme: Scheme, t: float, dt: float, after_jump: bool) -> int:
     timed = [field for field in others if field and "t" in field.names]
     if after_jump and (timed or any(wall.is_dynamic for wall in statement.walls())):
         return depths[-1]  # these cannot be probed apart from the solution
+    names = statement.source.names if statement.source else set()
+    if not statement.is_probed and "t" in names and names & {*statement.domain.coordinates.offered}:
+        return depths[-1]  # nor can a narrow pulse, for which `refine` has made no leaves yet
 
     probes = [equation.source_at] if equation.source and not equation.source.steady else []
     depth = 0

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._checks import real_numbers
 
+_UNRESOLVED = 2000  # slacks
+
 
 class Schedule:
     """The checked arguments `t_span`, `t_eval` and `discontinuities`."""
@@ -69,11 +71,17 @@ class Schedule:
         """How far a step that ends at `t` has come from the start, or the latest jump, to the first
         output after that. It goes on above 1.
         """
-        start = max(
-            [self.start, *self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))][-1:]]
-        )
+        start = self._latest_jump(t)
         later = self.targets[self.targets.searchsorted(start + self.slack(start), "right") :]
         return float((t - start) / ((later[0] if later.size else self.end) - start))
+
+    def is_just_after_jump(self, t: float) -> bool:
+        """Whether the data have jumped so few roundings ago that no step can follow their layer."""
+        return bool(t - self._latest_jump(t + 2 * self.slack(t)) < _UNRESOLVED * self.slack(t))
+
+    def _latest_jump(self, t: float) -> float:
+        earlier = self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))]
+        return max([self.start, *earlier[-1:]])
 
     def window(self, start: float, end: float) -> tuple[float, float]:
         """The times at which an interval may sample its data: short of a jump at either end.

@@ -201,3 +201,102 @@ def test_a_lack_of_memory_gives_what_was_reached(monkeypatch):
     problem = Problem(Grid((0, 1), 2), Operator(1e-7, [1]), initial=0, boundary=held(0, 1))
     with pytest.warns(hps.ResolutionWarning, match=r"near the limit of \d+ leaves"):
         assert hps.steady(problem, refine=1e-6).stats["error"] > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("start", "steps"),
+    [
+        (700, {"dt": 0.5}),
+        (700, {"max_step": 2}),
+        (700, {"discontinuities": [700]}),
+        (333.3, {"discontinuities": [333.3, 336.3]}),
+    ],
+    ids=str,
+)
+def test_a_short_and_narrow_pulse_in_a_quiet_run_is_found_and_kept(start, steps):
+    def power(t):
+        return (t > start) * (t < start + 3) * np.sin(np.pi * (t - start) / 3) ** 2
+
+    def spot(x, age=0):
+        spread = 1e-6 + 4e-8 * age
+        return 1e-3 / np.sqrt(spread) * np.exp(-((x - 0.3712) ** 2) / spread)
+
+    def exact(x):
+        nodes, weights = np.polynomial.legendre.leggauss(40)
+        times = start + 1.5 * (1 + nodes)
+        return 1 + (1.5 * weights * power(times) * spot(x[..., None], 1000 - times)).sum(axis=-1)
+
+    problem = Problem(
+        Grid((0, 1), 2),
+        Operator(1e-8),
+        initial=1,
+        boundary=CLOSED,
+        source=lambda t, x: power(t) * spot(x),
+    )
+    assert error(hps.solve(problem, 1000, refine=1e-6, **steps), exact) < 1e-5
+
+
+def test_a_spot_is_not_joined_away_while_a_quench_begins():
+    def spot(x, t=0):
+        spread = 1e-6 + 4e-8 * t
+        return 1e-3 / np.sqrt(spread) * np.exp(-((x - 0.3712) ** 2) / spread)
+
+    problem = Problem(
+        Grid((0, 1), 2),
+        Operator(1e-8),
+        initial=lambda x: 1 + spot(x),
+        boundary={"x-": Dirichlet(lambda t: 0 * t), "x+": CLOSED},
+    )
+    solution = hps.solve(problem, 100, refine=1e-6)
+    assert error(solution, lambda x: erf(x / 2e-3) + spot(x, 100)) < 1e-5
+
+
+def test_a_wall_that_jumps_so_late_that_no_step_can_follow_its_layer():
+    wall = Dirichlet(lambda t: 300 + 800 * (t > 5000))
+    boundary = {"x-": wall, "x+": CLOSED}
+    slab = Problem(Grid((0, 0.2), 2), Operator(45), capacity=3.7e6, initial=300, boundary=boundary)
+    solution = hps.solve(slab, 5000.001, t_eval=[5000.001], discontinuities=[5000], refine=1e-6)
+    assert error(solution, lambda x: 1100 - 800 * erf(x / np.sqrt(4e-3 * 45 / 3.7e6))) < 1e-5
+
+
+def test_a_front_at_rest_does_not_drift():
+    def front(x):
+        return np.tanh((x - 0.137) / 0.01)
+
+    problem = Problem(
+        Grid((-1, 1), 2),
+        Operator(5e-5),
+        initial=front,
+        boundary=CLOSED,
+        implicit=lambda u: u - u**3,
+    )
+    assert error(hps.solve(problem, 1e4, rtol=1e-8, refine=1e-3), front) < 1e-2
+
+
+def test_nor_does_the_phase_of_a_breather():
+    def breather(x, t=0):
+        below = np.cosh(4 * x) + 4 * np.cosh(2 * x) + 3 * np.cos(4 * t)
+        return 4 * np.exp(0.5j * t) * (np.cosh(3 * x) + 3 * np.exp(4j * t) * np.cosh(x)) / below
+
+    problem = Problem(
+        Grid((-30, 30), 2),
+        Operator(0.5j),
+        initial=breather,
+        boundary=Dirichlet(0),
+        nonlinear=lambda u: 1j * abs(u) ** 2 * u,
+    )
+    assert error(hps.solve(problem, 15, 4e-3, refine=1e-3), lambda x: breather(x, 15)) < 1e-2
+
+
+def test_a_long_run_of_fishers_front_gets_leaves_for_its_tail():
+    def front(x, t=0):
+        return (1 + np.exp((x - 5 / 6**0.5 * t) / 6**0.5)) ** -2
+
+    problem = Problem(
+        Grid((-50, 400), 2),
+        Operator(1),
+        initial=front,
+        boundary=CLOSED,
+        nonlinear=lambda u: u * (1 - u),
+    )
+    assert error(hps.solve(problem, 60, refine=1e-4), lambda x: front(x, 60)) < 1e-3
