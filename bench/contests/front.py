@@ -70,5 +70,5 @@ def _contest(width, refined, grids):
 
 CONTESTS = {
     "front": _contest(0.004, [(22, 1e-5)], [(20, 12, 28), (32, 16, 21)]),
-    "thin-front": _contest(0.002, [(22, 1e-5)], [(40, 24, 28)]),
+    "thin-front": _contest(0.002, [(24, 3e-6)], [(40, 24, 28)]),
 }

@@ -153,7 +153,7 @@ def _epochs(
     schedule, workload = launch.schedule, setup.workload(_STEPS_PER_EPOCH, 1)
     start = schedule.window(schedule.start, schedule.end)[0]
     forest, sink = refiner.for_data(refiner.base, start, initial=True), _Snapshots(refiner)
-    steward = worst = Steward(refiner, schedule, forest, schedule.start, 0)
+    steward = worst = Steward(refiner, launch, forest, schedule.start, 0)
     handover: Handover | None = None
     known: tuple[np.ndarray, Forest] | None = None  # the latest state that has passed
     while True:
@@ -170,4 +170,4 @@ def _epochs(
             sink = _Snapshots(refiner)
         assert steward.following
         forest, handover, sink.earlier_stats = steward.following, ended, ended.stats
-        steward = Steward(refiner, schedule, forest, ended.pace.t, steward.passed)
+        steward = Steward(refiner, launch, forest, ended.pace.t, steward.passed)

@@ -7,8 +7,10 @@ import numpy as np
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..geometry.meshes.forest import Forest
+from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
+from .launch import Launch
 from .refiner import Recent, Refiner, in_units_of_size
 from .resolution import scale_of
 
@@ -21,6 +23,7 @@ _AHEAD = 1 / 20  # and leaves above this are then split too
 _HORIZON = 100  # steps for which a mesh is to hold a front; a new one costs about thirty
 _MOST_APART = 16  # steps between two looks
 _LOOKS = 32  # at least in a run, if data move
+_SHORTEST_PULSE = 3  # equal steps; they cannot follow a shorter one, whatever the mesh
 _GROWTH_SAMPLES = 8  # at most in a run; each costs a Jacobian
 _JOIN_EVERY = 12  # steps, at least, between two tries to join leaves
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
@@ -56,10 +59,12 @@ class Steward:
     """
 
     def __init__(
-        self, refiner: Refiner, schedule: Schedule, forest: Forest, t: float, lasted: int
+        self, refiner: Refiner, launch: Launch, forest: Forest, t: float, lasted: int
     ) -> None:
         """The last epoch has `lasted` so many steps, until `t`."""
+        schedule, adapts = launch.schedule, isinstance(launch.steps, Tolerance)
         self._t, self._span = t, schedule.end - schedule.start
+        self._news_every = 1 if adapts else _SHORTEST_PULSE
         self._refiner, self._schedule, self.forest = refiner, schedule, forest
         self._can_split, self._lasted = refiner.can_split(forest), lasted
         self._steps = self._seen = self._joined = self.passed = 0
@@ -72,9 +77,11 @@ class Steward:
 
     def is_due(self, t: float) -> bool:
         self._steps += 1
-        refiner, is_late = self._refiner, t > self._t + self._span / _LOOKS
-        if refiner.features.move and (is_late or refiner.has_news(self.forest, t)):
-            return True
+        if self._refiner.features.move:
+            if t > self._t + self._span / _LOOKS:
+                return True
+            if self._steps % self._news_every == 0 and self._refiner.has_news(self.forest, t):
+                return True
         return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, _MOST_APART)
 
     def refuses(self, scheme: Scheme, t: float) -> bool:
@@ -92,7 +99,7 @@ class Steward:
             self.following = self.forest
             return True
         marks = (shares > _SOON) & self._can_split
-        wait = max(_JOIN_EVERY, self._joined // 4, self._lasted // 2)
+        wait = max(_JOIN_EVERY, self._joined // 4, min(self._lasted, 2 * _HORIZON))
         is_due = marks.any() or self._steps >= self._joined + wait
         if fails or (is_due and t < self._schedule.end):
             self._adapt(look, self._widened(marks, look) | (np.isinf(shares) & marks))
