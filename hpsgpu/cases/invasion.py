@@ -1,7 +1,6 @@
 """Nagumo's equation: two patches of a stable state grow and merge. Leaves follow their fronts."""
 
 import numpy as np
-from scipy.special import expit
 
 from .. import Flux, Grid, Operator, Problem
 from .case import Case
@@ -11,6 +10,8 @@ WIDTH, THRESHOLD = 0.008, 0.1
 
 def _patches(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     first, second = (0.01 - (x - a) ** 2 - (y - b) ** 2 for a, b in ((0.33, 0.38), (0.68, 0.6)))
+    from scipy.special import expit  # slow to import, so not for every case
+
     return np.asarray(expit(5 * first / WIDTH) + expit(5 * second / WIDTH))
 
 
