@@ -9,9 +9,9 @@ WIDTH, THRESHOLD = 0.008, 0.1
 
 
 def _patches(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    first, second = (0.01 - (x - a) ** 2 - (y - b) ** 2 for a, b in ((0.33, 0.38), (0.68, 0.6)))
     from scipy.special import expit  # slow to import, so not for every case
 
+    first, second = (0.01 - (x - a) ** 2 - (y - b) ** 2 for a, b in ((0.33, 0.38), (0.68, 0.6)))
     return np.asarray(expit(5 * first / WIDTH) + expit(5 * second / WIDTH))
 
 

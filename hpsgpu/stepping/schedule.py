@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import real_numbers
 
 _UNRESOLVED = 2000  # slacks
+_FADED = 0.005  # of the time from a jump to the next output
 
 
 class Schedule:
@@ -76,8 +77,12 @@ class Schedule:
         return float((t - start) / ((later[0] if later.size else self.end) - start))
 
     def is_just_after_jump(self, t: float) -> bool:
-        """Whether the data have jumped so few roundings ago that no step can follow their layer."""
-        return bool(t - self._latest_jump(t + 2 * self.slack(t)) < _UNRESOLVED * self.slack(t))
+        """Whether the data have jumped so few roundings ago that no step can follow their layer,
+        and so long before the next output that its errors will have faded.
+        """
+        t += 2 * self.slack(t)
+        is_near = t - self._latest_jump(t) < _UNRESOLVED * self.slack(t)
+        return bool(is_near and self.progress(t) < _FADED)
 
     def _latest_jump(self, t: float) -> float:
         earlier = self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))]
