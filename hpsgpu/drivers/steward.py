@@ -14,10 +14,6 @@ from .launch import Launch
 from .refiner import Recent, Refiner, in_units_of_size
 from .resolution import scale_of
 
-# Data that jump, or that miss a wall's condition, make layers that no mesh resolves at first. As
-# those widen, an error fades like `1 / t`. So errors count for less, until this share of the time
-# to the first output. What joining would lose counts in full, since it may have been there before.
-_EARLY = 0.005
 _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps still stand
 _AHEAD = 1 / 20  # and leaves above this are then split too
 _HORIZON = 100  # steps for which a mesh is to hold a front; a new one costs about thirty
@@ -86,7 +82,7 @@ class Steward:
 
     def refuses(self, scheme: Scheme, t: float) -> bool:
         refiner, equation, self._seen = self._refiner, scheme.equation, self._steps
-        weight = min(1, self._schedule.progress(t) / _EARLY)
+        weight = self._schedule.weight(t)
         interior, faces = scheme.with_faces(t, scheme.result)
         state = interior.copy(), faces.copy()
         look = _Look(equation, t, state, self._errors(scheme, state, weight), weight)
@@ -126,6 +122,7 @@ class Steward:
         if self.passed:  # or leaves that were split just now would be joined again
             states = [look.in_units_of_size, self._latest.in_units_of_size]
             horizon = _HORIZON / (self._steps - self.passed)
+            # What joining would lose counts in full, since it may be older than the latest jump.
             recent = Recent(np.array(states), look.errors, horizon)
         found = self._refiner.adapted(self.forest, marks, look.equation.inside(look.t), recent)
         is_better = marks.any() or len(found.boxes) <= _WORTH_JOINING * len(self.forest.boxes)

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import real_numbers
 
 _UNRESOLVED = 2000  # slacks
-_FADED = 0.005  # of the time from a jump to the next output
+_EARLY = 0.005  # of the time from a jump to the next output
 
 
 class Schedule:
@@ -76,13 +76,21 @@ class Schedule:
         later = self.targets[self.targets.searchsorted(start + self.slack(start), "right") :]
         return float((t - start) / ((later[0] if later.size else self.end) - start))
 
+    def weight(self, t: float) -> float:
+        """The share by which an error at `t` counts.
+
+        Data that jump, or that miss a wall's condition, make layers that nothing resolves at first.
+        As those widen, an error fades like `1 / t`.
+        """
+        return min(1.0, self.progress(t) / _EARLY)
+
     def is_just_after_jump(self, t: float) -> bool:
         """Whether the data have jumped so few roundings ago that no step can follow their layer,
         and so long before the next output that its errors will have faded.
         """
         t += 2 * self.slack(t)
         is_near = t - self._latest_jump(t) < _UNRESOLVED * self.slack(t)
-        return bool(is_near and self.progress(t) < _FADED)
+        return bool(is_near and self.weight(t) < 1)
 
     def _latest_jump(self, t: float) -> float:
         earlier = self._jumps[: bisect.bisect(self._jumps, t - self.slack(t))]
