@@ -18,8 +18,8 @@ from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
 from ..model.sampling import Sampler, sample_scalar
 from ..model.statement import Statement
-from .derivatives import Products, as_products
-from .fluxform import Factors, accumulate, needs_corners, pull_back, tidy
+from .derivatives import Products
+from .fluxform import Factors, Part, accumulate, needs_corners, pull_back, tidy
 
 Values = Mapping[Field, Entry]
 
@@ -118,12 +118,15 @@ class Coefficients:
 
         return there(self.steady), {given: there(each) for given, each in self._unit.items()}
 
+    def parts(self) -> list[tuple[Part, Field | None, Entry]]:
+        """All parts of `L` on the backend, each with any dynamic coefficient that multiplies it."""
+        steady = upload_all(self._layout, tidy(self.factors(self.steady, host())), self._real)
+        units: dict[Field | None, Factors] = {None: steady, **self._uploaded_unit}
+        return [(part, given, f) for given, unit in units.items() for part, f in unit.items()]
+
     def products(self, values: Values) -> Products:
-        """All parts of `L` on the backend, given arrays for the dynamic coefficients."""
-        factors = tidy(self.factors(self.steady, host()))
-        steady = as_products(upload_all(self._layout, factors, self._real))
-        own = self._uploaded_unit.items()
-        return [*steady, *((p, (values[given], f)) for given, unit in own for p, f in unit.items())]
+        """The same, given arrays for the dynamic coefficients."""
+        return [(p, (values[given], f) if given else (f,)) for p, given, f in self.parts()]
 
     def change_in_factors(self, changes: Values) -> Factors:
         """The factors are linear in the coefficients, so this is their change."""

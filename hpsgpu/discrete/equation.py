@@ -17,6 +17,7 @@ from .conditions import DirichletCorners, WallValues, patches
 from .edges import warn_of_dropped_values
 from .probes import Probes
 from .scales import Scales, largest
+from .stored import Stored
 from .terms import Term
 
 
@@ -53,8 +54,11 @@ class Equation:
         self.source = self._term(statement.source, self.probes if statement.is_probed else None)
         implicit, nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
         self.terms = [term for term in (implicit, nonlinear) if term]
-        self.nonlinear = None if all_implicit else nonlinear
+        # Where `stored` is flat, an explicit step could not tell what `u` becomes.
+        self.nonlinear = None if all_implicit or statement.stored else nonlinear
         self.implicit = [term for term in self.terms if term is not self.nonlinear]
+        stored = self._term(statement.stored)
+        self.stored = Stored(stored, layout, self.real) if stored else None
         self.scales = Scales(layout, self.shape[:2], self.real)
         if statement.source:
             self.warn_of_dropped_values(statement.source)
@@ -78,6 +82,11 @@ class Equation:
         """Turn `dtype` complex, if that is needed on any rank."""
         if self.layout.ranks.maximum(is_needed):
             self.dtype = self.precision.of(any_complex=True)
+        if self.stored and self.dtype.kind == "c":
+            raise ValueError(
+                "stored cannot be combined with complex values, which neither rise nor fall. Use "
+                "capacity, or state the real and the imaginary part as two components."
+            )
 
     def start(self, t: float, *, is_guess: bool = False) -> Array:
         """Try the data at time `t`, and return the initial state on this rank's part."""
@@ -102,11 +111,19 @@ class Equation:
 
     def try_out(self, t: float, interior: Array, faces: Array) -> None:
         """Try the functions of `u` on the initial data."""
-        for term in self.terms:
+        for term in self.terms + ([self.stored.term] if self.stored else []):
             entries = term.sampler(self.inside(t), term.state(interior.copy(), faces))
             self.admit([(f"{term.field.role}, on the initial data,", e) for e in entries], t)
             term.sampler.try_out(self.inside(t), term.state(interior, faces))
             self.check_function(self.probes, term.field, t, interior)
+
+    def conserved(self, x: Array) -> Array:
+        """What the steps advance: the state `x`, with `stored` in place of its interior values."""
+        if not self.stored:
+            return x
+        found, m = x.copy(), self.layout.interior_size
+        found[..., :m] = self.stored(x[..., :m])
+        return found
 
     def check_function(
         self, probes: Probes | None, field: Field, t: float, interior: Array
@@ -155,6 +172,13 @@ class Equation:
     def largest(self, values: Array) -> Array:
         """The largest modulus on the whole grid, `(components, members, 1, 1)`."""
         return largest(self.layout, values)
+
+    def spread(self, values: Array) -> Array:
+        """Likewise the greatest of real values, less the least."""
+        ends = values.max(axis=(-2, -1), keepdims=True), -values.min(axis=(-2, -1), keepdims=True)
+        if self.layout.ranks.size == 1:
+            return ends[0] + ends[1]
+        return self.backend.asarray(sum(self.layout.ranks.maximum(to_host(each)) for each in ends))
 
     def on_part(self, field: Field) -> Array:
         """A state as users give it, on this rank's part: `(components, members, *part.shape)`."""

@@ -25,10 +25,14 @@ from .derivatives import Derivatives
 from .equation import Equation
 from .fluxform import Dealiased, outward
 from .rows import FaceRows, Row
+from .terms import Term as Function
 
 
 class Evaluator:
     """The arrays that a residual is computed in, and the steps that do it.
+
+    Args:
+        copies: If given, it takes so many copies of all members, and `nonlinear` joins `F`.
 
     Attributes:
         x: The state, `(components, members, leaves, interior + faces)`.
@@ -37,16 +41,17 @@ class Evaluator:
         time: A `variable`, as is `step`.
         values: Those of the dynamic coefficients at the nodes, once the steps have run.
         prepare: The steps that depend on the time alone.
+        terms: The values of the source and the implicit terms, once the steps have run.
+        spread: Likewise the boundary values, on the faces of all leaves.
+        weights: With `has_value`, those of `FaceRows.weights`.
     """
 
-    def __init__(self, equation: Equation, coefficients: Coefficients, face_rows: FaceRows) -> None:
+    def __init__(self, equation: Equation, coefficients: Coefficients, face_rows: FaceRows, copies: int = 0) -> None:
         self._equation, self._coefficients, self._face_rows = equation, coefficients, face_rows
         self._layout, self._backend = layout, backend = equation.layout, equation.backend
-        self._leaf, self._m, lead = (
-            layout.leaf(equation.dtype),
-            layout.interior_size,
-            equation.shape[:3],
-        )
+        self._leaf, self._m = layout.leaf(equation.dtype), layout.interior_size
+        self._shape = equation.shape[0], (copies or 1) * equation.shape[1], *equation.shape[2:]
+        self._implicit, lead = equation.terms if copies else equation.implicit, self._shape[:3]
         shape = *lead, self._m + layout.faces_size
         self.x, self.rows, self.base, self.lag = backend.zeros((4, *shape), equation.dtype)
         self.data = backend.zeros((*lead[:2], *equation.boundary.shape[2:]), equation.dtype)
@@ -54,17 +59,22 @@ class Evaluator:
         self._nodes = self._room(*lead, layout.p**layout.ndim)
         self.values: dict[Field, Array] = {}
         self.prepare: list[Step] = []
-        self._terms: list[Array] = []  # the values of the source and the implicit terms
+        self.terms: list[Array] = []
         if equation.source:
-            self._terms.append(self._room(lead[0], 1, *equation.shape[2:]))
-            self.prepare += equation.source.plan(self.time, None, self._terms[0])
+            self.terms.append(self._room(lead[0], 1, *self._shape[2:]))
+            self.prepare += equation.source.plan(self.time, None, self.terms[0])
         self._of_state = list(self._plan_coefficients())
         steps = [*self._of_state, *self._plan_terms(), *self._plan_walls()]
         if any("u" in given.names for given in coefficients.in_flux):
             steps.append(partial(_apply_floors, coefficients, self.values))
         # All that the functions take is made first, so that one compiled call does it.
         self._functions = sorted(steps, key=lambda step: not isinstance(step, tuple))
-        self._weights, self._has_value = self._plan_weights()
+        self.weights, self.has_value = self._plan_weights()
+        self._stored: list[Step] = []  # what a stage needs besides
+        self._content = self.x
+        if equation.stored:
+            self._content = self._room(*self._shape)
+            self._stored = list(self._plan_term(equation.stored.term, self._content))
 
     def _room(self, *shape: int) -> Array:
         return self._backend.empty(shape, self._equation.dtype)
@@ -100,13 +110,15 @@ class Evaluator:
         return Chain([Together(list(map(self._leaf.plan_nodes, self.x, out)))])
 
     def _plan_terms(self) -> Iterator[Step]:
-        for term in self._equation.implicit:
-            interior, out = self._room(2, *self._equation.shape)
-            self._terms.append(out)
-            pair = (view(each, -1, *each.shape[2:]) for each in (self.x[..., : self._m], interior))
-            yield copy(*pair)
-            state = interior, self.x[..., self._m :]
-            yield from term.plan(self.time, state, out, derivative="conservative")
+        for term in self._implicit:
+            self.terms.append(self._room(*self._shape))
+            yield from self._plan_term(term, self.terms[-1])
+
+    def _plan_term(self, term: Function, out: Array) -> Iterator[Step]:
+        interior = self._room(*out.shape)
+        yield copy(*(view(each, -1, *each.shape[2:]) for each in (self.x[..., : self._m], interior)))
+        state = interior, self.x[..., self._m :]
+        yield from term.plan(self.time, state, out, derivative="conservative")
 
     def _plan_walls(self) -> Iterator[Step]:
         """The values that depend on `u` join the `data`."""
@@ -121,10 +133,10 @@ class Evaluator:
             self._joins.append(
                 Scatter(out[None], backend.asarray(row.faces), self.data[row.equation])
             )
-        self._spread = self._room(*self.x.shape[:3], layout.faces_size)  # the data, by leaf
+        self.spread = self._room(*self.x.shape[:3], layout.faces_size)
         if walls.count:
             sides, by_side = backend.asarray(walls.of_sides), (*self.x.shape[1:3], layout.sides, -1)
-            pairs = zip(self.data, self._spread, strict=True)
+            pairs = zip(self.data, self.spread, strict=True)
             spread = [Gather(data[:, None], sides, out.reshape(by_side)) for data, out in pairs]
             self._joins.append(Chain([Together(spread)]))
 
@@ -174,37 +186,37 @@ class Evaluator:
             1.0 if self._layout.metric is None else leaf.cubes(self._upload(self._layout.volume))
         )
         for i, outflow in enumerate(outflows):
-            terms = [Term(leaf.cubes(each[i])).times(volume) for each in self._terms]
-            sums.append(
-                Sum([*u.rate(products, i, marks), *terms], leaf.cubes(self.rows[i, ..., :m]))
-            )
+            rate = u.rate(products, i, marks)
+            rate += [Term(leaf.cubes(each[i])).times(volume) for each in self.terms]
+            sums.append(Sum(rate, leaf.cubes(self.rows[i, ..., :m])))
             for axis in range(leaf.ndim):
                 flux = [term.times(leaf.ends(signs, axis)) for term in u.flux(products, i, axis)]
                 sums.append(Sum(flux, leaf.ends(outflow, axis)))
         finish = [self._plan_faces(i, x, outflows[i], is_stage=is_stage) for i in range(len(x))]
-        changes = [self._room(*self._equation.shape[1:]) for _ in x] if is_stage else []
+        changes = [self._room(*self._shape[1:]) for _ in x] if is_stage else []
         for i, change in enumerate(changes):
-            now, base = (each[i, ..., :m] for each in (self.x, self.base))
+            now, base = (each[i, ..., :m] for each in (self._content, self.base))
             if not self._equation.statement.capacity[i].is_zero:
                 sums.append(Sum([Term(now), Term(base, -1.0)], change))
             finish.append(self._plan_stage(i, leaf.cubes(change), volume))
         chain = Chain([*kernels, u.chain(Together(sums), Together(finish))], [*outflows, *changes])
         gather = self._plan_nodes(self._nodes)
+        functions = [*self._stored * is_stage, *self._functions, *self._joins]
         if self._backend.fuses:  # the nodes then stay in the cache
-            return [*self._functions, *self._joins, gather, chain]
-        return [gather, *self._functions, *self._joins, chain]  # it shares the first launch
+            return [*functions, gather, chain]
+        return [gather, *functions, chain]  # it shares the first launch
 
     def _plan_faces(self, i: int, varying: Array, outflow: Array, *, is_stage: bool) -> Kernel:
         m, walls = self._m, self._equation.walls
         traces, out = [], self.rows[i, ..., m:]
-        for equation, j, name, factors in self._weights:
+        for equation, j, name, factors in self.weights:
             if equation == i and name in ("flux", "value"):
                 faces = outflow if name == "flux" else self.x[j, ..., m:]
                 traces.append(Trace("value", None, faces, factors))
             elif equation == i:
                 traces.append(Trace(name, varying[j, ..., :m], varying[j, ..., m:], factors))
         if walls.count:
-            traces.append(Trace("value", None, self._spread[i], (-self._has_value[i],)))
+            traces.append(Trace("value", None, self.spread[i], (-self.has_value[i],)))
         if is_stage:
             traces.append(Trace("value", None, self.lag[i, ..., m:]))
         return Chain(self._leaf.plan_traces(traces, out))

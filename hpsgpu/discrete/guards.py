@@ -55,6 +55,9 @@ class Guard:
 
     Attributes:
         is_quiet: Whether what `u` does draws no warning, as on the way to a steady state.
+        may_vanish: The diffusions in `u` of single components.
+        has_fallback: Whether monotone fluxes can take over where one does. It then gets no floor,
+            and sets `has_vanished`.
     """
 
     def __init__(self, equation: Equation, coefficients: Coefficients) -> None:
@@ -76,6 +79,8 @@ class Guard:
         self._watched = {f for c in self._dynamic_checks for f in (*c.fields, c.capacity) if f}
         self._one = equation.backend.asarray(1, equation.real)
         self._is_first, self.is_quiet = True, False
+        self.may_vanish = list(dict.fromkeys(c.fields[0] for c in self._checks if c.may_vanish))
+        self.has_fallback = self.has_vanished = False
         self._announcements: dict[Field, str] = {}
         self._cautions = Cautions(equation, coefficients)
 
@@ -167,7 +172,8 @@ class Guard:
             size = float(largest(whole[given], everywhere=True))
             if not (check.may_vanish and least >= -_OVERSHOOT * size * (given not in floors)):
                 return _complaint(check, where, excursion)
-            if size:
+            self.has_vanished = self.has_fallback
+            if size and not self.has_fallback:
                 floors[given] = _FLOOR * size
                 self._announcements[given] = _announce_floor(given, where, floors[given], excursion)
                 if not self.is_quiet:
@@ -177,8 +183,7 @@ class Guard:
     def sizes(self, t: float, x: Array) -> dict[Field, float]:
         """The largest value of each diffusion that depends on `u`."""
         whole = self._on_host(t, x)
-        fields = [check.fields[0] for check in self._checks if check.may_vanish]
-        return {f: float(self._layout.ranks.maximum(np.abs(whole[f]).max())) for f in fields}
+        return {f: float(self._layout.ranks.maximum(abs(whole[f]).max())) for f in self.may_vanish}
 
     def vanishing(self, t: float, x: Array) -> dict[Field, float]:
         """The `sizes` of those that are 0 somewhere in a state that has passed `require`."""

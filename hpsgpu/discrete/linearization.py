@@ -40,12 +40,13 @@ class Linearization:
         direction: The differences are along this number.
         has_kinks: Whether a function may have some. Then the steeper side of each point counts.
         careful: Whether to search for the best differences, which takes far longer.
-        step: That of the stage that it is for.
+        step: That of the stage that it is for, if any.
         is_resident: Whether what the backend computes stays there; see `LinearSystem.home`.
 
     Attributes:
         members: How many Jacobians there are: 1 if they do not depend on the state.
         rank_ones: What `integral` adds to them.
+        masses: By equation and component, `J` times the derivative of `stored`.
     """
 
     def __init__(
@@ -59,20 +60,22 @@ class Linearization:
         direction: complex = 1,
         careful: bool = False,
         has_kinks: bool = False,
-        step: float = 1,
+        step: float | None = None,
         is_resident: bool = False,
     ) -> None:
         equation, coefficients = residual.equation, residual.coefficients
         self.residual, self.equation, self._layout = residual, equation, equation.layout
         self._t, self._direction, self._careful = equation.inside(t), direction, careful
         self._has_kinks = has_kinks
-        self._components, self._step = range(equation.shape[0]), step
-        can_change = bool(coefficients.dynamic or equation.implicit)
+        self._components, self._step = range(equation.shape[0]), step or 1
+        self._pace = 1 / step if step else 0
+        can_change = bool(coefficients.dynamic or equation.implicit or equation.stored)
         self._home = equation.backend if is_resident and can_change else host()
         # What the dependence of users' functions on u adds, with an axis of members in front.
         self._changes: list[tuple[Part, Array]] = []
         self._wall_changes: dict[tuple[Row, int], np.ndarray] = {}
         self.rank_ones: list[RankOne] = []
+        self.masses: dict[tuple[int, int], Array] = {}
         values: Values = {}
         if x is not None:
             interior, faces = self._layout.split(x)
@@ -85,8 +88,11 @@ class Linearization:
             for term in equation.implicit if terms is None else terms:
                 self._vary_term(term, interior, faces)
             self._wall_changes = dict(self._vary_walls(equation.walls.take(faces)))
+            if equation.stored:
+                self._vary_stored(x)
         self._values = coefficients.by_point(values, self._home)
-        varies = bool(self._changes or self._wall_changes) or any("u" in f.names for f in values)
+        varies = bool(self._changes or self._wall_changes or self.masses)
+        varies = varies or any("u" in f.names for f in values)
         self.members = equation.shape[1] if varies else 1
 
     def _derivative(self, function: Function, u: Array, k: int, size: Array) -> Slopes:
@@ -114,6 +120,19 @@ class Linearization:
                     inside = slope[i, ..., : layout.interior_size]
                     values = interior_of(layout, changes[given]) * inside
                     self._note(Part("term", i, k, ()), values, -layout.volume)
+
+    def _vary_stored(self, x: Array) -> None:
+        stored, home, u = self.equation.stored, self._home, self._layout.split(x)[0]
+        assert stored
+        slopes, volume = self.residual.stored_slopes(x), home.asarray(self._layout.volume)
+        for k in self._components:
+            own = dict(enumerate(slopes[k]))
+            if self._careful:
+                own = self._derivative(lambda v: dict(enumerate(stored(v))), u, k, self._scales[k])
+            for i, slope in own.items():
+                mass = home.asarray(slope, float) * volume
+                if i == k or mass.any():
+                    self.masses[i, k] = np.where(np.isfinite(mass), mass, 0)
 
     def _vary_term(self, term: Term, interior: Array, faces: Array) -> None:
         equation, layout, xp = self.equation, self._layout, self.equation.backend.xp
@@ -236,6 +255,11 @@ class Linearization:
             accumulate(factors, part, change[..., :m] if part.kind == "term" else change)
         volume = home.asarray(self._layout.volume)
         masses = [compact(self._values[given][..., :m] * volume) for given in statement.capacity]
+        for (i, k), mass in self.masses.items():
+            if i == k:
+                masses[i] = compact(mass)
+            else:  # a system has a diagonal mass, so the rest holds for one rate
+                accumulate(factors, Part("term", i, k, ()), -(rate or self._pace) * mass)
         for i, capacity in enumerate(masses) if rate else ():
             accumulate(factors, Part("term", i, i, ()), -rate * capacity)
         factors = tidy(factors)
@@ -289,7 +313,8 @@ class Linearization:
                 "flux" in wall.row or ("du/dn" in wall.row and is_plain and wall.component == i)
                 for wall in walls
             )
-            return gives_flux and all(form.conserves and not form.first for form in forms.values())
+            is_own = all(k == i for equation, k in self.masses if equation == i)
+            return is_own and gives_flux and all(form.conserves and not form.first for form in forms.values())
 
         unknown = [
             i in (*crossed, *statement.constraints) or not is_known(i) for i in self._components

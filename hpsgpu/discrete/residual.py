@@ -31,6 +31,8 @@ from .terms import Term
 class Stage(NamedTuple):
     """The equation `capacity * (x - base) = step * F(t, x)`, with the conditions on the faces.
 
+    With `stored`, it is `stored(x) - base = step * F(t, x)`; see `Equation.conserved`.
+
     Attributes:
         data: The boundary values.
         lag: Added to the rows without a time derivative, or `None`.
@@ -77,6 +79,7 @@ class Residual:
             self._try_out(t, x)
             x = self._backend.asarray(x, equation.dtype)
             u = self._layout.leaf(x.dtype).nodes(x)
+        self.guard.has_fallback &= equation.dtype.kind != "c"
         self.guard.require(t, x, is_guess=bool(statement.constraints))
         if not self._conditions():
             return
@@ -150,7 +153,8 @@ class Residual:
         equation.admit(found, t)
 
     @cached_property
-    def _volume(self) -> Entry:
+    def volume(self) -> Entry:
+        """`J` at the interior points, on the backend."""
         layout = self._layout
         return interior_of(layout, upload(layout, layout.volume, self.equation.real))
 
@@ -240,13 +244,23 @@ class Residual:
         """`J * capacity` of each equation at the interior points, from the dynamic ones there."""
         if self._varying or not self._capacity:
             fields, inside = self.equation.statement.capacity, self.coefficients.inside
-            self._capacity = [0 if f.is_zero else inside(f, values) * self._volume for f in fields]
+            self._capacity = [0 if f.is_zero else inside(f, values) * self.volume for f in fields]
         return self._capacity
 
     def times_capacity(self, t: float, x: Array, interior: Array) -> Array:
         """Interior values as rows: times the capacity at the state `x`."""
+        if self.equation.stored:
+            return (self.stored_slopes(x) * interior[:, None]).sum(axis=0) * self.volume
         pairs = zip(self.capacity_at(t, x), interior, strict=True)
         return self._backend.xp.stack([capacity * values for capacity, values in pairs])
+
+    def stored_slopes(self, x: Array) -> Array:
+        """`Stored.slopes` at the state `x`. They are taken towards the middle of its range."""
+        equation, u = self.equation, x[..., : self._m]
+        assert equation.stored
+        sizes = equation.scales.for_differences(equation.largest(x))
+        sizes = self._backend.xp.where(sizes > 0, sizes, 1.0)
+        return equation.stored.slopes(u, equation.stored(u), sizes * (1 - 2 * (u > sizes / 2)))
 
     def capacity_at(self, t: float, x: Array) -> list[Entry]:
         """`J * capacity` of each equation, at this time and state."""
@@ -258,7 +272,7 @@ class Residual:
         term.write(
             self.equation.inside(t), term.state(*self._layout.split(x), "conservative"), values
         )
-        return values * self._volume
+        return values * self.volume
 
     def source_at(self, t: float) -> Array:
         """The source, for all members; `None` if there is none."""
@@ -281,7 +295,7 @@ class Residual:
         """`capacity` without the factor `J`, for terms that do not have it either."""
         if self._layout.metric is None:
             return capacity
-        return [c if is_number(c) and c == 0 else c / self._volume for c in capacity]
+        return [c if is_number(c) and c == 0 else c / self.volume for c in capacity]
 
     def __call__(self, x: Array, stage: Stage) -> Array:
         """The stage residual: `step F(x) - capacity (x - base)` inside, then the faces' rows."""

@@ -11,6 +11,8 @@ import numpy as np
 
 from ..backend import Array, Routines, Step
 from ..backend.kernels import Kernel, Together, copy
+from ..geometry.faces import SideMap
+from ..geometry.walls import Walls
 from .collocation import Collocation
 from .system import LinearSystem
 
@@ -154,6 +156,22 @@ class FaceSolver(Protocol):
         """The faces `(..., leaves, faces_size)`. See `LinearSolver.solve` for the arguments."""
 
 
+class MatrixSolver(Protocol):
+    """Solves `rows + change @ M = 0`, for a matrix `M` in each leaf. On a face, the rows add up.
+
+    A leaf's unknowns are its interior, component by component, and then its sides, each likewise.
+    """
+
+    def update(self, leaves: Array, matrices: Array) -> None:
+        """Take in those of some leaves, `(leaves, unknowns, rows)`."""
+
+    def merge(self) -> None:
+        """Get ready to solve. All ranks must call it."""
+
+    def solve(self, rows: Array) -> Array:
+        """The change `(leaves, unknowns)`. It holds until the next solve."""
+
+
 class Solvers(Protocol):
     """Chooses the solver for each system, and counts their work in `tally`."""
 
@@ -164,6 +182,9 @@ class Solvers(Protocol):
 
     def approximate(self, system: LinearSystem, columns: int) -> Inverter:
         """An inverter of `system`, or of one that is near it."""
+
+    def by_matrices(self, walls: Walls, components: int, sides: SideMap) -> MatrixSolver:
+        """What solves on the leaves of these `walls`, which meet their faces through `sides`."""
 
     def insist(self) -> bool:
         """Make `approximate` give only exact inverters. False if that changes nothing."""

@@ -43,7 +43,7 @@ class Term:
         factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
         self._factors = {k: f.item() if f.size == 1 else f for k, f in factors.items()}
         self._routines = Routines(self._backend)
-        self._slopes: dict[str, Array] = {}  # all plans share them
+        self._slopes: dict[tuple[int, ...], dict[str, Array]] = {}  # plans of a shape share them
         points = -1, *layout.leaf_shape, layout.interior_size
         self._shape = (components, *points) if components else points
 
@@ -94,7 +94,8 @@ class Term:
         """`write` as steps; see `Writer`. `u` is a contiguous interior, and its faces."""
         kernels, gradient = list[Kernel](), dict[str, Array]()
         if u and self.directions:
-            kernels, gradient = self._plan_gradient(*u, derivative, self._slopes)
+            slopes = self._slopes.setdefault(u[0].shape, {})
+            kernels, gradient = self._plan_gradient(*u, derivative, slopes)
         state, target = u and self._state(u[0], gradient), view(out, *self._shape)
         return [*kernels, Writer(self._backend, self.sampler, (time, state), target, weight=weight)]
 

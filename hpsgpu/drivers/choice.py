@@ -21,10 +21,12 @@ from ..direct.separable.solver import Separable
 from ..direct.separable.spectrum import Spectra
 from ..discrete.collocation import Collocation
 from ..discrete.nullspace import FixedMean, regularized
-from ..discrete.solvers import FaceSolver, Inverter, LinearSolver, Tally
+from ..discrete.solvers import FaceSolver, Inverter, LinearSolver, MatrixSolver, Tally
 from ..discrete.soundness import trial_error
-from ..discrete.system import LinearSystem
+from ..discrete.system import LinearSystem, WallRows
 from ..errors import SingularOperatorError, warn
+from ..geometry.faces import SideMap
+from ..geometry.walls import Walls
 from ..iterative.refinement import Refined, Refinement
 from ..iterative.rough import LEAF_TOLERANCE, Rough
 from ..iterative.verified import Verified
@@ -116,6 +118,15 @@ class Choice:
         rough = replace(self._use(columns), tolerance=LEAF_TOLERANCE)
         tree = self._tree(system, np.dtype(np.float32), rough, "A Jacobian")
         return Rough(tree, system, exact, has_dense_leaves=tree.has_dense_leaves)
+
+    def by_matrices(self, walls: Walls, components: int, sides: SideMap) -> MatrixSolver:
+        """The tree, for a system whose leaves all differ, and whose faces are all unknown."""
+        self._used.add("hps")
+        layout, double = walls.layout, np.dtype(float)
+        robin = np.zeros((components, walls.count, layout.face_size))
+        rows, mass = WallRows(robin, robin + 1, robin[..., 0] > 0), np.c_[1.0 : layout.count + 1]
+        system = LinearSystem(walls, rows, {}, (mass,) * components, {})
+        return HPS(system, double, double, self._plans, Use()).by_matrices(sides)
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""

@@ -169,7 +169,9 @@ class _Resolvent:
         reacting = [i for i, _, axes in linearization.system().terms if not axes]
         has_terms = np.isin(range(system.components), reacting)
         self._is_flux = ~layout.ranks.maximum(has_terms) & equation.statement.is_divergence
-        self._moving = sorted(set(range(system.components)) - set(equation.statement.constraints))
+        moving = set(range(system.components)) - set(equation.statement.constraints)
+        self._moving = sorted(moving | {k for i, k in linearization.masses if i != k})
+        self._crossed = {k: mass[0] for k, mass in linearization.masses.items() if k[0] != k[1]}
         self._mass = np.array([system.mass[i] + 0 * layout.weights for i in self._moving])
         units = Coupling(system, unit).units
         self._units = np.ones(system.components) if units is None else units
@@ -192,6 +194,8 @@ class _Resolvent:
         rows = np.zeros(shape, np.result_type(vector, self.dtype))
         u = vector[self._own].reshape(self._mass.shape) / self._weight
         rows[self._moving, 0, :, : layout.interior_size] = self._mass * u
+        for (i, k), mass in self._crossed.items():
+            rows[i, 0, :, : layout.interior_size] += mass * u[self._moving.index(k)]
         return self._jacobian.solve_exactly(layout.backend.asarray(self._unit * rows))
 
     def _disturbed(self, state: Array) -> Array:

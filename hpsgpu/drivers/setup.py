@@ -14,6 +14,7 @@ from ..geometry.layout import Layout
 from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement
+from ..stepping.fronts import FrontScheme, may_have_fronts
 from ..stepping.iterated import IteratedScheme
 from ..stepping.linear import LinearPart
 from ..stepping.methods import METHODS
@@ -143,9 +144,11 @@ class Setup:
         self._require_room(equation, 0, start.kept + 3 * self.tableau.stages + 40)
         residual = Residual(equation)
         choice.allows_rough = not self.statement.is_linear and self.precision.stored.itemsize == 8
+        residual.guard.has_fallback = may_have_fronts(self.statement, self.precision)
         values, newton = start_residual(residual, start.t), Newton(residual, choice)
-        corrected = self._formulation == "corrected"
-        return IteratedScheme(newton, self.tableau, corrected, start.span), values
+        how = newton, self.tableau, self._formulation == "corrected", start.span
+        has_fronts = residual.guard.has_fallback
+        return FrontScheme(*how, choice) if has_fronts else IteratedScheme(*how), values
 
     def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
         layout, nonlinear = self.layout, equation.nonlinear

@@ -1,9 +1,12 @@
 """Between the sides of leaves and the faces that they share, on this rank and across ranks."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..backend import Array, run, to_host
 from ..backend.kernels import Chain, Gather, Kernel, Scatter, Sum, Term, copy, view
+from . import chebyshev
 from .layout import Layout
 
 
@@ -19,8 +22,32 @@ class SideMap:
     def _matrices(self, name: str, dtype: np.dtype) -> Array:
         if (name, dtype) not in self._uploaded:
             matrices = getattr(self._layout.side_matrices, name)
-            self._uploaded[name, dtype] = self._layout.backend.asarray(matrices, dtype)
+            self._uploaded[name, dtype] = self._layout.backend.asarray(matrices.copy(), dtype)
         return self._uploaded[name, dtype]
+
+    def make_monotone(self, is_monotone: np.ndarray) -> None:
+        """Change the matrices of the sides `(leaves, sides)` with this flag, and restore the rest.
+
+        Interpolation would swing beside a front. So each point of such a side takes the value of
+        the face's cell that it lies in, and returns its flux to that cell.
+        """
+        given = self._layout.side_matrices
+        assert given
+        flags = is_monotone.ravel()[given.sides, None, None]
+        for name, nearest in zip(("to_side", "to_face"), self._nearest, strict=True):
+            found = self._layout.backend.asarray(np.where(flags, nearest, getattr(given, name)))
+            self._matrices(name, found.dtype)[...] = found
+
+    @cached_property
+    def _nearest(self) -> tuple[np.ndarray, np.ndarray]:
+        layout, given = self._layout, self._layout.side_matrices
+        assert given
+        widths, line = chebyshev.inner_weights(layout.p), chebyshev.points(layout.p)[1:-1]
+        index = np.indices((len(line),) * (layout.ndim - 1)).reshape(layout.ndim - 1, -1)
+        along = (widths.cumsum()[:-1] - 1).searchsorted(line[index] @ given.to_side)
+        cells = np.ravel_multi_index(tuple(along.swapaxes(0, 1)), (len(line),) * len(index))
+        is_in, weights = cells[..., None] == np.arange(layout.face_size), widths[index].prod(axis=0)
+        return 1.0 * is_in.mT, is_in * (given.to_face @ weights)[..., None] / weights
 
     def __call__(self, name: str, values: Array) -> Array:
         """Apply `"to_side"` or `"to_face"` to contiguous `values (..., leaves, points)`."""
@@ -72,10 +99,11 @@ class SharedFaces:
         numbers: Their numbers in `Layout.faces`.
         sides: `(most, faces)`, the sides that touch each face, padded with -1.
         of_side: The face of each side.
+        map: What takes values between the two.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._map, numbers = layout, SideMap(layout), layout.faces.ravel()
+        self._layout, self.map, numbers = layout, SideMap(layout), layout.faces.ravel()
         self.numbers, self.sides = tabulate(numbers, np.arange(numbers.size))
         self.of_side = np.searchsorted(self.numbers, numbers)
         upload, is_inner = layout.backend.asarray, layout.walls.ravel() < 0
@@ -101,14 +129,26 @@ class SharedFaces:
     def total(self, flux: Array, factor: Array = None) -> Array:
         """On each face, the sum of this rank's `flux (..., leaves, faces_size)`. It may change."""
         backend, shape = self._layout.backend, (-1, len(self.of_side), self._layout.face_size)
-        terms = backend.take(self._map("to_face", flux).reshape(shape), self._sides, 1)
+        terms = backend.take(self.map("to_face", flux).reshape(shape), self._sides, 1)
         terms *= self._present if factor is None else factor
         return backend.xp.sum(terms, axis=1)
 
     def by_leaf(self, values: Array) -> Array:
         """From values on the faces to `(columns, leaves, faces_size)`."""
         copies = self._layout.backend.take(values, self._of_side, 1)
-        return self._map("to_side", copies.reshape(len(values), self._layout.count, -1))
+        return self.map("to_side", copies.reshape(len(values), self._layout.count, -1))
+
+    def conformed(self, values: Array) -> Array:
+        """`values (columns, leaves, faces_size)`, with each side's taken from its face anew."""
+        return self.by_leaf(self.across_ranks(self.total(values, self._of_plain_sides)))
+
+    @cached_property
+    def _of_plain_sides(self) -> Array:
+        """The factors for `total` that give the mean of the sides which have no matrix."""
+        layout, given = self._layout, self._layout.side_matrices
+        is_plain = (self.sides >= 0) & ~np.isin(self.sides, given.sides if given else [])
+        is_plain = layout.backend.asarray(is_plain[..., None] + np.zeros(layout.face_size))
+        return is_plain / self.across_ranks(is_plain.sum(axis=0))
 
     def net(self, flux: Array) -> Array:
         """`flux (..., leaves, faces_size)`, with the sum on each face shared out equally."""

@@ -53,6 +53,7 @@ class Newton:
         self.active: Array = None
         self.noise: Array = None
         self._longest = math.inf  # the step up to which the Jacobian can do without conj(u)
+        self._is_for_one_step = False  # whether `stored` couples components; see `Linearization`
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
         self._wary = 0  # so many more solves reckon with a kink
@@ -76,6 +77,8 @@ class Newton:
         """Factorize the Jacobian at `x`."""
         self.jacobian = None  # its memory is needed
         along, across, self._longest = self.linearize(stage, x, careful=careful), None, math.inf
+        self._is_for_one_step = len(along.masses) > len(x)
+        self._is_for_one_step = self.residual.equation.layout.ranks.maximum(self._is_for_one_step)
         if x.dtype.kind == "c" and not self.is_linear:
             across = self.linearize(stage, x, direction=1j, careful=careful)
             rate = max(map(conjugate_rate, along.systems(), cycle(across.systems())))
@@ -102,7 +105,7 @@ class Newton:
             return True
         if self.is_linear:
             return False
-        if stage.step > self._longest:
+        if stage.step > self._longest or (self._is_for_one_step and stage.step != self.step):
             return True
         if stage.step != self.step:  # it must be factorized anyway
             return self._wasted > (self.worth / 3 if self.jacobian.is_cheap else 0)

@@ -129,7 +129,8 @@ class Roots:
 
     def stage(self, x: Array, step: float | None = None) -> Stage:
         """A step from `x`; by default one that is as good as infinite."""
-        return Stage(self.t, step or _ENDLESS / float(self.rates.min()), x, self._data)
+        step = step or _ENDLESS / float(self.rates.min())
+        return Stage(self.t, step, self.equation.conserved(x), self._data)
 
     def _allowed(self, x: Array) -> np.ndarray:
         tolerance = max(self._rtol, 2 * self.newton.anderson.floor)
@@ -159,7 +160,7 @@ class Roots:
             self.newton.noise = self.equation.backend.asarray(
                 (noise + 0 * self.residuals)[..., None, None], self.equation.real
             )
-            outcome = self._step(self.stage(x, step), refreshes)
+            outcome = self._step(self.stage(x, step), x, refreshes)
             self.newton.noise = None
             if not outcome.converged or self.newton.residual.guard.fault(self.t, outcome.x):
                 self.stalled = outcome.x
@@ -175,9 +176,9 @@ class Roots:
                 break
         return _Steps(x, is_settled, origin)
 
-    def _step(self, stage: Stage, refreshes: int) -> Outcome:
+    def _step(self, stage: Stage, x: Array, refreshes: int) -> Outcome:
         """A Jacobian from the stiff side of a kink would make it end there."""
-        outcome = self.newton.solve(stage, stage.base, self._rtol, refreshes)
+        outcome = self.newton.solve(stage, x, self._rtol, refreshes)
         if not outcome.converged:
             return outcome
         if (beside := self._stiffness.escape(stage, outcome.x, is_wary=False)) is None:

@@ -41,6 +41,7 @@ class StiffnessCheck:
         self._takes_time = statement.jacobian_takes_time
         self._has_moving_operator = not statement.has_linear_operator
         self._has_moving_capacity = any(each.is_dynamic for each in statement.capacity)
+        self._has_moving_capacity |= bool(statement.stored)
         self._has_nonlinear_wall = statement.has_nonlinear_wall
         self.patience, self._doubts, self._pause = 4, 0, 0
         self.is_suspect = self._has_met_a_kink = False

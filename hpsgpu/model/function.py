@@ -43,6 +43,7 @@ class Vocabulary:
 
 SPACE = Vocabulary(CARTESIAN)
 COEFFICIENT = Vocabulary(CARTESIAN, ("t", "u", "xp"))
+STORED = Vocabulary((), (*CARTESIAN, "u", "xp"))
 ROBIN = Vocabulary(CARTESIAN, ("t", "xp"))
 SOURCE = Vocabulary(("t", *CARTESIAN, "xp"))
 WALL_VALUE = Vocabulary(SOURCE.always, ("u",))

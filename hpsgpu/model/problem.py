@@ -12,7 +12,7 @@ from ..geometry.kinds import Space, geometry_of
 from .boundary import Condition, named_walls
 from .coupling import per_equation, read_boundary, read_operators
 from .field import Field
-from .function import COEFFICIENT, IMPLICIT, NONLINEAR, SOURCE, SPACE, Vocabulary
+from .function import COEFFICIENT, IMPLICIT, NONLINEAR, SOURCE, SPACE, STORED, Vocabulary
 from .operator import Operator
 from .statement import Statement
 
@@ -40,6 +40,9 @@ class Problem:
             leading axis.
         capacity: A coefficient, or a list with one per component. 0 makes a constraint.
         implicit: Like `nonlinear`, but stepped implicitly, and without `integral`.
+        stored: A function of `x, y, z, u, xp`, such as an enthalpy or a water content. Its time
+            derivative replaces `capacity * u_t`. It may be flat or very steep, but must not fall
+            as its own component grows. `nonlinear` is then stepped implicitly too.
 
     Attributes:
         grid: The grid.
@@ -65,6 +68,7 @@ class Problem:
         ensemble: int | None = None,
         capacity: Any = 1,
         implicit: Any = None,
+        stored: Any = None,
     ) -> None:
         domain = geometry_of(grid).cut_by(named_walls(boundary))
         self.grid, self._operator = grid, operator
@@ -79,17 +83,21 @@ class Problem:
             field = Field(0 if value is None else value, role, vocabulary).checked(domain, names)
             return None if field.is_zero else field
 
+        capacities, content = _capacities(capacity, domain, names), None
+        if stored is not None:
+            content, capacities = _stored(stored, capacities, domain, names)
         statement = Statement(
             domain,
             names,
             self.ensemble,
             operators,
             read_boundary(boundary, operators, domain, names),
-            _capacities(capacity, domain, names),
+            capacities,
             Field(initial, "initial", SPACE),
             term(source, "source", SOURCE),
             term(implicit, "implicit", IMPLICIT),
             term(nonlinear, "nonlinear", NONLINEAR),
+            stored=content,
         )
         self._statement = replace(statement, initial=statement.state(statement.initial))
         self.shape = statement.shape
@@ -97,7 +105,9 @@ class Problem:
     def __repr__(self) -> str:
         stated = self._statement
         named: dict[str, Any] = {"components": self.components, "ensemble": self.ensemble}
-        if any(field.key != 1 for field in stated.capacity):
+        if stated.stored:
+            named["stored"] = stated.stored
+        elif any(field.key != 1 for field in stated.capacity):
             named["capacity"] = list(stated.capacity) if self.components else stated.capacity[0]
         named |= {"source": stated.source, "implicit": stated.implicit}
         named |= {"nonlinear": stated.nonlinear}
@@ -119,6 +129,26 @@ def _capacities(
     field = Field(capacity, "capacity", COEFFICIENT).checked(domain, names, shared=True)
     count = len(names or [0])
     return (field,) * count if field.is_single(domain) else field.entries(count) or ()
+
+
+def _stored(
+    stored: Any, capacities: tuple[Field, ...], domain: Geometry, names: tuple[Any, ...] | None
+) -> tuple[Field, tuple[Field, ...]]:
+    """Its field, and the capacities that go with it: 0 for an entry that is a number, else 1."""
+    if any(capacity.key != 1 for capacity in capacities):
+        raise ValueError(
+            "stored excludes capacity, since its derivative is the capacity. Put the capacity into "
+            "it, as in `stored=lambda u: capacity * u + latent * fraction(u)`. With components, "
+            "return `capacity * u[i]` for the others, or 0 for a constraint."
+        )
+    field = Field(stored, "stored", STORED).checked(domain, names)
+    parts = field.parts or (field,) * len(capacities)
+    if "u" not in field.names or any("u" not in p.names and not p.is_zero for p in parts):
+        raise TypeError(
+            f"stored must be a function of u, such as `lambda u: 4.2e6 * u`; got {field}. With "
+            "components, it may also be a list of such functions, with 0 for a constraint."
+        )
+    return field, tuple(Field(1 - p.is_zero, "capacity", COEFFICIENT) for p in parts)
 
 
 def _component_names(components: Any) -> tuple[Any, ...] | None:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -144,6 +145,26 @@ class Sampler:
                 raise _changes_coordinates(function)
         return self.entries(result, state)
 
+    def at(self, points: Array, t: float, state: Mapping[str, Any]) -> list[Entry]:
+        """Its entries at the sites with these flat numbers.
+
+        `u` has those along its last axis, and otherwise the rank that it has for all sites.
+        """
+        if self._parts:
+            return [copied(part.at(points, t, state))[0] for part in self._parts]
+        if self.field.function is None:
+            return self._entries
+        shape = *(1,) * (len(self._shape) - 1), -1
+        named = {name: each[points].reshape(shape) for name, each in self._flat.items()}
+        offered = {**named, **self._confined(state), "t": t, "xp": self._backend.users_xp}
+        return self.entries(self.field.function(offered), state)
+
+    @cached_property
+    def _flat(self) -> dict[str, Array]:
+        named = self._coordinates.on_host.items()
+        dense = {name: np.broadcast_to(values, self._shape).ravel() for name, values in named}
+        return {name: self._backend.asarray(each, self._real) for name, each in dense.items()}
+
     def arguments(self, state: Mapping[str, Any] | None) -> dict[str, Any] | None:
         """Those of its function, if it has proved itself and they can serve many calls."""
         function = self.field.function
@@ -192,12 +213,14 @@ class Sampler:
         return {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
 
     def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
-        offered = self._unconfined(t, state)
-        if self.bounds and state:
-            u, own = state["u"], self._backend.xp
-            low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self.bounds)
-            offered["u"] = own.minimum(own.maximum(u, low), high)
-        return offered
+        return self._unconfined(t, state and self._confined(state))
+
+    def _confined(self, state: Mapping[str, Any]) -> Mapping[str, Any]:
+        if not self.bounds:
+            return state
+        u, own = state["u"], self._backend.xp
+        low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self.bounds)
+        return {**state, "u": own.minimum(own.maximum(u, low), high)}
 
     def _densify(self) -> bool:
         """Expand the coordinates, for a function that expects them all in one shape."""

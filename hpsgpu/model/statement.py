@@ -21,6 +21,7 @@ class Statement:
         sides: Per equation, its conditions.
         capacity: Per equation.
         is_probed: Whether to check that the leaves resolve its functions, as `refine` sees to.
+        stored: If given, its time derivative stands for `u_t`, and each capacity is 1 or 0.
     """
 
     domain: Geometry
@@ -34,6 +35,7 @@ class Statement:
     implicit: Field | None = None
     nonlinear: Field | None = None
     is_probed: bool = True
+    stored: Field | None = None
 
     @property
     def count(self) -> int | None:
@@ -62,7 +64,7 @@ class Statement:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the implicit part is linear, with coefficients that do not vary in time."""
-        return not self.implicit and self.has_linear_operator
+        return not (self.implicit or self.stored) and self.has_linear_operator
 
     @property
     def has_linear_operator(self) -> bool:
@@ -115,6 +117,7 @@ class Statement:
         yield from self.coefficients()
         yield from (given for wall in self.walls() for given in wall.fields)
         yield from filter(None, (self.initial, self.source, self.implicit, self.nonlinear))
+        yield from filter(None, [self.stored])
 
     def moving_coefficients(self) -> list[Field]:
         """Those that take both time and position."""

@@ -59,7 +59,7 @@ def settle_constraints(
     try:
         for _ in range(2):  # the first one absorbs whatever does not fit
             before = equation.largest(x)
-            x = solve(Stage(t, _INSTANT * span, x, data), x)
+            x = solve(Stage(t, _INSTANT * span, equation.conserved(x), data), x)
             for i in constraints:  # a guess is no part of their history
                 equation.scales.forget(i, equation.largest(x[i]))
     finally:

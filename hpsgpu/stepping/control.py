@@ -123,9 +123,12 @@ class AdaptiveSteps(Control):
         self._tolerance = replace(tolerance, rtol=max(tolerance.rtol, noise))
         self._scales = scheme.equation.scales
         self._fading = tolerance.fading if scheme.equation.dtype == real else None
-        self._divisions = _FINE if scheme.steps_are_free else 1
         self._watch = StallWatch(scheme, schedule)
         scheme.adapt(max(self._tolerance.rtol, (tolerance.atol or 0) * (not tolerance.rtol)))
+
+    @property
+    def _divisions(self) -> int:
+        return _FINE if self.scheme.steps_are_free else 1
 
     def begin(self, pace: Pace, end: float) -> Pace:
         schedule, scheme = self.schedule, self.scheme
@@ -153,6 +156,10 @@ class AdaptiveSteps(Control):
         assert pace.sizing
         t, sizing, failures = pace.t, pace.sizing, 0
         slack, left = float(self.schedule.slack(self._end)), self._end - pace.t
+        if self._divisions == 1 and (sizing.exponent % 1 or sizing.position % 2.0**sizing.exponent):
+            # Sizes were free until now, as they are beside a front.
+            sizing = sizing._replace(exponent=math.floor(sizing.exponent), anchor=t, position=0.0)
+        first = sizing
         while True:
             dt = sizing.unit * 2.0**sizing.exponent
             at_end, odd = dt >= left - min(slack, dt / 2), dt > left + min(slack, dt / 2)
@@ -166,7 +173,10 @@ class AdaptiveSteps(Control):
             except (ConvergenceError, CoefficientError):
                 failures, error = failures + 1, math.inf
                 if shortest or (failures >= _MOST_FAILURES and not self.scheme.overshoots()):
-                    raise
+                    if not self.scheme.fall_back(t):
+                        raise
+                    sizing, failures = first, 0
+                    continue
             if error <= 1:
                 break
             may_force = not sizing.forced or self.schedule.is_just_after_jump(t)
@@ -194,7 +204,7 @@ class AdaptiveSteps(Control):
         return start._replace(rejected=end.rejected, sizing=sizing)
 
     def _shortened(self, sizing: StepSize, dt: float, error: float) -> StepSize:
-        order = self.scheme.tableau.order
+        order = self.scheme.order
         drop = math.log2(error / _DEAD_BAND) / order if math.isfinite(error) else 2
         present = min(sizing.exponent, -self._exponent_below(sizing.unit / dt))
         exponent = present + self._exponent_below(2.0 ** -min(4, drop))
@@ -203,7 +213,7 @@ class AdaptiveSteps(Control):
     def _lengthened(self, sizing: StepSize, error: float) -> StepSize:
         exponent, rise = sizing.exponent, 1 / self._divisions
         for _ in range(2 * self._divisions):
-            error *= 2 ** (rise * self.scheme.tableau.order)
+            error *= 2 ** (rise * self.scheme.order)
             aligned = self._divisions > 1 or sizing.position % 2.0 ** (exponent + 1) == 0
             if error < _DEAD_BAND and aligned and exponent < self._top:
                 exponent += rise
@@ -216,6 +226,8 @@ class AdaptiveSteps(Control):
         """
         error, size = self.scheme.errors()
         rtol, atol, share = self._tolerance.rtol, self._tolerance.atol, self._tolerance.share
+
+        rtol = max(rtol, self.scheme.allowance)
 
         def ratio() -> float:
             least = self._scales.floor(share) if atol is None else self._scales.floor(0) + atol

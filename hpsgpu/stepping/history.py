@@ -25,7 +25,7 @@ class Record:
 
     pace: Pace
     state: Array
-    extension: list[Array]  # of the step that ends here, if wanted
+    extension: list[Array] | None  # `Scheme.extension` of the step that ends here, if wanted
     smooth: Array | None = None  # per component and member, whether to use the polynomial
 
     @property
@@ -64,7 +64,7 @@ class History:
                 record.extension = []
         self._append(pace, extension)
 
-    def _append(self, pace: Pace, extension: list[Array]) -> None:
+    def _append(self, pace: Pace, extension: list[Array] | None) -> None:
         state = self._scheme.state.copy() if self._between else self._scheme.state
         self.records.append(Record(pace, state, extension))
 
@@ -75,6 +75,8 @@ class History:
                 return record.state
         step = next(i for i, record in enumerate(self.records) if record.t > t)
         before, after = self.records[step - 1], self.records[step]
+        if after.extension is None:
+            return self._scheme.step_aside(before.t, before.state, t - before.t)
         records = list(self.records)
         if after.smooth is None:
             after.smooth = self._is_smooth(before, after)
@@ -104,6 +106,6 @@ def _polynomial(records: list[Record], t: float) -> Array:
 def _extension(before: Record, after: Record, t: float) -> Array:
     theta = float((t - before.t) / (after.t - before.t))
     state = (1 - theta) * before.state + theta * after.state
-    for power, coefficient in enumerate(after.extension, start=2):
+    for power, coefficient in enumerate(after.extension or [], start=2):
         state += (theta**power - theta) * coefficient
     return state

@@ -35,6 +35,7 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 # so within this range, the shares of all steps make `_IN_ALL`.
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
+_OF_SLOPE = 1e-6  # the share of `slope * u` that `stored` counts as, where it is near 0
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
 
 
@@ -63,6 +64,7 @@ class IteratedScheme(Scheme):
         self._defect, self._guess, self._found = self.backend.zeros(
             (3, *self.state.shape), equation.dtype
         )
+        self._held = self._found.copy() if equation.stored else self._found  # what that conserves
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
         self._tolerance, self._range = _TOLERANCES[0] * 100, _TOLERANCES
         self._step: float | None = None
@@ -78,7 +80,7 @@ class IteratedScheme(Scheme):
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
         """Its number, `c` and lag; what makes its base and guess; and what keeps its solution."""
         evaluator, tableau, predictor = self._residual.evaluator, self.tableau, self._predictor
-        x, base, slope = map(by_column, (self._found, evaluator.base, self._slot(("K", i))))
+        held, base, slope = map(by_column, (self._held, evaluator.base, self._slot(("K", i))))
         before = self._plan_sum(self._rows[i], evaluator.base)
         before.append(predictor.plan_guess(i, by_column(self._guess)))
         lag = evaluator.lag if tableau.beta[i] else None
@@ -86,10 +88,10 @@ class IteratedScheme(Scheme):
             defect = Term(by_column(self._defect), float(tableau.beta[i]))
             before.append(Sum([defect], by_column(lag)))
         change = (
-            Sum([Term(x), Term(base, -1.0)], slope),
+            Sum([Term(held), Term(base, -1.0)], slope),
             Sum([Term(slope, 1 / tableau.gamma)], slope),
         )
-        after = Chain(change), predictor.plan_learning(i, x)
+        after = Chain(change), predictor.plan_learning(i, by_column(self._found))
         prepare, keep = (Program(self.backend, [Chain([Together(k)])]) for k in (before, after))
         return i, float(tableau.c[i]), lag, prepare, keep
 
@@ -195,6 +197,8 @@ class IteratedScheme(Scheme):
         for i in self._constraints:
             self._defect[i] = first.rows[i]
         self._explicit(0, t, dt, self.state)
+        if self.equation.stored:
+            self._slot("stored")[...] = self.equation.conserved(self.state)
 
         # A first step is a guess. If it is plainly too long, it is not worth more Jacobians.
         is_rash = solver.adapts and self._predictor.is_blank and self.overshoots()
@@ -214,6 +218,8 @@ class IteratedScheme(Scheme):
                 if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
                     return False
             self.backend.scale(x, 1.0, self._found)
+            if self.equation.stored:
+                self._held[...] = self.equation.conserved(x)
             keep()
             self._explicit(i, stage.t, dt, x)
         increment = x - stage.base
@@ -281,14 +287,25 @@ class IteratedScheme(Scheme):
         return x, increment
 
     def errors(self) -> tuple[Array, Array]:
-        errors, sizes = super().errors()
+        errors, sizes = self._errors_of_stored() if self.equation.stored else super().errors()
         for i in self._constraints:
             errors[i] = 0
         missed = self._review.missed
         return (errors if missed is None else np.maximum(errors, missed)), sizes
 
+    def _errors_of_stored(self) -> tuple[Array, Array]:
+        """Where it is steep, an error in it hardly shows in `u` yet. So its own share counts too."""
+        equation, xp, error = self.equation, self.backend.xp, self.estimate()
+        size, slopes = equation.largest(self.result), self._residual.stored_slopes(self.result)
+        slopes = xp.stack([slopes[i, i] for i in range(len(slopes))])
+        scale = equation.largest(self.interior(self._held)) + _OF_SLOPE * slopes * size
+        return equation.largest(abs(error) * xp.fmax(1, slopes * size / scale)), size
+
     def estimate(self) -> Array:
         error = super().estimate()
+        if self.equation.stored:  # it cannot be divided by a slope that may be 0
+            missed = error if self._jumps is None else error + self._jumps.error
+            error = self.respond(missed * self._residual.volume)
         for i in self._constraints:
             error[i] = 0
         return error
@@ -300,7 +317,7 @@ class IteratedScheme(Scheme):
 
     def settled(self, t: float, state: Array) -> tuple[Array, Array]:
         x = state
-        if self._step is not None:  # an interpolated state meets its conditions only nearly
+        if self._step is not None and not self.equation.stored:  # it may be interpolated
             increment = self._increment_at(t, state, self._step)
             x, _ = self._project(t, state, state, increment, 2)  # the second restores the mass
             require_compatible(self._newton, t, x)

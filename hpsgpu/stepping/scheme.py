@@ -75,6 +75,16 @@ class Scheme(ABC):
         self._has_zeros, self._doubts = True, 0
 
     @property
+    def order(self) -> int:
+        """The power of the step by which the latest attempt's estimated error falls."""
+        return self.tableau.order
+
+    @property
+    def allowance(self) -> float:
+        """The relative error that the latest attempt may have in any case, given that in space."""
+        return 0
+
+    @property
     def steps_are_free(self) -> bool:
         """Whether a new step size needs no factorization."""
         return False
@@ -124,6 +134,10 @@ class Scheme(ABC):
         """The change in the interior of a stage that these rows of its `systems` make."""
         return self.smoothed(rows)
 
+    def fall_back(self, t: float) -> bool:
+        """No step from `t` will do. True if it has a more robust kind, which it takes from now on."""
+        return False
+
     def overshoots(self) -> bool:
         """Whether the first slope of a failed attempt changes `u` by more than its size."""
         return False
@@ -146,7 +160,8 @@ class Scheme(ABC):
     def _stage_rows(self) -> list[Row]:
         """For each stage, the row that gives what is known of it before its solve."""
         known = zip(np.tril(self.tableau.a, -1), self.tableau.a_hat, strict=True)
-        return [self._row({"u": 1, **self._increment(weights)}) for weights in known]
+        start = "stored" if self.equation.stored else "u"
+        return [self._row({start: 1, **self._increment(weights)}) for weights in known]
 
     def accept(self) -> None:
         """Make `result` the state."""
@@ -163,9 +178,24 @@ class Scheme(ABC):
         """The interior values of a state, contiguous."""
         return self.backend.asarray(state[..., : self.equation.shape[-1]])
 
-    def extension(self) -> list[Array]:
-        """The latest attempt's continuous extension; see `Tableau.extension`."""
+    def extension(self) -> list[Array] | None:
+        """The latest attempt's continuous extension; see `Tableau.extension`.
+
+        It is `None` where states must not be interpolated. `step_aside` then serves.
+        """
+        if self.equation.stored:  # its total would change
+            return None
         return [self._combine(row) for row in self._extension]
+
+    def step_aside(self, t: float, start: Array, dt: float) -> Array:
+        """The result of one step from an earlier state. The present one stays."""
+        kept = self.state.copy(), self.result.copy()
+        try:
+            self.state[...] = start
+            self.attempt(t, dt)
+            return self.result.copy()
+        finally:
+            self.state[...], self.result[...] = kept
 
     @cached_property
     def _extension(self) -> list[Row]:
@@ -291,9 +321,10 @@ def explicit_stages(equation: Equation, tableau: Tableau) -> range:
 
 
 def slope_slots(equation: Equation, tableau: Tableau) -> list[Hashable]:
-    """`u`, and then each stage's implicit slope `K` and, if needed, its explicit slope `G`."""
+    """`u`, any `stored`, and each stage's implicit slope `K` and, if needed, explicit slope `G`."""
     explicit, stages = explicit_stages(equation, tableau), range(tableau.stages)
-    return ["u", *((name, i) for i in stages for name in "KG" if name == "K" or i in explicit)]
+    slopes = [(name, i) for i in stages for name in "KG" if name == "K" or i in explicit]
+    return ["u", *["stored"] * bool(equation.stored), *slopes]
 
 
 def named(name: str, weights: np.ndarray, start: int = 0) -> dict[Hashable, float]:

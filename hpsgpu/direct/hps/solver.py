@@ -18,6 +18,7 @@ from .graph import GraphPlanner
 from .kinds import LeafKinds, Use
 from .lattice import LatticePlanner
 from .leaves import LeafProblem, Leaves, plan_row_sums
+from .matrices import MatrixTree
 from .merges import WallTerms
 from .sharing import Batches, classify
 from .skeleton import Plan, Skeleton
@@ -169,6 +170,11 @@ class HPS:
         skeleton = Skeleton(build, self._plan, self._walls, dtn, stored)
         layout.backend.release(self.footprint.peak)
         return HPSSolver(self._working, leaves, skeleton, build)
+
+    def by_matrices(self, sides: SideMap) -> MatrixTree:
+        """The same tree, for leaves whose matrices are yet to come."""
+        system = self._system
+        return MatrixTree(system.layout, system.components, self._plan, self._walls, sides)
 
     def _between_faces(self, build: Build, dtn: Array) -> Array:
         """From the operators of batches of leaves, between their sides, to one for each leaf."""
