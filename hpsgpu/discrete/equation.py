@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from ..backend import Array, to_host
+from ..geometry import stencils
 from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
+from ..geometry.limiting import ROUGH
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field, require_finite
@@ -31,7 +33,10 @@ class Equation:
         shape: That of interior values, `(components, members, leaves, interior_size)`.
         patches: Per equation, where each of its conditions holds.
         dtype: Real, until `admit` meets something complex.
+        has_fronts: Whether any step has taken monotone fluxes. Corners must not swing then.
     """
+
+    has_fronts = False
 
     def __init__(
         self,
@@ -44,6 +49,11 @@ class Equation:
         self.statement, self.layout, self.backend = statement, layout, layout.backend
         self.precision, self.real, self.dtype = precision, precision.real, precision.of(False)
         count = statement.count
+        if statement.stored and self.real.itemsize < 8:
+            raise ValueError(
+                "stored cannot be combined with single precision, in which u does not tell how much "
+                "a steep one holds. Leave dtype out; factor_dtype='float32' saves memory too."
+            )
         self.shape = count or 1, statement.ensemble or 1, layout.count, layout.interior_size
         self._window = -math.inf, math.inf
         self.part, self.walls = part_of(layout), Walls(layout)
@@ -205,10 +215,28 @@ class Equation:
     def on_grid(self, t: float | None, interior: Array, faces: Array) -> Array:
         """This rank's points of the state that users see. Without `t`, no wall value is imposed."""
         corners = self.layout.leaf(interior.dtype).corners(interior, faces)
+        if self.has_fronts and self.layout.ndim > 1:
+            corners = self._limited(corners, self.backend.xp.concat([interior, faces], axis=-1))
         if t is not None and self.layout.ndim > 1:
             values = self.corners.values.at(self.inside(t), self.dtype)
             self.corners.impose(self.corners.means(values), corners)
         return self.to_public(self.part.to_grid(interior, faces, corners))
+
+    def _limited(self, corners: Array, x: Array) -> Array:
+        """As in `geometry/limiting.py`. In a rough leaf, a corner is its nearest point."""
+        xp, leaf = self.backend.xp, self.layout.leaf(x.dtype)
+        least, greatest = x.min(axis=-1, keepdims=True), x.max(axis=-1, keepdims=True)
+        tails = abs(x @ leaf.table(stencils.table, "tails")).max(axis=-1, keepdims=True)
+        corners = xp.where((least >= 0) & (corners < 0) | (greatest <= 0) & (corners > 0), 0, corners)
+        nearest = x.take(leaf.table(stencils.table, "at_corners"), -1)
+        return xp.where(tails > ROUGH * (greatest - least), nearest, corners)
+
+    def within(self, x: Array, values: Array) -> Array:
+        """A state that was made from real `values` on this rank's part, kept within their range."""
+        if not self.layout.side_matrices or x.dtype.kind == "c":
+            return x
+        flat = values.reshape(*x.shape[:2], 1, -1)
+        return self.backend.xp.clip(x, flat.min(-1, keepdims=True), flat.max(-1, keepdims=True))
 
     def to_public(self, values: Array) -> Array:
         """From `(components, members, ...)` to `([members], [components], ...)`."""

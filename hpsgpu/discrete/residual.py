@@ -23,6 +23,7 @@ from .equation import Equation
 from .evaluator import Evaluator
 from .fluxform import Dealiased, Factors, outward_flux
 from .guards import Guard
+from .monotony import MonotonyCheck
 from .probes import Probes
 from .rows import Changes, FaceMatrix, FaceRows, Row
 from .terms import Term
@@ -71,6 +72,7 @@ class Residual:
         self._posed: Stage | None = None
         self._prepared = math.nan  # the time for which the evaluator is
         self._has_lag = False
+        self.monotony = MonotonyCheck(equation) if equation.stored else None
 
     def start(self, t: float = 0, x: Array = None) -> None:
         """Check the coefficients on the initial state `x`. A linear problem needs none."""
@@ -79,6 +81,8 @@ class Residual:
             self._try_out(t, x)
             x = self._backend.asarray(x, equation.dtype)
             u = self._layout.leaf(x.dtype).nodes(x)
+        if self.monotony:
+            self.monotony(x)
         self.guard.has_fallback &= equation.dtype.kind != "c"
         self.guard.require(t, x, is_guess=bool(statement.constraints))
         if not self._conditions():

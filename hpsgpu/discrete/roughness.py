@@ -17,7 +17,8 @@ from .twopoint import Safeguards
 Flags = np.ndarray
 
 _VANISHES = 1e-14  # of a diffusion's largest value
-_DRY = 1e-12  # of the same: its floor on the edges at faces
+_CONTRAST = 1e-4  # or of its largest in the leaf. A spectral face where it is 0 would insulate
+_DRY = 1e-12  # of its largest value: its floor on the edges at faces
 _LEVEL = 1e-7  # of their size: values that vary by less are level
 _STEEP = 0.1  # of a diffusion's largest value: its change over a spacing, where that matters
 
@@ -27,7 +28,7 @@ class Look(NamedTuple):
 
     Attributes:
         shares: By member and leaf, the largest tail of `u`, `stored` and the diffusions in `u`, as
-            a share of their range. It is inf where a diffusion vanishes.
+            a share of their range. It is inf where a diffusion vanishes, other than on a wall.
         diffusions: Those, at the nodes.
     """
 
@@ -63,11 +64,16 @@ class Roughness:
         """`held` is what its interior conserves."""
         xp, shares, diffusions = self._xp, self.tails(x, held), self._at_nodes(t, x)
         for values in diffusions.values():
-            inside = self._leaf.interior(values)[None]
-            least = _VANISHES * self._equation.largest(values[None])[0, ..., 0]
-            shares = xp.maximum(shares, self._shares(inside, "inner_tails"))
-            shares = xp.where(inside[0].min(axis=-1) > least, shares, np.inf)
+            own = values.take(self._table("nodes"), -1)
+            shares = xp.maximum(shares, self._shares(own[None, ..., : self._m], "inner_tails"))
+            least = _VANISHES * self._equation.largest(own) + _CONTRAST * own.max(-1, keepdims=True)
+            shares = xp.where(((own > least) | self._is_on_wall).all(axis=-1), shares, np.inf)
         return Look(to_host(shares), diffusions)
+
+    @cached_property
+    def _is_on_wall(self) -> Array:
+        on_faces = (self._layout.walls >= 0).repeat(self._layout.face_size, 1)
+        return self._layout.backend.asarray(np.pad(on_faces, [(0, 0), (self._m, 0)]))
 
     def _at_nodes(self, t: float, x: Array) -> dict[Field, Array]:
         coefficients, u = self._coefficients, self._leaf.nodes(x) if self._diffusions else x

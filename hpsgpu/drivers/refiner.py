@@ -23,6 +23,7 @@ from ..model.remeshing import Remeshing
 from ..model.statement import Statement
 from ..results.solution import Solution
 from .agreement import error_by
+from .front_leaves import FrontLeaves
 from .resolution import relative_errors, scale_of
 
 MOST_POINTS = {1: 200_000, 2: 2_000_000, 3: 1_500_000}  # by dimension
@@ -54,11 +55,15 @@ class Recent(NamedTuple):
         states: The latest, and perhaps an earlier one, `in_units_of_size`.
         errors: Those of the latest, `(leaves, axes)`.
         horizon: The next mesh is to last this many times the motion between the two.
+        halos: Those of a sharp front, if there is one. They take the place of that motion.
+        slack: How many times the goal an error may then be.
     """
 
     states: np.ndarray
     errors: np.ndarray
     horizon: float = 0
+    halos: following.Halos | None = None
+    slack: float = 1
 
 
 class Refiner:
@@ -83,7 +88,7 @@ class Refiner:
             MOST_POINTS[self.base.ndim] // self.base.p**self.base.ndim, 2 * len(self.base.boxes)
         )
         self._typical, self._latest, self._room = np.ones(statement.count or 1), self.base, 2.0
-        self.growth, self.is_amplified = Growth(), False
+        self.growth, self.is_amplified, self.fronts = Growth(), False, FrontLeaves()
 
     def statement(self, forest: Forest, state: np.ndarray | None = None) -> Statement:
         """The problem on a mesh; from this `state`, if not from its initial data."""
@@ -152,12 +157,13 @@ class Refiner:
         boxes, motion = forest.boxes, None
         if recent:
             values, allowed = recent.states.reshape(-1, *forest.shape), _JOIN * self.goal
+            allowed *= recent.slack
             is_free = (recent.errors < allowed) & ~marks.any(axis=1, keepdims=True)
             boxes, first, values = adapting.joined(
                 self.base, boxes, values.swapaxes(0, 1), is_free, allowed
             )
             marks = marks[first]
-            if recent.horizon:
+            if recent.horizon and not recent.halos:
                 after, before = np.split(values, 2, axis=1)
                 motion = following.Motion.between(before, after, recent.horizon)
         if len(boxes) + (2 ** marks.sum(axis=1) - 1).sum() > self._most:
@@ -166,6 +172,8 @@ class Refiner:
             boxes = following.ahead(forest, boxes, motion, marks, self._most // 2)
         else:
             boxes = boxes.split(boxes.middles(marks))[0]
+        if recent and recent.halos:
+            boxes = recent.halos.refine(forest, boxes, self._most // 2)
         found = self.for_data(self._balanced(forest, boxes), t)
         return forest if _are_equal(found.boxes, forest.boxes) else found
 
@@ -211,6 +219,11 @@ class Refiner:
             cause = (
                 "The equations amplify small errors, as near an unstable state or a resonance. "
                 "Start from more leaves, raise p, or lower rtol."
+            )
+        if self.fronts.is_limited:
+            cause = (
+                "That holds beside a sharp front, whose leaves get only so narrow. Totals, and "
+                "values away from it, are more accurate."
             )
         if self.is_full or len(forest.boxes) >= self._most / 4:
             cause = (

@@ -10,6 +10,7 @@ from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev, kinds
+from ..stepping.accuracy import FrontRecord
 
 UNRESOLVED = 1e-3  # the estimate, relative to the largest value on the grid
 _COARSE = 5e-3  # from here on, a grid shows only a part of what it misses
@@ -144,6 +145,20 @@ class ResolutionWatch:
                 "its size: nothing in its equation can push it beyond 0. Refine the grid and the "
                 "steps where it nears 0, as dt=None does for steps; or give np.maximum(u, 0) to a "
                 "term with a pole there.",
+                ResolutionWarning,
+            )
+        self._error = max(self._error, error)
+
+    def judge_fronts(self, when: str, record: FrontRecord, t: float) -> None:
+        """Take in what steps with monotone fluxes have done by the time `t`."""
+        error, layout = record.error(t), self._layout
+        if self._error <= UNRESOLVED < error:
+            where = max(layout.ranks.everyone((record.largest, layout.describe(record.leaf))))[1]
+            remedy = "Use more leaves on its way, or pass refine=."
+            warn(
+                f"A front is under-resolved{when}, in the leaf at {where}: beside it, the error is "
+                f"an estimated {error:.0e} of the solution's largest value. Totals are more "
+                f"accurate. {'Reduce dt, or leave it out.' if record.is_hasty else remedy}",
                 ResolutionWarning,
             )
         self._error = max(self._error, error)

@@ -266,6 +266,8 @@ class Run:
         self._sink.append(label, values)
         self._data.report(t)
         self._steps.report()
+        if self._equation.has_fronts and self._equation.statement.is_probed:
+            self._resolution.judge_fronts(f" at t = {t:g}", self._scheme.record, max(t, self._pace.t))
         self._last = self._snapshots.check(t, interior, faces, may_wait=t < self._schedule.end)
         self._resolution.check_totals(f" at t = {t:g}", values)
 
@@ -300,6 +302,7 @@ class Run:
 
     def _stats(self) -> dict[str, Any]:
         earlier, tally = self._sink.earlier_stats, self._choice.tally
+        monotone = earlier.get("monotone", 0) * earlier.get("steps", 0) + self._scheme.record.steps
         return {
             "steps": self._pace.steps,
             "rejected": self._pace.rejected,
@@ -307,6 +310,7 @@ class Run:
             "iterations": earlier.get("iterations", 0) + tally.iterations,
             "solver": self._choice.name,
             "backend": self._scheme.backend.name,
+            "monotone": min(1.0, monotone / max(1, self._pace.steps)),
         } | {name: max(earlier.get(name, 0), each) for name, each in self._resolution.stats.items()}
 
 

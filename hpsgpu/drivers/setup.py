@@ -147,8 +147,7 @@ class Setup:
         residual.guard.has_fallback = may_have_fronts(self.statement, self.precision)
         values, newton = start_residual(residual, start.t), Newton(residual, choice)
         how = newton, self.tableau, self._formulation == "corrected", start.span
-        has_fronts = residual.guard.has_fallback
-        return FrontScheme(*how, choice) if has_fronts else IteratedScheme(*how), values
+        return FrontScheme(*how, choice) if residual.guard.has_fallback else IteratedScheme(*how), values
 
     def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
         layout, nonlinear = self.layout, equation.nonlinear
@@ -179,7 +178,8 @@ def start_residual(residual: Residual, t: float, *, is_guess: bool = False) -> A
     """Start a residual on the initial data, and return this rank's part of that data."""
     equation, as_array = residual.equation, residual.equation.backend.asarray
     values = equation.start(t, is_guess=is_guess)
-    residual.start(t, equation.part.state(as_array(values, equation.dtype)))
+    given = as_array(values, equation.dtype)
+    residual.start(t, equation.within(equation.part.state(given), given))
     return as_array(values, equation.dtype)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..geometry.meshes.forest import Forest
+from ..stepping.accuracy import Accuracy
 from ..stepping.control import Tolerance
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
@@ -18,8 +19,10 @@ _SOON = 1 / 3  # of the goal: above this the mesh is changed, while the steps st
 _AHEAD = 1 / 20  # and leaves above this are then split too
 _HORIZON = 100  # steps for which a mesh is to hold a front; a new one costs about thirty
 _MOST_APART = 16  # steps between two looks
+_APART_AT_FRONTS = 3  # a sharp one crosses a cell or two in each
 _LOOKS = 32  # at least in a run, if data move
 _SHORTEST_PULSE = 3  # equal steps; they cannot follow a shorter one, whatever the mesh
+_HEALS = 3  # of the goal: an error beside a sharp front that fades, unless it is at an output
 _GROWTH_SAMPLES = 8  # at most in a run; each costs a Jacobian
 _JOIN_EVERY = 12  # steps, at least, between two tries to join leaves
 _WORTH_JOINING = 0.7  # the share of the leaves that must be left at most
@@ -65,6 +68,7 @@ class Steward:
         self._can_split, self._lasted = refiner.can_split(forest), lasted
         self._steps = self._seen = self._joined = self.passed = 0
         self.following: Forest | None = None
+        self._latest: _Look | None = None  # the last that has `passed`
         self.error, self.place = 0.0, ""
 
     @property
@@ -78,7 +82,8 @@ class Steward:
                 return True
             if self._steps % self._news_every == 0 and self._refiner.has_news(self.forest, t):
                 return True
-        return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, _MOST_APART)
+        most = _APART_AT_FRONTS if self._refiner.remeshing.has_fronts else _MOST_APART
+        return self._steps - self._seen >= min(max(self._seen, self._lasted) // 4, most)
 
     def refuses(self, scheme: Scheme, t: float) -> bool:
         refiner, equation, self._seen = self._refiner, scheme.equation, self._steps
@@ -86,6 +91,9 @@ class Steward:
         interior, faces = scheme.with_faces(t, scheme.result)
         state = interior.copy(), faces.copy()
         look = _Look(equation, t, state, self._errors(scheme, state, weight), weight)
+        refiner.remeshing.has_fronts |= equation.has_fronts
+        if scheme.front and scheme.front.monotone.any():
+            return self._refuses_front(look, scheme.front)
         shares = weight * look.errors / refiner.goal
         if refiner.features.move:
             shares[refiner.unseen(self.forest, equation.inside(t))] = np.inf
@@ -103,9 +111,41 @@ class Steward:
             self._let_pass(look)
         return fails and self.is_done
 
+    def _refuses_front(self, look: _Look, front: Accuracy) -> bool:
+        """The same for a step with monotone fluxes; see `FrontLeaves`."""
+        refiner, schedule, equation, t = self._refiner, self._schedule, look.equation, look.t
+        is_monotone = front.monotone.any(axis=0)[:, None]
+        look = look._replace(
+            errors=np.where(is_monotone, front.in_space, look.errors),
+            weight=min(1, schedule.progress(t)),
+        )
+        wishes = refiner.fronts.wishes(self.forest, equation.layout, front, refiner.goal / look.weight)
+        shares = np.where(is_monotone, wishes.shares, look.errors / wishes.goal) * self._can_split
+        if refiner.features.move:
+            shares[refiner.unseen(self.forest, equation.inside(t)) & self._can_split] = np.inf
+        is_shown = bool(((self._t < schedule.targets) & (schedule.targets <= t)).any())
+        fails = shares.max() > (1 if is_shown else _HEALS)
+        if fails and (jump := _find_jump(equation, schedule, self._t, t)) is not None:
+            schedule.declare(jump)
+            self.following = self.forest
+            return True
+        is_due = shares.max() > 1 or self._steps >= self._joined + 2 * _HORIZON
+        if fails or (is_due and t < schedule.end):
+            states = [each.in_units_of_size for each in (look, self._latest or look)]
+            slack, self._joined = _HEALS * wishes.goal / refiner.goal, self._steps
+            errors = look.errors if self.passed else look.errors + np.inf
+            recent = Recent(np.array(states), errors, 0, wishes.halos, slack)
+            marks = (shares > _SOON) & ~is_monotone
+            found = refiner.adapted(self.forest, marks, equation.inside(t), recent)
+            self.following = None if found is self.forest else found
+        if not (fails and self.following):
+            self._let_pass(look._replace(weight=1.0 * is_shown))
+        return bool(fails and self.following)
+
     @property
     def state(self) -> np.ndarray:
         """The last that has `passed`, as users see it."""
+        assert self._latest
         return self._latest.values
 
     def _widened(self, marks: np.ndarray, look: _Look) -> np.ndarray:
@@ -119,7 +159,7 @@ class Steward:
     def _adapt(self, look: _Look, marks: np.ndarray) -> None:
         """Choose the `following` mesh, if there is a better one."""
         self._joined, recent = self._steps, None
-        if self.passed:  # or leaves that were split just now would be joined again
+        if self._latest:  # or leaves that were split just now would be joined again
             states = [look.in_units_of_size, self._latest.in_units_of_size]
             horizon = _HORIZON / (self._steps - self.passed)
             # What joining would lose counts in full, since it may be older than the latest jump.
@@ -141,7 +181,7 @@ class Steward:
 
     def _speed(self, look: _Look) -> float:
         """At which the state has changed since the last look, relative to its size."""
-        if not self.passed:
+        if not self._latest:
             return np.inf
         change = np.subtract(*(each.in_units_of_size for each in (look, self._latest)))
         return float(abs(change).max() / (look.t - self._t))

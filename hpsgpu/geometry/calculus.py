@@ -125,7 +125,7 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
     return sums
 
 
-def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
+def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
     found, outside = domain.find(targets), np.zeros(targets[0].size, bool)
     if domain.holes is not None:  # on a hole's wall, take a leaf that is present
@@ -133,7 +133,7 @@ def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray
         present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
         found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
         outside |= ~present.any(axis=0)
-    result = domain.interpolate(values, found, partial(_by_leaf, domain))
+    result = domain.interpolate(values, found, partial(_by_leaf, domain), is_limited=is_limited)
     result[..., outside] = np.nan
     return result.reshape((*result.shape[:-1], *targets[0].shape))
 

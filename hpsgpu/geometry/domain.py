@@ -11,6 +11,7 @@ import numpy as np
 from . import chebyshev
 from .base import Geometry, Points, WallNames
 from .coordinates import Coordinates
+from .limiting import at_places
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +194,12 @@ class Domain(Geometry):
         return np.stack([self.leaf_at(axis, c.ravel()) for axis, c in enumerate(targets)], axis=1)
 
     def interpolate(
-        self, values: np.ndarray, found: np.ndarray, nodes: Callable[..., np.ndarray] | None = None
+        self,
+        values: np.ndarray,
+        found: np.ndarray,
+        nodes: Callable[..., np.ndarray] | None = None,
+        *,
+        is_limited: bool = False,
     ) -> np.ndarray:
         """`values (..., *shape)` at what `find` has `found`. `nodes` can replace that method."""
         lead, count = values.shape[: -self.ndim], found.shape[2]
@@ -201,10 +207,7 @@ class Domain(Geometry):
         batch = max(1, 2**20 // max(1, math.prod(lead) * self.p**self.ndim))
         for part in (slice(start, start + batch) for start in range(0, count, batch)):
             near = (nodes or self.nodes)(values, found[0, :, part].astype(int))
-            for axis in reversed(range(self.ndim)):
-                weights = chebyshev.interpolation(chebyshev.points(self.p), found[1, axis, part])
-                near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
-            result[..., part] = near
+            result[..., part] = at_places(near, found[1, :, part], is_limited=is_limited)
         return result
 
     def __str__(self) -> str:

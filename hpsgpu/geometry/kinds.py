@@ -8,7 +8,7 @@ from ..backend import Backend, Ranks
 from . import calculus, chebyshev, tables
 from .base import Geometry
 from .domain import Domain
-from .grid import Grid, domain_of
+from .grid import Grid, domain_of, given_point, given_values
 from .layout import Layout
 from .meshes import calculus as mesh_calculus
 from .meshes import tables as mesh_tables
@@ -51,6 +51,15 @@ def integrate(domain: Geometry, values: np.ndarray, unit: np.ndarray) -> Any:
         return mesh_calculus.integrate(domain, values, unit)
     assert isinstance(domain, Domain)
     return calculus.integrate(domain, values, unit)
+
+
+def interpolate(domain: Geometry, u: Any, point: tuple[Any, ...], *, is_limited: bool) -> Any:
+    """As `Grid.interpolate`; see `limiting`."""
+    values, targets = given_values(u, domain), given_point(domain.names, *point)
+    if isinstance(domain, Forest):
+        return domain.interpolate(values, targets, is_limited=is_limited)
+    assert isinstance(domain, Domain)
+    return calculus.interpolate(domain, values, targets, is_limited=is_limited)
 
 
 def total(domain: Geometry, values: np.ndarray) -> Any:

@@ -123,6 +123,12 @@ class Stencils:
         return np.asarray(np.hstack(by_axis) * self.lengths.max() / 2)
 
     @cached_property
+    def at_corners(self) -> np.ndarray:
+        """For each corner point, the nearest of the others."""
+        corners = np.ravel_multi_index(traces.sort_points(self._p, self._ndim)[2], (self._p,) * self._ndim)
+        return np.asarray(traces.nearest_points(self._p, self._ndim)[corners])
+
+    @cached_property
     def tails(self) -> np.ndarray:
         """From points to the last two Chebyshev coefficients of each grid line."""
         return self._tails(self._line, slice(None))

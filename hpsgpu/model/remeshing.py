@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import to_host
+from ..backend import host, to_host
 from ..geometry import chebyshev
 from ..geometry.domain import Domain
 from ..geometry.layout import Sites
@@ -15,7 +15,8 @@ from ..geometry.meshes.building import from_grid
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.transfer import Transfer
 from .field import Field
-from .sampling import sample_scalar
+from .restoring import restored
+from .sampling import Sampler, sample_scalar
 from .statement import Statement
 
 
@@ -24,12 +25,14 @@ class Remeshing:
 
     Attributes:
         base: The leaves that the problem was stated on.
+        has_fronts: Whether states may have some, beside which they must not swing.
     """
 
     def __init__(self, statement: Statement) -> None:
         domain, self.statement = statement.domain, statement
         assert isinstance(domain, Domain | Forest)
         self.base = from_grid(domain) if isinstance(domain, Domain) else domain
+        self.has_fronts = False
         self._on_base: dict[Field, np.ndarray] = {}
         for field in statement.fields():
             if field.is_point_mass:
@@ -66,7 +69,10 @@ class Remeshing:
     ) -> np.ndarray:
         """A state on other leaves, with the same total; of `capacity * u`, if it is `stored`."""
         transfer, axes = Transfer(old, new), tuple(range(-old.ndim, 0))
-        found, (before, after) = transfer(values), map(_weights, (old, new))
+        found = transfer(values, is_limited=self.has_fronts)
+        if self.has_fronts or self.statement.stored:
+            return self._restored(values, found, transfer, (old, new), stored=stored)
+        before, after = map(_weights, (old, new))
         totals = (values * before).sum(axes), (found * after).sum(axes), after.sum(axes)
         inside = np.pad(np.ones((old.p - 2,) * old.ndim), 1)
         found += np.multiply.outer(transfer.conserve(*totals), inside)
@@ -79,6 +85,48 @@ class Remeshing:
             )
             found += (have - kept) / (size + 1e-300) * abs(found) * inside
         return np.asarray(found, values.dtype)
+
+    def _restored(
+        self,
+        values: np.ndarray,
+        found: np.ndarray,
+        transfer: Transfer,
+        forests: tuple[Forest, Forest],
+        *,
+        stored: bool,
+    ) -> np.ndarray:
+        statement, shape = self.statement, found.shape
+        lead = statement.ensemble or 1, statement.count or 1
+        values, found = (a.reshape(*lead, *f.shape) for a, f in zip((values, found), forests))
+        old, new = (partial(self._totals, each, stored=stored) for each in forests)
+        fields = [statement.stored] if statement.stored else statement.capacity * stored
+        is_local = any(f.names - {"t", "u", "xp"} or f.on_grid(statement.domain) for f in fields)
+        before = old(np.arange(values.shape[2]))(values)
+        return restored(found, transfer, before, new, is_local=is_local).reshape(shape)
+
+    def _totals(
+        self, forest: Forest, leaves: np.ndarray, *, stored: bool
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """See `restoring.Totals`."""
+        statement, inner = self.statement, (..., *[slice(1, -1)] * forest.ndim)
+        weights = self._stored(forest) if stored and not statement.stored else _weights(forest)
+        weights = weights.take(leaves, -forest.rank)[inner]
+        weights = weights.reshape(*weights.shape[: -forest.ndim], -1)
+        index = np.broadcast_arrays(*np.ix_(leaves, *[np.arange(1, forest.p - 1)] * forest.ndim))
+        sites, sampler = Sites.at(forest, tuple(i.reshape(1, len(leaves), -1) for i in index)), None
+        if statement.stored:
+            how = host(), np.dtype(float), statement.count
+            sampler = Sampler(statement.stored, sites, *how, dynamic=True)
+
+        def totals(values: np.ndarray) -> np.ndarray:
+            held = values[inner].reshape(*values.shape[:3], -1).copy()
+            if sampler:
+                u = held.swapaxes(0, 1).copy()
+                for i, entry in enumerate(sampler(0, {"u": u if statement.count else u[0]})):
+                    held[:, i] = held[:, i] if i in statement.constraints else entry
+            return np.asarray((held * weights).sum(axis=-1))
+
+        return totals
 
     def _stored(self, forest: Forest) -> np.ndarray:
         """The weights of the points in the total of `capacity * u`."""

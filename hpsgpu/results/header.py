@@ -28,7 +28,7 @@ from . import meshfile
 FORMAT = 3
 MARK = "hpsgpu_format"
 STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend",
-         "tail", "error", "route", "residual")  # fmt: skip
+         "tail", "error", "monotone", "route", "residual")  # fmt: skip
 SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol", "refine")
 # How the CF conventions mark time. Its unit is the user's, and xarray would decode one to dates.
 TIME = {"axis": "T", "standard_name": "time"}

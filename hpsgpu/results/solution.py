@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Solution:
         stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver` and `backend`;
             `error`, an estimate of the error in space, relative to each component's largest value;
             and `tail`, the largest of the snapshots' last Chebyshev coefficients, likewise.
+            `monotone` is the share of all leaves and steps that took monotone fluxes, at a front.
             `steady` adds `route` and `residual`.
 
     Examples:
@@ -57,17 +59,24 @@ class Solution:
             raise ValueError("The snapshots are on rank 0. Do this only where comm.rank == 0.")
         return self.u
 
+    @property
+    def _has_fronts(self) -> bool:
+        return bool(self.stats.get("monotone"))
+
     def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
         """Every snapshot at these axes' coordinates: `(time, [member], [component], *points)`.
+
+        Unlike `grid.interpolate`, it does not swing beside a front that has taken monotone fluxes.
 
         Examples:
             >>> solution.at(0.5).round(4)
             array([1.    , 0.3727])
         """
-        u = self._snapshots
+        u, domain = self._snapshots, self._header.domain
+        at = partial(kinds.interpolate, domain, point=(x, y, z), is_limited=self._has_fronts)
         if isinstance(u, np.ndarray) or not len(u):
-            return np.asarray(self.grid.interpolate(u, x, y, z))
-        return np.array([self.grid.interpolate(snapshot, x, y, z) for snapshot in u])
+            return np.asarray(at(u))
+        return np.array(list(map(at, u)))
 
     def total(self) -> np.ndarray:
         """The integral of `u` over the domain: `(time, [member], [component])`.

@@ -14,11 +14,10 @@ from ..errors import ConvergenceError, DivergenceError, warn
 from .iterated import CoefficientError
 from .pace import Pace, StepSize
 from .schedule import Schedule
-from .scheme import Scheme
+from .scheme import SAFETY, Scheme
 from .stalls import StallWatch, explain_collapse
 
 DEFAULT_ATOL = 1e-9  # of each component's largest size so far
-_SAFETY = 0.25  # the share of the tolerance that one step may use
 _DEAD_BAND = 0.5  # lengthen the step only if its error is predicted to stay below this
 _PATIENCE = 4  # steps after a rejection before the step may grow again
 _FINE = 4  # step sizes per doubling, if a new size costs nothing
@@ -220,7 +219,7 @@ class AdaptiveSteps(Control):
         return sizing if exponent == sizing.exponent else sizing._replace(exponent=exponent)
 
     def _error(self, t: float) -> tuple[float, Array]:
-        """`max(error / (atol + rtol |u|)) / _SAFETY` for the attempt that ends at `t`, and `|u|`.
+        """`max(error / (atol + rtol |u|)) / SAFETY` for the attempt that ends at `t`, and `|u|`.
 
         Only the first leaves the device.
         """
@@ -231,7 +230,7 @@ class AdaptiveSteps(Control):
 
         def ratio() -> float:
             least = self._scales.floor(share) if atol is None else self._scales.floor(0) + atol
-            return float((error / (least + rtol * size) + 0 * size).max()) / _SAFETY
+            return float((error / (least + rtol * size) + 0 * size).max()) / SAFETY
 
         found = ratio()
         if 1 < found < math.inf and self.scheme.learn_scales(t, t - self.schedule.start, error):

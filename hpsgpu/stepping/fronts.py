@@ -1,31 +1,28 @@
 """The scheme that survives a front: it takes a `MonotoneStep` for as long as there is one."""
 
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
-
-from ..backend import Array, to_host
+from ..backend import Array
 from ..discrete.roughness import Roughness
 from ..discrete.solvers import Solvers
 from ..discrete.twopoint import has_two_points
-from ..errors import ConvergenceError, DivergenceError
+from ..errors import ConvergenceError
 from ..iterative.fronts.newton import Failed, DEBUG
 from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement
+from .accuracy import Accuracy, FrontRecord, accuracy, P
 from .iterated import CoefficientError, IteratedScheme
 from .monotone import ROUGH, MonotoneStep, Taken
+from .scheme import SAFETY
 from .tableau import Tableau
-import os
-P = dict(theta=2, theta2=1)
-P.update(eval('dict(%s)' % os.environ.get('P', '')))
 
 # `stored` is steep in a leaf whose tail and `Roughness.contrasts` are above one of these pairs.
 _STEEP = (1e-2, 3), (1e-4, 100)
 _FAILURES = 3  # of adaptive steps, after which `stored` is taken to have a kink
 _HALVINGS = 25  # of a fixed step
+_SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
+# The estimates swing as a front crosses cells. So an adaptive step is rejected only at this many
+# times what it aims at, and grows only once a share of the earlier estimates allows that too.
+_SLACK, _RECALLED = 3, P["mem"]
 
 
 def may_have_fronts(statement: Statement, precision: Precision) -> bool:
@@ -52,18 +49,23 @@ class FrontScheme(IteratedScheme):
         super().__init__(newton, tableau, corrected, span)
         self._choice, self._roughness = choice, Roughness(self._residual)
         self._monotone: MonotoneStep | None = None
-        self._taken: Taken | None = None  # the latest attempt, if it was one
-        self._is_on, self._failures, self._rtol = False, 0, 1e-6
-        self._patience = self._wait = 0  # steps without a front, before it turns back
-        self._allowance = 0.0
+        self._front: Accuracy | None = None
+        self._is_on, self._failures, self._least = False, 0, 1e-4
+        self._patience = self._wait = 0  # steps before it may turn back; they grow with each turn
+        self._is_aside = False
+        self._pace = 0.0  # the `_share` of the latest steps, per unit of their length
+
+    @property
+    def front(self) -> Accuracy | None:
+        return self._front
 
     @property
     def order(self) -> int:
-        return 2 if self._taken else super().order
+        return 2 if self._front else super().order
 
     @property
     def allowance(self) -> float:
-        return self._allowance if self._taken else 0
+        return self._allowance if self._front else 0
 
     @property
     def steps_are_free(self) -> bool:
@@ -71,62 +73,69 @@ class FrontScheme(IteratedScheme):
 
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
-        self._rtol = rtol
+        self._least = 0.1 * rtol**0.5  # the estimate is that of a first-order step
+
+    def load(self, t: float, values: Array) -> None:
+        super().load(t, values)
+        if self._is_on:  # a side that hangs has been interpolated
+            self.state[...] = self.equation.within(self.state, values)
 
     def begin(self, t: float, *, is_checked: bool = False) -> None:
-        self._monotone, self._taken, self._is_on = None, None, False
+        self._monotone, self._front, self._is_on, self.record = None, None, False, FrontRecord(t)
         super().begin(t, is_checked=is_checked)
         if self._shows_front(t, self.state):
             self._turn_on()
 
+    def restart(self, t: float) -> None:
+        super().restart(t)
+        self._pace = 0
+        if not self._is_on and self._shows_front(t, self.state):
+            self._turn_on()
+
     def _shows_front(self, t: float, x: Array) -> bool:
+        """Whether a diffusion has vanished; or a leaf is rough, and `stored` or a flow too steep."""
         equation, guard, roughness = self.equation, self._guard, self._roughness
         has_vanished, guard.has_vanished = guard.has_vanished, False
-        if has_vanished or not equation.stored:
+        is_suspect, self._review.is_suspect = self._review.is_suspect, False
+        if is_suspect and guard.may_vanish and not has_vanished:
+            has_vanished = self._is_rough(t, x)
+        if not equation.stored:
             return has_vanished
-        held = equation.stored(x[..., : self._m])
-        tails = roughness.tails(x, held)
-        if not self._anywhere(tails > _STEEP[-1][0]):
-            return False
+        tails = roughness.tails(x, held := equation.stored(x[..., : self._m]))
+        if has_vanished or not self._anywhere(tails > _STEEP[-1][0]):
+            return has_vanished
         contrasts = roughness.contrasts(x, held)
         is_steep = sum((tails > tail) & (contrasts > contrast) for tail, contrast in _STEEP) > 0
-        is_swept = (tails > _STEEP[0][0]) & (roughness.peclet_numbers(t, x) > 2)
+        is_swept = (tails > _STEEP[0][0]) & (roughness.peclet_numbers(t, x) > _SWEPT)
         return self._anywhere(is_steep | is_swept)
+
+    def _is_rough(self, t: float, x: Array) -> bool:
+        held = self.equation.conserved(x)[..., : self._m]
+        return self._anywhere(self._roughness.look(t, x, held).shares > ROUGH)
 
     def _anywhere(self, flags: Array) -> bool:
         return bool(self.equation.layout.ranks.maximum(bool(flags.any())))
 
     def _turn_on(self) -> None:
-        if self._monotone is None:
-            self._monotone = MonotoneStep(self._residual, self._choice, self._roughness, self.state)
-        self._is_on, self._failures, self._newton.jacobian = True, 0, None
-        self._wait, self._patience = self._patience, 2 * self._patience + 1
+        self._is_on, self._failures, self._pace, self._newton.jacobian = True, 0, 0, None
+        self._wait, self._patience = max(1, self._patience), 2 * self._patience + 1
+        self.equation.has_fronts = True
 
     def fall_back(self, t: float) -> bool:
-        if self._is_on:
+        if self._is_on or not (self.equation.stored or self._is_rough(t, self.state)):
             return False
-        if not self.equation.stored:
-            look = self._roughness.look(t, self.state, self.state[..., : self._m])
-            if not self._anywhere(look.shares > ROUGH):
-                return False
         self._turn_on()
-        self._wait = max(self._wait, 1)
         return True
 
     def attempt(self, t: float, dt: float) -> None:
-        self._taken = None
-        if self._is_on and self._wait <= 0:
-            assert self._monotone
-            look = self._monotone.start_at(t, self.state)[1]
-            self._is_on = self._anywhere(self._monotone.fronts(look) | self._was_monotone)
-        if not self._is_on and self._is_smooth(t, dt):
-            return
-        self.confinement.begin_step(t, dt, self.state)
-        self._taken = taken = self._in_halves(t, dt, self.state, _HALVINGS * (not self._solver.adapts))
-        self.result[...], self._dt = taken.end.x, dt
-        self._judge(taken)
-
-    _was_monotone = np.zeros(1, bool)
+        latest, self._front = self._front, None
+        if self._is_on and self._wait <= 0 and self._monotone:
+            # Sides that hang get their interpolants back in a step with no monotone leaf.
+            self._is_on = latest is None or self._anywhere(latest.monotone)
+        if self._is_on or not self._is_smooth(t, dt):
+            self._attempt_with_front(t, dt)
+        if self._residual.monotony:
+            self._residual.monotony(self.result)
 
     def _is_smooth(self, t: float, dt: float) -> bool:
         """Make the usual attempt, and say whether it stands."""
@@ -134,7 +143,7 @@ class FrontScheme(IteratedScheme):
             super().attempt(t, dt)
         except (ConvergenceError, CoefficientError):
             self._failures += bool(self.equation.stored and not self._predictor.is_blank)
-            is_last = not self._solver.adapts or self._failures >= _FAILURES
+            is_last = not self._solver.adapts or self._is_aside or self._failures >= _FAILURES
             if not (is_last and self.fall_back(t)):
                 raise
             return False
@@ -142,49 +151,76 @@ class FrontScheme(IteratedScheme):
             self._turn_on()
         return not self._is_on
 
-    def _in_halves(self, t: float, dt: float, x: Array, halvings: int) -> Taken:
-        assert self._monotone
-        found = self._monotone(t, dt, x, order=self.tableau.order)
+    def _attempt_with_front(self, t: float, dt: float) -> None:
+        equation, residual = self.equation, self._residual
+        step = self._monotone or MonotoneStep(residual, self._choice, self._roughness, self.state)
+        self._monotone, self._times = step, (t + dt, dt)
+        self.confinement.begin_step(t, dt, self.state)
+        halvings = 0 if self._solver.adapts and not self._is_aside else _HALVINGS
+        taken = self._in_halves(step, t, dt, self.state, halvings)
+        self.result[...], self._solver.time = taken.end.x, t + dt
+        if residual.guard.is_dynamic and (fault := self._review.fault(t + dt, self.result)):
+            raise CoefficientError(fault)
+        self._front = found = accuracy(taken, equation, self._roughness, step.newton)
+        in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
+        self._allowance = max(P["theta2"] * 3 * in_space, self._least)
+        self._share = max(found.at_fronts, found.outside / self._allowance)
+        if DEBUG: print(" ratios", found.at_fronts, found.outside / self._allowance)
+
+    def _in_halves(self, step: MonotoneStep, t: float, dt: float, x: Array, halvings: int) -> Taken:
+        found = step(t, dt, x, order=self.tableau.order)
         if isinstance(found, Taken):
             return found
+        cause = self._residual.monotony.after_failure(x) if self._residual.monotony else ""
         if not halvings:
-            raise ConvergenceError("front")
-        first = self._in_halves(t, dt / 2, x, halvings - 1)
-        return self._in_halves(t + dt / 2, dt / 2, first.end.x, halvings - 1)
+            raise ConvergenceError(self._explain(t + dt, found, cause))
+        first = self._in_halves(step, t, dt / 2, x, halvings - 1)
+        return self._in_halves(step, t + dt / 2, dt / 2, first.end.x, halvings - 1)
 
-    def _judge(self, taken: Taken) -> None:
-        equation, roughness, upload, m = self.equation, self._roughness, self.backend.asarray, self._m
-        assert self._monotone
-        factors, (x, held) = self._monotone.newton.factors, taken.end
-        size = equation.largest(x) + 1e-300
-        fronts, monotone = upload(taken.fronts[..., None]), upload(taken.monotone[..., None])
-        self.spatial = float((equation.largest(roughness.bends(x) * monotone) / size).max())
-        self._allowance = max(P["theta2"] * self.spatial, 0.1 * self._rtol**0.5)
-        rows = self.backend.zeros(x.shape, x.dtype)
-        rows[..., :m] = taken.error * factors.volume
-        if not equation.stored:
-            rows[..., :m] = (factors.masses * rows[:, None, ..., :m]).sum(axis=0)
-        outside = equation.largest(factors.respond(rows)[..., :m] * ~fronts)
-        weights = upload(equation.layout.weights) * fronts
-        worth = (roughness.bends(held).max(axis=-1, keepdims=True) * weights).sum(axis=(2, 3), keepdims=True) / equation.layout.p
-        missed = (abs(taken.error) * weights).sum(axis=(2, 3), keepdims=True)
-        ratio = missed / (P["theta"] * worth + 1e-300)
-        if DEBUG: print(" ratios", ratio.ravel(), (outside / size / self._allowance).ravel())
-        self._errors = np.maximum(outside, ratio * self._allowance * size) / 4, size
+    def _explain(self, t: float, failed: Failed, cause: str) -> str:
+        layout, leaves = self.equation.layout, failed.places.any(axis=0)
+        here = bool(leaves.any()), layout.describe(int(leaves.argmax()))
+        fault = cause or self._solver.fault(t, failed.x) or (
+            "The solution may blow up there: check the signs of the terms and of the walls' "
+            "fluxes. Or a function of u jumps or is singular. Or a wall forces in what stored has "
+            "no room for, or draws out what it does not hold."
+        )
+        return (
+            f"The iteration {'stalled' if failed.is_finite else 'met NaN or a singular Jacobian'} at "
+            f"t = {t:g}, in the leaf at {max(layout.ranks.everyone(here))[1]}, even with short steps "
+            f"and monotone fluxes. {fault[0].upper()}{fault[1:]}"
+        )
 
     def errors(self) -> tuple[Array, Array]:
-        return self._errors if self._taken else super().errors()
+        if not self._front:
+            return super().errors()
+        size, recalled = self.equation.largest(self.result), self._pace * self._times[1]
+        share = max(self._share, min(recalled, 0.9 * _SLACK)) / _SLACK
+        return share * SAFETY * self._allowance * size, size
 
     def estimate(self) -> Array:
-        return 0 * self.interior(self.result) if self._taken else super().estimate()
+        """The error of a step with a front is in the `record`."""
+        return 0 * self.interior(self.result) if self._front else super().estimate()
 
     def extension(self) -> list[Array] | None:
-        return None if self._taken else super().extension()
+        return None if self._front else super().extension()
+
+    def step_aside(self, t: float, start: Array, dt: float) -> Array:
+        """It cannot be shorter, and so it takes halves if it must."""
+        kept = self._is_on, self._front, self._step, self._wait, self._solver.time
+        self._is_aside, self._wait = True, 1
+        self._is_on = self._is_on or not self.equation.stored or self._shows_front(t, start)
+        try:
+            return super().step_aside(t, start, dt)
+        finally:
+            self._is_on, self._front, self._step, self._wait, self._solver.time = kept
+            self._is_aside = False
 
     def accept(self) -> None:
-        if not self._taken:
+        if not self._front:
             return super().accept()
-        self.state[...], self._was_monotone = self.result, self._taken.monotone
-        self._wait -= 1
+        self.state[...], self._wait = self.result, self._wait - 1
         self._step, self._has_arrived = None, False
         self._predictor.forget()
+        self._pace = max(self._share / self._times[1], _RECALLED * self._pace)
+        return self.record.add(*self._times, self._front, self.equation)

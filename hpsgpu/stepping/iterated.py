@@ -20,6 +20,7 @@ from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, DivergenceError
 from ..iterative.confinement import Confinement
 from ..iterative.diagnosis import require_compatible
+from ..iterative.jacobian import Jacobian
 from ..iterative.newton import Newton
 from ..iterative.stiffness import StiffnessCheck
 from .boundary import StageBoundary, stage_defect
@@ -337,12 +338,19 @@ class IteratedScheme(Scheme):
         return self.respond(self._residual.times_capacity(self._solver.time, self.result, interior))
 
     def respond(self, rows: Array) -> Array:
-        assert self._newton.jacobian
-        return self._newton.jacobian.respond(rows)
+        return self._jacobian().respond(rows)
 
     def systems(self) -> list[tuple[slice, LinearSystem]]:
-        assert self._newton.jacobian
-        return [(slice(0, len(self.state)), self._newton.jacobian.whole)]
+        return [(slice(0, len(self.state)), self._jacobian().whole)]
+
+    def _jacobian(self) -> Jacobian:
+        """That of the latest attempt. A `step_aside` may have replaced it."""
+        newton, equation, t = self._newton, self.equation, self._solver.time
+        if self._step and (newton.jacobian is None or newton.step != self._step):
+            base = equation.conserved(self.result)
+            newton.refresh(Stage(t, self._step, base, equation.boundary_at(t)), self.result)
+        assert newton.jacobian
+        return newton.jacobian
 
 
 def _within(value: float, ends: tuple[float, float]) -> float:

@@ -20,12 +20,14 @@ class Review:
 
     Attributes:
         missed: `CapacityPeaks.missed` of the latest step; `None` if no capacity depends on `u`.
+        is_suspect: Set when a coefficient is, or a diffusion nearly vanishes.
     """
 
     def __init__(self, residual: Residual) -> None:
         self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
         self._peaks, self._has_warned = CapacityPeaks(residual), False
         self.missed: Array = None
+        self.is_suspect = False
         self._has_overshot = self._has_delayed = False
 
     def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
@@ -35,6 +37,8 @@ class Review:
             return 0.0
         values = self._residual.coefficients_at(t, scheme.result) if guard.is_dynamic else {}
         margin, error, is_skipped = guard.margin(values), 0.0, False
+        if guard.has_fallback and guard.may_vanish:  # these values have their faces too
+            margin = np.where(guard.nears_zero(self._residual.evaluator.values), 0, margin)
         if self._peaks:
             self.missed = self._peaks.missed(t, scheme.state, scheme.result)
         if not adapts:
@@ -51,9 +55,16 @@ class Review:
         if math.isfinite(equation.layout.ranks.maximum(found)):
             return found
         if not is_skipped:
+            self.is_suspect = True
             return None
         self._warn(t, dt)
         return 0.0
+
+    def fault(self, t: float, x: Array) -> str | None:
+        """A sentence on a coefficient that is out of its range at `x`, which no grid excuses."""
+        margin = self._guard.margin(self._residual.coefficients_at(t, x))
+        is_sound = not self._equation.layout.ranks.maximum(not float(margin) > 0)
+        return None if is_sound else self._guard.fault(t, x)
 
     def judge_overshoot(self, t: float, dt: float, start: Array, first: Array, then: Array) -> None:
         """Warn if a fixed step has overshot. Its second stage is `start + first + then`.
@@ -106,5 +117,5 @@ class Review:
         warn(
             f"dt = {dt:g} is too large for a peak of the capacity: the step to t = {t:g} passes "
             "over it, and misses the heat that it stores. Reduce dt, or pass dt=None for adaptive "
-            "steps, which max_step can bound; or widen the peak."
+            "steps, which max_step can bound. Better: give its integral as stored=."
         )

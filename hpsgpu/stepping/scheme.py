@@ -19,11 +19,13 @@ from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.scales import over_ranks
 from ..discrete.system import LinearSystem
+from .accuracy import Accuracy, FrontRecord
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
 Row = tuple[float, ...]  # weights for the top of the stack
 
+SAFETY = 0.25  # the share of the tolerance that one step may use
 _ERRATIC = 0.02  # an error above this share of a step's change may be rounding error
 
 
@@ -50,6 +52,7 @@ class Scheme(ABC):
         state: `(components, members, leaves, width)`; its first `interior_size` points are the
             interior.
         result: The same after the latest `attempt`.
+        record: That of its steps with monotone fluxes.
     """
 
     def __init__(
@@ -72,7 +75,12 @@ class Scheme(ABC):
             implicit, explicit = (weights - tableau.embedded for weights in tableau.weights)
             self._error = self._row(self._increment((implicit, explicit)))
         self._jumps: SourceJumps | None = None
-        self._has_zeros, self._doubts = True, 0
+        self._has_zeros, self._doubts, self.record = True, 0, FrontRecord(0)
+
+    @property
+    def front(self) -> Accuracy | None:
+        """That of the latest attempt, if it was a `MonotoneStep`."""
+        return None
 
     @property
     def order(self) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from .. import chebyshev
 from ..base import Geometry, Points, WallNames
 from ..coordinates import Coordinates
+from ..limiting import at_places
 from ..metric import Metric, mapped_metric
 from . import finding
 from .boxes import ONE, Boxes
@@ -239,7 +240,7 @@ class Forest(Geometry):
             np.sqrt(squared), {(c, a): duals[a, c] for c, a in pairs if duals[a, c].any()}
         )
 
-    def interpolate(self, values: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
+    def interpolate(self, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False) -> np.ndarray:
         """`values (..., *shape)` at points in its own coordinates. It is NaN where no leaf is."""
         target, leaf, unit = self.find(targets)
         first = np.unique(target, return_index=True)[1]
@@ -248,10 +249,7 @@ class Forest(Geometry):
         chunks = 1 + len(first) * math.prod(lead) * self.p**self.ndim // 2**20
         for some in np.array_split(first, chunks):
             near = values.take(leaf[some], -self.rank)
-            for axis in reversed(range(self.ndim)):
-                weights = chebyshev.interpolation(chebyshev.points(self.p), unit[axis, some])
-                near = (near * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
-            result[..., target[some]] = near
+            result[..., target[some]] = at_places(near, unit[:, some], is_limited=is_limited)
         return result.reshape((*lead, *targets[0].shape))
 
     def find(self, targets: Sequence[np.ndarray]) -> finding.Found:

@@ -13,6 +13,7 @@ import numpy as np
 from ...backend import Array, to_host
 from ...discrete.residual import Residual, Stage
 from ...discrete.roughness import Flags
+from ...discrete.rows import Row
 from ...discrete.solvers import Solvers
 from ...discrete.twopoint import Safeguards
 from .cutting import cut
@@ -26,6 +27,12 @@ _FAR = 1e-2  # and so does a move of this size
 _OF_LOSS = 1e-6  # the share of a point's own loss that counts in a cut; the neighbours move along
 _LONGEST = 10  # a move, in units of the size of its component
 DEBUG = os.environ.get("DBG")
+
+
+def _is_open(row: Row) -> bool:
+    """Whether it is a condition that lets a flux through, which it gives."""
+    wall = row.patch and row.patch.wall
+    return bool(wall and not wall.gives_value and (wall.robin or not wall.value.is_zero))
 
 
 class Solved(NamedTuple):
@@ -58,16 +65,16 @@ class FrontNewton:
         self._equation, self._m, self._anywhere = equation, equation.shape[-1], layout.ranks.maximum
         self.jacobian = Differenced(residual)
         self.factors = FrontFactors(equation, self.jacobian, choice)
-        self._weights = upload(layout.weights / layout.ranks.total(layout.weights.sum()))
+        self.weights = upload(layout.weights / layout.ranks.total(layout.weights.sum()))
         self._is_monotone = np.zeros(equation.shape[1:3], bool)
         self._is_stale = self._is_new = True  # the matrices of the other, and the monotone leaves
         is_free = np.zeros((*equation.shape[:3], self._m + layout.faces_size), bool)
-        for row in (r for r in residual.face_rows.rows if r.patch and not r.patch.wall.gives_value):
+        for row in (r for r in residual.face_rows.rows if _is_open(r)):
             for point in range(layout.face_size):
                 points = self._m + equation.walls.side[row.faces] * layout.face_size + point
                 is_free[row.equation][:, equation.walls.leaf[row.faces], points] = True
         # The points of the walls that have a flux to meet, where a diffusion may all but vanish.
-        self._is_free = upload(is_free) if residual.guard.may_vanish else None
+        self._is_free = upload(is_free) if residual.guard.may_vanish and is_free.any() else None
         self._free = upload(np.array(is_free.reshape(len(is_free), -1, is_free.shape[-1]).nonzero()))
 
     def select(self, is_monotone: Flags, on_faces: np.ndarray) -> None:
@@ -109,7 +116,7 @@ class FrontNewton:
             rows = jacobian.of_monotone(x, steps, factors.units)
         else:
             rows, is_changed = jacobian.rows(x), is_changed & False
-        if self._is_free is not None and self._is_stale:
+        if self._is_free is not None:
             factors.mend_walls(rows, self._free)
         self._is_stale = self._is_new = False
         factors.renew(stage.step, masses, is_changed)
@@ -219,7 +226,7 @@ class FrontNewton:
             lost = abs(held - wanted)
             if self._equation.stored:
                 lost -= 4e-16 * abs(u) * slopes
-            mean = float((lost / amount * self._weights).sum())
+            mean = float((lost / amount * self.weights).sum())
             return bool(self._equation.layout.ranks.total(mean) < _CONSERVED)
 
         if is_kept():

@@ -1,0 +1,108 @@
+"""How far off the steps with monotone fluxes are, in space and in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..discrete.equation import Equation
+from ..discrete.roughness import Flags, Roughness
+from ..iterative.fronts.newton import FrontNewton
+from .monotone import Taken
+import os
+P = dict(theta=2, theta2=1, mem=0.8)
+P.update(eval('dict(%s)' % os.environ.get('P', '')))
+
+# The constants are fitted to problems with known solutions.
+_OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which is the bend
+_OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
+_CELLS = P["theta"]  # the cells' worth that the fronts may misplace, by a step's estimate
+
+
+class Accuracy(NamedTuple):
+    """That of one step. Errors are relative to the size of each component, and on the host.
+
+    Attributes:
+        fronts: As in `Taken`, and so is `monotone`.
+        in_space: `(leaves, axes)`, in the worst component and member. It is 0 in spectral leaves.
+        smearing: The error that upwind fluxes would make, if all steps were like this one.
+        outside: The estimated error in time, in the leaves that hold no front.
+        at_fronts: That in the others, as a share of what a step may have.
+    """
+
+    fronts: Flags
+    monotone: Flags
+    in_space: np.ndarray
+    smearing: float
+    outside: float
+    at_fronts: float
+
+
+def accuracy(taken: Taken, equation: Equation, roughness: Roughness, newton: FrontNewton) -> Accuracy:
+    """That of the latest step.
+
+    Point by point, the error in time at a front is as large as the front, and says only that it has
+    crossed a cell. So there it is summed, and compared with what a cell of the front holds.
+    """
+    layout, (x, held), factors, m = equation.layout, taken.end, newton.factors, equation.shape[-1]
+    upload, ranks = equation.backend.asarray, layout.ranks
+    size = np.maximum(equation.largest(x), equation.scales.floor(1e-6, 1e9))
+    fronts, monotone = upload(taken.fronts[..., None]), upload(taken.monotone[..., None])
+    in_space = _OF_BEND * to_host((roughness.bends(x) * monotone / size).max(axis=(0, 1)))
+
+    rows = equation.backend.zeros(x.shape, x.dtype)
+    rows[..., :m] = taken.error * factors.volume
+    if not equation.stored:
+        rows[..., :m] = (factors.masses * rows[:, None, ..., :m]).sum(axis=0)
+    outside = equation.largest(factors.respond(rows)[..., :m] * ~fronts)
+    outside = float((outside / np.maximum(size, equation.scales.peak)).max())
+
+    weights = newton.weights * fronts
+    worth = roughness.bends(held).max(axis=-1, keepdims=True) * (_CELLS / layout.p)
+    worth = worth + 1e-3 * (equation.spread(held) + 1e-3 * equation.largest(held)) / layout.p
+    sums = np.stack([(each * weights).sum(axis=(2, 3)) for each in (abs(taken.error), worth)])
+    missed, allowed = ranks.total(to_host(sums))
+    at_fronts = float((missed / (allowed + 1e-300)).max())
+    smearing = float(ranks.maximum(_smearing(x / size, taken.monotone, newton)))
+    return Accuracy(taken.fronts, taken.monotone, in_space, smearing, outside, at_fronts)
+
+
+def _smearing(x: Array, monotone: Flags, newton: FrontNewton) -> float:
+    found = 0.0
+    for i, excess in newton.jacobian.two_point.excess.items() if monotone.any() else ():
+        ranges = to_host(x[i].max(axis=-1) - x[i].min(axis=-1))[monotone]
+        shares = np.fmin(to_host(excess).reshape(-1, *excess.shape[-2:])[0].max(axis=-1), 1e6)
+        found = max(found, _OF_EXCESS * float((shares[: len(ranges)] * ranges).max()))
+    return found
+
+
+class FrontRecord:
+    """What such steps have done to a run, since `start`.
+
+    Attributes:
+        steps: Their number, each counted by the share of the leaves that were monotone.
+        leaf: Where the latest had its `largest` error, on this rank.
+        is_hasty: Whether that was mostly one in time.
+    """
+
+    def __init__(self, start: float) -> None:
+        self._start, self.steps, self.leaf, self.is_hasty = start, 0.0, 0, False
+        self.largest = self._worst = self._smeared = self._widest = 0.0
+
+    def add(self, t: float, dt: float, found: Accuracy, equation: Equation) -> None:
+        """Take in a step that ends at `t`."""
+        ranks, monotone = equation.layout.ranks, found.monotone
+        counts = ranks.total(np.array([monotone.sum(), monotone.size]))
+        self.steps += float(counts[0] / counts[1])
+        self.largest = float(found.in_space.max())
+        in_space = float(ranks.maximum(self.largest))
+        in_time = max(in_space * found.at_fronts / 10, found.outside / 5)
+        self.leaf, self.is_hasty = int(found.in_space.max(axis=1).argmax()), in_time > 2 * in_space
+        self._worst = max(self._worst, max(in_space, in_time) * (t - self._start))
+        self._smeared += found.smearing * dt
+        self._widest = max(self._widest, min(found.smearing, 3 * in_space))
+
+    def error(self, t: float) -> float:
+        """At the time `t`. Diffusion makes that of an earlier step fade like `1 / t`."""
+        duration = max(t - self._start, 1e-300)
+        return min(1, max(self._worst / duration, min(self._smeared / duration, self._widest)))
