@@ -144,8 +144,8 @@ class Guard:
 
     def nears_zero(self, values: Values) -> Array:
         """On the backend, whether a diffusion that `may_vanish` nearly does, among its `values`."""
-        each = [values[given].min() <= _NEAR_ZERO * values[given].max() for given in self.may_vanish]
-        return reduce(np.logical_or, each)
+        sizes = (abs(values[given]) for given in self.may_vanish)
+        return reduce(np.logical_or, (each.min() <= _NEAR_ZERO * each.max() for each in sizes))
 
     def fault(self, t: float, x: Array, excursion: str = "") -> str | None:
         """Which coefficient is out of range, and where. All ranks must call it.
@@ -229,7 +229,7 @@ class Guard:
             raise ValueError(fault)
         for given, values in whole.items():
             is_due = (given.is_dynamic or self._is_first) and given not in waiting
-            is_due = is_due and not (self.is_quiet and "u" in given.names)
+            is_due = is_due and not ((self.is_quiet or self.has_vanished) and "u" in given.names)
             if is_due:
                 self._cautions.of_roughness(given, values[0], t)
         if self._is_first:

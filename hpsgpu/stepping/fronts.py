@@ -180,7 +180,8 @@ class FrontScheme(IteratedScheme):
     def _explain(self, t: float, failed: Failed, cause: str) -> str:
         layout, leaves = self.equation.layout, failed.places.any(axis=0)
         here = bool(leaves.any()), layout.describe(int(leaves.argmax()))
-        fault = cause or self._solver.fault(t, failed.x) or (
+        near = (failed.x * (1 + share) for share in (0, 1e-6, -1e-6))  # as its differences are
+        fault = cause or next(filter(None, (self._solver.fault(t, x) for x in near)), "") or (
             "The solution may blow up there: check the signs of the terms and of the walls' "
             "fluxes. Or a function of u jumps or is singular. Or a wall forces in what stored has "
             "no room for, or draws out what it does not hold."
