@@ -21,7 +21,6 @@ from .equation import Equation
 # Shares of a coefficient's largest value.
 _ZERO = 1e-14
 _OVERSHOOT = 0.05  # how far a diffusion that vanishes with u may swing below 0
-_NEAR_ZERO = 1e-9
 _FLOOR = 1e-3  # what it is then kept above
 
 _CHECK_FORMULA = "Check its formula over the range that t and u take."
@@ -141,11 +140,6 @@ class Guard:
 
         margins = [self._margin(check, values, largest).min() for check in self._dynamic_checks]
         return reduce(np.minimum, margins) if margins else self._one
-
-    def nears_zero(self, values: Values) -> Array:
-        """On the backend, whether a diffusion that `may_vanish` nearly does, among its `values`."""
-        sizes = (abs(values[given]) for given in self.may_vanish)
-        return reduce(np.logical_or, (each.min() <= _NEAR_ZERO * each.max() for each in sizes))
 
     def fault(self, t: float, x: Array, excursion: str = "") -> str | None:
         """Which coefficient is out of range, and where. All ranks must call it.

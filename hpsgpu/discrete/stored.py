@@ -1,11 +1,16 @@
 """The function `stored`, whose time derivative the equations give: its values and its slopes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, to_host
+from ..geometry import stencils
 from ..geometry.layout import Layout
 from ..model.entries import store
 from .terms import Term
+
+_OF_TAIL = 1.0  # fitted to Neumann's solutions with a small latent heat, or a wide melting range
 
 
 class Stored:
@@ -60,3 +65,20 @@ class Stored:
         is_seen = abs(changes[:, :, 0]) > self._digits * abs(values[:, None])
         changes /= steps
         return xp.where(is_seen, changes[:, :, 0], changes[:, :, 1]).swapaxes(0, 1)
+
+    def errors(self, u: Array, spread: Callable[[Array], Array]) -> np.ndarray:
+        """`(axes, components, columns, leaves)`: the error in `u` that a kink in it makes.
+
+        The tail of `u` hardly shows one. What a leaf misplaces diffuses, so it counts by the
+        leaf's width times the usual slope of `u`. `spread` gives a range over all leaves.
+        """
+        layout, values = self._layout, self(u)
+        tails = values @ layout.leaf(u.dtype).table(stencils.table, "inner_tails")
+        tails = self.backend.largest(tails.reshape(*u.shape[:3], layout.ndim, -1), -1)
+        shares = tails / (spread(values) + 1e-3 * abs(values).max(-1, keepdims=True) + 1e-300)
+        widths = np.linalg.norm(np.ptp(layout.bounds, axis=0), axis=0)
+        slopes = to_host(u.max(axis=-1) - u.min(axis=-1)) / widths
+        sums = np.array([slopes, slopes**2]) @ layout.weights.sum(axis=-1, keepdims=True)
+        first, second = layout.ranks.total(sums)
+        ranges = np.fmin(widths * np.maximum(slopes, second / (first + 1e-300)), to_host(spread(u))[..., 0])
+        return np.asarray(_OF_TAIL * np.moveaxis(to_host(shares), -1, 0) * ranges)

@@ -119,9 +119,10 @@ class Refiner:
         found = spectrum(equation.layout, interior, faces)
         size = to_host(found.size)
         self._typical = 0.6 * size.max(axis=(1, 2, 3)) + 1e-60
-        return np.asarray(
-            relative_errors(equation, to_host(found.by_axis), size).max(axis=(1, 2)).T
-        )
+        errors = to_host(found.by_axis)
+        if equation.stored:
+            errors = np.maximum(errors, equation.stored.errors(interior, equation.spread))
+        return np.asarray(relative_errors(equation, errors, size).max(axis=(1, 2)).T)
 
     def can_split(self, forest: Forest) -> np.ndarray:
         """`(leaves, axes)`: where the limits of depth and size allow it."""

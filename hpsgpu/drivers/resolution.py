@@ -163,6 +163,12 @@ class ResolutionWatch:
             )
         self._error = max(self._error, error)
 
+    def check_stored(self, when: str, interior: Array) -> None:
+        """Judge what a state holds, after a step with spectral fluxes."""
+        if (equation := self._equation).stored:
+            errors = equation.stored.errors(interior, equation.spread).max(axis=0)
+            self.judge(when, errors, to_host(equation.largest(interior)))
+
     def _name(self, component: int) -> str:
         names = self._equation.statement.components
         return f"Component {names[component]!r}" if names else "The solution"
@@ -191,6 +197,8 @@ class ResolutionWatch:
 
     def _estimate(self, shares: np.ndarray) -> float:
         error = self._largest(shares)
+        if self._equation.has_fronts:  # monotone fluxes do not swing
+            return min(1, error)
         return min(1, error * max(1, error / _COARSE))
 
     def _would_warn(self, shares: np.ndarray) -> bool:

@@ -266,10 +266,17 @@ class Run:
         self._sink.append(label, values)
         self._data.report(t)
         self._steps.report()
-        if self._equation.has_fronts and self._equation.statement.is_probed:
-            self._resolution.judge_fronts(f" at t = {t:g}", self._scheme.record, max(t, self._pace.t))
+        if self._equation.statement.is_probed:  # or else `refine` judges
+            self._judge_fronts(t, interior)
         self._last = self._snapshots.check(t, interior, faces, may_wait=t < self._schedule.end)
         self._resolution.check_totals(f" at t = {t:g}", values)
+
+    def _judge_fronts(self, t: float, interior: Array) -> None:
+        scheme, when = self._scheme, f" at t = {t:g}"
+        if self._equation.has_fronts:
+            self._resolution.judge_fronts(when, scheme.record, max(t, self._pace.t))
+        if not (scheme.front and self._ranks.maximum(bool(scheme.front.monotone.any()))):
+            self._resolution.check_stored(when, interior)
 
     def _stops(self, t: float) -> bool:
         if self._stop_when is None:

@@ -1,6 +1,8 @@
 """The scheme that survives a front: it takes a `MonotoneStep` for as long as there is one."""
 
-from ..backend import Array
+import numpy as np
+
+from ..backend import Array, to_host
 from ..discrete.roughness import Roughness
 from ..discrete.solvers import Solvers
 from ..discrete.twopoint import has_two_points
@@ -93,12 +95,13 @@ class FrontScheme(IteratedScheme):
             self._turn_on()
 
     def _shows_front(self, t: float, x: Array) -> bool:
-        """Whether a diffusion has vanished; or a leaf is rough, and `stored` or a flow too steep."""
+        """Whether a diffusion has vanished; or a rough leaf has a steep one, `stored` or flow."""
         equation, guard, roughness = self.equation, self._guard, self._roughness
         has_vanished, guard.has_vanished = guard.has_vanished, False
-        is_suspect, self._review.is_suspect = self._review.is_suspect, False
-        if is_suspect and guard.may_vanish and not has_vanished:
-            has_vanished = self._is_rough(t, x)
+        if guard.may_vanish and x is self.result and not has_vanished:
+            is_steep = roughness.steep_diffusions()
+            if self._anywhere(is_steep):
+                has_vanished = self._anywhere(to_host(is_steep) & (self._shares(t, x) > ROUGH))
         if not equation.stored:
             return has_vanished
         tails = roughness.tails(x, held := equation.stored(x[..., : self._m]))
@@ -109,9 +112,9 @@ class FrontScheme(IteratedScheme):
         is_swept = (tails > _STEEP[0][0]) & (roughness.peclet_numbers(t, x) > _SWEPT)
         return self._anywhere(is_steep | is_swept)
 
-    def _is_rough(self, t: float, x: Array) -> bool:
+    def _shares(self, t: float, x: Array) -> np.ndarray:
         held = self.equation.conserved(x)[..., : self._m]
-        return self._anywhere(self._roughness.look(t, x, held).shares > ROUGH)
+        return self._roughness.look(t, x, held).shares
 
     def _anywhere(self, flags: Array) -> bool:
         return bool(self.equation.layout.ranks.maximum(bool(flags.any())))
@@ -122,7 +125,7 @@ class FrontScheme(IteratedScheme):
         self.equation.has_fronts = True
 
     def fall_back(self, t: float) -> bool:
-        if self._is_on or not (self.equation.stored or self._is_rough(t, self.state)):
+        if self._is_on or not (self.equation.stored or self._anywhere(self._shares(t, self.state) > ROUGH)):
             return False
         self._turn_on()
         return True

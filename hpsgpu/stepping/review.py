@@ -20,14 +20,12 @@ class Review:
 
     Attributes:
         missed: `CapacityPeaks.missed` of the latest step; `None` if no capacity depends on `u`.
-        is_suspect: Set when a coefficient is, or a diffusion nearly vanishes.
     """
 
     def __init__(self, residual: Residual) -> None:
         self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
         self._peaks, self._has_warned = CapacityPeaks(residual), False
         self.missed: Array = None
-        self.is_suspect = False
         self._has_overshot = self._has_delayed = False
 
     def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
@@ -37,8 +35,6 @@ class Review:
             return 0.0
         values = self._residual.coefficients_at(t, scheme.result) if guard.is_dynamic else {}
         margin, error, is_skipped = guard.margin(values), 0.0, False
-        if guard.has_fallback and guard.may_vanish:  # these values have their faces too
-            margin = np.where(guard.nears_zero(self._residual.evaluator.values), 0, margin)
         if self._peaks:
             self.missed = self._peaks.missed(t, scheme.state, scheme.result)
         if not adapts:
@@ -55,7 +51,6 @@ class Review:
         if math.isfinite(equation.layout.ranks.maximum(found)):
             return found
         if not is_skipped:
-            self.is_suspect = True
             return None
         self._warn(t, dt)
         return 0.0
