@@ -14,6 +14,7 @@ from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
 from ..results.header import Header
 from ..results.solution import Solution
+from ..stepping.accuracy import FrontRecord
 from ..stepping.march import Watch
 from ..stepping.settling import Settling
 from .choice import Choice
@@ -40,6 +41,7 @@ def find_rest(
     residual.keep_totals()
     residual.guard.is_quiet = True
     x = equation.part.state(start_residual(residual, t, is_guess=True))
+    given = x[..., : layout.interior_size].copy()
     require_solvable_constraints(residual, t, x)
     data = DataWatch(equation)
     data.probe(t)
@@ -59,12 +61,17 @@ def find_rest(
     except ConvergenceError as error:
         error.solution = solution([], np.empty((0, *header.shape), equation.dtype), "stopped")
         raise
-    require_compatible(newton, t, x)
+    if settling.front and equation.statement.is_probed:
+        (record := FrontRecord(0)).add(1, 1, settling.front, equation)
+        resolution.judge_fronts("", record, 1)
     found = resolution.check("", *layout.split(x), (t, settling.span / 100))
-    judge_steady(resolution, settling, x, found)
+    if not settling.front:
+        require_compatible(newton, t, x)
+        judge_steady(resolution, settling, x, found)
     owned, is_isolated = equation.on_grid(t, *layout.split(x)), bool(settling.is_isolated.all())
     if not is_isolated:  # the totals of the guess count
         equation.probe_initial()
+        resolution.check_stored(" in initial", given)
         resolution.check_totals("", owned)
     whole = equation.part.collect(owned)
     return Rest(

@@ -77,6 +77,7 @@ class Run:
         statement = self._equation.statement
         if statement.is_probed and not statement.initial.is_point_mass:
             self._resolution.check_initial(t, self._equation.from_public(initial), interior)
+            self._resolution.check_stored(f" at t = {t:g}", interior)
         while self._is_due(t):
             self._sink.append(self._schedule.outputs[self._next], to_host(initial))
             self._next += 1
@@ -275,7 +276,7 @@ class Run:
         scheme, when = self._scheme, f" at t = {t:g}"
         if self._equation.has_fronts:
             self._resolution.judge_fronts(when, scheme.record, max(t, self._pace.t))
-        if not (scheme.front and self._ranks.maximum(bool(scheme.front.monotone.any()))):
+        if not scheme.is_monotone:
             self._resolution.check_stored(when, interior)
 
     def _stops(self, t: float) -> bool:

@@ -146,8 +146,8 @@ class Setup:
         choice.allows_rough = not self.statement.is_linear and self.precision.stored.itemsize == 8
         residual.guard.has_fallback = may_have_fronts(self.statement, self.precision)
         values, newton = start_residual(residual, start.t), Newton(residual, choice)
-        how = newton, self.tableau, self._formulation == "corrected", start.span
-        return FrontScheme(*how, choice) if residual.guard.has_fallback else IteratedScheme(*how), values
+        kind = FrontScheme if residual.guard.has_fallback else IteratedScheme
+        return kind(newton, self.tableau, self._formulation == "corrected", start.span), values
 
     def _require_room(self, equation: Equation, operators: float, kept: int) -> None:
         layout, nonlinear = self.layout, equation.nonlinear

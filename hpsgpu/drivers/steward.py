@@ -92,7 +92,7 @@ class Steward:
         state = interior.copy(), faces.copy()
         look = _Look(equation, t, state, self._errors(scheme, state, weight), weight)
         refiner.remeshing.has_fronts |= equation.has_fronts
-        if scheme.front and scheme.front.monotone.any():
+        if scheme.front and scheme.is_monotone:
             return self._refuses_front(look, scheme.front)
         shares = weight * look.errors / refiner.goal
         if refiner.features.move:

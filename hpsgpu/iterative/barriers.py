@@ -25,7 +25,8 @@ def zero_rates(residual: Residual, system: LinearSystem) -> np.ndarray:
         orders = [len(axes) for (j, _, axes), f in system.frozen.items() if j == i and f.any()]
         flows, diffuses = anywhere(np.isin([1, 2], orders))
         reaction = system.terms.get((i, i, ()), np.zeros(1))
-        if flows and diffuses and anywhere(system.mass[i].any()) and anywhere(reaction.max()) <= 0:
+        has_mass = not anywhere(not system.mass[i].all())
+        if flows and diffuses and has_mass and anywhere(reaction.max()) <= 0:
             leaks = anywhere(reaction.any() or system.wall_rows.is_dirichlet[i].any())
             # What reaches a side where the diffusion vanishes may stay there.
             rows = (row for row in residual.face_rows.rows if "regular" in row.coefficients)

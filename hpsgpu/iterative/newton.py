@@ -42,7 +42,7 @@ class Newton:
     """
 
     def __init__(self, residual: Residual, choice: Solvers) -> None:
-        self.residual, self._choice, self.tally = residual, choice, choice.tally
+        self.residual, self.choice, self.tally = residual, choice, choice.tally
         equation = residual.equation
         self.anderson = Anderson(equation.layout, _DEPTH, choice.tally)
         self.jacobian: Jacobian | None = None
@@ -84,7 +84,7 @@ class Newton:
             rate = max(map(conjugate_rate, along.systems(), cycle(across.systems())))
             if stage.step * rate < _FELT:
                 across, self._longest = None, _FELT / rate if rate else math.inf
-        choose, pace = self._choice.approximate, 1 / stage.step
+        choose, pace = self.choice.approximate, 1 / stage.step
         self.jacobian = Jacobian(along, choose, self.tally, pace=pace, across=across)
         self._age = self._wasted = 0
         self._fewest = math.inf
@@ -157,7 +157,7 @@ class Newton:
         for attempt in range(refreshes):
             assert self.jacobian
             if not self.jacobian.is_exact and (attempt or self._age < 5 or self.is_linear):
-                self._choice.insist()
+                self.choice.insist()
             self.refresh(stage, x, careful=attempt == _CAREFUL)
             x, share = self._damped(stage, x)
             if share == 1 or not share:

@@ -66,7 +66,7 @@ class Roots:
         self.newton, self.equation, self.t = newton, newton.residual.equation, t
         equation, self._xp = self.equation, self.equation.backend.xp
         self._data, self._eps = equation.boundary_at(t), float(np.finfo(equation.real).eps)
-        self._rtol = max(rtol, 100 * self._eps)
+        self.rtol = max(rtol, 100 * self._eps)
         self.residuals, self.noise, self._seen = np.zeros((3, *equation.shape[:2]))
         self.slowest, self._stiffness = 0.0, StiffnessCheck(newton)
         self._links: Flags = np.eye(len(x), dtype=bool)
@@ -133,7 +133,7 @@ class Roots:
         return Stage(self.t, step, self.equation.conserved(x), self._data)
 
     def _allowed(self, x: Array) -> np.ndarray:
-        tolerance = max(self._rtol, 2 * self.newton.anderson.floor)
+        tolerance = max(self.rtol, 2 * self.newton.anderson.floor)
         return np.asarray(tolerance * self.sizes(x) + self.floor(100 * self._eps, 3))
 
     def settle(self, x: Array, pending: Flags, refreshes: int) -> Root | None:
@@ -178,13 +178,13 @@ class Roots:
 
     def _step(self, stage: Stage, x: Array, refreshes: int) -> Outcome:
         """A Jacobian from the stiff side of a kink would make it end there."""
-        outcome = self.newton.solve(stage, x, self._rtol, refreshes)
+        outcome = self.newton.solve(stage, x, self.rtol, refreshes)
         if not outcome.converged:
             return outcome
         if (beside := self._stiffness.escape(stage, outcome.x, is_wary=False)) is None:
             return outcome
         self.newton.refresh(stage, beside)
-        outcome = self.newton.solve(stage, beside, self._rtol, refreshes)
+        outcome = self.newton.solve(stage, beside, self.rtol, refreshes)
         if outcome.is_rescued:  # perhaps by a Jacobian that is too stiff again
             outcome.converged = self._stiffness.escape(stage, outcome.x, is_wary=False) is None
         return outcome
@@ -277,7 +277,7 @@ class Roots:
         layout = self.equation.layout
         tails = self.sizes(layout.leaf(x.dtype).tail(*layout.split(x))[..., None])
         variation = self.sizes(x - x[..., :1, :1])
-        return np.minimum(10 * tails + self._rtol * variation, 1e-3 * variation)
+        return np.minimum(10 * tails + self.rtol * variation, 1e-3 * variation)
 
     def polished(self, root: Root) -> Array:
         """`root` to its own digits, where it is so far below the guess that those were lost."""

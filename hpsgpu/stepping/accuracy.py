@@ -9,14 +9,11 @@ from ..discrete.equation import Equation
 from ..discrete.roughness import Flags, Roughness
 from ..iterative.fronts.newton import FrontNewton
 from .monotone import Taken
-import os
-P = dict(theta=2, theta2=1, mem=0.8)
-P.update(eval('dict(%s)' % os.environ.get('P', '')))
 
 # The constants are fitted to problems with known solutions.
 _OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which is the bend
 _OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
-_CELLS = P["theta"]  # the cells' worth that the fronts may misplace, by a step's estimate
+_CELLS = 2  # the cells' worth that the fronts may misplace, by a step's estimate
 
 
 class Accuracy(NamedTuple):
@@ -37,6 +34,11 @@ class Accuracy(NamedTuple):
     outside: float
     at_fronts: float
 
+    def share(self, equation: Equation) -> float:
+        """That of all ranks' leaves which were monotone."""
+        counts = equation.layout.ranks.total(np.array([self.monotone.sum(), self.monotone.size]))
+        return float(counts[0] / counts[1])
+
 
 def accuracy(taken: Taken, equation: Equation, roughness: Roughness, newton: FrontNewton) -> Accuracy:
     """That of the latest step.
@@ -53,7 +55,7 @@ def accuracy(taken: Taken, equation: Equation, roughness: Roughness, newton: Fro
     rows = equation.backend.zeros(x.shape, x.dtype)
     rows[..., :m] = taken.error * factors.volume
     if not equation.stored:
-        rows[..., :m] = (factors.masses * rows[:, None, ..., :m]).sum(axis=0)
+        rows[..., :m] = factors.times_masses(rows[..., :m])
     outside = equation.largest(factors.respond(rows)[..., :m] * ~fronts)
     outside = float((outside / np.maximum(size, equation.scales.peak)).max())
 
@@ -91,9 +93,8 @@ class FrontRecord:
 
     def add(self, t: float, dt: float, found: Accuracy, equation: Equation) -> None:
         """Take in a step that ends at `t`."""
-        ranks, monotone = equation.layout.ranks, found.monotone
-        counts = ranks.total(np.array([monotone.sum(), monotone.size]))
-        self.steps += float(counts[0] / counts[1])
+        ranks = equation.layout.ranks
+        self.steps += found.share(equation)
         self.largest = float(found.in_space.max())
         in_space = float(ranks.maximum(self.largest))
         in_time = max(in_space * found.at_fronts / 10, found.outside / 5)

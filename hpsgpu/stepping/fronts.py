@@ -4,14 +4,13 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..discrete.roughness import Roughness
-from ..discrete.solvers import Solvers
 from ..discrete.twopoint import has_two_points
 from ..errors import ConvergenceError
-from ..iterative.fronts.newton import Failed, DEBUG
+from ..iterative.fronts.newton import Failed
 from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement
-from .accuracy import Accuracy, FrontRecord, accuracy, P
+from .accuracy import Accuracy, FrontRecord, accuracy
 from .iterated import CoefficientError, IteratedScheme
 from .monotone import ROUGH, MonotoneStep, Taken
 from .scheme import SAFETY
@@ -24,7 +23,7 @@ _HALVINGS = 25  # of a fixed step
 _SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
 # The estimates swing as a front crosses cells. So an adaptive step is rejected only at this many
 # times what it aims at, and grows only once a share of the earlier estimates allows that too.
-_SLACK, _RECALLED = 3, P["mem"]
+_SLACK, _RECALLED = 3, 0.8
 
 
 def may_have_fronts(statement: Statement, precision: Precision) -> bool:
@@ -45,16 +44,15 @@ def may_have_fronts(statement: Statement, precision: Precision) -> bool:
 class FrontScheme(IteratedScheme):
     """Until a front shows, and once it has gone, its steps are those of `IteratedScheme`."""
 
-    def __init__(
-        self, newton: Newton, tableau: Tableau, corrected: bool, span: float, choice: Solvers
-    ) -> None:
+    def __init__(self, newton: Newton, tableau: Tableau, corrected: bool, span: float) -> None:
         super().__init__(newton, tableau, corrected, span)
-        self._choice, self._roughness = choice, Roughness(self._residual)
+        self._roughness = Roughness(self._residual)
         self._monotone: MonotoneStep | None = None
         self._front: Accuracy | None = None
         self._is_on, self._failures, self._least = False, 0, 1e-4
         self._patience = self._wait = 0  # steps before it may turn back; they grow with each turn
         self._is_aside = False
+        self._times, self._allowance, self._share = (0.0, 0.0), 0.0, 0.0  # of the latest attempt
         self._pace = 0.0  # the `_share` of the latest steps, per unit of their length
 
     @property
@@ -156,7 +154,7 @@ class FrontScheme(IteratedScheme):
 
     def _attempt_with_front(self, t: float, dt: float) -> None:
         equation, residual = self.equation, self._residual
-        step = self._monotone or MonotoneStep(residual, self._choice, self._roughness, self.state)
+        step = self._monotone or MonotoneStep(residual, self._newton.choice, self._roughness, self.state)
         self._monotone, self._times = step, (t + dt, dt)
         self.confinement.begin_step(t, dt, self.state)
         halvings = 0 if self._solver.adapts and not self._is_aside else _HALVINGS
@@ -166,9 +164,8 @@ class FrontScheme(IteratedScheme):
             raise CoefficientError(fault)
         self._front = found = accuracy(taken, equation, self._roughness, step.newton)
         in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
-        self._allowance = max(P["theta2"] * 3 * in_space, self._least)
+        self._allowance = max(3 * in_space, self._least)
         self._share = max(found.at_fronts, found.outside / self._allowance)
-        if DEBUG: print(" ratios", found.at_fronts, found.outside / self._allowance)
 
     def _in_halves(self, step: MonotoneStep, t: float, dt: float, x: Array, halvings: int) -> Taken:
         found = step(t, dt, x, order=self.tableau.order)

@@ -11,6 +11,7 @@ from ..errors import DivergenceError
 from ..iterative.basins import NEAR, distance
 from ..iterative.roots import Flags, Root, Roots
 from .iterated import CoefficientError, IteratedScheme
+from .scheme import SAFETY
 
 _OF_CHANGE = 0.03  # a step's error, as a share of its change: a slight instability must be followed
 _FINEST = 1e-6  # but not below this share of the size, as in `solve`
@@ -18,7 +19,7 @@ _STILL = 1e-5  # the change, while the time doubles, after which Newton's method
 _LATE = 0.1  # of the time of the slowest diffusion: a rough guess is smooth by then
 _GROWTH = (1e-5, 16), (5e-3, 4), (0.08, 2), (1, 1)  # by the error; a new step costs a factorization
 _WINDOW = 100  # steps, after which it first looks for an oscillation
-_MOST_STEPS = 6400
+_MOST_STEPS, _LAST_STEPS = 6400, 10
 _MOST_GROWTH = 1e40
 
 GROWS, BLOWS_UP = "it grows without bound", "it blows up"
@@ -116,7 +117,7 @@ class March:
         """
         roots, pending = self._roots, self._pending
         is_late = is_still or self.elapsed * roots.rates[pending.any(axis=1)].min() > _LATE
-        if not (is_late and may_drift(roots.equation)):
+        if self._scheme.is_monotone or not (is_late and may_drift(roots.equation)):
             return None
         jacobian = roots.newton.refresh(roots.stage(x, self._dt), x)
         allowed = 3 * duration * roots.most_in_block(drift_rates(jacobian.whole, x))
@@ -127,16 +128,39 @@ class March:
 
     def _finish(self, x: Array) -> Root | None:
         """The root next to `x`, if there is one. One farther off has to be reached in time."""
+        if self._scheme.is_monotone:
+            return self._finish_with_front()
         root = self._roots.settle(x, self._pending, refreshes=3)
         self._roots.newton.jacobian = None
         reach = max(30 * _STILL, 1e4 * float(np.finfo(x.dtype).eps))
         return root if root and self._relative(root.x - x, x).max() <= reach else None
+
+    def _finish_with_front(self) -> Root | None:
+        """Spectral fluxes would not keep it, so long steps go on with the monotone ones."""
+        scheme, roots, last = self._scheme, self._roots, math.inf
+        for _ in range(_LAST_STEPS):
+            try:
+                scheme.attempt(roots.t, 30 * self.elapsed)
+            except DivergenceError:
+                break
+            change = self._relative(scheme.result - scheme.state, scheme.result)
+            if change.max() > 30 * _STILL:
+                return None
+            scheme.accept()
+            roots.residuals = np.where(self._pending, change, roots.residuals)
+            if not roots.rtol < change.max() < last:
+                break
+            last = change.max()
+        walls = scheme.equation.statement.walls()
+        is_held = len(scheme.state) == 1 and any(wall.gives_value for wall in walls)
+        return Root(scheme.state.copy(), ~self._pending | is_held)
 
     def _step(self) -> float:
         """Take one, and return its length; 0 if none is short enough."""
         scheme, roots = self._scheme, self._roots
         roots.activate(self._pending)
         least = max(min(_FINEST, self._tolerance), 200 * float(np.finfo(scheme.state.dtype).eps))
+        first = self._dt
         for _ in range(40):
             dt, error, self.failure = self._dt, math.inf, BLOWS_UP
             try:
@@ -148,8 +172,11 @@ class March:
                 errors, sizes = scheme.errors()
                 change = self._relative(scheme.result - scheme.state, scheme.result, _FINEST)
                 allowed = np.clip(_OF_CHANGE * change, least, max(least, self._tolerance))
+                allowed = np.maximum(allowed, SAFETY * scheme.allowance)
                 error = float((self._relative(errors, scheme.result, _FINEST) / allowed).max())
             if error <= 1:
+                if scheme.front:  # its iteration changes all blocks
+                    scheme.result[...] = roots.where(self._pending, scheme.result, scheme.state)
                 scheme.accept()
                 scheme.equation.scales.note(sizes)
                 self.steps += 1
@@ -160,7 +187,9 @@ class March:
                 scheme.learn_scales(roots.t, self.elapsed + dt, errors)
             self._dt /= 2 if error < 10 and self.elapsed else 8
             if self._dt < 1e-12 * self.elapsed:
-                break
+                if not scheme.fall_back(roots.t):
+                    break
+                self._dt = first
         return 0
 
 

@@ -19,7 +19,7 @@ from ..discrete.roughness import Flags, Look, Roughness
 from ..discrete.solvers import Solvers
 from ..discrete.twopoint import Safeguards, has_two_points
 from ..iterative.fronts.bounds import Bounds
-from ..iterative.fronts.newton import DEBUG, Failed, FrontNewton, Solved
+from ..iterative.fronts.newton import Failed, FrontNewton, Solved
 
 GAMMA = 1 - 0.5**0.5
 ROUGH, _SMOOTH = 1e-3, 1e-4  # the `Look.shares` at which a leaf holds a front, and no longer does
@@ -53,6 +53,7 @@ class MonotoneStep:
         self.tolerance, self._has_jumps = 1e-4, False
         self._may_be_monotone = has_two_points(self._equation.statement)
         self._fronts = np.zeros(self._equation.shape[1:3], bool)
+        self._monotone, self._safeguards = self._fronts.copy(), Safeguards({})
         self._selected: Flags | None = None
         self._latest: Taken | None = None
 
@@ -79,7 +80,6 @@ class MonotoneStep:
         self._guard(t, dt, start.x, look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
-            if DEBUG: print(" step", t, dt, self._monotone.nonzero()[1], self._fronts.nonzero()[1])
             found = self._stages(t, dt, start, order)
             if isinstance(found, Failed):
                 places = found.places & self._may_be_monotone
@@ -96,7 +96,7 @@ class MonotoneStep:
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
         roughness, xp = self._roughness, self._equation.backend.xp
-        self._safeguards: Safeguards = roughness.safeguards(x, look, dt, has_jumps=self._has_jumps)
+        self._safeguards = roughness.safeguards(x, look, dt, has_jumps=self._has_jumps)
         if (spacings := self._safeguards.spacings) is not None and self._may_be_monotone:
             bounds = self.bounds.at(self._equation.boundary_at(t))
             ends = [xp.clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
@@ -146,7 +146,6 @@ class MonotoneStep:
             found = self.newton.solve(stage, guess, bounds, self._safeguards, self.tolerance)
             if isinstance(found, Solved):
                 return found
-            if DEBUG: print("  failed", found.places.nonzero()[1], found.pressed.ravel(), bounds.ravel())
             places = found.places & self._may_be_monotone
             if found.pressed.any() and self._anywhere(places & ~self._monotone):
                 self._monotone = self._monotone | self._roughness.with_neighbours(places)

@@ -83,6 +83,11 @@ class Scheme(ABC):
         return None
 
     @property
+    def is_monotone(self) -> bool:
+        """Whether any leaf was, in that attempt. All ranks must ask."""
+        return bool(self.front and self.equation.layout.ranks.maximum(self.front.monotone.any()))
+
+    @property
     def order(self) -> int:
         """The power of the step by which the latest attempt's estimated error falls."""
         return self.tableau.order

@@ -10,6 +10,8 @@ from ..iterative.barriers import headway, zero_rates
 from ..iterative.diagnosis import worst_place
 from ..iterative.newton import Newton
 from ..iterative.roots import Flags, Root, Roots
+from .accuracy import Accuracy
+from .fronts import FrontScheme, may_have_fronts
 from .iterated import IteratedScheme
 from .march import BLOWS_UP, GROWS, March, Watch
 from .methods import DEFAULT_METHOD, METHODS
@@ -28,7 +30,10 @@ class Settling:
     Attributes:
         is_isolated: The blocks in which the result is an isolated root; see `roots`.
         breach: As `Scheme.breach`, for the result.
+        front: If that has monotone leaves, as `Scheme.front`.
     """
+
+    front: Accuracy | None = None
 
     def __init__(
         self, newton: Newton, t: float, x: Array, rtol: float, watch: Watch | None = None
@@ -50,6 +55,7 @@ class Settling:
         return {
             "steps": march.steps if march else 0,
             "rejected": march.rejected if march else 0,
+            "monotone": self.front.share(self.equation) if self.front else 0.0,
             "route": self._route,
             "residual": float(self._roots.residuals.max()),
         }
@@ -72,7 +78,7 @@ class Settling:
             else:
                 floors.update(kept)
                 guard.announce_floors()
-        x = roots.polished(root)
+        x = root.x if self.front else roots.polished(root)
         roots.activate(self._all)
         self.is_isolated = root.is_isolated
         return x
@@ -192,7 +198,12 @@ class Settling:
         """March the blocks for which `root` is not meant, ever more finely until that is clear."""
         roots, previous = self._roots, None
         span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
-        self._scheme = IteratedScheme(self._newton, METHODS[DEFAULT_METHOD], False, span)
+        equation, guard = self.equation, self._residual.guard
+        if equation.dtype == equation.real and may_have_fronts(equation.statement, equation.precision):
+            guard.has_fallback = True
+            self._residual.coefficients.floors.clear()
+        kind = FrontScheme if guard.has_fallback else IteratedScheme
+        self._scheme = kind(self._newton, METHODS[DEFAULT_METHOD], False, span)
         self._march, home = (
             March(self._scheme, roots, self._watch),
             self._x if root is None else root.x,
@@ -208,6 +219,9 @@ class Settling:
                 reached = self._march(x, pending, tolerance, (near, home))
             if reached is None:
                 return None
+            if self._scheme.is_monotone:  # its errors in space are larger than any in time
+                self.front, self._route = self._scheme.front, "pseudo-time"
+                return reached
             breach = np.c_[self._scheme.confinement.breach(reached.x)] * ~(near | is_meant)
             is_lost, self.breach = roots.in_block(breach > 0), (breach * roots.is_alone).max(axis=1)
             is_isolated = np.where(pending, reached.is_isolated, is_isolated)

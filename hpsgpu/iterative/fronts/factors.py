@@ -90,6 +90,10 @@ class FrontFactors:
         slopes = jacobian.matrices[item, places, places]
         jacobian.matrices[item, places, places] = self._xp.where(abs(slopes) < least, least, slopes)
 
+    def times_masses(self, interior: Array) -> Array:
+        """From a change in `u` to one in what is stored."""
+        return (self.masses * interior[:, None]).sum(axis=0)
+
     def losses(self) -> Array:
         """How much more flows out of each interior point in the step, for each unit of its `u`."""
         matrices, (count, *shape) = self._jacobian.matrices, self._equation.shape

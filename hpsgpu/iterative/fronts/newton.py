@@ -5,7 +5,6 @@ may stop far short of rounding, once `stored` has changed by just what they expe
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ _POOR = 0.2  # a rate of convergence that calls for a new Jacobian
 _FAR = 1e-2  # and so does a move of this size
 _OF_LOSS = 1e-6  # the share of a point's own loss that counts in a cut; the neighbours move along
 _LONGEST = 10  # a move, in units of the size of its component
-DEBUG = os.environ.get("DBG")
+_TINY = 1e-300  # the size of a component that is 0
 
 
 def _is_open(row: Row) -> bool:
@@ -54,6 +53,32 @@ class Failed(NamedTuple):
     places: Flags
     pressed: np.ndarray
     is_finite: bool = True
+
+
+class _Progress:
+    """That of the iteration of one stage.
+
+    Attributes:
+        is_due: Whether the monotone leaves need a new Jacobian.
+    """
+
+    def __init__(self) -> None:
+        self.is_due, self._slow, self._idle = True, 0, 0
+        self._best = self._last = math.inf
+
+    @property
+    def doubts_all(self) -> bool:
+        """Whether that has not helped, so that the other leaves need one too."""
+        return self._slow % 3 == 2
+
+    def goes_on(self, size: float, *, is_fresh: bool, was_cut: bool) -> bool:
+        """Take in the size of a move. One that was cut has carried a front on, which is a gain."""
+        self._idle = 0 if was_cut or size < self._best / 2 else self._idle + 1
+        self._best = math.inf if was_cut else min(self._best, size)
+        is_poor, self._last = size > _POOR * self._last, size
+        self._slow = self._slow + 1 if is_poor and is_fresh and not was_cut else 0
+        self.is_due = was_cut or is_poor or size > _FAR
+        return self._idle < _PATIENCE
 
 
 class FrontNewton:
@@ -104,7 +129,7 @@ class FrontNewton:
     def _refresh(self, stage: Stage, x: Array, held: Array, scale: Array, high: Array) -> Array:
         """Factorize the Jacobian at `x`, and return the rows there."""
         xp, jacobian, factors, sizes = self._xp, self.jacobian, self.factors, abs(x)
-        scale = xp.where(scale > 0, scale, 1.0)
+        scale = xp.where(scale > _TINY, scale, 1.0)
         steps = 1e-8 * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
         steps = xp.where(x + steps > high, -steps, steps)
         masses = self._masses(stage.t, x, held, xp.copysign(scale + sizes, steps))
@@ -127,60 +152,54 @@ class FrontNewton:
     ) -> Solved | Failed:
         """Iterate from `start`, within the `bounds`. The base of the `stage` has no faces."""
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
-        (x, held), (low, high) = start, bounds
+        (x, held), progress, move, caps = start, _Progress(), 0.0, math.inf
         self.jacobian.pose(stage, bounds, safeguards)
         if equation.layout.side_matrices:
             factors.conform(x := x.copy())
-            x = xp.minimum(xp.maximum(x, low), high)
-        scale = equation.spread(x) + 1e-6 * equation.largest(x)
-        amount = equation.spread(held) + 1e-4 * equation.largest(held) + 1e-300
-        is_due, slow, idle, best, last = True, 0, 0, math.inf, math.inf
-        move, caps = 0.0, math.inf
+            x = self._within(x, bounds)
+        scale = equation.spread(x) + 1e-6 * equation.largest(x) + _TINY
+        amount = equation.spread(held) + 1e-4 * equation.largest(held) + _TINY
         for count in range(_MOST):
-            self._tally.iterations += 1
-            is_fresh = is_due or self._is_stale
-            rows = self._refresh(stage, x, held, scale, high) if is_fresh else self.jacobian.rows(x)
-            gained = held - stage.base
-            if not equation.stored:
-                gained = (factors.masses * gained[:, None]).sum(axis=0)
-            rows[..., :m] = stage.step * rows[..., :m] - factors.volume * gained
+            is_fresh = progress.is_due or self._is_stale
+            rows = self._rows(stage, Solved(x, held), scale, bounds, is_fresh=is_fresh)
             whole = change = factors.respond(rows)
-            size = self._largest(whole / (scale + 1e-300))
             if not math.isfinite(self._largest(whole)):
-                self._is_stale = True
-                return self._failed(x, ~xp.isfinite(rows), None, is_finite=False)
-            if size > _FAR:
+                return self._failed(x, ~xp.isfinite(rows), is_finite=False)
+            if (size := self._largest(whole / scale)) > _FAR:
                 change, caps = self._limited(x, whole, move, caps, scale)
-            wanted = x + change
-            new = xp.minimum(xp.maximum(wanted, low), high)
-            found, was_cut = self.held(new), False
-            expected = whole[..., :m]
+            new = self._within(x + change, bounds)
+            excess, found, expected, was_cut = x + change - new, self.held(new), whole[..., :m], False
             if equation.stored:
-                expected = (factors.masses * change[:, None, ..., :m]).sum(axis=0)
+                expected = factors.times_masses(change[..., :m])
                 if was_cut := self._cut(x, new, found - held, expected, tolerance * amount):
                     found = self.held(new)
                 amount = xp.maximum(amount, equation.largest(found - start.held))
                 size = max(size, self._largest(expected / amount))
-            if DEBUG:
-                w = np.unravel_index(abs(change).argmax(), change.shape)
-                print(f"   it {count} size {size:.1e} fresh {is_fresh} cut {was_cut} at {tuple(map(int,w))} {x[w]:.6g} -> {new[w]:.6g}")
-            if size < tolerance and not was_cut:
-                if solved := self._mended(Solved(new, found), held + expected, bounds, tolerance * scale, amount):
-                    return solved
-            move = new - x
-            scale = xp.maximum(scale, equation.largest(new - start.x))
-            if count and not was_cut and (excess := self._largest((wanted - new) / (scale + 1e-300))):
-                if self._largest(move / (scale + 1e-300)) < 0.1 * excess:
-                    return self._failed(new, abs(wanted - new) > 0.01 * excess * scale, wanted - new)
-            idle, best = 0 if was_cut or size < best / 2 else idle + 1, min(best, size) if not was_cut else math.inf
-            if idle == _PATIENCE:
+            solved, is_near = Solved(new, found), size < tolerance and not was_cut
+            if is_near and self._conserves(solved, held + expected, bounds, tolerance * scale, amount):
+                return solved
+            x, held, move = new, found, new - x
+            scale = xp.maximum(scale, equation.largest(x - start.x))
+            pressure = self._largest(excess / scale) if count and not was_cut else 0
+            if pressure and self._largest(move / scale) < 0.1 * pressure:
+                return self._failed(x, abs(excess) > 0.01 * pressure * scale, excess)
+            if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut):
                 break
-            is_poor = size > _POOR * last
-            slow = slow + 1 if is_poor and is_fresh and not was_cut else 0
-            self._is_stale = slow % 3 == 2
-            is_due, x, held, last = was_cut or is_poor or size > _FAR, new, found, size
-        self._is_stale = True
-        return self._failed(x, abs(move) > 0.1 * self._largest(move / (scale + 1e-300)) * scale, None)
+            self._is_stale = progress.doubts_all
+        return self._failed(x, abs(move) > 0.1 * self._largest(move / scale) * scale)
+
+    def _within(self, x: Array, bounds: Array) -> Array:
+        return self._xp.minimum(self._xp.maximum(x, bounds[0]), bounds[1])
+
+    def _rows(self, stage: Stage, at: Solved, scale: Array, bounds: Array, *, is_fresh: bool) -> Array:
+        """What is left of the equations of a stage; with a new Jacobian, if it `is_fresh`."""
+        self._tally.iterations += 1
+        rows = self._refresh(stage, *at, scale, bounds[1]) if is_fresh else self.jacobian.rows(at.x)
+        gained, m = at.held - stage.base, self._m
+        if not self._equation.stored:
+            gained = self.factors.times_masses(gained)
+        rows[..., :m] = stage.step * rows[..., :m] - self.factors.volume * gained
+        return rows
 
     def _limited(
         self, x: Array, change: Array, move: Array, caps: Array, scale: Array
@@ -191,7 +210,7 @@ class FrontNewton:
         swing is half of the last.
         """
         xp = self._xp
-        limits = xp.where(scale > 0, _LONGEST * (scale + self._equation.largest(x)), math.inf)
+        limits = xp.where(scale > _TINY, _LONGEST * (scale + self._equation.largest(x)), math.inf)
         if self._is_free is not None:
             turns = self._is_free & (change * move < 0) & (abs(change) > abs(move) / 2)
             caps = xp.where(turns, abs(move) / 2, xp.where(abs(move) < 0.9 * caps, math.inf, caps))
@@ -215,10 +234,10 @@ class FrontNewton:
                 new[i][index] = cut(equation.stored, points, i, ends, losses[i][index], gains[i][index])
         return bool(self._anywhere(bool(is_far.any())))
 
-    def _mended(
+    def _conserves(
         self, solved: Solved, wanted: Array, bounds: Array, slight: Array, amount: Array
-    ) -> Solved | None:
-        """A stage that holds what is `wanted`, if `slight` moves of its points make it so."""
+    ) -> bool:
+        """Whether a stage holds what is `wanted`, if need be after `slight` moves of its points."""
         xp, (x, held), masses = self._xp, solved, self.factors.masses
         u, slopes = x[..., : self._m], xp.stack([masses[i, i] for i in range(len(x))])
 
@@ -229,16 +248,17 @@ class FrontNewton:
             mean = float((lost / amount * self.weights).sum())
             return bool(self._equation.layout.ranks.total(mean) < _CONSERVED)
 
-        if is_kept():
-            return solved
-        if not self._equation.stored:
-            return None
+        if (is_exact := is_kept()) or not self._equation.stored:
+            return is_exact
         u -= xp.where(abs(held - wanted) < slight * slopes, (held - wanted) / slopes, 0)
-        u[...] = xp.minimum(xp.maximum(u, bounds[0]), bounds[1])
+        u[...] = self._within(u, bounds)
         held[...] = self.held(x)
-        return solved if is_kept() else None
+        return is_kept()
 
-    def _failed(self, x: Array, where: Array, excess: Array, *, is_finite: bool = True) -> Failed:
+    def _failed(
+        self, x: Array, where: Array, excess: Array = None, *, is_finite: bool = True
+    ) -> Failed:
+        self._is_stale |= excess is None
         pressed = np.zeros((2, *x.shape[:2]), bool)
         if excess is not None:
             sides = (to_host((where & each).any(axis=(2, 3))) for each in (excess < 0, excess > 0))
