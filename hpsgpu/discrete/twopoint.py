@@ -37,17 +37,21 @@ def has_two_points(statement: Statement) -> bool:
 
 @dataclass(frozen=True)
 class Safeguards:
-    """For diffusions in `u`.
+    """What keeps the equations of a step solvable.
 
     Attributes:
-        floors: What is added to each on the edges at faces. A dry face would have no equation.
+        floors: What is added to each diffusion in `u` on the edges at faces. A dry face would have
+            no equation.
         spacings: If given, `(components, members, leaves, 1)`. Each diffusion is then linear
             between the multiples of these. One that jumps, as clay's does at saturation, would
             leave the equations without a solution.
+        are_faces_plain: Whether the edges at faces take no slope across them. In a skewed leaf that
+            can leave a face, which has no mass, without a solution. Those edges are the shortest.
     """
 
     floors: dict[Field, float]
     spacings: Array = None
+    are_faces_plain: bool = False
 
 
 class TwoPoint:
@@ -229,6 +233,8 @@ class TwoPoint:
         room = xp.minimum(u - low, high - u)
         most = xp.minimum(*(room.take(self._table(end), -1) for end in ("lower", "upper")))
         most = most * self._table("steepest")[:, None, None, None]
+        if self._safeguards.are_faces_plain:
+            most = most * (1 - self._at_face)
         return xp.clip(slopes, -most, most)
 
     def _write_faces(self, faces: Array, u: Array, across: Array) -> None:

@@ -130,7 +130,7 @@ class ResolutionWatch:
         volume = self._layout.ranks.total(self._layout.weights.sum())
         if (whole := equation.part.collect(owned)) is not None:
             u = np.nan_to_num(to_host(whole)).reshape(-1, *domain.shape)
-            exact = kinds.integrate(domain, u, chebyshev.quadrature(chebyshev.points(domain.p)))
+            exact = kinds.integrate(domain, u, chebyshev.weights(domain.p))
             errors = abs(exact - kinds.total(domain, u)) / volume
             errors = errors.reshape(equation.shape[1::-1]).T[..., None]
             sizes = abs(u).reshape(*equation.shape[1::-1], -1).max(axis=-1).T[..., None, None]

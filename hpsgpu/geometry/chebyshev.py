@@ -119,3 +119,8 @@ def conservative_derivative(p: int) -> np.ndarray:
 def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
     """Apply `matrix` along one axis of a host array."""
     return np.moveaxis(np.moveaxis(values, axis, -1) @ matrix.T, -1, axis)
+
+
+def weights(p: int, *, is_inner: bool = False) -> np.ndarray:
+    """Those of all `p` points: by `quadrature`, or the `inner_weights` and 0 at the ends."""
+    return np.pad(inner_weights(p), 1) if is_inner else quadrature(points(p))

@@ -174,14 +174,16 @@ class Grid:
         position = given_point(self._domain.coordinates.drawn, x, y, z)
         return tuple(np.array(c)[()] for c in calculus.locate(self._domain, position))
 
-    def integrate(self, u: Array) -> Any:
+    def integrate(self, u: Array, *, conserved: bool = False) -> Any:
         """The integral of `u` over its last `ndim` axes, with the true volume or area.
+
+        If `conserved`, it is the sum that the scheme conserves, as in `Solution.total`.
 
         Examples:
             >>> print(grid.integrate(grid.axes[0] ** 3).round(12))
             0.25
         """
-        unit = chebyshev.quadrature(chebyshev.points(self.p))
+        unit = chebyshev.weights(self.p, is_inner=conserved)
         return calculus.integrate(self._domain, given_values(u, self._domain), unit)
 
     def gradient(self, u: Array) -> tuple[np.ndarray, ...]:

@@ -64,4 +64,4 @@ def interpolate(domain: Geometry, u: Any, point: tuple[Any, ...], *, is_limited:
 
 def total(domain: Geometry, values: np.ndarray) -> Any:
     """The integral from the interior points alone. This is the sum that the scheme conserves."""
-    return integrate(domain, values, np.pad(chebyshev.inner_weights(domain.p), 1))
+    return integrate(domain, values, chebyshev.weights(domain.p, is_inner=True))

@@ -182,15 +182,17 @@ class Mesh:
         """
         return tuple(self._forest.drawn)
 
-    def integrate(self, u: Array) -> Any:
+    def integrate(self, u: Array, *, conserved: bool = False) -> Any:
         """The integral of `u` over its last axes, with the true volume or area.
+
+        If `conserved`, it is the sum that the scheme conserves, as in `Solution.total`.
 
         Examples:
             >>> triangle = hps.Mesh([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)])
             >>> print(triangle.integrate(np.ones(triangle.shape)).round(12))
             0.5
         """
-        unit = chebyshev.quadrature(chebyshev.points(self.p))
+        unit = chebyshev.weights(self.p, is_inner=conserved)
         return calculus.integrate(self._forest, given_values(u, self._forest), unit)
 
     def gradient(self, u: Array) -> tuple[np.ndarray, ...]:

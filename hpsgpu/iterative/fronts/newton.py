@@ -152,7 +152,7 @@ class FrontNewton:
     ) -> Solved | Failed:
         """Iterate from `start`, within the `bounds`. The base of the `stage` has no faces."""
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
-        (x, held), progress, move, caps = start, _Progress(), 0.0, math.inf
+        (x, held), progress, move, caps = start, _Progress(), 0 * start.x, math.inf
         self.jacobian.pose(stage, bounds, safeguards)
         if equation.layout.side_matrices:
             factors.conform(x := x.copy())

@@ -23,6 +23,7 @@ LARGEST_BATCH = 65_535
 # The methods that the stand-in offers, by whether they launch a kernel.
 VIEWS = ("swapaxes", "transpose", "squeeze", "view", "diagonal")
 KERNELS = ("copy", "astype", "sum", "max", "min", "mean", "all", "any", "conj", "fill", "argmax")
+KERNELS += ("repeat",)
 
 
 class OutOfMemoryError(MemoryError):
@@ -133,6 +134,12 @@ class ndarray:
 
     def ravel(self):
         return self.reshape(-1)
+
+    def take(self, indices, axis=None):
+        return np.take(self, indices, axis)
+
+    def nonzero(self):
+        return np.nonzero(self)
 
     def __getitem__(self, key):
         key, gathers = self._index(key)
