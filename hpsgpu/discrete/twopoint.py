@@ -9,7 +9,8 @@ of `fluxform` becomes
 The root is `A_aa` where the cells resolve the flow, and makes the flux upwind where they do not.
 A slope `s_b` across the edge is the harmonic mean of four one-sided ones, and 0 if their signs
 differ. It vanishes at an extremum, as in Sharma and Hammett's scheme, so no point is driven beyond
-its neighbours. A coefficient in `u` is the mean of its values at the two points.
+its neighbours. The short edges at faces take none: a face has no mass, and they could leave it
+without a solution. A coefficient in `u` is the mean of its values at the two points.
 """
 
 import math
@@ -26,6 +27,7 @@ from .fluxform import Part, accumulate, outward
 from .residual import Residual
 
 _NUDGE = 1e-4  # the share of `u` by which it is varied to find the speed of a drift
+_FOLLOWED = 0.5  # of the change in a slope across an edge; with all of it, Newton's method swings
 _WEAKEST = 0.01  # of an edge's diffusion: what a point's hold on that edge's flux is kept above
 
 
@@ -45,13 +47,10 @@ class Safeguards:
         spacings: If given, `(components, members, leaves, 1)`. Each diffusion is then linear
             between the multiples of these. One that jumps, as clay's does at saturation, would
             leave the equations without a solution.
-        are_faces_plain: Whether the edges at faces take no slope across them. In a skewed leaf that
-            can leave a face, which has no mass, without a solution. Those edges are the shortest.
     """
 
     floors: dict[Field, float]
     spacings: Array = None
-    are_faces_plain: bool = False
 
 
 class TwoPoint:
@@ -232,10 +231,9 @@ class TwoPoint:
         low, high = self._of_members(self._bounds)
         room = xp.minimum(u - low, high - u)
         most = xp.minimum(*(room.take(self._table(end), -1) for end in ("lower", "upper")))
-        most = most * self._table("steepest")[:, None, None, None]
-        if self._safeguards.are_faces_plain:
-            most = most * (1 - self._at_face)
-        return xp.clip(slopes, -most, most)
+        most = most * (self._table("steepest") * (1 - self._at_face))[:, None, None, None]
+        slopes = xp.clip(slopes, -most, most)
+        return slopes[:, :, :1] + _FOLLOWED * (slopes - slopes[:, :, :1])
 
     def _write_faces(self, faces: Array, u: Array, across: Array) -> None:
         """From the flux there to the rows; see `FaceRows.weights`."""

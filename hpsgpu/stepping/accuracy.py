@@ -12,6 +12,7 @@ from .monotone import Taken
 
 # The constants are fitted to problems with known solutions.
 _OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which is the bend
+_IF_OBLIQUE = 1.5  # times that, where slopes across the edges are limited
 _OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
 _CELLS = 2  # the cells' worth that the fronts may misplace, by a step's estimate
 
@@ -50,7 +51,8 @@ def accuracy(taken: Taken, equation: Equation, roughness: Roughness, newton: Fro
     upload, ranks = equation.backend.asarray, layout.ranks
     size = np.maximum(equation.largest(x), equation.scales.floor(1e-6, 1e9))
     fronts, monotone = upload(taken.fronts[..., None]), upload(taken.monotone[..., None])
-    in_space = _OF_BEND * to_host((roughness.bends(x) * monotone / size).max(axis=(0, 1)))
+    share = _OF_BEND * (_IF_OBLIQUE if newton.jacobian.two_point.is_oblique else 1)
+    in_space = share * to_host((roughness.bends(x) * monotone / size).max(axis=(0, 1)))
 
     rows = equation.backend.zeros(x.shape, x.dtype)
     rows[..., :m] = taken.error * factors.volume

@@ -11,6 +11,7 @@ from ..iterative.newton import Newton
 from ..model.precision import Precision
 from ..model.statement import Statement
 from .accuracy import Accuracy, FrontRecord, accuracy
+from .consistency import put_wall_values
 from .iterated import CoefficientError, IteratedScheme
 from .monotone import ROUGH, MonotoneStep, Taken
 from .scheme import SAFETY
@@ -78,7 +79,10 @@ class FrontScheme(IteratedScheme):
     def load(self, t: float, values: Array) -> None:
         super().load(t, values)
         if self._is_on:  # a side that hangs has been interpolated
-            self.state[...] = self.equation.within(self.state, values)
+            within = self.equation.within(self.state, values)
+            for i in set(range(len(within))) - set(self._constraints):
+                self.state[i] = within[i]
+            put_wall_values(self._residual, self.state, self.equation.boundary_at(t))
 
     def begin(self, t: float, *, is_checked: bool = False) -> None:
         self._monotone, self._front, self._is_on, self.record = None, None, False, FrontRecord(t)

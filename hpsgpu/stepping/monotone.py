@@ -9,7 +9,6 @@ with `gamma = 1 - 1 / sqrt(2)`. If `U_2` would leave the range of the data, back
 from `U_1` instead.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +85,7 @@ class MonotoneStep:
                 places = found.places & self._may_be_monotone
                 if self._anywhere(places & ~self._monotone):
                     self._fronts |= places
-                elif not self._guards_more(t, dt, start.x, look):
+                elif not self._finds_jumps(t, dt, start.x, look):
                     return found
                 continue
             after = roughness.look(t + dt, *found[0])
@@ -103,16 +102,13 @@ class MonotoneStep:
             ends = [xp.clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
             self._fronts |= roughness.near_jumps(t, x, look, ends)
 
-    def _guards_more(self, t: float, dt: float, x: Array, look: Look) -> bool:
-        """After a failure, take a safeguard that may help. False if there is none left."""
-        two_point = self.newton.jacobian.two_point
-        if not self._has_jumps and self._anywhere(np.array(two_point.is_weakened)):
-            self._has_jumps = True
-            self._guard(t, dt, x, look)
-        elif not self._safeguards.are_faces_plain and two_point.is_oblique:
-            self._safeguards = replace(self._safeguards, are_faces_plain=True)
-        else:
+    def _finds_jumps(self, t: float, dt: float, x: Array, look: Look) -> bool:
+        """After a failure: whether a diffusion may jump, and that is news."""
+        is_steep = self._anywhere(np.array(self.newton.jacobian.two_point.is_weakened))
+        if self._has_jumps or not is_steep:
             return False
+        self._has_jumps = True
+        self._guard(t, dt, x, look)
         return True
 
     def _stages(self, t: float, dt: float, start: Solved, order: int) -> tuple[Solved, Array] | Failed:
