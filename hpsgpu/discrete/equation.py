@@ -227,7 +227,9 @@ class Equation:
         xp, leaf = self.backend.xp, self.layout.leaf(x.dtype)
         least, greatest = x.min(axis=-1, keepdims=True), x.max(axis=-1, keepdims=True)
         tails = abs(x @ leaf.table(stencils.table, "tails")).max(axis=-1, keepdims=True)
-        corners = xp.where((least >= 0) & (corners < 0) | (greatest <= 0) & (corners > 0), 0, corners)
+        corners = xp.where(
+            (least >= 0) & (corners < 0) | (greatest <= 0) & (corners > 0), 0, corners
+        )
         nearest = x.take(leaf.table(stencils.table, "at_corners"), -1)
         return xp.where(tails > ROUGH * (greatest - least), nearest, corners)
 

@@ -46,7 +46,9 @@ class Evaluator:
         weights: With `has_value`, those of `FaceRows.weights`.
     """
 
-    def __init__(self, equation: Equation, coefficients: Coefficients, face_rows: FaceRows, copies: int = 0) -> None:
+    def __init__(
+        self, equation: Equation, coefficients: Coefficients, face_rows: FaceRows, copies: int = 0
+    ) -> None:
         self._equation, self._coefficients, self._face_rows = equation, coefficients, face_rows
         self._layout, self._backend = layout, backend = equation.layout, equation.backend
         self._leaf, self._m = layout.leaf(equation.dtype), layout.interior_size
@@ -116,7 +118,9 @@ class Evaluator:
 
     def _plan_term(self, term: Function, out: Array) -> Iterator[Step]:
         interior = self._room(*out.shape)
-        yield copy(*(view(each, -1, *each.shape[2:]) for each in (self.x[..., : self._m], interior)))
+        yield copy(
+            *(view(each, -1, *each.shape[2:]) for each in (self.x[..., : self._m], interior))
+        )
         state = interior, self.x[..., self._m :]
         yield from term.plan(self.time, state, out, derivative="conservative")
 

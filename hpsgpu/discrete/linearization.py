@@ -314,7 +314,11 @@ class Linearization:
                 for wall in walls
             )
             is_own = all(k == i for equation, k in self.masses if equation == i)
-            return is_own and gives_flux and all(form.conserves and not form.first for form in forms.values())
+            return (
+                is_own
+                and gives_flux
+                and all(form.conserves and not form.first for form in forms.values())
+            )
 
         unknown = [
             i in (*crossed, *statement.constraints) or not is_known(i) for i in self._components

@@ -124,7 +124,9 @@ class Roughness:
                 steepest = max(np.abs(factor).max() for factor in layout.gradient.values())
                 mass = self._residual.times_capacity(0, x, 1 + 0 * x[..., : self._m])
                 size = float(self._equation.largest(mass / self._residual.volume).max()) or 1
-                floors[given] = size / (dt * float(layout.ranks.maximum(steepest * layout.p**2)) ** 2)
+                floors[given] = size / (
+                    dt * float(layout.ranks.maximum(steepest * layout.p**2)) ** 2
+                )
         return Safeguards(floors, self._spacings(x, look) if has_jumps else None)
 
     def _spacings(self, x: Array, look: Look) -> Array:
@@ -164,7 +166,9 @@ class Roughness:
                 varied[i] = end
                 ratios = (equation.stored(varied)[i] - held[i]) / (end - u[i]) / slopes[i, i]
                 is_apart = abs(end - u[i]) > _LEVEL * equation.largest(x[i])
-                ratios = xp.where(is_apart & (ratios == ratios), xp.maximum(ratios, 1 / ratios), 1.0)
+                ratios = xp.where(
+                    is_apart & (ratios == ratios), xp.maximum(ratios, 1 / ratios), 1.0
+                )
                 found = xp.maximum(found, ratios.max(axis=-1))
         return found
 

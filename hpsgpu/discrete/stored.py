@@ -80,5 +80,7 @@ class Stored:
         slopes = to_host(u.max(axis=-1) - u.min(axis=-1)) / widths
         sums = np.array([slopes, slopes**2]) @ layout.weights.sum(axis=-1, keepdims=True)
         first, second = layout.ranks.total(sums)
-        ranges = np.fmin(widths * np.maximum(slopes, second / (first + 1e-300)), to_host(spread(u))[..., 0])
+        ranges = np.fmin(
+            widths * np.maximum(slopes, second / (first + 1e-300)), to_host(spread(u))[..., 0]
+        )
         return np.asarray(_OF_TAIL * np.moveaxis(to_host(shares), -1, 0) * ranges)

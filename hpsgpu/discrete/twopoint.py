@@ -9,8 +9,7 @@ of `fluxform` becomes
 The root is `A_aa` where the cells resolve the flow, and makes the flux upwind where they do not.
 A slope `s_b` across the edge is the harmonic mean of four one-sided ones, and 0 if their signs
 differ. It vanishes at an extremum, as in Sharma and Hammett's scheme, so no point is driven beyond
-its neighbours. The short edges at faces take none: a face has no mass, and they could leave it
-without a solution. A coefficient in `u` is the mean of its values at the two points.
+its neighbours. A coefficient in `u` is the mean of its values at the two points.
 """
 
 import math
@@ -47,10 +46,12 @@ class Safeguards:
         spacings: If given, `(components, members, leaves, 1)`. Each diffusion is then linear
             between the multiples of these. One that jumps, as clay's does at saturation, would
             leave the equations without a solution.
+        ends: `(2, components, members, 1, 1)`: the range of `u` so far.
     """
 
     floors: dict[Field, float]
     spacings: Array = None
+    ends: Array = None
 
 
 class TwoPoint:
@@ -62,6 +63,7 @@ class TwoPoint:
 
     Attributes:
         is_oblique: Whether any flux or condition takes a slope across its edge.
+        is_far: Whether the iterate is far from its solution.
         is_weakened: Whether the latest differences have met a diffusion that is too steep in `u`.
         excess: By equation, the diffusion that its flow has added, as a share of its own.
     """
@@ -85,7 +87,7 @@ class TwoPoint:
         self._at_face = 2 * self._table("mean")[self._m :].sum(axis=0)
         is_tangential = any(name.startswith("tangent") for *_, name, _ in evaluator.weights)
         self.is_oblique = is_tangential or residual.coefficients.needs_corners
-        self.is_weakened, self.excess = False, dict[int, Array]()
+        self.is_far, self.is_weakened, self.excess = True, False, dict[int, Array]()
 
     def _table(self, name: str) -> Array:
         return self._leaf.table(stencils.table, name)
@@ -143,9 +145,12 @@ class TwoPoint:
                 rows[i] += (factor * du[j]) @ self._table("halves")
             elif axes == (0, 0):
                 rows[i] += self._diffusive(factor, du[j], is_own=i == j) @ self._table("divergence")
+            elif axes[1:]:
+                slopes = across[axes[1] - 1, j]
+                slopes = self._limited(slopes, axes[1] - 1, j, u, factor * slopes)
+                rows[i] += (factor * slopes) @ self._table("divergence")
             else:
-                carried = across[axes[1] - 1, j] if axes[1:] else u[j] @ self._table("mean")
-                rows[i] += (factor * carried) @ self._table("divergence")
+                rows[i] += (factor * (u[j] @ self._table("mean"))) @ self._table("divergence")
         for values in evaluator.terms:
             rows[..., :m] += self._own(values) * self._own_volume
         self._write_faces(rows[..., m:], u, across)
@@ -204,7 +209,9 @@ class TwoPoint:
         both = xp.stack([u, u], axis=1)
         both[j] = ends
         low, high = self._at_own_nodes(given, both)
-        return low + (high - low) * xp.where(ends[1] > ends[0], (u[j] - ends[0]) / (ends[1] - ends[0]), 0)
+        return low + (high - low) * xp.where(
+            ends[1] > ends[0], (u[j] - ends[0]) / (ends[1] - ends[0]), 0
+        )
 
     def _at_own_nodes(self, given: Field, u: Array) -> Array:
         """A coefficient for `u (components, ..., items, nodes)`."""
@@ -226,14 +233,23 @@ class TwoPoint:
         xp, across = self._xp, self._table("across")
         each = u @ across[:, :, None, None]
         agree = (reduce(xp.minimum, each) > 0) | (reduce(xp.maximum, each) < 0)
-        slopes = xp.where(agree, 4 / (1 / each).sum(axis=0), 0)
-        # Beside a corner, a point cannot tell that it is an extremum. At a bound it can.
-        low, high = self._of_members(self._bounds)
-        room = xp.minimum(u - low, high - u)
-        most = xp.minimum(*(room.take(self._table(end), -1) for end in ("lower", "upper")))
-        most = most * (self._table("steepest") * (1 - self._at_face))[:, None, None, None]
+        return xp.where(agree, 4 / (1 / each).sum(axis=0), 0)
+
+    def _limited(self, slopes: Array, axis: int, j: int, u: Array, signs: Array = None) -> Array:
+        """Component `j`'s along that other axis, cut so that their flux drives no point past a bound.
+
+        Beside a corner, a point cannot tell that it is an extremum. At a bound it can. Where the
+        flux has a positive sign, the lower point gains; without `signs`, either may.
+        """
+        xp, (low, high) = self._xp, self._of_members(self._safeguards.ends[:, j])
+        lower, upper = (u[j].take(self._table(end), -1) for end in ("lower", "upper"))
+        down, up = (
+            xp.minimum(abs(a - low), abs(high - b)) for a, b in ((upper, lower), (lower, upper))
+        )
+        room = xp.minimum(down, up) if signs is None else xp.where(signs > 0, down, up)
+        most = room * self._table("steepest")[axis]
         slopes = xp.clip(slopes, -most, most)
-        return slopes[:, :, :1] + _FOLLOWED * (slopes - slopes[:, :, :1])
+        return slopes[:1] + _FOLLOWED * (slopes - slopes[:1]) if self.is_far else slopes
 
     def _write_faces(self, faces: Array, u: Array, across: Array) -> None:
         """From the flux there to the rows; see `FaceRows.weights`."""
@@ -243,7 +259,8 @@ class TwoPoint:
             if name in ("flux", "value"):
                 trace = flux[i] if name == "flux" else values[j]
             elif name.startswith("tangent"):
-                trace = across[int(name[-1]), j].take(self._table("ends"), -1)
+                axis = int(name[-1])
+                trace = self._limited(across[axis, j], axis, j, u).take(self._table("ends"), -1)
             else:  # a line that is "regular", or extrapolated, ends level
                 trace = (values[j] - u[j].take(self._table("beside"), -1)) / self._table("gap")
             faces[i] += weight * trace

@@ -147,7 +147,11 @@ class PollutionWatch:
         """Add to the estimate, once a step of `dt` has ended the run. `found` saves work."""
         if not self._equation.statement.takes_time:  # earlier data may have pushed
             self._watch.judge_breach(f" at t = {pace.t:g}", self._scheme.breach())
-        if self._scheme.front or not self._is_on or not (self._persistence.duration or pace.t > self._sampled.t):
+        if (
+            self._scheme.front
+            or not self._is_on
+            or not (self._persistence.duration or pace.t > self._sampled.t)
+        ):
             return
         found = found or self._spectrum(pace.t, self._scheme.state)
         if pace.t > self._sampled.t:

@@ -119,7 +119,9 @@ class Steward:
             errors=np.where(is_monotone, front.in_space, look.errors),
             weight=min(1, schedule.progress(t)),
         )
-        wishes = refiner.fronts.wishes(self.forest, equation.layout, front, refiner.goal / look.weight)
+        wishes = refiner.fronts.wishes(
+            self.forest, equation.layout, front, refiner.goal / look.weight
+        )
         shares = np.where(is_monotone, wishes.shares, look.errors / wishes.goal) * self._can_split
         if refiner.features.move:
             shares[refiner.unseen(self.forest, equation.inside(t)) & self._can_split] = np.inf

@@ -125,7 +125,9 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
     return sums
 
 
-def interpolate(domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False) -> np.ndarray:
+def interpolate(
+    domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False
+) -> np.ndarray:
     """`values` at the targets; NaN inside a hole, but not on its wall."""
     found, outside = domain.find(targets), np.zeros(targets[0].size, bool)
     if domain.holes is not None:  # on a hole's wall, take a leaf that is present

@@ -11,6 +11,8 @@ import numpy as np
 
 from . import chebyshev, traces
 
+_AT_FACES = 0.5  # of `steepest` along the edge itself; more would drive a face past a bound
+
 
 class Stencils:
     """The tables for one reference leaf.
@@ -98,13 +100,18 @@ class Stencils:
     def across(self) -> np.ndarray:
         """`(4, ndim - 1, points, edges)`: the one-sided slopes at both points of each edge.
 
-        They go along the other axes, in their order. Beside a corner, one slope stands for two.
+        They go along the other axes, in their order. An edge at a face takes only interior points,
+        so that the face's equation has one solution. Beside a corner, one slope stands for two.
         """
         found, edges = np.zeros((2, 2, self._ndim - 1, *self.mean.shape)), np.arange(len(self.axis))
+        inner, is_end = np.minimum(self.lower, self.upper), np.isin(edges, self.ends)
         for end, way, j in product(range(2), range(2), range(self._ndim - 1)):
-            points, axis = (self.lower, self.upper)[end], j + (j >= self.axis)
+            points, axis = (
+                np.where(is_end, inner, (self.lower, self.upper)[end]),
+                j + (j >= self.axis),
+            )
             near, other = (self._neighbours(points, axis, s) for s in (2 * way - 1, 1 - 2 * way))
-            near = np.where(near >= 0, near, np.where(other >= 0, other, points))
+            near = np.where(is_end & (near >= self._interior), other, near)
             gaps = self._line[self._places[axis, near]] - self._line[self._places[axis, points]]
             weights = (gaps != 0) / np.where(gaps, gaps, 1)
             found[end, way, j, near, edges], found[end, way, j, points, edges] = weights, -weights
@@ -112,8 +119,10 @@ class Stencils:
 
     @cached_property
     def steepest(self) -> np.ndarray:
-        """`(ndim - 1, edges)`: the most that their harmonic mean can be, for a difference of 1."""
-        return np.asarray(2 * abs(self.across).sum(axis=2).max(axis=0) + 1e-300)
+        """`(ndim - 1, edges)`: the most that their harmonic mean may be, for a difference of 1."""
+        found = 2 * abs(self.across).sum(axis=2).max(axis=0) + 1e-300
+        found[:, self.ends] = _AT_FACES / self.gap
+        return np.asarray(found)
 
     @cached_property
     def bends(self) -> np.ndarray:
@@ -125,7 +134,9 @@ class Stencils:
     @cached_property
     def at_corners(self) -> np.ndarray:
         """For each corner point, the nearest of the others."""
-        corners = np.ravel_multi_index(traces.sort_points(self._p, self._ndim)[2], (self._p,) * self._ndim)
+        corners = np.ravel_multi_index(
+            traces.sort_points(self._p, self._ndim)[2], (self._p,) * self._ndim
+        )
         return np.asarray(traces.nearest_points(self._p, self._ndim)[corners])
 
     @cached_property

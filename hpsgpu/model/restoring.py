@@ -30,14 +30,19 @@ def restored(
     wanted, own, of_leaves = transfer.sums(before, old), found[:, :, leaves], totals(leaves)
     axes, inner = tuple(range(2, found.ndim)), (..., *[slice(1, -1)] * ndim)
     least, greatest = found.min(axes, keepdims=True), found.max(axes, keepdims=True)
-    level, reach = is_local * _LEVEL * (greatest - least + 1e-3 * abs(greatest)), np.zeros(own.shape)
+    level, reach = (
+        is_local * _LEVEL * (greatest - least + 1e-3 * abs(greatest)),
+        np.zeros(own.shape),
+    )
     for axis in range(-ndim, 0):
         for way in (-1, 1):
             reach[inner] = np.maximum(reach, abs(np.roll(own, way, axis) - own) + level)[inner]
 
     def moved(i: int, shares: np.ndarray) -> np.ndarray:
         trial, each = own.copy(), np.expand_dims(shares[:, new[leaves]], tuple(range(-ndim, 0)))
-        trial[:, i] = (own[:, i] + each * reach[:, i]).clip((least - level)[:, i], (greatest + level)[:, i])
+        trial[:, i] = (own[:, i] + each * reach[:, i]).clip(
+            (least - level)[:, i], (greatest + level)[:, i]
+        )
         return trial
 
     count = found.shape[1]
@@ -46,7 +51,9 @@ def restored(
         slack = 1e-15 * abs(wanted[:, i])
         for halving in range(_HALVINGS):
             missing = wanted[:, i] - transfer.sums(of_leaves(moved(i, shares))[:, i], new[leaves])
-            if not (is_open := (abs(missing) > slack) & np.isin(range(shares.shape[1]), new[leaves])).any():
+            if not (
+                is_open := (abs(missing) > slack) & np.isin(range(shares.shape[1]), new[leaves])
+            ).any():
                 break
             shares += is_open * np.sign(missing) * 2.0**-halving
         own = moved(i, shares)

@@ -41,7 +41,9 @@ class Accuracy(NamedTuple):
         return float(counts[0] / counts[1])
 
 
-def accuracy(taken: Taken, equation: Equation, roughness: Roughness, newton: FrontNewton) -> Accuracy:
+def accuracy(
+    taken: Taken, equation: Equation, roughness: Roughness, newton: FrontNewton
+) -> Accuracy:
     """That of the latest step.
 
     Point by point, the error in time at a front is as large as the front, and says only that it has

@@ -126,7 +126,10 @@ class StageBoundary:
 
     def _for_stored(self, u: Array) -> Array:
         """From values that are corrected as if `stored` were linear, by Jacobi's iteration."""
-        xp, f = self._equation.backend.xp, self._equation.backend.take(self._values, self._known, -2)
+        xp, f = (
+            self._equation.backend.xp,
+            self._equation.backend.take(self._values, self._known, -2),
+        )
 
         def held(values: Array) -> Array:
             assert self._stored
@@ -154,7 +157,9 @@ class StageBoundary:
         """`dt * G` at each stage."""
         assert self._nonlinear
         backend = self._equation.backend
-        slopes = self._sampled(self._nonlinear, times, backend.take(self._values, self._known, -2), dt)
+        slopes = self._sampled(
+            self._nonlinear, times, backend.take(self._values, self._known, -2), dt
+        )
         if self._capacity is not None:
             slopes /= self._capacity
         # A term such as u log u, or 1 / x, may be undefined on the wall alone.

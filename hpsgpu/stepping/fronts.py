@@ -127,7 +127,9 @@ class FrontScheme(IteratedScheme):
         self.equation.has_fronts = True
 
     def fall_back(self, t: float) -> bool:
-        if self._is_on or not (self.equation.stored or self._anywhere(self._shares(t, self.state) > ROUGH)):
+        if self._is_on or not (
+            self.equation.stored or self._anywhere(self._shares(t, self.state) > ROUGH)
+        ):
             return False
         self._turn_on()
         return True
@@ -158,7 +160,9 @@ class FrontScheme(IteratedScheme):
 
     def _attempt_with_front(self, t: float, dt: float) -> None:
         equation, residual = self.equation, self._residual
-        step = self._monotone or MonotoneStep(residual, self._newton.choice, self._roughness, self.state)
+        step = self._monotone or MonotoneStep(
+            residual, self._newton.choice, self._roughness, self.state
+        )
         self._monotone, self._times = step, (t + dt, dt)
         self.confinement.begin_step(t, dt, self.state)
         halvings = 0 if self._solver.adapts and not self._is_aside else _HALVINGS
@@ -185,10 +189,14 @@ class FrontScheme(IteratedScheme):
         layout, leaves = self.equation.layout, failed.places.any(axis=0)
         here = bool(leaves.any()), layout.describe(int(leaves.argmax()))
         near = (failed.x * (1 + share) for share in (0, 1e-6, -1e-6))  # as its differences are
-        fault = cause or next(filter(None, (self._solver.fault(t, x) for x in near)), "") or (
-            "The solution may blow up there: check the signs of the terms and of the walls' "
-            "fluxes. Or a function of u jumps or is singular. Or a wall forces in what stored has "
-            "no room for, or draws out what it does not hold."
+        fault = (
+            cause
+            or next(filter(None, (self._solver.fault(t, x) for x in near)), "")
+            or (
+                "The solution may blow up there: check the signs of the terms and of the walls' "
+                "fluxes. Or a function of u jumps or is singular. Or a wall forces in what stored has "
+                "no room for, or draws out what it does not hold."
+            )
         )
         return (
             f"The iteration {'stalled' if failed.is_finite else 'met NaN or a singular Jacobian'} at "

@@ -9,6 +9,7 @@ with `gamma = 1 - 1 / sqrt(2)`. If `U_2` would leave the range of the data, back
 from `U_1` instead.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -111,7 +112,9 @@ class MonotoneStep:
         self._guard(t, dt, x, look)
         return True
 
-    def _stages(self, t: float, dt: float, start: Solved, order: int) -> tuple[Solved, Array] | Failed:
+    def _stages(
+        self, t: float, dt: float, start: Solved, order: int
+    ) -> tuple[Solved, Array] | Failed:
         """The end, and its error."""
         share = GAMMA if order > 1 else 1
         first = self._euler(t + share * dt, share * dt, start)
@@ -143,7 +146,8 @@ class MonotoneStep:
         while True:
             self._select()
             bounds = self.bounds.at(stage.data)
-            found = self.newton.solve(stage, guess, bounds, self._safeguards, self.tolerance)
+            safeguards = replace(self._safeguards, ends=self.bounds.closed)
+            found = self.newton.solve(stage, guess, bounds, safeguards, self.tolerance)
             if isinstance(found, Solved):
                 return found
             places = found.places & self._may_be_monotone

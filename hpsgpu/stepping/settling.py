@@ -199,7 +199,9 @@ class Settling:
         roots, previous = self._roots, None
         span = 1 / float(roots.rates[~is_meant.all(axis=1)].max())
         equation, guard = self.equation, self._residual.guard
-        if equation.dtype == equation.real and may_have_fronts(equation.statement, equation.precision):
+        if equation.dtype == equation.real and may_have_fronts(
+            equation.statement, equation.precision
+        ):
             guard.has_fallback = True
             self._residual.coefficients.floors.clear()
         kind = FrontScheme if guard.has_fallback else IteratedScheme

@@ -43,7 +43,9 @@ def _wetting(random, leaves, p):
     name = f"{name} at {start:.2g} m, {next(iter(top))}"
 
     def right():
-        (_, fine), (x, u) = (soil.by_finite_volumes(depth, start, end, n, **top) for n in (500, 250))
+        (_, fine), (x, u) = (
+            soil.by_finite_volumes(depth, start, end, n, **top) for n in (500, 250)
+        )
         return x, fine[::2], abs(fine[::2] - u)
 
     return name, problem, end, right

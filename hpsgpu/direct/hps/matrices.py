@@ -32,7 +32,10 @@ class MatrixTree:
     def update(self, leaves: Array, matrices: Array) -> None:
         backend, m, count = self._backend, self._m, len(matrices)
         e = matrices.shape[1] - m
-        inverse, from_faces = backend.empty((count, m, m), float), backend.empty((count, e, m), float)
+        inverse, from_faces = (
+            backend.empty((count, m, m), float),
+            backend.empty((count, e, m), float),
+        )
         dtn, to_flux = matrices[:, m:, m:].copy(), matrices[:, :m, m:]
 
         def condense(part: slice) -> None:

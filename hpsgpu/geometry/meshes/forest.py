@@ -240,7 +240,9 @@ class Forest(Geometry):
             np.sqrt(squared), {(c, a): duals[a, c] for c, a in pairs if duals[a, c].any()}
         )
 
-    def interpolate(self, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False) -> np.ndarray:
+    def interpolate(
+        self, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False
+    ) -> np.ndarray:
         """`values (..., *shape)` at points in its own coordinates. It is NaN where no leaf is."""
         target, leaf, unit = self.find(targets)
         first = np.unique(target, return_index=True)[1]

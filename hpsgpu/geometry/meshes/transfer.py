@@ -32,7 +32,9 @@ class Transfer:
         unit = (2 * (place - start) / (end - start) - 1).clip(-1, 1)
         matrices = chebyshev.interpolation(line, unit.ravel()).reshape(*unit.shape, old.p)
         self._matrices = matrices * is_inside[..., None]
-        self._cells = (limiting.cells(line, unit)[..., None] == np.arange(old.p - 1)) * is_inside[..., None]
+        self._cells = (limiting.cells(line, unit)[..., None] == np.arange(old.p - 1)) * is_inside[
+            ..., None
+        ]
         self.changed, self._counts = np.unique(j[self._changed]), (len(old.boxes), len(new.boxes))
 
     def __call__(self, values: np.ndarray, *, is_limited: bool = False) -> np.ndarray:

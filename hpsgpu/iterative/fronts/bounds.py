@@ -15,7 +15,13 @@ _SIGNS = np.array([-1, 1]).reshape(2, 1, 1)
 
 
 class Bounds:
-    """Its host arrays are `(2, components, members)`, for `-u` and for `u`."""
+    """Its host arrays are `(2, components, members)`, for `-u` and for `u`.
+
+    Attributes:
+        closed: What `at` would have given last, had no bound given way.
+    """
+
+    closed: Array
 
     def __init__(self, residual: Residual, x: Array) -> None:
         self._equation = residual.equation
@@ -53,7 +59,8 @@ class Bounds:
             opened = np.where((self._ends < 0) & (self._given_way == 1), 0, np.inf)
             ends = np.where(self._given_way, opened, self._closed())
             ends[:, self._equation.statement.constraints] = np.inf
-            self._values = self._equation.backend.asarray((_SIGNS * ends)[..., None, None])
+            both = (_SIGNS * np.array([ends, self._closed()]))[..., None, None]
+            self._values, self.closed = self._equation.backend.asarray(both)
         return self._values
 
     def give_way(self, is_pressed: np.ndarray) -> None:

@@ -25,7 +25,9 @@ class _Copies:
             equation, residual.coefficients, residual.face_rows, copies
         )
         steps = evaluator.plan(residual.dealiased, is_stage=False, keeps_totals=True)
-        self._prepare, self._run = (Program(equation.backend, s) for s in (evaluator.prepare, steps))
+        self._prepare, self._run = (
+            Program(equation.backend, s) for s in (evaluator.prepare, steps)
+        )
         self.two_point, self._time = TwoPoint(residual, evaluator), math.nan
         shape = equation.shape[0], copies, -1, evaluator.x.shape[-1]
         self.x, self._rows = evaluator.x.reshape(shape), evaluator.rows.reshape(shape)
@@ -71,7 +73,9 @@ class Differenced:
         self.is_local = not any(term.directions for term in equation.terms)
         is_linear = equation.statement.has_linear_operator and not equation.terms
         self.is_constant = is_linear and not is_oblique
-        colours, (points, rows) = stencils(layout.p, layout.ndim).colouring(has_diagonals=is_oblique)
+        colours, (points, rows) = stencils(layout.p, layout.ndim).colouring(
+            has_diagonals=is_oblique
+        )
         by_colour = colours == np.arange(colours.max() + 1)[:, None]
         self._many = _Copies(residual, 1 + count * len(by_colour))
         self.two_point = self._many.two_point

@@ -75,7 +75,11 @@ class FrontFactors:
     def _hand_over(self, items: Array, matrices: Array) -> None:
         leaves, is_all = self._equation.shape[2], isinstance(items, slice)
         for member, solver in enumerate(self._solvers):
-            own = slice(member * leaves, (member + 1) * leaves) if is_all else items // leaves == member
+            own = (
+                slice(member * leaves, (member + 1) * leaves)
+                if is_all
+                else items // leaves == member
+            )
             solver.update(items if is_all else items[own] % leaves, matrices[own])
             solver.merge()
 
@@ -105,4 +109,7 @@ class FrontFactors:
         """The change in a state that removes these `rows`, were the problem linear."""
         pairs = zip(self._solvers, self._jacobian.ordered(rows), strict=True)
         found = [solver.solve(own) for solver, own in pairs]
-        return self._jacobian.apart(self._xp.stack(found) if found[1:] else found[0][None]) * self.units
+        return (
+            self._jacobian.apart(self._xp.stack(found) if found[1:] else found[0][None])
+            * self.units
+        )

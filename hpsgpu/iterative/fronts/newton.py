@@ -64,7 +64,7 @@ class _Progress:
 
     def __init__(self) -> None:
         self.is_due, self._slow, self._idle = True, 0, 0
-        self._best = self._last = math.inf
+        self._best = self.last = math.inf
 
     @property
     def doubts_all(self) -> bool:
@@ -75,7 +75,7 @@ class _Progress:
         """Take in the size of a move. One that was cut has carried a front on, which is a gain."""
         self._idle = 0 if was_cut or size < self._best / 2 else self._idle + 1
         self._best = math.inf if was_cut else min(self._best, size)
-        is_poor, self._last = size > _POOR * self._last, size
+        is_poor, self.last = size > _POOR * self.last, size
         self._slow = self._slow + 1 if is_poor and is_fresh and not was_cut else 0
         self.is_due = was_cut or is_poor or size > _FAR
         return self._idle < _PATIENCE
@@ -100,14 +100,18 @@ class FrontNewton:
                 is_free[row.equation][:, equation.walls.leaf[row.faces], points] = True
         # The points of the walls that have a flux to meet, where a diffusion may all but vanish.
         self._is_free = upload(is_free) if residual.guard.may_vanish and is_free.any() else None
-        self._free = upload(np.array(is_free.reshape(len(is_free), -1, is_free.shape[-1]).nonzero()))
+        self._free = upload(
+            np.array(is_free.reshape(len(is_free), -1, is_free.shape[-1]).nonzero())
+        )
 
     def select(self, is_monotone: Flags, on_faces: np.ndarray) -> None:
         """Say which leaves take monotone fluxes, and which sides have no others on their face."""
         upload, before = self._equation.backend.asarray, self._is_monotone
         self._is_stale |= bool(self._anywhere((before & ~is_monotone).any()))
         self._is_monotone, self._is_new = is_monotone.copy(), True
-        self.jacobian.select(*(upload(np.flatnonzero(f)) for f in (is_monotone, is_monotone & ~before)))
+        self.jacobian.select(
+            *(upload(np.flatnonzero(f)) for f in (is_monotone, is_monotone & ~before))
+        )
         self.factors.join(on_faces)
 
     def held(self, x: Array) -> Array:
@@ -161,6 +165,7 @@ class FrontNewton:
         amount = equation.spread(held) + 1e-4 * equation.largest(held) + _TINY
         for count in range(_MOST):
             is_fresh = progress.is_due or self._is_stale
+            self.jacobian.two_point.is_far = progress.last > _FAR
             rows = self._rows(stage, Solved(x, held), scale, bounds, is_fresh=is_fresh)
             whole = change = factors.respond(rows)
             if not math.isfinite(self._largest(whole)):
@@ -168,15 +173,22 @@ class FrontNewton:
             if (size := self._largest(whole / scale)) > _FAR:
                 change, caps = self._limited(x, whole, move, caps, scale)
             new = self._within(x + change, bounds)
-            excess, found, expected, was_cut = x + change - new, self.held(new), whole[..., :m], False
+            excess, found, expected, was_cut = (
+                x + change - new,
+                self.held(new),
+                whole[..., :m],
+                False,
+            )
             if equation.stored:
                 expected = factors.times_masses(change[..., :m])
                 if was_cut := self._cut(x, new, found - held, expected, tolerance * amount):
                     found = self.held(new)
-                amount = xp.maximum(amount, equation.largest(found - start.held))
-                size = max(size, self._largest(expected / amount))
+            amount = xp.maximum(amount, equation.largest(found - start.held))
+            size = max(size, self._largest(expected / amount)) if equation.stored else size
             solved, is_near = Solved(new, found), size < tolerance and not was_cut
-            if is_near and self._conserves(solved, held + expected, bounds, tolerance * scale, amount):
+            if is_near and self._conserves(
+                solved, held + expected, bounds, tolerance * scale, amount
+            ):
                 return solved
             x, held, move = new, found, new - x
             scale = xp.maximum(scale, equation.largest(x - start.x))
@@ -191,7 +203,9 @@ class FrontNewton:
     def _within(self, x: Array, bounds: Array) -> Array:
         return self._xp.minimum(self._xp.maximum(x, bounds[0]), bounds[1])
 
-    def _rows(self, stage: Stage, at: Solved, scale: Array, bounds: Array, *, is_fresh: bool) -> Array:
+    def _rows(
+        self, stage: Stage, at: Solved, scale: Array, bounds: Array, *, is_fresh: bool
+    ) -> Array:
         """What is left of the equations of a stage; with a new Jacobian, if it `is_fresh`."""
         self._tally.iterations += 1
         rows = self._refresh(stage, *at, scale, bounds[1]) if is_fresh else self.jacobian.rows(at.x)
@@ -231,7 +245,9 @@ class FrontNewton:
             if len((index := flags.nonzero())[0]):
                 ends = xp.stack([x[(slice(None), *index)], new[(slice(None), *index)]], axis=1)
                 points = index[1] * m + index[2]
-                new[i][index] = cut(equation.stored, points, i, ends, losses[i][index], gains[i][index])
+                new[i][index] = cut(
+                    equation.stored, points, i, ends, losses[i][index], gains[i][index]
+                )
         return bool(self._anywhere(bool(is_far.any())))
 
     def _conserves(
