@@ -28,6 +28,7 @@ from .residual import Residual
 _NUDGE = 1e-4  # the share of `u` by which it is varied to find the speed of a drift
 _FOLLOWED = 0.5  # of the change in a slope across an edge; with all of it, Newton's method swings
 _WEAKEST = 0.01  # of an edge's diffusion: what a point's hold on that edge's flux is kept above
+_WEAKEST_FACE = 0.5  # the same for a face, which has no mass to keep it from overshooting
 
 
 def has_two_points(statement: Statement) -> bool:
@@ -85,6 +86,7 @@ class TwoPoint:
         self._signs = self._by_leaf(outward(layout), layout.faces_size)
         self._volume = self._by_leaf(layout.volume, self._m)
         self._at_face = 2 * self._table("mean")[self._m :].sum(axis=0)
+        self._least_at_faces = 2 * _WEAKEST_FACE * self._table("mean")[self._m :]
         is_tangential = any(name.startswith("tangent") for *_, name, _ in evaluator.weights)
         self.is_oblique = is_tangential or residual.coefficients.needs_corners
         self.is_far, self.is_weakened, self.excess = True, False, dict[int, Array]()
@@ -144,7 +146,7 @@ class TwoPoint:
             elif kind == "term":
                 rows[i] += (factor * du[j]) @ self._table("halves")
             elif axes == (0, 0):
-                rows[i] += self._diffusive(factor, du[j], is_own=i == j) @ self._table("divergence")
+                rows[i] += self._diffusive(factor, u[j], du[j], is_own=i == j) @ self._table("divergence")
             elif axes[1:]:
                 slopes = across[axes[1] - 1, j]
                 slopes = self._limited(slopes, axes[1] - 1, j, u, factor * slopes)
@@ -156,7 +158,7 @@ class TwoPoint:
         self._write_faces(rows[..., m:], u, across)
         evaluator.rows.reshape(*rows.shape[:2], -1, rows.shape[-1])[:, :, self._items] = rows
 
-    def _diffusive(self, factor: Array, du: Array, *, is_own: bool) -> Array:
+    def _diffusive(self, factor: Array, u: Array, du: Array, *, is_own: bool) -> Array:
         """The flux along the edges.
 
         Where a diffusion is steep in `u`, a higher value at a point can draw more towards it.
@@ -166,9 +168,11 @@ class TwoPoint:
         flux = factor * slopes
         if is_own and factor.ndim == 3 and len(factor) > 1:
             usual = factor[0] * (slopes[1:] - slopes[0])
-            if bool((is_wrong := (flux[1:] - flux[0]) * usual < 0).any()):
-                flux[1:] = self._xp.where(is_wrong, flux[0] + _WEAKEST * usual, flux[1:])
-                self.is_weakened = True
+            shares, faces = (flux[1:] - flux[0]) / usual, u[..., self._m :]
+            least = (faces[1:] != faces[0]) @ self._least_at_faces
+            self.is_weakened |= bool((shares < 0).any())
+            weakest = self._xp.maximum(least, _WEAKEST) * usual
+            flux[1:] = self._xp.where(shares < least, flux[0] + weakest, flux[1:])
         return flux
 
     def _factors(self) -> dict[Part, Array]:
