@@ -23,12 +23,13 @@ class Contest:
     goal: float
     entrants: dict
     patience: float = 240  # seconds, after which an entrant is given up
+    is_rms: bool = False  # the goal is for the root of the mean square, and not for the largest
 
     def results(self):
         """A row for each entrant."""
-        patience = self.patience
+        patience, rules = self.patience, (self.reference, self.goal, self.is_rms)
         best = {
-            name: apart(f"{__name__}:search", self.reference, self.goal, *each, timeout=patience)
+            name: apart(f"{__name__}:search", *rules, *each, timeout=patience)
             for name, each in self.entrants.items()
         }
         quick = [name for name, found in best.items() if found and found["seconds"] < 5]
@@ -44,7 +45,7 @@ class Contest:
         ]
 
 
-def search(reference, goal, entrant, settings):
+def search(reference, goal, is_rms, entrant, settings):
     """The quickest of the `settings` that meet the goal; nothing if none does."""
     reference, entrant = (named(f"{__name__}.{name}") for name in (reference, entrant))
     passed = []
@@ -53,7 +54,8 @@ def search(reference, goal, entrant, settings):
         for _ in range((seconds < 15) + (seconds < 2)):  # the first may have compiled
             seconds = min(seconds, timed(partial(entrant, *each))[0])
         values, points = result()
-        error = float(np.abs(values - reference(*points)).max())
+        errors = np.abs(values - reference(*points))
+        error = float(np.mean(errors**2) ** 0.5 if is_rms else errors.max())
         print(each, f"{seconds:.3g} s, error {error:.2e}", flush=True)
         if error <= goal:
             passed.append({"settings": each, "error": error, "seconds": seconds})

@@ -1,6 +1,6 @@
 """Where arrays live and how they travel. Nothing outside this folder knows CuPy or MPI."""
 
-from .base import Array, Backend, Rates, on_device, to_host
+from .base import Array, Backend, Rates, clip, on_device, to_host
 from .choice import describe_device, host, select_backend
 from .compiled import describe_kernels
 from .cuda import at_home

@@ -191,3 +191,8 @@ class Backend(ABC):
                 f"{what} needs an estimated {needed / 1e9:,.3f} GB of {where}, "
                 f"but {free / 1e9:,.3f} GB is free. {remedy}"
             )
+
+
+def clip(values: Array, low: Array, high: Array) -> Array:
+    """On either backend. The namespace's own costs far more than these two calls."""
+    return np.minimum(np.maximum(values, low), high)

@@ -9,11 +9,16 @@ _POINTS, _SECTIONS = 7, 128  # at which it is sampled; and between two values of
 _GROWTH = 0.25  # of the range, before it is searched again
 _BEYOND = 0.02  # of the range: how far past its ends to look, once an iteration has failed
 _SLIGHT = 1e-7  # of the range of `stored`: a fall or jump that may be rounding
+_NOISE = 1e-4  # of its size: the same for a slope, times the size of `u`
 _ROUNDS = 14
 
 
 class MonotonyCheck:
-    """It varies one component at a time, at a few points of the first member."""
+    """It varies one component at a time, at a few points of the first member.
+
+    If `stored` takes the position or other components, those points may never have these values. A
+    fall then counts only where the state itself shows one.
+    """
 
     def __init__(self, equation: Equation) -> None:
         assert equation.stored
@@ -21,12 +26,33 @@ class MonotonyCheck:
         size = equation.shape[2] * equation.shape[3]
         self._points = np.linspace(0, size - 1, _POINTS).astype(int)
         self._searched = np.full((2, equation.shape[0]), -np.inf)  # the greatest `-u` and `u`
+        names = equation.stored.term.field.names
+        self._is_uniform = equation.shape[0] == 1 and names <= {"u", "xp"}
 
     def __call__(self, x: Array) -> None:
         """Search the range of the state `x`, if it has grown. All ranks must call it."""
         if not (self._ends(x) <= self._searched + _GROWTH * self._width).all():
             if fault := self._search(x, 0):
                 raise ValueError(fault)
+        if not self._is_uniform:
+            self._require_slopes(x[..., : self._equation.shape[-1]])
+
+    def _require_slopes(self, u: Array) -> None:
+        equation, held = self._equation, self._stored(u)
+        sizes = equation.largest(u) + 1e-30
+        slopes = self._stored.slopes(u, held, sizes)
+        for i in range(len(u)):
+            falls = slopes[i, i] * sizes[i] < -_NOISE * equation.largest(held[i])
+            if equation.layout.ranks.maximum(bool(falls.any())):
+                here = np.concatenate(equation.layout.ranks.everyone(to_host(u[i][falls])[:1]))
+                raise ValueError(self._describe_fall(i, here[0]))
+
+    def _describe_fall(self, i: int, value: float) -> str:
+        return (
+            f"stored falls as {self._equation.statement.name(i)} grows, near {value:.6g}. It must "
+            "rise or stay level, as an enthalpy or a water content does. Check its signs, and the "
+            "range in which its formula holds."
+        )
 
     def after_failure(self, x: Array) -> str:
         """Search a little further, for what has stopped `u`. A fall there is only returned."""
@@ -69,12 +95,8 @@ class MonotonyCheck:
             rises, values = np.nan_to_num(np.diff(values, axis=0)), np.nan_to_num(values)
             if first is None:
                 slight = _SLIGHT * abs(rises).sum(axis=0) + 1e-12 * abs(values).max(axis=0)
-            if (rises < -slight).any():
-                return (
-                    f"stored falls as {name} grows, near {levels[:-1][rises < -slight][0]:.6g}. It "
-                    "must rise or stay level, as an enthalpy or a water content does. Check its "
-                    "signs, and the range in which its formula holds."
-                )
+            if self._is_uniform and (rises < -slight).any():
+                return self._describe_fall(i, levels[:-1][rises < -slight][0])
             unusual = abs(rises - np.median(rises, axis=0))
             section, width = unusual.argmax(axis=0), width / _SECTIONS
             start, found = levels[section, every], unusual[section, every]

@@ -16,7 +16,7 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 
-from ..backend import Array
+from ..backend import Array, clip
 from ..geometry import stencils
 from ..model.entries import Entry
 from ..model.field import Field
@@ -209,7 +209,7 @@ class TwoPoint:
         xp, u = self._xp, self._leaf.nodes(self._own(self._evaluator.x))
         spacing, bounds = self._own(self._safeguards.spacings[j]), self._bounds[:, j]
         below = xp.floor(u[j] / spacing) * spacing
-        ends = xp.clip(xp.stack([below, below + spacing]), *self._of_members(bounds))
+        ends = clip(xp.stack([below, below + spacing]), *self._of_members(bounds))
         both = xp.stack([u, u], axis=1)
         both[j] = ends
         low, high = self._at_own_nodes(given, both)
@@ -252,7 +252,7 @@ class TwoPoint:
         )
         room = xp.minimum(down, up) if signs is None else xp.where(signs > 0, down, up)
         most = room * self._table("steepest")[axis]
-        slopes = xp.clip(slopes, -most, most)
+        slopes = clip(slopes, -most, most)
         return slopes[:1] + _FOLLOWED * (slopes - slopes[:1]) if self.is_far else slopes
 
     def _write_faces(self, faces: Array, u: Array, across: Array) -> None:

@@ -20,6 +20,7 @@ from .tableau import Tableau
 # `stored` is steep in a leaf whose tail and `Roughness.contrasts` are above one of these pairs.
 _STEEP = (1e-2, 3), (1e-4, 100)
 _FAILURES = 3  # of adaptive steps, after which `stored` is taken to have a kink
+_REFRESHES = 1  # of the Jacobian, in a fixed step from a state in which `stored` is rough
 _HALVINGS = 25  # of a fixed step
 _SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
 # The estimates swing as a front crosses cells. So an adaptive step is rejected only at this many
@@ -52,7 +53,7 @@ class FrontScheme(IteratedScheme):
         self._front: Accuracy | None = None
         self._is_on, self._failures, self._least = False, 0, 1e-4
         self._patience = self._wait = 0  # steps before it may turn back; they grow with each turn
-        self._is_aside = False
+        self._is_aside = self._is_rough = False
         self._times, self._allowance, self._share = (0.0, 0.0), 0.0, 0.0  # of the latest attempt
         self._pace = 0.0  # the `_share` of the latest steps, per unit of their length
 
@@ -107,7 +108,9 @@ class FrontScheme(IteratedScheme):
         if not equation.stored:
             return has_vanished
         tails = roughness.tails(x, held := equation.stored(x[..., : self._m]))
-        if has_vanished or not self._anywhere(tails > _STEEP[-1][0]):
+        worst = float(equation.layout.ranks.maximum(float(tails.max())))
+        self._is_rough = worst > _STEEP[0][0]
+        if has_vanished or not worst > _STEEP[-1][0]:
             return has_vanished
         contrasts = roughness.contrasts(x, held)
         is_steep = sum((tails > tail) & (contrasts > contrast) for tail, contrast in _STEEP) > 0
@@ -146,6 +149,9 @@ class FrontScheme(IteratedScheme):
 
     def _is_smooth(self, t: float, dt: float) -> bool:
         """Make the usual attempt, and say whether it stands."""
+        refreshes = self._refreshes
+        if self._is_rough and not self._solver.adapts:  # to fall back is then cheaper, and safer
+            self._refreshes = _REFRESHES
         try:
             super().attempt(t, dt)
         except (ConvergenceError, CoefficientError):
@@ -154,6 +160,8 @@ class FrontScheme(IteratedScheme):
             if not (is_last and self.fall_back(t)):
                 raise
             return False
+        finally:
+            self._refreshes = refreshes
         if self._shows_front(t + dt, self.result):
             self._turn_on()
         return not self._is_on

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, clip
 from ..discrete.residual import Residual, Stage
 from ..discrete.roughness import Flags, Look, Roughness
 from ..discrete.solvers import Solvers
@@ -96,11 +96,11 @@ class MonotoneStep:
                 return self._latest
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
-        roughness, xp = self._roughness, self._equation.backend.xp
+        roughness = self._roughness
         self._safeguards = roughness.safeguards(x, look, dt, has_jumps=self._has_jumps)
         if (spacings := self._safeguards.spacings) is not None and self._may_be_monotone:
             bounds = self.bounds.at(self._equation.boundary_at(t))
-            ends = [xp.clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
+            ends = [clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
             self._fronts |= roughness.near_jumps(t, x, look, ends)
 
     def _finds_jumps(self, t: float, dt: float, x: Array, look: Look) -> bool:

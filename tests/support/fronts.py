@@ -27,6 +27,22 @@ class Melting:
     def enthalpy(self, u):
         return self.capacity * u + self.latent * np.clip((u - self.at) / self.width + 0.5, 0, 1)
 
+    def temperature(self, held):
+        ends = self.at + np.array([-1e6, -self.width / 2, self.width / 2, 1e6])
+        return np.interp(held, self.enthalpy(ends), ends)
+
+    def corner(self, side, end, cells):
+        """The cells of a square whose two lower sides are walls, after explicit steps."""
+        h = side / cells
+        steps = int(end * 6 * self.k / (self.capacity * h**2)) + 1
+        held, u = np.full((cells, cells), self.enthalpy(self.far)), np.zeros((cells + 2, cells))
+        for _ in range(steps):
+            u[1:-1] = self.temperature(held)
+            u[0], u[-1] = 2 * self.wall - u[1], u[-2]
+            gain = np.diff(u, 2, axis=0)
+            held += end / steps * self.k / h**2 * (gain + gain.T)
+        return self.temperature(held)
+
     def problem(self, grid, **more):
         walls = {"x-": Dirichlet(self.wall), "*": CLOSED}
         given = {"initial": self.far, "boundary": walls, "stored": self.enthalpy} | more

@@ -8,13 +8,11 @@ to the move `v` that truly makes their sum:
 So a point that reaches its melting range stays in it, until the latent heat has come.
 """
 
-import numpy as np
-
 from ...backend import Array
 from ...discrete.stored import Stored
 
-_SECTIONS = 64
-_ROUNDS = 12
+_SAMPLES, _FEWEST = 2048, 16  # in each round, at all points; and at one
+_ROUNDS = 16
 
 
 def cut(stored: Stored, points: Array, i: int, ends: Array, loss: Array, gain: Array) -> Array:
@@ -23,10 +21,10 @@ def cut(stored: Stored, points: Array, i: int, ends: Array, loss: Array, gain: A
     Args:
         ends: `(components, 2, count)`: the values before and after the whole move.
     """
-    xp = stored.backend.xp
-    shares = stored.backend.asarray(np.linspace(0, 1, _SECTIONS + 1)[:, None])
+    xp, sections = stored.backend.xp, max(_SAMPLES // len(points), _FEWEST)
+    shares = xp.arange(sections + 1)[:, None] / sections
     start, width, every = ends[i, 0], ends[i, 1] - ends[i, 0], xp.arange(len(points))
-    trial = ends[:, 1:].repeat(_SECTIONS + 1, 1)
+    trial = ends[:, 1:].repeat(sections + 1, 1)
     left = 1.0
     for _ in range(_ROUNDS):
         trial[i] = start + shares * width
@@ -34,7 +32,7 @@ def cut(stored: Stored, points: Array, i: int, ends: Array, loss: Array, gain: A
         reached = (values - values[0] + loss * (trial[i] - start)) / gain
         section = (reached[1:-1] < left).sum(axis=0)
         before, after = reached[section, every], reached[section + 1, every]
-        start, width, left = trial[i][section, every], width / _SECTIONS, left - before
+        start, width, left = trial[i][section, every], width / sections, left - before
         if not bool((after - before > 1).any()):
             break
-    return start + width * xp.clip(xp.nan_to_num(left / (after - before)), 0, 1)
+    return start + width * xp.fmin(xp.fmax(left / (after - before), 0), 1)

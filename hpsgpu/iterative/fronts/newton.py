@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, to_host
+from ...backend import Array, clip, to_host
 from ...discrete.residual import Residual, Stage
 from ...discrete.roughness import Flags
 from ...discrete.rows import Row
@@ -21,6 +21,8 @@ from .factors import FrontFactors
 
 _MOST, _PATIENCE = 60, 10  # iterations; and those in a row that gain nothing
 _CONSERVED = 1e-12  # of the range of `stored`: what a stage may lose of its mean
+_SAME = 1e-2  # sizes that differ by less show a cycle
+_DAMPED, _DAMPING = 3, 0.3  # so many moves after one are this share of Newton's
 _POOR = 0.2  # a rate of convergence that calls for a new Jacobian
 _FAR = 1e-2  # and so does a move of this size
 _OF_LOSS = 1e-6  # the share of a point's own loss that counts in a cut; the neighbours move along
@@ -65,14 +67,29 @@ class _Progress:
     def __init__(self) -> None:
         self.is_due, self._slow, self._idle = True, 0, 0
         self._best = self.last = math.inf
+        self._sizes: list[float] = []
+        self._damped, self._pressure = 0, 0.0
 
     @property
     def doubts_all(self) -> bool:
         """Whether that has not helped, so that the other leaves need one too."""
         return self._slow % 3 == 2
 
+    def damped(self, change: Array) -> Array:
+        """Neighbours can melt and freeze in a cycle. A few shorter moves break it."""
+        self._damped -= 1
+        return change * _DAMPING if self._damped >= 0 else change
+
+    def is_pressed(self, pressure: float) -> bool:
+        """Take in how far a move would have passed a bound. True if that is far, and stays so."""
+        last, self._pressure = self._pressure, pressure
+        return pressure > _FAR and abs(pressure - last) < 0.1 * _SAME * pressure
+
     def goes_on(self, size: float, *, is_fresh: bool, was_cut: bool) -> bool:
         """Take in the size of a move. One that was cut has carried a front on, which is a gain."""
+        if any(abs(size - earlier) < _SAME * size for earlier in self._sizes[:-1]):
+            self._damped, self._sizes = _DAMPED, []
+        self._sizes.append(size)
         self._idle = 0 if was_cut or size < self._best / 2 else self._idle + 1
         self._best = math.inf if was_cut else min(self._best, size)
         is_poor, self.last = size > _POOR * self.last, size
@@ -160,7 +177,7 @@ class FrontNewton:
         self.jacobian.pose(stage, bounds, safeguards)
         if equation.layout.side_matrices:
             factors.conform(x := x.copy())
-            x = self._within(x, bounds)
+            x = clip(x, *bounds)
         scale = equation.spread(x) + 1e-6 * equation.largest(x) + _TINY
         amount = equation.spread(held) + 1e-4 * equation.largest(held) + _TINY
         for count in range(_MOST):
@@ -170,38 +187,32 @@ class FrontNewton:
             whole = change = factors.respond(rows)
             if not math.isfinite(self._largest(whole)):
                 return self._failed(x, ~xp.isfinite(rows), is_finite=False)
-            if (size := self._largest(whole / scale)) > _FAR:
+            size = self._largest(whole / scale)
+            if size > _LONGEST or (size > _FAR and self._is_free is not None):
                 change, caps = self._limited(x, whole, move, caps, scale)
-            new = self._within(x + change, bounds)
-            excess, found, expected, was_cut = (
-                x + change - new,
-                self.held(new),
-                whole[..., :m],
-                False,
-            )
+            change = progress.damped(change)
+            new = clip(wanted := x + change, *bounds)
+            excess, found, expected, was_cut = wanted - new, self.held(new), whole[..., :m], False
             if equation.stored:
                 expected = factors.times_masses(change[..., :m])
                 if was_cut := self._cut(x, new, found - held, expected, tolerance * amount):
                     found = self.held(new)
             amount = xp.maximum(amount, equation.largest(found - start.held))
             size = max(size, self._largest(expected / amount)) if equation.stored else size
-            solved, is_near = Solved(new, found), size < tolerance and not was_cut
-            if is_near and self._conserves(
-                solved, held + expected, bounds, tolerance * scale, amount
-            ):
+            solved, slight = Solved(new, found), tolerance * scale
+            is_near = size < tolerance and not was_cut and change is whole
+            if is_near and self._conserves(solved, held + expected, bounds, slight, amount):
                 return solved
             x, held, move = new, found, new - x
             scale = xp.maximum(scale, equation.largest(x - start.x))
-            pressure = self._largest(excess / scale) if count and not was_cut else 0
-            if pressure and self._largest(move / scale) < 0.1 * pressure:
+            pressure = self._largest(excess / scale) if count else 0
+            is_stuck = not was_cut and pressure and self._largest(move / scale) < 0.1 * pressure
+            if progress.is_pressed(pressure) or is_stuck:
                 return self._failed(x, abs(excess) > 0.01 * pressure * scale, excess)
             if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut):
                 break
             self._is_stale = progress.doubts_all
         return self._failed(x, abs(move) > 0.1 * self._largest(move / scale) * scale)
-
-    def _within(self, x: Array, bounds: Array) -> Array:
-        return self._xp.minimum(self._xp.maximum(x, bounds[0]), bounds[1])
 
     def _rows(
         self, stage: Stage, at: Solved, scale: Array, bounds: Array, *, is_fresh: bool
@@ -229,7 +240,7 @@ class FrontNewton:
             turns = self._is_free & (change * move < 0) & (abs(change) > abs(move) / 2)
             caps = xp.where(turns, abs(move) / 2, xp.where(abs(move) < 0.9 * caps, math.inf, caps))
             limits = xp.minimum(limits, caps)
-        return xp.clip(change, -limits, limits), caps
+        return clip(change, -limits, limits), caps
 
     def _cut(self, x: Array, new: Array, gained: Array, expected: Array, slight: Array) -> bool:
         """Cut the moves to `new` that have `gained` far more than `expected`. True if any has."""
@@ -267,7 +278,7 @@ class FrontNewton:
         if (is_exact := is_kept()) or not self._equation.stored:
             return is_exact
         u -= xp.where(abs(held - wanted) < slight * slopes, (held - wanted) / slopes, 0)
-        u[...] = self._within(u, bounds)
+        u[...] = clip(u, *bounds)
         held[...] = self.held(x)
         return is_kept()
 
