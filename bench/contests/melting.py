@@ -1,7 +1,8 @@
 """Ice at -5 degrees melts for an hour from a wall at 20: on a line, and in a square corner.
 
-The error is the root of the mean square, as a share of those 25 degrees. The line has Neumann's
-solution. The corner has finite volumes on 640 cells an axis, in explicit steps.
+The error is the root of the mean square, as a share of those 25 degrees. It swings as the front
+crosses cells, so it is taken at three times. The line has Neumann's solution. The corner is
+self-similar too, and has finite volumes on 512 cells an axis.
 
 FiPy takes the enthalpy method of Swaminathan and Voller (1993), with BDF2: each sweep is linear in
 the temperature, and moves the enthalpy, from which the next temperature follows.
@@ -13,41 +14,50 @@ from scipy.interpolate import RegularGridInterpolator
 import hpsgpu as hps
 from tests.support.fronts import Melting
 
-from . import SAMPLES, Contest, remembered
+from . import Contest, remembered
 
-ICE, SIDE, END = Melting(), 0.1, 3600
-RANGE = ICE.wall - ICE.far
+ICE, SIDE, END = Melting(), 0.125, 3600
+RANGE, SHARES = ICE.wall - ICE.far, np.array([0.5, 0.75, 1])  # of the time, at outputs
+REACH = 0.016  # the front stays within this, and graded grids are uniform there
 
 
 def _points(ndim):
-    return [SIDE * (np.arange(2000) + 0.5) / 2000] if ndim == 1 else list(SIDE * SAMPLES)
+    return SIDE * (np.random.default_rng(0).uniform(size=(ndim, 4000)))
 
 
-def _between_cells(u, ndim):
+def _between_cells(u, widths, points):
     """Linear interpolation, to the walls too."""
-    nodes = SIDE * np.r_[0, (np.arange(len(u)) + 0.5) / len(u), 1]
+    nodes = np.r_[0, widths.cumsum() - widths / 2, 2 * SIDE]
     u = np.pad(np.pad(u, (0, 1), "edge"), (1, 0), constant_values=ICE.wall)
-    return RegularGridInterpolator([nodes] * ndim, u)(np.transpose(_points(ndim)))
+    return RegularGridInterpolator([nodes] * u.ndim, u)(points.T) / RANGE
 
 
-def reference(*points):
-    if len(points) == 1:
-        return ICE.exact(*points, END) / RANGE
-    return _between_cells(remembered("corner", lambda: ICE.corner(SIDE, END, 640)), 2) / RANGE
+def reference(ndim):
+    places = _points(ndim)[:, None] / SHARES[:, None] ** 0.5
+    if ndim == 1:
+        return ICE.exact(*places, END) / RANGE
+    return remembered("corner", lambda: ICE.corner(SIDE, END, 512, *places)) / RANGE
 
 
-def ours(ndim, leaves, p, steps):
+def _widths(count, growth):
+    """So many within `REACH`, and then each wider by this factor, until the side is covered."""
+    widths = REACH / count * growth ** np.clip(np.arange(1000.0) - count + 1, 0, 99)
+    widths = widths[: widths.cumsum().searchsorted(SIDE * 0.999) + 1]
+    return np.diff(np.r_[0, widths.cumsum()[:-1], max(SIDE, widths[:-1].sum() + widths[-2])])
+
+
+def ours(ndim, leaves, growth, p, steps):
     walls = dict.fromkeys(["x-", "y-"][:ndim], hps.Dirichlet(ICE.wall)) | {"*": hps.Flux(0)}
-    problem = ICE.problem(hps.Grid([(0, SIDE)] * ndim, leaves, p), boundary=walls)
-    solution = hps.solve(problem, END, END / steps)
-    return lambda: (solution.at(*_points(ndim))[-1] / RANGE, _points(ndim))
+    grid = hps.Grid.from_breaks([np.r_[0, _widths(leaves, growth).cumsum()]] * ndim, p)
+    solution = hps.solve(ICE.problem(grid, boundary=walls), END, END / steps, t_eval=END * SHARES)
+    return lambda: (solution.at(*_points(ndim)) / RANGE, [ndim])
 
 
-def with_fipy(ndim, cells, steps, tolerance):
+def with_fipy(ndim, cells, growth, steps, tolerance):
     import fipy
 
-    h, dt = SIDE / cells, END / steps
-    mesh = fipy.Grid1D(h, cells) if ndim == 1 else fipy.Grid2D(h, h, cells, cells)
+    h, dt, outputs = _widths(cells, growth), END / steps, []
+    mesh = fipy.Grid1D(h) if ndim == 1 else fipy.Grid2D(h, h)
     u, slope, rest = (fipy.CellVariable(mesh, value=float(ICE.far)) for _ in range(3))
     u.constrain(ICE.wall, mesh.facesLeft if ndim == 1 else mesh.facesLeft | mesh.facesBottom)
     equation = fipy.DiffusionTerm(ICE.k) - fipy.ImplicitSourceTerm(slope) + rest
@@ -65,18 +75,21 @@ def with_fipy(ndim, cells, steps, tolerance):
             u.value = ICE.temperature(held)
             if abs(u.value - linear).max() < tolerance * RANGE:
                 break
-    return lambda: (_between_cells(u.value.reshape((cells,) * ndim), ndim) / RANGE, _points(ndim))
+        if (step + 1) / steps in SHARES:
+            outputs.append(u.value.reshape((len(h),) * ndim).copy())
+    return lambda: (np.array([_between_cells(u, h, _points(ndim)) for u in outputs]), [ndim])
 
 
-def _contest(ndim, own, fipy):
+def _contest(ndim, own, graded, uniform):
     entrants = {
-        "hpsgpu": ("melting:ours", [(ndim, *each) for each in own]),
-        "FiPy": ("melting:with_fipy", [(ndim, *each) for each in fipy]),
+        "hpsgpu": ("melting:ours", [(ndim, n, 2.5, *more) for n, *more in own]),
+        "FiPy": ("melting:with_fipy", [(ndim, n, 1, *more) for n, *more in uniform]),
+        "FiPy, graded": ("melting:with_fipy", [(ndim, n, 1.15, *more) for n, *more in graded]),
     }
     return Contest("melting:reference", 1e-3, entrants, patience=1500, is_rms=True)
 
 
 CONTESTS = {
-    "melting": _contest(1, [], []),
-    "corner": _contest(2, [], []),
+    "melting": _contest(1, [(8, 5, 16), (5, 8, 16)], [(20, 24, 0.01)], [(24, 16, 0.01)]),
+    "corner": _contest(2, [(8, 8, 24)], [(40, 24, 0.03)], [(40, 24, 0.03)]),
 }

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import RegularGridInterpolator
 from scipy.linalg import solve_banded
 from scipy.optimize import brentq
 from scipy.special import erfcx
@@ -31,17 +32,27 @@ class Melting:
         ends = self.at + np.array([-1e6, -self.width / 2, self.width / 2, 1e6])
         return np.interp(held, self.enthalpy(ends), ends)
 
-    def corner(self, side, end, cells):
-        """The cells of a square whose two lower sides are walls, after explicit steps."""
-        h = side / cells
-        steps = int(end * 6 * self.k / (self.capacity * h**2)) + 1
+    def corner(self, side, end, cells, x, y):
+        """Between two walls at a right angle, by enthalpy finite volumes in explicit steps.
+
+        Their error swings as the front crosses cells. But the solution is a function of
+        `x / sqrt(t)` and `y / sqrt(t)`, so this takes its mean over the second half of the run.
+        """
+        h, found = side / cells, []
+        steps = 32 * (int(end * 6 * self.k / (self.capacity * h**2)) // 32 + 1)
         held, u = np.full((cells, cells), self.enthalpy(self.far)), np.zeros((cells + 2, cells))
-        for _ in range(steps):
+        nodes = np.r_[0, (np.arange(cells) + 0.5) * h, 10 * side]
+        for step in range(1, steps + 1):
             u[1:-1] = self.temperature(held)
             u[0], u[-1] = 2 * self.wall - u[1], u[-2]
             gain = np.diff(u, 2, axis=0)
             held += end / steps * self.k / h**2 * (gain + gain.T)
-        return self.temperature(held)
+            if 2 * step > steps and step % (steps // 32) == 0:
+                whole = np.pad(self.temperature(held), (0, 1), "edge")
+                whole = np.pad(whole, (1, 0), constant_values=self.wall)
+                scaled = nodes * (steps / step) ** 0.5
+                found.append(RegularGridInterpolator([scaled] * 2, whole)((x, y)))
+        return np.mean(found, axis=0)
 
     def problem(self, grid, **more):
         walls = {"x-": Dirichlet(self.wall), "*": CLOSED}

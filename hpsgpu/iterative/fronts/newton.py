@@ -25,8 +25,9 @@ _SAME = 1e-2  # sizes that differ by less show a cycle
 _DAMPED, _DAMPING = 3, 0.3  # so many moves after one are this share of Newton's
 _POOR = 0.2  # a rate of convergence that calls for a new Jacobian
 _FAR = 1e-2  # and so does a move of this size
-_OF_LOSS = 1e-6  # the share of a point's own loss that counts in a cut; the neighbours move along
+_OF_LOSS = 1e-2  # the share of a point's own loss that counts in a cut; the neighbours move along
 _LONGEST = 10  # a move, in units of the size of its component
+_STEP = 1e-8  # of the range of `u`, for differences
 _TINY = 1e-300  # the size of a component that is 0
 
 
@@ -151,10 +152,12 @@ class FrontNewton:
         """Factorize the Jacobian at `x`, and return the rows there."""
         xp, jacobian, factors, sizes = self._xp, self.jacobian, self.factors, abs(x)
         scale = xp.where(scale > _TINY, scale, 1.0)
-        steps = 1e-8 * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
-        steps = xp.where(x + steps > high, -steps, steps)
-        masses = self._masses(stage.t, x, held, xp.copysign(scale + sizes, steps))
-        steps, is_changed = (x + steps) - x, self._is_monotone
+        steps = scale + sizes  # a long one leaves the least rounding in a linear flux
+        masses = self._masses(stage.t, x, held, xp.where(x + _STEP * steps > high, -steps, steps))
+        if not jacobian.is_constant:
+            steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
+            steps = (x + xp.where(x + steps > high, -steps, steps)) - x
+        is_changed = self._is_monotone
         if self._is_stale or not jacobian.is_local:
             factors.units, is_changed = scale, is_changed | True
             rows = jacobian.of_all(x, steps, scale)
@@ -200,7 +203,10 @@ class FrontNewton:
             amount = xp.maximum(amount, equation.largest(found - start.held))
             size = max(size, self._largest(expected / amount)) if equation.stored else size
             solved, slight = Solved(new, found), tolerance * scale
-            is_near = size < tolerance and not was_cut and change is whole
+            left = size
+            if self.jacobian.is_constant and not was_cut:  # then only `stored` can have surprised it
+                left = self._largest((found - held - expected) / amount) + self._largest(excess / scale)
+            is_near = min(size, left) < tolerance and not was_cut and change is whole
             if is_near and self._conserves(solved, held + expected, bounds, slight, amount):
                 return solved
             x, held, move = new, found, new - x
