@@ -3,9 +3,29 @@
 import sys
 
 from ..tools import report
-from . import allen_cahn, cahn_hilliard, conduction, front, infiltration, melting, shapes, stiff_pair, welding
+from . import (
+    allen_cahn,
+    cahn_hilliard,
+    conduction,
+    front,
+    infiltration,
+    melting,
+    shapes,
+    stiff_pair,
+    welding,
+)
 
-MODULES = allen_cahn, conduction, welding, stiff_pair, cahn_hilliard, shapes, front, melting, infiltration
+MODULES = (
+    allen_cahn,
+    conduction,
+    welding,
+    stiff_pair,
+    cahn_hilliard,
+    shapes,
+    front,
+    melting,
+    infiltration,
+)
 CONTESTS = {name: contest for module in MODULES for name, contest in module.CONTESTS.items()}
 
 if __name__ == "__main__":

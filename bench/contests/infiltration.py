@@ -104,6 +104,8 @@ def _contest(name, own, scipy):
 
 
 CONTESTS = {
-    "sand": _contest("sand", [(8, 12, 5), (6, 16, 7), (12, 12, 7)], [(200, 1e-2, True), (200, 1e-3, False)]),
+    "sand": _contest(
+        "sand", [(8, 12, 5), (6, 16, 7), (12, 12, 7)], [(200, 1e-2, True), (200, 1e-3, False)]
+    ),
     "dry-soil": _contest("dry soil", [(64, 8, 40)], [(600, 1e-2, True), (600, 1e-3, False)]),
 }

@@ -121,8 +121,8 @@ class Coefficients:
     def parts(self) -> list[tuple[Part, Field | None, Entry]]:
         """All parts of `L` on the backend, each with any dynamic coefficient that multiplies it."""
         steady = upload_all(self._layout, tidy(self.factors(self.steady, host())), self._real)
-        units: dict[Field | None, Factors] = {None: steady, **self._uploaded_unit}
-        return [(part, given, f) for given, unit in units.items() for part, f in unit.items()]
+        units = [(None, steady), *self._uploaded_unit.items()]
+        return [(part, given, f) for given, unit in units for part, f in unit.items()]
 
     def products(self, values: Values) -> Products:
         """The same, given arrays for the dynamic coefficients."""

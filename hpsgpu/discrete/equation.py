@@ -51,8 +51,8 @@ class Equation:
         count = statement.count
         if statement.stored and self.real.itemsize < 8:
             raise ValueError(
-                "stored cannot be combined with single precision, in which u does not tell how much "
-                "a steep one holds. Leave dtype out; factor_dtype='float32' saves memory too."
+                "stored cannot be combined with single precision, in which u does not tell how "
+                "much a steep one holds. Leave dtype out; factor_dtype='float32' saves memory too."
             )
         self.shape = count or 1, statement.ensemble or 1, layout.count, layout.interior_size
         self._window = -math.inf, math.inf

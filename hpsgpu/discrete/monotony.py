@@ -31,9 +31,9 @@ class MonotonyCheck:
 
     def __call__(self, x: Array) -> None:
         """Search the range of the state `x`, if it has grown. All ranks must call it."""
-        if not (self._ends(x) <= self._searched + _GROWTH * self._width).all():
-            if fault := self._search(x, 0):
-                raise ValueError(fault)
+        has_grown = not (self._ends(x) <= self._searched + _GROWTH * self._width).all()
+        if has_grown and (fault := self._search(x, 0)):
+            raise ValueError(fault)
         if not self._is_uniform:
             self._require_slopes(x[..., : self._equation.shape[-1]])
 

@@ -88,7 +88,9 @@ class TwoPoint:
         self._at_face = 2 * self._table("mean")[self._m :].sum(axis=0)
         self._least_at_faces = 2 * _WEAKEST_FACE * self._table("mean")[self._m :]
         is_tangential = any(name.startswith("tangent") for *_, name, _ in evaluator.weights)
-        self.is_oblique = is_tangential or residual.coefficients.needs_corners
+        self.is_oblique = bool(
+            layout.ranks.maximum(is_tangential or residual.coefficients.needs_corners)
+        )
         self.is_far, self.is_weakened, self.excess = True, False, dict[int, Array]()
 
     def _table(self, name: str) -> Array:
@@ -138,7 +140,7 @@ class TwoPoint:
             return
         u = self._own(evaluator.x)
         du, rows = u @ self._table("difference"), self._xp.zeros(u.shape, dtype=u.dtype)
-        across = self._slopes_across(u) if self.is_oblique else None
+        across: Array = self._slopes_across(u) if self.is_oblique else None
         self.is_weakened = False
         for (kind, i, j, axes), factor in self._factors().items():
             if not axes:
@@ -146,7 +148,9 @@ class TwoPoint:
             elif kind == "term":
                 rows[i] += (factor * du[j]) @ self._table("halves")
             elif axes == (0, 0):
-                rows[i] += self._diffusive(factor, u[j], du[j], is_own=i == j) @ self._table("divergence")
+                rows[i] += self._diffusive(factor, u[j], du[j], is_own=i == j) @ self._table(
+                    "divergence"
+                )
             elif axes[1:]:
                 slopes = across[axes[1] - 1, j]
                 slopes = self._limited(slopes, axes[1] - 1, j, u, factor * slopes)
@@ -240,7 +244,7 @@ class TwoPoint:
         return xp.where(agree, 4 / (1 / each).sum(axis=0), 0)
 
     def _limited(self, slopes: Array, axis: int, j: int, u: Array, signs: Array = None) -> Array:
-        """Component `j`'s along that other axis, cut so that their flux drives no point past a bound.
+        """Those of component `j` along that other axis, cut so as to drive no point past a bound.
 
         Beside a corner, a point cannot tell that it is an extremum. At a bound it can. Where the
         flux has a positive sign, the lower point gains; without `signs`, either may.

@@ -38,6 +38,7 @@ _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _PATIENCE = {True: 3, False: 25}  # of an iteration, by whether its inverse is exact
 _ROUGH_FROM = 100_000  # numbers in the inverses of all leaves
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
+_COPIES = 4  # of each leaf's whole matrix, that a front holds at once
 
 
 class Choice:
@@ -126,7 +127,14 @@ class Choice:
         robin = np.zeros((components, walls.count, layout.face_size))
         rows, mass = WallRows(robin, robin + 1, robin[..., 0] > 0), np.c_[1.0 : layout.count + 1]
         system = LinearSystem(walls, rows, {}, (mass,) * components, {})
-        return HPS(system, double, double, self._plans, Use()).by_matrices(sides)
+        tree, size = (
+            HPS(system, double, double, self._plans, Use()),
+            components * layout.p**layout.ndim,
+        )
+        needed = tree.footprint.peak + _COPIES * layout.count * size**2 * double.itemsize
+        what, remedy = f"A front on {layout.domain}", "Use a lower p, on more leaves if need be."
+        require_room(layout, needed, what, remedy)
+        return tree.by_matrices(sides)
 
     def insist(self) -> bool:
         """Precondition with the tree from now on, if the user leaves that open."""

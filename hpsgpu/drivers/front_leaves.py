@@ -14,8 +14,8 @@ from ..geometry.meshes import following
 from ..geometry.meshes.forest import Forest
 from ..stepping.accuracy import Accuracy
 
-_CELLS = {1: 5000, 2: 150, 3: 30}  # across the depth at most, by dimension
-_OF_GOAL = 2  # or a cell is so many times the goal wide, as a share of the depth
+_CELLS = {1: 10_000, 2: 150, 3: 30}  # across the depth at most, by dimension
+_OF_GOAL = 1  # or a cell is so many times the goal wide, as a share of the depth
 _REACH = {1: 4, 2: 1.2, 3: 1}  # of a halo, in leaves
 _AIM = 0.8  # of the goal
 _SHARP = 0.1  # of the largest error: a leaf with less holds no front that needs a halo
@@ -26,7 +26,7 @@ class Wishes(NamedTuple):
     """For the next mesh.
 
     Attributes:
-        shares: `(leaves, axes)`: how many times wider the leaves of a front are than they should be.
+        shares: `(leaves, axes)`: how many times too wide the leaves of a front are.
         goal: For the error in the spectral leaves, which feel that of the front.
     """
 

@@ -8,6 +8,7 @@ from ..backend import Array, host, to_host
 from ..discrete.equation import Equation
 from ..discrete.linearization import find_cancellation
 from ..discrete.truncation import Spectrum, spectrum
+from ..discrete.twopoint import has_two_points
 from ..errors import ResolutionWarning, warn
 from ..geometry import chebyshev, kinds
 from ..stepping.accuracy import FrontRecord
@@ -210,6 +211,15 @@ class ResolutionWatch:
             self._warn(when, error, blame)
         self._error = max(self._error, error)
 
+    def _may_carry_front(self) -> bool:
+        """Whether it has a flow, and would take monotone fluxes if it had `stored`."""
+        equation, statement = self._equation, self._equation.statement
+        flows = any(
+            form.drift or form.first for own in statement.operators for form in own.values()
+        )
+        is_plain = equation.dtype == float and not statement.stored and not equation.has_fronts
+        return flows and is_plain and has_two_points(statement)
+
     def _warn(self, when: str, error: float, shares: np.ndarray) -> None:
         layout = self._layout
         component, _, leaf = np.unravel_index(shares.argmax(), shares.shape)
@@ -217,6 +227,11 @@ class ResolutionWatch:
         _, worst, where = max(layout.ranks.everyone(here))
         means = layout.domain.smaller_leaves
         remedy = f"Raise leaves or p, put smaller leaves there with {means}, or pass refine=."
+        if self._may_carry_front():
+            remedy += (
+                " If a flow carries a sharp front, stored=lambda u: capacity * u in place of "
+                "capacity keeps it from swinging."
+            )
         if self._has_point_source:
             remedy = (
                 "A point source is spread over the leaves that touch it, so do not trust the "

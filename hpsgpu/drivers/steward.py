@@ -114,13 +114,13 @@ class Steward:
     def _refuses_front(self, look: _Look, front: Accuracy) -> bool:
         """The same for a step with monotone fluxes; see `FrontLeaves`."""
         refiner, schedule, equation, t = self._refiner, self._schedule, look.equation, look.t
-        is_monotone = front.monotone.any(axis=0)[:, None]
+        is_monotone = np.c_[front.monotone.any(axis=0)]
         look = look._replace(
             errors=np.where(is_monotone, front.in_space, look.errors),
             weight=min(1, schedule.progress(t)),
         )
         wishes = refiner.fronts.wishes(
-            self.forest, equation.layout, front, refiner.goal / look.weight
+            self.forest, equation.layout, front, refiner.goal * front.span / look.weight
         )
         shares = np.where(is_monotone, wishes.shares, look.errors / wishes.goal) * self._can_split
         if refiner.features.move:

@@ -31,8 +31,8 @@ class SideMap:
         Interpolation would swing beside a front. So each point of such a side takes the value of
         the face's cell that it lies in, and returns its flux to that cell.
         """
-        given = self._layout.side_matrices
-        assert given
+        if not (given := self._layout.side_matrices):
+            return
         flags = is_monotone.ravel()[given.sides, None, None]
         for name, nearest in zip(("to_side", "to_face"), self._nearest, strict=True):
             found = self._layout.backend.asarray(np.where(flags, nearest, getattr(given, name)))

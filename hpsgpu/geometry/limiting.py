@@ -5,6 +5,7 @@ keeps a sign that all of the leaf's values have. `nodes` are host arrays `(..., 
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def at_places(nodes: np.ndarray, unit: np.ndarray, *, is_limited: bool = False) 
         found = (found * np.expand_dims(weights, tuple(range(1, axis + 1)))).sum(-1)
     if not is_limited:
         return found
-    index = (..., np.arange(unit.shape[1]), *cells(line, unit))
+    index: Any = (..., np.arange(unit.shape[1]), *cells(line, unit))
     low, high = (each[index] for each in limits(nodes, len(unit)))
     return np.asarray(found.clip(low, high))
 

@@ -15,7 +15,7 @@ from ..geometry.meshes.building import from_grid
 from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.transfer import Transfer
 from .field import Field
-from .restoring import restored
+from .restoring import inside, restored
 from .sampling import Sampler, sample_scalar
 from .statement import Statement
 
@@ -97,7 +97,10 @@ class Remeshing:
     ) -> np.ndarray:
         statement, shape = self.statement, found.shape
         lead = statement.ensemble or 1, statement.count or 1
-        values, found = (a.reshape(*lead, *f.shape) for a, f in zip((values, found), forests))
+        values, found = (
+            values.reshape(*lead, *forests[0].shape),
+            found.reshape(*lead, *forests[1].shape),
+        )
         old, new = (partial(self._totals, each, stored=stored) for each in forests)
         fields = [statement.stored] if statement.stored else statement.capacity * stored
         is_local = any(f.names - {"t", "u", "xp"} or f.on_grid(statement.domain) for f in fields)
@@ -108,7 +111,7 @@ class Remeshing:
         self, forest: Forest, leaves: np.ndarray, *, stored: bool
     ) -> Callable[[np.ndarray], np.ndarray]:
         """See `restoring.Totals`."""
-        statement, inner = self.statement, (..., *[slice(1, -1)] * forest.ndim)
+        statement, inner = self.statement, inside(forest.ndim)
         weights = self._stored(forest) if stored and not statement.stored else _weights(forest)
         weights = weights.take(leaves, -forest.rank)[inner]
         weights = weights.reshape(*weights.shape[: -forest.ndim], -1)

@@ -5,6 +5,7 @@ linear. So each point moves by a share of the difference from its neighbours, wh
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,11 @@ _LEVEL = 1e-3  # of a component's range: what a level part may move by, if it mu
 
 # From some leaves, and `(members, components, leaves, p, ...)` on them, to each leaf's totals.
 Totals = Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
+
+
+def inside(ndim: int) -> Any:
+    """The index of the interior points of leaves."""
+    return ..., *[slice(1, -1)] * ndim
 
 
 def restored(
@@ -28,12 +34,10 @@ def restored(
     if not (leaves := transfer.changed).size:
         return found
     wanted, own, of_leaves = transfer.sums(before, old), found[:, :, leaves], totals(leaves)
-    axes, inner = tuple(range(2, found.ndim)), (..., *[slice(1, -1)] * ndim)
+    axes, inner = tuple(range(2, found.ndim)), inside(ndim)
     least, greatest = found.min(axes, keepdims=True), found.max(axes, keepdims=True)
-    level, reach = (
-        is_local * _LEVEL * (greatest - least + 1e-3 * abs(greatest)),
-        np.zeros(own.shape),
-    )
+    level = is_local * _LEVEL * (greatest - least + 1e-3 * abs(greatest))
+    reach: np.ndarray = np.zeros(own.shape)
     for axis in range(-ndim, 0):
         for way in (-1, 1):
             reach[inner] = np.maximum(reach, abs(np.roll(own, way, axis) - own) + level)[inner]
@@ -45,15 +49,14 @@ def restored(
         )
         return trial
 
-    count = found.shape[1]
+    count, is_changed = found.shape[1], np.isin(range(wanted.shape[-1]), new[leaves])
     for i in [*range(count)] * min(count, 3):  # what one component holds may take the others
         shares = np.zeros(wanted[:, i].shape)
         slack = 1e-15 * abs(wanted[:, i])
         for halving in range(_HALVINGS):
             missing = wanted[:, i] - transfer.sums(of_leaves(moved(i, shares))[:, i], new[leaves])
-            if not (
-                is_open := (abs(missing) > slack) & np.isin(range(shares.shape[1]), new[leaves])
-            ).any():
+            is_open = (abs(missing) > slack) & is_changed
+            if not is_open.any():
                 break
             shares += is_open * np.sign(missing) * 2.0**-halving
         own = moved(i, shares)

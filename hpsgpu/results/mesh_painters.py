@@ -27,7 +27,7 @@ class MeshLine(Line):
         self.label, self.targets = forest.names[0], [self.resample(forest.nodes[0])]
 
     def resample(self, values: np.ndarray) -> np.ndarray:
-        return resampled(values[self._order], 1, self._unit).ravel()
+        return resampled(values[self._order], 1, self._unit, self.interpolation).ravel()
 
     def outline(self, ax: Any) -> None:
         for edge in self._forest.bounds[0, 0, self._order[1:]]:
@@ -57,7 +57,7 @@ class Sheets(Painter):
         if self._cut:
             lines = np.moveaxis(values[..., self._leaves, :, :, :], self._cut[0] - 3, -1)
             values = (lines * self._weights[:, None, None]).sum(axis=-1)
-        return resampled(values, 2, self._unit)
+        return resampled(values, 2, self._unit, self.interpolation)
 
     def resample(self, values: np.ndarray) -> np.ndarray:
         return self._sheets(values).ravel()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,16 @@ def painter(domain: Domain, cut: Cut) -> Painter:
 
 
 class Painter(ABC):
-    """Resamples a field spectrally, so that it shows no trace of the grid, and draws it."""
+    """Resamples a field spectrally, so that it shows no trace of the grid, and draws it.
+
+    Attributes:
+        interpolation: From a leaf's points to its pixels, as `chebyshev.interpolation`.
+    """
 
     projection: str | None = None
+    interpolation: Callable[[np.ndarray, np.ndarray], np.ndarray] = staticmethod(
+        chebyshev.interpolation
+    )
 
     @abstractmethod
     def resample(self, values: np.ndarray) -> np.ndarray:
@@ -74,7 +82,7 @@ class GridPainter(Painter):
             points, lines = self.targets[axis], np.moveaxis(values, axis, -1)
             leaf, unit = domain.leaf_at(axis, points)
             index = domain.leaf_points(axis)[leaf]
-            weights = chebyshev.interpolation(chebyshev.points(domain.p), unit)
+            weights = self.interpolation(chebyshev.points(domain.p), unit)
             total: Any = sum(lines[..., i] * w for i, w in zip(index.T, weights.T, strict=True))
             values = np.moveaxis(total, -1, axis)
             present = present.take(leaf, axis)

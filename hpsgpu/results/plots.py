@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import real_number, whole_number
 from .._extras import require
+from ..geometry import limiting
 from ..geometry.meshes.forest import Forest
 from . import mesh_painters, painters
 from .files import replacing
@@ -51,6 +52,12 @@ class View:
         self._panels = [Panel(i, cut) for i in shown for cut in slices]
         self._painters = [self._painter(panel.cut) for panel in self._panels]
         self._columns = len(slices) if len(slices) > 1 else len(shown)
+
+    def without_swings(self) -> "View":
+        """Itself, but with straight lines between the points, for a solution that has a front."""
+        for painter in self._painters:
+            painter.interpolation = limiting.linear
+        return self
 
     def _painter(self, cut: painters.Cut) -> painters.Painter:
         if isinstance(self._grid, Forest):

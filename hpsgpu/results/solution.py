@@ -59,6 +59,10 @@ class Solution:
             raise ValueError("The snapshots are on rank 0. Do this only where comm.rank == 0.")
         return self.u
 
+    def _view(self, component: Any, member: int, cuts: plots.Cuts) -> plots.View:
+        view = plots.View(self._header, self.t, self._snapshots, component, member, cuts)
+        return view.without_swings() if self._has_fronts else view
+
     @property
     def _has_fronts(self) -> bool:
         return bool(self.stats.get("monotone"))
@@ -153,7 +157,7 @@ class Solution:
         Examples:
             >>> ax = solution.plot(leaves=True)
         """
-        view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
+        view = self._view(component, member, (x, y, z))
         return view.plot(t, ax, leaves, style)
 
     def animate(
@@ -174,7 +178,7 @@ class Solution:
         Examples:
             >>> solution.animate("rod.gif")
         """
-        view = plots.View(self._header, self.t, self._snapshots, component, member, (x, y, z))
+        view = self._view(component, member, (x, y, z))
         view.animate(checked_path(path, "path", (".gif",)), fps, leaves, style)
 
 

@@ -14,6 +14,7 @@ from .monotone import Taken
 _OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which is the bend
 _IF_OBLIQUE = 1.5  # times that, where slopes across the edges are limited
 _OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
+_LEVEL, _LEAST_SPAN = 1e-4, 0.03  # of its size: a range that is none; and the least that counts
 _CELLS = 2  # the cells' worth that the fronts may misplace, by a step's estimate
 
 
@@ -26,6 +27,8 @@ class Accuracy(NamedTuple):
         smearing: The error that upwind fluxes would make, if all steps were like this one.
         outside: The estimated error in time, in the leaves that hold no front.
         at_fronts: That in the others, as a share of what a step may have.
+        span: The range of `u`, in the component where that is least. Temperatures in kelvin need
+            the leaves and steps that they would in degrees Celsius.
     """
 
     fronts: Flags
@@ -34,6 +37,7 @@ class Accuracy(NamedTuple):
     smearing: float
     outside: float
     at_fronts: float
+    span: float
 
     def share(self, equation: Equation) -> float:
         """That of all ranks' leaves which were monotone."""
@@ -70,7 +74,9 @@ def accuracy(
     missed, allowed = ranks.total(to_host(sums))
     at_fronts = float((missed / (allowed + 1e-300)).max())
     smearing = float(ranks.maximum(_smearing(x / size, taken.monotone, newton)))
-    return Accuracy(taken.fronts, taken.monotone, in_space, smearing, outside, at_fronts)
+    spans = to_host(equation.spread(x) / size)
+    span = max(float(spans.min(where=spans > _LEVEL, initial=1)), _LEAST_SPAN)
+    return Accuracy(taken.fronts, taken.monotone, in_space, smearing, outside, at_fronts, span)
 
 
 def _smearing(x: Array, monotone: Flags, newton: FrontNewton) -> float:

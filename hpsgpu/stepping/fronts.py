@@ -27,6 +27,12 @@ _SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
 # times what it aims at, and grows only once a share of the earlier estimates allows that too.
 _SLACK, _RECALLED = 3, 0.8
 
+_CAUSES = (
+    "The solution may blow up there: check the signs of the terms and of the walls' fluxes. Or a "
+    "function of u jumps or is singular. Or a wall forces in what stored has no room for, or draws "
+    "out what it does not hold."
+)
+
 
 def may_have_fronts(statement: Statement, precision: Precision) -> bool:
     """Whether a real problem that iterates can take a `MonotoneStep`.
@@ -99,23 +105,30 @@ class FrontScheme(IteratedScheme):
 
     def _shows_front(self, t: float, x: Array) -> bool:
         """Whether a diffusion has vanished; or a rough leaf has a steep one, `stored` or flow."""
-        equation, guard, roughness = self.equation, self._guard, self._roughness
+        guard = self._guard
         has_vanished, guard.has_vanished = guard.has_vanished, False
         if guard.may_vanish and x is self.result and not has_vanished:
-            is_steep = roughness.steep_diffusions()
+            is_steep = self._roughness.steep_diffusions()
             if self._anywhere(is_steep):
                 has_vanished = self._anywhere(to_host(is_steep) & (self._shares(t, x) > ROUGH))
-        if not equation.stored:
-            return has_vanished
+        return has_vanished or (bool(self.equation.stored) and self._is_steep(t, x))
+
+    def _is_steep(self, t: float, x: Array) -> bool:
+        """The part of that which needs `stored`."""
+        equation, roughness = self.equation, self._roughness
+        assert equation.stored
         tails = roughness.tails(x, held := equation.stored(x[..., : self._m]))
         worst = float(equation.layout.ranks.maximum(float(tails.max())))
         self._is_rough = worst > _STEEP[0][0]
-        if has_vanished or not worst > _STEEP[-1][0]:
-            return has_vanished
+        if not worst > _STEEP[-1][0]:
+            return False
         contrasts = roughness.contrasts(x, held)
         is_steep = sum((tails > tail) & (contrasts > contrast) for tail, contrast in _STEEP) > 0
         is_swept = (tails > _STEEP[0][0]) & (roughness.peclet_numbers(t, x) > _SWEPT)
         return self._anywhere(is_steep | is_swept)
+
+    def _will_stand(self, t: float) -> bool:
+        return not (self.equation.stored and self._is_steep(t, self.result))
 
     def _shares(self, t: float, x: Array) -> np.ndarray:
         held = self.equation.conserved(x)[..., : self._m]
@@ -180,7 +193,7 @@ class FrontScheme(IteratedScheme):
             raise CoefficientError(fault)
         self._front = found = accuracy(taken, equation, self._roughness, step.newton)
         in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
-        self._allowance = max(3 * in_space, self._least)
+        self._allowance = max(3 * in_space, self._least * found.span)
         self._share = max(found.at_fronts, found.outside / self._allowance)
 
     def _in_halves(self, step: MonotoneStep, t: float, dt: float, x: Array, halvings: int) -> Taken:
@@ -197,19 +210,13 @@ class FrontScheme(IteratedScheme):
         layout, leaves = self.equation.layout, failed.places.any(axis=0)
         here = bool(leaves.any()), layout.describe(int(leaves.argmax()))
         near = (failed.x * (1 + share) for share in (0, 1e-6, -1e-6))  # as its differences are
-        fault = (
-            cause
-            or next(filter(None, (self._solver.fault(t, x) for x in near)), "")
-            or (
-                "The solution may blow up there: check the signs of the terms and of the walls' "
-                "fluxes. Or a function of u jumps or is singular. Or a wall forces in what stored has "
-                "no room for, or draws out what it does not hold."
-            )
-        )
+        faults = (self._solver.fault(t, x) for x in near)
+        fault = cause or next(filter(None, faults), _CAUSES)
+        what = "stalled" if failed.is_finite else "met NaN or a singular Jacobian"
         return (
-            f"The iteration {'stalled' if failed.is_finite else 'met NaN or a singular Jacobian'} at "
-            f"t = {t:g}, in the leaf at {max(layout.ranks.everyone(here))[1]}, even with short steps "
-            f"and monotone fluxes. {fault[0].upper()}{fault[1:]}"
+            f"The iteration {what} at t = {t:g}, in the leaf at "
+            f"{max(layout.ranks.everyone(here))[1]}, even with short steps and monotone fluxes. "
+            f"{fault[0].upper()}{fault[1:]}"
         )
 
     def errors(self) -> tuple[Array, Array]:

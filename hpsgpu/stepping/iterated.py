@@ -35,6 +35,7 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 # A stage's tolerance is a share of the last step's estimated error. What the stages leave adds up,
 # so within this range, the shares of all steps make `_IN_ALL`.
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
+_CONSERVING = 2e-9  # the most with `stored`, whose total changes by what a stage leaves
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _OF_SLOPE = 1e-6  # the share of `slope * u` that `stored` counts as, where it is near 0
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
@@ -68,6 +69,8 @@ class IteratedScheme(Scheme):
         self._held = self._found.copy() if equation.stored else self._found  # what that conserves
         self._stages = [self._plan_stage(i) for i in range(1, tableau.stages)]
         self._tolerance, self._range = _TOLERANCES[0] * 100, _TOLERANCES
+        if equation.stored:
+            self._range = _TOLERANCES[0], _CONSERVING
         self._step: float | None = None
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
@@ -111,7 +114,7 @@ class IteratedScheme(Scheme):
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
     def keep_noise_below(self, tolerance: float) -> None:
-        self._range = _TOLERANCES[0], _within(tolerance, _TOLERANCES)
+        self._range = _TOLERANCES[0], _within(tolerance, self._range)
         self._tolerance = min(self._tolerance, self._range[1])
 
     def load(self, t: float, values: Array) -> None:
@@ -230,7 +233,7 @@ class IteratedScheme(Scheme):
         self.result[...], self._last_increment = x, increment
         solver.time = t + dt
         self._stiffness.warn_of_precision()
-        if (is_wary or solver.is_rescued) and not solver.adapts:
+        if (is_wary or solver.is_rescued) and not solver.adapts and self._will_stand(t + dt):
             moves = (float(tableau.a[1, 0]) * self._slot(("K", i))[..., :m] for i in (0, 1))
             self._review.judge_overshoot(t + dt, dt, self.state, *moves)
             if is_sudden is not None and tableau.beta.any():
@@ -243,6 +246,10 @@ class IteratedScheme(Scheme):
         elif not solver.adapts:
             share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
             self._tolerance = _within(share * error if error else 100 * _TOLERANCES[0], self._range)
+        return True
+
+    def _will_stand(self, t: float) -> bool:
+        """Whether the result of a fixed step to `t` does, so that it is worth a warning."""
         return True
 
     def _explicit(self, i: int, t: float, dt: float, x: Array) -> None:
@@ -295,7 +302,7 @@ class IteratedScheme(Scheme):
         return (errors if missed is None else np.maximum(errors, missed)), sizes
 
     def _errors_of_stored(self) -> tuple[Array, Array]:
-        """Where it is steep, an error in it hardly shows in `u` yet. So its own share counts too."""
+        """Where it is steep, an error in it hardly shows in `u` yet. So its own counts too."""
         equation, xp, error = self.equation, self.backend.xp, self.estimate()
         size, slopes = equation.largest(self.result), self._residual.stored_slopes(self.result)
         slopes = xp.stack([slopes[i, i] for i in range(len(slopes))])

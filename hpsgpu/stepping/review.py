@@ -16,7 +16,7 @@ _SLIGHT = 1e-3  # of the size of u: how far a kink may mislead a fixed step with
 
 
 class Review:
-    """Reads at most one number from the device.
+    """Reads at most one number from the device; and the range of `u`, if a capacity takes that.
 
     Attributes:
         missed: `CapacityPeaks.missed` of the latest step; `None` if no capacity depends on `u`.
@@ -37,6 +37,8 @@ class Review:
         margin, error, is_skipped = guard.margin(values), 0.0, False
         if self._peaks:
             self.missed = self._peaks.missed(t, scheme.state, scheme.result)
+            if not (self._has_warned or guard.is_quiet):
+                self._point_to_stored(self._peaks.find_narrow(t, scheme.result))
         if not adapts:
             has_estimate = scheme.tableau.embedded is not None
             errors, sizes = (
@@ -54,6 +56,15 @@ class Review:
             return None
         self._warn(t, dt)
         return 0.0
+
+    def _point_to_stored(self, places: list[float]) -> None:
+        if places:
+            self._has_warned = True
+            warn(
+                f"There is a narrow peak of the capacity near u = {places[0]:.6g}. Steps can pass "
+                "over it and miss its heat. Give the capacity's integral as stored=, which keeps "
+                "that heat whatever the step."
+            )
 
     def fault(self, t: float, x: Array) -> str | None:
         """A sentence on a coefficient that is out of its range at `x`, which no grid excuses."""

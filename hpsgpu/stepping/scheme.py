@@ -148,7 +148,7 @@ class Scheme(ABC):
         return self.smoothed(rows)
 
     def fall_back(self, t: float) -> bool:
-        """No step from `t` will do. True if it has a more robust kind, which it takes from now on."""
+        """No step from `t` will do. True if there is a more robust kind, to take from now on."""
         return False
 
     def overshoots(self) -> bool:

@@ -15,6 +15,7 @@ from hpsgpu.cases.cavity import cavity
 from hpsgpu.cases.spinodal import mixture
 from tests.drivers.test_barriers import well
 from tests.support import shapes
+from tests.support.fronts import SOILS, Melting
 from tests.support.layouts import scrambled
 from tests.support.meshes import L_RATE, l_shape, square
 from tests.support.problems import SQUARE, busy, gap, growth
@@ -49,6 +50,23 @@ def steps(folder):
     oblique = [hps.Operator([[1, 0.3], [0.3, 1j + 1]]), None]
     agree(busy(GRIDS[0], operator=oblique), 0.1, 0.05)
     agree(busy(GRIDS[0], boundary=hps.Flux(1)), 0.1, 0.05, formulation="slope")
+
+
+def fronts(folder):
+    ice, dry = Melting(width=0.01), hps.Operator(lambda u: u)
+    walls = {"left": hps.Dirichlet(1), "*": hps.Flux(0)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hps.ResolutionWarning)
+        agree(ice.problem(hps.Grid((0, 0.06), 8, 8)), 1800, t_eval=[777, 1800], within=1e-4)
+        agree(ice.problem(hps.Grid([(0, 0.04)] * 2, 4, 6)), 1800, 300, within=1e-4)
+        agree(
+            hps.Problem(square("hanging", 5), dry, initial=0, boundary=walls),
+            0.04,
+            0.01,
+            within=1e-4,
+        )
+        agree(SOILS["clay"].problem(hps.Grid((0, 1), 6, 8), -3, pond=0.01), 4e3, 1e3, within=1e-3)
+        agree(SOILS["sand"].problem(hps.Grid((0, 1), 6, 8), -1, rain=1e-5), 1e3, 250, within=1e-3)
 
 
 def elliptic(folder):

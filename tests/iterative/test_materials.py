@@ -279,7 +279,7 @@ def test_a_coefficient_that_leaves_its_range_is_named(changes, message, dt):
 
 
 @coarse
-def test_a_porous_medium_is_warned_of_and_follows_barenblatt():
+def test_a_porous_medium_follows_barenblatt():
     def exact(t, x):
         return np.maximum(0, 1 - x**2 / (6 * t ** (2 / 3))) / t ** (1 / 3)
 
@@ -287,9 +287,9 @@ def test_a_porous_medium_is_warned_of_and_follows_barenblatt():
     problem = hps.Problem(
         grid, hps.Operator(lambda u: abs(u)), initial=lambda x: exact(1, x), boundary=CLOSED
     )
-    with pytest.warns(RuntimeWarning, match="diffusion vanishes at t = 1, x = "):
+    with pytest.warns(hps.ResolutionWarning):
         solution = hps.solve(problem, (1, 1.5), rtol=1e-3)
-    assert error(solution, exact) < 0.03
+    assert error(solution, exact) < 0.01
 
 
 def test_the_slope_formulation_is_refused_by_name():

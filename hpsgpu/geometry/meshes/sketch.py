@@ -12,9 +12,11 @@ from .forest import Forest
 _REST = "* (no name)"
 
 
-def resampled(values: np.ndarray, ndim: int, unit: np.ndarray) -> np.ndarray:
+def resampled(
+    values: np.ndarray, ndim: int, unit: np.ndarray, interpolation: Any = chebyshev.interpolation
+) -> np.ndarray:
     """`values (..., leaves, p, ...)` at the places `unit` along each axis of the leaves."""
-    matrix = chebyshev.interpolation(chebyshev.points(values.shape[-1]), unit)
+    matrix = interpolation(chebyshev.points(values.shape[-1]), unit)
     for axis in range(-ndim, 0):
         values = chebyshev.along(matrix, values, axis)
     return values

@@ -26,8 +26,10 @@ class FrontFactors:
     def __init__(self, equation: Equation, jacobian: Differenced, choice: Solvers) -> None:
         layout, self._xp = equation.layout, equation.backend.xp
         self._equation, self._jacobian, self._tally = equation, jacobian, choice.tally
-        count, members, leaves, m = equation.shape
-        self._faces = [SharedFaces(layout) for _ in range(members * bool(layout.side_matrices))]
+        count, members, _, m = equation.shape
+        self.has_hanging_sides = bool(layout.ranks.maximum(bool(layout.side_matrices)))
+        self._has_many = layout.ranks.maximum(jacobian.matrices.size) > _FEW
+        self._faces = [SharedFaces(layout) for _ in range(members * self.has_hanging_sides)]
         self._solvers = [
             choice.by_matrices(equation.walls, count, faces.map)
             for faces in self._faces or [equation.part.shared] * members
@@ -57,7 +59,7 @@ class FrontFactors:
         """Factorize. `is_changed (members, leaves)` says which matrices the `jacobian` renewed."""
         equation, matrices = self._equation, self._jacobian.matrices
         items: Array = slice(None)
-        if step == self._step and matrices.size > _FEW:
+        if step == self._step and self._has_many:
             is_felt = abs(masses - self.masses) > _FELT * abs(masses)
             is_changed = is_changed | to_host(is_felt.any(axis=(0, 1, 4)))
             if not equation.layout.ranks.maximum(bool(is_changed.any())):

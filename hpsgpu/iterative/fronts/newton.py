@@ -117,7 +117,8 @@ class FrontNewton:
                 points = self._m + equation.walls.side[row.faces] * layout.face_size + point
                 is_free[row.equation][:, equation.walls.leaf[row.faces], points] = True
         # The points of the walls that have a flux to meet, where a diffusion may all but vanish.
-        self._is_free = upload(is_free) if residual.guard.may_vanish and is_free.any() else None
+        has_any = residual.guard.may_vanish and self._anywhere(is_free.any())
+        self._is_free = upload(is_free) if has_any else None
         self._free = upload(
             np.array(is_free.reshape(len(is_free), -1, is_free.shape[-1]).nonzero())
         )
@@ -178,7 +179,7 @@ class FrontNewton:
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
         (x, held), progress, move, caps = start, _Progress(), 0 * start.x, math.inf
         self.jacobian.pose(stage, bounds, safeguards)
-        if equation.layout.side_matrices:
+        if factors.has_hanging_sides:
             factors.conform(x := x.copy())
             x = clip(x, *bounds)
         scale = equation.spread(x) + 1e-6 * equation.largest(x) + _TINY
@@ -204,8 +205,12 @@ class FrontNewton:
             size = max(size, self._largest(expected / amount)) if equation.stored else size
             solved, slight = Solved(new, found), tolerance * scale
             left = size
-            if self.jacobian.is_constant and not was_cut:  # then only `stored` can have surprised it
-                left = self._largest((found - held - expected) / amount) + self._largest(excess / scale)
+            if (
+                self.jacobian.is_constant and not was_cut
+            ):  # then only `stored` can have surprised it
+                left = self._largest((found - held - expected) / amount) + self._largest(
+                    excess / scale
+                )
             is_near = min(size, left) < tolerance and not was_cut and change is whole
             if is_near and self._conserves(solved, held + expected, bounds, slight, amount):
                 return solved
