@@ -23,6 +23,7 @@ nav:
   - How to:
       - boundary-conditions.md
       - materials.md
+      - fronts.md
       - steady.md
       - systems.md
       - coupled.md

@@ -7,13 +7,14 @@ A state `x` is `(components, members, leaves, interior + faces)`. Its residual h
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Backend, Program, host, run
 from ..backend.kernels import by_column
+from ..geometry import stencils
 from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
 from .coefficients import Coefficients, Values, interior_of, upload
@@ -27,6 +28,8 @@ from .monotony import MonotonyCheck
 from .probes import Probes
 from .rows import Changes, FaceMatrix, FaceRows, Row
 from .terms import Term
+
+_VARIED = 1e3  # the ratio of a diffusion's values in one leaf, from which a rough leaf may fail
 
 
 class Stage(NamedTuple):
@@ -257,6 +260,12 @@ class Residual:
             return (self.stored_slopes(x) * interior[:, None]).sum(axis=0) * self.volume
         pairs = zip(self.capacity_at(t, x), interior, strict=True)
         return self._backend.xp.stack([capacity * values for capacity, values in pairs])
+
+    def steep_diffusions(self) -> Array:
+        """By member and leaf, whether one in `u` varies greatly, after `coefficients_at`."""
+        points = self._layout.leaf(self.equation.real).table(stencils.table, "nodes")
+        each = (self.evaluator.values[given].take(points, -1) for given in self.guard.may_vanish)
+        return reduce(np.logical_or, (k.min(axis=-1) * _VARIED <= k.max(axis=-1) for k in each))
 
     def stored_slopes(self, x: Array) -> Array:
         """`Stored.slopes` at the state `x`. They are taken towards the middle of its range."""

@@ -3,7 +3,7 @@
 States are `(components, members, leaves, points)`. *Flags* are host arrays `(members, leaves)`.
 """
 
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ Flags = np.ndarray
 
 _VANISHES = 1e-14  # of a diffusion's largest value
 _CONTRAST = 1e-4  # or of its largest in the leaf. A spectral face where it is 0 would insulate
-_VARIED = 1e3  # the ratio of a diffusion's values in one leaf, from which a rough leaf may fail
 _DRY = 1e-12  # of its largest value: its floor on the edges at faces
 _LEVEL = 1e-7  # of their size: values that vary by less are level
 _STEEP = 0.1  # of a diffusion's largest value: its change over a spacing, where that matters
@@ -81,12 +80,6 @@ class Roughness:
         time = self._equation.inside(t)
         found = {f: coefficients.dynamic[f](time, coefficients.state(u)) for f in self._diffusions}
         return {given: entries[0] + 0 * u[0] for given, entries in found.items()}
-
-    def steep_diffusions(self) -> Array:
-        """By member and leaf, whether one varies greatly, in the state that was evaluated last."""
-        values, points = self._residual.evaluator.values, self._table("nodes")
-        each = (values[given].take(points, -1) for given in self._diffusions)
-        return reduce(np.logical_or, (k.min(axis=-1) * _VARIED <= k.max(axis=-1) for k in each))
 
     def with_neighbours(self, flags: Flags) -> Flags:
         """These leaves, and those that share a face with one."""

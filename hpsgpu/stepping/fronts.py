@@ -107,10 +107,9 @@ class FrontScheme(IteratedScheme):
         """Whether a diffusion has vanished; or a rough leaf has a steep one, `stored` or flow."""
         guard = self._guard
         has_vanished, guard.has_vanished = guard.has_vanished, False
-        if guard.may_vanish and x is self.result and not has_vanished:
-            is_steep = self._roughness.steep_diffusions()
-            if self._anywhere(is_steep):
-                has_vanished = self._anywhere(to_host(is_steep) & (self._shares(t, x) > ROUGH))
+        if x is self.result and self._anywhere(np.array(self._review.is_steep)):
+            is_steep = to_host(self._residual.steep_diffusions())
+            has_vanished |= self._anywhere(is_steep & (self._shares(t, x) > ROUGH))
         return has_vanished or (bool(self.equation.stored) and self._is_steep(t, x))
 
     def _is_steep(self, t: float, x: Array) -> bool:

@@ -5,6 +5,8 @@ also sampled at thousands of places along the step's path, and compared with a c
 One that is narrower still is found by where it lies: melting points are round numbers.
 """
 
+import math
+
 import numpy as np
 
 from ..backend import Array, to_host
@@ -13,7 +15,7 @@ from ..geometry import chebyshev
 
 _SAMPLES = 4000  # in all, if that is more than there are points
 _GROSS = 0.05  # the share of the capacity that the cubic must miss; less is the stages' business
-_NARROW, _TALL = 0.01, 10  # a peak's width as a share of the range; its height over the median
+_NARROW, _TALL = 0.01, 10  # a peak's width as a share of the range; its height over the mean
 
 
 class CapacityPeaks:
@@ -26,7 +28,9 @@ class CapacityPeaks:
         self._fields = {i: c for i, c in enumerate(equation.statement.capacity) if "u" in c.names}
         if not self._fields:
             return
-        self._searched = np.full((2, len(self._fields)), -np.inf)  # the greatest `-u` and `u`
+        # The greatest `-u` and `u` of each; and where its narrow peaks are.
+        self._reached = self._searched = np.full((2, len(self._fields)), -np.inf)
+        self._places: list[np.ndarray] = []
         shape = layout.count, layout.p**layout.ndim
         rows = -(-_SAMPLES // (shape[0] * shape[1]))
         spread = np.arange(rows * shape[0] * shape[1]) * 0.6180339887 % 1
@@ -40,39 +44,41 @@ class CapacityPeaks:
     def __bool__(self) -> bool:
         return bool(self._fields)
 
-    def find_narrow(self, t: float, x: Array) -> list[float]:
-        """The values of `u` at narrow peaks. It searches only once the range of `x` has grown."""
-        ranks, own = self._equation.layout.ranks, (x[i].real for i in self._fields)
-        ends = self._equation.backend.xp.stack([end for u in own for end in (-u.min(), u.max())])
+    def find_narrow(self, t: float, start: Array, x: Array) -> list[float]:
+        """The values of `u` at the narrow peaks that all steps up to this one have reached."""
+        ranks, xp = self._equation.layout.ranks, self._equation.backend.xp
+        own = (xp.stack([start[i], x[i]]).real for i in self._fields)
+        ends = xp.stack([end for u in own for end in (-u.min(), u.max())])
         ends = ranks.maximum(to_host(ends).reshape(-1, 2).T)
-        if not np.isfinite(ends).all() or (ends <= self._searched).all() or x.dtype.kind == "c":
+        if not np.isfinite(ends).all() or x.dtype.kind == "c":
             return []
-        margins = ends.sum(axis=0) / 4  # or a range that creeps would be searched at every step
-        self._searched = np.maximum(self._searched, ends + margins)
-        ranges = zip(self._fields, -self._searched[0], self._searched[1], strict=True)
-        found = [place for each in ranges for place in self._narrow_within(t, x, *each)]
-        return [place for theirs in ranks.everyone(found) for place in theirs]
+        ends = self._reached = np.maximum(self._reached, ends)
+        if (ends > self._searched).any():  # with margins, or it would search at every step
+            self._searched = ends + ends.sum(axis=0) / 4
+            ranges = zip(self._fields, -self._searched[0], self._searched[1], strict=True)
+            found = (self._narrow_within(t, x, *each) for each in ranges)
+            self._places = [np.concatenate(ranks.everyone(places)) for places in found]
+        pairs = zip(self._places, *ends, strict=True)
+        return [place for own, low, high in pairs for place in own if -low <= place <= high]
 
     def _narrow_within(self, t: float, x: Array, i: int, low: float, high: float) -> list[float]:
         if not high - low > 1e-9 * abs(high):
             return []
-        upload, layout = self._equation.backend.asarray, self._equation.layout
-        spacing = 5 * 10 ** np.floor(np.log10((high - low) / _SAMPLES / 5))
-        levels = np.arange(np.ceil(low / spacing), high / spacing) * spacing + 1e-6 * spacing
-        leaves, node = np.linspace(0, layout.count - 1, 3).astype(int), layout.p**layout.ndim // 2
-        u = x[:, :1, upload(leaves), 0].repeat(len(levels), 1)[:, :, None]
-        u[i] = upload(levels[:, None, None], x.dtype)
-        sampler, points = (
-            self._coefficients.dynamic[self._fields[i]],
-            leaves * layout.p**layout.ndim,
-        )
-        values = sampler.at(upload(points + node), t, self._coefficients.state(u))[0]
-        values = np.nan_to_num(abs(to_host(values + 0 * u[i])))[:, 0]
-        peaks, places = values.max(axis=0), levels[values.argmax(axis=0)]
-        is_narrow = (values > peaks / 2).mean(axis=0) < _NARROW
-        falls_again = np.maximum(values[0], values[-1]) < peaks / 2
-        is_peak = is_narrow & falls_again & (peaks > _TALL * np.median(values, axis=0))
-        return (np.round(places[is_peak] / spacing) * spacing + 0).tolist()
+        backend, layout = self._equation.backend, self._equation.layout
+        xp, spacing = backend.xp, 5 * 10 ** math.floor(math.log10((high - low) / _SAMPLES / 5))
+        multiples = xp.arange(math.ceil(low / spacing), math.ceil(high / spacing), dtype=x.dtype)
+        leaves, nodes = xp.arange(3) * (layout.count - 1) // 2, layout.p**layout.ndim
+        u = x[:, :1, leaves, 0].repeat(len(multiples), 1)[:, :, None]
+        u[i] = (multiples[:, None, None] + 1e-6) * spacing  # a peak may begin at such a number
+        sampler = self._coefficients.dynamic[self._fields[i]]
+        values = sampler.at(leaves * nodes + nodes // 2, t, self._coefficients.state(u))[0]
+        values = xp.nan_to_num(abs(values + 0 * u[i]))[:, 0]
+        peaks = values.max(axis=0)
+        is_narrow = (values > peaks / 2).sum(axis=0) < _NARROW * len(values)
+        falls_again = xp.maximum(values[0], values[-1]) < peaks / 2
+        is_peak = is_narrow & falls_again & (peaks > _TALL * values.mean(axis=0))
+        places = to_host(xp.where(is_peak, multiples[values.argmax(axis=0)] * spacing, math.nan))
+        return places[np.isfinite(places)].tolist()
 
     def missed(self, t: float, start: Array, end: Array) -> Array:
         """The change in `u` that the step has not accounted for, as `Equation.largest`."""

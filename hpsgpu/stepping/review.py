@@ -16,16 +16,18 @@ _SLIGHT = 1e-3  # of the size of u: how far a kink may mislead a fixed step with
 
 
 class Review:
-    """Reads at most one number from the device; and the range of `u`, if a capacity takes that.
+    """Reads from the device at most once; and once more if a capacity takes `u`.
 
     Attributes:
         missed: `CapacityPeaks.missed` of the latest step; `None` if no capacity depends on `u`.
+        is_steep: Whether that step has left any `Residual.steep_diffusions` on this rank.
     """
 
     def __init__(self, residual: Residual) -> None:
         self._residual, self._equation, self._guard = residual, residual.equation, residual.guard
         self._peaks, self._has_warned = CapacityPeaks(residual), False
         self.missed: Array = None
+        self.is_steep = False
         self._has_overshot = self._has_delayed = False
 
     def __call__(self, scheme: Scheme, t: float, dt: float, *, adapts: bool) -> float | None:
@@ -37,8 +39,6 @@ class Review:
         margin, error, is_skipped = guard.margin(values), 0.0, False
         if self._peaks:
             self.missed = self._peaks.missed(t, scheme.state, scheme.result)
-            if not (self._has_warned or guard.is_quiet):
-                self._point_to_stored(self._peaks.find_narrow(t, scheme.result))
         if not adapts:
             has_estimate = scheme.tableau.embedded is not None
             errors, sizes = (
@@ -49,8 +49,13 @@ class Review:
                 is_skipped = (self.missed > _SKIPPED * sizes).any()
                 margin = np.where(is_skipped, 0, margin)
             equation.scales.note(sizes)
-        found = float(np.where(margin > 0, error, math.inf))
-        if math.isfinite(equation.layout.ranks.maximum(found)):
+        flagged: Array = np.where(margin > 0, error, math.inf)
+        if guard.has_fallback and guard.may_vanish:
+            is_steep = self._residual.steep_diffusions().any()
+            flagged, self.is_steep = to_host(equation.backend.xp.stack([flagged, is_steep]))
+        if math.isfinite(equation.layout.ranks.maximum(found := float(flagged))):
+            if self._peaks and not (self._has_warned or guard.is_quiet):
+                self._point_to_stored(self._peaks.find_narrow(t, scheme.state, scheme.result))
             return found
         if not is_skipped:
             return None

@@ -95,7 +95,9 @@ def drop(width):
 
 @coarse
 def test_adaptive_steps_do_not_jump_a_peak_of_the_capacity():
-    assert gap(solve(drop(0.5), 12).u[-1], 1100 - (12 * 1.5e8 - 1e9) / 2.4e6) < 0.3
+    with pytest.warns(RuntimeWarning, match="narrow peak of the capacity near u = 933"):
+        solution = solve(drop(0.5), 12)
+    assert gap(solution.u[-1], 1100 - (12 * 1.5e8 - 1e9) / 2.4e6) < 0.3
 
 
 def test_a_fixed_step_that_jumps_it_is_said():

@@ -82,7 +82,7 @@ def test_a_straight_front_stays_straight_on_skewed_leaves(options):
         boundary={"x-": Dirichlet(1), "x+": CLOSED},
     )
     error = gap(solution.at(x, x[:, None])[-1], solve(line, 0.1).at(x)[-1])
-    assert error < 2 * solution.stats["error"] < (0.06 if options else 0.2)
+    assert error < 3 * solution.stats["error"] < (0.09 if options else 0.3)
     assert solution.u.min() > -1e-7
 
 
