@@ -26,6 +26,7 @@ class MonotonyCheck:
         size = equation.shape[2] * equation.shape[3]
         self._points = np.linspace(0, size - 1, _POINTS).astype(int)
         self._searched = np.full((2, equation.shape[0]), -np.inf)  # the greatest `-u` and `u`
+        self._first_width = 0.0  # with room to grow; a run that blows up tells nothing of scales
         names = equation.stored.term.field.names
         self._is_uniform = equation.shape[0] == 1 and names <= {"u", "xp"}
 
@@ -67,6 +68,7 @@ class MonotonyCheck:
 
     def _search(self, x: Array, beyond: float) -> str:
         self._searched = np.fmax(self._searched, self._ends(x))
+        self._first_width = self._first_width or 1e6 * float(self._width.max())
         margins = beyond * (self._width + 1e-3 * abs(self._searched).max(axis=0))
         low, high = (self._searched + margins) * [[-1], [1]]
         constraints = self._equation.statement.constraints
@@ -103,7 +105,9 @@ class MonotonyCheck:
             first = found if first is None else first
             if not (is_open := (found > 0.4 * first) & (found > slight)).any():
                 return ""
-            least = 10 * self._stored.resolution * abs(start) + 1e-24 * (high - low)
+            least = 10 * self._stored.resolution * abs(start) + 1e-24 * min(
+                high - low, self._first_width
+            )
             if (is_jump := is_open & (width < least / 4)).any():
                 at = round(start[is_jump][0], 9 - int(np.log10(max(abs(low), abs(high)))))
                 return (

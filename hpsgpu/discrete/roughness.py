@@ -123,7 +123,7 @@ class Roughness:
         return Safeguards(floors, self._spacings(x, look) if has_jumps else None)
 
     def _spacings(self, x: Array, look: Look) -> Array:
-        """Half of what `u` changes over the widest cell, where the diffusion is at its largest.
+        """What `u` changes over the widest cell, where the diffusion is at its largest.
 
         They are powers of 2, so that they stay the same for many steps.
         """
@@ -133,7 +133,7 @@ class Roughness:
             values = values.take(self._table("nodes"), -1) / (largest(values[None])[0] + 1e-300)
             least = xp.minimum(*(values.take(self._table(end), -1) for end in ("lower", "upper")))
             found = xp.maximum(found, (least * slopes).max(axis=-1, keepdims=True))
-        spacings = found * lengths.max() / 2 + _LEVEL * self._equation.spread(x) + 1e-200
+        spacings = found * lengths.max() + _LEVEL * self._equation.spread(x) + 1e-200
         return 2 ** xp.round(xp.log2(spacings))
 
     def near_jumps(self, t: float, x: Array, look: Look, ends: Array) -> Flags:

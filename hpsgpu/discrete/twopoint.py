@@ -45,8 +45,9 @@ class Safeguards:
         floors: What is added to each diffusion in `u` on the edges at faces. A dry face would have
             no equation.
         spacings: If given, `(components, members, leaves, 1)`. Each diffusion is then linear
-            between the multiples of these. One that jumps, as clay's does at saturation, would
-            leave the equations without a solution.
+            between the multiples of these, with the values that it has one multiple higher. One
+            that jumps, as clay's does at saturation, would leave the equations without a solution;
+            and without the shift, a soil that is just saturated would conduct too little.
         ends: `(2, components, members, 1, 1)`: the range of `u` so far.
     """
 
@@ -215,7 +216,7 @@ class TwoPoint:
         below = xp.floor(u[j] / spacing) * spacing
         ends = clip(xp.stack([below, below + spacing]), *self._of_members(bounds))
         both = xp.stack([u, u], axis=1)
-        both[j] = ends
+        both[j] = clip(ends + spacing, *self._of_members(bounds))
         low, high = self._at_own_nodes(given, both)
         return low + (high - low) * xp.where(
             ends[1] > ends[0], (u[j] - ends[0]) / (ends[1] - ends[0]), 0

@@ -125,7 +125,9 @@ class PollutionWatch:
         """Look at the latest attempt. The last state is left to `report`."""
         scheme = self._scheme
         self._speed = self._equation.largest(scheme.interior(scheme.result - scheme.state)) / dt
-        if pace.t < self._end:
+        if scheme.is_monotone:  # its tails are no defects
+            self._sampled = pace
+        elif pace.t < self._end:
             self._add(pace, self._spectrum(pace.t, scheme.result))
 
     def _spectrum(self, t: float, state: Array) -> Spectrum:

@@ -150,16 +150,19 @@ class ResolutionWatch:
             )
         self._error = max(self._error, error)
 
-    def judge_fronts(self, when: str, record: FrontRecord, t: float) -> None:
+    def judge_fronts(
+        self, when: str, record: FrontRecord, t: float, *, has_dt: bool = False
+    ) -> None:
         """Take in what steps with monotone fluxes have done by the time `t`."""
         error, layout = record.error(t), self._layout
         if self._error <= UNRESOLVED < error:
             where = max(layout.ranks.everyone((record.largest, layout.describe(record.leaf))))[1]
             remedy = "Use more leaves on its way, or pass refine=."
+            remedy = "Reduce dt, or leave it out." if has_dt and record.is_hasty else remedy
             warn(
                 f"A front is under-resolved{when}, in the leaf at {where}: beside it, the error is "
                 f"an estimated {error:.0e} of the solution's largest value. Totals are more "
-                f"accurate. {'Reduce dt, or leave it out.' if record.is_hasty else remedy}",
+                f"accurate. {remedy}",
                 ResolutionWarning,
             )
         self._error = max(self._error, error)

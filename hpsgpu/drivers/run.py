@@ -275,7 +275,8 @@ class Run:
     def _judge_fronts(self, t: float, interior: Array) -> None:
         scheme, when = self._scheme, f" at t = {t:g}"
         if self._equation.has_fronts:
-            self._resolution.judge_fronts(when, scheme.record, max(t, self._pace.t))
+            t, has_dt = max(t, self._pace.t), not self._control.adapts
+            self._resolution.judge_fronts(when, scheme.record, t, has_dt=has_dt)
         if not scheme.is_monotone:
             self._resolution.check_stored(when, interior)
 

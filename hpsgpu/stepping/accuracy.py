@@ -15,6 +15,8 @@ _OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which 
 _IF_OBLIQUE = 1.5  # times that, where slopes across the edges are limited
 _OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
 _LEVEL, _LEAST_SPAN = 1e-4, 0.03  # of its size: a range that is none; and the least that counts
+_FLAT = 1e-6  # of the mean slope of `stored`
+_SETTLED = 10  # errors fade faster once `u` would take this many runs to cross its range
 _CELLS = 2  # the cells' worth that the fronts may misplace, by a step's estimate
 
 
@@ -64,7 +66,10 @@ def accuracy(
     rows[..., :m] = taken.error * factors.volume
     if not equation.stored:
         rows[..., :m] = factors.times_masses(rows[..., :m])
-    outside = equation.largest(factors.respond(rows)[..., :m] * ~fronts)
+    # Where `stored` is flat, `u` may jump in time, and forgets its error at once.
+    least = _FLAT * equation.spread(held) * bool(equation.stored)
+    lasts = factors.own_masses * equation.spread(x) > least
+    outside = equation.largest(factors.respond(rows)[..., :m] * (~fronts & lasts))
     outside = float((outside / np.maximum(size, equation.scales.peak)).max())
 
     weights = newton.weights * fronts
@@ -100,20 +105,29 @@ class FrontRecord:
     def __init__(self, start: float) -> None:
         self._start, self.steps, self.leaf, self.is_hasty = start, 0.0, 0, False
         self.largest = self._worst = self._smeared = self._widest = 0.0
+        self._latest, self._speed = 0.0, np.inf
 
     def add(self, t: float, dt: float, found: Accuracy, equation: Equation) -> None:
         """Take in a step that ends at `t`."""
         ranks = equation.layout.ranks
         self.steps += found.share(equation)
         self.largest = float(found.in_space.max())
-        in_space = float(ranks.maximum(self.largest))
+        in_space = self._latest = float(ranks.maximum(self.largest))
         in_time = max(in_space * found.at_fronts / 10, found.outside / 5)
         self.leaf, self.is_hasty = int(found.in_space.max(axis=1).argmax()), in_time > 2 * in_space
         self._worst = max(self._worst, max(in_space, in_time) * (t - self._start))
         self._smeared += found.smearing * dt
         self._widest = max(self._widest, min(found.smearing, 3 * in_space))
 
+    def note_speed(self, speed: float, *, has_front: bool) -> None:
+        """After any step: how fast it has changed `u`, relative to its range."""
+        self._speed, self._latest = speed, self._latest * has_front
+
     def error(self, t: float) -> float:
-        """At the time `t`. Diffusion makes that of an earlier step fade like `1 / t`."""
+        """At the time `t`. An earlier step has made the solution a little early or late.
+
+        Under diffusion that fades like `1 / t`, and faster once the solution settles.
+        """
         duration = max(t - self._start, 1e-300)
-        return min(1, max(self._worst / duration, min(self._smeared / duration, self._widest)))
+        earlier = max(self._worst / duration, min(self._smeared / duration, self._widest))
+        return min(1, max(self._latest, earlier * min(1, _SETTLED * self._speed * duration)))

@@ -6,6 +6,7 @@ from ..backend import Array, to_host
 from ..discrete.roughness import Roughness
 from ..discrete.twopoint import has_two_points
 from ..errors import ConvergenceError
+from ..iterative.fronts.factors import unheld_components
 from ..iterative.fronts.newton import Failed
 from ..iterative.newton import Newton
 from ..model.precision import Precision
@@ -55,6 +56,7 @@ class FrontScheme(IteratedScheme):
     def __init__(self, newton: Newton, tableau: Tableau, corrected: bool, span: float) -> None:
         super().__init__(newton, tableau, corrected, span)
         self._roughness = Roughness(self._residual)
+        self._unheld = unheld_components(self.equation.statement)
         self._monotone: MonotoneStep | None = None
         self._front: Accuracy | None = None
         self._is_on, self._failures, self._least = False, 0, 1e-4
@@ -116,6 +118,8 @@ class FrontScheme(IteratedScheme):
         """The part of that which needs `stored`."""
         equation, roughness = self.equation, self._roughness
         assert equation.stored
+        if self._floats(x):
+            return True
         tails = roughness.tails(x, held := equation.stored(x[..., : self._m]))
         worst = float(equation.layout.ranks.maximum(float(tails.max())))
         self._is_rough = worst > _STEEP[0][0]
@@ -125,6 +129,14 @@ class FrontScheme(IteratedScheme):
         is_steep = sum((tails > tail) & (contrasts > contrast) for tail, contrast in _STEEP) > 0
         is_swept = (tails > _STEEP[0][0]) & (roughness.peclet_numbers(t, x) > _SWEPT)
         return self._anywhere(is_steep | is_swept)
+
+    def _floats(self, x: Array) -> bool:
+        """Whether `stored` is flat everywhere, in a component whose level no wall holds."""
+        if not self._unheld:
+            return False
+        slopes = self._residual.stored_slopes(x)
+        largest = (self.equation.largest(slopes[i, i]) for i in self._unheld)
+        return any(bool((each == 0).any()) for each in largest)
 
     def _will_stand(self, t: float) -> bool:
         return not (self.equation.stored and self._is_steep(t, self.result))
@@ -150,7 +162,7 @@ class FrontScheme(IteratedScheme):
         return True
 
     def attempt(self, t: float, dt: float) -> None:
-        latest, self._front = self._front, None
+        latest, self._front, self._times = self._front, None, (t + dt, dt)
         if self._is_on and self._wait <= 0 and self._monotone:
             # Sides that hang get their interpolants back in a step with no monotone leaf.
             self._is_on = latest is None or self._anywhere(latest.monotone)
@@ -183,7 +195,7 @@ class FrontScheme(IteratedScheme):
         step = self._monotone or MonotoneStep(
             residual, self._newton.choice, self._roughness, self.state
         )
-        self._monotone, self._times = step, (t + dt, dt)
+        self._monotone = step
         self.confinement.begin_step(t, dt, self.state)
         halvings = 0 if self._solver.adapts and not self._is_aside else _HALVINGS
         taken = self._in_halves(step, t, dt, self.state, halvings)
@@ -235,15 +247,21 @@ class FrontScheme(IteratedScheme):
     def step_aside(self, t: float, start: Array, dt: float) -> Array:
         """It cannot be shorter, and so it takes halves if it must."""
         kept = self._is_on, self._front, self._step, self._wait, self._solver.time
-        self._is_aside, self._wait = True, 1
+        self._is_aside, self._wait, times = True, 1, self._times
         self._is_on = self._is_on or not self.equation.stored or self._shows_front(t, start)
         try:
             return super().step_aside(t, start, dt)
         finally:
             self._is_on, self._front, self._step, self._wait, self._solver.time = kept
+            self._times = times
             self._is_aside = False
 
     def accept(self) -> None:
+        if self.equation.has_fronts:
+            equation = self.equation
+            ranges = equation.spread(self.result) + 1e-3 * equation.largest(self.result) + 1e-300
+            change = float((equation.largest(self.result - self.state) / ranges).max())
+            self.record.note_speed(change / self._times[1], has_front=bool(self._front))
         if not self._front:
             return super().accept()
         self.state[...], self._wait = self.result, self._wait - 1

@@ -186,10 +186,11 @@ class March:
             if math.isfinite(error):
                 scheme.learn_scales(roots.t, self.elapsed + dt, errors)
             self._dt /= 2 if error < 10 and self.elapsed else 8
-            if self._dt < 1e-12 * self.elapsed:
-                if not scheme.fall_back(roots.t):
-                    break
+            is_shortest = self._dt < 1e-12 * self.elapsed
+            if (is_shortest or self._dt < 1e-7 * first) and scheme.fall_back(roots.t):
                 self._dt = first
+            elif is_shortest:
+                break
         return 0
 
 

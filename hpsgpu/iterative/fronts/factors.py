@@ -8,11 +8,19 @@ from ...backend import Array, to_host
 from ...discrete.equation import Equation
 from ...discrete.solvers import Solvers
 from ...geometry.faces import SharedFaces
+from ...model.statement import Statement
 from .differenced import Differenced
 
 _FEW = 40_000  # entries in all matrices, up to which it is not worth asking which have changed
 _FELT = 0.02  # the share by which a mass may be out of date
 _SWAMPED = 1e-4  # a wall's row that moving `u` by its size changes by less has lost its slope
+_ANCHOR = 1e-7  # of a point's loss: the mass that it gets if no point has any
+
+
+def unheld_components(statement: Statement) -> list[int]:
+    """Those that store something, and whose value no wall gives."""
+    held = {wall.component for wall in statement.walls() if wall.gives_value}
+    return sorted(set(range(statement.count or 1)) - held - set(statement.constraints))
 
 
 class FrontFactors:
@@ -21,6 +29,7 @@ class FrontFactors:
     Attributes:
         units: Those of the unknowns in the `jacobian`.
         masses: `(components, equations, members, leaves, points)`, as they were factorized.
+        is_anchored: Whether those of a component were all 0, and have been given a little.
     """
 
     def __init__(self, equation: Equation, jacobian: Differenced, choice: Solvers) -> None:
@@ -40,8 +49,10 @@ class FrontFactors:
         self._diagonal = inner.ravel() * (size + 1)
         self._is_inside = upload(np.arange(size) < count * m)
         self.units: Array = None
+        self.is_anchored = False
         self.masses: Array = None
         self._step = math.nan
+        self._unheld = unheld_components(equation.statement) if equation.stored else []
 
     def join(self, is_monotone: np.ndarray) -> None:
         """Say which sides `(members, leaves, sides)` have only monotone leaves on their face."""
@@ -66,13 +77,28 @@ class FrontFactors:
                 return
             items, flags = map(equation.backend.asarray, (np.flatnonzero(is_changed), is_changed))
             masses = self._xp.where(flags[..., None], masses, self.masses)
-        self._step, self.masses = step, masses
+        self._step = step
+        masses = self.masses = self._anchored(masses)
         own = matrices[items] * self._xp.where(self._is_inside, step, 1.0)
         weighted = (masses * (self.volume * self.units[:, None])).transpose(2, 3, 0, 1, 4)
         flat = own.reshape(len(own), matrices[0].size)
         flat[:, self._of_masses] -= weighted.reshape(len(matrices), -1)[items]
         self._hand_over(items, own)
         self._tally.factorizations += 1
+
+    def _anchored(self, masses: Array) -> Array:
+        """The matrix would be singular in a saturated soil between closed walls."""
+        self.is_anchored = False
+        for i in self._unheld:
+            if bool((floats := self._equation.largest(masses[i, i]) == 0).any()):
+                masses, self.is_anchored = masses.copy(), True
+                masses[i, i] += _ANCHOR * self.losses()[i] * floats
+        return masses
+
+    @property
+    def own_masses(self) -> Array:
+        """Those of each component in its own equation."""
+        return self._xp.stack([self.masses[i, i] for i in range(len(self.masses))])
 
     def _hand_over(self, items: Array, matrices: Array) -> None:
         leaves, is_all = self._equation.shape[2], isinstance(items, slice)

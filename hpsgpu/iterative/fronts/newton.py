@@ -21,6 +21,8 @@ from .factors import FrontFactors
 
 _MOST, _PATIENCE = 60, 10  # iterations; and those in a row that gain nothing
 _CONSERVED = 1e-12  # of the range of `stored`: what a stage may lose of its mean
+_NOISE = 1e-8  # a move that may be all rounding, beside a kink
+_RETREATS = 3
 _SAME = 1e-2  # sizes that differ by less show a cycle
 _DAMPED, _DAMPING = 3, 0.3  # so many moves after one are this share of Newton's
 _POOR = 0.2  # a rate of convergence that calls for a new Jacobian
@@ -69,7 +71,7 @@ class _Progress:
         self.is_due, self._slow, self._idle = True, 0, 0
         self._best = self.last = math.inf
         self._sizes: list[float] = []
-        self._damped, self._pressure = 0, 0.0
+        self._damped, self._retreats, self._pressure = 0, 0, 0.0
 
     @property
     def doubts_all(self) -> bool:
@@ -80,6 +82,11 @@ class _Progress:
         """Neighbours can melt and freeze in a cycle. A few shorter moves break it."""
         self._damped -= 1
         return change * _DAMPING if self._damped >= 0 else change
+
+    def may_retreat(self) -> bool:
+        """Whether to halve a move that has led to NaN."""
+        self._retreats += 1
+        return self._retreats <= _RETREATS
 
     def is_pressed(self, pressure: float) -> bool:
         """Take in how far a move would have passed a bound. True if that is far, and stays so."""
@@ -149,15 +156,16 @@ class FrontNewton:
             masses[i, i] = capacity / self._residual.volume
         return masses
 
-    def _refresh(self, stage: Stage, x: Array, held: Array, scale: Array, high: Array) -> Array:
+    def _refresh(self, stage: Stage, x: Array, held: Array, scale: Array, bounds: Array) -> Array:
         """Factorize the Jacobian at `x`, and return the rows there."""
         xp, jacobian, factors, sizes = self._xp, self.jacobian, self.factors, abs(x)
         scale = xp.where(scale > _TINY, scale, 1.0)
         steps = scale + sizes  # a long one leaves the least rounding in a linear flux
-        masses = self._masses(stage.t, x, held, xp.where(x + _STEP * steps > high, -steps, steps))
+        is_down = (x + _STEP * steps > bounds[1]) & (x - _STEP * steps >= bounds[0])
+        masses = self._masses(stage.t, x, held, xp.where(is_down, -steps, steps))
         if not jacobian.is_constant:
             steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
-            steps = (x + xp.where(x + steps > high, -steps, steps)) - x
+            steps = (x + xp.where(is_down, -steps, steps)) - x
         is_changed = self._is_monotone
         if self._is_stale or not jacobian.is_local:
             factors.units, is_changed = scale, is_changed | True
@@ -190,7 +198,11 @@ class FrontNewton:
             rows = self._rows(stage, Solved(x, held), scale, bounds, is_fresh=is_fresh)
             whole = change = factors.respond(rows)
             if not math.isfinite(self._largest(whole)):
-                return self._failed(x, ~xp.isfinite(rows), is_finite=False)
+                if not (count and progress.may_retreat()):
+                    return self._failed(x, ~xp.isfinite(rows), is_finite=False)
+                x, self._is_stale = x - (move := move / 2), True
+                held = self.held(x)
+                continue
             size = self._largest(whole / scale)
             if size > _LONGEST or (size > _FAR and self._is_free is not None):
                 change, caps = self._limited(x, whole, move, caps, scale)
@@ -205,12 +217,9 @@ class FrontNewton:
             size = max(size, self._largest(expected / amount)) if equation.stored else size
             solved, slight = Solved(new, found), tolerance * scale
             left = size
-            if (
-                self.jacobian.is_constant and not was_cut
-            ):  # then only `stored` can have surprised it
-                left = self._largest((found - held - expected) / amount) + self._largest(
-                    excess / scale
-                )
+            if self.jacobian.is_constant and not was_cut:  # only `stored` can have surprised it
+                left = self._largest((found - held - expected) / amount)
+                left += self._largest(excess / scale)
             is_near = min(size, left) < tolerance and not was_cut and change is whole
             if is_near and self._conserves(solved, held + expected, bounds, slight, amount):
                 return solved
@@ -221,6 +230,8 @@ class FrontNewton:
             if progress.is_pressed(pressure) or is_stuck:
                 return self._failed(x, abs(excess) > 0.01 * pressure * scale, excess)
             if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut):
+                if size < _NOISE:
+                    return solved
                 break
             self._is_stale = progress.doubts_all
         return self._failed(x, abs(move) > 0.1 * self._largest(move / scale) * scale)
@@ -230,7 +241,7 @@ class FrontNewton:
     ) -> Array:
         """What is left of the equations of a stage; with a new Jacobian, if it `is_fresh`."""
         self._tally.iterations += 1
-        rows = self._refresh(stage, *at, scale, bounds[1]) if is_fresh else self.jacobian.rows(at.x)
+        rows = self._refresh(stage, *at, scale, bounds) if is_fresh else self.jacobian.rows(at.x)
         gained, m = at.held - stage.base, self._m
         if not self._equation.stored:
             gained = self.factors.times_masses(gained)
@@ -260,7 +271,8 @@ class FrontNewton:
         if not self._anywhere(bool(is_far.any())):
             return False
         assert equation.stored
-        losses, moves = _OF_LOSS * self.factors.losses(), (new - x)[..., :m]
+        share = 0 if self.factors.is_anchored else _OF_LOSS  # all points then move together
+        losses, moves = share * self.factors.losses(), (new - x)[..., :m]
         gains = expected + losses * moves
         is_far &= (gained + losses * moves) / gains > 1.5
         for i, flags in enumerate(is_far):
@@ -276,8 +288,8 @@ class FrontNewton:
         self, solved: Solved, wanted: Array, bounds: Array, slight: Array, amount: Array
     ) -> bool:
         """Whether a stage holds what is `wanted`, if need be after `slight` moves of its points."""
-        xp, (x, held), masses = self._xp, solved, self.factors.masses
-        u, slopes = x[..., : self._m], xp.stack([masses[i, i] for i in range(len(x))])
+        xp, (x, held) = self._xp, solved
+        u, slopes = x[..., : self._m], self.factors.own_masses
 
         def is_kept() -> bool:
             lost = abs(held - wanted)
