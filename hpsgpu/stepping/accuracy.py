@@ -72,7 +72,7 @@ def accuracy(
     outside = equation.largest(factors.respond(rows)[..., :m] * (~fronts & lasts))
     outside = float((outside / np.maximum(size, equation.scales.peak)).max())
 
-    weights = newton.weights * fronts
+    weights = newton.conservation.weights * fronts
     worth = roughness.bends(held).max(axis=-1, keepdims=True) * (_CELLS / layout.p)
     worth = worth + 1e-3 * (equation.spread(held) + 1e-3 * equation.largest(held)) / layout.p
     sums = np.stack([(each * weights).sum(axis=(2, 3)) for each in (abs(taken.error), worth)])

@@ -15,24 +15,34 @@ _SAMPLES, _FEWEST = 2048, 16  # in each round, at all points; and at one
 _ROUNDS = 16
 
 
-def cut(stored: Stored, points: Array, i: int, ends: Array, loss: Array, gain: Array) -> Array:
-    """The values of component `i` at which the left side is `gain`, at these flat `points`.
+def cut(
+    stored: Stored,
+    i: int,
+    index: tuple[Array, ...],
+    ends: tuple[Array, Array],
+    loss: Array,
+    gain: Array,
+    slack: Array,
+) -> Array:
+    """The values of component `i` at which the left side is `gain`, to within `slack`.
 
     Args:
-        ends: `(components, 2, count)`: the values before and after the whole move.
+        index: The member, leaf and point of each.
+        ends: The interior before and after the whole move.
     """
+    points = index[1] * ends[0].shape[-1] + index[2]
+    before, after = (end[(slice(None), *index)] for end in ends)
     xp, sections = stored.backend.xp, max(_SAMPLES // len(points), _FEWEST)
     shares = xp.arange(sections + 1)[:, None] / sections
-    start, width, every = ends[i, 0], ends[i, 1] - ends[i, 0], xp.arange(len(points))
-    trial = ends[:, 1:].repeat(sections + 1, 1)
-    left = 1.0
+    start, width, every = before[i], after[i] - before[i], xp.arange(len(points))
+    trial, left = after[:, None].repeat(sections + 1, 1), 1.0
     for _ in range(_ROUNDS):
         trial[i] = start + shares * width
         values = stored.at(points, trial)[i]
         reached = (values - values[0] + loss * (trial[i] - start)) / gain
         section = (reached[1:-1] < left).sum(axis=0)
-        before, after = reached[section, every], reached[section + 1, every]
-        start, width, left = trial[i][section, every], width / sections, left - before
-        if not bool((after - before > 1).any()):
+        low, high = reached[section, every], reached[section + 1, every]
+        start, width, left = trial[i][section, every], width / sections, left - low
+        if not bool((((high - low) * abs(gain) > slack) & (start + width != start)).any()):
             break
-    return start + width * xp.fmin(xp.fmax(left / (after - before), 0), 1)
+    return start + width * xp.fmin(xp.fmax(left / (high - low), 0), 1)

@@ -15,13 +15,12 @@ from ...discrete.roughness import Flags
 from ...discrete.rows import Row
 from ...discrete.solvers import Solvers
 from ...discrete.twopoint import Safeguards
+from .conserving import Conservation, Leeway
 from .cutting import cut
 from .differenced import Differenced
 from .factors import FrontFactors
 
 _MOST, _PATIENCE = 60, 10  # iterations; and those in a row that gain nothing
-_CONSERVED = 1e-12  # of the range of `stored`: what a stage may lose of its mean
-_NOISE = 1e-8  # a move that may be all rounding, beside a kink
 _RETREATS = 3
 _SAME = 1e-2  # sizes that differ by less show a cycle
 _DAMPED, _DAMPING = 3, 0.3  # so many moves after one are this share of Newton's
@@ -115,7 +114,7 @@ class FrontNewton:
         self._equation, self._m, self._anywhere = equation, equation.shape[-1], layout.ranks.maximum
         self.jacobian = Differenced(residual)
         self.factors = FrontFactors(equation, self.jacobian, choice)
-        self.weights = upload(layout.weights / layout.ranks.total(layout.weights.sum()))
+        self.conservation = Conservation(equation)
         self._is_monotone = np.zeros(equation.shape[1:3], bool)
         self._is_stale = self._is_new = True  # the matrices of the other, and the monotone leaves
         is_free = np.zeros((*equation.shape[:3], self._m + layout.faces_size), bool)
@@ -156,13 +155,20 @@ class FrontNewton:
             masses[i, i] = capacity / self._residual.volume
         return masses
 
-    def _refresh(self, stage: Stage, x: Array, held: Array, scale: Array, bounds: Array) -> Array:
-        """Factorize the Jacobian at `x`, and return the rows there."""
-        xp, jacobian, factors, sizes = self._xp, self.jacobian, self.factors, abs(x)
+    def _refresh(self, stage: Stage, at: Solved, move: Array, scale: Array, bounds: Array) -> Array:
+        """Factorize the Jacobian, and return the rows.
+
+        The slopes of `stored` look the way that a point has last moved. A kink that it has just
+        left would otherwise hold it back.
+        """
+        xp, jacobian, factors, (x, held) = self._xp, self.jacobian, self.factors, at
+        sizes = abs(x)
         scale = xp.where(scale > _TINY, scale, 1.0)
         steps = scale + sizes  # a long one leaves the least rounding in a linear flux
-        is_down = (x + _STEP * steps > bounds[1]) & (x - _STEP * steps >= bounds[0])
-        masses = self._masses(stage.t, x, held, xp.where(is_down, -steps, steps))
+        has_room = x - _STEP * steps >= bounds[0]
+        is_down = has_room & (x + _STEP * steps > bounds[1])
+        ways = xp.where(is_down | (has_room & (move < 0)), -steps, steps)
+        masses = self._masses(stage.t, x, held, ways)
         if not jacobian.is_constant:
             steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
             steps = (x + xp.where(is_down, -steps, steps)) - x
@@ -192,10 +198,11 @@ class FrontNewton:
             x = clip(x, *bounds)
         scale = equation.spread(x) + 1e-6 * equation.largest(x) + _TINY
         amount = equation.spread(held) + 1e-4 * equation.largest(held) + _TINY
+        misses = 0
         for count in range(_MOST):
             is_fresh = progress.is_due or self._is_stale
             self.jacobian.two_point.is_far = progress.last > _FAR
-            rows = self._rows(stage, Solved(x, held), scale, bounds, is_fresh=is_fresh)
+            rows = self._rows(stage, Solved(x, held), move, scale, bounds, is_fresh=is_fresh)
             whole = change = factors.respond(rows)
             if not math.isfinite(self._largest(whole)):
                 if not (count and progress.may_retreat()):
@@ -215,14 +222,23 @@ class FrontNewton:
                     found = self.held(new)
             amount = xp.maximum(amount, equation.largest(found - start.held))
             size = max(size, self._largest(expected / amount)) if equation.stored else size
-            solved, slight = Solved(new, found), tolerance * scale
             left = size
             if self.jacobian.is_constant and not was_cut:  # only `stored` can have surprised it
                 left = self._largest((found - held - expected) / amount)
                 left += self._largest(excess / scale)
-            is_near = min(size, left) < tolerance and not was_cut and change is whole
-            if is_near and self._conserves(solved, held + expected, bounds, slight, amount):
-                return solved
+            if min(size, left) < tolerance and change is whole:
+                aim = (
+                    new[..., :m],
+                    found,
+                    held + expected,
+                    amount,
+                    Leeway(tolerance * scale, bounds),
+                )
+                conservation, misses = self.conservation, misses + 1
+                if conservation.by_slopes(*aim, factors.own_masses) or (
+                    misses > 1 and conservation.by_search(*aim)
+                ):
+                    return Solved(new, found)
             x, held, move = new, found, new - x
             scale = xp.maximum(scale, equation.largest(x - start.x))
             pressure = self._largest(excess / scale) if count else 0
@@ -230,18 +246,18 @@ class FrontNewton:
             if progress.is_pressed(pressure) or is_stuck:
                 return self._failed(x, abs(excess) > 0.01 * pressure * scale, excess)
             if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut):
-                if size < _NOISE:
-                    return solved
                 break
             self._is_stale = progress.doubts_all
         return self._failed(x, abs(move) > 0.1 * self._largest(move / scale) * scale)
 
     def _rows(
-        self, stage: Stage, at: Solved, scale: Array, bounds: Array, *, is_fresh: bool
+        self, stage: Stage, at: Solved, move: Array, scale: Array, bounds: Array, *, is_fresh: bool
     ) -> Array:
         """What is left of the equations of a stage; with a new Jacobian, if it `is_fresh`."""
         self._tally.iterations += 1
-        rows = self._refresh(stage, *at, scale, bounds) if is_fresh else self.jacobian.rows(at.x)
+        rows = (
+            self._refresh(stage, at, move, scale, bounds) if is_fresh else self.jacobian.rows(at.x)
+        )
         gained, m = at.held - stage.base, self._m
         if not self._equation.stored:
             gained = self.factors.times_masses(gained)
@@ -266,7 +282,7 @@ class FrontNewton:
 
     def _cut(self, x: Array, new: Array, gained: Array, expected: Array, slight: Array) -> bool:
         """Cut the moves to `new` that have `gained` far more than `expected`. True if any has."""
-        equation, xp, m = self._equation, self._xp, self._m
+        equation, m = self._equation, self._m
         is_far = abs(gained) > 1.5 * abs(expected) + 1e-3 * slight
         if not self._anywhere(bool(is_far.any())):
             return False
@@ -277,33 +293,11 @@ class FrontNewton:
         is_far &= (gained + losses * moves) / gains > 1.5
         for i, flags in enumerate(is_far):
             if len((index := flags.nonzero())[0]):
-                ends = xp.stack([x[(slice(None), *index)], new[(slice(None), *index)]], axis=1)
-                points = index[1] * m + index[2]
+                ends, gain = (x[..., :m], new[..., :m]), gains[i][index]
                 new[i][index] = cut(
-                    equation.stored, points, i, ends, losses[i][index], gains[i][index]
+                    equation.stored, i, index, ends, losses[i][index], gain, abs(gain)
                 )
         return bool(self._anywhere(bool(is_far.any())))
-
-    def _conserves(
-        self, solved: Solved, wanted: Array, bounds: Array, slight: Array, amount: Array
-    ) -> bool:
-        """Whether a stage holds what is `wanted`, if need be after `slight` moves of its points."""
-        xp, (x, held) = self._xp, solved
-        u, slopes = x[..., : self._m], self.factors.own_masses
-
-        def is_kept() -> bool:
-            lost = abs(held - wanted)
-            if self._equation.stored:
-                lost -= 4e-16 * abs(u) * slopes
-            mean = float((lost / amount * self.weights).sum())
-            return bool(self._equation.layout.ranks.total(mean) < _CONSERVED)
-
-        if (is_exact := is_kept()) or not self._equation.stored:
-            return is_exact
-        u -= xp.where(abs(held - wanted) < slight * slopes, (held - wanted) / slopes, 0)
-        u[...] = clip(u, *bounds)
-        held[...] = self.held(x)
-        return is_kept()
 
     def _failed(
         self, x: Array, where: Array, excess: Array = None, *, is_finite: bool = True
