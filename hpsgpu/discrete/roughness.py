@@ -19,8 +19,10 @@ Flags = np.ndarray
 _VANISHES = 1e-14  # of a diffusion's largest value
 _CONTRAST = 1e-4  # or of its largest in the leaf. A spectral face where it is 0 would insulate
 _DRY = 1e-12  # of its largest value: its floor on the edges at faces
+_RUNAWAY = 1e3  # the value of a face, in units of the largest inside the leaves
 _LEVEL = 1e-7  # of their size: values that vary by less are level
 _STEEP = 0.1  # of a diffusion's largest value: its change over a spacing, where that matters
+_OF_CELL = 0.3  # a narrower spacing is more accurate, and takes more iterations
 
 
 class Look(NamedTuple):
@@ -108,8 +110,8 @@ class Roughness:
         ranges = values.max(axis=-1, keepdims=True) - values.min(axis=-1, keepdims=True)
         return self._xp.minimum(self._equation.backend.largest(jumps, -1), ranges)
 
-    def safeguards(self, x: Array, look: Look, dt: float, *, has_jumps: bool) -> Safeguards:
-        """For a step of `dt` from `x`. `has_jumps` says that a diffusion may have some."""
+    def safeguards(self, x: Array, look: Look, dt: float, widening: int) -> Safeguards:
+        """For a step of `dt` from `x`. `widening` scales the spacings; with 0 there are none."""
         layout, floors = self._layout, {}
         for given, values in look.diffusions.items():
             floors[given] = _DRY * float(layout.ranks.maximum(float(values.max())))
@@ -120,10 +122,10 @@ class Roughness:
                 floors[given] = size / (
                     dt * float(layout.ranks.maximum(steepest * layout.p**2)) ** 2
                 )
-        return Safeguards(floors, self._spacings(x, look) if has_jumps else None)
+        return Safeguards(floors, widening * self._spacings(x, look) if widening else None)
 
     def _spacings(self, x: Array, look: Look) -> Array:
-        """What `u` changes over the widest cell, where the diffusion is at its largest.
+        """A share of what `u` changes over the widest cell, where the diffusion is at its largest.
 
         They are powers of 2, so that they stay the same for many steps.
         """
@@ -133,8 +135,16 @@ class Roughness:
             values = values.take(self._table("nodes"), -1) / (largest(values[None])[0] + 1e-300)
             least = xp.minimum(*(values.take(self._table(end), -1) for end in ("lower", "upper")))
             found = xp.maximum(found, (least * slopes).max(axis=-1, keepdims=True))
-        spacings = found * lengths.max() + _LEVEL * self._equation.spread(x) + 1e-200
+        spacings = _OF_CELL * found * lengths.max() + _LEVEL * self._equation.spread(x) + 1e-200
         return 2 ** xp.round(xp.log2(spacings))
+
+    def has_run_away(self, x: Array, look: Look) -> bool:
+        """Whether a wall draws its flux through nothing but the floor of a diffusion."""
+        largest, m = self._equation.largest, self._m
+        if not look.diffusions or not (is_far := abs(x) > _RUNAWAY * largest(x[..., :m])).any():
+            return False
+        each = (values.take(self._table("nodes"), -1) for values in look.diffusions.values())
+        return any(bool((is_far & (k < _DRY * k.max())).any()) for k in each)
 
     def near_jumps(self, t: float, x: Array, look: Look, ends: Array) -> Flags:
         """Where a diffusion differs much between `x` and either of these `ends`."""
@@ -164,6 +174,18 @@ class Roughness:
                 )
                 found = xp.maximum(found, ratios.max(axis=-1))
         return found
+
+    def leaps(self, start: Array, end: Array) -> Array:
+        """At each interior point, by what factor the slope of `stored` varies on the way."""
+        equation, xp, m = self._equation, self._xp, self._m
+        assert equation.stored
+        slopes = [self._residual.stored_slopes(x) for x in (start, end)]
+        first, last = (xp.stack([each[i, i] for i in range(len(each))]) for each in slopes)
+        change = (end - start)[..., :m]
+        chords = (equation.stored(end[..., :m]) - equation.stored(start[..., :m])) / change
+        is_apart = (abs(change) > _LEVEL * equation.largest(end)) & (len(end) == 1)
+        each = xp.stack([first, last, xp.where(is_apart, chords, last)])
+        return each.max(axis=0) / each.min(axis=0)
 
     def peclet_numbers(self, t: float, x: Array) -> Array:
         """By member and leaf, the largest of the widest cell."""

@@ -274,7 +274,7 @@ class Run:
 
     def _judge_fronts(self, t: float, interior: Array) -> None:
         scheme, when = self._scheme, f" at t = {t:g}"
-        if self._equation.has_fronts:
+        if self._equation.has_fronts or self._equation.stored:
             t, has_dt = max(t, self._pace.t), not self._control.adapts
             self._resolution.judge_fronts(when, scheme.record, t, has_dt=has_dt)
         if not scheme.is_monotone:

@@ -141,7 +141,7 @@ class Steward:
             found = refiner.adapted(self.forest, marks, equation.inside(t), recent)
             self.following = None if found is self.forest else found
         if not (fails and self.following):
-            self._let_pass(look._replace(weight=1.0 * is_shown))
+            self._let_pass(look._replace(weight=1.0 if is_shown else look.weight / _HEALS))
         return bool(fails and self.following)
 
     @property

@@ -145,8 +145,9 @@ def _stored(
     parts = field.parts or (field,) * len(capacities)
     if "u" not in field.names or any("u" not in p.names and not p.is_zero for p in parts):
         raise TypeError(
-            f"stored must be a function of u, such as `lambda u: 4.2e6 * u`; got {field}. With "
-            "components, it may also be a list of such functions, with 0 for a constraint."
+            f"stored must be a function of u, such as `lambda u: 4.2e6 * u`; got {field}. Its "
+            "argument must be named u, so wrap a table as `lambda u: table(u)`. With components, "
+            "it may also be a list of such functions, with 0 for a constraint."
         )
     return field, tuple(Field(1 - p.is_zero, "capacity", COEFFICIENT) for p in parts)
 

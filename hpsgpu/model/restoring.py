@@ -44,6 +44,7 @@ def restored(
 
     def moved(i: int, shares: np.ndarray) -> np.ndarray:
         trial, each = own.copy(), np.expand_dims(shares[:, new[leaves]], tuple(range(-ndim, 0)))
+        each = each + each**5  # a smooth slope may have to go altogether, where a leaf was dry
         trial[:, i] = (own[:, i] + each * reach[:, i]).clip(
             (least - level)[:, i], (greatest + level)[:, i]
         )
@@ -51,14 +52,15 @@ def restored(
 
     count, is_changed = found.shape[1], np.isin(range(wanted.shape[-1]), new[leaves])
     for i in [*range(count)] * min(count, 3):  # what one component holds may take the others
-        shares = np.zeros(wanted[:, i].shape)
+        shares, first = np.zeros((2, *wanted[:, i].shape))
         slack = 1e-15 * abs(wanted[:, i])
         for halving in range(_HALVINGS):
             missing = wanted[:, i] - transfer.sums(of_leaves(moved(i, shares))[:, i], new[leaves])
+            first = first if halving else missing
             is_open = (abs(missing) > slack) & is_changed
             if not is_open.any():
                 break
             shares += is_open * np.sign(missing) * 2.0**-halving
-        own = moved(i, shares)
+        own = moved(i, shares * (abs(missing) < abs(first) / 2))  # no move helps where it is flat
     found[:, :, leaves] = own
     return found

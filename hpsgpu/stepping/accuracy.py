@@ -13,10 +13,12 @@ from .monotone import Taken
 # The constants are fitted to problems with known solutions.
 _OF_BEND = 1 / 3  # the usual error at a kink, as a share of the largest, which is the bend
 _IF_OBLIQUE = 1.5  # times that, where slopes across the edges are limited
+_OF_LEAP = 3  # the error of a step over a steep `stored`, in units of its embedded estimate
 _OF_EXCESS = 0.2  # the error that a share of false diffusion makes, as a share of the range
 _LEVEL, _LEAST_SPAN = 1e-4, 0.03  # of its size: a range that is none; and the least that counts
 _FLAT = 1e-6  # of the mean slope of `stored`
 _SETTLED = 10  # errors fade faster once `u` would take this many runs to cross its range
+_LEAST_BEND = 1e-4  # of the range of `stored`
 _CELLS = 2  # the cells' worth that the fronts may misplace, by a step's estimate
 
 
@@ -74,7 +76,7 @@ def accuracy(
 
     weights = newton.conservation.weights * fronts
     worth = roughness.bends(held).max(axis=-1, keepdims=True) * (_CELLS / layout.p)
-    worth = worth + 1e-3 * (equation.spread(held) + 1e-3 * equation.largest(held)) / layout.p
+    worth = worth + _LEAST_BEND * (equation.spread(held) + 1e-3 * equation.largest(held)) / layout.p
     sums = np.stack([(each * weights).sum(axis=(2, 3)) for each in (abs(taken.error), worth)])
     missed, allowed = ranks.total(to_host(sums))
     at_fronts = float((missed / (allowed + 1e-300)).max())
@@ -118,6 +120,13 @@ class FrontRecord:
         self._worst = max(self._worst, max(in_space, in_time) * (t - self._start))
         self._smeared += found.smearing * dt
         self._widest = max(self._widest, min(found.smearing, 3 * in_space))
+
+    def add_leap(self, t: float, errors: np.ndarray, equation: Equation) -> None:
+        """Take in the `errors`, by leaf, of a fixed step that has leapt over a steep `stored`."""
+        error = _OF_LEAP * float(equation.layout.ranks.maximum(float(errors.max())))
+        if error * (t - self._start) > self._worst:
+            self._worst, self.is_hasty = error * (t - self._start), True
+            self.leaf, self.largest = int(errors.argmax()), float(errors.max())
 
     def note_speed(self, speed: float, *, has_front: bool) -> None:
         """After any step: how fast it has changed `u`, relative to its range."""

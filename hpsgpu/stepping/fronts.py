@@ -5,7 +5,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..discrete.roughness import Roughness
 from ..discrete.twopoint import has_two_points
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, DivergenceError
 from ..iterative.fronts.factors import unheld_components
 from ..iterative.fronts.newton import Failed
 from ..iterative.newton import Newton
@@ -23,6 +23,7 @@ _STEEP = (1e-2, 3), (1e-4, 100)
 _FAILURES = 3  # of adaptive steps, after which `stored` is taken to have a kink
 _REFRESHES = 1  # of the Jacobian, in a fixed step from a state in which `stored` is rough
 _HALVINGS = 25  # of a fixed step
+_LEAP, _FELT = 10, 1e-5  # the `Roughness.leaps` and the error from which a fixed step's counts
 _SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
 # The estimates swing as a front crosses cells. So an adaptive step is rejected only at this many
 # times what it aims at, and grows only once a share of the earlier estimates allows that too.
@@ -32,6 +33,11 @@ _CAUSES = (
     "The solution may blow up there: check the signs of the terms and of the walls' fluxes. Or a "
     "function of u jumps or is singular. Or a wall forces in what stored has no room for, or draws "
     "out what it does not hold."
+)
+_DRAINED = (
+    "By t = {t:g} a wall draws a flux that the material can no longer carry to it: the diffusion "
+    "has vanished there, and u runs away. Let that flux fall as the wall dries, as in "
+    "`Flux(lambda u: -rate * np.clip(1 - u / limit, 0, 1))`."
 )
 
 
@@ -202,6 +208,8 @@ class FrontScheme(IteratedScheme):
         self.result[...], self._solver.time = taken.end.x, t + dt
         if residual.guard.is_dynamic and (fault := self._review.fault(t + dt, self.result)):
             raise CoefficientError(fault)
+        if self._anywhere(np.array(self._roughness.has_run_away(self.result, taken.look))):
+            raise DivergenceError(_DRAINED.format(t=t + dt))
         self._front = found = accuracy(taken, equation, self._roughness, step.newton)
         in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
         self._allowance = max(3 * in_space, self._least * found.span)
@@ -256,6 +264,14 @@ class FrontScheme(IteratedScheme):
             self._times = times
             self._is_aside = False
 
+    def _note_leaps(self) -> None:
+        """A front that the grid resolves can still be too fast for a fixed step."""
+        equation = self.equation
+        if self._anywhere(self._roughness.leaps(self.state, self.result) > _LEAP):
+            errors = abs(self.estimate()) / (equation.largest(self.result) + 1e-300)
+            by_leaf = to_host(equation.backend.largest(errors, (0, 1, 3)))
+            self.record.add_leap(self._times[0], by_leaf, equation)
+
     def accept(self) -> None:
         if self.equation.has_fronts:
             equation = self.equation
@@ -263,6 +279,8 @@ class FrontScheme(IteratedScheme):
             change = float((equation.largest(self.result - self.state) / ranges).max())
             self.record.note_speed(change / self._times[1], has_front=bool(self._front))
         if not self._front:
+            if self.equation.stored and self._fixed_error > _FELT:
+                self._note_leaps()
             return super().accept()
         self.state[...], self._wait = self.result, self._wait - 1
         self._step, self._has_arrived = None, False

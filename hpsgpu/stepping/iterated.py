@@ -80,6 +80,7 @@ class IteratedScheme(Scheme):
         # `gamma dt K` in the solve that gave the result; and whether that has become the state.
         self._last_increment: Array = None
         self._has_arrived = False
+        self._fixed_error = 0.0  # that of the latest fixed step, relative
 
     def _plan_stage(self, i: int) -> tuple[int, float, Array, Program, Program]:
         """Its number, `c` and lag; what makes its base and guess; and what keeps its solution."""
@@ -244,7 +245,7 @@ class IteratedScheme(Scheme):
             if fault := solver.fault(t + dt, self.result):
                 raise CoefficientError(fault)
         elif not solver.adapts:
-            share = _within(_IN_ALL * dt / self._span, _OF_ERROR)
+            self._fixed_error, share = error, _within(_IN_ALL * dt / self._span, _OF_ERROR)
             self._tolerance = _within(share * error if error else 100 * _TOLERANCES[0], self._range)
         return True
 

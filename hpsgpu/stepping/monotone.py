@@ -23,6 +23,8 @@ from ..iterative.fronts.bounds import Bounds
 from ..iterative.fronts.newton import Failed, FrontNewton, Solved
 
 GAMMA = 1 - 0.5**0.5
+_IF_EULER = 4  # a step of first order has all of its estimated error, so that counts more
+_WIDER = 4  # the `Safeguards.spacings` of a second try
 ROUGH, _SMOOTH = 1e-3, 1e-4  # the `Look.shares` at which a leaf holds a front, and no longer does
 
 
@@ -51,7 +53,7 @@ class MonotoneStep:
     def __init__(self, residual: Residual, choice: Solvers, roughness: Roughness, x: Array) -> None:
         self._equation, self._roughness = residual.equation, roughness
         self.newton, self.bounds = FrontNewton(residual, choice), Bounds(residual, x)
-        self.tolerance, self._has_jumps = 1e-4, False
+        self.tolerance, self._has_jumps, self._widening = 1e-4, False, 1
         self._may_be_monotone = has_two_points(self._equation.statement)
         self._fronts = np.zeros(self._equation.shape[1:3], bool)
         self._monotone, self._safeguards = self._fronts.copy(), Safeguards({})
@@ -77,7 +79,7 @@ class MonotoneStep:
         """Leaves that turn rough on the way, or stop the iteration, join the fronts."""
         roughness, (start, look) = self._roughness, self.start_at(t, x)
         self.bounds.begin_step(x)
-        self._fronts = self.fronts(look)
+        self._fronts, self._widening = self.fronts(look), 1
         self._guard(t, dt, start.x, look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
@@ -97,16 +99,19 @@ class MonotoneStep:
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
         roughness = self._roughness
-        self._safeguards = roughness.safeguards(x, look, dt, has_jumps=self._has_jumps)
+        self._safeguards = roughness.safeguards(x, look, dt, self._widening * self._has_jumps)
         if (spacings := self._safeguards.spacings) is not None and self._may_be_monotone:
             bounds = self.bounds.at(self._equation.boundary_at(t))
             ends = [clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
             self._fronts |= roughness.near_jumps(t, x, look, ends)
 
     def _finds_jumps(self, t: float, dt: float, x: Array, look: Look) -> bool:
-        """After a failure: whether a diffusion may jump, and that is news."""
-        is_steep = self._anywhere(np.array(self.newton.jacobian.two_point.is_weakened))
-        if self._has_jumps or not is_steep:
+        """After a failure: whether a diffusion may jump, and can be smoothed more than it was."""
+        if self._has_jumps and self._widening == 1:
+            self._widening = _WIDER
+        elif self._has_jumps or not self._anywhere(
+            np.array(self.newton.jacobian.two_point.is_weakened)
+        ):
             return False
         self._has_jumps = True
         self._guard(t, dt, x, look)
@@ -128,7 +133,7 @@ class MonotoneStep:
         end = self._euler(t + dt, (1 - GAMMA) * dt, first)
         if isinstance(end, Failed):
             return end
-        return end, GAMMA / (1 - GAMMA) * (end.held - first.held) - gain
+        return end, _IF_EULER * (GAMMA / (1 - GAMMA) * (end.held - first.held) - gain)
 
     def _euler(self, t: float, dt: float, start: Solved) -> Solved | Failed:
         """A step of backward Euler. The bounds give way to it."""

@@ -19,13 +19,9 @@ from .conserving import Conservation, Leeway
 from .cutting import cut
 from .differenced import Differenced
 from .factors import FrontFactors
+from .progress import FAR, Progress
 
-_MOST, _PATIENCE = 60, 10  # iterations; and those in a row that gain nothing
-_RETREATS = 3
-_SAME = 1e-2  # sizes that differ by less show a cycle
-_DAMPED, _DAMPING = 3, 0.3  # so many moves after one are this share of Newton's
-_POOR = 0.2  # a rate of convergence that calls for a new Jacobian
-_FAR = 1e-2  # and so does a move of this size
+_USUAL, _MOST = 5, 60  # iterations
 _OF_LOSS = 1e-2  # the share of a point's own loss that counts in a cut; the neighbours move along
 _LONGEST = 10  # a move, in units of the size of its component
 _STEP = 1e-8  # of the range of `u`, for differences
@@ -57,52 +53,6 @@ class Failed(NamedTuple):
     places: Flags
     pressed: np.ndarray
     is_finite: bool = True
-
-
-class _Progress:
-    """That of the iteration of one stage.
-
-    Attributes:
-        is_due: Whether the monotone leaves need a new Jacobian.
-    """
-
-    def __init__(self) -> None:
-        self.is_due, self._slow, self._idle = True, 0, 0
-        self._best = self.last = math.inf
-        self._sizes: list[float] = []
-        self._damped, self._retreats, self._pressure = 0, 0, 0.0
-
-    @property
-    def doubts_all(self) -> bool:
-        """Whether that has not helped, so that the other leaves need one too."""
-        return self._slow % 3 == 2
-
-    def damped(self, change: Array) -> Array:
-        """Neighbours can melt and freeze in a cycle. A few shorter moves break it."""
-        self._damped -= 1
-        return change * _DAMPING if self._damped >= 0 else change
-
-    def may_retreat(self) -> bool:
-        """Whether to halve a move that has led to NaN."""
-        self._retreats += 1
-        return self._retreats <= _RETREATS
-
-    def is_pressed(self, pressure: float) -> bool:
-        """Take in how far a move would have passed a bound. True if that is far, and stays so."""
-        last, self._pressure = self._pressure, pressure
-        return pressure > _FAR and abs(pressure - last) < 0.1 * _SAME * pressure
-
-    def goes_on(self, size: float, *, is_fresh: bool, was_cut: bool) -> bool:
-        """Take in the size of a move. One that was cut has carried a front on, which is a gain."""
-        if any(abs(size - earlier) < _SAME * size for earlier in self._sizes[:-1]):
-            self._damped, self._sizes = _DAMPED, []
-        self._sizes.append(size)
-        self._idle = 0 if was_cut or size < self._best / 2 else self._idle + 1
-        self._best = math.inf if was_cut else min(self._best, size)
-        is_poor, self.last = size > _POOR * self.last, size
-        self._slow = self._slow + 1 if is_poor and is_fresh and not was_cut else 0
-        self.is_due = was_cut or is_poor or size > _FAR
-        return self._idle < _PATIENCE
 
 
 class FrontNewton:
@@ -191,7 +141,7 @@ class FrontNewton:
     ) -> Solved | Failed:
         """Iterate from `start`, within the `bounds`. The base of the `stage` has no faces."""
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
-        (x, held), progress, move, caps = start, _Progress(), 0 * start.x, math.inf
+        (x, held), progress, move, caps = start, Progress(), 0 * start.x, math.inf
         self.jacobian.pose(stage, bounds, safeguards)
         if factors.has_hanging_sides:
             factors.conform(x := x.copy())
@@ -201,8 +151,10 @@ class FrontNewton:
         misses = 0
         for count in range(_MOST):
             is_fresh = progress.is_due or self._is_stale
-            self.jacobian.two_point.is_far = progress.last > _FAR
+            self.jacobian.two_point.is_far = progress.last > FAR
             rows = self._rows(stage, Solved(x, held), move, scale, bounds, is_fresh=is_fresh)
+            if self._is_free is not None and count >= _USUAL:
+                progress.note_walls(self._largest(rows * self._is_free))
             whole = change = factors.respond(rows)
             if not math.isfinite(self._largest(whole)):
                 if not (count and progress.may_retreat()):
@@ -211,7 +163,7 @@ class FrontNewton:
                 held = self.held(x)
                 continue
             size = self._largest(whole / scale)
-            if size > _LONGEST or (size > _FAR and self._is_free is not None):
+            if size > _LONGEST or (size > FAR and self._is_free is not None):
                 change, caps = self._limited(x, whole, move, caps, scale)
             change = progress.damped(change)
             new = clip(wanted := x + change, *bounds)
