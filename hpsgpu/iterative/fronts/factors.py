@@ -28,6 +28,7 @@ class FrontFactors:
 
     Attributes:
         units: Those of the unknowns in the `jacobian`.
+        step: That of the factorization; NaN if there is none.
         masses: `(components, equations, members, leaves, points)`, as they were factorized.
         is_anchored: Whether those of a component were all 0, and have been given a little.
     """
@@ -51,14 +52,14 @@ class FrontFactors:
         self.units: Array = None
         self.is_anchored = False
         self.masses: Array = None
-        self._step = math.nan
+        self.step = math.nan
         self._unheld = unheld_components(equation.statement) if equation.stored else []
 
     def join(self, is_monotone: np.ndarray) -> None:
         """Say which sides `(members, leaves, sides)` have only monotone leaves on their face."""
         for faces, flags in zip(self._faces, is_monotone, strict=False):
             faces.map.make_monotone(flags)
-        self._step = math.nan if self._faces else self._step
+        self.step = math.nan if self._faces else self.step
 
     def conform(self, x: Array) -> None:
         """Give each side that hangs on a face its values from that face."""
@@ -70,14 +71,14 @@ class FrontFactors:
         """Factorize. `is_changed (members, leaves)` says which matrices the `jacobian` renewed."""
         equation, matrices = self._equation, self._jacobian.matrices
         items: Array = slice(None)
-        if step == self._step and self._has_many:
+        if step == self.step and self._has_many:
             is_felt = abs(masses - self.masses) > _FELT * abs(masses)
             is_changed = is_changed | to_host(is_felt.any(axis=(0, 1, 4)))
             if not equation.layout.ranks.maximum(bool(is_changed.any())):
                 return
             items, flags = map(equation.backend.asarray, (np.flatnonzero(is_changed), is_changed))
             masses = self._xp.where(flags[..., None], masses, self.masses)
-        self._step = step
+        self.step = step
         masses = self.masses = self._anchored(masses)
         own = matrices[items] * self._xp.where(self._is_inside, step, 1.0)
         weighted = (masses * (self.volume * self.units[:, None])).transpose(2, 3, 0, 1, 4)
@@ -131,7 +132,7 @@ class FrontFactors:
         matrices, (count, *shape) = self._jacobian.matrices, self._equation.shape
         diagonal = matrices.reshape(len(matrices), -1).take(self._diagonal, 1)
         diagonal = diagonal.reshape(*shape[:2], count, -1).transpose(2, 0, 1, 3)
-        return abs(diagonal) * (self._step / (self.volume * self.units))
+        return abs(diagonal) * (self.step / (self.volume * self.units))
 
     def respond(self, rows: Array) -> Array:
         """The change in a state that removes these `rows`, were the problem linear."""

@@ -67,6 +67,7 @@ class FrontNewton:
         self.conservation = Conservation(equation)
         self._is_monotone = np.zeros(equation.shape[1:3], bool)
         self._is_stale = self._is_new = True  # the matrices of the other, and the monotone leaves
+        self._latest: Array = None  # the solution for which the `factors` stand
         is_free = np.zeros((*equation.shape[:3], self._m + layout.faces_size), bool)
         for row in (r for r in residual.face_rows.rows if _is_open(r)):
             for point in range(layout.face_size):
@@ -143,6 +144,8 @@ class FrontNewton:
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
         (x, held), progress, move, caps = start, Progress(), 0 * start.x, math.inf
         self.jacobian.pose(stage, bounds, safeguards)
+        is_kept = x is self._latest and stage.step == factors.step and not self._is_new
+        progress.is_due, self._latest = not (is_kept and self.jacobian.is_constant), None
         if factors.has_hanging_sides:
             factors.conform(x := x.copy())
             x = clip(x, *bounds)
@@ -179,17 +182,13 @@ class FrontNewton:
                 left = self._largest((found - held - expected) / amount)
                 left += self._largest(excess / scale)
             if min(size, left) < tolerance and change is whole:
-                aim = (
-                    new[..., :m],
-                    found,
-                    held + expected,
-                    amount,
-                    Leeway(tolerance * scale, bounds),
-                )
+                leeway = Leeway(tolerance * scale, bounds)
+                aim = new[..., :m], found, held + expected, amount, leeway
                 conservation, misses = self.conservation, misses + 1
                 if conservation.by_slopes(*aim, factors.own_masses) or (
                     misses > 1 and conservation.by_search(*aim)
                 ):
+                    self._latest = new
                     return Solved(new, found)
             x, held, move = new, found, new - x
             scale = xp.maximum(scale, equation.largest(x - start.x))
