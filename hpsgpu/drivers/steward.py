@@ -141,7 +141,9 @@ class Steward:
             found = refiner.adapted(self.forest, marks, equation.inside(t), recent)
             self.following = None if found is self.forest else found
         if not (fails and self.following):
-            self._let_pass(look._replace(weight=1.0 if is_shown else look.weight / _HEALS))
+            # The estimate swings, so what has passed shortly before an output counts too.
+            healed = np.minimum(look.errors * look.weight / _HEALS, refiner.goal)
+            self._let_pass(look._replace(errors=look.errors if is_shown else healed, weight=1.0))
         return bool(fails and self.following)
 
     @property
