@@ -87,7 +87,7 @@ class MonotonyCheck:
         return to_host(self._stored.at(points, u)[i])
 
     def _fault(self, x: Array, i: int, low: float, high: float) -> str:
-        """It closes in on the most unusual rise. That of a jump stays, however narrow its place."""
+        """It closes in on the most unusual rise. That of a jump stays; that of a pole grows."""
         shares, every = np.linspace(0, 1, _SECTIONS + 1)[:, None], np.arange(_POINTS)
         start, width, first = np.full(_POINTS, low), high - low, None
         statement = self._equation.statement
@@ -103,12 +103,18 @@ class MonotonyCheck:
             section, width = unusual.argmax(axis=0), width / _SECTIONS
             start, found = levels[section, every], unusual[section, every]
             first = found if first is None else first
-            if not (is_open := (found > 0.4 * first) & (found > slight)).any():
+            if not (
+                is_open := (0.4 * first < found) & (found < 10 * first) & (found > slight)
+            ).any():
                 return ""
             least = 10 * self._stored.resolution * abs(start) + 1e-24 * min(
                 high - low, self._first_width
             )
             if (is_jump := is_open & (width < least / 4)).any():
+                # The range may end just inside a steep part, which then goes on rising.
+                below, above = self._sampled(x, i, start + np.array([[-4], [4]]) * least)
+                if not (is_jump := is_jump & (above - below < 3 * found)).any():
+                    return ""
                 at = round(start[is_jump][0], 9 - int(np.log10(max(abs(low), abs(high)))))
                 return (
                     f"stored jumps by {found[is_jump][0]:.3g} where {name} is {at + 0:.9g}, so "

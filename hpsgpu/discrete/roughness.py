@@ -175,6 +175,14 @@ class Roughness:
                 found = xp.maximum(found, ratios.max(axis=-1))
         return found
 
+    def at_kinks(self, x: Array) -> Array:
+        """The interior points at which the slope of `stored` differs between the two sides."""
+        stored, u = self._equation.stored, x[..., : self._m]
+        assert stored
+        held = stored(u)
+        up, down = (abs(stored(u * (1 + way * _LEVEL)) - held) for way in (1, -1))
+        return abs(up - down) > (up + down) / 3 + 1e-12 * abs(held)
+
     def leaps(self, start: Array, end: Array) -> Array:
         """At each interior point, by what factor the slope of `stored` varies on the way."""
         equation, xp, m = self._equation, self._xp, self._m

@@ -181,6 +181,9 @@ class AdaptiveSteps(Control):
             may_force = not sizing.forced or self.schedule.is_just_after_jump(t)
             if shortest and may_force and math.isfinite(error):
                 break
+            if shortest and self.scheme.equation.stored and self.scheme.fall_back(t):
+                sizing = first
+                continue
             if shortest:
                 raise DivergenceError(explain_collapse(self.scheme, t, dt))
             sizing = self._shortened(sizing, dt, error)

@@ -13,6 +13,7 @@ from ..model.precision import Precision
 from ..model.statement import Statement
 from .accuracy import Accuracy, FrontRecord, accuracy
 from .consistency import put_wall_values
+from .forcing import Forcing
 from .iterated import CoefficientError, IteratedScheme
 from .monotone import ROUGH, MonotoneStep, Taken
 from .scheme import SAFETY
@@ -24,6 +25,7 @@ _FAILURES = 3  # of adaptive steps, after which `stored` is taken to have a kink
 _REFRESHES = 1  # of the Jacobian, in a fixed step from a state in which `stored` is rough
 _HALVINGS = 25  # of a fixed step
 _LEAP, _FELT = 10, 1e-5  # the `Roughness.leaps` and the error from which a fixed step's counts
+_SHORT, _MOST_SHORT = 1e-5, 20  # a share of the run; and steps below it, between looks for a kink
 _SWEPT = 2  # the Peclet number of a cell, from which a rough leaf swings
 # The estimates swing as a front crosses cells. So an adaptive step is rejected only at this many
 # times what it aims at, and grows only once a share of the earlier estimates allows that too.
@@ -65,6 +67,8 @@ class FrontScheme(IteratedScheme):
         self._unheld = unheld_components(self.equation.statement)
         self._monotone: MonotoneStep | None = None
         self._front: Accuracy | None = None
+        self._forcing: Forcing | None = None
+        self._short_steps = 0
         self._is_on, self._failures, self._least = False, 0, 1e-4
         self._patience = self._wait = 0  # steps before it may turn back; they grow with each turn
         self._is_aside = self._is_rough = False
@@ -102,6 +106,8 @@ class FrontScheme(IteratedScheme):
     def begin(self, t: float, *, is_checked: bool = False) -> None:
         self._monotone, self._front, self._is_on, self.record = None, None, False, FrontRecord(t)
         super().begin(t, is_checked=is_checked)
+        if self.equation.statement.takes_time:
+            self._forcing = Forcing(self._residual, t, self._span)
         if self._shows_front(t, self.state):
             self._turn_on()
 
@@ -214,6 +220,9 @@ class FrontScheme(IteratedScheme):
         in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
         self._allowance = max(3 * in_space, self._least * found.span)
         self._share = max(found.at_fronts, found.outside / self._allowance)
+        if self._forcing and not halvings:
+            missed = self._forcing.missed(t, dt, self.result, taken.last_weight)
+            self._share = max(self._share, missed / self._least)
 
     def _in_halves(self, step: MonotoneStep, t: float, dt: float, x: Array, halvings: int) -> Taken:
         found = step(t, dt, x, order=self.tableau.order)
@@ -264,6 +273,14 @@ class FrontScheme(IteratedScheme):
             self._times = times
             self._is_aside = False
 
+    def _chatters(self) -> bool:
+        """Whether steps stay short while `u` rests on a kink, which no tail shows."""
+        self._short_steps = (self._short_steps + 1) * (self._times[1] < _SHORT * self._span)
+        if self._short_steps < _MOST_SHORT:
+            return False
+        self._short_steps = 0
+        return self._anywhere(self._roughness.at_kinks(self.result))
+
     def _note_leaps(self) -> None:
         """A front that the grid resolves can still be too fast for a fixed step."""
         equation = self.equation
@@ -281,6 +298,8 @@ class FrontScheme(IteratedScheme):
         if not self._front:
             if self.equation.stored and self._fixed_error > _FELT:
                 self._note_leaps()
+            if self.equation.stored and self._solver.adapts and self._chatters():
+                self._turn_on()
             return super().accept()
         self.state[...], self._wait = self.result, self._wait - 1
         self._step, self._has_arrived = None, False

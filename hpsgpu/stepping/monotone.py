@@ -33,12 +33,14 @@ class Taken(NamedTuple):
 
     Attributes:
         error: In what its interior holds: the difference from a step of first order.
+        last_weight: That of its end. The first stage has the rest.
         fronts: The leaves that have held one. With their neighbours, they were `monotone`.
     """
 
     end: Solved
     look: Look
     error: Array
+    last_weight: float
     fronts: Flags
     monotone: Flags
 
@@ -94,7 +96,7 @@ class MonotoneStep:
             after = roughness.look(t + dt, *found[0])
             self._fronts |= self.fronts(after)
             if not self._anywhere(self._fronts & ~self._monotone):
-                self._latest = Taken(found[0], after, found[1], self._fronts, self._monotone)
+                self._latest = Taken(found[0], after, *found[1:], self._fronts, self._monotone)
                 return self._latest
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
@@ -119,21 +121,21 @@ class MonotoneStep:
 
     def _stages(
         self, t: float, dt: float, start: Solved, order: int
-    ) -> tuple[Solved, Array] | Failed:
-        """The end, and its error."""
+    ) -> tuple[Solved, Array, float] | Failed:
+        """The end, its error and its weight."""
         share = GAMMA if order > 1 else 1
         first = self._euler(t + share * dt, share * dt, start)
         if isinstance(first, Failed) or order == 1:
-            return first if isinstance(first, Failed) else (first, 0 * first.held)
+            return first if isinstance(first, Failed) else (first, 0 * first.held, 1)
         gain = first.held - start.held
         base = start.held + (1 / GAMMA - 1) * gain
         end = self._solve(t + dt, GAMMA * dt, base, first)
         if isinstance(end, Solved):
-            return end, end.held - base - gain
+            return end, end.held - base - gain, GAMMA
         end = self._euler(t + dt, (1 - GAMMA) * dt, first)
         if isinstance(end, Failed):
             return end
-        return end, _IF_EULER * (GAMMA / (1 - GAMMA) * (end.held - first.held) - gain)
+        return end, _IF_EULER * (GAMMA / (1 - GAMMA) * (end.held - first.held) - gain), 1 - GAMMA
 
     def _euler(self, t: float, dt: float, start: Solved) -> Solved | Failed:
         """A step of backward Euler. The bounds give way to it."""

@@ -126,3 +126,50 @@ def test_evaporation_that_the_soil_cannot_supply_is_named_with_a_remedy_that_wor
         solve(column(-1.1, Flux(-1e-7), CLOSED), 1e7)
     limited = Flux(lambda u: -1e-7 * np.clip(1 + u / 100, 0, 1))
     assert -100 < solve(column(-1.1, limited, CLOSED), 1e7).u.min() < -90
+
+
+DAY, GALLIUM = 86400, Grid((0, 0.02), 4, 8)
+
+
+def gallium(u):
+    return 2.3e6 * (u - 303) + 4.9e8 * np.clip((u - 303) / 0.1 + 0.5, 0, 1)
+
+
+def sun(t):
+    return 120 * np.maximum(np.sin(2 * np.pi * t / DAY), 0) - 35
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"boundary": {"x-": Flux(sun), "x+": CLOSED}},
+        {"boundary": {"x-": Flux(lambda t, u: sun(t) + 0 * u), "x+": CLOSED}},
+        {"boundary": CLOSED, "source": lambda t, x: sun(t) * x / 2e-4},
+    ],
+    ids=["wall", "wall in u", "source"],
+)
+def test_steps_follow_the_sun_while_it_only_melts(given, backend):
+    days = 1 if backend == "cuda" else 3
+    problem = Problem(GALLIUM, Operator(30), stored=gallium, initial=302.95, **given)
+    u = solve(problem, days * DAY, backend=backend).u
+    gained = np.diff(GALLIUM.integrate(gallium(u), conserved=True))[0]
+    assert abs(gained / (days * DAY) - (120 / np.pi - 35)) < 1e-4 * 120
+
+
+@pytest.mark.parametrize("days", [1, 4])
+def test_a_solid_at_its_melting_point_is_no_jump_and_no_stall(days):
+    walls = {"x-": Flux(lambda t: 100 * np.sin(2 * np.pi * t / DAY) + 3), "x+": CLOSED}
+    problem = Problem(GALLIUM, Operator(30), stored=gallium, initial=303 - 0.05, boundary=walls)
+    u = solve(problem, days * DAY).u
+    gained = np.diff(GALLIUM.integrate(gallium(u), conserved=True))[0]
+    assert abs(gained / (days * DAY) - 3) < 1e-4 * 200
+
+
+def test_the_pole_of_a_trap_is_no_jump():
+    def held(x, u):
+        return u + 60 * u / (u + 2e-3 * np.exp(7 * x))
+
+    walls = {"x-": Dirichlet(1), "x+": Dirichlet(0)}
+    problem = Problem(Grid((0, 1), 4, 8), Operator(1), stored=held, initial=0, boundary=walls)
+    solution = solve(problem, 1e3, refine=1e-3)
+    assert gap(solution.at(0.3)[-1], 0.7) < 1e-3
