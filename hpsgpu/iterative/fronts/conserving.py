@@ -61,7 +61,11 @@ class Conservation:
             if len((index := (abs(gains) > slack[i]).nonzero())[0]):
                 u[i][index] = cut(stored, i, index, (u, far), 0, gains[index], slack[i][index])
                 held[...] = stored(u)
-        low, high = (stored(clip(u + way * _ROUNDING * abs(u), *bounds)) for way in (-1, 1))
-        # A jump must not pass for rounding.
-        rounding = xp.minimum(abs(high - low), 1e-6 * amount)
+
+        def rise(share: float) -> Array:
+            low, high = (stored(clip(u + way * share * abs(u), *bounds)) for way in (-1, 1))
+            return abs(high - low)
+
+        # A jump must not pass for rounding. Unlike a steep part, it rises no more further out.
+        rounding = xp.minimum(rise(_ROUNDING), 1e-6 * (amount + rise(4e6 * _ROUNDING)))
         return self._is_slight(abs(held - wanted) - rounding, amount)
