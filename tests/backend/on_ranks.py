@@ -59,6 +59,8 @@ def fronts(folder):
         warnings.simplefilter("ignore", hps.ResolutionWarning)
         agree(ice.problem(hps.Grid((0, 0.06), 8, 8)), 1800, t_eval=[777, 1800], within=1e-4)
         agree(ice.problem(hps.Grid([(0, 0.04)] * 2, 4, 6)), 1800, 300, within=1e-4)
+        sunlit = {"x-": hps.Flux(lambda t: 2e3 * np.sin(t / 600)), "x+": hps.Flux(0)}
+        agree(ice.problem(hps.Grid((0, 0.06), 6, 8), boundary=sunlit), 1800, within=1e-3)
         agree(
             hps.Problem(square("hanging", 5), dry, initial=0, boundary=walls),
             0.04,
