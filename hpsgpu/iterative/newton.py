@@ -20,6 +20,7 @@ _DEPTH = 8
 _MOST = {True: 12, False: 50}  # iterations with one Jacobian, by whether it is inverted exactly
 _LEAST_AGE = 60  # solves before a Jacobian that works is replaced
 _SHORTEST = 1e-3  # share of a Newton step
+_KINKED = 1e3  # the growth of the next step, from which a rejected one may have crossed a kink
 _CAREFUL = 2  # the failed attempts after which the differences are in doubt
 _PLAIN = 40  # the most steps of `approach`; near a double root, each only halves the distance
 _POOR = 0.5  # a rate of convergence that casts doubt on the Jacobian
@@ -57,6 +58,7 @@ class Newton:
         self._trusted: set[float] = set()  # steps for which one correction has proved exact
         self._age = self._wasted = 0
         self._wary = 0  # so many more solves reckon with a kink
+        self._across: Array = None  # just beyond a kink that has held the latest damped step back
         self._fewest = math.inf
         self.step = math.nan
 
@@ -152,7 +154,7 @@ class Newton:
             self._note(stage, outcome)
             outcome.is_rescued = outcome.iterations > 1 and self._has_diverged()
             return outcome
-        self._wary = _WARY
+        self._wary, self._across = _WARY, None
         x = outcome.x if outcome.size < 0.1 else guess
         for attempt in range(refreshes):
             assert self.jacobian
@@ -163,10 +165,27 @@ class Newton:
             if share == 1 or not share:
                 outcome = self._iterate(stage, x, tolerance)
                 is_hopeless = not (share or outcome.size < 1e-2 or attempt < _CAREFUL)
-                if outcome.converged or is_hopeless:
-                    return replace(outcome, is_rescued=outcome.converged)
+                if outcome.converged:
+                    return replace(outcome, is_rescued=True)
+                if is_hopeless:
+                    return self._from_across(stage, outcome, tolerance)
                 x = outcome.x if share or outcome.size < 1e-2 else x
-        return Outcome(x, False, outcome.iterations, outcome.size)
+        failure = Outcome(x, False, outcome.iterations, outcome.size)
+        return self._from_across(stage, failure, tolerance)
+
+    def _from_across(self, stage: Stage, failure: Outcome, tolerance: float) -> Outcome:
+        """Damped steps only creep up to a stiff kink. A root behind it is found at once from there.
+
+        Slower convergence shows a steep curve instead, on which it could be the wrong root.
+        """
+        if self._across is None:
+            return failure
+        self.refresh(stage, self._across)
+        outcome = self._iterate(stage, self._across, tolerance)
+        if outcome.converged and outcome.iterations <= 4:
+            return replace(outcome, is_rescued=True)
+        self.refresh(stage, failure.x)  # that one is too stiff for anywhere else
+        return failure
 
     @property
     def is_reversed(self) -> bool:
@@ -249,12 +268,14 @@ class Newton:
         change = self.correction(stage, x)
         equation = self.residual.equation
         scale = equation.largest(x) + equation.largest(change) + equation.scales.floor(1e-8, 1e5)
-        size, share = self.anderson.size(change, scale), 1.0
+        size, share, self._across = self.anderson.size(change, scale), 1.0, None
         while share > _SHORTEST and math.isfinite(size):
             trial = x + share * change
             self.tally.iterations += 1
-            if self.anderson.size(self.correction(stage, trial), scale) <= (1 - share / 4) * size:
+            left = self.anderson.size(self.correction(stage, trial), scale)
+            if left <= (1 - share / 4) * size:
                 return trial, share
+            self._across = trial if _KINKED * size < left < math.inf else None
             share /= 2
         return x, 0.0
 

@@ -110,8 +110,10 @@ def test_steady_does_not_stall_between_kinks(side, gain, start):
 
 
 @both_sides
-def test_steady_does_not_take_corrections_below_rtol_for_a_root(side):
-    found = hps.steady(cooled_slab(side, 1e12, 100)).u[0, -1]
+@pytest.mark.parametrize("start", [100, 99, 90, 50])
+@pytest.mark.parametrize("gain", [1e12, 3e12])
+def test_steady_does_not_take_corrections_below_rtol_for_a_root(side, gain, start):
+    found = hps.steady(cooled_slab(side, gain, start)).u[0, -1]
     assert found == pytest.approx(300 - side * 5, abs=1e-7)
 
 
