@@ -140,13 +140,14 @@ def sun(t):
 
 
 @pytest.mark.parametrize(
-    "given",
+    ("given", "backend"),
     [
-        {"boundary": {"x-": Flux(sun), "x+": CLOSED}},
-        {"boundary": {"x-": Flux(lambda t, u: sun(t) + 0 * u), "x+": CLOSED}},
-        {"boundary": CLOSED, "source": lambda t, x: sun(t) * x / 2e-4},
+        ({"boundary": {"x-": Flux(sun), "x+": CLOSED}}, "cpu"),
+        ({"boundary": {"x-": Flux(sun), "x+": CLOSED}}, "cuda"),
+        ({"boundary": {"x-": Flux(lambda t, u: sun(t) + 0 * u), "x+": CLOSED}}, "cpu"),
+        ({"boundary": CLOSED, "source": lambda t, x: sun(t) * x / 2e-4}, "cpu"),
     ],
-    ids=["wall", "wall in u", "source"],
+    ids=["wall", "wall on cuda", "wall in u", "source"],
 )
 def test_steps_follow_the_sun_while_it_only_melts(given, backend):
     days = 1 if backend == "cuda" else 3

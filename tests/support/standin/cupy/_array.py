@@ -24,6 +24,7 @@ LARGEST_BATCH = 65_535
 VIEWS = ("swapaxes", "transpose", "squeeze", "view", "diagonal")
 KERNELS = ("copy", "astype", "sum", "max", "min", "mean", "all", "any", "conj", "fill", "argmax")
 KERNELS += ("repeat",)
+_SEQUENCES, _ON_HOST = (list, tuple), (np.ndarray, np.generic)
 
 
 class OutOfMemoryError(MemoryError):
@@ -212,23 +213,21 @@ def hidden_copy(values):
 
 def contents(value):
     """The NumPy data of a kernel's argument, which must be a scalar or on the current device."""
+    if isinstance(value, ndarray):
+        if value._device != machine.current:
+            raise ValueError(f"The array is on device {value._device}, not on the current one.")
+        return value._values
     if isinstance(value, np.ndarray):
         raise TypeError(f"Unsupported type {type(value)}")
-    if isinstance(value, list | tuple):
-        return type(value)(map(contents, value))
-    if not isinstance(value, ndarray):
-        return value
-    if value._device != machine.current:
-        raise ValueError(f"The array is on device {value._device}, not on the current one.")
-    return value._values
+    return type(value)(map(contents, value)) if isinstance(value, _SEQUENCES) else value
 
 
 def kernel(function, launches=1):
     """`function` for device arrays."""
 
+    @np.errstate(all="ignore")
     def call(*arguments, **options):
-        with np.errstate(all="ignore"):
-            result = function(*contents(arguments), **{k: contents(v) for k, v in options.items()})
+        result = function(*map(contents, arguments), **{k: contents(v) for k, v in options.items()})
         counts["launches"] += launches
         if options.get("out") is not None:
             return options["out"]
@@ -239,9 +238,9 @@ def kernel(function, launches=1):
 
 
 def _wrap(result):
-    if isinstance(result, list | tuple):
-        return tuple(map(_wrap, result))
-    return ndarray(result) if isinstance(result, np.ndarray | np.generic) else result
+    if isinstance(result, _ON_HOST):
+        return ndarray(result)
+    return tuple(map(_wrap, result)) if isinstance(result, _SEQUENCES) else result
 
 
 def require_cublas(*operands):

@@ -64,10 +64,11 @@ class _Kernel:
         return text
 
     def run(self, arrays, size, length=0):
-        pointers = (ctypes.c_void_p * len(arrays))(*(a.ctypes.data for a in arrays))
-        self.function(tuple(a.dtype for a in arrays), tuple(a.ndim > 0 for a in arrays))(
-            pointers, size, length
-        )
+        # Most arguments are scalars, whose bytes cost far less than their address.
+        inputs = [a.ctypes.data if a.ndim else a.tobytes() for a in arrays[:-1]]
+        pointers = (ctypes.c_char_p * len(arrays))(*inputs, arrays[-1].ctypes.data)
+        dtypes, varies = zip(*[(a.dtype, a.ndim > 0) for a in arrays], strict=True)
+        self.function(dtypes, varies)(pointers, size, length)
 
     @cache  # noqa: B019, since there are only a few kernels
     def function(self, dtypes, varies):
