@@ -225,9 +225,9 @@ def contents(value):
 def kernel(function, launches=1):
     """`function` for device arrays."""
 
-    @np.errstate(all="ignore")
     def call(*arguments, **options):
-        result = function(*map(contents, arguments), **{k: contents(v) for k, v in options.items()})
+        with np.errstate(all="ignore"):
+            result = function(*contents(arguments), **{k: contents(v) for k, v in options.items()})
         counts["launches"] += launches
         if options.get("out") is not None:
             return options["out"]
