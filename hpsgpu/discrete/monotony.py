@@ -103,13 +103,11 @@ class MonotonyCheck:
             section, width = unusual.argmax(axis=0), width / _SECTIONS
             start, found = levels[section, every], unusual[section, every]
             first = found if first is None else first
-            if not (
-                is_open := (0.4 * first < found) & (found < 10 * first) & (found > slight)
-            ).any():
+            is_open = (0.4 * first < found) & (found < 10 * first) & (found > slight)
+            if not is_open.any():
                 return ""
-            least = 10 * self._stored.resolution * abs(start) + 1e-24 * min(
-                high - low, self._first_width
-            )
+            span = min(high - low, self._first_width)
+            least = 10 * self._stored.resolution * abs(start) + 1e-24 * span
             if (is_jump := is_open & (width < least / 4)).any():
                 # The range may end just inside a steep part, which then goes on rising.
                 below, above = self._sampled(x, i, start + np.array([[-4], [4]]) * least)

@@ -12,6 +12,7 @@ from ..backend import Array, to_host
 from ..geometry import stencils
 from ..model.field import Field
 from .residual import Residual
+from .stored import own_slopes
 from .twopoint import Safeguards
 
 Flags = np.ndarray
@@ -187,8 +188,7 @@ class Roughness:
         """At each interior point, by what factor the slope of `stored` varies on the way."""
         equation, xp, m = self._equation, self._xp, self._m
         assert equation.stored
-        slopes = [self._residual.stored_slopes(x) for x in (start, end)]
-        first, last = (xp.stack([each[i, i] for i in range(len(each))]) for each in slopes)
+        first, last = (own_slopes(self._residual.stored_slopes(x)) for x in (start, end))
         change = (end - start)[..., :m]
         chords = (equation.stored(end[..., :m]) - equation.stored(start[..., :m])) / change
         is_apart = (abs(change) > _LEVEL * equation.largest(end)) & (len(end) == 1)

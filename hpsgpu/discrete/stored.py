@@ -13,6 +13,11 @@ from .terms import Term
 _OF_TAIL = 1.0  # fitted to Neumann's solutions with a small latent heat, or a wide melting range
 
 
+def own_slopes(slopes: Array) -> Array:
+    """Of `Stored.slopes`, that of each component in its own equation."""
+    return np.stack([slopes[i, i] for i in range(len(slopes))])
+
+
 class Stored:
     """It takes interior values `(components, columns, leaves, points)`, and gives that shape."""
 

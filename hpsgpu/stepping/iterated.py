@@ -16,6 +16,7 @@ from ..backend import Array, Program
 from ..backend.kernels import Chain, Sum, Term, Together, by_column
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
+from ..discrete.stored import own_slopes
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, DivergenceError
 from ..iterative.confinement import Confinement
@@ -305,8 +306,8 @@ class IteratedScheme(Scheme):
     def _errors_of_stored(self) -> tuple[Array, Array]:
         """Where it is steep, an error in it hardly shows in `u` yet. So its own counts too."""
         equation, xp, error = self.equation, self.backend.xp, self.estimate()
-        size, slopes = equation.largest(self.result), self._residual.stored_slopes(self.result)
-        slopes = xp.stack([slopes[i, i] for i in range(len(slopes))])
+        size = equation.largest(self.result)
+        slopes = own_slopes(self._residual.stored_slopes(self.result))
         scale = equation.largest(self.interior(self._held)) + _OF_SLOPE * slopes * size
         return equation.largest(abs(error) * xp.fmax(1, slopes * size / scale)), size
 

@@ -55,7 +55,8 @@ class MonotoneStep:
     def __init__(self, residual: Residual, choice: Solvers, roughness: Roughness, x: Array) -> None:
         self._equation, self._roughness = residual.equation, roughness
         self.newton, self.bounds = FrontNewton(residual, choice), Bounds(residual, x)
-        self.tolerance, self._has_jumps, self._widening = 1e-4, False, 1
+        self.tolerance = 1e-4
+        self._widening = 0  # of the `Safeguards.spacings`; 0 until a diffusion seems to jump
         self._may_be_monotone = has_two_points(self._equation.statement)
         self._fronts = np.zeros(self._equation.shape[1:3], bool)
         self._monotone, self._safeguards = self._fronts.copy(), Safeguards({})
@@ -81,7 +82,7 @@ class MonotoneStep:
         """Leaves that turn rough on the way, or stop the iteration, join the fronts."""
         roughness, (start, look) = self._roughness, self.start_at(t, x)
         self.bounds.begin_step(x)
-        self._fronts, self._widening = self.fronts(look), 1
+        self._fronts, self._widening = self.fronts(look), min(self._widening, 1)
         self._guard(t, dt, start.x, look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
@@ -101,7 +102,7 @@ class MonotoneStep:
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
         roughness = self._roughness
-        self._safeguards = roughness.safeguards(x, look, dt, self._widening * self._has_jumps)
+        self._safeguards = roughness.safeguards(x, look, dt, self._widening)
         if (spacings := self._safeguards.spacings) is not None and self._may_be_monotone:
             bounds = self.bounds.at(self._equation.boundary_at(t))
             ends = [clip(x + sign * spacings, *bounds) for sign in (-1, 1)]
@@ -109,13 +110,10 @@ class MonotoneStep:
 
     def _finds_jumps(self, t: float, dt: float, x: Array, look: Look) -> bool:
         """After a failure: whether a diffusion may jump, and can be smoothed more than it was."""
-        if self._has_jumps and self._widening == 1:
-            self._widening = _WIDER
-        elif self._has_jumps or not self._anywhere(
-            np.array(self.newton.jacobian.two_point.is_weakened)
-        ):
+        is_weakened = np.array(self.newton.jacobian.two_point.is_weakened)
+        if self._widening == _WIDER or not (self._widening or self._anywhere(is_weakened)):
             return False
-        self._has_jumps = True
+        self._widening = _WIDER if self._widening else 1
         self._guard(t, dt, x, look)
         return True
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...backend import Array, to_host
 from ...discrete.equation import Equation
 from ...discrete.solvers import Solvers
+from ...discrete.stored import own_slopes
 from ...geometry.faces import SharedFaces
 from ...model.statement import Statement
 from .differenced import Differenced
@@ -99,7 +100,7 @@ class FrontFactors:
     @property
     def own_masses(self) -> Array:
         """Those of each component in its own equation."""
-        return self._xp.stack([self.masses[i, i] for i in range(len(self.masses))])
+        return own_slopes(self.masses)
 
     def _hand_over(self, items: Array, matrices: Array) -> None:
         leaves, is_all = self._equation.shape[2], isinstance(items, slice)
