@@ -96,6 +96,16 @@ class Backend(ABC):
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         """Write or add `x @ matrices` to `out`: `(batch, r, a) @ (batch, a, b)`."""
 
+    # These three give a step of a `Program`. A kernel runs in one call with its neighbours.
+    def plan_apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> Any:
+        return partial(self.apply, x, matrices, out, add)
+
+    def plan_invert(self, matrices: Array, out: Array) -> Any:
+        return partial(self.invert, matrices, out)
+
+    def plan_clear(self, stack: Array) -> Any:
+        return partial(stack.fill, 0)
+
     @abstractmethod
     def transform(self, matrix: Array, x: Array, out: Array) -> None:
         """Write `matrix @ x` to `out` for one small matrix: `(a, b) @ (batch, b, c)`."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
-from .kernels import DTYPES, Gather, Invert, Sum, Term
+from .kernels import DTYPES, Gather, Invert, Sum, Term, copy
 from .memory import free_host_bytes, trim_heap
 from .program import run
 from .threads import TEAM, blas_libraries, even_slices
@@ -112,11 +112,30 @@ class CPU(Backend):
         self.apply(right, out[:, b, b], out[:, a, b])
         self.apply(right, out[:, b, a], out[:, a, a], add=True)
 
+    def plan_invert(self, matrices: Array, out: Array) -> Any:
+        if self.fuses and matrices.shape[-1] <= _UNCHECKED:
+            return Invert(matrices[None], out[None])
+        return super().plan_invert(matrices, out)
+
+    def plan_clear(self, stack: Array) -> Any:
+        if self.fuses and 0 < stack[:1].size <= _THIN:
+            return copy(np.zeros(1, stack.dtype), stack[None])
+        return super().plan_clear(stack)
+
+    def plan_apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> Any:
+        if self._is_thin(x, matrices, out):
+            return Sum([Term(x, matrix=matrices[:, None])], out, add)
+        return super().plan_apply(x, matrices, out, add)
+
+    def _is_thin(self, x: Array, matrices: Array, out: Array) -> bool:
+        is_alike = x.dtype == matrices.dtype == out.dtype
+        return self.fuses and is_alike and 0 < x.shape[2] * out.shape[2] <= _THIN
+
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         count, rows, inner = x.shape
         columns = out.shape[2]
-        if self.fuses and 0 < inner * columns <= _THIN and x.dtype == matrices.dtype == out.dtype:
-            return run(self, Sum([Term(x, matrix=matrices[:, None])], out, add))
+        if self._is_thin(x, matrices, out):
+            return run(self, self.plan_apply(x, matrices, out, add))
         # A multiply-add costs about a tenth of what a number fetched from memory does.
         cost = count * (inner * columns * (1 + rows // 10) + rows * (inner + columns))
         parts = min(TEAM.size, 2 * cost // _WORTH_SPLITTING)

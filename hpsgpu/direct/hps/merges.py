@@ -76,11 +76,11 @@ def merge(
         if i and e:
             ei = yield from blocks.plan("exterior", "interface", (e, i))
             ie = yield from blocks.plan("interface", "exterior", (i, e))
-            yield partial(backend.apply, ei, inverse, from_exterior)
-            yield partial(backend.apply, inverse, ie, up)
-            yield partial(backend.apply, ei, up, dtn[part])
+            yield backend.plan_apply(ei, inverse, from_exterior)
+            yield backend.plan_apply(inverse, ie, up)
+            yield backend.plan_apply(ei, up, dtn[part])
         else:
-            yield partial(dtn[part].fill, 0)
+            yield backend.plan_clear(dtn[part])
         yield from blocks.plan_adding("exterior", "exterior", dtn[part], 1.0)
         if i:
             yield from plan_keep(up, result.jump_to_flux[part], working)
@@ -95,13 +95,13 @@ def _plan_inverse(
 ) -> Iterator[Step]:
     """From `-T_ii` to its inverse, with zero in the rows and columns of fixed faces."""
     if numbers is None:
-        yield partial(backend.invert, negated, out)
+        yield backend.plan_invert(negated, out)
         return
     count, size, _ = negated.shape
     robin, free = (backend.take(a, numbers).reshape(count, -1) for a in (walls.robin, walls.free))
     yield Sum([Term(negated, factors=(free[:, None], free[:, :, None]))], negated[None])
     yield Sum([Term(free - 1 - robin)], negated.reshape(1, count, -1)[..., :: size + 1], add=True)
-    yield partial(backend.invert, negated, out)
+    yield backend.plan_invert(negated, out)
     yield Sum([Term(out, factors=(free[:, None],))], out[None])
 
 
@@ -140,7 +140,7 @@ class _Blocks:
             yield from self._plan_scattered(child, rows, columns, block)
             yield from [Sum([Term(block, weight)], block[None])] * (weight != 1)
         else:
-            yield partial(block.fill, 0)
+            yield self._backend.plan_clear(block)
             yield from self.plan_adding(rows, columns, block, weight)
         return block
 
