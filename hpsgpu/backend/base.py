@@ -96,7 +96,7 @@ class Backend(ABC):
     def apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> None:
         """Write or add `x @ matrices` to `out`: `(batch, r, a) @ (batch, a, b)`."""
 
-    # These three give a step of a `Program`. A kernel runs in one call with its neighbours.
+    # These three give a step of a `Program`. If it is a kernel, each matrix is one of its items.
     def plan_apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> Any:
         return partial(self.apply, x, matrices, out, add)
 

@@ -124,7 +124,7 @@ class CPU(Backend):
 
     def plan_apply(self, x: Array, matrices: Array, out: Array, add: bool = False) -> Any:
         if self._is_thin(x, matrices, out):
-            return Sum([Term(x, matrix=matrices[:, None])], out, add)
+            return Sum([Term(x[None], matrix=matrices[None])], out[None], add)
         return super().plan_apply(x, matrices, out, add)
 
     def _is_thin(self, x: Array, matrices: Array, out: Array) -> bool:
@@ -135,7 +135,7 @@ class CPU(Backend):
         count, rows, inner = x.shape
         columns = out.shape[2]
         if self._is_thin(x, matrices, out):
-            return run(self, self.plan_apply(x, matrices, out, add))
+            return run(self, Sum([Term(x, matrix=matrices[:, None])], out, add))
         # A multiply-add costs about a tenth of what a number fetched from memory does.
         cost = count * (inner * columns * (1 + rows // 10) + rows * (inner + columns))
         parts = min(TEAM.size, 2 * cost // _WORTH_SPLITTING)

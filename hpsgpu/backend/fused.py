@@ -14,6 +14,7 @@ from .kernels import (
     Indirect,
     Kernel,
     Largest,
+    Lazy,
     LeastSquares,
     Reciprocal,
     Repeat,
@@ -60,7 +61,7 @@ def _rounds(backend: Backend, given: Any) -> list[Round]:
     if isinstance(given, Indirect) and not backend.as_gemm(given.kernels[1], _WORTH_GEMM):
         own = [given] * bool(_result(given).size)
         return [own if given.scratch else [given.kernels[0], *own]]
-    if not isinstance(given, Together | Chain | Indirect | Repeat):
+    if not isinstance(given, Together | Chain | Indirect | Repeat | Lazy):
         return [[given]] * bool(given.out.size)
     parts = [_rounds(backend, each) for each in given.kernels]
     if isinstance(given, Together):

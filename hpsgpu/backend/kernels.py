@@ -230,6 +230,21 @@ class Repeat(NamedTuple):
             kernel()
 
 
+class Lazy(NamedTuple):
+    """A chain that need not run on the items for which it would give what it gave last.
+
+    Attributes:
+        is_due: On the host, 0 or 1 for each item along the second axis. It may change between
+            runs. An item that is not due may be run all the same, as all are on a device.
+    """
+
+    kernels: Sequence[Any]
+    is_due: np.ndarray
+
+    def __call__(self) -> None:
+        Chain(self.kernels)()
+
+
 class Together(NamedTuple):
     """Kernels or chains that do not depend on one another. A device launches them as one."""
 
@@ -241,7 +256,7 @@ class Together(NamedTuple):
 
 
 Simple: TypeAlias = Sum | Gather | Scatter | Largest | Total | Reciprocal | LeastSquares | Invert
-Kernel: TypeAlias = Simple | Chain | Indirect | Repeat | Together
+Kernel: TypeAlias = Simple | Chain | Indirect | Repeat | Lazy | Together
 
 
 def by_column(state: Array) -> Array:

@@ -23,7 +23,7 @@ _DRY = 1e-12  # of its largest value: its floor on the edges at faces
 _RUNAWAY = 1e3  # the value of a face, in units of the largest inside the leaves
 _LEVEL = 1e-7  # of their size: values that vary by less are level
 _STEEP = 0.1  # of a diffusion's largest value: its change over a spacing, where that matters
-_OF_CELL = 0.3  # a narrower spacing is more accurate, and takes more iterations
+_OF_CELL = 0.15  # a narrower spacing is more accurate, and takes more iterations
 
 
 class Look(NamedTuple):

@@ -165,8 +165,8 @@ class MatrixSolver(Protocol):
     def update(self, leaves: Array, matrices: Array) -> None:
         """Take in those of some leaves, `(leaves, unknowns, rows)`."""
 
-    def merge(self) -> None:
-        """Get ready to solve. All ranks must call it."""
+    def merge(self, is_changed: np.ndarray | None) -> None:
+        """Get ready to solve, once these leaves have changed, or all. All ranks must call it."""
 
     def solve(self, rows: Array) -> Array:
         """The change `(leaves, unknowns)`. It holds until the next solve."""

@@ -97,6 +97,26 @@ class Stencils:
         return self._to_points(1, (1, -1)) / 2
 
     @cached_property
+    def near(self) -> np.ndarray:
+        """`(2 ndim, points)`: the points below and above on each axis; itself, where no edge is."""
+        found = np.tile(np.arange(self.size), (self._ndim, 2, 1))
+        found[self.axis, 0, self.upper], found[self.axis, 1, self.lower] = self.lower, self.upper
+        return found.reshape(-1, self.size)
+
+    @cached_property
+    def back(self) -> np.ndarray:
+        """For each entry of `near`, the flat number of the one that leads back."""
+        ways = np.arange(2 * self._ndim)[:, None]
+        return np.asarray((ways ^ (self.near != np.arange(self.size))) * self.size + self.near)
+
+    @cached_property
+    def conductances(self) -> np.ndarray:
+        """For each entry of `near`, what a point loses that way for a difference of 1."""
+        return np.take_along_axis(
+            abs(self.difference / self.lengths @ self.divergence), self.near, 0
+        )
+
+    @cached_property
     def across(self) -> np.ndarray:
         """`(4, ndim - 1, points, edges)`: the one-sided slopes at both points of each edge.
 

@@ -10,7 +10,7 @@ from ..backend import Array, to_host
 from ..discrete.residual import Residual
 from .monotone import GAMMA
 
-_NODES = np.array([0, GAMMA, 0.55, 0.8, 1])
+_NODES = np.array([0, GAMMA, 2 * GAMMA, 0.8, 1])
 _WEIGHTS = np.linalg.solve(_NODES ** np.arange(5)[:, None], 1 / np.arange(1, 6))
 _STEPS = 1000  # a shorter step may miss as much as one of so many in the run, or a jump would stall
 _ROUNDING = 1e-6  # of the data: a change that may be no more
@@ -24,10 +24,10 @@ class Forcing:
         self._start, self._span = start, span
         self._swings: np.ndarray | float = 0.0  # the most that each part has changed so far
 
-    def missed(self, t: float, dt: float, x: Array, last_weight: float) -> float:
+    def missed(self, t: float, dt: float, x: Array, taken: dict[float, float]) -> float:
         """The error in the mean over a step, as a share of the most that they have changed.
 
-        The step has given this weight to its end, and the rest to its first stage.
+        The step has `taken` them with these weights; see `Taken`.
         """
         equation, xp = self._equation, self._equation.backend.xp
         first, *others = (
@@ -35,7 +35,7 @@ class Forcing:
             for time in (self._start, *(t + dt * _NODES).tolist())
         )
         changes = [rows - first for rows in others]
-        weights = _WEIGHTS - [0, 1 - last_weight, 0, 0, last_weight]
+        weights = _WEIGHTS - [taken.get(node, 0) for node in _NODES]
         error = sum(float(weight) * each for weight, each in zip(weights, changes, strict=True))
         swings, data = abs(xp.stack(changes)).max(axis=0), abs(equation.boundary_at(t))
         error, swings, sizes = (self._by_part(each) for each in (abs(error), swings, abs(first)))

@@ -68,7 +68,7 @@ class FrontScheme(IteratedScheme):
         self._monotone: MonotoneStep | None = None
         self._front: Accuracy | None = None
         self._forcing: Forcing | None = None
-        self._short_steps = 0
+        self._short_steps, self._sudden = 0, 0.0  # the time of the latest start or discontinuity
         self._is_on, self._failures, self._least = False, 0, 1e-4
         self._patience = self._wait = 0  # steps before it may turn back; they grow with each turn
         self._is_aside = self._is_rough = False
@@ -105,6 +105,7 @@ class FrontScheme(IteratedScheme):
 
     def begin(self, t: float, *, is_checked: bool = False) -> None:
         self._monotone, self._front, self._is_on, self.record = None, None, False, FrontRecord(t)
+        self._sudden = t
         super().begin(t, is_checked=is_checked)
         if self.equation.statement.takes_time:
             self._forcing = Forcing(self._residual, t, self._span)
@@ -113,7 +114,7 @@ class FrontScheme(IteratedScheme):
 
     def restart(self, t: float) -> None:
         super().restart(t)
-        self._pace = 0
+        self._pace, self._sudden = 0, t
         if not self._is_on and self._shows_front(t, self.state):
             self._turn_on()
 
@@ -221,11 +222,11 @@ class FrontScheme(IteratedScheme):
         self._allowance = max(3 * in_space, self._least * found.span)
         self._share = max(found.at_fronts, found.outside / self._allowance)
         if self._forcing and not halvings:
-            missed = self._forcing.missed(t, dt, self.result, taken.last_weight)
+            missed = self._forcing.missed(t, dt, self.result, taken.weights)
             self._share = max(self._share, missed / self._least)
 
     def _in_halves(self, step: MonotoneStep, t: float, dt: float, x: Array, halvings: int) -> Taken:
-        found = step(t, dt, x, order=self.tableau.order)
+        found = step(t, dt, x, order=self.tableau.order, since=self._sudden)
         if isinstance(found, Taken):
             return found
         cause = self._residual.monotony.after_failure(x) if self._residual.monotony else ""

@@ -1,12 +1,14 @@
 """The step of a run that has a front: two stages, and monotone fluxes in the leaves round it.
 
 Those fluxes are of second order at best, and each cell that a front crosses is a kink in time. So
-the method is Alexander's, of order 2. It is L-stable, and has no explicit stage:
+the method is TR-BDF2, which is L-stable and of order 2. With `gamma = 1 - 1 / sqrt(2)`:
 
-    H(U_1) = H(u) + gamma dt F(U_1),        H(U_2) = H(u) + (1 - gamma) dt F(U_1) + gamma dt F(U_2),
+    H(U_1) = H(u) + gamma dt (F(u) + F(U_1)),                    at the share c = 2 gamma of `dt`,
+    H(U_2) = H(u) + (1 - gamma) / c (H(U_1) - H(u)) + gamma dt F(U_2).
 
-with `gamma = 1 - 1 / sqrt(2)`. If `U_2` would leave the range of the data, backward Euler goes on
-from `U_1` instead.
+After a sudden change, or if `U_1` would leave the range of the data, `F(u)` is left out and `c` is
+`gamma`. That is Alexander's method, which needs twice the steps beside a front. If `U_2` would
+leave that range, backward Euler goes on from `U_1` instead.
 """
 
 from dataclasses import replace
@@ -21,6 +23,7 @@ from ..discrete.solvers import Solvers
 from ..discrete.twopoint import Safeguards, has_two_points
 from ..iterative.fronts.bounds import Bounds
 from ..iterative.fronts.newton import Failed, FrontNewton, Solved
+from ..iterative.fronts.predicting import FrontPredictor
 
 GAMMA = 1 - 0.5**0.5
 _IF_EULER = 4  # a step of first order has all of its estimated error, so that counts more
@@ -33,14 +36,14 @@ class Taken(NamedTuple):
 
     Attributes:
         error: In what its interior holds: the difference from a step of first order.
-        last_weight: That of its end. The first stage has the rest.
+        weights: Those of `F`, by the share of the step at which it was taken.
         fronts: The leaves that have held one. With their neighbours, they were `monotone`.
     """
 
     end: Solved
     look: Look
     error: Array
-    last_weight: float
+    weights: dict[float, float]
     fronts: Flags
     monotone: Flags
 
@@ -55,6 +58,7 @@ class MonotoneStep:
     def __init__(self, residual: Residual, choice: Solvers, roughness: Roughness, x: Array) -> None:
         self._equation, self._roughness = residual.equation, roughness
         self.newton, self.bounds = FrontNewton(residual, choice), Bounds(residual, x)
+        self._predictor = FrontPredictor(self._equation, is_linear=self.newton.jacobian.is_constant)
         self.tolerance = 1e-4
         self._widening = 0  # of the `Safeguards.spacings`; 0 until a diffusion seems to jump
         self._may_be_monotone = has_two_points(self._equation.statement)
@@ -78,15 +82,21 @@ class MonotoneStep:
         """The leaves that hold one."""
         return (look.shares > np.where(self._fronts, _SMOOTH, ROUGH)) & self._may_be_monotone
 
-    def __call__(self, t: float, dt: float, x: Array, *, order: int) -> Taken | Failed:
-        """Leaves that turn rough on the way, or stop the iteration, join the fronts."""
+    def __call__(
+        self, t: float, dt: float, x: Array, *, order: int, since: float
+    ) -> Taken | Failed:
+        """Leaves that turn rough on the way, or stop the iteration, join the fronts.
+
+        The latest sudden change was at the time `since`.
+        """
         roughness, (start, look) = self._roughness, self.start_at(t, x)
         self.bounds.begin_step(x)
+        self._predictor.begin(t, start, since)
         self._fronts, self._widening = self.fronts(look), min(self._widening, 1)
         self._guard(t, dt, start.x, look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
-            found = self._stages(t, dt, start, order)
+            found = self._stages(t, dt, start, order, is_sudden=t <= since)
             if isinstance(found, Failed):
                 places = found.places & self._may_be_monotone
                 if self._anywhere(places & ~self._monotone):
@@ -118,48 +128,76 @@ class MonotoneStep:
         return True
 
     def _stages(
-        self, t: float, dt: float, start: Solved, order: int
-    ) -> tuple[Solved, Array, float] | Failed:
-        """The end, its error and its weight."""
-        share = GAMMA if order > 1 else 1
-        first = self._euler(t + share * dt, share * dt, start)
-        if isinstance(first, Failed) or order == 1:
-            return first if isinstance(first, Failed) else (first, 0 * first.held, 1)
-        gain = first.held - start.held
+        self, t: float, dt: float, start: Solved, order: int, *, is_sudden: bool
+    ) -> tuple[Solved, Array, dict[float, float]] | Failed:
+        """The end, and its error and weights as in `Taken`."""
+        if order == 1:
+            end = self._euler(t + dt, dt, start)
+            return end if isinstance(end, Failed) else (end, 0 * end.held, {1.0: 1.0})
+        first, nodes = self._first_stage(t, dt, start, is_sudden=is_sudden)
+        if isinstance(first, Failed):
+            return first
+        c, gain = nodes[-1], (first.held - start.held) / len(nodes)  # that in `gamma dt`
         base = start.held + (1 / GAMMA - 1) * gain
-        end = self._solve(t + dt, GAMMA * dt, base, first)
+        end, last = self._solve(t + dt, GAMMA * dt, base), GAMMA
         if isinstance(end, Solved):
-            return end, end.held - base - gain, GAMMA
-        end = self._euler(t + dt, (1 - GAMMA) * dt, first)
-        if isinstance(end, Failed):
-            return end
-        return end, _IF_EULER * (GAMMA / (1 - GAMMA) * (end.held - first.held) - gain), 1 - GAMMA
+            error = end.held - base - gain
+        else:
+            end, last = self._euler(t + dt, (1 - c) * dt, first), 1 - c
+            if isinstance(end, Failed):
+                return end
+            error = _IF_EULER * (GAMMA / last * (end.held - first.held) - gain)
+        return end, error, dict.fromkeys(nodes, (1 - last) / len(nodes)) | {1: last}
+
+    def _first_stage(
+        self, t: float, dt: float, start: Solved, *, is_sudden: bool
+    ) -> tuple[Solved | Failed, list[float]]:
+        """With it come the shares of the step at which it has taken `F`."""
+        if not is_sudden:
+            before = self._monotone
+            found = self._solve(t + 2 * GAMMA * dt, GAMMA * dt, start.held, (t, start.x))
+            if isinstance(found, Solved):
+                return found, [0, 2 * GAMMA]
+            self._monotone = before
+        return self._euler(t + GAMMA * dt, GAMMA * dt, start), [GAMMA]
 
     def _euler(self, t: float, dt: float, start: Solved) -> Solved | Failed:
         """A step of backward Euler. The bounds give way to it."""
         before = self._monotone
         while True:
-            found = self._solve(t, dt, start.held, start)
+            found = self._solve(t, dt, start.held)
             if isinstance(found, Solved) or not found.pressed.any():
                 return found
             self.bounds.give_way(found.pressed)
             self._monotone = before
 
-    def _solve(self, t: float, step: float, base: Array, guess: Solved) -> Solved | Failed:
-        """A stage. Where spectral fluxes press against a bound, it is tried with monotone ones."""
-        stage = Stage(t, step, base, self._equation.boundary_at(t))
+    def _solve(
+        self, t: float, step: float, base: Array, start: tuple[float, Array] | None = None
+    ) -> Solved | Failed:
+        """A stage; by the trapezoidal rule, if the time and the state at its `start` are given.
+
+        Where spectral fluxes press against a bound, it is tried with monotone ones.
+        """
         while True:
             self._select()
-            bounds = self.bounds.at(stage.data)
-            safeguards = replace(self._safeguards, ends=self.bounds.closed)
-            found = self.newton.solve(stage, guess, bounds, safeguards, self.tolerance)
+            lag = start and self.newton.rows(*self._posed(start[0], 0, base), start[1])
+            posed = self._posed(t, step, base, lag)
+            found = self.newton.solve(*posed, self._predictor.guess(t, posed[1]), self.tolerance)
             if isinstance(found, Solved):
+                self._predictor.learn(t, found)
                 return found
             places = found.places & self._may_be_monotone
             if found.pressed.any() and self._anywhere(places & ~self._monotone):
                 self._monotone = self._monotone | self._roughness.with_neighbours(places)
             elif found.is_finite or not self.bounds.drop_margin():
                 return found
+
+    def _posed(
+        self, t: float, step: float, base: Array, lag: Array = None
+    ) -> tuple[Stage, Array, Safeguards]:
+        stage = Stage(t, step, base, self._equation.boundary_at(t), lag)
+        bounds = self.bounds.at(stage.data)
+        return stage, bounds, replace(self._safeguards, ends=self.bounds.closed)
 
     def _select(self) -> None:
         if self._selected is None or self._anywhere(self._monotone != self._selected):

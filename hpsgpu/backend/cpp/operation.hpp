@@ -87,7 +87,8 @@ struct Operation {
 struct Chain {
     struct Loop {
         std::size_t begin, end;
-        std::vector<Index> times;  // for each item along the second axis, or one for all
+        std::vector<Index> times;       // for each item along the second axis, or one for all
+        const Index* is_due = nullptr;  // if given, it takes their place, and is read at each run
     };
     struct Scratch {
         char* data;

@@ -197,10 +197,28 @@ void mark_scratch(Chain& chain, std::size_t first, const View& array) {
     chain.scratch.push_back({array.data(), bytes});
 }
 
+// Make a loop of the operations from `first` on. If it `is_lazy`, the `times` are its flags.
+void mark_loop(Chain& chain, std::size_t first, const View& times, bool is_lazy) {
+    require(times.type() == Type::Int64 && times.rank() <= 1, "A repeat's times are integers.");
+    if (first == chain.operations.size()) return;
+    const Index items = chain.operations[first].shape[1], apart = times.stride(-1, items);
+    Chain::Loop& loop = chain.loops.emplace_back(Chain::Loop{first, chain.operations.size(), {1}});
+    if (is_lazy) {
+        require(times.extent(-1) == items && times.has(NPY_ARRAY_C_CONTIGUOUS | NPY_ARRAY_ALIGNED),
+                "Each item has a flag, and they are contiguous.");
+        loop.is_due = reinterpret_cast<const Index*>(times.data());
+        return;
+    }
+    loop.times.resize(times.extent(-1));
+    for (Index n = 0; n < times.extent(-1); ++n)
+        std::memcpy(&loop.times[n], times.data() + n * apart, sizeof(Index));
+}
+
 void read_into(Chain& chain, nb::handle given) {
     const Record step(given);
     const std::size_t first = chain.operations.size(), loops = chain.loops.size();
     const bool is_chain = step.is("Chain") || step.is("Indirect");
+    const bool is_loop = step.is("Repeat") || step.is("Lazy");
     if (step.is("Sum")) {
         bool add = nb::cast<bool>(step[2]);
         for (nb::handle term : step[0]) {
@@ -229,22 +247,14 @@ void read_into(Chain& chain, nb::handle given) {
     } else if (step.is("Invert")) {
         add_operation(chain, read_inversion(View(step[0]), View(step[1])));
     } else {
-        require(is_chain || step.is("Repeat") || step.is("Together"), "It is no kernel.");
+        require(is_chain || is_loop || step.is("Together"), "It is no kernel.");
         for (nb::handle each : step[0]) read_into(chain, each);
     }
     if (is_chain) {
         for (nb::handle array : step[1]) mark_scratch(chain, first, View(array));
-    } else if (step.is("Repeat")) {
+    } else if (is_loop) {
         require(chain.loops.size() == loops, "Repeats do not nest.");
-        const View times(step[1]);
-        require(times.type() == Type::Int64 && times.rank() <= 1, "A repeat's times are integers.");
-        if (first == chain.operations.size()) return;
-        const Index apart = times.stride(-1, chain.operations[first].shape[1]);
-        chain.loops.push_back(
-            {first, chain.operations.size(), std::vector<Index>(times.extent(-1))});
-        for (Index n = 0; n < times.extent(-1); ++n) {
-            std::memcpy(&chain.loops.back().times[n], times.data() + n * apart, sizeof(Index));
-        }
+        mark_loop(chain, first, View(step[1]), step.is("Lazy"));
     }
 }
 

@@ -45,6 +45,15 @@ double cost(const Operation& operation) {
     return std::max(bytes / 40, sums * (is_complex(operation.operands[FIRST].type) ? 4 : 1) / rate);
 }
 
+// How often it runs on some items, or with no `items` on all.
+Index times(const Chain::Loop& loop, Index first, Index items) {
+    if (loop.is_due && items)
+        return *std::max_element(loop.is_due + first, loop.is_due + first + items) > 0;
+    const bool is_all = !items || loop.times.size() == 1;
+    const auto own = loop.times.begin() + (is_all ? 0 : first);
+    return *std::max_element(own, is_all ? loop.times.end() : own + items);
+}
+
 // Call `visit` with the number of each operation, in the order that they run on some items.
 template <class Visit>
 void in_order(const std::vector<Chain::Loop>& loops, std::size_t count, Visit visit,
@@ -52,10 +61,7 @@ void in_order(const std::vector<Chain::Loop>& loops, std::size_t count, Visit vi
     std::size_t next = 0;
     for (const Chain::Loop& loop : loops) {
         for (; next < loop.begin; ++next) visit(next);
-        const bool is_all = !items || loop.times.size() == 1;
-        const auto own = loop.times.begin() + (is_all ? 0 : first);
-        for (Index left = *std::max_element(own, is_all ? loop.times.end() : own + items); left > 0;
-             --left) {
+        for (Index left = times(loop, first, items); left > 0; --left) {
             for (std::size_t n = loop.begin; n < loop.end; ++n) visit(n);
         }
         next = loop.end;
@@ -156,8 +162,9 @@ void append(std::vector<Phase>& phases, Chain chain) {
         return;
     }
     Chain& last = phases.back()[0];
-    for (auto [begin, end, times] : chain.loops) {
-        last.loops.push_back({begin + last.operations.size(), end + last.operations.size(), times});
+    for (Chain::Loop& loop : chain.loops) {
+        loop.begin += last.operations.size(), loop.end += last.operations.size();
+        last.loops.push_back(loop);
     }
     for (Operation& operation : chain.operations) {
         for (Operand& operand : operation.operands) {

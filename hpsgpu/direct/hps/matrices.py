@@ -1,5 +1,8 @@
 """The tree on leaves that come as whole matrices, a few of which change at a time."""
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 
 from ...backend import Array, Program
@@ -9,6 +12,7 @@ from ...geometry.layout import Layout
 from .build import Build
 from .merges import WallTerms
 from .skeleton import Plan, Skeleton
+from .tree import Child, Group
 
 
 class MatrixTree:
@@ -47,11 +51,23 @@ class MatrixTree:
         self._inverse[leaves], self._from_faces[leaves] = inverse, from_faces
         self._to_flux[leaves], self._dtn[leaves] = to_flux, dtn
 
-    def merge(self) -> None:
+    def _mark(self, due: dict[Group, np.ndarray]) -> None:
+        """Flag the boxes that hold a leaf which has changed."""
+        for group, flags in due.items():
+            if group.children:
+                flags[:] = reduce(or_, (due[each.group][each.batch] for each in group.children))
+
+    def merge(self, is_changed: np.ndarray | None) -> None:
+        groups = self._plan.tree.groups
         if self._build and self._build.keeps:
+            if due := self._build.due:
+                due[groups[0]][:] = True if is_changed is None else is_changed
+                self._mark(due)
             return self._build.repeat(1, 0)
         # Ranks exchange their operators while a build is planned.
         build = self._build = Build(self._backend, 1, 0, keeps=self._layout.ranks.size == 1)
+        if build.keeps and all(isinstance(c, Child) for group in groups for c in group.children):
+            build.due = {group: np.ones(group.batches.count, np.int64) for group in groups}
         dtn = self._dtn
         if self._layout.side_matrices:
             dtn = self._backend.empty(dtn.shape, float)

@@ -86,7 +86,7 @@ def merge(
             yield from plan_keep(up, result.jump_to_flux[part], working)
             yield from plan_keep(down, result.to_interface[part], working)
 
-    build.in_chunks(plan, count, max(1, (i + e) ** 2) * dtype.itemsize)
+    build.merge(plan, group, max(1, (i + e) ** 2) * dtype.itemsize)
     return result
 
 

@@ -41,9 +41,11 @@ class _Copies:
             self._time = time
         self.two_point.pose(bounds, safeguards)
 
-    def __call__(self) -> Array:
+    def __call__(self, *, is_spectral: bool = False) -> Array:
+        """If `is_spectral`, no item takes monotone fluxes."""
         self._run()
-        self.two_point()
+        if not is_spectral:
+            self.two_point()
         return self._rows
 
 
@@ -68,6 +70,7 @@ class Differenced:
         self.places, self._order = upload(places), upload(places.argsort(axis=None))
         self.matrices = layout.backend.zeros((members * leaves, places.size, places.size), float)
 
+        self._spectral: Array = None  # if those are constant, what they are with no monotone item
         self._single = _Copies(residual, 1)
         is_oblique = self._single.two_point.is_oblique
         self.is_local = not any(term.directions for term in equation.terms)
@@ -87,9 +90,11 @@ class Differenced:
         entries = difference, k * width + points, places[k, points] * places.size + places[i, rows]
         self._entries = [upload(index.ravel()) for index in np.broadcast_arrays(*entries)]
 
-    def select(self, items: Array, new: Array) -> None:
-        """These take monotone fluxes from now on. The `new` ones did not before."""
+    def select(self, items: Array, new: Array, former: Array) -> None:
+        """These take monotone fluxes from now on. The `new` ones did not, and the `former` did."""
         self._items, self.matrices[new] = items, 0
+        if self._spectral is not None:
+            self.matrices[former] = self._spectral[former]
         for each in (self._single, self._many):
             each.two_point.select(items)
 
@@ -116,7 +121,14 @@ class Differenced:
         return rows[:, 0].reshape(x.shape)
 
     def of_all(self, x: Array, steps: Array, units: Array) -> Array:
-        """The same for all items."""
+        """The same for all items. Constant matrices need it once, if the `units` stay."""
+        if not self.is_constant:
+            return self._by_unknown(x, steps, units, is_spectral=False)
+        self._by_unknown(x, steps, units, is_spectral=True)
+        self._spectral, self.matrices[self._items] = self.matrices.copy(), 0
+        return self.of_monotone(x, steps, units)
+
+    def _by_unknown(self, x: Array, steps: Array, units: Array, *, is_spectral: bool) -> Array:
         many, upload, size = self._many, self._backend.asarray, self.places.size
         batch, factors = many.x.shape[1] - 1, self.ordered(_by_item(units / steps))
         for start in range(0, size, batch):
@@ -124,7 +136,7 @@ class Differenced:
             k, point = map(upload, np.divmod(varied, x.shape[-1]))
             many.x[...] = _by_item(x)[:, None]
             many.x[k, upload(1 + varied - start), :, point] += _by_item(steps)[k, :, point]
-            rows, sources = many(), self.places[k, point]
+            rows, sources = many(is_spectral=is_spectral), self.places[k, point]
             changes = self.ordered(rows[:, 1 : 1 + len(varied)] - rows[:, :1])
             self.matrices[:, sources] = changes.swapaxes(0, 1) * factors[:, sources, None]
         return rows[:, 0].reshape(x.shape)

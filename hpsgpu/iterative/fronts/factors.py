@@ -56,6 +56,10 @@ class FrontFactors:
         self.step = math.nan
         self._unheld = unheld_components(equation.statement) if equation.stored else []
 
+    def suits(self, scale: Array) -> bool:
+        """Whether the `units` are about the sizes of the components."""
+        return self.units is not None and bool((abs(np.log10(scale / self.units)) < 1).all())
+
     def join(self, is_monotone: np.ndarray) -> None:
         """Say which sides `(members, leaves, sides)` have only monotone leaves on their face."""
         for faces, flags in zip(self._faces, is_monotone, strict=False):
@@ -85,7 +89,7 @@ class FrontFactors:
         weighted = (masses * (self.volume * self.units[:, None])).transpose(2, 3, 0, 1, 4)
         flat = own.reshape(len(own), matrices[0].size)
         flat[:, self._of_masses] -= weighted.reshape(len(matrices), -1)[items]
-        self._hand_over(items, own)
+        self._hand_over(items, own, is_changed)
         self._tally.factorizations += 1
 
     def _anchored(self, masses: Array) -> Array:
@@ -102,7 +106,7 @@ class FrontFactors:
         """Those of each component in its own equation."""
         return own_slopes(self.masses)
 
-    def _hand_over(self, items: Array, matrices: Array) -> None:
+    def _hand_over(self, items: Array, matrices: Array, is_changed: np.ndarray) -> None:
         leaves, is_all = self._equation.shape[2], isinstance(items, slice)
         for member, solver in enumerate(self._solvers):
             own = (
@@ -111,7 +115,7 @@ class FrontFactors:
                 else items // leaves == member
             )
             solver.update(items if is_all else items[own] % leaves, matrices[own])
-            solver.merge()
+            solver.merge(None if is_all else is_changed[member])
 
     def mend_walls(self, rows: Array, faces: Array) -> None:
         """Give a slope to the rows of these wall points whose differences rounding has swamped.

@@ -66,6 +66,7 @@ class FrontNewton:
         self.factors = FrontFactors(equation, self.jacobian, choice)
         self.conservation = Conservation(equation)
         self._is_monotone = np.zeros(equation.shape[1:3], bool)
+        self._has_turned = self._is_monotone.copy()  # since the latest factorization
         self._is_stale = self._is_new = True  # the matrices of the other, and the monotone leaves
         self._latest: Array = None  # the solution for which the `factors` stand
         is_free = np.zeros((*equation.shape[:3], self._m + layout.faces_size), bool)
@@ -83,11 +84,11 @@ class FrontNewton:
     def select(self, is_monotone: Flags, on_faces: np.ndarray) -> None:
         """Say which leaves take monotone fluxes, and which sides have no others on their face."""
         upload, before = self._equation.backend.asarray, self._is_monotone
-        self._is_stale |= bool(self._anywhere((before & ~is_monotone).any()))
+        new, former = is_monotone & ~before, before & ~is_monotone
+        self._is_stale |= bool(self._anywhere(former.any()))
         self._is_monotone, self._is_new = is_monotone.copy(), True
-        self.jacobian.select(
-            *(upload(np.flatnonzero(f)) for f in (is_monotone, is_monotone & ~before))
-        )
+        self._has_turned |= new | former
+        self.jacobian.select(*(upload(np.flatnonzero(f)) for f in (is_monotone, new, former)))
         self.factors.join(on_faces)
 
     def held(self, x: Array) -> Array:
@@ -123,22 +124,29 @@ class FrontNewton:
         if not jacobian.is_constant:
             steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
             steps = (x + xp.where(is_down, -steps, steps)) - x
-        is_changed = self._is_monotone
-        if self._is_stale or not jacobian.is_local:
+        is_changed = self._has_turned if jacobian.is_constant else self._is_monotone
+        is_known = jacobian.is_constant and factors.suits(scale)
+        if (self._is_stale and not is_known) or not jacobian.is_local:
             factors.units, is_changed = scale, is_changed | True
             rows = jacobian.of_all(x, steps, scale)
         elif self._is_new or not jacobian.is_constant:
             rows = jacobian.of_monotone(x, steps, factors.units)
         else:
-            rows, is_changed = jacobian.rows(x), is_changed & False
+            rows = jacobian.rows(x)
         if self._is_free is not None:
             factors.mend_walls(rows, self._free)
         self._is_stale = self._is_new = False
         factors.renew(stage.step, masses, is_changed)
+        self._has_turned[...] = False
         return rows
 
+    def rows(self, stage: Stage, bounds: Array, safeguards: Safeguards, x: Array) -> Array:
+        """`F` and the faces' rows at the time of a stage, as the `lag` of a later one."""
+        self.jacobian.pose(stage, bounds, safeguards)
+        return self.jacobian.rows(x).copy()
+
     def solve(
-        self, stage: Stage, start: Solved, bounds: Array, safeguards: Safeguards, tolerance: float
+        self, stage: Stage, bounds: Array, safeguards: Safeguards, start: Solved, tolerance: float
     ) -> Solved | Failed:
         """Iterate from `start`, within the `bounds`. The base of the `stage` has no faces."""
         equation, xp, m, factors = self._equation, self._xp, self._m, self.factors
@@ -209,6 +217,8 @@ class FrontNewton:
         rows = (
             self._refresh(stage, at, move, scale, bounds) if is_fresh else self.jacobian.rows(at.x)
         )
+        if stage.lag is not None:
+            rows += stage.lag
         gained, m = at.held - stage.base, self._m
         if not self._equation.stored:
             gained = self.factors.times_masses(gained)
