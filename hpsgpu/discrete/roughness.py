@@ -19,6 +19,7 @@ Flags = np.ndarray
 
 _VANISHES = 1e-14  # of a diffusion's largest value
 _CONTRAST = 1e-4  # or of its largest in the leaf. A spectral face where it is 0 would insulate
+_MILD = 10  # a ratio of the greatest diffusion to the least
 _DRY = 1e-12  # of its largest value: its floor on the edges at faces
 _RUNAWAY = 1e3  # the value of a face, in units of the largest inside the leaves
 _LEVEL = 1e-7  # of their size: values that vary by less are level
@@ -138,6 +139,12 @@ class Roughness:
             found = xp.maximum(found, (least * slopes).max(axis=-1, keepdims=True))
         spacings = _OF_CELL * found * lengths.max() + _LEVEL * self._equation.spread(x) + 1e-200
         return 2 ** xp.round(xp.log2(spacings))
+
+    def has_contrast(self, look: Look) -> bool:
+        """Whether a diffusion in `u` varies by more than that of a solid and its melt would."""
+        ends = [[float(k.max()), -float(k.min())] for k in look.diffusions.values()]
+        each = self._layout.ranks.maximum(np.array(ends)) if ends else ()
+        return any(not most < -_MILD * least for most, least in each)
 
     def has_run_away(self, x: Array, look: Look) -> bool:
         """Whether a wall draws its flux through nothing but the floor of a diffusion."""

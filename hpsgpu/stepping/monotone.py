@@ -6,9 +6,10 @@ the method is TR-BDF2, which is L-stable and of order 2. With `gamma = 1 - 1 / s
     H(U_1) = H(u) + gamma dt (F(u) + F(U_1)),                    at the share c = 2 gamma of `dt`,
     H(U_2) = H(u) + (1 - gamma) / c (H(U_1) - H(u)) + gamma dt F(U_2).
 
-After a sudden change, or if `U_1` would leave the range of the data, `F(u)` is left out and `c` is
-`gamma`. That is Alexander's method, which needs twice the steps beside a front. If `U_2` would
-leave that range, backward Euler goes on from `U_1` instead.
+The first stage mirrors what is out of balance in `u`. That does harm after a sudden change, with a
+diffusion that is steep in `u`, or if `U_1` would leave the range of the data. Then `F(u)` is left
+out, and `c` is `gamma`: Alexander's method, which needs twice the steps beside a melting front. If
+`U_2` would leave that range, backward Euler goes on from `U_1` instead.
 """
 
 from dataclasses import replace
@@ -94,9 +95,10 @@ class MonotoneStep:
         self._predictor.begin(t, start, since)
         self._fronts, self._widening = self.fronts(look), min(self._widening, 1)
         self._guard(t, dt, start.x, look)
+        is_calm = t > since and not roughness.has_contrast(look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
-            found = self._stages(t, dt, start, order, is_sudden=t <= since)
+            found = self._stages(t, dt, start, order, is_calm=is_calm)
             if isinstance(found, Failed):
                 places = found.places & self._may_be_monotone
                 if self._anywhere(places & ~self._monotone):
@@ -128,13 +130,13 @@ class MonotoneStep:
         return True
 
     def _stages(
-        self, t: float, dt: float, start: Solved, order: int, *, is_sudden: bool
+        self, t: float, dt: float, start: Solved, order: int, *, is_calm: bool
     ) -> tuple[Solved, Array, dict[float, float]] | Failed:
         """The end, and its error and weights as in `Taken`."""
         if order == 1:
             end = self._euler(t + dt, dt, start)
             return end if isinstance(end, Failed) else (end, 0 * end.held, {1.0: 1.0})
-        first, nodes = self._first_stage(t, dt, start, is_sudden=is_sudden)
+        first, nodes = self._first_stage(t, dt, start, is_calm=is_calm)
         if isinstance(first, Failed):
             return first
         c, gain = nodes[-1], (first.held - start.held) / len(nodes)  # that in `gamma dt`
@@ -150,10 +152,10 @@ class MonotoneStep:
         return end, error, dict.fromkeys(nodes, (1 - last) / len(nodes)) | {1: last}
 
     def _first_stage(
-        self, t: float, dt: float, start: Solved, *, is_sudden: bool
+        self, t: float, dt: float, start: Solved, *, is_calm: bool
     ) -> tuple[Solved | Failed, list[float]]:
         """With it come the shares of the step at which it has taken `F`."""
-        if not is_sudden:
+        if is_calm:
             before = self._monotone
             found = self._solve(t + 2 * GAMMA * dt, GAMMA * dt, start.held, (t, start.x))
             if isinstance(found, Solved):
@@ -182,7 +184,10 @@ class MonotoneStep:
             self._select()
             lag = start and self.newton.rows(*self._posed(start[0], 0, base), start[1])
             posed = self._posed(t, step, base, lag)
-            found = self.newton.solve(*posed, self._predictor.guess(t, posed[1]), self.tolerance)
+            guess, latest = self._predictor.guess(t, posed[1]), self._predictor.latest(t)
+            found = self.newton.solve(*posed, guess, self.tolerance)
+            if isinstance(found, Failed) and guess is not latest and not found.pressed.any():
+                found = self.newton.solve(*posed, latest, self.tolerance)
             if isinstance(found, Solved):
                 self._predictor.learn(t, found)
                 return found

@@ -43,6 +43,10 @@ class FrontPredictor:
     def learn(self, t: float, stage: Solved) -> None:
         self._known[t] = stage
 
+    def latest(self, t: float) -> Solved:
+        """The last stage up to that time. It is the one at `t` itself, if a step is tried again."""
+        return self._known[max(time for time in self._known if time <= t)]
+
     def guess(self, t: float, bounds: Array) -> Solved:
         """After a sudden change, a front moves like the root of the time."""
         *earlier, latest = sorted(time for time in self._known if time <= t)
