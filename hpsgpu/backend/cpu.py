@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .base import Array, Backend, Rates, to_host
 from .compiled import extension
-from .kernels import DTYPES, Gather, Invert, Sum, Term, copy
+from .kernels import DTYPES, Gather, Invert, Largest, Sum, Term, copy
 from .memory import free_host_bytes, trim_heap
-from .program import run
+from .program import Program, Step, run
 from .threads import TEAM, blas_libraries, even_slices
 
 _CHUNK_BYTES = 6 << 20  # what one thread builds at a time: about its share of the cache
@@ -74,22 +75,14 @@ class CPU(Backend):
         return super().take(source, index, axis)
 
     def invert(self, matrices: Array, out: Array) -> None:
-        # Gauss-Jordan elimination by blocks runs at several times LAPACK's speed, but is less
-        # stable. Keep it where its backward error is as small as LU would have made it.
         self._invert_by_blocks(matrices, out)
-        n = matrices.shape[-1]
-        if n <= _UNCHECKED:
-            return
-        x = np.cos(np.arange(n, dtype=out.real.dtype) ** 2)
-        error = np.abs((x @ matrices)[:, None] @ out - x).max(axis=(1, 2))
-        unsure = np.flatnonzero(~(error < 20 * n * np.finfo(out.dtype).eps))
-        if unsure.size:
-            growth = (np.abs(x) @ np.abs(matrices[unsure]))[:, None] @ np.abs(out[unsure])
-            bound = 20 * np.finfo(out.dtype).eps * growth.max(axis=(1, 2))
-            redo = unsure[~(error[unsure] < np.minimum(bound, 1e-2))]
-            pivoted = out[redo]
-            Invert(matrices[redo], pivoted)()  # LAPACK's
-            out[redo] = pivoted
+        run(self, *_plan_check(matrices, out))
+
+    def plan_invert(self, matrices: Array, out: Array) -> Any:
+        if not self.fuses or matrices.shape[-1] > _SMALLEST_BLOCK:
+            return super().plan_invert(matrices, out)
+        kernel, check = Invert(matrices[None], out[None]), _plan_check(matrices, out)
+        return Program(self, [kernel, *check]) if check else kernel
 
     def _invert_by_blocks(self, matrices: Array, out: Array) -> None:
         count, n, _ = matrices.shape
@@ -111,11 +104,6 @@ class CPU(Backend):
         self.apply(out[:, b, b], left, out[:, b, a])
         self.apply(right, out[:, b, b], out[:, a, b])
         self.apply(right, out[:, b, a], out[:, a, a], add=True)
-
-    def plan_invert(self, matrices: Array, out: Array) -> Any:
-        if self.fuses and matrices.shape[-1] <= _UNCHECKED:
-            return Invert(matrices[None], out[None])
-        return super().plan_invert(matrices, out)
 
     def plan_clear(self, stack: Array) -> Any:
         if self.fuses and 0 < stack[:1].size <= _THIN:
@@ -226,6 +214,36 @@ class CPU(Backend):
     def describe(self) -> str:
         found = [f"{b.internal_api} {b.version}, {b.num_threads} threads" for b in blas_libraries()]
         return f"NumPy {np.__version__} on {'; '.join(found) or 'an unknown BLAS'}"
+
+
+def _plan_check(matrices: Array, out: Array) -> list[Step]:
+    """Gauss-Jordan elimination by blocks runs at several times LAPACK's speed, but is less stable.
+
+    It is kept where its backward error is as small as LU would have made it.
+    """
+    count, n, _ = matrices.shape
+    if n <= _UNCHECKED:
+        return []
+    x = np.cos(np.arange(n, dtype=out.real.dtype) ** 2).astype(out.dtype)[None]
+    image, missed = np.empty((2, 1, count, 1, n), out.dtype)
+    error = np.empty((1, count, 1), out.real.dtype)
+    return [
+        Sum([Term(x, matrix=matrices[None])], image),
+        Sum([Term(image, matrix=out[None]), Term(x, -1.0)], missed),
+        Largest(missed, error),
+        partial(_invert_again, matrices, out, x[0], error.reshape(count)),
+    ]
+
+
+def _invert_again(matrices: Array, out: Array, x: Array, error: Array) -> None:
+    """By LU, those that have too large an `error` for the vector `x`."""
+    rounding = 20 * np.finfo(out.dtype).eps
+    if len(unsure := (~(error < len(x) * rounding)).nonzero()[0]):
+        growth = (np.abs(x) @ np.abs(matrices[unsure]))[:, None] @ np.abs(out[unsure])
+        redo = unsure[~(error[unsure] < np.minimum(rounding * growth.max(axis=(1, 2)), 1e-2))]
+        pivoted = out[redo]
+        Invert(matrices[redo], pivoted)()  # LAPACK's
+        out[redo] = pivoted
 
 
 def _product(x: Array, matrices: Array, out: Array, add: bool) -> None:

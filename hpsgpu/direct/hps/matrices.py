@@ -5,7 +5,7 @@ from operator import or_
 
 import numpy as np
 
-from ...backend import Array, Program
+from ...backend import Array, Program, run
 from ...backend.kernels import Sum, Term, copy
 from ...geometry.faces import SideMap
 from ...geometry.layout import Layout
@@ -43,9 +43,12 @@ class MatrixTree:
         dtn, to_flux = matrices[:, m:, m:].copy(), matrices[:, :m, m:]
 
         def condense(part: slice) -> None:
-            backend.invert(-matrices[part, :m, :m], inverse[part])
-            backend.apply(matrices[part, m:, :m], inverse[part], from_faces[part])
-            backend.apply(from_faces[part], to_flux[part], dtn[part], add=True)
+            run(
+                backend,
+                backend.plan_invert(-matrices[part, :m, :m], inverse[part]),
+                backend.plan_apply(matrices[part, m:, :m], inverse[part], from_faces[part]),
+                backend.plan_apply(from_faces[part], to_flux[part], dtn[part], add=True),
+            )
 
         backend.in_chunks(condense, count, 8 * (m + e) ** 2)
         self._inverse[leaves], self._from_faces[leaves] = inverse, from_faces

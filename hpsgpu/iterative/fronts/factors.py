@@ -107,14 +107,11 @@ class FrontFactors:
         return own_slopes(self.masses)
 
     def _hand_over(self, items: Array, matrices: Array, is_changed: np.ndarray) -> None:
-        leaves, is_all = self._equation.shape[2], isinstance(items, slice)
+        is_all = isinstance(items, slice)
+        ends = np.cumsum([0, *(is_changed | is_all).sum(axis=1)])
         for member, solver in enumerate(self._solvers):
-            own = (
-                slice(member * leaves, (member + 1) * leaves)
-                if is_all
-                else items // leaves == member
-            )
-            solver.update(items if is_all else items[own] % leaves, matrices[own])
+            own = slice(ends[member], ends[member + 1])
+            solver.update(items if is_all else items[own] % len(is_changed[0]), matrices[own])
             solver.merge(None if is_all else is_changed[member])
 
     def mend_walls(self, rows: Array, faces: Array) -> None:
