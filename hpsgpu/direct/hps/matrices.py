@@ -1,8 +1,5 @@
 """The tree on leaves that come as whole matrices, a few of which change at a time."""
 
-from functools import reduce
-from operator import or_
-
 import numpy as np
 
 from ...backend import Array, Program, run
@@ -13,6 +10,35 @@ from .build import Build
 from .merges import WallTerms
 from .skeleton import Plan, Skeleton
 from .tree import Child, Group
+
+
+class _Changes:
+    """Which boxes hold a leaf that has changed. Each box must be a batch of its own.
+
+    Attributes:
+        due: For `Build`. It is empty unless the boxes are a lattice's; a mesh merges them all.
+    """
+
+    def __init__(self, groups: list[Group]) -> None:
+        ends = np.cumsum([0, *(group.batches.count for group in groups)])
+        self._flags, self._lines = np.ones(ends[-1], np.int64), np.arange(ends[1])[None]
+        self.due: dict[Group, np.ndarray] = {}
+        starts, parents = dict(zip(groups, ends, strict=False)), np.arange(ends[-1])
+        for group in groups:
+            for child in group.children:
+                if not isinstance(child, Child):
+                    return
+                boxes = np.arange(group.batches.count)
+                parents[starts[child.group] + child.batch] = starts[group] + boxes
+        while (parents[self._lines[-1]] != self._lines[-1]).any():  # from each leaf to the root
+            self._lines = np.vstack([self._lines, parents[self._lines[-1]]])
+        self.due = dict(zip(groups, np.split(self._flags, ends[1:-1]), strict=True))
+
+    def mark(self, is_changed: np.ndarray | None) -> None:
+        """For these leaves, or for all."""
+        self._flags[:] = is_changed is None
+        if is_changed is not None:
+            self._flags[self._lines[:, is_changed]] = 1
 
 
 class MatrixTree:
@@ -32,6 +58,7 @@ class MatrixTree:
         self._from_faces, self._dtn = empty((count, e, m), float), empty((count, e, e), float)
         self._rows, self._change = empty((2, 1, count, m + e), float)
         self._build: Build | None = None
+        self._changes = _Changes(plan.tree.groups)
 
     def update(self, leaves: Array, matrices: Array) -> None:
         backend, m, count = self._backend, self._m, len(matrices)
@@ -54,23 +81,13 @@ class MatrixTree:
         self._inverse[leaves], self._from_faces[leaves] = inverse, from_faces
         self._to_flux[leaves], self._dtn[leaves] = to_flux, dtn
 
-    def _mark(self, due: dict[Group, np.ndarray]) -> None:
-        """Flag the boxes that hold a leaf which has changed."""
-        for group, flags in due.items():
-            if group.children:
-                flags[:] = reduce(or_, (due[each.group][each.batch] for each in group.children))
-
     def merge(self, is_changed: np.ndarray | None) -> None:
-        groups = self._plan.tree.groups
         if self._build and self._build.keeps:
-            if due := self._build.due:
-                due[groups[0]][:] = True if is_changed is None else is_changed
-                self._mark(due)
+            self._changes.mark(is_changed)
             return self._build.repeat(1, 0)
         # Ranks exchange their operators while a build is planned.
         build = self._build = Build(self._backend, 1, 0, keeps=self._layout.ranks.size == 1)
-        if build.keeps and all(isinstance(c, Child) for group in groups for c in group.children):
-            build.due = {group: np.ones(group.batches.count, np.int64) for group in groups}
+        build.due = self._changes.due if build.keeps else {}
         dtn = self._dtn
         if self._layout.side_matrices:
             dtn = self._backend.empty(dtn.shape, float)
