@@ -82,14 +82,19 @@ def with_fipy(ndim, cells, growth, steps, tolerance):
 
 def _contest(ndim, own, graded, uniform):
     entrants = {
-        "hpsgpu": ("melting:ours", [(ndim, n, 2.5, *more) for n, *more in own]),
+        "hpsgpu": ("melting:ours", [(ndim, *each) for each in own]),
         "FiPy": ("melting:with_fipy", [(ndim, n, 1, *more) for n, *more in uniform]),
-        "FiPy, graded": ("melting:with_fipy", [(ndim, n, 1.15, *more) for n, *more in graded]),
+        "FiPy, graded": ("melting:with_fipy", [(ndim, *each) for each in graded]),
     }
     return Contest("melting:reference", 1e-3, entrants, patience=1500, is_rms=True)
 
 
 CONTESTS = {
-    "melting": _contest(1, [(8, 5, 16), (4, 10, 16)], [(18, 16, 0.01)], [(18, 16, 0.01)]),
-    "corner": _contest(2, [(8, 8, 24)], [(40, 24, 0.03)], [(40, 24, 0.03)]),
+    "melting": _contest(1, [(5, 4, 7, 8), (4, 4, 10, 8)], [(18, 1.15, 16, 0.01)], [(18, 16, 0.01)]),
+    "corner": _contest(
+        2,
+        [(8, growth, 7, 12) for growth in (3, 4, 5)],
+        [(36, 1.3, 24, 0.1), (36, 1.2, 24, 0.1)],
+        [(36, 24, 0.1)],
+    ),
 }

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, clip
+from ..backend import Array, clip, to_host
 from ..discrete.residual import Residual, Stage
 from ..discrete.roughness import Flags, Look, Roughness
 from ..discrete.solvers import Solvers
@@ -180,11 +180,14 @@ class MonotoneStep:
 
         Where spectral fluxes press against a bound, it is tried with monotone ones.
         """
+        bounds = self.bounds.at(self._equation.boundary_at(t))
+        guess, latest = self._predictor.guess(t, bounds), self._predictor.latest(t)
+        if guess is not latest and self._may_be_monotone:  # or the step would be taken again
+            self._monotone = self._monotone | (to_host(self._roughness.tails(*guess)) > ROUGH)
         while True:
             self._select()
             lag = start and self.newton.rows(*self._posed(start[0], 0, base), start[1])
             posed = self._posed(t, step, base, lag)
-            guess, latest = self._predictor.guess(t, posed[1]), self._predictor.latest(t)
             found = self.newton.solve(*posed, guess, self.tolerance)
             if isinstance(found, Failed) and guess is not latest and not found.pressed.any():
                 found = self.newton.solve(*posed, latest, self.tolerance)
