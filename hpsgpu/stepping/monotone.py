@@ -181,7 +181,9 @@ class MonotoneStep:
         Where spectral fluxes press against a bound, it is tried with monotone ones.
         """
         bounds = self.bounds.at(self._equation.boundary_at(t))
-        guess, latest = self._predictor.guess(t, bounds), self._predictor.latest(t)
+        guess = latest = self._predictor.latest(t)
+        if not self._widening:  # beside a diffusion that jumps, most guesses do harm
+            guess = self._predictor.guess(t, bounds)
         if guess is not latest and self._may_be_monotone:  # or the step would be taken again
             self._monotone = self._monotone | (to_host(self._roughness.tails(*guess)) > ROUGH)
         while True:

@@ -23,6 +23,8 @@ from .progress import FAR, Progress
 
 _USUAL, _MOST = 5, 60  # iterations
 _OF_LOSS = 1e-2  # the share of a point's own loss that counts in a cut; the neighbours move along
+_LATE = 3  # times the least share of its move that any point is cut to
+_SHORT = 0.01  # of their cut moves: what points that are later than that leave out
 _LONGEST = 10  # a move, in units of the size of its component
 _STEP = 1e-8  # of the range of `u`, for differences
 _TINY = 1e-300  # the size of a component that is 0
@@ -242,7 +244,11 @@ class FrontNewton:
         return clip(change, -limits, limits), caps
 
     def _cut(self, x: Array, new: Array, gained: Array, expected: Array, slight: Array) -> bool:
-        """Cut the moves to `new` that have `gained` far more than `expected`. True if any has."""
+        """Cut the moves to `new` that have `gained` far more than `expected`. True if any has.
+
+        Once the first points hold a front, most of the others will not get that far. In the steep
+        part they would shield each other, and leave it one layer at a time. So they stop short.
+        """
         equation, m = self._equation, self._m
         is_far = abs(gained) > 1.5 * abs(expected) + 1e-3 * slight
         if not self._anywhere(bool(is_far.any())):
@@ -253,11 +259,14 @@ class FrontNewton:
         gains = expected + losses * moves
         is_far &= (gained + losses * moves) / gains > 1.5
         for i, flags in enumerate(is_far):
-            if len((index := flags.nonzero())[0]):
+            shares = moves[i][index := flags.nonzero()]
+            if len(shares):
                 ends, gain = (x[..., :m], new[..., :m]), gains[i][index]
-                new[i][index] = cut(
-                    equation.stored, i, index, ends, losses[i][index], gain, abs(gain)
-                )
+                found = cut(equation.stored, i, index, ends, losses[i][index], gain, abs(gain))
+                shares = (made := found - x[i][index]) / shares
+            first = -float(self._anywhere(-float(shares.min()) if len(shares) else -1.0))
+            if len(shares):
+                new[i][index] = found - _SHORT * made * (shares > _LATE * first)
         return bool(self._anywhere(bool(is_far.any())))
 
     def _failed(
