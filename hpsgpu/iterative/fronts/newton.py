@@ -127,8 +127,8 @@ class FrontNewton:
             steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
             steps = (x + xp.where(is_down, -steps, steps)) - x
         is_changed = self._has_turned if jacobian.is_constant else self._is_monotone
-        is_known = jacobian.is_constant and factors.suits(scale)
-        if (self._is_stale and not is_known) or not jacobian.is_local:
+        is_stale = self._is_stale and not (jacobian.is_constant and factors.suits(scale))
+        if is_stale or not jacobian.is_local:
             factors.units, is_changed = scale, is_changed | True
             rows = jacobian.of_all(x, steps, scale)
         elif self._is_new or not jacobian.is_constant:

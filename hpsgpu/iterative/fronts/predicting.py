@@ -15,7 +15,7 @@ from .newton import Solved
 
 _KEPT = 4  # stages
 _FURTHEST = 4  # times as far as it has come, that a solution is extrapolated
-_FELT = 0.03  # of the most that any cell gains or has room for: less is left to the iteration
+_FELT = 0.06  # of the most that any cell gains or has room for: less is left to the iteration
 _FAST = 0.2  # of that room: the surplus of a cell, from which the flow is worth its time
 _LEFT = 0.01  # of the surplus, when the flow ends
 _ROUNDS = 400  # each crosses a cell or a face
