@@ -17,6 +17,7 @@ _KEPT = 4  # stages
 _FURTHEST = 4  # times as far as it has come, that a solution is extrapolated
 _FELT = 0.06  # of the most that any cell gains or has room for: less is left to the iteration
 _FAST = 0.2  # of that room: the surplus of a cell, from which the flow is worth its time
+_ENTERED = 0.25  # of its room: the least that a cell takes. A steep part is quicker found there
 _LEFT = 0.01  # of the surplus, when the flow ends
 _ROUNDS = 400  # each crosses a cell or a face
 
@@ -77,8 +78,8 @@ class FrontPredictor:
             taken, is_fast = sign * self._poured(sign * x[i], own, room), True
             missed = (stored(guess[..., : self._m]) - held)[i] - taken
             if len((index := ((taken != 0) & (abs(missed) > _FELT * whole)).nonzero())[0]):
-                gain = taken[index]
-                guess[i][index] = cut(stored, i, index, (u, far), 0, gain, abs(gain) / 2)
+                gain = sign * self._xp.maximum(abs(taken), _ENTERED * room)[index]
+                guess[i][index] = cut(stored, i, index, (u, far), 0, gain, abs(gain))
         if self._is_linear and not is_fast:  # its factors may still stand
             return latest
         return Solved(guess, stored(guess[..., : self._m]))
