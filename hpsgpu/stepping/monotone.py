@@ -184,7 +184,9 @@ class MonotoneStep:
         guess = latest = self._predictor.latest(t)
         if not self._widening:  # beside a diffusion that jumps, most guesses do harm
             guess = self._predictor.guess(t, bounds)
-        if guess is not latest and self._may_be_monotone:  # or the step would be taken again
+        # A leaf that the front enters would have the step taken again. With a diffusion in `u`, a
+        # guess is much rougher than its solution, and does not tell.
+        if guess is not latest and self._may_be_monotone and self.newton.jacobian.is_constant:
             self._monotone = self._monotone | (to_host(self._roughness.tails(*guess)) > ROUGH)
         while True:
             self._select()
