@@ -105,7 +105,7 @@ def _contest(name, own, scipy):
 
 CONTESTS = {
     "sand": _contest(
-        "sand", [(8, 12, 5), (6, 16, 7), (12, 12, 7)], [(200, 1e-2, True), (200, 1e-3, False)]
+        "sand", [(6, 16, 5), (6, 18, 5), (5, 20, 6)], [(200, 1e-2, True), (200, 1e-3, False)]
     ),
     "dry-soil": _contest("dry soil", [(64, 8, 40)], [(600, 1e-2, True), (600, 1e-3, False)]),
 }

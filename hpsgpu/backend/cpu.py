@@ -106,7 +106,7 @@ class CPU(Backend):
         self.apply(right, out[:, b, a], out[:, a, a], add=True)
 
     def plan_clear(self, stack: Array) -> Any:
-        if self.fuses and 0 < stack[:1].size <= _THIN:
+        if self.fuses and stack.size:
             return copy(np.zeros(1, stack.dtype), stack[None])
         return super().plan_clear(stack)
 

@@ -167,34 +167,35 @@ class MonotoneStep:
         """A step of backward Euler. The bounds give way to it."""
         before = self._monotone
         while True:
-            found = self._solve(t, dt, start.held)
+            found = self._solve(t, dt, start.held, is_euler=True)
             if isinstance(found, Solved) or not found.pressed.any():
                 return found
             self.bounds.give_way(found.pressed)
             self._monotone = before
 
     def _solve(
-        self, t: float, step: float, base: Array, start: tuple[float, Array] | None = None
+        self,
+        t: float,
+        step: float,
+        base: Array,
+        start: tuple[float, Array] | None = None,
+        *,
+        is_euler: bool = False,
     ) -> Solved | Failed:
         """A stage; by the trapezoidal rule, if the time and the state at its `start` are given.
 
-        Where spectral fluxes press against a bound, it is tried with monotone ones.
+        Where spectral fluxes press against a bound, it is tried with monotone ones. The guess gets
+        the blame for a failure, unless a method that can overshoot has pressed against a bound.
         """
-        bounds = self.bounds.at(self._equation.boundary_at(t))
-        guess = latest = self._predictor.latest(t)
-        if not self._widening:  # beside a diffusion that jumps, most guesses do harm
-            guess = self._predictor.guess(t, bounds)
-        # A leaf that the front enters would have the step taken again. With a diffusion in `u`, a
-        # guess is much rougher than its solution, and does not tell.
-        if guess is not latest and self._may_be_monotone and self.newton.jacobian.is_constant:
-            self._monotone = self._monotone | (to_host(self._roughness.tails(*guess)) > ROUGH)
+        guess, latest = self._guess(t), self._predictor.latest(t)
         while True:
             self._select()
             lag = start and self.newton.rows(*self._posed(start[0], 0, base), start[1])
             posed = self._posed(t, step, base, lag)
             found = self.newton.solve(*posed, guess, self.tolerance)
-            if isinstance(found, Failed) and guess is not latest and not found.pressed.any():
-                found = self.newton.solve(*posed, latest, self.tolerance)
+            is_doubted = isinstance(found, Failed) and (is_euler or not found.pressed.any())
+            if is_doubted and guess is not latest:
+                found = self.newton.solve(*posed, guess := latest, self.tolerance)
             if isinstance(found, Solved):
                 self._predictor.learn(t, found)
                 return found
@@ -203,6 +204,17 @@ class MonotoneStep:
                 self._monotone = self._monotone | self._roughness.with_neighbours(places)
             elif found.is_finite or not self.bounds.drop_margin():
                 return found
+
+    def _guess(self, t: float) -> Solved:
+        """The leaves that it takes a front into turn monotone, or the step would be taken again."""
+        latest = self._predictor.latest(t)
+        if self._widening:  # beside a diffusion that jumps, most guesses do harm
+            return latest
+        guess = self._predictor.guess(t, self.bounds.at(self._equation.boundary_at(t)))
+        # With a diffusion in `u`, a guess is much rougher than its solution.
+        if guess is not latest and self._may_be_monotone and self.newton.jacobian.is_constant:
+            self._monotone = self._monotone | (to_host(self._roughness.tails(*guess)) > ROUGH)
+        return guess
 
     def _posed(
         self, t: float, step: float, base: Array, lag: Array = None

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpsgpu.backend import describe_kernels, host, run, select_backend, to_host
+from hpsgpu.backend import Program, describe_kernels, host, run, select_backend, to_host
 from hpsgpu.backend.compiled import extension
 from hpsgpu.backend.kernels import (
     Chain,
@@ -18,6 +18,7 @@ from hpsgpu.backend.kernels import (
     Indirect,
     Invert,
     Largest,
+    Lazy,
     LeastSquares,
     Reciprocal,
     Repeat,
@@ -163,6 +164,10 @@ class Draw:
         sweeps = [sweep, Sum([Term(between[..., 1:-1, :], matrix=back)], u, add=True)]
         return Chain([Repeat(sweeps, np.full(self.number(1, items[1]), self.length(3)))], [between])
 
+    def lazy(self):
+        kernel = self.sum()
+        return Lazy([kernel], np.ones(kernel.out.shape[1], int))
+
     def indirect(self):
         gather = self.gather()
         items, size = gather.out.shape[:2], gather.out[0, 0].size
@@ -214,6 +219,7 @@ def assert_like_the_twins(kind, seed, dtype, backend, runner):
 
 KINDS = [Draw.sum, Draw.gather, Draw.scatter, Draw.reduction, Draw.chain, Draw.together]
 KINDS += Draw.fusable, Draw.indirect, Draw.across_items, Draw.reciprocal, Draw.least_squares
+KINDS += [Draw.lazy]
 SEEDS = st.integers(0, 2**32)
 WIDTHS = ["portable", "avx2", "avx512"]
 
@@ -291,6 +297,16 @@ def test_each_item_is_repeated_at_least_as_often_as_it_asks():
     run(host(), Chain([Repeat([Sum([Term(np.ones(1))], counts, add=True)], times)]))
     assert (times <= counts[0].T).all()
     assert counts.mean() < 1.6
+
+
+@compiled
+def test_a_lazy_chain_reads_at_each_run_which_items_are_due():
+    is_due, counts = np.ones(40, int), np.zeros((1, 40, 2000))
+    program = Program(host(), [Lazy([Sum([Term(np.ones(1))], counts, add=True)], is_due)])
+    for step in (1, 3, 7):
+        is_due[:] = np.arange(40) % step == 0
+        program()
+    assert (sum(np.arange(40) % step == 0 for step in (1, 3, 7)) == counts[0].T).all()
 
 
 ONES = np.ones((1, 2, 3))

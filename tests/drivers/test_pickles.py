@@ -1,7 +1,8 @@
 """Pickles of earlier releases, with what they gave there.
 
 Version 1 is from commit 32f982f, 2 from c820893, 3 from ce2f37d, 4 from 3ed4f59, 5 from 1481eb4,
-6 from 26d104d, 7 from 50e58ed, 8 from 45befde, 9 from c826b3f, 10 from 9058096 and 11 from 91d83a1.
+6 from 26d104d, 7 from 50e58ed, 8 from 45befde, 9 from c826b3f, 10 from 9058096, 11 from 91d83a1
+and 12 from d3a16b2.
 """
 
 import gzip
@@ -12,17 +13,22 @@ import numpy as np
 import pytest
 
 import hpsgpu as hps
+from tests.support.fronts import Melting
 from tests.support.problems import busy, coarse, gap
 
 
-def stored(version):
-    path = Path(__file__).parent / f"pickles/version-{version}.pickle.gz"
+def read(name):
+    path = Path(__file__).parent / f"pickles/{name}.pickle.gz"
     return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+def stored(version):
+    return read(f"version-{version}")
 
 
 (PICKLES, LATER), (STEPPERS, FACTORIZATIONS) = stored(1), stored(2)
 STEPPERS |= {f"{name}, version 1": (PICKLES[name], later) for name, later in LATER.items()}
-for version in range(3, 12):
+for version in range(3, 13):
     for known, added in zip((STEPPERS, FACTORIZATIONS), stored(version), strict=True):
         known |= added
 pytestmark = coarse
@@ -42,6 +48,13 @@ def test_a_factorization_solves_as_it_did(name):
     blob, u = FACTORIZATIONS[name]
     factorization = pickle.loads(blob)
     assert gap(factorization.solve(lambda x: np.cos(2 * np.pi * x)), u) < 1e-11
+
+
+def test_a_stepper_goes_on_in_the_middle_of_melting():
+    stepper, ice = read("front-12"), Melting()
+    stepper.step(12)
+    x = hps.Grid.from_breaks([0, 0.004, 0.008, 0.012, 0.016, 0.03, 0.06, 0.125], 8).axes[0]
+    assert abs(stepper.u - ice.exact(x, 3600)).mean() < 0.1
 
 
 def test_a_problem_and_a_solution_open():

@@ -21,6 +21,15 @@ def test_ice_melts_as_neumann_says():
     assert 0 < solution.stats["monotone"] < 0.5
 
 
+@pytest.mark.parametrize("ice", [ICE, Melting(253.15, 278.15, 273.15)], ids=["melts", "freezes"])
+def test_a_front_that_crosses_many_cells_in_a_step_takes_few_iterations(ice):
+    """It crosses 170 cells in all."""
+    slab, x = Grid.from_breaks([*np.linspace(0, 0.016, 33), 0.03, 0.06, 0.125], 8), np.r_[:0.1:1e-4]
+    solution = solve(ice.problem(slab), 3600, 3600 / 16)
+    assert np.sqrt(np.mean((solution.at(x)[-1] - ice.exact(x, 3600)) ** 2)) < 0.01
+    assert solution.stats["iterations"] < 150
+
+
 def test_a_root_sees_no_negative_value():
     bar, root = Grid((-0.5, 0.5), 8, 16), Operator(lambda u: np.sqrt(u))
     solution = solve(Problem(bar, root, initial=1e-3, boundary=Dirichlet(1)), 0.1)

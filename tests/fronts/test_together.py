@@ -9,6 +9,7 @@ from scipy.special import erfc
 
 import hpsgpu as hps
 from hpsgpu import Dirichlet, Flux, Grid, Neumann, Operator, Problem, Robin, solve, steady
+from hpsgpu.direct.hps.matrices import MatrixTree
 from tests.support.fronts import CLOSED, SOILS, Melting
 from tests.support.meshes import square
 from tests.support.problems import coarse, gap
@@ -62,6 +63,28 @@ def test_the_enthalpy_grows_by_what_flows_in(grid, area):
     assert solution.stats["monotone"] > 0
     assert after - before == pytest.approx(1e4 * area * END, rel=1e-8)
     assert np.nanmin(solution.u) > -1.01
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        Grid([(0, 0.06)] * 2, (7, 5), 7, periodic=(False, True)),
+        Grid([(0, 0.06)] * 2, 6, 7, holes={"gap": lambda x, y: (x > 0.03) & (y < 0.02)}),
+        Grid([(0, 0.06)] * 3, (4, 2, 3), 5),
+    ],
+    ids=["periodic", "a hole", "a cube"],
+)
+def test_merging_only_the_boxes_that_change_gives_what_merging_all_does(grid, monkeypatch):
+    problem = ICE.problem(grid, initial=lambda y: -3 + 2 * np.sin(y * np.pi / 0.03))
+    lazily, merge, were_partial = solve(problem, END, END / 3).u, MatrixTree.merge, []
+
+    def merge_all(tree, is_changed):
+        were_partial.append(is_changed is not None and not is_changed.all())
+        merge(tree, None)
+
+    monkeypatch.setattr(MatrixTree, "merge", merge_all)
+    np.testing.assert_array_equal(solve(problem, END, END / 3).u, lazily)
+    assert sum(were_partial) > 5
 
 
 def test_walls_that_say_the_same_give_the_same():

@@ -84,12 +84,14 @@ class FrontFactors:
             items, flags = map(equation.backend.asarray, (np.flatnonzero(is_changed), is_changed))
             masses = self._xp.where(flags[..., None], masses, self.masses)
         self.step = step
-        masses = self.masses = self._anchored(masses)
+        masses = self._anchored(masses)
+        self.step, self.masses = math.nan, masses  # after Ctrl-C, all must be done again
         own = matrices[items] * self._xp.where(self._is_inside, step, 1.0)
         weighted = (masses * (self.volume * self.units[:, None])).transpose(2, 3, 0, 1, 4)
         flat = own.reshape(len(own), matrices[0].size)
         flat[:, self._of_masses] -= weighted.reshape(len(matrices), -1)[items]
         self._hand_over(items, own, is_changed)
+        self.step = step
         self._tally.factorizations += 1
 
     def _anchored(self, masses: Array) -> Array:

@@ -259,14 +259,13 @@ class FrontNewton:
         gains = expected + losses * moves
         is_far &= (gained + losses * moves) / gains > 1.5
         for i, flags in enumerate(is_far):
-            shares = moves[i][index := flags.nonzero()]
-            if len(shares):
-                ends, gain = (x[..., :m], new[..., :m]), gains[i][index]
+            index, ends = flags.nonzero(), (x[..., :m], new[..., :m])
+            start, found, gain = x[i][index], new[i][index], gains[i][index]
+            if len(gain):
                 found = cut(equation.stored, i, index, ends, losses[i][index], gain, abs(gain))
-                shares = (made := found - x[i][index]) / shares
-            first = -float(self._anywhere(-float(shares.min()) if len(shares) else -1.0))
-            if len(shares):
-                new[i][index] = found - _SHORT * made * (shares > _LATE * first)
+            shares = (found - start) / moves[i][index]
+            first = -float(self._anywhere(-float(shares.min()) if len(gain) else -1.0))
+            new[i][index] = found - _SHORT * (found - start) * (shares > _LATE * first)
         return bool(self._anywhere(bool(is_far.any())))
 
     def _failed(
