@@ -78,6 +78,9 @@ class Coefficients:
             self._of_time = t, {f: s(t)[0] for f, s in self.dynamic.items() if "u" not in f.names}
         return self._of_time[1] | self.of_state(t, u)
 
+    def forget_time(self) -> None:
+        self._of_time = np.nan, {}
+
     def floored(self, values: dict[Field, Entry]) -> dict[Field, Entry]:
         """`values`, with `sqrt(max(k, 0)^2 + floor^2)` in place of each `k` that has a floor."""
         for given, floor in self.floors.items():

@@ -195,6 +195,11 @@ class Residual:
             self._programs[is_stage] = Program(self._backend, steps)
         return self._programs[is_stage]
 
+    def forget_time(self) -> None:
+        """Call the functions of time again, even for the time that they were last called with."""
+        self._prepared = math.nan
+        self.coefficients.forget_time()
+
     def _set(self, t: float, data: Array) -> None:
         evaluator, time = self.evaluator, self.equation.inside(t)
         evaluator.time[()] = time

@@ -127,6 +127,7 @@ class Stepper(Portable):
         """
         count, scheme, equation = whole_number(n, "n", least=0), self._scheme, self._equation
         with equation.backend.working():
+            scheme.forget_time()
             if self._shown is not None:
                 scheme.amend(self.t, equation.from_public(self._shown))
             for _ in range(count):

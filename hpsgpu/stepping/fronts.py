@@ -118,6 +118,11 @@ class FrontScheme(IteratedScheme):
         if not self._is_on and self._shows_front(t, self.state):
             self._turn_on()
 
+    def forget_time(self) -> None:
+        super().forget_time()
+        if self._monotone:
+            self._monotone.newton.jacobian.forget_time()
+
     def _shows_front(self, t: float, x: Array) -> bool:
         """Whether a diffusion has vanished; or a rough leaf has a steep one, `stored` or flow."""
         guard = self._guard

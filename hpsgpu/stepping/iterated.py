@@ -157,6 +157,9 @@ class IteratedScheme(Scheme):
             solve = partial(self._solver.solve, tolerance=_TOLERANCES[0], refreshes=30)
             settle_constraints(self._newton, solve, t, self._span, self.state)
 
+    def forget_time(self) -> None:
+        self._residual.forget_time()
+
     def overshoots(self) -> bool:
         change, size = map(self.equation.largest, (self._slot(("K", 0)), self.state))
         return bool(((change > size) & (size > 0)).any())

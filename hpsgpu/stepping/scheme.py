@@ -147,6 +147,9 @@ class Scheme(ABC):
         """The change in the interior of a stage that these rows of its `systems` make."""
         return self.smoothed(rows)
 
+    def forget_time(self) -> None:  # noqa: B027
+        """Between two steps, the user may have changed what the functions of time read."""
+
     def fall_back(self, t: float) -> bool:
         """No step from `t` will do. True if there is a more robust kind, to take from now on."""
         return False

@@ -28,17 +28,17 @@ class _Copies:
         self._prepare, self._run = (
             Program(equation.backend, s) for s in (evaluator.prepare, steps)
         )
-        self.two_point, self._time = TwoPoint(residual, evaluator), math.nan
+        self.two_point, self.time = TwoPoint(residual, evaluator), math.nan
         shape = equation.shape[0], copies, -1, evaluator.x.shape[-1]
         self.x, self._rows = evaluator.x.reshape(shape), evaluator.rows.reshape(shape)
 
     def pose(self, stage: Stage, bounds: Array, safeguards: Safeguards) -> None:
         evaluator, time = self._evaluator, self._equation.inside(stage.t)
         evaluator.time[()], evaluator.data[...] = time, stage.data
-        if evaluator.prepare and time != self._time:
-            self._time = math.nan  # should a function fail
+        if evaluator.prepare and time != self.time:
+            self.time = math.nan  # should a function fail
             self._prepare()
-            self._time = time
+            self.time = time
         self.two_point.pose(bounds, safeguards)
 
     def __call__(self, *, is_spectral: bool = False) -> Array:
@@ -102,6 +102,10 @@ class Differenced:
         """Take in its time and data."""
         for each in (self._single, self._many):
             each.pose(stage, bounds, safeguards)
+
+    def forget_time(self) -> None:
+        """See `Residual`."""
+        self._single.time = self._many.time = math.nan
 
     def rows(self, x: Array) -> Array:
         """`F` and the faces' rows. They hold until the next call."""

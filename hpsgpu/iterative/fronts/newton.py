@@ -27,6 +27,7 @@ _LATE = 3  # times the least share of its move that any point is cut to
 _SHORT = 0.01  # of their cut moves: what points that are later than that leave out
 _LONGEST = 10  # a move, in units of the size of its component
 _STEP = 1e-8  # of the range of `u`, for differences
+_HUGE = 2.0**200  # the same for a linear flux. No data swamp that, though `u` has no size yet
 _TINY = 1e-300  # the size of a component that is 0
 
 
@@ -118,12 +119,14 @@ class FrontNewton:
         xp, jacobian, factors, (x, held) = self._xp, self.jacobian, self.factors, at
         sizes = abs(x)
         scale = xp.where(scale > _TINY, scale, 1.0)
-        steps = scale + sizes  # a long one leaves the least rounding in a linear flux
+        steps = scale + sizes
         has_room = x - _STEP * steps >= bounds[0]
         is_down = has_room & (x + _STEP * steps > bounds[1])
         ways = xp.where(is_down | (has_room & (move < 0)), -steps, steps)
         masses = self._masses(stage.t, x, held, ways)
-        if not jacobian.is_constant:
+        if jacobian.is_constant:
+            steps = _HUGE * steps
+        else:
             steps = _STEP * xp.minimum(scale, sizes + 1e-3 * scale) + 1e-11 * sizes
             steps = (x + xp.where(is_down, -steps, steps)) - x
         is_changed = self._has_turned if jacobian.is_constant else self._is_monotone
@@ -175,8 +178,11 @@ class FrontNewton:
                 x, self._is_stale = x - (move := move / 2), True
                 held = self.held(x)
                 continue
+            if not count:  # a component that is 0 takes the size of its first move
+                scale = xp.where(scale > _TINY, scale, equation.largest(whole) + _TINY)
             size = self._largest(whole / scale)
-            if size > _LONGEST or (size > FAR and self._is_free is not None):
+            has_grown = size > _LONGEST
+            if has_grown or (size > FAR and self._is_free is not None):
                 change, caps = self._limited(x, whole, move, caps, scale)
             change = progress.damped(change)
             new = clip(wanted := x + change, *bounds)
@@ -206,9 +212,9 @@ class FrontNewton:
             is_stuck = not was_cut and pressure and self._largest(move / scale) < 0.1 * pressure
             if progress.is_pressed(pressure) or is_stuck:
                 return self._failed(x, abs(excess) > 0.01 * pressure * scale, excess)
-            if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut):
+            if not progress.goes_on(size, is_fresh=is_fresh, was_cut=was_cut or has_grown):
                 break
-            self._is_stale = progress.doubts_all
+            self._is_stale = progress.doubts_all or has_grown
         return self._failed(x, abs(move) > 0.1 * self._largest(move / scale) * scale)
 
     def _rows(
