@@ -174,3 +174,20 @@ def test_the_pole_of_a_trap_is_no_jump():
     problem = Problem(Grid((0, 1), 4, 8), Operator(1), stored=held, initial=0, boundary=walls)
     solution = solve(problem, 1e3, refine=1e-3)
     assert gap(solution.at(0.3)[-1], 0.7) < 1e-3
+
+
+@pytest.mark.parametrize("diffusion", [1e-9, lambda u: 1e-9 + 0 * u], ids=["constant", "in u"])
+def test_a_flux_fills_an_empty_trap_alike_in_any_units(diffusion):
+    def filled(unit):
+        problem = Problem(
+            Grid((0, 1e-3), 8, 8),
+            Operator(diffusion),
+            stored=lambda u: u + 1e25 * unit * u / (u + 1e20 * unit),
+            initial=0,
+            boundary={"x-": Flux(1e18 * unit), "x+": CLOSED},
+        )
+        return solve(problem, 5000).at(0)[-1] / unit
+
+    depth = (5e21 - 1.2e20) / 1e25  # the rest is mobile
+    assert filled(1) == pytest.approx(1e18 * depth / 1e-9, rel=0.03)
+    assert filled(1) == pytest.approx(filled(1 / 6.022e23), rel=1e-3)

@@ -162,6 +162,18 @@ def test_a_stepper_goes_on_from_a_pickle_and_from_new_values():
     assert is_neumanns(SLAB.interpolate(twin.u, X))
 
 
+@pytest.mark.parametrize("initial", [5, lambda x: 10 - 400 * x], ids=["liquid", "a front"])
+def test_a_stepper_feels_a_source_that_is_switched_between_steps(initial):
+    power, gains = [0], []
+    problem = ICE.problem(SLAB, initial=initial, boundary=CLOSED, source=lambda t: power[0])
+    stepper, powers = hps.Stepper(problem, 100), [1e4, 1e4, 0, 2e4, 0]
+    for power[0] in powers:
+        before = ICE.enthalpy(stepper.u)
+        stepper.step()
+        gains.append(SLAB.integrate(ICE.enthalpy(stepper.u) - before, conserved=True))
+    assert gap(np.array(gains) / (100 * 0.06), powers) < 1e-2
+
+
 @pytest.mark.parametrize("grid", [Grid((0, 1), 3, 10), square("both", 6)], ids=["a line", "a mesh"])
 def test_pictures_do_not_swing(grid):
     import matplotlib.pyplot as plt
