@@ -28,6 +28,7 @@ from ..iterative.fronts.predicting import FrontPredictor
 
 GAMMA = 1 - 0.5**0.5
 _IF_EULER = 4  # a step of first order has all of its estimated error, so that counts more
+_JUMP = 0.8  # of the range of `u`
 _WIDER = 4  # the `Safeguards.spacings` of a second try
 ROUGH, _SMOOTH = 1e-3, 1e-4  # the `Look.shares` at which a leaf holds a front, and no longer does
 
@@ -47,6 +48,11 @@ class Taken(NamedTuple):
     weights: dict[float, float]
     fronts: Flags
     monotone: Flags
+
+
+def _weights(nodes: list[float], last: float) -> dict[float, float]:
+    """The `nodes` of the first stage share what the end leaves."""
+    return {node: (1 - last) / len(nodes) for node in nodes} | {1.0: last}
 
 
 class MonotoneStep:
@@ -98,7 +104,7 @@ class MonotoneStep:
         is_calm = t > since and not roughness.has_contrast(look)
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
-            found = self._stages(t, dt, start, order, is_calm=is_calm)
+            found = self._stages(t, dt, start, order, is_sudden=t <= since, is_calm=is_calm)
             if isinstance(found, Failed):
                 places = found.places & self._may_be_monotone
                 if self._anywhere(places & ~self._monotone):
@@ -130,26 +136,35 @@ class MonotoneStep:
         return True
 
     def _stages(
-        self, t: float, dt: float, start: Solved, order: int, *, is_calm: bool
+        self, t: float, dt: float, start: Solved, order: int, *, is_sudden: bool, is_calm: bool
     ) -> tuple[Solved, Array, dict[float, float]] | Failed:
         """The end, and its error and weights as in `Taken`."""
         if order == 1:
             end = self._euler(t + dt, dt, start)
-            return end if isinstance(end, Failed) else (end, 0 * end.held, {1.0: 1.0})
+            return end if isinstance(end, Failed) else (end, 0 * end.held, _weights([], 1))
         first, nodes = self._first_stage(t, dt, start, is_calm=is_calm)
         if isinstance(first, Failed):
             return first
         c, gain = nodes[-1], (first.held - start.held) / len(nodes)  # that in `gamma dt`
         base = start.held + (1 / GAMMA - 1) * gain
-        end, last = self._solve(t + dt, GAMMA * dt, base), GAMMA
-        if isinstance(end, Solved):
-            error = end.held - base - gain
-        else:
-            end, last = self._euler(t + dt, (1 - c) * dt, first), 1 - c
-            if isinstance(end, Failed):
-                return end
-            error = _IF_EULER * (GAMMA / last * (end.held - first.held) - gain)
-        return end, error, dict.fromkeys(nodes, (1 - last) / len(nodes)) | {1: last}
+        if not (is_sudden and self._has_jumped(start.x, first.x)):
+            end = self._solve(t + dt, GAMMA * dt, base)
+            if isinstance(end, Solved):
+                return end, end.held - base - gain, _weights(nodes, GAMMA)
+        end = self._euler(t + dt, (1 - c) * dt, first)
+        if isinstance(end, Failed):
+            return end
+        error = GAMMA / (1 - c) * (end.held - first.held) - gain
+        return end, _IF_EULER * error, _weights(nodes, 1 - c)
+
+    def _has_jumped(self, start: Array, first: Array) -> bool:
+        """Whether a point has leapt to a wall's value.
+
+        Under a linear operator, a second stage would carry it past that.
+        """
+        leap, spread = self._equation.largest(first - start), self._equation.spread(start)
+        is_far = (leap > _JUMP * spread) & (leap < spread)
+        return self.newton.jacobian.is_constant and bool(is_far.any())
 
     def _first_stage(
         self, t: float, dt: float, start: Solved, *, is_calm: bool

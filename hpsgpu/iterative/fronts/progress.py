@@ -51,7 +51,7 @@ class Progress:
             self._idle, self._wall_miss = 0, miss
 
     def goes_on(self, size: float, *, is_fresh: bool, was_cut: bool) -> bool:
-        """Take in the size of a move. One that was cut has carried a front or the size of `u` on."""
+        """Take in the size of a move. One that was cut has moved a front, or enlarged `u`."""
         if any(abs(size - earlier) < _SAME * size for earlier in self._sizes[:-1]):
             self._damped, self._sizes = _DAMPED, []
         self._sizes.append(size)
