@@ -65,6 +65,10 @@ class Ranks:
         values = self.gather(value)
         return self.broadcast(np.max(values, axis=0) if values else None)
 
+    def anywhere(self, flags: Any) -> bool:
+        """Whether any of these `flags` is set, on any rank."""
+        return bool(self.maximum(bool(flags.any())))
+
     def total(self, value: Any) -> Any:
         """The sum of all ranks' `value`, the same on each to the last bit."""
         if self.size == 1:

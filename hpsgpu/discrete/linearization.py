@@ -234,7 +234,7 @@ class Linearization:
         for (row, k), change in self._wall_changes.items():
             if k == row.component:
                 gains[row.equation][:, row.faces] = np.maximum(change, 0)
-        return gains if self._layout.ranks.maximum(bool(gains.any())) else None
+        return gains if self._layout.ranks.anywhere(gains) else None
 
     def system(self) -> LinearSystem:
         """The Jacobian of the first member."""

@@ -44,7 +44,7 @@ class MonotonyCheck:
         slopes = self._stored.slopes(u, held, sizes)
         for i in range(len(u)):
             falls = slopes[i, i] * sizes[i] < -_NOISE * equation.largest(held[i])
-            if equation.layout.ranks.maximum(bool(falls.any())):
+            if equation.layout.ranks.anywhere(falls):
                 here = np.concatenate(equation.layout.ranks.everyone(to_host(u[i][falls])[:1]))
                 raise ValueError(self._describe_fall(i, here[0]))
 

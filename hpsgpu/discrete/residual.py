@@ -39,7 +39,7 @@ class Stage(NamedTuple):
 
     Attributes:
         data: The boundary values.
-        lag: Added to the rows without a time derivative, or `None`.
+        lag: Added to the rows without a time derivative, and at a front to all; or `None`.
     """
 
     t: float

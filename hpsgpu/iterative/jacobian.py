@@ -194,7 +194,7 @@ class Jacobian:
                 backend.xp.concat([backend.zeros(equation.shape, dtype), faces], axis=-1)
             )
             is_cooled = (walls.take(layout.split(change)[1]) < 0) & (gains > 0)
-            self._is_reversed[self._key] = layout.ranks.maximum(bool(is_cooled.any()))
+            self._is_reversed[self._key] = layout.ranks.anywhere(is_cooled)
         return self._is_reversed[self._key]
 
     @property

@@ -37,6 +37,7 @@ class StiffnessCheck:
 
     def __init__(self, newton: Newton) -> None:
         self._newton, self._equation = newton, newton.residual.equation
+        self._anywhere = self._equation.layout.ranks.anywhere
         statement, self._eps = self._equation.statement, float(np.finfo(self._equation.real).eps)
         self._takes_time = statement.jacobian_takes_time
         self._has_moving_operator = not statement.has_linear_operator
@@ -98,7 +99,7 @@ class StiffnessCheck:
                 self._pause = _PAUSE * (self._vain > _MOST)
                 return x
             shift = self._eps**0.3 * abs(self._size(x))
-            if not self._is_anywhere((abs(x - before) > shift) & (shift > 0)):
+            if not self._anywhere((abs(x - before) > shift) & (shift > 0)):
                 return x
         raise ConvergenceError(
             f"At t = {stage.t:g} the iteration does not settle on either side of a value of u at "
@@ -115,7 +116,7 @@ class StiffnessCheck:
         equation, shift, slight = self._equation, self._eps**0.3 * unit, self._eps**0.8 * unit
         is_kept = self._correction(stage, x + shift).real / shift > _KEPT - 1
         is_kept &= abs(shift) > 1e3 * self._newton.negligible
-        if not self._is_anywhere(is_kept):
+        if not self._anywhere(is_kept):
             return None
         if not (self._has_nonlinear_wall or self._stiffness(stage) > _STIFF):
             return x
@@ -124,12 +125,12 @@ class StiffnessCheck:
             (self._correction(stage, x + each) - change).real / each for each in (slight, -slight)
         )
         is_lost = (ahead > _KEPT - 1) & (behind > _KEPT - 1)
-        self._has_met_a_kink = self._has_met_a_kink or self._is_anywhere(is_kept & ~is_lost)
+        self._has_met_a_kink = self._has_met_a_kink or self._anywhere(is_kept & ~is_lost)
         # A point that rests on a kink is soft on one side, and has nowhere to go. One that is held
         # there has a correction, however small, and has left the stiff side altogether.
         is_pushed = change.real / slight > np.where(ahead > -_WHOLLY, 0, 4 * self._eps**0.2)
         is_kept &= is_lost | ((ahead > _KEPT - 1) & is_pushed)
-        if not self._is_anywhere(is_kept):
+        if not self._anywhere(is_kept):
             return None
         step = difference_step(x, equation.scales.for_differences(equation.largest(x)))
         return x + _STEPS * step * is_kept * equation.backend.xp.sign(change.real)
@@ -176,6 +177,3 @@ class StiffnessCheck:
         equation, active = self._equation, self._newton.active
         size = self._shares * (equation.largest(x) + equation.scales.floor(1e-3, 1e9))
         return size if active is None else size * active
-
-    def _is_anywhere(self, flags: Array) -> bool:
-        return bool(self._equation.layout.ranks.maximum(bool(flags.any())))

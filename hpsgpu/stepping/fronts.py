@@ -63,6 +63,7 @@ class FrontScheme(IteratedScheme):
 
     def __init__(self, newton: Newton, tableau: Tableau, corrected: bool, span: float) -> None:
         super().__init__(newton, tableau, corrected, span)
+        self._anywhere = self.equation.layout.ranks.anywhere
         self._roughness = Roughness(self._residual)
         self._unheld = unheld_components(self.equation.statement)
         self._monotone: MonotoneStep | None = None
@@ -162,9 +163,6 @@ class FrontScheme(IteratedScheme):
     def _shares(self, t: float, x: Array) -> np.ndarray:
         held = self.equation.conserved(x)[..., : self._m]
         return self._roughness.look(t, x, held).shares
-
-    def _anywhere(self, flags: Array) -> bool:
-        return bool(self.equation.layout.ranks.maximum(bool(flags.any())))
 
     def _turn_on(self) -> None:
         self._is_on, self._failures, self._pace, self._newton.jacobian = True, 0, 0, None

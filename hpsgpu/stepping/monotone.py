@@ -64,6 +64,7 @@ class MonotoneStep:
 
     def __init__(self, residual: Residual, choice: Solvers, roughness: Roughness, x: Array) -> None:
         self._equation, self._roughness = residual.equation, roughness
+        self._anywhere = self._equation.layout.ranks.anywhere
         self.newton, self.bounds = FrontNewton(residual, choice), Bounds(residual, x)
         self._predictor = FrontPredictor(self._equation, is_linear=self.newton.jacobian.is_constant)
         self.tolerance = 1e-4
@@ -73,9 +74,6 @@ class MonotoneStep:
         self._monotone, self._safeguards = self._fronts.copy(), Safeguards({})
         self._selected: Flags | None = None
         self._latest: Taken | None = None
-
-    def _anywhere(self, flags: np.ndarray) -> bool:
-        return bool(self._equation.layout.ranks.maximum(bool(flags.any())))
 
     def start_at(self, t: float, x: Array) -> tuple[Solved, Look]:
         """A state with what it holds, and the look at it."""

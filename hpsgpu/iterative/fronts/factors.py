@@ -79,7 +79,7 @@ class FrontFactors:
         if step == self.step and self._has_many:
             is_felt = abs(masses - self.masses) > _FELT * abs(masses)
             is_changed = is_changed | to_host(is_felt.any(axis=(0, 1, 4)))
-            if not equation.layout.ranks.maximum(bool(is_changed.any())):
+            if not equation.layout.ranks.anywhere(is_changed):
                 return
             items, flags = map(equation.backend.asarray, (np.flatnonzero(is_changed), is_changed))
             masses = self._xp.where(flags[..., None], masses, self.masses)

@@ -28,6 +28,7 @@ class FrontPredictor:
     def __init__(self, equation: Equation, *, is_linear: bool) -> None:
         layout, self._is_linear = equation.layout, is_linear
         self._equation, self._xp, self._m = equation, equation.backend.xp, layout.interior_size
+        self._anywhere = self._equation.layout.ranks.anywhere
         self._weights = layout.backend.asarray(layout.weights)
         self._near, self._back, self._conductances = (
             layout.leaf(equation.real).table(stencils.table, name)
@@ -83,9 +84,6 @@ class FrontPredictor:
         if self._is_linear and not is_fast:  # its factors may still stand
             return latest
         return Solved(guess, stored(guess[..., : self._m]))
-
-    def _anywhere(self, flags: Array) -> bool:
-        return bool(self._equation.layout.ranks.maximum(bool(flags.any())))
 
     def _poured(self, x: Array, gains: Array, room: Array) -> Array:
         """What each cell takes, if all that exceeds its `room` flows towards lower `x`.
