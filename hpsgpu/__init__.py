@@ -17,12 +17,18 @@ from .errors import (
 from .geometry.grid import Grid
 from .geometry.meshes.mesh import Mesh
 from .model.boundary import Dirichlet, Flux, Neumann, Regular, Robin
+from .model.contacts import Contact
 from .model.operator import Operator
+from .model.points import PointSource
 from .model.problem import Problem
+from .model.regional import ByRegion
+from .model.scalars import Scalar
 from .results.solution import Solution, load
 
 __all__ = [
     "BackendUnavailableError",
+    "ByRegion",
+    "Contact",
     "ConvergenceError",
     "Dirichlet",
     "DivergenceError",
@@ -33,10 +39,12 @@ __all__ = [
     "Mesh",
     "Neumann",
     "Operator",
+    "PointSource",
     "Problem",
     "Regular",
     "ResolutionWarning",
     "Robin",
+    "Scalar",
     "SingularOperatorError",
     "Solution",
     "Stepper",

@@ -14,7 +14,7 @@ from .bytecode import require_runnable, signature
 from .cuda import reduce_array
 
 # Raise it whenever the classes inside a pickled object change.
-_VERSION = 13
+_VERSION = 14
 # Those that do not: what users state, and where it runs.
 _STABLE = re.compile(
     r"hpsgpu\.(?!backend\.(kernels|program)|model\.writer)"

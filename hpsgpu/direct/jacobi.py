@@ -9,12 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Routines, Step
-from ..backend.kernels import Gather, Sum, Term
+from ..backend import Array, Routines, Step, run
+from ..backend.kernels import Gather, Sum, Term, copy
 from ..discrete.collocation import Collocation
 from ..errors import SingularOperatorError
 from ..geometry.faces import SharedFaces, SideMap
 from ..geometry.traces import ALONG_LINES, line_weights
+from .contacts import ContactElimination
 
 _MOST_SWEEPS = 100
 
@@ -42,7 +43,9 @@ class JacobiFaces:
         self._robin[self._on_wall] = backend.asarray(rows.robin[0] + rows.fixed[:, None], dtype)
         is_along_lines = all(trace in ALONG_LINES for _, _, trace in equations.traces)
         self._inverses = None
-        if layout.ranks.maximum(bool(layout.side_matrices or not is_along_lines)):
+        if layout.ranks.maximum(
+            bool(layout.side_matrices or layout.contacts or not is_along_lines)
+        ):
             self._invert_blocks()
         else:
             self._invert_diagonal()
@@ -71,16 +74,21 @@ class JacobiFaces:
         size, dtype = layout.face_size, equations.dtype
         # Row k of every block comes from the k-th unit vector on every face.
         unit = np.tile(np.eye(size)[:, None], (1, layout.count, layout.sides))
-        values = self._map("to_side", backend.asarray(unit, dtype))
         own_side = backend.asarray(np.kron(np.eye(layout.sides), np.ones((size, size))), dtype)
-        flux = backend.zeros(values.shape, dtype)
-        for (_, _, trace), factor in equations.traces.items():
-            matrix = own_side * layout.leaf(dtype).faces_matrix(trace)
-            flux += factor * backend.times(values, matrix)
+        traces = [
+            (factor, own_side * layout.leaf(dtype).faces_matrix(trace))
+            for (_, _, trace), factor in equations.traces.items()
+        ]
+        values = self._on_sides(self._map("to_side", backend.asarray(unit, dtype)), traces)
+        flux = sum(factor * backend.times(values, matrix) for factor, matrix in traces)
         blocks = backend.asarray(np.eye(size)[:, None], dtype) * self._robin - self._inflow(flux)
         blocks = backend.asarray(self._shared.across_ranks(blocks).swapaxes(0, 1))
         self._inverses = backend.empty(blocks.shape, dtype)
         backend.invert(blocks, self._inverses)
+
+    def _on_sides(self, values: Array, traces: list[tuple[Array, Array]]) -> Array:
+        """From the `values` of the faces. Each side's flux is the sum of these `traces` of it."""
+        return values
 
     def _count_sweeps(self, error: Array) -> int:
         zero = 0 * error
@@ -144,3 +152,91 @@ class JacobiFaces:
         for _ in range(self._sweeps):
             values = self._sweep(values, known)
         return self._shared.by_leaf(values).reshape(flux.shape)
+
+
+class JacobiContacts(JacobiFaces):
+    """The same where values may jump. A sweep eliminates those sides as the tree does.
+
+    Its own arrays end with a copy of each side, since those do not follow from the faces alone.
+    """
+
+    def _on_sides(self, values: Array, traces: list[tuple[Array, Array]]) -> Array:
+        equations, layout, rows = (
+            self._equations,
+            self._equations.layout,
+            self._equations.system.contacts,
+        )
+        assert rows
+        self._contacts = contacts = ContactElimination(layout, 1, equations.dtype)
+        contacts.take(rows)
+        if len(contacts.leaves):
+            own = (equations.of(f, contacts.leaves)[:, None] * matrix for f, matrix in traces)
+            shape = len(contacts.leaves), layout.faces_size, layout.faces_size
+            contacts.operators(
+                sum(own, self._backend.zeros(shape, np.result_type(values.dtype, np.float64)))
+            )
+        upward, downward = contacts.plan(0 * values, None, values)
+        run(self._backend, *upward, *downward)
+        return values
+
+    def _count_sweeps(self, error: Array) -> int:
+        sides = self._shared.by_leaf(error)
+        return super()._count_sweeps(
+            self._backend.xp.concat([error, sides.reshape(1, -1, error.shape[2])], axis=1)
+        )
+
+    def _plan_sweep(self, state: Array, known: Array) -> tuple[list[Step], Array]:
+        """`known` is the walls' data, and then the rows of the sides if all values were 0."""
+        layout, backend, count = self._equations.layout, self._backend, len(self._shared.numbers)
+        shape = len(state), layout.count, layout.faces_size
+        faces, rows, flux, change = backend.empty((4, *shape), state.dtype)
+        outflow, residual, moved = backend.empty(
+            (3, len(state), count, layout.face_size), state.dtype
+        )
+        robin, inverses = (
+            backend.asarray(each, state.dtype) for each in (self._robin, self._inverses)
+        )
+        values, sides = state[:, :count], state[:, count:]
+        upward, downward = self._contacts.plan(flux, rows, change)
+        steps: list[Step] = [
+            copy(sides, faces.reshape(sides.shape)),
+            *self._equations.plan_flux(None, faces[None], rows[None]),
+            *self._equations.plan_contacts(faces[None], rows[None]),
+            Sum([Term(known[:, count:])], rows.reshape(sides.shape), add=True),
+            copy(layout.leaf(state.dtype).zero(), flux),
+            *upward,
+            *self._map.plan("to_face", flux),
+            Gather(
+                flux.reshape(len(state), 1, -1, layout.face_size),
+                self._counted,
+                outflow[:, :, None],
+            ),
+            Sum(
+                [Term(known[:, :count]), Term(outflow, -1.0), Term(values, -1.0, (robin,))],
+                residual,
+            ),
+            *[partial(self._shared.across_ranks, residual)] * (layout.ranks.size > 1),
+            Sum([Term(residual, matrix=inverses)], moved),
+            Sum([Term(moved)], values, add=True),
+            Gather(moved[:, None], self._of_side, change.reshape(*shape[:2], layout.sides, -1)),
+            *self._map.plan("to_side", change),
+            *downward,
+            Sum([Term(change.reshape(sides.shape))], sides, add=True),
+        ]
+        return steps, state
+
+    def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
+        layout, backend, count = self._equations.layout, self._backend, len(self._shared.numbers)
+        lead, size = interior.shape[:-2], layout.face_size
+        rows = self._equations.rows(
+            interior, backend.zeros((*lead, layout.count, layout.faces_size), interior.dtype)
+        )
+        known = backend.zeros((*lead, count + layout.faces.size, size), rows.dtype)
+        known[..., count:, :] = (rows if offset is None else rows + offset).reshape(*lead, -1, size)
+        if data is not None and self._on_wall.size:
+            known[..., self._on_wall, :] = self._weight * data
+        known = known.reshape(-1, *known.shape[-2:])
+        state = backend.zeros(known.shape, known.dtype)
+        for _ in range(self._sweeps + 1):
+            state = self._sweep(state, known)
+        return state[:, count:].copy().reshape(rows.shape)

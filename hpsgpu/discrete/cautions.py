@@ -11,7 +11,6 @@ from ..model.operator import Form
 from .coefficients import Coefficients
 from .definiteness import diffusion_matrix
 from .equation import Equation
-from .fluxform import on_faces
 from .probes import is_rounding
 
 _ROUGH = 1e-3  # a coefficient's last Chebyshev coefficients, as a share of its largest value
@@ -70,7 +69,7 @@ class Cautions:
                 continue
             points = np.zeros(layout.faces_size)
             fields = form.second.values()
-            values = {f: walls.of(on_faces(whole[f][0], layout) + points) for f in fields}
+            values = {f: walls.of(layout.on_faces(whole[f][0]) + points) for f in fields}
             matrix, normal = diffusion_matrix(form, values), walls.side[:, None] // 2
             is_oblique = np.zeros(walls.count, bool)
             for (a, b), entry in matrix.items():

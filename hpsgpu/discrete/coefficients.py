@@ -11,15 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, host
+from ..backend import Array, Backend, Routines, host
+from ..backend.kernels import Kernel, Sum, Term, by_column
 from ..geometry import traces
 from ..geometry.layout import Layout, Sites, compact
+from ..geometry.leaf import WHOLE
 from ..model.entries import Entry, is_complex, is_number
 from ..model.field import Field
 from ..model.sampling import Sampler, sample_scalar
 from ..model.statement import Statement
 from .derivatives import Products
 from .fluxform import Factors, Part, accumulate, needs_corners, pull_back, tidy
+from .terms import derivatives_of
 
 Values = Mapping[Field, Entry]
 
@@ -33,6 +36,7 @@ class Coefficients:
         floors: For diffusions that vanish with `u`, the value that they are kept above.
         in_flux: Those that are needed on the faces too.
         needs_corners: Whether any derivative is taken along a face.
+        directions: As in `Term`, for all of them.
     """
 
     def __init__(self, statement: Statement, layout: Layout, real: np.dtype) -> None:
@@ -53,6 +57,9 @@ class Coefficients:
                 self.dynamic[given] = Sampler(given, self._nodes, layout.backend, real)
             else:
                 self.steady[given] = _sample(given, layout, on_faces=given in self.in_flux)
+        each = (derivatives_of(given, layout) for given in self.dynamic)
+        self.directions = {name: factors for own in each for name, factors in own.items()}
+        self._routines = Routines(layout.backend)
         self._of_time: tuple[float, dict[Field, Entry]] = np.nan, {}
         self._uploaded: dict[Field, Entry] = {}
         self._inside: dict[Field, Entry] = {}
@@ -62,15 +69,48 @@ class Coefficients:
         layout = self._layout
         nearest = traces.nearest_points(layout.p, layout.ndim)
         inside = layout.sites(np.hstack(layout.sorted_points[:2])[:, nearest])
-        return Sites(layout.domain, (), tuple(c[None] for c in inside.coordinates))
+        points, place = (
+            tuple(a[None] for a in each) for each in (inside.points, inside.coordinates)
+        )
+        return Sites(layout.domain, points, place, layout.labels)
 
-    def state(self, u: Array) -> dict[str, Any]:
-        """What a coefficient's function takes. It may change this copy."""
-        return {"u": u[0].copy() if self._is_scalar else u.copy()}
+    def state(self, u: Array, slopes: Mapping[str, Array] | None = None) -> dict[str, Any]:
+        """What a coefficient's function takes, from `u` at the nodes. It may change these copies."""
+        given = {"u": u, **(self.slopes(u) if slopes is None else slopes)}
+        return {name: (each[0] if self._is_scalar else each).copy() for name, each in given.items()}
 
-    def of_state(self, t: float, u: Array) -> dict[Field, Entry]:
+    def slopes(self, u: Array) -> dict[str, Array]:
+        """The derivatives that they take. Those hold until the next call."""
+        return self._routines(self.plan_slopes, u) if self.directions else {}
+
+    def plan_slopes(self, u: Array) -> tuple[list[Kernel], dict[str, Array]]:
+        """The same as kernels. They give the corners of `u` their true values."""
+        layout, leaf = self._layout, self._layout.leaf(u.dtype)
+        backend, nodes, whole = layout.backend, by_column(u), (WHOLE,) * layout.ndim
+        slopes = {name: backend.empty(u.shape, u.dtype) for name in self.directions}
+        kernels = [leaf.plan_true_corners(nodes)] if layout.ndim > 1 else []
+        for name, factors in self.directions.items():
+            terms = []
+            for axis, factor in factors.items():
+                along = Term(
+                    leaf.box(nodes, whole), matrix=leaf.matrix("first"), axis=axis - leaf.ndim
+                )
+                at_nodes = upload(layout, factor, self._real)
+                if not is_number(at_nodes):
+                    at_nodes = leaf.box(backend.asarray(at_nodes, u.dtype), whole)
+                terms.append(along.times(at_nodes))
+            kernels.append(
+                Sum(terms or [Term(leaf.zero())], leaf.box(by_column(slopes[name]), whole))
+            )
+        return kernels, slopes
+
+    def of_state(
+        self, t: float, u: Array, slopes: Mapping[str, Array] | None = None
+    ) -> dict[Field, Entry]:
         """The coefficients that depend on `u`, which is given at the nodes."""
-        return {f: s(t, self.state(u))[0] for f, s in self.dynamic.items() if "u" in f.names}
+        slopes = self.slopes(u) if slopes is None else slopes
+        own = {given: sampler for given, sampler in self.dynamic.items() if "u" in given.names}
+        return {given: sampler(t, self.state(u, slopes))[0] for given, sampler in own.items()}
 
     def values(self, t: float, u: Array) -> dict[Field, Entry]:
         """All dynamic coefficients, as the user's functions give them."""
@@ -189,7 +229,7 @@ def _sample(given: Field, layout: Layout, *, on_faces: bool) -> np.ndarray:
         return sample_scalar(given, Sites(layout.domain, (), (np.zeros((1, 1)),)))
     within = np.hstack(layout.sorted_points[: 1 + on_faces])
     values = compact(sample_scalar(given, layout.sites(within)))
-    if values.shape[1] == 1 or (on_faces and given.array is None and layout.has_exact_faces):
+    if values.shape[1] == 1 or (on_faces and not given.has_arrays and layout.has_exact_faces):
         return values
     leaf, interior = layout.leaf_for(values), values[:, : layout.interior_size]
     change = interior - interior[:, :1]

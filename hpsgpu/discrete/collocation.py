@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Routines
+from ..backend import Array, Routines, Step
 from ..backend.kernels import Kernel, Sum, Term, Together
 from ..geometry.leaf import Trace
 from ..geometry.traces import uses_interior
 from .coefficients import upload_all
 from .derivatives import Derivatives, as_products
 from .fluxform import Factors, needs_corners
+from .jumps import Jumps
 from .system import LinearSystem
 
 
@@ -98,6 +99,35 @@ class Collocation:
             return self.plan_flux(*map(self.system.by_component, (*given, out))), out
 
         return self._routines(plan, interior, faces).copy()
+
+    def rows(self, interior: Array, faces: Array) -> Array:
+        """`flux`, with the rows of `jumps` at any contacts."""
+        if not self.system.contacts:
+            return self.flux(interior, faces)
+
+        def plan(*given: Array) -> tuple[list[Step], Array]:
+            out = self.backend.empty(faces.shape, faces.dtype)
+            inside, ends, rows = map(self.system.by_component, (*given, out))
+            return [*self.plan_flux(inside, ends, rows), *self.plan_contacts(ends, rows)], out
+
+        return self._routines(plan, interior, faces, key="rows").copy()
+
+    def plan_contacts(self, faces: Array, rows: Array, source: Array = None) -> list[Step]:
+        """From the flux in `rows` to those of `jumps`. `faces` may be `None` for zero."""
+        jumps, contacts = Jumps(self.layout, rows.shape[:2], rows.dtype), self.system.contacts
+        assert contacts
+        terms = []
+        for i, on_flux in enumerate(contacts.flux):
+            pairs = [(jumps.flux[i], on_flux)]
+            if faces is not None:
+                pairs += zip(
+                    (*jumps.u, *jumps.v), (*contacts.own[i], *contacts.other[i]), strict=True
+                )
+            terms.append(
+                [Term(each, factors=(self.backend.asarray(f, rows.dtype),)) for each, f in pairs]
+            )
+        values = [] if faces is None else jumps.plan_values(faces)
+        return [*values, *jumps.plan_flux(rows, source), *jumps.plan_rows(terms, rows)]
 
     def plan_flux(
         self, interior: Array, faces: Array, out: Array, leaves: Any = None

@@ -10,10 +10,11 @@ import numpy as np
 from ..backend import Array
 from ..geometry.faces import tabulate
 from ..geometry.walls import Walls
-from ..model.boundary import Sides, Wall
-from ..model.entries import Entry, is_complex, is_number, require_storable, store
+from ..model.boundary import Flux, Sides, Wall
+from ..model.entries import Entry, is_complex, require_storable, store
 from ..model.field import Field
 from ..model.sampling import Sampler
+from ..model.statement import Statement
 from .probes import Probes
 
 
@@ -48,6 +49,18 @@ def patches(walls: Walls, sides: Sides) -> list[Patch]:
     return found
 
 
+def contact_sources(given: Walls, statement: Statement) -> list[list[Patch]]:
+    """For each equation, the contacts' sources as if they were values of a `Flux`."""
+    contacts, found = given.layout.contacts, [list[Patch]() for _ in statement.capacity]
+    assert contacts
+    for number, laws in enumerate(statement.interfaces):
+        faces = np.flatnonzero(contacts.contact == number) + given.count - len(contacts.sides)
+        for i, law in enumerate(laws if faces.size else ()):
+            if law and not law.source.is_zero:
+                found[i].append(Patch(Wall(Flux, law.source, i, None, None, ""), faces, ""))
+    return found
+
+
 def selector(faces: np.ndarray, walls: Walls) -> Any:
     """What picks these ascending wall faces from a backend array: a slice, where one will do."""
     if faces[-1] - faces[0] == len(faces) - 1:
@@ -64,7 +77,7 @@ class _Piece:
 
 
 class WallValues:
-    """The boundary values of all equations on the wall faces, `(equations, 1, faces, points)`.
+    """The boundary values of all equations on the wall faces, `(equations, columns, faces, points)`.
 
     Values that depend on `u` are left out. With `corners`, these are the Dirichlet values at the
     corners round the faces, by the component that they apply to.
@@ -78,10 +91,11 @@ class WallValues:
         real: np.dtype,
         *,
         corners: bool = False,
+        columns: int = 1,
     ) -> None:
         layout, self._backend = walls.layout, walls.layout.backend
         width = walls.corners_of_side.shape[1] if corners else layout.face_size
-        self.shape = (len(equations), 1, walls.count, width)
+        self.shape = (len(equations), columns, walls.count, width)
         self.given = np.zeros((len(equations), walls.count), bool)
         # A function is called once for all the faces and equations that share it.
         users: dict[tuple[Field, bytes], list[tuple[int, int]]] = {}
@@ -139,8 +153,7 @@ class WallValues:
                     store(self._backend, entry, out[row, :, piece.faces], role)
                 else:
                     require_storable(entry, out.dtype, role)
-                    is_scalar = is_number(entry) or not entry.ndim
-                    out[row, 0, piece.faces] = entry if is_scalar else entry[0]
+                    out[row][:, piece.faces] = entry
         return out
 
 
@@ -148,11 +161,16 @@ class DirichletCorners:
     """Puts Dirichlet `values` on the corner points of walls: their mean, where walls meet."""
 
     def __init__(
-        self, walls: Walls, equations: Sequence[Sequence[Patch]], count: int | None, real: np.dtype
+        self,
+        walls: Walls,
+        equations: Sequence[Sequence[Patch]],
+        count: int | None,
+        real: np.dtype,
+        columns: int = 1,
     ) -> None:
         layout, backend = walls.layout, walls.layout.backend
         self._backend = backend
-        self.values = WallValues(walls, equations, count, real, corners=True)
+        self.values = WallValues(walls, equations, count, real, corners=True, columns=columns)
         per_leaf = layout.sorted_points[2].shape[1]
         point = walls.leaf[:, None] * per_leaf + walls.corners_of_side[walls.side]
         number = np.arange(point.size).reshape(point.shape)
@@ -168,7 +186,9 @@ class DirichletCorners:
         """What `impose` takes, from the result of `values.at`."""
         take, total = self._backend.take, self._backend.xp.sum
         return [
-            total(take(values[component].reshape(-1), sources) * weights, axis=0)
+            total(
+                take(values[component].reshape(values.shape[1], -1), sources, 1) * weights, axis=1
+            )
             for component, _, sources, weights in self._maps
         ]
 

@@ -18,6 +18,8 @@ def _actions(system: LinearSystem) -> np.ndarray:
     links = np.eye(system.components, dtype=bool)
     for _, i, j, _ in system.factors:
         links[i, j] = True
+    if system.contacts:
+        links |= system.contacts.own.any(axis=(2, 3)) | system.contacts.other.any(axis=(2, 3))
     return np.asarray(system.layout.ranks.maximum(links))
 
 
@@ -68,6 +70,9 @@ def conjugate_rate(along: LinearSystem, across: LinearSystem) -> float:
     }
     for i in range(count * bool(along.walls.count)):
         pairs[Part("wall", i, i, None)] = along.wall_rows.robin[i], across.wall_rows.robin[i]
+    if along.contacts and across.contacts and along.contacts.own.size:
+        pairs[Part("contact", 0, 0, 0)] = along.contacts.own, across.contacts.own
+        pairs[Part("contact", 0, 0, 1)] = along.contacts.other, across.contacts.other
     for (kind, i, j, what), (first, second) in pairs.items():
         gap = np.abs(first - second) / 2
         slack = 1e-5 * float((abs(first) + abs(second)).max())

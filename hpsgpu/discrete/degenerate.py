@@ -25,7 +25,7 @@ from ..errors import warn
 from ..geometry.layout import Layout
 from ..geometry.walls import Walls
 from ..model.statement import Statement
-from .fluxform import Dealiased, Factors, Part, on_faces
+from .fluxform import Dealiased, Factors, Part
 from .rows import Row
 
 _VANISHES = 1e-6  # of its largest value in the leaf
@@ -52,7 +52,7 @@ class _Side:
 
     def _on_wall(self, factor: np.ndarray) -> np.ndarray:
         layout = self.walls.layout
-        dense = np.broadcast_to(on_faces(factor, layout), (len(factor), layout.faces_size))
+        dense = np.broadcast_to(layout.on_faces(factor), (len(factor), layout.faces_size))
         return np.asarray(self.walls.of(dense)[self.faces])
 
     def in_leaf(self, factor: np.ndarray) -> np.ndarray:
@@ -214,7 +214,7 @@ def _warn_of_abrupt_grading(side: _Side) -> None:
     layout = side.walls.layout
     is_abrupt = layout.walls < 0
     for k in (np.abs(side.diffusion[axis, axis]) for axis in range(layout.ndim)):
-        on_sides = np.hsplit(on_faces(k, layout) + np.zeros(layout.faces_size), layout.sides)
+        on_sides = np.hsplit(layout.on_faces(k) + np.zeros(layout.faces_size), layout.sides)
         is_abrupt &= k.max(axis=1, keepdims=True) > _ABRUPT * np.max(on_sides, axis=2).T
     if is_abrupt.any():
         warn(

@@ -15,12 +15,12 @@ from ..model.field import Field, require_finite
 from ..model.precision import Precision
 from ..model.sampling import call, sample
 from ..model.statement import Statement
-from .conditions import DirichletCorners, WallValues, patches
+from .conditions import DirichletCorners, WallValues, contact_sources, patches
 from .edges import warn_of_dropped_values
 from .probes import Probes
 from .scales import Scales, largest
 from .stored import Stored
-from .terms import Term
+from .terms import Source, Term
 
 
 class Equation:
@@ -32,6 +32,9 @@ class Equation:
     Attributes:
         shape: That of interior values, `(components, members, leaves, interior_size)`.
         patches: Per equation, where each of its conditions holds.
+        given: The faces of the `walls`, and then the sides of any contacts.
+        boundary: The walls' values; and then the contacts' sources, if there is any.
+        columns: Those of the data: 1, unless scalars make them differ between members.
         dtype: Real, until `admit` meets something complex.
         has_fronts: Whether any step has taken monotone fluxes. Corners must not swing then.
     """
@@ -58,10 +61,17 @@ class Equation:
         self._window = -math.inf, math.inf
         self.part, self.walls = part_of(layout), Walls(layout)
         self.patches = [patches(self.walls, sides) for sides in statement.sides]
-        self.boundary = WallValues(self.walls, self.patches, count, self.real)
-        self.corners = DirichletCorners(self.walls, self.patches, count, self.real)
+        self.given = Walls(layout, with_contacts=True) if layout.contacts else self.walls
+        self.columns = self.shape[1] if statement.scalars and statement.takes_scalars else 1
+        faces, each = self.walls, self.patches
+        if self.has_contact_sources:
+            pairs = zip(self.patches, contact_sources(self.given, statement), strict=True)
+            faces, each = self.given, [walls + sources for walls, sources in pairs]
+        self.boundary = WallValues(faces, each, count, self.real, columns=self.columns)
+        self.corners = DirichletCorners(self.walls, self.patches, count, self.real, self.columns)
         self.probes = Probes(layout, self.real)
-        self.source = self._term(statement.source, self.probes if statement.is_probed else None)
+        probes = self.probes if statement.is_probed else None
+        self.source = Source(statement, layout, self.real, probes) if statement.source else None
         implicit, nonlinear = map(self._term, (statement.implicit, statement.nonlinear))
         self.terms = [term for term in (implicit, nonlinear) if term]
         # Where `stored` is flat, an explicit step could not tell what `u` becomes.
@@ -73,8 +83,8 @@ class Equation:
         if statement.source:
             self.warn_of_dropped_values(statement.source)
 
-    def _term(self, field: Field | None, probes: Probes | None = None) -> Term | None:
-        return Term(field, self.layout, self.real, self.statement.count, probes) if field else None
+    def _term(self, field: Field | None) -> Term | None:
+        return Term(field, self.layout, self.real, self.statement.count, None) if field else None
 
     def warn_of_dropped_values(self, field: Field) -> None:
         """Warn of data that lie only on leaf edges, unless a Dirichlet wall overrules them."""
@@ -108,7 +118,7 @@ class Equation:
         self.admit([("initial", values), *self.boundary.entries(self.inside(t))], t)
         self.boundary.try_out(self.inside(t))
         if self.source:
-            self.admit([("source", entry) for entry in self.source.sampler(self.inside(t))], t)
+            self.admit(self.source.entries(self.inside(t)), t)
             self.source.sampler.try_out(self.inside(t))
         return values
 
@@ -157,19 +167,24 @@ class Equation:
         return start if t < start else end if t > end else t
 
     def boundary_at(self, t: float) -> Array:
-        """The boundary values, as a new array `(components, 1, wall faces, face_size)`."""
+        """The boundary values, as a new array `(components, columns, wall faces, face_size)`."""
         return self.boundary.at(self.inside(t), self.dtype)
+
+    @property
+    def has_contact_sources(self) -> bool:
+        """Whether the boundary values end with those, on any rank."""
+        return any(not law.source.is_zero for law in self.statement.laws())
 
     def source_at(self, t: float) -> Array:
         """The source as a new array, for all members."""
-        values = self.backend.empty((self.shape[0], 1, *self.shape[2:]), self.dtype)
+        values = self.backend.empty((self.shape[0], self.columns, *self.shape[2:]), self.dtype)
         assert self.source
         self.source.write(self.inside(t), None, values)
         return values
 
     def is_flux(self, t: float, x: Array) -> np.ndarray:
         """For each equation, whether it is the divergence of a flux alone, at the state `x`."""
-        found = np.array(self.statement.is_divergence)
+        found = np.array(self.statement.is_divergence) & (not self.statement.points)
         for term in filter(None, (self.source, *self.terms)):
             if found.any():
                 state = None if term is self.source else term.state(*self.layout.split(x))
@@ -210,7 +225,7 @@ class Equation:
             return [self._outside_holes(part, None, holes)[0] for part in field.parts]
         if field.function is None:
             return sample(field, self.part.sites, count)
-        return [np.where(holes, 0, e) for e in call(field.function, self.part.sites, count)]
+        return [np.where(holes, 0, e) for e in call(field, self.part.sites, count)]
 
     def on_grid(self, t: float | None, interior: Array, faces: Array) -> Array:
         """This rank's points of the state that users see. Without `t`, no wall value is imposed."""

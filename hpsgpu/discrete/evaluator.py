@@ -12,6 +12,7 @@ from ..backend.kernels import (
     Sum,
     Term,
     Together,
+    by_column,
     copy,
     variable,
     view,
@@ -21,6 +22,7 @@ from ..model.entries import Entry, is_number, require_storable
 from ..model.field import Field
 from ..model.writer import Writer
 from .coefficients import Coefficients
+from .contacts import Contacts
 from .derivatives import Derivatives
 from .equation import Equation
 from .fluxform import Dealiased, outward
@@ -42,6 +44,7 @@ class Evaluator:
         values: Those of the dynamic coefficients at the nodes, once the steps have run.
         prepare: The steps that depend on the time alone.
         terms: The values of the source and the implicit terms, once the steps have run.
+        flux: Likewise that out of each leaf, `(components, members, leaves, faces)`.
         spread: Likewise the boundary values, on the faces of all leaves.
         weights: With `has_value`, those of `FaceRows.weights`.
     """
@@ -59,12 +62,15 @@ class Evaluator:
         self.data = backend.zeros((*lead[:2], *equation.boundary.shape[2:]), equation.dtype)
         self.time, self.step = variable(), variable()
         self._nodes = self._room(*lead, layout.p**layout.ndim)
+        self.flux = self._room(*lead, layout.faces_size)
+        self._columns = lead[1] if equation.columns > 1 else 1  # of what does not take the state
         self.values: dict[Field, Array] = {}
         self.prepare: list[Step] = []
         self.terms: list[Array] = []
         if equation.source:
-            self.terms.append(self._room(lead[0], 1, *self._shape[2:]))
-            self.prepare += equation.source.plan(self.time, None, self.terms[0])
+            self.terms.append(self._room(lead[0], self._columns, *self._shape[2:]))
+            for out in self._copies(self.terms[0], 1):
+                self.prepare += equation.source.plan(self.time, None, out)
         self._of_state = list(self._plan_coefficients())
         steps = [*self._of_state, *self._plan_terms(), *self._plan_walls()]
         if any("u" in given.names for given in coefficients.in_flux):
@@ -81,6 +87,11 @@ class Evaluator:
     def _room(self, *shape: int) -> Array:
         return self._backend.empty(shape, self._equation.dtype)
 
+    def _copies(self, values: Array, axis: int) -> list[Array]:
+        """The parts of an array along its axis of columns, each as wide as the equation's data."""
+        width, lead = self._equation.columns, (slice(None),) * axis
+        return [values[*lead, k : k + width] for k in range(0, values.shape[axis], width)]
+
     def _upload(self, values: Entry, role: str = "A coefficient") -> Array:
         dtype = self._equation.dtype
         return self._backend.asarray(require_storable(values, dtype, role), dtype)
@@ -92,13 +103,20 @@ class Evaluator:
         coefficients, (_, members, *points) = self._coefficients, self._nodes.shape
         for given, sampler in coefficients.dynamic.items():
             if "u" not in given.names:
-                out = self.values[given] = self._room(1, *points)
-                self.prepare.append(Writer(self._backend, sampler, (self.time, None), out))
+                self.values[given] = self._room(self._columns, *points)
+                for out in self._copies(self.values[given], 0):
+                    self.prepare.append(Writer(self._backend, sampler, (self.time, None), out))
                 continue
             out, own = self._room(members, *points), self._room(*self._nodes.shape)
             self.values[given] = out
             yield self._plan_nodes(own)  # the function may change it
-            yield Writer(self._backend, sampler, (self.time, self._state(own)), out)
+            state = self._state(own)
+            if given.derivatives:
+                yield self._plan_nodes(smooth := self._room(*own.shape))
+                kernels, slopes = coefficients.plan_slopes(smooth)
+                yield from kernels
+                state |= {name: self._state(each)["u"] for name, each in slopes.items()}
+            yield Writer(self._backend, sampler, (self.time, state), out)
 
     def plan_values(self) -> tuple[list[Step], dict[Field, Array]]:
         """What finds the dynamic coefficients at the interior points, with no floor; and those."""
@@ -158,21 +176,25 @@ class Evaluator:
         """A coefficient of a condition that varies in time, on the faces of all leaves."""
         layout, backend, sampler = self._layout, self._backend, row.coefficients[quantity]
         assert sampler
-        own = self._room(1, len(row.faces), layout.face_size)
-        spread = backend.zeros((layout.count, layout.faces_size), own.dtype)
+        own = self._room(self._columns, len(row.faces), layout.face_size)
+        spread = backend.zeros((len(own), layout.count, layout.faces_size), own.dtype)
         sides = backend.asarray(self._equation.walls.index[row.faces])
-        self.prepare.append(Writer(backend, sampler, (self.time, None), own))
-        self.prepare.append(Scatter(own[None], sides, spread.reshape(-1, layout.face_size)))
+        self.prepare += [
+            Writer(backend, sampler, (self.time, None), c) for c in self._copies(own, 0)
+        ]
+        self.prepare.append(
+            Scatter(own[None], sides, spread.reshape(len(own), -1, layout.face_size))
+        )
         return spread
 
     def plan(self, dealiased: Dealiased, *, is_stage: bool, keeps_totals: bool) -> list[Step]:
         """Write `F` and the faces' rows to `rows`, or else the residual of a stage.
 
+        The rows at contacts are left as fluxes, and a stage's faces then still lack their `lag`.
         If it `keeps_totals`, derivatives are taken of `u` less its first value in each leaf.
         """
         leaf, m, kernels = self._leaf, self._m, []
-        x, nodes = self.x, self._nodes
-        outflows = [self._room(*x.shape[1:3], self._layout.faces_size) for _ in x]
+        x, nodes, outflows = self.x, self._nodes, list(self.flux)
         if self._coefficients.needs_corners:
             kernels += [leaf.plan_corners(*pair) for pair in zip(x[..., m:], nodes, strict=True)]
         if keeps_totals:
@@ -203,12 +225,18 @@ class Evaluator:
             if not self._equation.statement.capacity[i].is_zero:
                 sums.append(Sum([Term(now), Term(base, -1.0)], change))
             finish.append(self._plan_stage(i, leaf.cubes(change), volume))
-        chain = Chain([*kernels, u.chain(Together(sums), Together(finish))], [*outflows, *changes])
+        chain = Chain([*kernels, u.chain(Together(sums), Together(finish))], changes)
         gather = self._plan_nodes(self._nodes)
         functions = [*self._stored * is_stage, *self._functions, *self._joins]
         if self._backend.fuses:  # the nodes then stay in the cache
             return [*functions, gather, chain]
         return [gather, *functions, chain]  # it shares the first launch
+
+    def plan_contacts(self, contacts: Contacts, *, is_stage: bool) -> list[Step]:
+        """What `plan` has left undone."""
+        lag, faces = (by_column(each)[..., self._m :] for each in (self.lag, self.rows))
+        steps = contacts.plan(self.time, self.x, self.data, self.rows)
+        return [*steps, Sum([Term(lag)], faces, add=True)] if is_stage else steps
 
     def _plan_faces(self, i: int, varying: Array, outflow: Array, *, is_stage: bool) -> Kernel:
         m, walls = self._m, self._equation.walls
@@ -221,7 +249,7 @@ class Evaluator:
                 traces.append(Trace(name, varying[j, ..., :m], varying[j, ..., m:], factors))
         if walls.count:
             traces.append(Trace("value", None, self.spread[i], (-self.has_value[i],)))
-        if is_stage:
+        if is_stage and not self._layout.contacts:  # whose rows come first
             traces.append(Trace("value", None, self.lag[i, ..., m:]))
         return Chain(self._leaf.plan_traces(traces, out))
 

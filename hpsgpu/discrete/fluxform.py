@@ -126,13 +126,8 @@ def outward_flux(factors: Factors, layout: Layout, home: Backend) -> Factors:
                 along = [tangential_axis(axis, j) for j in range(layout.ndim - 1)]
                 name = f"tangent {along.index(*inner)}" if inner else "value"
             trace = part._replace(kind="trace", what=name)
-            accumulate(found, trace, on_faces(factor, layout) * home.asarray(weight))
+            accumulate(found, trace, layout.on_faces(factor) * home.asarray(weight))
     return found
-
-
-def on_faces(values: Array, layout: Layout) -> Array:
-    """The face points of an array on the interior and face points."""
-    return values if values.shape[-1] == 1 else values[..., layout.interior_size :]
 
 
 def unit_flux(layout: Layout) -> dict[str, np.ndarray]:
@@ -144,12 +139,3 @@ def unit_flux(layout: Layout) -> dict[str, np.ndarray]:
             if c == d:
                 accumulate(factors, Part("flux", 0, 0, (a, b)), volume * (left * right))
     return {part.what: f for part, f in outward_flux(tidy(factors), layout, host()).items()}
-
-
-def area(layout: Layout) -> np.ndarray:
-    """The area of the faces per unit of the coordinates, `(leaves or 1, faces_size)`."""
-    crossed = np.arange(layout.faces_size) // (2 * layout.face_size)
-    if layout.metric is None:
-        return np.ones((1, layout.faces_size))
-    by_axis = [on_faces(layout.metric.area(a), layout) * (crossed == a) for a in range(layout.ndim)]
-    return np.asarray(sum(by_axis))

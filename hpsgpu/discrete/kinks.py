@@ -11,7 +11,6 @@ import numpy as np
 
 from ..backend import Array, to_host
 from ..geometry import chebyshev
-from ..geometry.layout import Sites
 from ..model.field import Field
 from ..model.sampling import Sampler
 from .equation import Equation
@@ -61,7 +60,7 @@ def _mean(
     if least is not None:
         u = backend.xp.maximum(u, least.reshape(*u.shape[:2], *(1,) * (u.ndim - 2)))
     places = np.reshape(np.meshgrid(*lines, indexing="ij"), (layout.ndim, -1))
-    sites = Sites(layout.domain, (), tuple(layout.folded_coordinates(places)))
+    sites = layout.sites_inside(places)
     sampler = Sampler(
         field, sites, backend, equation.real, count, dynamic=True, evaluate=lambda *_: [0.0]
     )

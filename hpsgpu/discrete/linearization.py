@@ -24,7 +24,7 @@ from .fluxform import Factors, Part, accumulate, tidy
 from .integrals import HeldIntegrals, RankOne
 from .residual import Residual
 from .rows import Row
-from .system import LinearSystem
+from .system import ContactRows, LinearSystem
 from .terms import Term
 
 _LEAST_DIFFUSION = 1e-9  # of the largest: where it vanishes, faces must still have an equation
@@ -90,8 +90,12 @@ class Linearization:
             self._wall_changes = dict(self._vary_walls(equation.walls.take(faces)))
             if equation.stored:
                 self._vary_stored(x)
-        self._values = coefficients.by_point(values, self._home)
-        varies = bool(self._changes or self._wall_changes or self.masses)
+        self._values, self._contacts = (
+            coefficients.by_point(values, self._home),
+            self._at_contacts(x),
+        )
+        varies = bool(self._changes or self._wall_changes or self.masses or self._contacts[1:])
+        varies = varies or (equation.columns > 1 and equation.statement.jacobian_takes_time)
         varies = varies or any("u" in f.names for f in values)
         self.members = equation.shape[1] if varies else 1
 
@@ -103,23 +107,38 @@ class Linearization:
         return differences.forward(size, has_zeros=self._has_zeros[k], has_kinks=self._has_kinks)
 
     def _vary_coefficients(self, u: Array, derivatives: Derivatives, slope: Array) -> None:
-        """A factor `A(u)` of `D u_j` adds the factor `dA/du_k D u_j` of `u_k`."""
+        """A factor `A(g)` of `D u_j` adds the factor `dA/dg D u_j` of `g`: `u_k`, or a slope."""
         coefficients, layout = self.residual.coefficients, self._layout
+        arguments = {"u": u} | {name: g.copy() for name, g in coefficients.slopes(u).items()}
 
-        def of_state(varied: Array) -> Values:
-            return coefficients.floored(coefficients.of_state(self._t, varied))
+        def of_state(name: str, varied: Array) -> Values:
+            slopes = arguments | {name: varied}
+            return coefficients.floored(coefficients.of_state(self._t, slopes.pop("u"), slopes))
 
-        for k in self._components:
-            changes = self._derivative(of_state, u, k, self._scales[k])
+        for name, k in product(arguments, self._components):
+            parts, sizes = self._argument(coefficients.directions.get(name), arguments[name])
+            changes = self._derivative(partial(of_state, name), arguments[name], k, sizes[k])
             for part, change in coefficients.change_in_factors(changes).items():
-                axes = () if part.kind == "term" else part.what[:1]
+                outer = () if part.kind == "term" else part.what[:1]
                 values = by_point(layout, change * derivatives.at_nodes(part), self._home)
-                self._note(part._replace(component=k, what=axes), values)
+                for axes, factor in parts.items():
+                    own = part._replace(component=k, what=(*outer, *axes))
+                    self._note(own, values, factor if axes else None)
             for i, given in enumerate(self.equation.statement.capacity):
                 if slope is not None and given in changes:
                     inside = slope[i, ..., : layout.interior_size]
                     values = interior_of(layout, changes[given]) * inside
-                    self._note(Part("term", i, k, ()), values, -layout.volume)
+                    for axes, factor in parts.items():
+                        weight = -layout.volume * factor[:, : layout.interior_size]
+                        self._note(Part("term", i, k, axes), values, weight)
+
+    def _at_contacts(self, x: Array) -> list[ContactRows]:
+        if not (contacts := self.residual.contacts):
+            return []
+        flux = self.residual.flux(self._t, x) if contacts.takes_flux else None
+        return contacts.matrix(
+            self._t, x, flux, lambda rows, u, k: self._derivative(rows, u, k, self._scales[k])
+        )
 
     def _vary_stored(self, x: Array) -> None:
         stored, home, u = self.equation.stored, self._home, self._layout.split(x)[0]
@@ -155,7 +174,7 @@ class Linearization:
         arguments = {n: v[None] if is_scalar else v for n, v in state.items() if n != "integral"}
         rows: dict[int, np.ndarray] = {}
         for name, k in product(term.field.names & {"u", *term.directions}, self._components):
-            parts, sizes = self._argument(term, name, arguments[name])
+            parts, sizes = self._argument(term.directions.get(name), arguments[name])
             slopes = self._derivative(partial(evaluate, name), arguments[name], k, sizes[k])
             for i, found in enumerate(map(at_points, slopes.values())):
                 if i in self._components:
@@ -172,16 +191,14 @@ class Linearization:
             self.rank_ones.append(RankOne(np.nan_to_num(column, posinf=0, neginf=0), row))
 
     def _argument(
-        self, term: Term, name: str, values: Array
+        self, along: dict[int, np.ndarray] | None, values: Array
     ) -> tuple[dict[tuple[int, ...], np.ndarray], Array]:
         """`u` or a slope of it, as factors of derivatives on the reference leaf; and its size."""
-        if name == "u":
+        if along is None:
             return {(): np.ones((1, 1))}, self._scales
-        equation, layout = self.equation, self._layout
-        direction, waves = term.directions[name], layout.wavenumbers
-        along = {a: f for (c, a), f in layout.gradient.items() if c == direction}
+        equation, layout, waves = self.equation, self._layout, self._layout.wavenumbers
         gentle = sum(float(np.median(np.abs(f * waves[a]))) for a, f in along.items())
-        largest = equation.largest(values.reshape(equation.shape))
+        largest = equation.largest(values.reshape(*equation.shape[:3], -1))
         size = layout.backend.xp.maximum(largest, self._scales * gentle)
         return {(a,): f for a, f in along.items()}, size
 
@@ -271,9 +288,9 @@ class Linearization:
                 _of_member(factors, member),
                 tuple(each[member % len(each)] for each in masses),
             )
-            found.append(
-                LinearSystem(walls, rows[member % len(rows)], own, mass, residual.dealiased)
-            )
+            contacts = self._contacts[member % len(self._contacts)] if self._contacts else None
+            on_walls = rows[member % len(rows)]
+            found.append(LinearSystem(walls, on_walls, own, mass, residual.dealiased, contacts))
         return found
 
     def _may_vanish(self) -> Iterator[tuple[Field, int]]:
@@ -299,7 +316,9 @@ class Linearization:
     def known_totals(self) -> list[int]:
         """The equations in time whose derivatives are all in a flux that each wall's row gives."""
         statement, changes = self.equation.statement, self._wall_changes.items()
-        if any(term.directions for term in self.equation.implicit):
+        if any(term.directions for term in self.equation.implicit) or any(
+            c.derivatives for c in statement.capacity
+        ):
             return []
         crossed = {row.equation for (row, k), c in changes if k != row.equation and c.any()}
 

@@ -30,6 +30,10 @@ def _anchors(system: LinearSystem, component: int) -> np.ndarray:
     for (kind, _, j, what), factor in system.factors.items():
         if j == component and (what in ((), "value") or (kind == "flux" and len(what) == 1)):
             anchored |= to_host(factor.any(axis=1))
+    if system.contacts and layout.contacts:
+        own, other = system.contacts.own[:, component], system.contacts.other[:, component]
+        is_felt = (abs(own + other) > 1e-6 * abs(own)).any(axis=(0, 2))  # they may be differences
+        anchored[layout.contacts.sides[is_felt] // layout.sides] = True
     return anchored
 
 

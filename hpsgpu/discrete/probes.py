@@ -54,14 +54,14 @@ class Probes:
         if self._faces:
             walls, faces = self._faces
             coordinates = walls.coordinates(faces, within)
-            return Sites(layout.domain, (), tuple(c[None] for c in coordinates))
-        return Sites(layout.domain, (), tuple(layout.folded_coordinates(within)))
+            return Sites(layout.domain, (), tuple(c[None] for c in coordinates), self._sites.leaves)
+        return layout.sites_inside(within)
 
     def sample(self, field: Field, components: int | None, shared: bool = False) -> list[Entry]:
         """`sampling.sample` for a steady field, with a warning if the points miss part of it."""
         if field.parts:
             return [self.sample(part, None)[0] for part in field.parts]
-        if field.function is None or not field.names:
+        if field.has_arrays or not field.names:
             entries = sample(field, self._sites, components, shared)
             if not field.is_point_mass:
                 for entry in {id(e): e for e in entries if not is_number(e)}.values():
@@ -69,22 +69,22 @@ class Probes:
             return entries
         unit, size = self._unit(_PROBES), self._sites.shape[-1]
         entries = []
-        for both in call(field.function, self._with_probes(unit), components, shared):
+        for both in call(field, self._with_probes(unit), components, shared):
             is_flat = is_number(both) or both.shape[-1:] in ((), (1,))
             entries.append(both if is_flat else np.ascontiguousarray(to_host(both)[..., :size]))
-            require_finite(entries[-1], f"The result of {field.function.label}")
+            require_finite(entries[-1], f"The result of {field.label}")
             if not is_flat:
                 self.judge(field, self._misfit(to_host(both), unit))
         return entries
 
     def check_steady(self, field: Field, components: int | None) -> None:
         """The warning of `sample`, for a function whose values are not needed."""
-        if field.function is None or not field.names:
+        if field.parts or field.has_arrays or not field.names:
             return
         joint = self._with_probes(unit := self._unit(_PROBES))
         for is_dense in (False, True):  # most functions broadcast, which saves most of their work
             try:
-                entries = call(field.function, joint, components, is_dense=is_dense)
+                entries = call(field, joint, components, is_dense=is_dense)
             except Exception:  # it may be made for the shape of the grid alone
                 continue
             for both in (e for e in entries if np.shape(e)[-1:] == joint.shape[-1:]):
@@ -96,21 +96,20 @@ class Probes:
         for part in field.parts:
             self.check_function(part, components, t, u)
         names = field.names & set(self._layout.domain.coordinates.offered)
-        if field.function is None or not names:
+        if field.parts or not names:
             return
         joint = self._with_probes(unit := self._unit(_PROBES // 4))
         state = np.multiply.outer(u if components else u[0], np.ones(joint.shape))
         offered = {name: state.copy() for name in field.names if name[0] == "u"}
-        offered |= {n: np.broadcast_to(c, joint.shape) for n, c in joint.named(names).items()}
         try:
-            result = field.function(offered | {"t": t, "xp": host().xp, "integral": np.mean})
+            how = host(), np.dtype(float), components
+            sampler = Sampler(field, joint, *how, shared=True, dynamic=True)
+            entries = sampler(t, offered | {"u": state, "integral": np.mean})
         except Exception:  # it is not made for this state, or for the host
             return
-        for values in result if isinstance(result, list | tuple) else [result]:
-            if isinstance(values, np.ndarray) and values.shape[-len(joint.shape) :] == joint.shape:
-                every = values.reshape(-1, *joint.shape)
-                if any(self.judge(field, self._misfit(each, unit)) for each in every):
-                    return
+        for values in (each for each in entries if np.shape(each)[-1:] == joint.shape[-1:]):
+            if self.judge(field, self._misfit(values[:1], unit)):
+                return
 
     def _with_probes(self, unit: np.ndarray) -> Sites:
         pairs = zip(self._sites.coordinates, self._probes(unit).coordinates, strict=True)
@@ -119,7 +118,7 @@ class Probes:
             cells, size = map(max, points.shape[:-1], probes.shape[:-1]), points.shape[-1]
             joined.append(both := np.empty((*cells, size + probes.shape[-1])))
             both[..., :size], both[..., size:] = points, probes
-        return Sites(self._layout.domain, (), tuple(joined))
+        return Sites(self._layout.domain, (), tuple(joined), self._sites.leaves)
 
     def check_array(self, field: Field, values: np.ndarray) -> None:
         """Warn of values on the points whose last Chebyshev coefficients are large."""
@@ -168,9 +167,9 @@ class Probes:
             if is_number(probed) or probed.shape[-1:] in ((), (1,)):
                 continue
             fitted = self._fitted(backend.asarray(values.real, self._real), matrix, backend)
-            gap = backend.largest(fitted - probed.real, -1)
-            backend.xp.maximum(worst[0], gap[0], out=worst[0])
-            backend.xp.maximum(worst[1], backend.largest(probed, -1)[0], out=worst[1])
+            gap = backend.largest(fitted - probed.real, (0, -1))
+            backend.xp.maximum(worst[0], gap, out=worst[0])
+            backend.xp.maximum(worst[1], backend.largest(probed, (0, -1)), out=worst[1])
         return worst
 
     def judge(self, field: Field, misfit: np.ndarray, t: float | None = None) -> bool:

@@ -18,6 +18,7 @@ from ..geometry import stencils
 from ..model.entries import Entry, is_number
 from ..model.sampling import Sampler
 from .coefficients import Coefficients, Values, interior_of, upload
+from .contacts import Contacts
 from .degenerate import check_regular_sides, closed_by_themselves, dealiased_sides, require_a_flux
 from .derivatives import Derivatives
 from .equation import Equation
@@ -64,6 +65,7 @@ class Residual:
         self.equation, self._layout, self._backend = equation, layout, equation.backend
         self.coefficients = Coefficients(statement, layout, equation.real)
         self.guard, self.face_rows = Guard(equation, self.coefficients), FaceRows(equation)
+        self.contacts = Contacts(equation) if layout.contacts else None
         self.dealiased: Dealiased = {}
         self._face_matrices: dict[bool, FaceMatrix] = {}  # by whether they are on a device
         self._m = layout.interior_size
@@ -84,6 +86,8 @@ class Residual:
             self._try_out(t, x)
             x = self._backend.asarray(x, equation.dtype)
             u = self._layout.leaf(x.dtype).nodes(x)
+        elif self.contacts:
+            equation.admit(self.contacts.try_out(t), t)
         if self.monotony:
             self.monotony(x)
         self.guard.has_fallback &= equation.dtype.kind != "c"
@@ -105,8 +109,9 @@ class Residual:
         self.dealiased = dealiased_sides(walls, self._conditions(), factors, statement)
 
     def supplies(self) -> list[Sampler]:
-        """All that may take `u`, but for the coefficients: the walls' values, and the terms."""
+        """All that may take `u`, but for the coefficients: at walls and contacts, and the terms."""
         walls = [row.value for row in self.face_rows.rows if row.value]
+        walls += self.contacts.samplers if self.contacts else []
         return [*walls, *(term.sampler for term in self.equation.terms)]
 
     def keep_totals(self) -> None:
@@ -157,7 +162,7 @@ class Residual:
                 value = self.face_rows.value_of(row, time, on_walls)
                 row.value.try_out(time, self.face_rows.state(row, on_walls), on_walls=True)
                 found.append((f"{row.value.field.role}, on the initial data,", value))
-        equation.admit(found, t)
+        equation.admit(found + (self.contacts.try_out(time, x) if self.contacts else []), t)
 
     @cached_property
     def volume(self) -> Entry:
@@ -192,6 +197,8 @@ class Residual:
             steps = self.evaluator.plan(
                 self.dealiased, is_stage=is_stage, keeps_totals=self._keeps_totals
             )
+            if self.contacts:
+                steps += self.evaluator.plan_contacts(self.contacts, is_stage=is_stage)
             self._programs[is_stage] = Program(self._backend, steps)
         return self._programs[is_stage]
 
@@ -234,6 +241,11 @@ class Residual:
         self.program(is_stage=False)()
         values = {f: interior_of(self._layout, self.evaluator.values[f]) for f in self._varying}
         return Evaluation(self.evaluator.rows, self._capacities(values))
+
+    def flux(self, t: float, x: Array) -> Array:
+        """That out of each leaf, `(components, members, leaves, faces)`. A posed stage is lost."""
+        self.evaluate_in_place(t, x, self.equation.boundary_at(t))
+        return self.evaluator.flux.copy()
 
     def _load(self, t: float, x: Array, data: Array) -> None:
         self._posed = None

@@ -7,7 +7,7 @@ sum of traces of one component: `"u"`, `"du/dn"`, `"regular"`, or a trace by its
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any
 
@@ -21,7 +21,7 @@ from ..model.field import Field
 from ..model.sampling import Sampler
 from .conditions import Patch, selector
 from .equation import Equation
-from .fluxform import Factors, Part, accumulate, area, unit_flux
+from .fluxform import Factors, Part, accumulate, unit_flux
 from .system import WallRows, real_if_possible
 
 _ROUNDING = 1e-14
@@ -80,9 +80,15 @@ class FaceRows:
             if i not in with_flux(operators):
                 self._smooth[i], every = partner, np.arange(self._walls.count)
                 self.rows.append(Row(i, partner, every, slice(None), {"extrapolation": None}))
+        # Likewise those that have no flux. At a contact, each side extrapolates by itself.
+        self._apart = dict(self._smooth) if layout.contacts else {}
         self._unit_flux = unit_flux(layout)
-        areas = self._walls.of(area(layout))
+        areas = self._walls.of(layout.area)
         self._per_area = 1 / np.where(areas == 0, 1, areas)
+
+    @cached_property
+    def _at_contacts(self) -> np.ndarray:
+        return self._layout.at_contacts.repeat(self._layout.face_size, 1)
 
     def _row(self, number: int, patch: Patch) -> Row:
         equation, wall = self._equation, patch.wall
@@ -160,6 +166,9 @@ class FaceRows:
             between = self._unit_flux if i in self._smooth else {"flux": np.ones((1, 1))}
             for name, factor in between.items():
                 found[i, self._smooth.get(i, i), name, None] = factor * np.ones(shape[1:])
+        for i, j in self._apart.items():
+            found |= {key: f * ~self._at_contacts for key, f in found.items() if key[0] == i}
+            found[i, j, "extrapolation", None] = 1.0 * self._at_contacts
         has_value = np.zeros(shape)
         for row in self.rows:
             i, own = (
@@ -221,8 +230,14 @@ class FaceRows:
         walls, layout = self._walls, self._layout
         traces = {part: f for part, f in flux.items() if part.equation not in self._smooth}
         for (i, j), (name, f) in product(self._smooth.items(), self._unit_flux.items()):
+            f = f * ~self._at_contacts if self._apart else f
             traces[Part("trace", i, j, name)] = home.asarray(f[None])
+        for i, j in self._apart.items():
+            traces[Part("trace", i, j, "extrapolation")] = home.asarray(
+                1.0 * self._at_contacts[None]
+            )
         members = max(map(len, (*flux.values(), *changes.values())), default=1)
+        members = max(members, self._equation.columns * (not self.is_steady))
         zero, rows = np.zeros((members, walls.count, layout.face_size)), []
         for i in range(self._equation.shape[0]):
             between = {part[2:]: walls.of(f) for part, f in traces.items() if part.equation == i}
@@ -326,4 +341,7 @@ def _change(new: np.ndarray, old: np.ndarray) -> np.ndarray:
 
 
 def _on_host(entry: Entry) -> np.ndarray:
-    return np.asarray(entry) if is_number(entry) else to_host(entry).reshape(entry.shape[1:])
+    """Without its axis of members, unless it has several."""
+    if is_number(entry):
+        return np.asarray(entry)
+    return to_host(entry)[0] if entry.shape[:1] == (1,) else to_host(entry)

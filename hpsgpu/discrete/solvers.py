@@ -14,7 +14,7 @@ from ..backend.kernels import Kernel, Together, copy
 from ..geometry.faces import SideMap
 from ..geometry.walls import Walls
 from .collocation import Collocation
-from .system import LinearSystem
+from .system import ContactRows, LinearSystem
 
 
 class Solve(NamedTuple):
@@ -24,7 +24,8 @@ class Solve(NamedTuple):
         rhs: `(..., leaves, interior_size)`.
         data: The boundary values, `(..., wall faces, face_size)`; `None` for 0. One column may
             stand for all.
-        offset: Added to each leaf's flux, `(..., leaves, faces_size)`; `None` for 0.
+        offset: Added to each leaf's flux, `(..., leaves, faces_size)`; `None` for 0. At a
+            contact, it is added to the rows of `jumps`.
         out: Like `rhs`, and apart from it: the solution.
         faces: Like `offset`: the solution there; `None` if that is not wanted.
     """
@@ -165,7 +166,7 @@ class MatrixSolver(Protocol):
     def update(self, leaves: Array, matrices: Array) -> None:
         """Take in those of some leaves, `(leaves, unknowns, rows)`."""
 
-    def merge(self, is_changed: np.ndarray | None) -> None:
+    def merge(self, is_changed: np.ndarray | None, contacts: ContactRows | None) -> None:
         """Get ready to solve, once these leaves have changed, or all. All ranks must call it."""
 
     def solve(self, rows: Array) -> Array:

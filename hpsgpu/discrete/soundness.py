@@ -62,7 +62,7 @@ def _trial(
     may_refine = wanted < math.inf
     for _ in range(1 + may_refine):
         x = backend.xp.concat([interior, faces], axis=-1)
-        rhs, offset = equations.apply(x, scale, shift), -equations.flux(interior, faces)
+        rhs, offset = equations.apply(x, scale, shift), -equations.rows(interior, faces)
         found = backend.empty(interior.shape, faces.dtype)
         found_faces = solver.solve(rhs, data, found, offset, on_faces or may_refine)
         interior -= found

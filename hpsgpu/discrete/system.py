@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,39 @@ class WallRows:
 
 
 @dataclass(frozen=True, eq=False)
+class ContactRows:
+    """The rows of the `ContactSides`; see `jumps`.
+
+    Attributes:
+        own: `(equations, components, sides, face_size)`, as is `other`.
+        flux: `(equations, sides, face_size)`. It acts on each equation's own sum of traces.
+    """
+
+    own: np.ndarray
+    other: np.ndarray
+    flux: np.ndarray
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: real_if_possible(each) for name, each in vars(self).items()})
+
+    def changed(self, change: Callable[[np.ndarray], np.ndarray], flux: np.ndarray) -> ContactRows:
+        """With a `change` to `own` and `other`, and this `flux`."""
+        return ContactRows(change(self.own), change(self.other), flux)
+
+    def in_units(self, units: np.ndarray) -> ContactRows:
+        """For `u / units`."""
+        return self.changed(lambda each: each * units.reshape(-1, 1, 1), self.flux)
+
+    def with_conjugates(self, across: ContactRows) -> ContactRows:
+        """See `LinearSystem`."""
+        blocks = []
+        for first, second in ((self.own, across.own), (self.other, across.other)):
+            a, b = (first + second) / 2, (first - second) / 2
+            blocks.append(np.vstack([np.hstack([a, b]), np.hstack([b, a]).conj()]))
+        return ContactRows(blocks[0], blocks[1], np.vstack([self.flux, self.flux.conj()]))
+
+
+@dataclass(frozen=True, eq=False)
 class LinearSystem:
     """`(scale * L + shift * mass) u = rhs` in the leaves, and a zero sum of traces on each face.
 
@@ -56,6 +89,7 @@ class LinearSystem:
             points, fluxes there and then on the faces, and traces at every face point.
         mass: Per equation, the factor of its own component at the interior points.
         dealiased: See `degenerate`.
+        contacts: Set if the layout has any.
         row_scale: If given, it multiplies the rows of `L` in a scalar system.
         members: If it is `stacked`, the systems that it is made of.
     """
@@ -65,6 +99,7 @@ class LinearSystem:
     factors: Factors
     mass: tuple[Array, ...]
     dealiased: Dealiased
+    contacts: ContactRows | None = None
     row_scale: np.ndarray | None = None
     members: tuple[LinearSystem, ...] = ()
 
@@ -131,8 +166,9 @@ class LinearSystem:
 
     def dtype(self, real: np.dtype) -> np.dtype:
         """`real`, or its complex twin if any rank has a complex factor."""
-        rows = self.wall_rows
-        here = any(each.dtype.kind == "c" for each in (*self.arrays(), rows.robin, rows.weight))
+        rows, contacts = self.wall_rows, vars(self.contacts).values() if self.contacts else ()
+        every = *self.arrays(), rows.robin, rows.weight, *contacts
+        here = any(each.dtype.kind == "c" for each in every)
         return np.result_type(real, 1j if self.layout.ranks.maximum(here) else 1)
 
     def part(self, components: Sequence[int]) -> LinearSystem:
@@ -147,7 +183,12 @@ class LinearSystem:
             if part.equation in new
         }
         dealiased = {(new[i], how): each for (i, how), each in self.dealiased.items() if i in new}
-        return LinearSystem(self.walls, own, factors, tuple(self.mass[i] for i in new), dealiased)
+        kept, contacts = list(new), self.contacts
+        contacts = contacts and contacts.changed(
+            lambda each: each[kept][:, kept], contacts.flux[kept]
+        )
+        mass = tuple(self.mass[i] for i in new)
+        return LinearSystem(self.walls, own, factors, mass, dealiased, contacts)
 
     def per_mass(self) -> LinearSystem:
         """A scalar system with `L / mass` in place of `L`, and a mass of 1."""
@@ -165,7 +206,8 @@ class LinearSystem:
         scaled = WallRows(rows.robin * each, rows.weight * each, rows.is_dirichlet)
         factors = {part: f * units[part.component] for part, f in self.factors.items()}
         masses = tuple(mass * unit for mass, unit in zip(self.mass, units, strict=True))
-        return replace(self, wall_rows=scaled, factors=factors, mass=masses)
+        contacts = self.contacts and self.contacts.in_units(units)
+        return replace(self, wall_rows=scaled, factors=factors, mass=masses, contacts=contacts)
 
     def with_conjugates(self, across: LinearSystem) -> LinearSystem:
         """The system for `u` and then its conjugate, given the derivative `across` the real axis.
@@ -189,9 +231,11 @@ class LinearSystem:
         robin, weight = (np.vstack([a, a.conj()]) for a in (robin, rows.weight))
         both = WallRows(robin, weight, np.tile(rows.is_dirichlet, (2, 1)))
         dealiased = self.dealiased | {(i + n, how): f for (i, how), f in self.dealiased.items()}
-        return LinearSystem(
-            self.walls, both, factors, (*self.mass, *map(np.conj, self.mass)), dealiased
+        contacts = (
+            self.contacts and across.contacts and self.contacts.with_conjugates(across.contacts)
         )
+        mass = *self.mass, *map(np.conj, self.mass)
+        return LinearSystem(self.walls, both, factors, mass, dealiased, contacts)
 
     def _fastest_rates(self) -> Iterator[Array]:
         """Point by point, about those of each diffusion, in the equations that have a mass."""
@@ -240,7 +284,11 @@ def stacked(members: Sequence[LinearSystem]) -> LinearSystem:
     for name in ("robin", "weight", "is_dirichlet"):
         every = np.array([getattr(each.wall_rows, name) for each in members])
         rows.append(every[member, :, face].swapaxes(0, 1))
-    return LinearSystem(walls, WallRows(*rows), factors, mass, dealiased, members=tuple(members))
+    laws = zip(*(vars(each.contacts).values() for each in members if each.contacts), strict=True)
+    contacts = ContactRows(*(np.concatenate(each, -2) for each in laws)) if first.contacts else None
+    return LinearSystem(
+        walls, WallRows(*rows), factors, mass, dealiased, contacts, members=tuple(members)
+    )
 
 
 def real_if_possible(values: np.ndarray) -> np.ndarray:

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..backend import Array, Routines, Step
 from ..backend.kernels import Chain, Kernel, Sum, Together, copy, variable, view
-from ..geometry.layout import Layout
+from ..geometry.layout import Layout, Sites
 from ..geometry.leaf import INNER
-from ..model.entries import is_number
+from ..model.entries import Entry, is_number, require_storable
 from ..model.field import Field
 from ..model.sampling import Sampler
+from ..model.statement import Statement
 from ..model.writer import Writer
 from .nullspace import Integral
 from .probes import Probes
@@ -21,7 +22,7 @@ class Term:
     """One of them, for values `(components, members, leaves, points)`. A source has `probes`.
 
     Attributes:
-        directions: For each derivative that it takes, such as `"ux"`, the direction.
+        directions: For each derivative that it takes, such as `"ux"`, its factor by axis.
     """
 
     def __init__(
@@ -36,12 +37,8 @@ class Term:
         how: dict[str, Any] = {"evaluate": probes.sample} if probes else {"dynamic": True}
         self.sampler = Sampler(field, layout.interior_sites, self._backend, real, components, **how)
         self.steady = self.sampler.steady
-        every = (f"u{name}" for name in layout.domain.coordinates.directions)
-        self.directions = {name: c for c, name in enumerate(every) if name in field.derivatives}
+        self.directions = derivatives_of(field, layout)
         self._integral = _Integrator(layout, real) if "integral" in field.names else None
-        wanted, m = self.directions.values(), layout.interior_size
-        factors = {k: f[:, :m] for k, f in layout.gradient.items() if k[0] in wanted}
-        self._factors = {k: f.item() if f.size == 1 else f for k, f in factors.items()}
         self._routines = Routines(self._backend)
         self._slopes: dict[tuple[int, ...], dict[str, Array]] = {}  # plans of a shape share them
         points = -1, *layout.leaf_shape, layout.interior_size
@@ -73,9 +70,13 @@ class Term:
         sums = []
         for name, direction in self.directions.items():
             terms = []
-            for axis, factor in ((a, f) for (c, a), f in self._factors.items() if c == direction):
-                if not is_number(factor):
-                    factor = leaf.cubes(backend.asarray(factor, leaf.dtype))
+            for axis, whole in direction.items():
+                inner = whole[:, : self._layout.interior_size]
+                factor = (
+                    whole.item()
+                    if whole.size == 1
+                    else leaf.cubes(backend.asarray(inner, leaf.dtype))
+                )
                 along = leaf.on_lines(derivative, INNER, inside, ends, axis)
                 terms += [term.times(factor) for term in along]
             out = leaf.cubes(gradient[name].reshape(inside.shape))
@@ -105,6 +106,67 @@ class Term:
         """Write `factor` times its values to `out`. The user's function may change `state`."""
         arguments, target = (variable(t), state), out.reshape(self._shape)
         Writer(self._backend, self.sampler, arguments, target, weight=variable(factor))()
+
+
+class Source(Term):
+    """The source, with any point sources. Its `sampler` is that of the rest."""
+
+    def __init__(
+        self, statement: Statement, layout: Layout, real: np.dtype, probes: Probes | None
+    ) -> None:
+        assert statement.source
+        super().__init__(statement.source, layout, real, statement.count, probes)
+        anywhere, self._points = Sites(layout.domain, (), (np.zeros((1, 1, 1)),)), []
+        inside, upload = layout.points(layout.sorted_points[0]), layout.backend.asarray
+        for point in statement.points:
+            count = statement.count if point.component is None else None
+            sampler = Sampler(point.strength, anywhere, layout.backend, real, count, shared=True)
+            leaves = np.flatnonzero((mass := point.mass[inside]).any(axis=1))
+            self._points.append(
+                (sampler, point.component or 0, upload(leaves), upload(mass[leaves], real))
+            )
+            self.steady &= sampler.steady
+
+    def entries(self, t: float) -> list[tuple[str, Entry]]:
+        """Each piece of its values at time `t`, with its name."""
+        samplers = self.sampler, *(sampler for sampler, *_ in self._points)
+        return [(each.field.role, entry) for each in samplers for entry in each(t)]
+
+    def plan(
+        self, time: np.ndarray, u: Any, out: Array, *, weight: np.ndarray | None = None, **_: Any
+    ) -> list[Step]:
+        points = partial(
+            _add_points, self._points, time, variable(1) if weight is None else weight, out
+        )
+        return [*super().plan(time, u, out, weight=weight), *[points] * bool(self._points)]
+
+    def write(
+        self, t: float, state: dict[str, Any] | None, out: Array, factor: float = 1.0
+    ) -> None:
+        super().write(t, state, out, factor)
+        _add_points(self._points, t, factor, out)
+
+
+def _add_points(
+    points: list[tuple[Sampler, int, Array, Array]], t: Any, weight: Any, out: Array
+) -> None:
+    for sampler, first, leaves, mass in points:
+        for i, strength in enumerate(sampler(float(t)), first):
+            require_storable(strength, out.dtype, sampler.field.role)
+            out[i][:, leaves] += float(weight) * strength * mass
+
+
+def derivatives_of(field: Field, layout: Layout) -> dict[str, dict[int, np.ndarray]]:
+    """`Layout.derivative` of those that a field takes.
+
+    On a curved grid, a Cartesian one binds only a parameter that has no default.
+    """
+    coordinates = layout.domain.coordinates
+    own, cartesian = (
+        [f"u{c}" for c in each] for each in (coordinates.directions, coordinates.cartesian)
+    )
+    asked = [name for name in cartesian if any(f.requires(name) for f in field.functions())]
+    return {name: layout.derivative(name) for name in (*own, *asked) if name in field.derivatives}
 
 
 class _Integrator:

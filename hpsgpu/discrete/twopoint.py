@@ -32,7 +32,12 @@ _WEAKEST_FACE = 0.5  # the same for a face, which has no mass to keep it from ov
 
 
 def has_two_points(statement: Statement) -> bool:
-    """Whether all second derivatives are in fluxes, and each condition is on its own component."""
+    """Whether all second derivatives are in fluxes, and each condition is on its own component.
+
+    A coefficient that takes a derivative would reach beyond a point's neighbours.
+    """
+    if any(given.derivatives for given in statement.coefficients()):
+        return False
     is_own = all(w.component == i for i, own in enumerate(statement.sides) for s in own for w in s)
     return is_own and all(form.conserves for own in statement.operators for form in own.values())
 
@@ -118,7 +123,12 @@ class TwoPoint:
         self._bounds, self._safeguards = bounds, safeguards
         if not self._weights or any(len(factors) > 1 for *_, factors in self._evaluator.weights):
             self._weights = [
-                (i, j, name, math.prod(each[self._leaves] for each in factors))
+                (
+                    i,
+                    j,
+                    name,
+                    math.prod(self._own(each.reshape(-1, *each.shape[-2:])) for each in factors),
+                )
                 for i, j, name, factors in self._evaluator.weights
             ]
 
@@ -263,6 +273,8 @@ class TwoPoint:
     def _write_faces(self, faces: Array, u: Array, across: Array) -> None:
         """From the flux there to the rows; see `FaceRows.weights`."""
         flux, values = faces * self._own_signs, u[..., self._m :]
+        by_item = self._evaluator.flux.reshape(*flux.shape[:2], -1, flux.shape[-1])
+        by_item[:, :, self._items] = flux
         faces[...] = self._has_value * self._own(self._evaluator.spread)
         for i, j, name, weight in self._weights:
             if name in ("flux", "value"):

@@ -12,7 +12,7 @@ from ..backend import Array, Backend
 from ..direct.hps.kinds import Use
 from ..direct.hps.skeleton import Plan
 from ..direct.hps.solver import HPS
-from ..direct.jacobi import JacobiFaces
+from ..direct.jacobi import JacobiContacts, JacobiFaces
 from ..direct.separable.costs import Workload, iterated_cost, separable_cost, tree_cost
 from ..direct.separable.faces import LineFaces
 from ..direct.separable.lines import DoesNotFitError, lattice_shape
@@ -38,7 +38,7 @@ _WORST_CONTRAST = 1e3  # in the diffusion, up to which "auto" iterates
 _PATIENCE = {True: 3, False: 25}  # of an iteration, by whether its inverse is exact
 _ROUGH_FROM = 100_000  # numbers in the inverses of all leaves
 _LONGEST_AXIS = 6000  # points: beyond, the eigenvectors alone take minutes
-_COPIES = 4  # of each leaf's whole matrix, that a front holds at once
+_COPIES = 5  # of each leaf's whole matrix, that a front holds at once
 
 
 class Choice:
@@ -98,7 +98,7 @@ class Choice:
         with suppress(DoesNotFitError):
             return LineFaces(equations)
         with suppress(SingularOperatorError):
-            return JacobiFaces(equations)
+            return (JacobiContacts if equations.system.contacts else JacobiFaces)(equations)
         solver = HPS(
             equations.system, self._precision.real, self._precision.real, {}, Use()
         ).factor(0, 1)

@@ -174,7 +174,7 @@ class Cycles:
             statement = refiner.statement(forest, guess)
             equation = Equation(statement, layout, self._precision, all_implicit=True)
             self._forest, self._equation = forest, equation
-            header = replace(self._header, grid=mesh_of(replace(forest, cuts=frozenset())))
+            header = replace(self._header, grid=mesh_of(forest.plain))
             choice = self._choice.anew(self._choice.workload)
             lookout.begin(equation, forest)
             try:

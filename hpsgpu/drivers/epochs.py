@@ -62,7 +62,7 @@ class _Snapshots(Sink):
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         forests = list(dict.fromkeys(forest for forest, _ in self._kept)) or [self._forest]
         whole = refining.overlay(forests)
-        header = replace(self._header, grid=mesh_of(replace(whole, cuts=frozenset())))
+        header = replace(self._header, grid=mesh_of(whole.plain))
         host().require_memory(
             len(self.times) * np.prod(header.shape, dtype=float) * header.dtype.itemsize,
             f"Keeping {len(self.times):,} snapshots on {whole}",

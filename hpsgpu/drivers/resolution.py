@@ -47,7 +47,9 @@ class ResolutionWatch:
     def __init__(self, equation: Equation, *, has_point_mass: bool = False) -> None:
         self._equation, self._layout = equation, equation.layout
         source = equation.statement.source
-        self._has_point_source = bool(source and source.is_point_mass)
+        self._has_point_source = bool(
+            equation.statement.points or (source and source.is_point_mass)
+        )
         self._has_point_mass = has_point_mass or self._has_point_source
         # Rounding grows with the square of the number of points along an axis.
         rounding = float(np.finfo(float).eps) * self._layout.domain.span**2 / 4

@@ -78,8 +78,8 @@ class Setup:
     def may_use_modes(self) -> bool:
         """Whether `ModalScheme` fits. In single precision, only stages keep a constant exact."""
         stated = self.statement
-        data = [wall.value for wall in stated.walls()] + [stated.source] * bool(stated.source)
-        is_steady = not any(field and field.is_dynamic for field in data)
+        data = *stated.on_faces(), *stated.sources()
+        is_steady = not any(field.is_dynamic for field in data)
         is_plain = not (self.iterates or stated.nonlinear or self._formulation == "slope")
         return is_steady and is_plain and self.precision.real.itemsize == 8
 
@@ -94,6 +94,12 @@ class Setup:
         return Workload(steps * stages, factorizations, on_modes, has_faces)
 
     def _require_slopes(self) -> None:
+        for name in ("interfaces", "scalars"):
+            if getattr(self.statement, name):
+                raise ValueError(
+                    f"formulation='slope' cannot be combined with {name}. Use "
+                    "formulation='corrected'."
+                )
         if self.iterates:
             raise ValueError(
                 "formulation='slope' cannot take implicit, coupled components, constraints, or "
@@ -185,8 +191,7 @@ def start_residual(residual: Residual, t: float, *, is_guess: bool = False) -> A
 
 def replan_layout(statement: Statement, backend: Backend) -> Layout:
     """The leaves for what another release has pickled. Its functions will be called again."""
-    walls = (field for wall in statement.walls() for field in wall.fields)
-    fields = filter(None, (*statement.coefficients(), *walls, statement.source))
+    fields = *statement.coefficients(), *statement.on_faces(), *statement.sources()
     once = {f.label: 0 for field in fields for f in field.functions() if not f.names & {"t", "u"}}
     if once:
         warn(

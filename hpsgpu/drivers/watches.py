@@ -32,9 +32,15 @@ class DataWatch:
         self._watched = equation.boundary.moving() * is_probed
         for probes, sampler in self._watched:
             probes.prepare(sampler, count, shared=True)
-        if is_probed and equation.source and not equation.source.steady:
-            equation.probes.prepare(equation.source.sampler, count, shared=False)
-            self._watched.append((equation.probes, equation.source.sampler))
+        source = equation.source.sampler if equation.source else None
+        if (
+            is_probed
+            and source
+            and not source.steady
+            and not (source.field.pieces and source.field.has_arrays)
+        ):
+            equation.probes.prepare(source, count, shared=False)
+            self._watched.append((equation.probes, source))
         offered = equation.layout.domain.coordinates.offered
         self._watched = [pair for pair in self._watched if pair[1].field.names & set(offered)]
         self._worst: dict[int, Array] = {}

@@ -1,7 +1,7 @@
 """What the rest of the package knows of a `Grid` or a `Mesh`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,6 +94,7 @@ class Geometry(Named, ABC):
 
     p: int
     periodic: tuple[bool, ...]
+    regions: Mapping[str, np.ndarray] | None
     noun: str
     smaller_leaves: str
     new_edges: str
@@ -141,6 +142,15 @@ class Geometry(Named, ABC):
     @abstractmethod
     def at(self, points: Points) -> tuple[np.ndarray, ...]:
         """The own coordinates of these entries."""
+
+    @property
+    @abstractmethod
+    def leaf_regions(self) -> Mapping[str, np.ndarray]:
+        """By name, which leaves belong to each region. `"*"` has all that are present."""
+
+    @abstractmethod
+    def describe_leaf_number(self, number: int) -> str:
+        """Where one of those leaves lies, for messages."""
 
     def cut_by(self, keys: Collection[str]) -> "Geometry":
         """The same, once the inner walls with these names have a condition."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,6 +80,19 @@ class Coordinates:
         across = np.hypot(*plane) if len(plane) == 2 else np.abs(plane[0])
         turn = [np.arctan2(plane[1], plane[0])] if len(plane) == 2 else []
         return [np.hypot(across, height), np.arctan2(across, height), *turn]
+
+    def unit_vector(self, name: str, point: Sequence[np.ndarray]) -> list[Any]:
+        """In a named system: the components of that along the Cartesian axis `name`."""
+        axis = CARTESIAN.index(name)
+        if self.is_plane:
+            return list(np.eye(2)[axis])
+        cos, sin = np.cos(point[1]), np.sin(point[1])
+        if self.kind != "spherical":
+            return [*[(cos, -sin), (sin, cos)][axis], 0][: len(point)]
+        if name == "z":
+            return [cos, -sin, 0]
+        turn = point[2] - axis * np.pi / 2
+        return [sin * np.cos(turn), cos * np.cos(turn), -np.sin(turn)]
 
     def scales(self, point: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """In a named system: the length per unit of each coordinate, and the volume per unit."""

@@ -165,6 +165,24 @@ class Domain(Geometry):
         """Where the leaf at this position lies, for messages."""
         return self.describe_box(*self.bounds(position))
 
+    def describe_leaf_number(self, number: int) -> str:
+        return self.describe_leaf(np.array(np.unravel_index(number, self.leaves)))
+
+    @cached_property
+    def leaf_regions(self) -> Mapping[str, np.ndarray]:
+        every = {**(self.regions or {}), "*": self.present}
+        return {name: (marks & self.present).ravel() for name, marks in every.items()}
+
+    def leaf_numbers(self, points: Points) -> np.ndarray:
+        """For each point, that of a leaf which it belongs to: one that is present, if any is."""
+        found, last = np.array(0), np.array(self.leaves) - 1
+        for lower in np.ndindex(*(2,) * self.ndim):
+            rows = zip(points, lower, last, strict=True)
+            position = [((i - back) // (self.p - 1)).clip(0, most) for i, back, most in rows]
+            own = np.ravel_multi_index(position, self.leaves)
+            found = np.where(self.present.flat[found] & any(lower), found, own)
+        return found
+
     def cartesian(self, point: Sequence[np.ndarray]) -> list[np.ndarray]:
         if self.positions is None:
             return self.coordinates.to_cartesian(point)

@@ -33,7 +33,7 @@ class SideMap:
         """
         if not (given := self._layout.side_matrices):
             return
-        flags = is_monotone.ravel()[given.sides, None, None]
+        flags = (is_monotone & ~self._layout.may_jump).ravel()[given.sides, None, None]
         for name, nearest in zip(("to_side", "to_face"), self._nearest, strict=True):
             found = self._layout.backend.asarray(np.where(flags, nearest, getattr(given, name)))
             self._matrices(name, found.dtype)[...] = found
@@ -139,14 +139,23 @@ class SharedFaces:
         return self.map("to_side", copies.reshape(len(values), self._layout.count, -1))
 
     def conformed(self, values: Array) -> Array:
-        """`values (columns, leaves, faces_size)`, with each side's taken from its face anew."""
-        return self.by_leaf(self.across_ranks(self.total(values, self._of_plain_sides)))
+        """`values (columns, leaves, faces_size)`, with each side's taken from its face anew.
+
+        Those that may jump stay as they are.
+        """
+        layout, given = self._layout, values.copy() if self._layout.contacts else values
+        found = self.by_leaf(self.across_ranks(self.total(given, self._of_plain_sides)))
+        if not layout.contacts:
+            return found
+        may_jump = layout.backend.asarray(layout.may_jump.repeat(layout.face_size, 1))
+        return layout.backend.xp.where(may_jump, values, found)
 
     @cached_property
     def _of_plain_sides(self) -> Array:
         """The factors for `total` that give the mean of the sides which have no matrix."""
         layout, given = self._layout, self._layout.side_matrices
         is_plain = (self.sides >= 0) & ~np.isin(self.sides, given.sides if given else [])
+        is_plain &= ~layout.may_jump.ravel()[self.sides]
         is_plain = layout.backend.asarray(is_plain[..., None] + np.zeros(layout.face_size))
         return is_plain / self.across_ranks(is_plain.sum(axis=0))
 

@@ -62,6 +62,14 @@ def interpolate(domain: Geometry, u: Any, point: tuple[Any, ...], *, is_limited:
     return calculus.interpolate(domain, values, targets, is_limited=is_limited)
 
 
+def delta(domain: Geometry, point: list[float]) -> np.ndarray:
+    """As `Grid.delta`."""
+    if isinstance(domain, Forest):
+        return mesh_calculus.delta(domain, point)
+    assert isinstance(domain, Domain)
+    return calculus.delta(domain, point)
+
+
 def total(domain: Geometry, values: np.ndarray) -> Any:
     """The integral from the interior points alone. This is the sum that the scheme conserves."""
     return integrate(domain, values, chebyshev.weights(domain.p, is_inner=True))

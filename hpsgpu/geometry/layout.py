@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, ClassVar
@@ -16,21 +16,26 @@ from .base import Geometry, Points
 from .leaf import Leaf, host_leaf
 from .metric import Metric
 from .partition import Lattice
+from .regions import labels_of
 from .traces import sort_points
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Where users' values are wanted: arrays are read at `points`, functions at `coordinates`."""
+    """Where users' values are wanted: arrays are read at `points`, functions at `coordinates`.
+
+    If there are regions, `leaves` has the number of each site's leaf, as in `leaf_regions`.
+    """
 
     domain: Geometry
     points: Points
     coordinates: tuple[np.ndarray, ...]
+    leaves: np.ndarray | None = None
 
     @classmethod
-    def at(cls, domain: Geometry, points: Points) -> Sites:
+    def at(cls, domain: Geometry, points: Points, leaves: np.ndarray | None = None) -> Sites:
         """Exactly at `points`."""
-        return cls(domain, points, domain.at(points))
+        return cls(domain, points, domain.at(points), leaves)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -40,6 +45,18 @@ class Sites:
     def named(self, wanted: Collection[str]) -> dict[str, np.ndarray]:
         """The `wanted` coordinates, by name."""
         return self.domain.named(self.coordinates, wanted)
+
+    def by_region(self, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, Sites]]:
+        """For each region that has any: their flat numbers, and those sites in one row."""
+        assert self.leaves is not None
+        labels = np.broadcast_to(labels_of(self.domain, names)[self.leaves], self.shape).ravel()
+        for number, name in enumerate(names):
+            if (index := np.flatnonzero(labels == number)).size:
+                points, coordinates = (
+                    tuple(np.broadcast_to(a, self.shape).ravel()[None, index] for a in each)
+                    for each in (self.points, self.coordinates)
+                )
+                yield name, index, Sites(self.domain, points, coordinates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +79,29 @@ class SideMatrices:
     to_face: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class ContactSides:
+    """The sides whose values need not be those of their face, in the order of their contacts.
+
+    The side across from each is the *holder* of that face, and has the face's own values.
+
+    Attributes:
+        sides: Their numbers, as in `SideMatrices`.
+        contact: The number of each one's contact.
+        is_first: Whether it lies in the first region of that.
+        face: The number of its face, among those of all ranks' contacts.
+        holders: For each of those faces, the number of its holder; -1 if another rank has that.
+        mortars: The matrices of all these sides, if any has one.
+    """
+
+    sides: np.ndarray
+    contact: np.ndarray
+    is_first: np.ndarray
+    face: np.ndarray
+    holders: np.ndarray
+    mortars: SideMatrices | None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout(ABC):
     """The leaves that this rank holds, in any order, and each turned in any way.
@@ -77,6 +117,7 @@ class Layout(ABC):
         metric: At the interior and then the face points; `None` if those axes are x, y and z.
         leaf_shape: How users' functions see the axis of leaves. Its product is their number.
         side_matrices: For the sides that have one.
+        contacts: Set if the problem has any, on whichever rank.
         lattice: Set if the leaves are a box in C order. Solvers can then take short cuts.
     """
 
@@ -89,6 +130,7 @@ class Layout(ABC):
     metric: Metric | None
     leaf_shape: tuple[int, ...]
     side_matrices: SideMatrices | None = None
+    contacts: ContactSides | None = None
     lattice: Lattice | None = None
     _leaves: dict[np.dtype, Leaf] = field(default_factory=dict, init=False)
 
@@ -119,12 +161,23 @@ class Layout(ABC):
         def shifted(numbers: np.ndarray, apart: int) -> np.ndarray:
             return np.concatenate([numbers + copy * apart for copy in range(copies)])
 
-        metric, sides = self.metric, self.side_matrices
+        def matrices(given: SideMatrices | None) -> SideMatrices | None:
+            if given is None:
+                return None
+            both = (np.concatenate([each] * copies) for each in (given.to_side, given.to_face))
+            return SideMatrices(shifted(given.sides, self.faces.size), *both)
+
+        metric, contacts = self.metric, self.contacts
         if metric:
             metric = Metric(tiled(metric.volume), {k: tiled(f) for k, f in metric.gradient.items()})
-        if sides:
-            matrices = (np.concatenate([each] * copies) for each in (sides.to_side, sides.to_face))
-            sides = SideMatrices(shifted(sides.sides, self.faces.size), *matrices)
+        if contacts:
+            contacts = ContactSides(
+                shifted(contacts.sides, self.faces.size),
+                *(np.tile(each, copies) for each in (contacts.contact, contacts.is_first)),
+                shifted(contacts.face, len(contacts.holders)),
+                shifted(contacts.holders, self.faces.size),
+                matrices(contacts.mortars),
+            )
         return replace(
             self,
             faces=shifted(self.faces, 1 + self.faces.max()),
@@ -132,7 +185,8 @@ class Layout(ABC):
             scales=tuple(map(tiled, self.scales)),
             metric=metric,
             leaf_shape=(copies * self.count,),
-            side_matrices=sides,
+            side_matrices=matrices(self.side_matrices),
+            contacts=contacts,
             lattice=None,
             **self._places(copies),
         )
@@ -140,6 +194,21 @@ class Layout(ABC):
     @abstractmethod
     def _places(self, copies: int) -> dict[str, Any]:
         """For `repeated`: the fields that say where the leaves lie."""
+
+    @cached_property
+    def at_contacts(self) -> np.ndarray:
+        """`(leaves, sides)`: whether a side is one of its `contacts`, or the holder of one."""
+        found = np.zeros(self.faces.shape, bool)
+        if self.contacts:
+            found.flat[self.contacts.sides] = True
+            found.flat[self.contacts.holders[self.contacts.holders >= 0]] = True
+        return found
+
+    @cached_property
+    def may_jump(self) -> np.ndarray:
+        """The same for the former alone."""
+        sides = self.contacts.sides if self.contacts else []
+        return np.isin(np.arange(self.faces.size), sides).reshape(self.faces.shape)
 
     @property
     def sharers(self) -> int:
@@ -188,6 +257,40 @@ class Layout(ABC):
         if self.metric is None:
             return {(axis, axis): scale for axis, scale in enumerate(self.scales)}
         return {(c, a): compact(f * self.scales[a]) for (c, a), f in self.metric.gradient.items()}
+
+    def derivative(self, name: str) -> dict[int, np.ndarray]:
+        """By axis, the row of `gradient` for a derivative such as `"ux"`."""
+        coordinates, found = self.domain.coordinates, dict[int, np.ndarray]()
+        if name[1:] in coordinates.directions:
+            direction = coordinates.directions.index(name[1:])
+            return {a: f for (c, a), f in self.gradient.items() if c == direction}
+        point = self.domain.at(self.points(np.hstack(self.sorted_points[:2])))
+        shares = coordinates.unit_vector(name[1:], point)
+        for (c, a), factor in self.gradient.items():
+            found[a] = found.get(a, 0) + shares[c] * factor
+        return {a: factor for a, factor in found.items() if factor.any()}
+
+    @cached_property
+    def face_weights(self) -> np.ndarray:
+        """The quadrature on the faces `(leaves, faces_size)`, per unit of their coordinates."""
+        line = chebyshev.inner_weights(self.p)
+        unit = reduce(np.kron, [line] * (self.ndim - 1), np.ones(1))
+        sizes = np.hstack(np.broadcast_arrays(*self.scales)) / reduce(np.multiply, self.scales)
+        found = np.kron(sizes.repeat(2, axis=1), unit[None])
+        return np.broadcast_to(found, (self.count, self.faces_size))
+
+    @cached_property
+    def area(self) -> np.ndarray:
+        """The area of the faces per unit of the coordinates, `(leaves or 1, faces_size)`."""
+        if self.metric is None:
+            return np.ones((1, self.faces_size))
+        crossed = np.arange(self.faces_size) // (2 * self.face_size)
+        areas = (self.on_faces(self.metric.area(axis)) for axis in range(self.ndim))
+        return np.asarray(sum(each * (crossed == axis) for axis, each in enumerate(areas)))
+
+    def on_faces(self, values: Array) -> Array:
+        """The face points of an array on the interior and face points."""
+        return values if values.shape[-1] == 1 else values[..., self.interior_size :]
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -238,7 +341,25 @@ class Layout(ABC):
     @cached_property
     def interior_sites(self) -> Sites:
         """The interior points, `folded`."""
-        return Sites.at(self.domain, tuple(map(self.folded, self.points(self.sorted_points[0]))))
+        points = tuple(map(self.folded, self.points(self.sorted_points[0])))
+        return Sites.at(self.domain, points, self._folded_labels)
+
+    def sites_inside(self, unit: np.ndarray) -> Sites:
+        """Places `unit (ndim, count)` inside all leaves, likewise."""
+        return Sites(self.domain, (), tuple(self.folded_coordinates(unit)), self._folded_labels)
+
+    @property
+    def _folded_labels(self) -> np.ndarray | None:
+        return None if self.labels is None else self.folded(self.labels)
+
+    @cached_property
+    def labels(self) -> np.ndarray | None:
+        """`Sites.leaves`, as `(leaves, 1)`."""
+        return self._numbers()[:, None] if self.domain.regions else None
+
+    @abstractmethod
+    def _numbers(self) -> np.ndarray:
+        """Those of its leaves in `Geometry.leaf_regions`."""
 
     def describe(self, leaf: int) -> str:
         """Where a leaf lies, for messages."""

@@ -130,6 +130,12 @@ class Leaf:
         scatter = Scatter(corners[..., None], self.table(_corner_nodes), nodes[..., None])
         return Chain([Sum([Term(faces, matrix=matrix)], corners), scatter], [corners])
 
+    def plan_true_corners(self, nodes: Array) -> Kernel:
+        """The same, from the faces among those nodes."""
+        faces = self.backend.empty((*nodes.shape[:-1], len(self.table(_face_nodes))), nodes.dtype)
+        gather = Gather(nodes[..., None], self.table(_face_nodes), faces[..., None])
+        return Chain([gather, self.plan_corners(faces, nodes)], [faces])
+
     def interior(self, nodes: Array) -> Array:
         """The interior points among the nodes."""
         return self.backend.take(self.backend.asarray(nodes), self.table(_interior_nodes), -1)

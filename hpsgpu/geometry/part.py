@@ -134,7 +134,8 @@ class GridPart(Part):
     @property
     def sites(self) -> Sites:
         index = np.ix_(*(np.arange(part.start, part.stop) for part in self.slices))
-        return Sites.at(self._layout.domain, index)
+        domain = self._layout.domain
+        return Sites.at(domain, index, domain.leaf_numbers(index) if domain.regions else None)
 
     @property
     def positions(self) -> Points:

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from . import chebyshev
-from .base import Named
+from .base import Geometry, Named
 from .domain import Domain
 
 _INSET = 1e-7  # of a leaf's width: a region may end this near its edge
@@ -146,3 +147,42 @@ def marked_regions(
             raise ValueError(f"{label} holds no cell. Check its units, or leave it out.")
         found[name] = np.array(marks)
     return found
+
+
+def require_regions(domain: Geometry, names: Sequence[str], whose: str) -> None:
+    """Refuse `names` that are no regions, or regions that share a leaf."""
+    known = domain.leaf_regions
+    for name in names:
+        if name not in known:
+            listed = ", ".join(repr(each) for each in known if each != "*")
+            remedy = f"The regions are {listed}."
+            if not listed:
+                remedy = f"This {domain.noun} has none: name them with its argument regions=."
+            raise ValueError(f"{whose} has the unknown region {name!r}. {remedy}")
+    for first, second in combinations((name for name in names if name != "*"), 2):
+        if (both := known[first] & known[second]).any():
+            raise ValueError(
+                f"{whose} has the regions {first!r} and {second!r}, which overlap in the leaf at "
+                f"{domain.describe_leaf_number(int(both.argmax()))}. Give each leaf to only one."
+            )
+
+
+def labels_of(domain: Geometry, names: Sequence[str]) -> np.ndarray:
+    """For each leaf, the number among `names` of its region, or -1. `"*"` takes what is left."""
+    known = domain.leaf_regions
+    labels = np.full(len(known["*"]), -1)
+    for name in sorted(names, key=lambda name: name != "*"):
+        labels[known[name]] = list(names).index(name)
+    return labels
+
+
+def require_partition(domain: Geometry, names: Sequence[str], whose: str) -> None:
+    """Refuse regions that do not hold each leaf once."""
+    require_regions(domain, names, whose)
+    if (gap := (labels_of(domain, names) < 0) & domain.leaf_regions["*"]).any():
+        leaf = int(gap.argmax())
+        own = [repr(n) for n, marks in domain.leaf_regions.items() if marks[leaf] and n != "*"]
+        raise ValueError(
+            f"{whose} has no value for the leaf at {domain.describe_leaf_number(leaf)}. Give one "
+            f"for {''.join(f'its region {name}, or for ' for name in own[:1])}'*', which is the rest."
+        )

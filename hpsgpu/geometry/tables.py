@@ -78,7 +78,11 @@ class GridLayout(Layout):
             axis[index] + step * 8 * np.spacing(np.abs(axis).max()) if step.any() else axis[index]
             for axis, index, step in zip(self.domain.axes, points, inward, strict=True)
         )
-        return Sites(self.domain, points, coordinates)
+        return Sites(self.domain, points, coordinates, self.labels)
+
+    def _numbers(self) -> np.ndarray:
+        inside = self.points(np.ones((self.ndim, 1), int))
+        return self.domain.leaf_numbers(inside)[:, 0]
 
 
 def layout_of(domain: Domain, backend: Backend, ranks: Ranks) -> GridLayout:

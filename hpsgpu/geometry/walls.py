@@ -13,6 +13,8 @@ from .traces import corners_of_sides
 class Walls:
     """The wall faces of this rank, in the order of their walls.
 
+    If it is `with_contacts`, the `ContactSides` follow them, with the wall -1.
+
     Attributes:
         wall: Per face, the number of its wall.
         leaf: Its leaf.
@@ -21,12 +23,15 @@ class Walls:
         corners_of_side: `(sides, count)`, the corner points of a leaf that lie on each side.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, with_contacts: bool = False) -> None:
         self.layout = layout
         side, leaf = (layout.walls.T >= 0).nonzero()
         order = layout.walls[leaf, side].argsort(kind="stable")
         self.side, self.leaf = side[order], leaf[order]
-        self.wall, self.count = layout.walls[self.leaf, self.side], len(order)
+        if with_contacts and layout.contacts:
+            leaf, side = np.divmod(layout.contacts.sides, layout.sides)
+            self.side, self.leaf = np.append(self.side, side), np.append(self.leaf, leaf)
+        self.wall, self.count = layout.walls[self.leaf, self.side], len(self.leaf)
         self.index = self.leaf * layout.sides + self.side
         self.corners_of_side = corners_of_sides(layout.p, layout.ndim)
         self._index = layout.backend.asarray(self.index)
@@ -40,7 +45,11 @@ class Walls:
         else:
             within = on_faces.reshape(layout.ndim, layout.sides, -1)
         points = layout.points(within[:, self.side[faces]], self.leaf[faces])
-        return Sites.at(layout.domain, tuple(index[None] for index in points))
+        return Sites.at(layout.domain, tuple(index[None] for index in points), self.labels(faces))
+
+    def labels(self, faces: Any) -> np.ndarray | None:
+        """`Sites.leaves` for these faces."""
+        return None if self.layout.labels is None else self.layout.labels[self.leaf[faces]]
 
     def coordinates(self, faces: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
         """The coordinates `(faces, count)` of places `unit (ndim - 1, count)` on these faces."""

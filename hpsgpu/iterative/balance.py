@@ -46,7 +46,7 @@ class Balance:
         on_rows, on_z = np.zeros(shape, system.dtype(np.dtype(float)))
         responses, walls = [], (system.walls.leaf, system.walls.side)
         for n, i in enumerate(equations):
-            on_faces = scale * _face_weights(system, i, weights)
+            on_faces = scale * _face_weights(system, i)
             on_walls = system.walls.of(on_faces) * _is_flux(system, i)
             on_rows[n, i] = np.hstack([weights, on_faces])
             own, of_z = (
@@ -95,14 +95,11 @@ class Balance:
         ]
 
 
-def _face_weights(system: LinearSystem, equation: int, weights: np.ndarray) -> np.ndarray:
-    """Those of the grid lines, without their length. An equation that has no flux gets 0."""
+def _face_weights(system: LinearSystem, equation: int) -> np.ndarray:
+    """Those of the rows that are a flux. At a contact, the holder's row has that of both sides."""
     layout = system.layout
-    cubes = weights.reshape(-1, *(layout.p - 2,) * layout.ndim)
-    axes = enumerate(layout.scales, start=1)
-    lines = [cubes.sum(axis).reshape(len(cubes), -1) * each / 2 for axis, each in axes]
     has_flux = any(i == equation and len(axes) == 2 for i, _, axes in system.frozen)
-    return np.hstack([each for each in lines for _ in range(2)]) * has_flux
+    return np.asarray(layout.face_weights * has_flux * ~layout.may_jump.repeat(layout.face_size, 1))
 
 
 def _is_flux(system: LinearSystem, equation: int) -> np.ndarray:

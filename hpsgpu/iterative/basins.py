@@ -206,4 +206,6 @@ def _are_single(roots: Roots, x: Array) -> Flags:
     """The equations that obey a comparison principle: real, local, and coupled to no other."""
     equation = roots.equation
     is_local = not any("integral" in term.field.names for term in equation.terms)
+    is_local &= not any("u" in given.names for given in equation.statement.contact_laws())
+    is_local &= not any(given.derivatives for given in equation.statement.coefficients())
     return np.zeros(equation.shape[:2], bool) | roots.is_alone & (x.dtype.kind != "c" and is_local)

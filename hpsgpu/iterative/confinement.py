@@ -159,6 +159,8 @@ class Confinement:
         """Whether nothing pushes component `i` further, while it is `sign * end` everywhere."""
         statement = self._equation.statement
         forms = statement.operators[i]
+        if statement.scalars and statement.takes_scalars:  # they may push it within the step
+            return False
         if i in statement.constraints or (forms and not (i in forms and forms[i].diffuses)):
             return False
         x = others.copy()
@@ -197,7 +199,11 @@ def push(residual: Residual, i: int, t: float, x: Array) -> Array:
     rows = residual.evaluate(t, x, equation.boundary_at(t)).rows
     if equation.nonlinear:
         rows[..., :m] += residual.term_at(equation.nonlinear, t, x)
-    faces = -equation.part.shared.net(rows[i, ..., m:].copy())
+    faces, layout, jumps = rows[i, ..., m:].copy(), equation.layout, []
+    if layout.contacts:  # what one side's law lacks pushes it one way, and its holder the other
+        jumps = [faces * layout.backend.asarray(layout.may_jump.repeat(layout.face_size, 1))]
+        faces, jumps = faces - jumps[0], [jumps[0], -jumps[0]]
+    faces = -equation.part.shared.net(faces)
     on_walls = equation.walls.take(faces)
     for row in (row for row in residual.face_rows.rows if row.equation == i):
         is_wall = row.patch and row.patch.wall.kind.quantities != ("regular",)
@@ -207,7 +213,7 @@ def push(residual: Residual, i: int, t: float, x: Array) -> Array:
             is_negative = xp.asarray(coefficient(t)[0] < 0)
             on_walls[:, row.index] += xp.where(is_negative, math.nan, 0.0)
     equation.walls.put(on_walls, faces)
-    return xp.concat([rows[i, ..., :m], faces], axis=-1)
+    return xp.concat([rows[i, ..., :m], faces, *jumps], axis=-1)
 
 
 def ripple(x: Array, backend: Backend) -> Array:

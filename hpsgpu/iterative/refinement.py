@@ -200,7 +200,7 @@ class RefinedSolver(LinearSolver):
         interior, faces = equations.layout.split(x)
         residual = equations.apply(x, -self._scale, -self._shift)
         residual += rhs
-        flux = equations.flux(interior, faces)
+        flux = equations.rows(interior, faces)
         if offset is not None:
             flux += offset
         owner, walls = self._owner, equations.system.walls

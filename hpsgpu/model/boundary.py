@@ -1,6 +1,6 @@
 """Boundary conditions. The normal `n` points outward on every side."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -153,7 +153,13 @@ Sides = tuple[tuple[Wall, ...], ...]
 class BoundaryReader:
     """Reads the argument `boundary`. A condition that serves several sides is checked once."""
 
-    def __init__(self, domain: Geometry, components: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self,
+        domain: Geometry,
+        components: Sequence[Any] | None = None,
+        scalars: Collection[str] = (),
+    ) -> None:
+        self._scalars = scalars
         self._domain, self._walls, self._components = domain, domain.wall_names, components
         self._checked: dict[Condition, tuple[Field, Region | None]] = {}
 
@@ -245,14 +251,20 @@ class BoundaryReader:
     def _wall(self, condition: Condition, equation: int) -> Wall:
         domain = self._domain
         if condition not in self._checked:
-            value = condition._value.checked(domain, self._components, shared=True)
+            value = condition._value.checked(
+                domain, self._components, shared=True, scalars=self._scalars
+            )
             label, where = f"where= of {condition}", condition._where
             region = None if where is None else Region(where, label, domain)
             self._checked[condition] = value, region
         value, region = self._checked[condition]
         robin = None
         if isinstance(condition, Robin):
-            robin = condition._alpha.checked(domain), condition._beta.checked(domain)
+            alpha, beta = condition._alpha, condition._beta
+            robin = (
+                alpha.checked(domain, scalars=self._scalars),
+                beta.checked(domain, scalars=self._scalars),
+            )
         component = equation
         if condition._of is not None:
             component = component_number(condition._of, self._components, f"of= of {condition}")

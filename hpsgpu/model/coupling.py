@@ -1,6 +1,6 @@
 """The lists `operator` and `boundary` of a system, read equation by equation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +26,9 @@ def per_equation(value: Any, name: str, components: Names) -> list[Any]:
     return list(value)
 
 
-def read_operators(operator: Any, domain: Geometry, components: Names) -> Operators:
+def read_operators(
+    operator: Any, domain: Geometry, components: Names, scalars: Collection[str]
+) -> Operators:
     """Per equation, the form that acts on each component."""
     forms: dict[Operator, Form] = {}
     equations = []
@@ -42,7 +44,7 @@ def read_operators(operator: Any, domain: Geometry, components: Names) -> Operat
                     f"The operator of {_equation(i, components)} names component {key!r} twice."
                 )
             if each not in forms:
-                forms[each] = form_of(each, domain)
+                forms[each] = form_of(each, domain, scalars)
             row[j] = forms[each]
             if not (is_dict or row[j].diffuses):
                 raise ValueError(
@@ -85,10 +87,14 @@ def _require_balance(operators: Sequence[Mapping[int, Form]], components: Names)
 
 
 def read_boundary(
-    boundary: Any, operators: Operators, domain: Geometry, components: Names
+    boundary: Any,
+    operators: Operators,
+    domain: Geometry,
+    components: Names,
+    scalars: Collection[str],
 ) -> tuple[Sides, ...]:
     """Per equation, its conditions. Only those with a flux have any."""
-    reader, equations = BoundaryReader(domain, components), with_flux(operators)
+    reader, equations = BoundaryReader(domain, components, scalars), with_flux(operators)
     rows = []
     for i, entry in enumerate(per_equation(boundary, "boundary", components)):
         if i not in equations and entry is boundary:  # one for all means all that diffuse

@@ -1,10 +1,10 @@
-"""Whatever users may give as a number, an array on the grid, a function or a list of these."""
+"""Whatever users may give as a number, an array on the grid, a function, or several of these."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,11 +13,17 @@ from ..backend import Array, at_home, on_device, to_host
 from ..geometry.base import Geometry
 from ..geometry.grid import PointMass
 from ..geometry.labels import is_labelled, unlabelled
-from .function import Function, Vocabulary
+from ..geometry.meshes.forest import Forest
+from ..geometry.regions import require_partition
+from .function import Function, Vocabulary, is_of_state
+from .present import Present
+from .regional import ByRegion
+
+Key = TypeVar("Key")
 
 
 class Field:
-    """A user's value, copied. Exactly one of `array`, `function` and `parts` is set.
+    """A user's value, copied. Exactly one of `array`, `function`, `parts` and `pieces` is set.
 
     Args:
         role: What to call it in messages.
@@ -26,7 +32,13 @@ class Field:
 
     Attributes:
         is_point_mass: Whether it stems from `Grid.delta`.
+        parts: Those of a list.
+        pieces: Those of a `ByRegion`, by name.
+        names: All that its functions take. With a derivative in a coefficient, or with a contact's
+            `v`, comes `"u"`.
     """
+
+    pieces: Mapping[str, Field] = {}
 
     def __init__(self, value: Any, role: str, vocabulary: Vocabulary, keep: bool = True) -> None:
         self.role, self._vocabulary, self._keep = role, vocabulary, keep
@@ -37,6 +49,9 @@ class Field:
         self._labelled = value.copy() if is_labelled(value) else None
         if callable(value):
             self.function = Function(value, role, vocabulary)
+        elif isinstance(value, ByRegion):
+            each = value.values.items()
+            self.pieces = {n: Field(v, f"{role} in the region {n!r}", vocabulary) for n, v in each}
         elif isinstance(value, list | tuple) and _is_mixed(value):
             self.parts = tuple(Field(v, f"{role}[{i}]", vocabulary) for i, v in enumerate(value))
         else:
@@ -44,14 +59,41 @@ class Field:
                 self.array = numeric(value, role).copy() if keep else numeric(value, role)
             if self.is_number and (keep or not on_device(self.array)):
                 require_finite(self.array, role)
-        self.names: frozenset[str] = frozenset().union(*(f.names for f in self.functions()))
+        self.names = self._names()
+
+    def _names(self) -> frozenset[str]:
+        names = frozenset[str]().union(*(f.names for f in self.functions()))
+        is_coefficient = "ux" in self._vocabulary.on_request
+        takes_state = any(map(is_of_state, names)) if is_coefficient else False
+        takes_state |= "v" in names and "v" in self._vocabulary.on_request
+        return names | {"u"} if takes_state else names
+
+    def singles(self) -> Iterator[Field]:
+        """The arrays and functions that it consists of."""
+        children = *self.parts, *self.pieces.values()
+        for child in children:
+            yield from child.singles()
+        if not children:
+            yield self
 
     def functions(self) -> Iterator[Function]:
-        """All that it consists of."""
-        if self.function:
-            yield self.function
-        for part in self.parts:
-            yield from part.functions()
+        """The latter."""
+        return (each.function for each in self.singles() if each.function)
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether any of it is given point by point."""
+        return any(each.array is not None and each.array.ndim for each in self.singles())
+
+    @property
+    def takes_scalars(self) -> bool:
+        """Whether any of its functions does."""
+        return any(function.scalars for function in self.functions())
+
+    @property
+    def label(self) -> str:
+        """What messages call it, with the name of its function."""
+        return self.function.label if self.function else self.role
 
     @property
     def is_number(self) -> bool:
@@ -71,13 +113,15 @@ class Field:
     @property
     def derivatives(self) -> frozenset[str]:
         """The `names` of those of the solution that it takes, such as `"ux"`."""
-        return frozenset(name for name in self.names if name.startswith("u") and name != "u")
+        return frozenset(name for name in self.names if is_of_state(name) and name != "u")
 
     @property
     def key(self) -> Hashable:
         """Equal for fields that are known to be the same."""
         if self.function:
             return "function", id(self.function.function)
+        if self.pieces:
+            return tuple((name, piece.key) for name, piece in self.pieces.items())
         if self.array is None:
             return tuple(part.key for part in self.parts)
         return complex(self.array) if self.is_number else ("array", id(self))
@@ -93,13 +137,44 @@ class Field:
         field.array, field.role, field._labelled = array, self.role + suffix, None
         return field
 
+    def changed(self, change: Callable[[Field], Field]) -> Field:
+        """With each of its `singles` replaced."""
+        if not (self.parts or self.pieces):
+            return change(self)
+        field = copy.copy(self)
+        field.parts = tuple(part.changed(change) for part in self.parts)
+        field.pieces = {name: piece.changed(change) for name, piece in self.pieces.items()}
+        field.names = field._names()
+        return field
+
     def with_arrays(self, new: Callable[[Field], Array | None]) -> Field:
         """With what `new` gives for each of its arrays, unless that is `None`."""
-        if not self.parts:
-            return self if (array := new(self)) is None else self._holding(array)
-        field = copy.copy(self)
-        field.parts = tuple(part.with_arrays(new) for part in self.parts)
-        return field
+        return self.changed(lambda own: own if (array := new(own)) is None else own._holding(array))
+
+    def with_scalars(self, present: Present) -> Field:
+        """With functions that take the problem's scalars from `present`."""
+
+        def bound(own: Field) -> Field:
+            field = copy.copy(own)
+            field.function = own.function and own.function.with_scalars(present)
+            field.names = field._names()
+            return own if field.function is own.function else field
+
+        return self.changed(bound)
+
+    def split(self, into: Callable[[Field], Mapping[Key, Field]]) -> dict[Key, Field]:
+        """What `into` makes of it, region by region. An entry that a region lacks is 0 there."""
+        if not self.pieces:
+            return dict(into(self))
+        found = {name: piece.split(into) for name, piece in self.pieces.items()}
+        zero, known, joined = Field(0, self.role, self._vocabulary), dict[Any, Field](), {}
+        for key in dict.fromkeys(key for own in found.values() for key in own):
+            field = copy.copy(self)
+            field.pieces = {name: own.get(key, zero) for name, own in found.items()}
+            field.names = field._names()
+            is_zero = all(piece.is_zero for piece in field.pieces.values())
+            joined[key] = zero if is_zero else known.setdefault((*field.pieces.values(),), field)
+        return joined
 
     def stacked(self) -> Field:
         """A list of arrays as one."""
@@ -116,11 +191,19 @@ class Field:
             field = copy.copy(self)
             field.parts = tuple(part.on(domain) for part in self.parts)
             return field
+        if self.pieces:
+            require_partition(domain, list(self.pieces), f"The ByRegion of {self.role}")
+            field = copy.copy(self)
+            field.pieces = {name: each.on(domain, components) for name, each in self.pieces.items()}
+            return field
         if self.array is None or self.is_number:
             return self
-        array = self.array
+        array, grid = self.array, domain.grid if isinstance(domain, Forest) else None
         if self._labelled is not None:
-            array = numeric(unlabelled(self._labelled, domain, self.role, components), self.role)
+            axes = grid if grid and "leaf" not in self._labelled.dims else domain
+            array = numeric(unlabelled(self._labelled, axes, self.role, components), self.role)
+        if grid and array.shape[-grid.rank :] == grid.shape:
+            array = grid.nodes(to_host(array), np.argwhere(grid.present).T)
         outside = domain.outside
         if outside is not None and array.shape[-domain.rank :] == domain.shape:
             array = array if on_device(array) else np.where(outside, 0, array)
@@ -130,22 +213,32 @@ class Field:
         return self if array is self.array else self._holding(array)
 
     def checked(
-        self, domain: Geometry, components: Sequence[Any] | None = None, shared: bool = False
+        self,
+        domain: Geometry,
+        components: Sequence[Any] | None = None,
+        shared: bool = False,
+        *,
+        scalars: Collection[str] = (),
     ) -> Field:
         """`on`, unless a shape or parameter does not suit `domain`.
 
         Args:
             components: Those that it gives a value for at each point; `None` for a scalar.
             shared: Whether one scalar field may stand for all components.
+            scalars: The names of the problem's.
         """
         field = self.on(domain, components or ())
         field._require_shape(domain, None if components is None else len(components), shared)
         for function in field.functions():
-            function.check(domain.coordinates)
+            function.check(domain.coordinates, scalars)
         return field
 
     def _require_shape(self, domain: Geometry, count: int | None, shared: bool = False) -> None:
-        if self.function or self.is_number or (self.on_grid(domain) and (count is None or shared)):
+        for piece in self.pieces.values():
+            piece._require_shape(domain, count, shared)
+        if self.function or self.pieces or self.is_number:
+            return
+        if self.on_grid(domain) and (count is None or shared):
             return
         parts = None if count is None else self.entries(count)
         if parts is None or self.on_grid(domain):
@@ -169,6 +262,8 @@ class Field:
 
     def is_single(self, domain: Geometry) -> bool:
         """Whether it is one function, number or array on the grid, and no list of them."""
+        if self.pieces:
+            return all(piece.is_single(domain) for piece in self.pieces.values())
         return self.function is not None or self.is_number or self.on_grid(domain)
 
     def __repr__(self) -> str:
@@ -177,6 +272,8 @@ class Field:
         if self.function:
             order = (*self._vocabulary.valid(), *sorted(self.names))
             return f"f({', '.join(sorted(self.names, key=order.index))})"
+        if self.pieces:
+            return f"ByRegion({self.pieces})"
         return repr(list(self.parts)) if self.array is None else f"array{self.array.shape}"
 
 
@@ -185,6 +282,8 @@ def numeric(value: Any, role: str) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{role} has masked entries. Fill them with numbers first.")
     array = value if on_device(value) else as_array(value, role)
+    if isinstance(value, Mapping):
+        raise TypeError(f"{role} is a dict. For a value in each region, write ByRegion({value}).")
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{role} must be a number, an array of numbers or a function; got {value!r}."
@@ -220,6 +319,8 @@ def _is_mixed(items: Any) -> bool:
 
 
 def _has_point_mass(value: Any) -> bool:
+    if isinstance(value, ByRegion):
+        return any(map(_has_point_mass, value.values.values()))
     if isinstance(value, list | tuple):
         return len(value) < 1000 and any(map(_has_point_mass, value))
     return isinstance(value, PointMass)

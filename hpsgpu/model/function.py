@@ -1,9 +1,10 @@
 """Users' functions, with their parameters bound by name."""
 
+import copy
 import functools
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import takewhile
 from types import FunctionType
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..geometry.coordinates import CARTESIAN, Coordinates
 from .formulas import is_formula
+from .present import Present
 
 _DERIVATIVES = ("ux", "uy", "uz")
 _LIBRARIES = re.compile(r"(numpy|scipy|math|pandas|xarray|sklearn|statsmodels|cupyx?)\b")
@@ -35,24 +37,36 @@ class Vocabulary:
         names = (*self.always, *self.on_request)
         if coordinates is None:
             return names
-        derivatives = tuple(f"u{direction}" for direction in coordinates.directions)
+        directions = dict.fromkeys((*coordinates.directions, *coordinates.cartesian))
+        derivatives = tuple(f"u{direction}" for direction in directions)
         local = {"x": coordinates.offered, "ux": derivatives}
         kept = (name for name in names if name not in ("y", "z", "uy", "uz"))
         return tuple(new for name in kept for new in local.get(name, (name,)))
 
 
 SPACE = Vocabulary(CARTESIAN)
-COEFFICIENT = Vocabulary(CARTESIAN, ("t", "u", "xp"))
+COEFFICIENT = Vocabulary(CARTESIAN, ("t", "u", *_DERIVATIVES, "xp"))
 STORED = Vocabulary((), (*CARTESIAN, "u", "xp"))
 ROBIN = Vocabulary(CARTESIAN, ("t", "xp"))
 SOURCE = Vocabulary(("t", *CARTESIAN, "xp"))
 WALL_VALUE = Vocabulary(SOURCE.always, ("u",))
 IMPLICIT = Vocabulary(("t", *CARTESIAN, "u", *_DERIVATIVES, "xp"))
 NONLINEAR = Vocabulary(IMPLICIT.always, ("integral",))
+IN_TIME = Vocabulary((), ("t", "xp"))
+AT_CONTACT = Vocabulary((), ("t", *CARTESIAN, "xp"))
+CONTACT_LAW = Vocabulary((), ("t", *CARTESIAN, "u", "v", "xp"))
+INSTANT = Vocabulary((), ("t", "state"))
 
 
 class Function:
-    """A function that is called with those `names` of a vocabulary that it has as parameters."""
+    """A function that is called with those `names` of a vocabulary that it has as parameters.
+
+    Attributes:
+        scalars: Those that it takes. It gets them from `present`, and counts as one of `t`.
+    """
+
+    scalars: tuple[str, ...] = ()
+    present: Present | None = None
 
     def __init__(self, function: Callable[..., Any], role: str, vocabulary: Vocabulary) -> None:
         self.function, self._vocabulary = function, vocabulary
@@ -81,9 +95,25 @@ class Function:
             raise unnamed
         return named
 
-    def check(self, coordinates: Coordinates) -> None:
-        """Refuse parameters that mean nothing on this grid."""
+    def with_scalars(self, present: Present) -> "Function":
+        """The same, given the values of a problem's scalars."""
+        if not (scalars := tuple(name for name in self._required if name in present.names)):
+            return self
+        function = copy.copy(self)
+        function.scalars, function.present = scalars, present
+        function._passed = self._passed if self.scalars else self.names
+        function.names = self.names.difference(scalars) | {"t"}
+        return function
+
+    def requires(self, name: str) -> bool:
+        """Whether it has this parameter, with no default."""
+        return name in self._required
+
+    def check(self, coordinates: Coordinates, scalars: Collection[str] = ()) -> None:
+        """Refuse parameters that mean nothing on this grid, with these scalars."""
         general, valid = self._vocabulary.valid(), self._vocabulary.valid(coordinates)
+        if "t" in general:
+            general, valid = (*general, *scalars), (*valid, *scalars)
         for name in self._required:
             if name in valid:
                 continue
@@ -94,8 +124,13 @@ class Function:
                 where, valid = "", general
             if name == "u":
                 hint = "A term that depends on u goes into nonlinear or implicit."
-            if name == "t":
+            if name == "t" or name in scalars:
                 hint = "It cannot depend on time."
+            elif name == "state":
+                hint = (
+                    "Only a Scalar's rate and until may take it. Make what you need of it a Scalar "
+                    "with capacity 0, and take that by its name."
+                )
             elif name == "integral":
                 hint = "Only nonlinear may take it."
             raise TypeError(
@@ -122,8 +157,8 @@ class Function:
 
     @property
     def takes_keywords(self) -> bool:
-        """Whether all its arguments can be given by name."""
-        return not self._positional
+        """Whether all its arguments can be given by name, once and for all."""
+        return not (self._positional or self.scalars)
 
     def bound(self, arguments: dict[str, Any]) -> functools.partial[Any]:
         """With these, by position as far as may be, which is quicker. `t` stays a keyword."""
@@ -136,9 +171,13 @@ class Function:
         return functools.partial(self.function, *map(arguments.get, leading), **others)
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
+        """`offered["columns"]` is the shape that an ensemble's scalars get; see `Present`."""
         arguments = {name: offered[name] for name in self.names if name in offered}
         if self.may_remember:
             arguments = with_copied_state(arguments)
+        if self.present:
+            arguments = {name: each for name, each in arguments.items() if name in self._passed}
+            arguments |= self.present.offer(self.scalars, offered.get("columns"), offered.get("xp"))
         if not self._positional:
             return self.function(**arguments)
         positional = [arguments.pop(name) for name in self._positional if name in arguments]
@@ -146,8 +185,13 @@ class Function:
 
 
 def with_copied_state(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`arguments`, with copies of `u` and its derivatives."""
-    return {name: v.copy() if name.startswith("u") else v for name, v in arguments.items()}
+    """`arguments`, with copies of the solution and its derivatives."""
+    return {name: each.copy() if is_of_state(name) else each for name, each in arguments.items()}
+
+
+def is_of_state(name: str) -> bool:
+    """Whether this argument is `u` or a derivative of it."""
+    return name.startswith("u")
 
 
 def _on_copies(function: Callable[..., Any], /, **arguments: Any) -> Any:

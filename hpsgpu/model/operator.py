@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from ..geometry.base import Geometry
@@ -52,7 +52,8 @@ class Form:
 class Operator:
     """`L u = div(diffusion grad u - drift u) - velocity . grad u + reaction u`.
 
-    A coefficient is a number, an array on the grid, or a function of position, `t`, `u` and `xp`.
+    A coefficient is a number, an array on the grid, a `ByRegion`, or a function of position, `t`,
+    `u`, its derivatives such as `ux`, scalars and `xp`.
     It may be complex, and may jump across leaf edges, where the flux
     `n . (diffusion grad u - drift u)` stays continuous.
 
@@ -109,18 +110,21 @@ class Operator:
         return f"{name}({', '.join(shown)})"
 
 
-def form_of(operator: Operator, domain: Geometry) -> Form:
-    """The coefficients of `operator`, checked against `domain`."""
+def form_of(operator: Operator, domain: Geometry, scalars: Collection[str] = ()) -> Form:
+    """The coefficients of `operator`, checked against `domain` and the names of the scalars."""
     key = tuple((name, field.key) for name, field in operator._fields.items())
     fields = {name: field.on(domain) for name, field in operator._fields.items()}
     if operator._divergence:
-        second, zeroth = _diffusion(fields["diffusion"], domain), fields["reaction"]
-        first, drift = (_vector(fields.get(name), domain) for name in ("velocity", "drift"))
+        second, zeroth = fields["diffusion"].split(partial(_diffusion, domain)), fields["reaction"]
+        first, drift = (
+            fields[name].split(partial(_vector, domain)) if name in fields else {}
+            for name in ("velocity", "drift")
+        )
     else:
         second, first = _by_derivative(fields, domain)
         drift, zeroth = {}, fields["u"]
     for field in (*second.values(), *drift.values(), *first.values(), zeroth):
-        field.checked(domain)
+        field.checked(domain, scalars=scalars)
     second = {(a, b): field for (a, b), field in second.items() if a == b or not field.is_zero}
     drift, first = ({a: f for a, f in each.items() if not f.is_zero} for each in (drift, first))
     return Form(operator._divergence, second, drift, first, zeroth, key)
@@ -147,7 +151,7 @@ def _by_derivative(
     return second, first
 
 
-def _diffusion(field: Field, domain: Geometry) -> dict[tuple[int, int], Field]:
+def _diffusion(domain: Geometry, field: Field) -> dict[tuple[int, int], Field]:
     d = len(domain.coordinates.directions)
     if field.is_single(domain):
         return {(axis, axis): field for axis in range(d)}
@@ -160,9 +164,9 @@ def _diffusion(field: Field, domain: Geometry) -> dict[tuple[int, int], Field]:
     return {(a, b): entry for a, row in enumerate(rows) for b, entry in enumerate(row or ())}
 
 
-def _vector(field: Field | None, domain: Geometry) -> dict[int, Field]:
+def _vector(domain: Geometry, field: Field) -> dict[int, Field]:
     directions = domain.coordinates.directions
-    if field is None:
+    if field.is_zero:
         return {}
     if len(directions) == 1 and field.is_single(domain):
         return {0: field}

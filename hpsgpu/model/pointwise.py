@@ -15,7 +15,7 @@ from ..backend import Backend, to_host
 from ..errors import warn
 from ..geometry.partition import Shape
 from .entries import Entry, copied, is_number
-from .function import Function, with_copied_state
+from .function import Function, is_of_state, with_copied_state
 
 Split = Callable[[Any, Shape], list[Entry]]
 
@@ -62,7 +62,7 @@ def try_out(
     """Warn of chance and of single precision. Otherwise return a varied state, and the values."""
     offered = offered | {"integral": lambda values: 1.0}
     taken = function.names.intersection(offered)
-    offered |= {n: _varied(offered[n], len(shape), backend) for n in taken if n.startswith("u")}
+    offered |= {n: _varied(offered[n], len(shape), backend) for n in taken if is_of_state(n)}
     try:
         first = copied(split(function(with_copied_state(offered)), shape))
         second = split(function(with_copied_state(offered)), shape)

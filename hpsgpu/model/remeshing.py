@@ -34,6 +34,11 @@ class Remeshing:
         self.base = from_grid(domain) if isinstance(domain, Domain) else domain
         self.has_fronts = False
         self._on_base: dict[Field, np.ndarray] = {}
+        if statement.points:
+            raise ValueError(
+                "refine cannot be combined with a PointSource, which is as wide as its leaves. "
+                "Put a vertex at its point, and use Mesh.graded; or give a narrow function."
+            )
         for field in statement.fields():
             if field.is_point_mass:
                 raise ValueError(
@@ -43,7 +48,8 @@ class Remeshing:
 
     @cached_property
     def _on_walls(self) -> set[Field]:
-        return {field for wall in self.statement.walls() for field in wall.fields}
+        walls = (field for wall in self.statement.walls() for field in wall.fields)
+        return {*walls, *(field for law in self.statement.laws() for field in law.fields.values())}
 
     def on(self, forest: Forest) -> Statement:
         """The problem on these leaves."""
@@ -62,7 +68,8 @@ class Remeshing:
             transfers[:] = transfers or [Transfer(self.base, forest)]
             return transfers[0](self._on_base[field])
 
-        return _with_fields(replace(self.statement, domain=forest), moved)
+        on_forest = replace(self.statement, domain=forest)
+        return on_forest.with_fields(lambda whole: whole.with_arrays(partial(moved, whole=whole)))
 
     def state(
         self, values: np.ndarray, old: Forest, new: Forest, *, stored: bool = True
@@ -102,8 +109,9 @@ class Remeshing:
             found.reshape(*lead, *forests[1].shape),
         )
         old, new = (partial(self._totals, each, stored=stored) for each in forests)
-        fields = [statement.stored] if statement.stored else statement.capacity * stored
-        is_local = any(f.names - {"t", "u", "xp"} or f.on_grid(statement.domain) for f in fields)
+        fields = [statement.stored] if statement.stored else [*statement.capacity * stored]
+        fields += [part for field in fields for part in field.parts]
+        is_local = any(f.names - {"t", "u", "xp"} or f.has_arrays or f.pieces for f in fields)
         before = old(np.arange(values.shape[2]))(values)
         return restored(found, transfer, before, new, is_local=is_local).reshape(shape)
 
@@ -116,7 +124,8 @@ class Remeshing:
         weights = weights.take(leaves, -forest.rank)[inner]
         weights = weights.reshape(*weights.shape[: -forest.ndim], -1)
         index = np.broadcast_arrays(*np.ix_(leaves, *[np.arange(1, forest.p - 1)] * forest.ndim))
-        sites, sampler = Sites.at(forest, tuple(i.reshape(1, len(leaves), -1) for i in index)), None
+        points = tuple(i.reshape(1, len(leaves), -1) for i in index)
+        sites, sampler = Sites.at(forest, points, points[0]), None
         if statement.stored:
             how = host(), np.dtype(float), statement.count
             sampler = Sampler(statement.stored, sites, *how, dynamic=True)
@@ -135,7 +144,8 @@ class Remeshing:
         """The weights of the points in the total of `capacity * u`."""
         weights = _weights(forest)
         inner = np.arange(len(weights)), *[np.arange(1, forest.p - 1)] * forest.ndim
-        sites, each = Sites.at(forest, tuple(np.broadcast_arrays(*np.ix_(*inner)))), []
+        points = tuple(np.broadcast_arrays(*np.ix_(*inner)))
+        sites, each = Sites.at(forest, points, points[0]), []
         for field in self.on(forest).capacity:
             each.append(own := weights.copy())
             if not (field.is_number or field.is_dynamic):
@@ -158,52 +168,3 @@ def _mended(values: np.ndarray, ndim: int) -> np.ndarray:
         slack = 10 * p * abs(change @ last).max(axis=-1, keepdims=True)
         given[...] = np.where(abs(given - ends) > slack, ends, given)
     return values
-
-
-def _with_fields(
-    statement: Statement, moved: Callable[[Field, Field], np.ndarray | None]
-) -> Statement:
-    """With each array `moved`, which also gets the field that it is part of. Equal stay equal."""
-    known: dict[Field, Field] = {}
-
-    def new(field: Field) -> Field:
-        if field not in known:
-            known[field] = field.with_arrays(lambda part: moved(part, field))
-        return known[field]
-
-    def each(fields: dict) -> dict:
-        return {key: new(field) for key, field in fields.items()}
-
-    operators = tuple(
-        {
-            j: replace(
-                f,
-                second=each(f.second),
-                drift=each(f.drift),
-                first=each(f.first),
-                zeroth=new(f.zeroth),
-            )
-            for j, f in forms.items()
-        }
-        for forms in statement.operators
-    )
-    walls = {
-        wall: replace(
-            wall,
-            value=new(wall.value),
-            robin=wall.robin and (new(wall.robin[0]), new(wall.robin[1])),
-        )
-        for wall in statement.walls()
-    }
-    terms = {
-        name: getattr(statement, name) for name in ("initial", "source", "implicit", "nonlinear")
-    }
-    return replace(
-        statement,
-        operators=operators,
-        sides=tuple(
-            tuple(tuple(map(walls.__getitem__, own)) for own in sides) for sides in statement.sides
-        ),
-        capacity=tuple(map(new, statement.capacity)),
-        **each({name: field for name, field in terms.items() if field}),
-    )

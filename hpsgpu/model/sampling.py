@@ -13,7 +13,7 @@ from ..geometry.layout import Sites
 from . import pointwise
 from .entries import Entry, copied, is_complex, is_number, split
 from .field import Field, require_finite
-from .function import Function
+from .function import Function, with_copied_state
 
 # From a steady field, its number of components and whether one value serves all, to its entries.
 Evaluate = Callable[[Field, int | None, bool], list[Entry]]
@@ -21,14 +21,20 @@ Bounds = tuple[Array, Array]  # the least and the greatest value of each compone
 
 
 def call(
-    function: Function,
+    field: Field,
     sites: Sites,
     components: int | None = None,
     shared: bool = False,
     *,
     is_dense: bool = True,
 ) -> list[Entry]:
-    """A function of position alone. It gets fresh coordinates, of one shape if `is_dense`."""
+    """A field of position alone. Functions get fresh coordinates, of one shape if `is_dense`."""
+    if field.pieces:
+        return _by_region(call, field, sites, components, shared)
+    if field.parts:
+        return [call(part, sites)[0] for part in field.parts]
+    if (function := field.function) is None:
+        return sample(field, sites, components, shared)
     shape, named = sites.shape, sites.named(function.names)
     named = {n: np.full(shape if is_dense else c.shape, c) for n, c in named.items()}
     try:
@@ -44,8 +50,10 @@ def sample(
     field: Field, sites: Sites, components: int | None = None, shared: bool = False
 ) -> list[Entry]:
     """A steady field at `sites`, one entry per component. Device arrays stay on their device."""
+    if field.pieces:
+        return _by_region(sample, field, sites, components, shared)
     if field.function:
-        entries = call(field.function, sites, components, shared)
+        entries = call(field, sites, components, shared)
         for entry in entries:
             require_finite(entry, f"The result of {field.function.label}")
         return entries
@@ -55,6 +63,32 @@ def sample(
         with at_home(field.array):
             return [field.array[sites.points]] * (components or 1)
     return [sample(part, sites)[0] for part in field.entries(components or 1) or ()]
+
+
+def _by_region(
+    how: Callable[..., list[Entry]], field: Field, sites: Sites, *form: Any
+) -> list[Entry]:
+    each = sites.by_region(list(field.pieces))
+    found = [(index, how(field.pieces[name], own, *form)) for name, index, own in each]
+    on_host = [(index, [e if is_number(e) else to_host(e) for e in own]) for index, own in found]
+    return [whole[0] for whole in _joined(on_host, (1, *sites.shape), host(), np.dtype(float))]
+
+
+def _joined(
+    pieces: list[tuple[Array, list[Entry]]],
+    shape: tuple[int, ...],
+    backend: Backend,
+    real: np.dtype,
+) -> list[Entry]:
+    """Arrays of a `shape` with the members first, from the entries at some flat numbers each."""
+    joined = []
+    for entries in zip(*(own for _, own in pieces), strict=True):
+        dtype = np.result_type(real, 1j if any(map(is_complex, entries)) else 1)
+        whole = backend.zeros((shape[0], math.prod(shape[1:])), dtype)
+        for (index, _), entry in zip(pieces, entries, strict=True):
+            whole[:, index] = entry
+        joined.append(whole.reshape(shape))
+    return joined
 
 
 def sample_scalar(field: Field, sites: Sites) -> np.ndarray:
@@ -89,8 +123,11 @@ class Sampler:
         self.components, self._shared, self._shape = components, shared, sites.shape
         self.steady = not (field.is_dynamic or (dynamic and field.names))
         self._parts: list[Sampler] = []
+        self._pieces: list[tuple[Array, Sampler]] = []  # each with the flat numbers of its sites
         self._entries: list[Entry] = []
         self._tried = False
+        ensembles = (f.present for f in field.functions() if f.present and f.present.is_ensemble)
+        self._members = next((present.values.shape[1] for present in ensembles), 0)
         self.bounds: list[Array] = []  # `Bounds`, if it is confined; direct calls watch this list
         if self.steady:
             if evaluate:
@@ -98,6 +135,12 @@ class Sampler:
             else:
                 entries = sample(field, sites, components, shared)
             self._entries = list(map(self._uploaded, entries))
+        elif field.pieces:
+            for name, index, own in sites.by_region(list(field.pieces)):
+                piece = field.pieces[name]
+                place = sites if "integral" in piece.names else own, backend, real, components
+                sampler = Sampler(piece, *place, shared=shared, dynamic=dynamic)
+                self._pieces.append((backend.asarray(index), sampler))
         elif field.parts:
             self._parts = [
                 Sampler(part, sites, backend, real, dynamic=dynamic, evaluate=evaluate)
@@ -128,6 +171,9 @@ class Sampler:
         """The same, valid only until a user's function is called again."""
         if self._parts:
             return [part(t, state)[0] for part in self._parts]
+        if self._pieces:
+            found = [(index, self._of_piece(index, own, t, state)) for index, own in self._pieces]
+            return _joined(found, self._shape_for(state), self._backend, self._real)
         function = self.field.function
         if self.steady or function is None:
             return self._entries
@@ -145,6 +191,30 @@ class Sampler:
                 raise _changes_coordinates(function)
         return self.entries(result, state)
 
+    def _shape_for(self, state: Mapping[str, Any] | None) -> tuple[int, ...]:
+        """That of an entry. Its first axis is for the members."""
+        if state:
+            return tuple(state["u"].shape[-len(self._shape) :])
+        return (self._members, *self._shape[1:]) if self._members else self._shape
+
+    def _picked(self, index: Array, state: Mapping[str, Any] | None) -> dict[str, Any] | None:
+        """The `state` at some sites, in one row."""
+        if not state:
+            return None
+        arrays = {name: each for name, each in state.items() if hasattr(each, "shape")}
+        rows = {n: a.reshape(*a.shape[: 1 - len(self._shape)], -1) for n, a in arrays.items()}
+        return {name: self._backend.take(each, index, -1) for name, each in rows.items()}
+
+    def _of_piece(
+        self, index: Array, piece: "Sampler", t: float, state: Mapping[str, Any] | None
+    ) -> list[Entry]:
+        if "integral" not in piece.field.names:
+            return piece(t, self._picked(index, state))
+        xp, shape = self._backend.xp, self._shape_for(state)  # that takes all of the domain
+        entries = piece(t, state and with_copied_state(state))
+        whole = (xp.broadcast_to(xp.asarray(entry), shape) for entry in entries)
+        return [self._backend.take(each.reshape(shape[0], -1), index, -1) for each in whole]
+
     def at(self, points: Array, t: float, state: Mapping[str, Any]) -> list[Entry]:
         """Its entries at the sites with these flat numbers.
 
@@ -152,11 +222,19 @@ class Sampler:
         """
         if self._parts:
             return [copied(part.at(points, t, state))[0] for part in self._parts]
-        if self.field.function is None:
-            return self._entries
+        if self._pieces:
+            found = []
+            for index, piece in self._pieces:
+                places = self._backend.xp.searchsorted(index, points) % len(index)
+                if len(own := (index[places] == points).nonzero()[0]):
+                    found.append((own, piece.at(places[own], t, self._picked(own, state) or {})))
+            return _joined(found, self._shape_for(state), self._backend, self._real)
+        if self.steady:
+            return [e if is_number(e) else e.reshape(-1)[points % e.size] for e in self._entries]
+        assert self.field.function
         shape = *(1,) * (len(self._shape) - 1), -1
         named = {name: each[points].reshape(shape) for name, each in self._flat.items()}
-        offered = {**named, **self._confined(state), "t": t, "xp": self._backend.users_xp}
+        offered = self._offered(t, state) | named
         return self.entries(self.field.function(offered), state)
 
     @cached_property
@@ -176,7 +254,7 @@ class Sampler:
         """The `result` of its function, checked."""
         function = self.field.function
         assert function
-        shape = state["u"].shape[-len(self._shape) :] if state else self._shape
+        shape = self._shape_for(state)
         entries = split(result, shape, self.components, self._shared, function.label)
         if self._backend.is_device and any(isinstance(e, np.ndarray) for e in entries):
             raise _host_only(function, "it returns a NumPy array")
@@ -185,7 +263,7 @@ class Sampler:
     def confine(self, bounds: Bounds | None) -> None:
         """From now on, give its functions the nearest values of `u` within these bounds."""
         self.bounds[:] = bounds or ()
-        for part in self._parts:
+        for part in (*self._parts, *(piece for _, piece in self._pieces)):
             part.confine(bounds)
 
     def try_out(
@@ -194,15 +272,18 @@ class Sampler:
         """Find out whether its functions behave. Off the walls, they must work point by point."""
         for part in self._parts:
             part.try_out(t, state, on_walls=on_walls)
+        for index, piece in self._pieces:
+            own = state if "integral" in piece.field.names else self._picked(index, state)
+            piece.try_out(t, own, on_walls=on_walls)
         function = self.field.function
         if function is None or self.steady:
             return
-        shape = state["u"].shape[-len(self._shape) :] if state else self._shape
+        shape = self._shape_for(state)
         how = shape, self._backend, self._split
         if tried := pointwise.try_out(function, self._offered(t, state), *how):
             if self._real.itemsize == 8:
                 pointwise.require_double(function, tried[1])
-            if not on_walls:
+            if not (on_walls or self._members):
                 pointwise.require_pointwise(function, tried, *how)
 
     def _split(self, result: Any, shape: tuple[int, ...]) -> list[Entry]:
@@ -210,7 +291,10 @@ class Sampler:
 
     def _unconfined(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
         xp = self._backend.users_xp
-        return {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+        offered = {**self._coordinates.fresh(), **(state or {}), "t": float(t), "xp": xp}
+        if self._members:
+            offered["columns"] = self._shape_for(state)[0], *(1,) * (len(self._shape) - 1)
+        return offered
 
     def _offered(self, t: float, state: Mapping[str, Any] | None) -> dict[str, Any]:
         return self._unconfined(t, state and self._confined(state))
@@ -220,7 +304,8 @@ class Sampler:
             return state
         u, own = state["u"], self._backend.xp
         low, high = (each.reshape(-1, *(1,) * (u.ndim - 1)) for each in self.bounds)
-        return {**state, "u": own.minimum(own.maximum(u, low), high)}
+        names = state.keys() & {"u", "v"}
+        return {**state, **{n: own.minimum(own.maximum(state[n], low), high) for n in names}}
 
     def _densify(self) -> bool:
         """Expand the coordinates, for a function that expects them all in one shape."""

@@ -1,14 +1,19 @@
 """A problem as plain data: what the rest of the package knows of a `Problem`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 from ..geometry.base import Geometry
+from ..geometry.meshes.forest import Forest
 from .boundary import Sides, Wall
+from .contacts import Interfaces, Law
 from .field import Field
 from .operator import Form
+from .points import Point
+from .present import Present
+from .scalars import Scalars
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,9 @@ class Statement:
         capacity: Per equation.
         is_probed: Whether to check that the leaves resolve its functions, as `refine` sees to.
         stored: If given, its time derivative stands for `u_t`, and each capacity is 1 or 0.
+        points: The point sources. With them comes a `source`, if only 0.
+        present: The values of the `scalars` that its functions get.
+        keys: Those of the argument `boundary`.
     """
 
     domain: Geometry
@@ -36,6 +44,11 @@ class Statement:
     nonlinear: Field | None = None
     is_probed: bool = True
     stored: Field | None = None
+    interfaces: Interfaces = ()
+    points: tuple[Point, ...] = ()
+    scalars: Scalars | None = None
+    present: Present | None = None
+    keys: tuple[str, ...] = ()
 
     @property
     def count(self) -> int | None:
@@ -68,8 +81,8 @@ class Statement:
 
     @property
     def has_linear_operator(self) -> bool:
-        """The same for the coefficients and the walls alone."""
-        parts: list[Field | Wall] = [*self.coefficients(), *self.walls()]
+        """The same for the coefficients, the walls and the contacts alone."""
+        parts: list[Field | Wall] = [*self.coefficients(), *self.walls(), *self.contact_laws()]
         return not any(part.is_dynamic for part in parts)
 
     @cached_property
@@ -88,13 +101,17 @@ class Statement:
     @property
     def takes_time(self) -> bool:
         """Whether any function does."""
-        walls = (f for wall in self.walls() for f in wall.fields)
-        return self.terms_take_time or any(given and "t" in given.names for given in walls)
+        return self.terms_take_time or any("t" in given.names for given in self.on_faces())
+
+    @cached_property
+    def takes_scalars(self) -> bool:
+        """Whether any function does, other than their rates."""
+        return any(given.takes_scalars for given in self.fields())
 
     @cached_property
     def terms_take_time(self) -> bool:
         """Whether any does in the equations themselves."""
-        fields = *self.coefficients(), self.source, self.implicit, self.nonlinear
+        fields = *self.coefficients(), *self.sources(), self.implicit, self.nonlinear
         return any(given and "t" in given.names for given in fields)
 
     @property
@@ -103,6 +120,7 @@ class Statement:
         walls = list(self.walls())
         fields = [*self.coefficients(), self.implicit, *(f for w in walls for f in w.robin or ())]
         fields += [wall.value for wall in walls if "u" in wall.value.names]
+        fields += self.contact_laws()
         return any(given and "t" in given.names for given in fields)
 
     def coefficients(self) -> Iterator[Field]:
@@ -115,9 +133,68 @@ class Statement:
     def fields(self) -> Iterator[Field]:
         """All that it is given by."""
         yield from self.coefficients()
+        yield from (*self.on_faces(), *self.sources())
+        yield from filter(None, (self.initial, self.implicit, self.nonlinear, self.stored))
+
+    def sources(self) -> list[Field]:
+        """The `source`, and the strength of each of the `points`."""
+        return [self.source, *(point.strength for point in self.points)] if self.source else []
+
+    def on_faces(self) -> Iterator[Field]:
+        """All that the walls and the contacts are given by."""
         yield from (given for wall in self.walls() for given in wall.fields)
-        yield from filter(None, (self.initial, self.source, self.implicit, self.nonlinear))
-        yield from filter(None, [self.stored])
+        yield from (given for law in self.laws() for given in law.fields.values())
+
+    @property
+    def contact_names(self) -> tuple[tuple[str, str], ...]:
+        """The regions of each of the `interfaces`."""
+        return self.domain.contacts if isinstance(self.domain, Forest) else ()
+
+    def laws(self) -> Iterator[Law]:
+        """Those of all contacts."""
+        return (law for laws in self.interfaces for law in laws if law)
+
+    def contact_laws(self) -> list[Field]:
+        """Their coefficients."""
+        return [given for law in self.laws() for given in law.coefficients.values()]
+
+    def with_fields(self, change: Callable[[Field], Field]) -> "Statement":
+        """With each field changed. Those that were one and the same stay so."""
+        new = cache(change)
+
+        def each(fields: Mapping[Any, Field | None]) -> dict[Any, Any]:
+            return {key: field and new(field) for key, field in fields.items()}
+
+        def form(old: Form) -> Form:
+            parts = {name: each(getattr(old, name)) for name in ("second", "drift", "first")}
+            return replace(old, zeroth=new(old.zeroth), **parts)
+
+        @cache
+        def wall(old: Wall) -> Wall:
+            robin = old.robin and (new(old.robin[0]), new(old.robin[1]))
+            return replace(old, value=new(old.value), robin=robin)
+
+        names = "initial", "source", "implicit", "nonlinear", "stored"
+        return replace(
+            self,
+            operators=tuple({j: form(f) for j, f in forms.items()} for forms in self.operators),
+            sides=tuple(tuple(tuple(map(wall, own)) for own in sides) for sides in self.sides),
+            capacity=tuple(map(new, self.capacity)),
+            interfaces=tuple(
+                tuple(law and Law(**each(law.fields)) for law in laws) for laws in self.interfaces
+            ),
+            points=tuple(replace(point, strength=new(point.strength)) for point in self.points),
+            **each({name: getattr(self, name) for name in names}),
+        )
+
+    def for_a_run(self) -> "Statement":
+        """With a `present` of its own, at the initial values. Other runs may share the problem."""
+        if not (scalars := self.scalars):
+            return self
+        present = Present(scalars.names, scalars.initial, is_ensemble=self.ensemble is not None)
+        bound = self.with_fields(lambda given: given.with_scalars(present))
+        rates = tuple(rate.with_scalars(present) for rate in scalars.rates)
+        return replace(bound, scalars=replace(scalars, rates=rates), present=present)
 
     def moving_coefficients(self) -> list[Field]:
         """Those that take both time and position."""

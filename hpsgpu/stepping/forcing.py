@@ -39,7 +39,7 @@ class Forcing:
         error = sum(float(weight) * each for weight, each in zip(weights, changes, strict=True))
         swings, data = abs(xp.stack(changes)).max(axis=0), abs(equation.boundary_at(t))
         error, swings, sizes = (self._by_part(each) for each in (abs(error), swings, abs(first)))
-        sizes[:, 1:] += self._by_wall(data)
+        sizes[:, 1:] += self._by_wall(data[:, :, : equation.walls.count])
         error, swings, sizes = equation.layout.ranks.maximum(np.array([error, swings, sizes]))
         self._swings = np.maximum(self._swings, swings)
         shares = error / (self._swings + _ROUNDING * sizes + 1e-300)

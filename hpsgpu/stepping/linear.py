@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Step, to_host
+from ..backend import Array, Routines, Step, to_host
 from ..backend.kernels import Sum, Term, copy
 from ..discrete.collocation import Collocation
 from ..discrete.linearization import Linearization
@@ -86,14 +86,16 @@ class LinearPart:
         dtypes = [d.equations.dtype for d in self.inverters] + [c.dtype for c in capacities]
         equation.admit_complex(any(dtype.kind == "c" for dtype in dtypes))
         self._kept: dict[float, Factors] = {}
-        self.promised = 0.0
+        self.promised, self._routines = 0.0, Routines(self._backend)
 
     def _key(self, i: int) -> Hashable:
         statement = self.equation.statement
         if not statement.operators[i]:
             return None
         walls = tuple(tuple(wall.key for wall in side) for side in statement.sides[i])
-        return statement.operators[i][i].key, walls, statement.capacity[i].key
+        laws = (own[i] for own in statement.interfaces)
+        contacts = tuple(law.key if law and law.is_uniform else i for law in laws)
+        return statement.operators[i][i].key, walls, statement.capacity[i].key, contacts
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -163,8 +165,8 @@ class LinearPart:
         found = []
         for part, operator in self.groups:
             if operator in factors.solvers:
-                arguments = rhs[part], _of(data, part), out[part], _of(flux, part)
-                own = factors.solvers[operator].solve(*arguments, faces)
+                given, offset = self._with_sources(operator, _of(data, part), _of(flux, part))
+                own = factors.solvers[operator].solve(rhs[part], given, out[part], offset, faces)
             else:
                 out[part] = rhs[part]
                 own = operator.faces.solve(out[part], None) if faces else None
@@ -176,18 +178,46 @@ class LinearPart:
         for part, operator in self.groups:
             own = Solve(*(_of(each, part) for each in solve))
             if operator in factors.solvers:
-                by_column = map(operator.equations.system.by_component, own)
-                yield from factors.solvers[operator].plan(Solve(*by_column))
+                own = Solve(*map(operator.equations.system.by_component, own))
+                if self.equation.has_contact_sources:
+                    steps, (data, offset) = self._plan_sources(operator, own.data)
+                    yield from steps
+                    own = own._replace(data=data, offset=offset)
+                yield from factors.solvers[operator].plan(own)
                 continue
             yield copy(own.rhs, own.out)
             if own.faces is not None:
                 yield partial(_restore, operator.faces, own.out, own.faces)
 
+    def _plan_sources(
+        self, operator: ScalarOperator, data: Array
+    ) -> tuple[list[Step], tuple[Array, Array]]:
+        """From data that end with the contacts' sources, to the walls' own and an offset."""
+        layout, count = self.equation.layout, self.equation.walls.count
+        offset = self._backend.empty((*data.shape[:2], layout.count, layout.faces_size), data.dtype)
+        steps = operator.equations.plan_contacts(None, offset, data[:, :, count:])
+        return [copy(layout.leaf(data.dtype).zero(), offset), *steps], (data[:, :, :count], offset)
+
+    def _with_sources(
+        self, operator: ScalarOperator, data: Array, offset: Array
+    ) -> tuple[Array, Array]:
+        """The same at once."""
+        if data is None or not self.equation.has_contact_sources:
+            return data, offset
+        shape = len(data), self.equation.shape[1]
+        every = self._backend.xp.broadcast_to(data, (*shape, *data.shape[2:]))
+        columns = self._backend.asarray(every).reshape(1, math.prod(shape), *data.shape[2:])
+        found = self._routines(partial(self._plan_sources, operator), columns, key=operator)
+        return found[0].reshape(*shape, *found[0].shape[2:]), found[1].reshape(
+            *shape, *found[1].shape[2:]
+        )
+
     def restore(self, interior: Array, data: Array, offset: Array = None) -> Array:
         """The faces that make the flux continuous and meet the boundary conditions."""
         found = []
         for part, operator in self.groups:
-            given = (_of(data, part), _of(offset, part)) if operator.inverter else (None, None)
+            given = _of(data, part), _of(offset, part)
+            given = self._with_sources(operator, *given) if operator.inverter else (None, None)
             found.append(operator.faces.solve(interior[part], *given))
         return self._joined(found)
 

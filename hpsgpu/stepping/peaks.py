@@ -25,7 +25,11 @@ class CapacityPeaks:
         equation = residual.equation
         backend, layout = equation.backend, equation.layout
         self._equation, self._coefficients = equation, residual.coefficients
-        self._fields = {i: c for i, c in enumerate(equation.statement.capacity) if "u" in c.names}
+        self._fields = {
+            i: c
+            for i, c in enumerate(equation.statement.capacity)
+            if "u" in c.names and not c.derivatives
+        }
         if not self._fields:
             return
         # The greatest `-u` and `u` of each; and where its narrow peaks are.
@@ -71,7 +75,7 @@ class CapacityPeaks:
         u = x[:, :1, leaves, 0].repeat(len(multiples), 1)[:, :, None]
         u[i] = (multiples[:, None, None] + 1e-6) * spacing  # a peak may begin at such a number
         sampler = self._coefficients.dynamic[self._fields[i]]
-        values = sampler.at(leaves * nodes + nodes // 2, t, self._coefficients.state(u))[0]
+        values = sampler.at(leaves * nodes + nodes // 2, t, self._coefficients.state(u, {}))[0]
         values = xp.nan_to_num(abs(values + 0 * u[i]))[:, 0]
         peaks = values.max(axis=0)
         is_narrow = (values > peaks / 2).sum(axis=0) < _NARROW * len(values)
@@ -88,7 +92,7 @@ class CapacityPeaks:
         along = first[:, None] + self._path * change[:, None]
         errors = equation.backend.zeros((*change.shape[:-1], 1), equation.real)
         for i, given in self._fields.items():
-            state = self._coefficients.state(along.reshape(len(along), -1, *along.shape[3:]))
+            state = self._coefficients.state(along.reshape(len(along), -1, *along.shape[3:]), {})
             values = self._coefficients.dynamic[given](equation.inside(t), state)[0]
             if np.shape(values) != state["u"].shape[-3:]:
                 values = xp.broadcast_to(xp.asarray(values), state["u"].shape[-3:])

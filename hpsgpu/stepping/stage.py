@@ -52,9 +52,7 @@ class StageScheme(LinearScheme):
         self._boundary = StageBoundary(equation, tableau, plain, correction)
         # The times of the stages, and the weight `gamma dt` of the users' terms.
         self._times, self._weight = np.zeros(tableau.stages), variable()
-        self._is_timed = any(
-            term and "t" in term.field.names for term in (source, equation.nonlinear)
-        )
+        self._is_timed = equation.statement.terms_take_time
         self._data: Array = None
         self._faces: Array = None
         self._means: Array = None

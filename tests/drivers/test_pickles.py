@@ -1,8 +1,8 @@
 """Pickles of earlier releases, with what they gave there.
 
 Version 1 is from commit 32f982f, 2 from c820893, 3 from ce2f37d, 4 from 3ed4f59, 5 from 1481eb4,
-6 from 26d104d, 7 from 50e58ed, 8 from 45befde, 9 from c826b3f, 10 from 9058096, 11 from 91d83a1
-and 12 from d3a16b2.
+6 from 26d104d, 7 from 50e58ed, 8 from 45befde, 9 from c826b3f, 10 from 9058096, 11 from 91d83a1,
+12 from d3a16b2 and 13 from 603841c.
 """
 
 import gzip
@@ -28,7 +28,7 @@ def stored(version):
 
 (PICKLES, LATER), (STEPPERS, FACTORIZATIONS) = stored(1), stored(2)
 STEPPERS |= {f"{name}, version 1": (PICKLES[name], later) for name, later in LATER.items()}
-for version in range(3, 13):
+for version in range(3, 14):
     for known, added in zip((STEPPERS, FACTORIZATIONS), stored(version), strict=True):
         known |= added
 pytestmark = coarse

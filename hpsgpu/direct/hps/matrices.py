@@ -1,11 +1,15 @@
 """The tree on leaves that come as whole matrices, a few of which change at a time."""
 
+from functools import partial
+
 import numpy as np
 
 from ...backend import Array, Program, run
 from ...backend.kernels import Sum, Term, copy
+from ...discrete.system import ContactRows
 from ...geometry.faces import SideMap
 from ...geometry.layout import Layout
+from ..contacts import ContactElimination
 from .build import Build
 from .merges import WallTerms
 from .skeleton import Plan, Skeleton
@@ -59,6 +63,9 @@ class MatrixTree:
         self._rows, self._change = empty((2, 1, count, m + e), float)
         self._build: Build | None = None
         self._changes = _Changes(plan.tree.groups)
+        self._contacts = (
+            ContactElimination(layout, components, np.dtype(float)) if layout.contacts else None
+        )
 
     def update(self, leaves: Array, matrices: Array) -> None:
         backend, m, count = self._backend, self._m, len(matrices)
@@ -81,7 +88,10 @@ class MatrixTree:
         self._inverse[leaves], self._from_faces[leaves] = inverse, from_faces
         self._to_flux[leaves], self._dtn[leaves] = to_flux, dtn
 
-    def merge(self, is_changed: np.ndarray | None) -> None:
+    def merge(self, is_changed: np.ndarray | None, contacts: ContactRows | None) -> None:
+        if self._contacts and contacts:
+            self._contacts.take(contacts)
+            is_changed = None
         if self._build and self._build.keeps:
             self._changes.mark(is_changed)
             return self._build.repeat(1, 0)
@@ -89,23 +99,28 @@ class MatrixTree:
         build = self._build = Build(self._backend, 1, 0, keeps=self._layout.ranks.size == 1)
         build.due = self._changes.due if build.keeps else {}
         dtn = self._dtn
-        if self._layout.side_matrices:
+        if self._layout.side_matrices or self._contacts:
             dtn = self._backend.empty(dtn.shape, float)
-            build.run([copy(self._dtn, dtn[None]), *self._sides.plan_operators(dtn)])
+            build.run([copy(self._dtn, dtn[None])])
+            build.run([partial(self._contacts.eliminate, dtn)] if self._contacts else [])
+            build.run(self._sides.plan_operators(dtn) if self._layout.side_matrices else [])
         skeleton = Skeleton(build, self._plan, self._walls, [dtn], np.dtype(float))
         buffer, passes = skeleton.passes(1)
         (rows, jumps), (inside, faces) = (
             (each[..., : self._m], each[..., self._m :]) for each in (self._rows, self._change)
         )
         flux, on_sides = buffer.leaf_flux, buffer.leaf_faces
+        up, down = self._contacts.plan(flux, jumps, on_sides) if self._contacts else ([], [])
         steps = [
             Sum([Term(rows, matrix=self._inverse)], inside),
-            Sum([Term(inside, matrix=self._to_flux), Term(jumps)], flux),
+            Sum([Term(inside, matrix=self._to_flux), *[Term(jumps)] * (not self._contacts)], flux),
+            *up,
             *self._sides.plan("to_face", flux),
             *skeleton.impose(buffer, None),
             *passes,
             buffer.plan_leaves(on_sides),
             *self._sides.plan("to_side", on_sides),
+            *down,
             copy(on_sides, faces),
             Sum([Term(faces, matrix=self._from_faces)], inside, add=True),
         ]

@@ -6,11 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...backend import Array, Step
-from ...backend.kernels import Sum, Term, copy
+from ...backend.kernels import Kernel, Sum, Term, copy
 from ...discrete.collocation import Collocation
 from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
 from ...geometry.faces import SideMap
+from ..contacts import ContactElimination
 from .build import Build
 from .copies import CopiesPlanner, copied
 from .footprint import footprint
@@ -36,16 +37,22 @@ class HPSSolver(LinearSolver):
     """Up from the leaves, across the faces, and down into the leaves."""
 
     def __init__(
-        self, equations: Collocation, leaves: Leaves, skeleton: Skeleton, build: Build
+        self,
+        equations: Collocation,
+        leaves: Leaves,
+        skeleton: Skeleton,
+        build: Build,
+        contacts: ContactElimination | None,
     ) -> None:
         super().__init__(equations.system)
         self.refactor = build.repeat if build.keeps else None
         self._dtype, self._leaves, self._skeleton = equations.dtype, leaves, skeleton
-        self._map = SideMap(equations.layout)
+        self._map, self._contacts = SideMap(equations.layout), contacts
 
     @property
     def stored(self) -> list[Array]:
-        return [*self._leaves.stored, *self._skeleton.stored]
+        contacts = self._contacts.stored if self._contacts else []
+        return [*self._leaves.stored, *self._skeleton.stored, *contacts]
 
     def plan(self, solve: Solve) -> list[Step]:
         """The components come first, but a leaf or a face holds all of its own together."""
@@ -67,12 +74,17 @@ class HPSSolver(LinearSolver):
             if solve.faces is not None:
                 after.append(copy(*pair(solve.faces, faces, layout.sides)[::-1]))
         steps: list[Step] = [*before, *self._leaves.upward(rhs, out, flux)]
+        jumps, down = None, list[Kernel]()
         if solve.offset is not None:
-            offset, target = pair(solve.offset, flux, layout.sides)
-            steps.append(Sum([Term(offset)], target, add=True))
+            jumps = self.backend.empty(flux.shape, flux.dtype) if self._contacts else flux
+            offset, target = pair(solve.offset, jumps, layout.sides)
+            steps.append(Sum([Term(offset)], target, add=jumps is flux))
+        if self._contacts:
+            up, down = self._contacts.plan(flux, jumps, faces)
+            steps += up
         steps += [*self._map.plan("to_face", flux), *self._skeleton.impose(buffer, solve.data)]
         steps += [*passes, buffer.plan_leaves(faces), *self._map.plan("to_side", faces)]
-        return [*steps, *self._leaves.downward(faces, out), *after]
+        return [*steps, *down, *self._leaves.downward(faces, out), *after]
 
 
 class HPS:
@@ -103,7 +115,9 @@ class HPS:
         self._batches = Batches(self._classes)
         if system.members:
             self._batches = Batches(copied(self._batches.of, self._batches.count, copies))
-        if system.layout.side_matrices:  # they make the leaves differ for the merges
+        if (
+            system.layout.side_matrices or system.layout.contacts
+        ):  # they make the leaves differ for the merges
             self._classes = np.arange(count)
         self._kinds = LeafKinds(self._exact, self._batches, use, self._stored.itemsize)
         self.has_dense_leaves = self._kinds.are_dense
@@ -165,22 +179,31 @@ class HPS:
         leaves = self._kinds.build(problem, dtn[0])
         build.run(plan_row_sums(problem, leaves, dtn[0]))
         layout.backend.release(self.footprint.peak)
-        if layout.side_matrices:
-            dtn.append(self._between_faces(build, dtn.pop()))
+        contacts = None
+        if system.contacts:
+            contacts = ContactElimination(layout, system.components, self._working.dtype)
+            contacts.take(system.contacts)
+        if layout.side_matrices or contacts:
+            dtn.append(self._between_faces(build, dtn.pop(), contacts))
         skeleton = Skeleton(build, self._plan, self._walls, dtn, stored)
         layout.backend.release(self.footprint.peak)
-        return HPSSolver(self._working, leaves, skeleton, build)
+        return HPSSolver(self._working, leaves, skeleton, build, contacts)
 
     def by_matrices(self, sides: SideMap) -> MatrixTree:
         """The same tree, for leaves whose matrices are yet to come."""
         system = self._system
         return MatrixTree(system.layout, system.components, self._plan, self._walls, sides)
 
-    def _between_faces(self, build: Build, dtn: Array) -> Array:
+    def _between_faces(
+        self, build: Build, dtn: Array, contacts: ContactElimination | None
+    ) -> Array:
         """From the operators of batches of leaves, between their sides, to one for each leaf."""
         backend, count = build.backend, len(self._batches.of)
         if len(dtn) < count:
             shared, dtn = dtn, backend.empty((count, *dtn.shape[1:]), dtn.dtype)
             build.run([partial(backend.gather, shared, backend.asarray(self._batches.of), dtn)])
-        build.run(SideMap(self._system.layout).plan_operators(dtn))
+        if contacts:
+            build.run([partial(contacts.eliminate, dtn)])
+        if self._system.layout.side_matrices:
+            build.run(SideMap(self._system.layout).plan_operators(dtn))
         return dtn

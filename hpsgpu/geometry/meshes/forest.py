@@ -13,6 +13,7 @@ import numpy as np
 from .. import chebyshev
 from ..base import Geometry, Points, WallNames
 from ..coordinates import Coordinates
+from ..domain import Domain
 from ..limiting import at_places
 from ..metric import Metric, mapped_metric
 from . import finding
@@ -32,6 +33,8 @@ class Forest(Geometry):
         positions: If it is from a mapped grid, the Cartesian coordinates `(directions, *shape)`.
         mapping: The function that gave them, unless they come from a file.
         cuts: The inner walls that have a condition.
+        contacts: The pairs of regions between which values may jump.
+        grid: If it stands in for a grid, that one. Arrays may then have its shape.
     """
 
     noun, smaller_leaves, new_edges = "mesh", "refined or graded", "the cells of the mesh"
@@ -46,6 +49,8 @@ class Forest(Geometry):
     positions: np.ndarray | None = None
     mapping: Callable[..., Any] | None = field(default=None, repr=False)
     cuts: frozenset[int] = frozenset()
+    contacts: tuple[tuple[str, str], ...] = ()
+    grid: Domain | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -70,6 +75,19 @@ class Forest(Geometry):
     def cut_by(self, keys: Collection[str]) -> Forest:
         cuts = self.cuts.union(*(self.walls.called(key) & self.walls.inner for key in keys))
         return self if cuts == self.cuts else replace(self, cuts=cuts)
+
+    @property
+    def plain(self) -> Forest:
+        """The same without what a problem has added."""
+        return replace(self, cuts=frozenset(), contacts=(), grid=None)
+
+    @cached_property
+    def leaf_regions(self) -> Mapping[str, np.ndarray]:
+        own = {name: marks[self.boxes.patch] for name, marks in self.regions.items()}
+        return own | {"*": np.ones(len(self.boxes), bool)}
+
+    def describe_leaf_number(self, number: int) -> str:
+        return self.describe_box(*self.bounds[:, :, number])
 
     @cached_property
     def extent(self) -> np.ndarray:
@@ -101,6 +119,12 @@ class Forest(Geometry):
         return np.where(
             is_outer.reshape(len(is_outer), -1), self.patches.walls[self.boxes.patch], -1
         )
+
+    @cached_property
+    def joined(self) -> np.ndarray:
+        """Those of `Touching.pairs` that no wall parts."""
+        pairs = self.touching.pairs
+        return np.asarray(pairs[:, ~np.isin(self.side_walls.ravel()[pairs[0]], list(self.cuts))])
 
     def cube(self, line: np.ndarray) -> np.ndarray:
         """The tensor product of places on a line, `(ndim, count)` in C order."""

@@ -28,8 +28,8 @@ class MeshPart(Part):
     @property
     def sites(self) -> Sites:
         """A function may jump between leaves, so each sees it from inside."""
-        forest = self._layout.domain
-        return Sites(forest, np.ix_(*self.owned), tuple(forest.inner_nodes[:, self.slices[0]]))
+        forest, points = self._layout.domain, np.ix_(*self.owned)
+        return Sites(forest, points, tuple(forest.inner_nodes[:, self.slices[0]]), points[0])
 
     @property
     def positions(self) -> Points:
@@ -46,7 +46,13 @@ class MeshPart(Part):
 
     def state(self, values: Array) -> Array:
         x, m = self._pick(values, self._indices[1]), self._layout.interior_size
-        x[..., m:] = self.shared.net(x[..., m:].copy())  # sides may differ, but are one face
+        faces = x[..., m:].copy()  # sides may differ, but are one face
+        if self._layout.contacts:
+            x[..., m:] = self.shared.conformed(faces.reshape(-1, *faces.shape[-2:])).reshape(
+                faces.shape
+            )
+        else:
+            x[..., m:] = self.shared.net(faces)
         return x
 
     def to_owned(self, values: Array) -> Array:

@@ -11,6 +11,7 @@ from ..base import Points
 from ..layout import Layout, Sites, compact
 from ..metric import Metric
 from ..traces import node_numbers
+from .contacts import contact_sides
 from .forest import Forest
 from .mortars import side_matrices
 
@@ -55,7 +56,11 @@ class MeshLayout(Layout):
 
     def sites(self, within: np.ndarray) -> Sites:
         points = self.points(within)
-        return Sites(self.domain, points, tuple(x[points] for x in self.domain.inner_nodes))
+        coordinates = tuple(x[points] for x in self.domain.inner_nodes)
+        return Sites(self.domain, points, coordinates, self.labels)
+
+    def _numbers(self) -> np.ndarray:
+        return self.numbers
 
 
 def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
@@ -64,10 +69,11 @@ def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
     walls = np.where(
         np.isin(forest.side_walls, list(names.inner - names.open)), -1, forest.side_walls
     )
-    pairs = forest.touching.pairs[:, walls.ravel()[forest.touching.pairs[0]] < 0]
+    pairs = forest.joined
     faces, own = np.arange(walls.size), np.full(walls.shape, -1)
     faces[pairs[1]], own[numbers] = pairs[0], np.arange(len(numbers) * sides).reshape(-1, sides)
     pairs = pairs[:, own.ravel()[pairs[1]] >= 0]
+    matrices = side_matrices(forest.touching, pairs, own.ravel()[pairs[1]], forest.p)
     return MeshLayout(
         domain=forest,
         backend=backend,
@@ -78,7 +84,8 @@ def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
         scales=tuple(compact(scale[:, None]) for scale in forest.scales[numbers].T),
         metric=_by_sort(forest, forest.metric(numbers)) if forest.is_curved else None,
         leaf_shape=(len(numbers),),
-        side_matrices=side_matrices(forest.touching, pairs, own.ravel()[pairs[1]], forest.p),
+        side_matrices=matrices,
+        contacts=contact_sides(forest, own.ravel(), matrices),
     )
 
 

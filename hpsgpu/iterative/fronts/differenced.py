@@ -10,14 +10,19 @@ import math
 import numpy as np
 
 from ...backend import Array, Program
+from ...discrete.differences import Differences, Function, Slopes
 from ...discrete.evaluator import Evaluator
 from ...discrete.residual import Residual, Stage
+from ...discrete.system import ContactRows
 from ...discrete.twopoint import Safeguards, TwoPoint
 from ...geometry.stencils import stencils
 
 
 class _Copies:
-    """`F` and the faces' rows for several states at once, `(components, copies, items, points)`."""
+    """`F` and the faces' rows for several states at once, `(components, copies, items, points)`.
+
+    Each item's rows take that item alone, until `join` has made those of any contacts.
+    """
 
     def __init__(self, residual: Residual, copies: int) -> None:
         equation = self._equation = residual.equation
@@ -28,17 +33,25 @@ class _Copies:
         self._prepare, self._run = (
             Program(equation.backend, s) for s in (evaluator.prepare, steps)
         )
+        at_contacts = residual.contacts and evaluator.plan_contacts(
+            residual.contacts, is_stage=False
+        )
+        self.join = Program(equation.backend, at_contacts) if at_contacts else None
+        self.flux, (count, columns, *faces) = evaluator.flux, evaluator.data.shape
+        self._data = evaluator.data.reshape(
+            count, columns // equation.columns, equation.columns, *faces
+        )
         self.two_point, self.time = TwoPoint(residual, evaluator), math.nan
         shape = equation.shape[0], copies, -1, evaluator.x.shape[-1]
         self.x, self._rows = evaluator.x.reshape(shape), evaluator.rows.reshape(shape)
 
     def pose(self, stage: Stage, bounds: Array, safeguards: Safeguards) -> None:
         evaluator, time = self._evaluator, self._equation.inside(stage.t)
-        evaluator.time[()], evaluator.data[...] = time, stage.data
+        evaluator.time[()], self._data[...] = time, stage.data[:, None]
         if evaluator.prepare and time != self.time:
             self.time = math.nan  # should a function fail
             self._prepare()
-            self.time = time
+        self.time = time
         self.two_point.pose(bounds, safeguards)
 
     def __call__(self, *, is_spectral: bool = False) -> Array:
@@ -55,6 +68,7 @@ class Differenced:
     Attributes:
         matrices: `(items, unknowns, rows)`. Both come in the order of a `MatrixSolver`.
         places: `(components, points)`, the number of each value in that order.
+        contacts: The derivative of their rows, as `Contacts.matrix` gives it.
         is_local: Whether colours suffice. A term with a derivative takes its whole grid line.
         is_constant: Whether the matrices depend on nothing but which items are monotone.
     """
@@ -71,7 +85,8 @@ class Differenced:
         self.matrices = layout.backend.zeros((members * leaves, places.size, places.size), float)
 
         self._spectral: Array = None  # if those are constant, what they are with no monotone item
-        self._single = _Copies(residual, 1)
+        self._residual, self._single = residual, _Copies(residual, 1)
+        self.contacts: list[ContactRows] = []
         is_oblique = self._single.two_point.is_oblique
         self.is_local = not any(term.directions for term in equation.terms)
         is_linear = equation.statement.has_linear_operator and not equation.terms
@@ -110,7 +125,30 @@ class Differenced:
     def rows(self, x: Array) -> Array:
         """`F` and the faces' rows. They hold until the next call."""
         self._single.x[:, 0] = _by_item(x)
-        return self._single().reshape(x.shape)
+        rows = self._single()
+        if self._single.join:
+            self._single.join()
+        return rows.reshape(x.shape)
+
+    @property
+    def flux(self) -> Array:
+        """That out of each leaf, at the state of the latest `rows`."""
+        return self._single.flux
+
+    def _with_contacts(self, x: Array, rows: Array) -> Array:
+        """The `rows` of the first copy; and the derivative of any contacts' rows."""
+        if not (contacts := self._residual.contacts):
+            return rows[:, 0].reshape(x.shape)
+        rows, equation = self.rows(x), self._residual.equation
+        sizes = equation.scales.for_differences(equation.largest(x))
+
+        def derivative(function: Function, u: Array, k: int) -> Slopes:
+            has_zeros = not bool(sizes[k].all())
+            return Differences(function, u, k, self._backend).forward(sizes[k], has_zeros=has_zeros)
+
+        if not (self.contacts and contacts.is_steady):
+            self.contacts = contacts.matrix(self._single.time, x, self.flux, derivative)
+        return rows
 
     def of_monotone(self, x: Array, steps: Array, units: Array) -> Array:
         """`rows`; and renew the matrices of the monotone items, for unknowns in these `units`."""
@@ -122,7 +160,7 @@ class Differenced:
         factors = _by_item(units / steps).swapaxes(0, 1)[items].reshape(len(own), self.places.size)
         found = changes.take(difference, 1) * factors.take(step, 1)
         self.matrices.reshape(len(self.matrices), -1)[items[:, None], place] = found
-        return rows[:, 0].reshape(x.shape)
+        return self._with_contacts(x, rows)
 
     def of_all(self, x: Array, steps: Array, units: Array) -> Array:
         """The same for all items. Constant matrices need it once, if the `units` stay."""
@@ -143,7 +181,7 @@ class Differenced:
             rows, sources = many(is_spectral=is_spectral), self.places[k, point]
             changes = self.ordered(rows[:, 1 : 1 + len(varied)] - rows[:, :1])
             self.matrices[:, sources] = changes.swapaxes(0, 1) * factors[:, sources, None]
-        return rows[:, 0].reshape(x.shape)
+        return self._with_contacts(x, rows)
 
     def ordered(self, values: Array) -> Array:
         """From `(components, ..., points)` to `(..., unknowns)`."""

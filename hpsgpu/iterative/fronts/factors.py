@@ -76,7 +76,7 @@ class FrontFactors:
         """Factorize. `is_changed (members, leaves)` says which matrices the `jacobian` renewed."""
         equation, matrices = self._equation, self._jacobian.matrices
         items: Array = slice(None)
-        if step == self.step and self._has_many:
+        if step == self.step and self._has_many and not equation.layout.contacts:
             is_felt = abs(masses - self.masses) > _FELT * abs(masses)
             is_changed = is_changed | to_host(is_felt.any(axis=(0, 1, 4)))
             if not equation.layout.ranks.anywhere(is_changed):
@@ -114,7 +114,10 @@ class FrontFactors:
         for member, solver in enumerate(self._solvers):
             own = slice(ends[member], ends[member + 1])
             solver.update(items if is_all else items[own] % len(is_changed[0]), matrices[own])
-            solver.merge(None if is_all else is_changed[member])
+            contacts = self._jacobian.contacts
+            rows = contacts[member % len(contacts)] if contacts else None
+            rows = rows and rows.in_units(to_host(self.units)[:, member])
+            solver.merge(None if is_all else is_changed[member], rows)
 
     def mend_walls(self, rows: Array, faces: Array) -> None:
         """Give a slope to the rows of these wall points whose differences rounding has swamped.

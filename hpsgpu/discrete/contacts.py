@@ -1,0 +1,232 @@
+"""The laws of the contacts, as the factors of `jumps`.
+
+Let `F` be a side's outward flux per area, `U` and `V` the values in the first and second region,
+and `sign` 1 in the first and -1 in the second. The flux between them is `q = -sign F`, so
+
+    sign (U - V / ratio) + resistance F = 0,        or        F + sign flux(U, V) = 0.
+
+An equation that has no flux extrapolates on both sides, and its `F` is what that misses.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from ..backend import Array, Step, run, to_host
+from ..backend.kernels import Term, variable
+from ..model.contacts import NEGATIVE, Law
+from ..model.coupling import face_partners
+from ..model.entries import Entry, is_complex, require_storable
+from ..model.field import Field
+from ..model.sampling import Sampler
+from .differences import Function, Slopes
+from .equation import Equation
+from .jumps import Jumps, areas
+from .system import ContactRows
+
+# Like `Differences.forward`: from a function, the values that it takes, and a component.
+Derivative = Callable[[Function, Array, int], Slopes]
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """The sides of one contact, and the equations that have one law there."""
+
+    sides: slice
+    equations: list[int]
+    samplers: dict[str, Sampler]
+    is_first: Array
+    per_area: Array
+    name: str
+
+    @property
+    def takes_state(self) -> bool:
+        return any("u" in sampler.field.names for sampler in self.samplers.values())
+
+    @property
+    def is_steady(self) -> bool:
+        return all(sampler.steady for sampler in self.samplers.values())
+
+
+class Contacts:
+    """Those on this rank.
+
+    Attributes:
+        takes_flux: Whether the derivative of any law does, as that of a resistance in `u`.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self._layout, self._backend = equation, equation.layout, equation.backend
+        self._partners = face_partners(equation.statement.operators)
+        self._stretches = list(self._find_stretches())
+        statement = equation.statement
+        self.is_steady = not any(given.is_dynamic for given in statement.contact_laws())
+        self.takes_flux = any("u" in law.resistance.names for law in statement.laws())
+
+    def _find_stretches(self) -> Iterator[_Stretch]:
+        equation, layout, upload = self._equation, self._layout, self._backend.asarray
+        assert layout.contacts
+        for number, laws in enumerate(equation.statement.interfaces):
+            if not (own := np.flatnonzero(layout.contacts.contact == number)).size:
+                continue
+            sites = equation.given.sites(equation.walls.count + own)
+            place = sites, self._backend, equation.real, equation.statement.count
+            for law in filter(None, dict.fromkeys(laws)):
+                yield _Stretch(
+                    slice(int(own[0]), int(own[-1]) + 1),
+                    [i for i, each in enumerate(laws) if each is law],
+                    {n: Sampler(f, *place, shared=True) for n, f in _in_use(law).items()},
+                    upload(layout.contacts.is_first[own, None]),
+                    upload(1 / areas(layout)[own], equation.real),
+                    f" between {' and '.join(map(repr, equation.statement.contact_names[number]))}",
+                )
+
+    @property
+    def samplers(self) -> list[Sampler]:
+        """All of its laws'."""
+        return [sampler for each in self._stretches for sampler in each.samplers.values()]
+
+    def _state(self, stretch: _Stretch, u: Array, v: Array) -> dict[str, Array]:
+        """What its functions take, from the values on its sides and on their faces."""
+        where, first = self._backend.xp.where, stretch.is_first
+        both = {"u": where(first, u, v), "v": where(first, v, u)}
+        return both if self._equation.statement.count else {n: each[0] for n, each in both.items()}
+
+    def _entries(self, stretch: _Stretch, t: float, u: Array, v: Array) -> dict[str, list[Entry]]:
+        return {
+            name: sampler(t, None if sampler.steady else self._state(stretch, u, v))
+            for name, sampler in stretch.samplers.items()
+        }
+
+    def _factors(self, stretch: _Stretch, t: float, u: Array, v: Array) -> dict[int, list[Entry]]:
+        """By equation: `own`, `other`, `flux` and `value`."""
+        entries, first, found = self._entries(stretch, t, u, v), 1 * stretch.is_first, {}
+        for i in stretch.equations:
+            if "flux" in entries:
+                found[i] = [0, 0, stretch.per_area, (2 * first - 1) * entries["flux"][i]]
+            else:
+                inverse, resistance = 1 / entries["ratio"][i], entries["resistance"][i]
+                own, other = first + (1 - first) * inverse, 1 - first + first * inverse
+                found[i] = [own, -other, resistance * stretch.per_area, 0]
+        return found
+
+    def _values(self, x: Array) -> Jumps:
+        jumps = Jumps(self._layout, x.shape[:2], x.dtype)
+        run(self._backend, *jumps.plan_values(self._backend.asarray(x)))
+        return jumps
+
+    def try_out(self, t: float, x: Array = None) -> list[tuple[str, Entry]]:
+        """Refuse a negative resistance or ratio, and return all values with their names."""
+        jumps, found = None if x is None else self._values(x), []
+        for stretch in self._stretches:
+            u, v = (None, None) if jumps is None else _on(stretch, jumps.u, jumps.v)
+            for name, entries in self._entries(stretch, t, u, v).items():
+                sampler = stretch.samplers[name]
+                role = sampler.field.role + stretch.name
+                sampler.try_out(
+                    t, None if sampler.steady else self._state(stretch, u, v), on_walls=True
+                )
+                found += [(role, entries[i]) for i in stretch.equations]
+                _require_sign(name, [entries[i] for i in stretch.equations], role, t)
+        return found
+
+    def plan(self, time: np.ndarray, x: Array, data: Array, rows: Array) -> list[Step]:
+        """Turn the faces' `rows` from fluxes into the rows of `jumps`, at the state `x`."""
+        jumps, walls = Jumps(self._layout, x.shape[:2], x.dtype), self._equation.walls
+        shape = len(x), 1 if self.is_steady else x.shape[1], *jumps.u.shape[2:]
+        factors = self._backend.zeros((4, *shape), x.dtype)
+        factors[2] = 1
+        steady = [stretch for stretch in self._stretches if stretch.is_steady]
+        moving = [stretch for stretch in self._stretches if not stretch.is_steady]
+        self._write(steady, variable(), jumps, factors)
+        source = data[:, :, walls.count :] if self._equation.has_contact_sources else None
+        terms = [
+            [Term(each, factors=(f,)) for each, f in zip(values, factors[:3, i], strict=True)]
+            + [Term(factors[3, i])]
+            for i, j in enumerate(self._partners)
+            for values in [(jumps.u[j], jumps.v[j], jumps.flux[i])]
+        ]
+        return [
+            *jumps.plan_values(x),
+            *jumps.plan_flux(rows, source),
+            *[partial(self._write, moving, time, jumps, factors)] * bool(moving),
+            *jumps.plan_rows(terms, rows),
+        ]
+
+    def _write(self, stretches: list[_Stretch], time: np.ndarray, jumps: Jumps, out: Array) -> None:
+        for stretch in stretches:
+            found = self._factors(stretch, float(time), *_on(stretch, jumps.u, jumps.v))
+            for i, factors in found.items():
+                for factor, own in zip(factors, out[:, i, :, stretch.sides], strict=True):
+                    own[...] = require_storable(factor, out.dtype, f"The contact{stretch.name}")
+
+    def matrix(
+        self, t: float, x: Array = None, flux: Array = None, derivative: Derivative | None = None
+    ) -> list[ContactRows]:
+        """The derivative of their rows, for all members or for each.
+
+        A law that takes the state needs `x`, the outward `flux` there, and a `derivative`.
+        """
+        layout, (count, members) = self._layout, self._equation.shape[:2]
+        assert layout.contacts
+        members = 1 if self.is_steady else members
+        jumps = None if self.is_steady else self._values(x)
+        shape = members, len(layout.contacts.sides), layout.face_size
+        own, other = np.zeros((2, count, count, *shape), complex)
+        on_flux = np.ones((count, *shape), complex)
+        for stretch in self._stretches:
+            u, v = (None, None) if jumps is None else _on(stretch, jumps.u, jumps.v)
+            for i, factors in self._factors(stretch, t, u, v).items():
+                j, at = self._partners[i], np.s_[:, stretch.sides]
+                own[i, j][at], other[i, j][at], on_flux[i][at] = map(_on_host, factors[:3])
+            if not stretch.takes_state:
+                for name, entries in self._entries(stretch, t, u, v).items():
+                    role = stretch.samplers[name].field.role + stretch.name
+                    _require_sign(name, [entries[i] for i in stretch.equations], role, t)
+                continue
+            assert derivative
+            held = u, v, 0 * u
+            if flux is not None:
+                sides = self._backend.asarray(layout.contacts.sides[stretch.sides])
+                held = u, v, flux.reshape(*flux.shape[:2], -1, layout.face_size).take(sides, 2)
+            for which, k in product(range(2), range(count)):
+                rows = partial(self._varied, stretch, t, held, which)
+                for i, slope in derivative(rows, held[which], k).items():
+                    slope = np.nan_to_num(to_host(slope), posinf=0, neginf=0)
+                    (own, other)[which][i, k, :, stretch.sides] += slope
+        return [ContactRows(own[:, :, k], other[:, :, k], on_flux[:, k]) for k in range(members)]
+
+    def _varied(
+        self, stretch: _Stretch, t: float, held: tuple[Array, ...], which: int, values: Array
+    ) -> dict[int, Array]:
+        """The rows, if only the factors take the new `values` of `u` or `v`."""
+        u, v, flux = held
+        found = self._factors(stretch, t, *((u, values) if which else (values, v)))
+        return {
+            i: own * u[self._partners[i]] + other * v[self._partners[i]] + on_flux * flux[i] + value
+            for i, (own, other, on_flux, value) in found.items()
+        }
+
+
+def _in_use(law: Law) -> dict[str, Field]:
+    return {"flux": law.flux} if law.flux else law.coefficients
+
+
+def _on(stretch: _Stretch, u: Array, v: Array) -> tuple[Array, Array]:
+    return u[:, :, stretch.sides], v[:, :, stretch.sides]
+
+
+def _on_host(entry: Entry) -> Entry:
+    return to_host(entry) if hasattr(entry, "shape") else entry
+
+
+def _require_sign(name: str, entries: list[Entry], role: str, t: float) -> None:
+    for entry in entries if name in NEGATIVE else ():
+        values = np.asarray(_on_host(entry))
+        if ((values.real < 0) & (not is_complex(values))).any() or (
+            name == "ratio" and not values.all()
+        ):
+            raise ValueError(f"At t = {t:g}, {role[0].lower()}{role[1:]} {NEGATIVE[name]}")
