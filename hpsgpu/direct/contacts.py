@@ -93,7 +93,7 @@ class ContactElimination:
 
         Any `offset` is `r` on those sides, and is added to the flux on the others.
         """
-        plain = (
+        plain: list[Kernel] = (
             [] if offset is None else [Sum([Term(offset, factors=(self._is_plain,))], flux, True)]
         )
         if not len(self.leaves):

@@ -1,5 +1,6 @@
 """Which condition holds on which wall face, and the values that they prescribe."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -195,4 +196,4 @@ class DirichletCorners:
     def impose(self, means: list[Array], corners: Array) -> None:
         """Write them into `corners (components, ..., leaves, points)`."""
         for (component, targets, *_), mean in zip(self._maps, means, strict=True):
-            corners[component].reshape(*corners.shape[1:-2], -1)[..., targets] = mean
+            corners[component].reshape(math.prod(corners.shape[1:-2]), -1)[:, targets] = mean

@@ -32,7 +32,7 @@ Derivative = Callable[[Function, Array, int], Slopes]
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _Interface:
     """The sides of one contact, and the equations that have one law there."""
 
     sides: slice
@@ -61,12 +61,12 @@ class Contacts:
     def __init__(self, equation: Equation) -> None:
         self._equation, self._layout, self._backend = equation, equation.layout, equation.backend
         self._partners = face_partners(equation.statement.operators)
-        self._stretches = list(self._find_stretches())
+        self._interfaces = list(self._find_interfaces())
         statement = equation.statement
         self.is_steady = not any(given.is_dynamic for given in statement.contact_laws())
         self.takes_flux = any("u" in law.resistance.names for law in statement.laws())
 
-    def _find_stretches(self) -> Iterator[_Stretch]:
+    def _find_interfaces(self) -> Iterator[_Interface]:
         equation, layout, upload = self._equation, self._layout, self._backend.asarray
         assert layout.contacts
         for number, laws in enumerate(equation.statement.interfaces):
@@ -75,7 +75,7 @@ class Contacts:
             sites = equation.given.sites(equation.walls.count + own)
             place = sites, self._backend, equation.real, equation.statement.count
             for law in filter(None, dict.fromkeys(laws)):
-                yield _Stretch(
+                yield _Interface(
                     slice(int(own[0]), int(own[-1]) + 1),
                     [i for i, each in enumerate(laws) if each is law],
                     {n: Sampler(f, *place, shared=True) for n, f in _in_use(law).items()},
@@ -87,30 +87,34 @@ class Contacts:
     @property
     def samplers(self) -> list[Sampler]:
         """All of its laws'."""
-        return [sampler for each in self._stretches for sampler in each.samplers.values()]
+        return [sampler for each in self._interfaces for sampler in each.samplers.values()]
 
-    def _state(self, stretch: _Stretch, u: Array, v: Array) -> dict[str, Array]:
+    def _state(self, interface: _Interface, u: Array, v: Array) -> dict[str, Array]:
         """What its functions take, from the values on its sides and on their faces."""
-        where, first = self._backend.xp.where, stretch.is_first
+        where, first = self._backend.xp.where, interface.is_first
         both = {"u": where(first, u, v), "v": where(first, v, u)}
         return both if self._equation.statement.count else {n: each[0] for n, each in both.items()}
 
-    def _entries(self, stretch: _Stretch, t: float, u: Array, v: Array) -> dict[str, list[Entry]]:
+    def _entries(
+        self, interface: _Interface, t: float, u: Array, v: Array
+    ) -> dict[str, list[Entry]]:
         return {
-            name: sampler(t, None if sampler.steady else self._state(stretch, u, v))
-            for name, sampler in stretch.samplers.items()
+            name: sampler(t, None if sampler.steady else self._state(interface, u, v))
+            for name, sampler in interface.samplers.items()
         }
 
-    def _factors(self, stretch: _Stretch, t: float, u: Array, v: Array) -> dict[int, list[Entry]]:
+    def _factors(
+        self, interface: _Interface, t: float, u: Array, v: Array
+    ) -> dict[int, list[Entry]]:
         """By equation: `own`, `other`, `flux` and `value`."""
-        entries, first, found = self._entries(stretch, t, u, v), 1 * stretch.is_first, {}
-        for i in stretch.equations:
+        entries, first, found = self._entries(interface, t, u, v), 1 * interface.is_first, {}
+        for i in interface.equations:
             if "flux" in entries:
-                found[i] = [0, 0, stretch.per_area, (2 * first - 1) * entries["flux"][i]]
+                found[i] = [0, 0, interface.per_area, (2 * first - 1) * entries["flux"][i]]
             else:
                 inverse, resistance = 1 / entries["ratio"][i], entries["resistance"][i]
                 own, other = first + (1 - first) * inverse, 1 - first + first * inverse
-                found[i] = [own, -other, resistance * stretch.per_area, 0]
+                found[i] = [own, -other, resistance * interface.per_area, 0]
         return found
 
     def _values(self, x: Array) -> Jumps:
@@ -121,16 +125,16 @@ class Contacts:
     def try_out(self, t: float, x: Array = None) -> list[tuple[str, Entry]]:
         """Refuse a negative resistance or ratio, and return all values with their names."""
         jumps, found = None if x is None else self._values(x), []
-        for stretch in self._stretches:
-            u, v = (None, None) if jumps is None else _on(stretch, jumps.u, jumps.v)
-            for name, entries in self._entries(stretch, t, u, v).items():
-                sampler = stretch.samplers[name]
-                role = sampler.field.role + stretch.name
+        for interface in self._interfaces:
+            u, v = _on(interface, jumps)
+            for name, entries in self._entries(interface, t, u, v).items():
+                sampler = interface.samplers[name]
+                role = sampler.field.role + interface.name
                 sampler.try_out(
-                    t, None if sampler.steady else self._state(stretch, u, v), on_walls=True
+                    t, None if sampler.steady else self._state(interface, u, v), on_walls=True
                 )
-                found += [(role, entries[i]) for i in stretch.equations]
-                _require_sign(name, [entries[i] for i in stretch.equations], role, t)
+                found += [(role, entries[i]) for i in interface.equations]
+                _require_sign(name, [entries[i] for i in interface.equations], role, t)
         return found
 
     def plan(self, time: np.ndarray, x: Array, data: Array, rows: Array) -> list[Step]:
@@ -139,8 +143,8 @@ class Contacts:
         shape = len(x), 1 if self.is_steady else x.shape[1], *jumps.u.shape[2:]
         factors = self._backend.zeros((4, *shape), x.dtype)
         factors[2] = 1
-        steady = [stretch for stretch in self._stretches if stretch.is_steady]
-        moving = [stretch for stretch in self._stretches if not stretch.is_steady]
+        steady = [interface for interface in self._interfaces if interface.is_steady]
+        moving = [interface for interface in self._interfaces if not interface.is_steady]
         self._write(steady, variable(), jumps, factors)
         source = data[:, :, walls.count :] if self._equation.has_contact_sources else None
         terms = [
@@ -156,12 +160,14 @@ class Contacts:
             *jumps.plan_rows(terms, rows),
         ]
 
-    def _write(self, stretches: list[_Stretch], time: np.ndarray, jumps: Jumps, out: Array) -> None:
-        for stretch in stretches:
-            found = self._factors(stretch, float(time), *_on(stretch, jumps.u, jumps.v))
+    def _write(
+        self, interfaces: list[_Interface], time: np.ndarray, jumps: Jumps, out: Array
+    ) -> None:
+        for interface in interfaces:
+            found = self._factors(interface, float(time), *_on(interface, jumps))
             for i, factors in found.items():
-                for factor, own in zip(factors, out[:, i, :, stretch.sides], strict=True):
-                    own[...] = require_storable(factor, out.dtype, f"The contact{stretch.name}")
+                for factor, own in zip(factors, out[:, i, :, interface.sides], strict=True):
+                    own[...] = require_storable(factor, out.dtype, f"The contact{interface.name}")
 
     def matrix(
         self, t: float, x: Array = None, flux: Array = None, derivative: Derivative | None = None
@@ -177,34 +183,34 @@ class Contacts:
         shape = members, len(layout.contacts.sides), layout.face_size
         own, other = np.zeros((2, count, count, *shape), complex)
         on_flux = np.ones((count, *shape), complex)
-        for stretch in self._stretches:
-            u, v = (None, None) if jumps is None else _on(stretch, jumps.u, jumps.v)
-            for i, factors in self._factors(stretch, t, u, v).items():
-                j, at = self._partners[i], np.s_[:, stretch.sides]
+        for interface in self._interfaces:
+            u, v = _on(interface, jumps)
+            for i, factors in self._factors(interface, t, u, v).items():
+                j, at = self._partners[i], np.s_[:, interface.sides]
                 own[i, j][at], other[i, j][at], on_flux[i][at] = map(_on_host, factors[:3])
-            if not stretch.takes_state:
-                for name, entries in self._entries(stretch, t, u, v).items():
-                    role = stretch.samplers[name].field.role + stretch.name
-                    _require_sign(name, [entries[i] for i in stretch.equations], role, t)
+            if not interface.takes_state:
+                for name, entries in self._entries(interface, t, u, v).items():
+                    role = interface.samplers[name].field.role + interface.name
+                    _require_sign(name, [entries[i] for i in interface.equations], role, t)
                 continue
             assert derivative
             held = u, v, 0 * u
             if flux is not None:
-                sides = self._backend.asarray(layout.contacts.sides[stretch.sides])
+                sides = self._backend.asarray(layout.contacts.sides[interface.sides])
                 held = u, v, flux.reshape(*flux.shape[:2], -1, layout.face_size).take(sides, 2)
             for which, k in product(range(2), range(count)):
-                rows = partial(self._varied, stretch, t, held, which)
+                rows = partial(self._varied, interface, t, held, which)
                 for i, slope in derivative(rows, held[which], k).items():
                     slope = np.nan_to_num(to_host(slope), posinf=0, neginf=0)
-                    (own, other)[which][i, k, :, stretch.sides] += slope
+                    (own, other)[which][i, k, :, interface.sides] += slope
         return [ContactRows(own[:, :, k], other[:, :, k], on_flux[:, k]) for k in range(members)]
 
     def _varied(
-        self, stretch: _Stretch, t: float, held: tuple[Array, ...], which: int, values: Array
+        self, interface: _Interface, t: float, held: tuple[Array, ...], which: int, values: Array
     ) -> dict[int, Array]:
         """The rows, if only the factors take the new `values` of `u` or `v`."""
         u, v, flux = held
-        found = self._factors(stretch, t, *((u, values) if which else (values, v)))
+        found = self._factors(interface, t, *((u, values) if which else (values, v)))
         return {
             i: own * u[self._partners[i]] + other * v[self._partners[i]] + on_flux * flux[i] + value
             for i, (own, other, on_flux, value) in found.items()
@@ -215,8 +221,11 @@ def _in_use(law: Law) -> dict[str, Field]:
     return {"flux": law.flux} if law.flux else law.coefficients
 
 
-def _on(stretch: _Stretch, u: Array, v: Array) -> tuple[Array, Array]:
-    return u[:, :, stretch.sides], v[:, :, stretch.sides]
+def _on(interface: _Interface, jumps: Jumps | None) -> tuple[Array, Array]:
+    """Its `u` and `v`. A linear problem has no state."""
+    if jumps is None:
+        return None, None
+    return jumps.u[:, :, interface.sides], jumps.v[:, :, interface.sides]
 
 
 def _on_host(entry: Entry) -> Entry:

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import Array, Routines, to_host
+from ..backend.kernels import Kernel
 from ..geometry import stencils
 from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
+from ..geometry.leaf import Trace
 from ..geometry.limiting import ROUGH
 from ..geometry.walls import Walls
 from ..model.entries import Entry, is_complex, is_number
@@ -58,7 +60,7 @@ class Equation:
                 "much a steep one holds. Leave dtype out; factor_dtype='float32' saves memory too."
             )
         self.shape = count or 1, statement.ensemble or 1, layout.count, layout.interior_size
-        self._window = -math.inf, math.inf
+        self._window, self._routines = (-math.inf, math.inf), Routines(self.backend)
         self.part, self.walls = part_of(layout), Walls(layout)
         self.patches = [patches(self.walls, sides) for sides in statement.sides]
         self.given = Walls(layout, with_contacts=True) if layout.contacts else self.walls
@@ -226,6 +228,20 @@ class Equation:
         if field.function is None:
             return sample(field, self.part.sites, count)
         return [np.where(holes, 0, e) for e in call(field, self.part.sites, count)]
+
+    def own_faces(self, interior: Array, faces: Array) -> Array:
+        """`faces`, as each leaf has them. Where a `stepwise` component jumps, they lie between."""
+        faces = faces.copy() if self.statement.stepwise else faces
+        for i in self.statement.stepwise:
+            leaf, largest = self.layout.leaf(interior.dtype), self.backend.largest
+            misses = self._routines(self._plan_misses, interior[i], faces[i])
+            slack = 10 * self.layout.p * leaf.tail(interior[i]) + 1e-10 * largest(interior[i], -1)
+            faces[i] -= misses * (abs(misses) > slack[..., None])
+        return faces
+
+    def _plan_misses(self, interior: Array, faces: Array) -> tuple[list[Kernel], Array]:
+        out, leaf = self.backend.empty(faces.shape, faces.dtype), self.layout.leaf(faces.dtype)
+        return leaf.plan_traces([Trace("extrapolation", interior, faces)], out), out
 
     def on_grid(self, t: float | None, interior: Array, faces: Array) -> Array:
         """This rank's points of the state that users see. Without `t`, no wall value is imposed."""

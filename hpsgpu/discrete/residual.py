@@ -204,7 +204,7 @@ class Residual:
 
     def forget_time(self) -> None:
         """Call the functions of time again, even for the time that they were last called with."""
-        self._prepared = math.nan
+        self._prepared, self._source, self._posed = math.nan, (math.nan, None), None
         self.coefficients.forget_time()
 
     def _set(self, t: float, data: Array) -> None:

@@ -75,6 +75,11 @@ def eigenmodes(
 def _require_local(statement: Statement) -> None:
     if statement.ensemble is not None:
         raise ValueError("eigenmodes cannot take an ensemble. Call it for one member at a time.")
+    if statement.scalars:
+        raise ValueError(
+            "eigenmodes cannot be combined with scalars. Put in the numbers that they have, for "
+            "the modes with those held fixed."
+        )
     if statement.nonlinear and "integral" in statement.nonlinear.names:
         raise ValueError("eigenmodes cannot linearize integral. Put in the number that it gives.")
     if len(statement.constraints) == len(statement.capacity):

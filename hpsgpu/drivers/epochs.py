@@ -17,6 +17,7 @@ from ..geometry.meshes.forest import Forest
 from ..geometry.meshes.mesh import mesh_of
 from ..model.statement import Statement
 from ..results.header import Header
+from ..results.series import stacked
 from ..results.sink import Sink
 from ..results.solution import Solution
 from ..stepping.control import Tolerance
@@ -49,9 +50,8 @@ class _Snapshots(Sink):
     def open(self, header: Header, state_shape: tuple[int, ...]) -> None:
         self._header = header
 
-    def append(self, t: float, owned: np.ndarray) -> None:
+    def _keep(self, owned: np.ndarray) -> None:
         self._kept.append((self._forest, np.array(owned)))
-        self.times.append(float(t))
 
     @property
     def _forest(self) -> Forest:
@@ -75,7 +75,8 @@ class _Snapshots(Sink):
                 if forest is whole
                 else self._refiner.remeshing.state(values, forest, whole, stored=False)
             )
-        return Solution(np.array(self.times), u, header, status, stats)
+        series = stacked(self.readings, header.series_shapes)
+        return Solution(np.array(self.times), u, header, status, stats, series)
 
 
 def solve_refining(launch: Launch, setup: Setup, choice: Choice, tolerance: float) -> Solution:
@@ -138,6 +139,7 @@ def _only_decays(statement: Statement) -> bool:
         not statement.is_linear
         or statement.is_coupled
         or statement.nonlinear
+        or statement.scalars
         or statement.takes_time
     ):
         return False

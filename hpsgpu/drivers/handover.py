@@ -30,3 +30,4 @@ class Handover:
     peak: Array
     served: int
     stats: dict[str, Any]
+    scalars: Array

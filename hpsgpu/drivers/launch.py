@@ -11,7 +11,7 @@ from ..stepping.schedule import Schedule
 from .choice import Choice
 from .handover import Handover
 from .progress import Report
-from .run import Run, Test
+from .run import Ends, Run
 from .setup import Setup, Start
 
 
@@ -27,7 +27,7 @@ class Launch:
     schedule: Schedule
     steps: float | Tolerance
     header: Header
-    stop_when: Test | None
+    ends: Ends
     report: Report
     noise: float | None = None
 
@@ -38,9 +38,17 @@ class Launch:
         first, last = schedule.window(*schedule.intervals(t)[0])
         # Data that are infinite at the very start must be seen to be so.
         window = first if schedule.is_jump(t) else -math.inf, last
-        kept = 2 * history_length(setup.tableau.order) if len(schedule.outputs) > 2 else 0
+        kept = (
+            2 * history_length(setup.tableau.order)
+            if len(schedule.outputs) > 2 or self.ends[1]
+            else 0
+        )
         span, adapts = schedule.end - schedule.start, isinstance(steps, Tolerance)
-        scheme, initial = setup.build(choice, Start(t, span, window, kept, sink.reserved, adapts))
+        if (present := setup.statement.present) and setup.statement.scalars:
+            present.values = after.scalars if after else setup.statement.scalars.initial
+        scheme, initial, x = setup.build(
+            choice, Start(t, span, window, kept, sink.reserved, adapts)
+        )
         control: Control
         if isinstance(steps, Tolerance):
             control = AdaptiveSteps(scheme, schedule, steps)
@@ -48,9 +56,9 @@ class Launch:
             control = EqualSteps(scheme, schedule, steps)
         if self.noise:
             scheme.keep_noise_below(self.noise)
-        run = Run(control, sink, choice, self.stop_when, self.report)
+        run = Run(control, sink, choice, self.ends, self.report)
         if after and after.pace.steps:
             run.take_over(self.header, after)
         else:
-            run.start(self.header, initial, after.pace if after else None)
+            run.start(self.header, initial, x, after.pace if after else None)
         return run

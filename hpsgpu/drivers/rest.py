@@ -13,9 +13,11 @@ from ..errors import ConvergenceError
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
 from ..results.header import Header
+from ..results.series import Series, readings, stacked
 from ..results.solution import Solution
 from ..stepping.accuracy import FrontRecord
 from ..stepping.march import Watch
+from ..stepping.relaxing import SettlingWithScalars
 from ..stepping.settling import Settling
 from .choice import Choice
 from .pollution import judge_steady
@@ -37,6 +39,8 @@ def find_rest(
     equation: Equation, choice: Choice, header: Header, t: float, watch: Watch | None = None
 ) -> Rest:
     """The steady state of an equation whose terms are all implicit."""
+    if (present := equation.statement.present) and equation.statement.scalars:
+        present.values = equation.statement.scalars.initial
     layout, residual = equation.layout, Residual(equation)
     residual.keep_totals()
     residual.guard.is_quiet = True
@@ -48,13 +52,16 @@ def find_rest(
     data.report(t)
     newton, resolution = Newton(residual, choice), ResolutionWatch(equation)
     rtol = min(header.settings["rtol"], header.settings.get("refine", 1) / 10)
-    settling = Settling(newton, t, x, rtol, watch)
+    kind = SettlingWithScalars if equation.statement.scalars else Settling
+    settling = kind(newton, t, x, rtol, watch)
     header = replace(header, dtype=equation.dtype)
 
-    def solution(times: list[float], u: Any, status: str) -> Solution:
+    def solution(each: list[Series], u: Any, status: str) -> Solution:
         stats = settling.stats | vars(choice.tally) | resolution.stats
         stats |= {"solver": choice.name, "backend": layout.backend.name}
-        return Solution(np.array(times), u, header, status, stats)
+        return Solution(
+            np.full(len(each), t), u, header, status, stats, stacked(each, header.series_shapes)
+        )
 
     try:
         x = settling.find()
@@ -64,16 +71,20 @@ def find_rest(
     if settling.front and equation.statement.is_probed:
         (record := FrontRecord(0)).add(1, 1, settling.front, equation)
         resolution.judge_fronts("", record, 1)
-    found = resolution.check("", *layout.split(x), (t, settling.span / 100))
+    series, (interior, faces) = readings(equation.statement, settling.outflow(x)), layout.split(x)
+    faces = equation.own_faces(interior, faces)
+    found = resolution.check("", interior, faces, (t, settling.span / 100))
     if not settling.front:
         require_compatible(newton, t, x)
         judge_steady(resolution, settling, x, found)
-    owned, is_isolated = equation.on_grid(t, *layout.split(x)), bool(settling.is_isolated.all())
+    owned, is_isolated = equation.on_grid(t, interior, faces), bool(settling.is_isolated.all())
     if not is_isolated:  # the totals of the guess count
         equation.probe_initial()
         resolution.check_stored(" in initial", given)
         resolution.check_totals("", owned)
     whole = equation.part.collect(owned)
     return Rest(
-        solution([t], None if whole is None else to_host(whole)[None], "finished"), x, is_isolated
+        solution([series], None if whole is None else to_host(whole)[None], "finished"),
+        x,
+        is_isolated,
     )

@@ -14,13 +14,16 @@ from ..backend import Array, to_host
 from ..discrete.truncation import Spectrum
 from ..errors import DivergenceError, warn
 from ..results.header import Header
+from ..results.series import readings
 from ..results.sink import Checkpoint, Sink
 from ..results.solution import Solution
 from ..stepping.control import Control, EqualSteps
 from ..stepping.history import History
 from ..stepping.pace import Pace
 from ..stepping.schedule import Schedule
+from ..stepping.scheme import Moment
 from .choice import Choice
+from .events import Event
 from .handover import Handover, Supervisor
 from .pollution import PollutionWatch
 from .progress import Report
@@ -28,6 +31,7 @@ from .resolution import ResolutionWatch, SnapshotWatch
 from .watches import DataWatch, StepWatch
 
 Test = Callable[[float, Array], bool]
+Ends = tuple[Test | None, Event | None]
 
 _CHECK_EVERY = 50  # steps between looks at the state, each of which makes a device wait
 _PROBE_EVERY = 11  # steps between probes of moving data
@@ -41,16 +45,17 @@ class _OutgrownError(Exception):
 class Run:
     """Steps from the initial data or a checkpoint, and hands the snapshots that fall due to a sink.
 
-    `stop_when` is the user's test on time and state. `report` gets the time after every step.
+    `ends` are the user's `stop_when` and `until`. `report` gets the time after every step.
     """
 
     def __init__(
-        self, control: Control, sink: Sink, choice: Choice, stop_when: Test | None, report: Report
+        self, control: Control, sink: Sink, choice: Choice, ends: Ends, report: Report
     ) -> None:
         scheme, schedule = control.scheme, control.schedule
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
         self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
-        self._choice, self._stop_when, self._report = choice, stop_when, report
+        self._choice, (self._stop_when, self._until), self._report = choice, ends, report
+        self._event: float | None = None  # the time at which `until` has ended it
         has_point_mass = scheme.equation.statement.initial.is_point_mass
         self._resolution = ResolutionWatch(scheme.equation, has_point_mass=has_point_mass)
         self._snapshots = SnapshotWatch(scheme.equation, self._resolution, schedule.start)
@@ -66,9 +71,14 @@ class Run:
     def _pace(self) -> Pace:
         return self._history.records[-1].pace
 
-    def start(self, header: Header, initial: Array, pace: Pace | None = None) -> None:
-        """Begin at the sink's checkpoint, or else at the data that are `initial` on the grid."""
+    def start(self, header: Header, initial: Array, x: Array, pace: Pace | None = None) -> None:
+        """Begin at the sink's checkpoint, or else at the data that are `initial` on the grid.
+
+        `x` is the same by leaf, with its faces.
+        """
         t, header = self._schedule.start, replace(header, dtype=self._equation.dtype)
+        if self._until:
+            self._until.margin(t, self._scheme.first_instant(t, x))
         if checkpoint := self._sink.open(header, self._scheme.state.shape):
             return self._resume(checkpoint)
         self._history = History(self._scheme, pace or Pace(t), between=False)
@@ -79,7 +89,8 @@ class Run:
             self._resolution.check_initial(t, self._equation.from_public(initial), interior)
             self._resolution.check_stored(f" at t = {t:g}", interior)
         while self._is_due(t):
-            self._sink.append(self._schedule.outputs[self._next], to_host(initial))
+            series = readings(self._equation.statement, self._scheme.first_outflow(t, x))
+            self._sink.append(self._schedule.outputs[self._next], to_host(initial), series)
             self._next += 1
         self._commit("running")
 
@@ -94,7 +105,12 @@ class Run:
         """It can lie steps before the last snapshot. Taking them again rebuilds the history."""
         served = _served(self._schedule, np.array(self._sink.times), checkpoint.t)
         state, backend = self._scheme.state, self._scheme.backend
-        state[...] = backend.asarray(checkpoint.state.reshape(state.shape))
+        scalars = None
+        if self._scheme.scalars:
+            scalars = self._scheme.scalars.from_json(checkpoint.memory["scalars"])
+        self._scheme.go_back(
+            Moment(backend.asarray(checkpoint.state.reshape(state.shape)), scalars)
+        )
         self._next, self._sound = served, checkpoint.t
         pace = Pace.from_json(checkpoint.t, checkpoint.memory, backend, self._equation.real)
         self._history = History(self._scheme, pace, between=False)
@@ -118,7 +134,8 @@ class Run:
         self._steps.report()
         if self._trusted.t == self._pace.t:  # or it would judge steps that are taken again
             self._pollution.leave_off(self._pace, self._dt)
-        return Handover(self._trusted, self._equation.scales.peak, self._next, self._stats())
+        peak = self._equation.scales.peak
+        return Handover(self._trusted, peak, self._next, self._stats(), self._trusted_scalars)
 
     def _finish(self) -> str:
         self._steps.begin(self._pace.t)
@@ -131,9 +148,12 @@ class Run:
         self._size(t, self._scheme.state)
         self._data.report(t)
         self._steps.report()
-        self._history = History(self._scheme, self._pace, between=False)
-        if stopped and self._is_new(t):
-            self._snapshot(t, t)
+        if self._scheme.scalars:
+            self._scheme.scalars.judge(self._dt)
+        if self._event is None:  # or else a resumed run must take the step with the event again
+            self._history = History(self._scheme, self._pace, between=False)
+            if stopped and self._is_new(t):
+                self._snapshot(t, t)
         self._snapshots.catch_up()
         self._pollution.report(self._pace, self._dt, None if self._is_new(t) else self._last)
         status = "stopped" if stopped else "finished"
@@ -157,10 +177,12 @@ class Run:
             scheme.restart(start)
         pace = control.begin(self._pace, end)
         inner = self._targets_between(start, end)
-        self._history = History(scheme, pace, control.may_miss(np.array(inner)))
+        self._history = History(
+            scheme, pace, bool(self._until) or control.may_miss(np.array(inner))
+        )
         t, stopped, first = pace.t, False, pace.steps
-        self._trusted = pace
-        may_coast = not (inner or self._stop_when or self._supervisor)
+        self._trusted, self._trusted_scalars = pace, scheme.moment.scalars
+        may_coast = not (inner or self._stop_when or self._until or self._supervisor)
         equal = control if may_coast and isinstance(control, EqualSteps) else None
         while t < end and not stopped:
             try:
@@ -178,7 +200,12 @@ class Run:
                 self._pollution.sample(pace, self._dt)
             if (is_round or taken == 1 or t == end) and not control.adapts:
                 self._check_step(t, taken)
-            self._history.accept(pace, bool(inner and self._targets_between(before, t)))
+            margin = self._margin(t)
+            self._history.accept(
+                pace, margin <= 0 or bool(inner and self._targets_between(before, t))
+            )
+            if margin <= 0 and self._ends_at_event(before, t, margin):
+                return True
             stopped = self._stop_when is not None and self._is_new(t) and self._stops(t)
             if (inner and self._history.full) or t == end or stopped:
                 self._serve(t, "stopped" if stopped else "running")
@@ -194,14 +221,45 @@ class Run:
                 t = pace.t
         return stopped
 
+    def _margin(self, t: float) -> float:
+        """That of `until`, for the attempt that ends at `t`."""
+        if self._until is None:
+            return math.inf
+        return self._until.margin(
+            t, self._scheme.instant(t, self._scheme.attempted, ends_a_step=True)
+        )
+
+    def _ends_at_event(self, start: float, end: float, margin: float) -> bool:
+        """Find it in the latest step, and take the snapshots up to it. A store may be past it."""
+        assert self._until
+        history, slack = self._history, self._schedule.slack
+        history.insist()
+        t = self._until.locate(
+            lambda t: self._scheme.instant(t, history.at(t, slack), ends_a_step=t == start),
+            start,
+            end,
+            margin,
+        )
+        is_known = (
+            abs(t - self._sink.last) <= 1e-6 * (end - start) and self._sink.status == "stopped"
+        )
+        if t < self._sink.last - slack(t) and not is_known:
+            self._until.turn()
+            return False
+        self._event = t
+        self._serve(t, "stopped")
+        if self._is_new(t) and not is_known:
+            self._snapshot(t, t)
+        return True
+
     def _ask(self, supervisor: Supervisor, pace: Pace, *, is_shown: bool) -> None:
         """Show it the attempt that leads to `pace`, if it wants that or the user will see it."""
-        if supervisor.is_due(pace.t) or is_shown or self._stop_when:
+        if supervisor.is_due(pace.t) or is_shown or self._stop_when or self._until:
             if supervisor.refuses(self._scheme, pace.t):
                 self._dt = pace.t - self._pace.t
                 self._trusted = self._control.again(self._trusted, pace)
                 raise _OutgrownError
-            self._trusted = pace
+            self._trusted, self._trusted_scalars = pace, self._scheme.attempted.scalars
 
     def _lull(self, t: float, steps: int, taken: int) -> tuple[int, float]:
         """The step and the time at which the next check can fall due, after this step."""
@@ -224,7 +282,9 @@ class Run:
 
     def _check_step(self, t: float, taken: int) -> None:
         """Judge the fixed step to `t`, the `taken`-th of its interval."""
-        end = t if self._stop_when else self._schedule.end  # that may never be reached
+        end = (
+            t if self._stop_when or self._until else self._schedule.end
+        )  # that may never be reached
         total = (end - self._schedule.start) / self._dt
         self._require_finite(t, self._steps.check(t, self._dt, taken, total))
 
@@ -253,9 +313,9 @@ class Run:
                 self._commit("running")
 
     def _snapshot(self, t: float, label: float) -> None:
-        state = self._history.at(t, self._schedule.slack)
-        self._size(t, self._scheme.interior(state))
-        interior, faces = self._scheme.settled(t, state)
+        moment = self._history.at(t, self._schedule.slack)
+        self._size(t, self._scheme.interior(moment.state))
+        interior, faces = self._scheme.settled(t, moment)
         values = to_host(self._equation.on_grid(t, interior, faces))
         finite = np.isfinite(values)
         if (outside := self._equation.layout.domain.outside) is not None:
@@ -264,7 +324,9 @@ class Run:
             raise ValueError(
                 f"A boundary value is NaN or inf at t = {t:g}. Give numbers everywhere."
             )
-        self._sink.append(label, values)
+        x = self._scheme.backend.xp.concat([interior, faces], axis=-1)
+        outflow = self._scheme.outflow(t, x, moment.monotone)
+        self._sink.append(label, values, readings(self._equation.statement, outflow))
         self._data.report(t)
         self._steps.report()
         if self._equation.statement.is_probed:  # or else `refine` judges
@@ -283,7 +345,7 @@ class Run:
     def _stops(self, t: float) -> bool:
         if self._stop_when is None:
             return False
-        owned = self._equation.on_grid(t, *self._scheme.settled(t, self._scheme.state))
+        owned = self._equation.on_grid(t, *self._scheme.settled(t, self._scheme.moment))
         whole = self._equation.part.collect(owned)
         return bool(self._ranks.broadcast(whole is not None and self._stop_when(t, whole)))
 
@@ -305,7 +367,10 @@ class Run:
         if self._sink.keeps_checkpoints:
             self._snapshots.catch_up()
             oldest = self._history.records[0]
-            checkpoint = Checkpoint(oldest.t, to_host(oldest.state), oldest.pace.as_json())
+            memory = oldest.pace.as_json()
+            if self._scheme.scalars:
+                memory["scalars"] = self._scheme.scalars.as_json(oldest.moment.scalars)
+            checkpoint = Checkpoint(oldest.t, to_host(oldest.moment.state), memory)
             self._sink.commit(checkpoint, status, self._stats())
             self._saved = time.monotonic()
 

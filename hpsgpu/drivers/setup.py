@@ -64,7 +64,7 @@ class Setup:
         self.statement, self.layout, self.precision = stated, layout, precision
         self._method, self.tableau = method, METHODS[one_of(method, "method", METHODS)]
         self._formulation = one_of(formulation, "formulation", FORMULATIONS)
-        self.iterates = stated.is_coupled or not stated.is_linear
+        self.iterates = bool(stated.is_coupled or stated.scalars or not stated.is_linear)
         if formulation == "slope":
             self._require_slopes()
         _warn_of_borrowed_names(stated)
@@ -112,8 +112,11 @@ class Setup:
                 "implicit and the explicit slopes. Use formulation='corrected'."
             )
 
-    def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array]:
-        """The scheme, loaded with the initial data, and this rank's part of that data."""
+    def build(self, choice: Choice, start: Start) -> tuple[Scheme, Array, Array]:
+        """The scheme, loaded with the initial data; and this rank's part of that data, twice.
+
+        The first is as users see it, and the second is a state with its faces.
+        """
         # A constraint makes the equation stiff on all scales, and an explicit term then costs the
         # steps most of their order. Adaptive steps would pay for that tenfold.
         all_implicit = start.adapts and bool(self.statement.constraints)
@@ -123,7 +126,8 @@ class Setup:
         scheme, values = make(equation, choice, start)
         values = equation.backend.asarray(values, equation.dtype)
         scheme.load(start.t, values)
-        return scheme, with_constraints(scheme, start.t, equation.part.to_owned(values))
+        x = scheme.state.copy() if self.iterates else equation.part.state(values)
+        return scheme, with_constraints(scheme, start.t, equation.part.to_owned(values)), x
 
     def _linear(self, equation: Equation, choice: Choice, start: Start) -> tuple[Scheme, Array]:
         linear = LinearPart(Residual(equation), choice)
@@ -174,7 +178,7 @@ def with_constraints(scheme: Scheme, t: float, shown: Array) -> Array:
     """The state that a scheme has just loaded, as users see it: with its constraints solved."""
     equation = scheme.equation
     if equation.statement.constraints:
-        solved = equation.from_public(equation.on_grid(t, *scheme.settled(t, scheme.state)))
+        solved = equation.from_public(equation.on_grid(t, *scheme.settled(t, scheme.moment)))
         for i in equation.statement.constraints:
             shown[i] = solved[i]
     return equation.to_public(shown)

@@ -22,6 +22,7 @@ from ..stepping.methods import DEFAULT_METHOD
 from ..stepping.schedule import Schedule, require_distinct
 from .choice import Choice
 from .epochs import solve_refining
+from .events import Event
 from .launch import Launch
 from .progress import progress_bar
 from .refiner import checked_tolerance
@@ -53,6 +54,7 @@ def solve(
     solver: str = "auto",
     factor_dtype: Any = None,
     refine: float | None = None,
+    until: Callable[..., Any] | None = None,
 ) -> Solution:
     """Solve a time-dependent problem.
 
@@ -84,6 +86,8 @@ def solve(
         factor_dtype: `"float32"` stores the operators in single precision; results stay double.
         refine: A tolerance for `stats["error"]`. Leaves are split and joined to meet it, and
             `solution.grid` is a `Mesh`. It excludes `output` and `comm`.
+        until: A function of `t`, `state` and scalars; see `Scalar`. The run ends where it changes
+            sign, found to the accuracy of the steps, with that state as the last snapshot.
 
     Raises:
         DivergenceError: If the solution stops being finite. Like any exception that ends a run,
@@ -112,8 +116,8 @@ def solve(
                 settings |= _settings(schedule, steps) | (
                     {"refine": tolerance} if tolerance else {}
                 )
-                names = problem.components, problem.ensemble
-                header = Header(problem.grid, *names, precision.real, settings)
+                event = None if until is None else Event(until, statement)
+                header = Header.of(problem.grid, statement, precision.real, settings)
                 if tolerance and (output is not None or resume or overwrite):
                     raise ValueError(
                         "refine cannot be combined with output, since a store has one mesh. Save "
@@ -124,7 +128,7 @@ def solve(
                     layout.backend.working(),
                     progress_bar(schedule, False if ranks.rank else progress) as report,
                 ):
-                    launch = Launch(schedule, steps, header, test, report)
+                    launch = Launch(schedule, steps, header, (test, event), report)
                     if tolerance:
                         return solve_refining(launch, setup, choice, tolerance)
                     return cast(Solution, launch.begin(setup, choice, sink).finish())

@@ -60,9 +60,7 @@ def steady(
             settings["refine"] = checked_tolerance(refine, ranks)
         choice = Choice(solver, precision, _EXPECTED)
         layout = plan_layout(statement, backend, ranks)
-        header = Header(
-            problem.grid, problem.components, problem.ensemble, precision.real, settings
-        )
+        header = Header.of(problem.grid, statement, precision.real, settings)
         with layout.backend.working():
             if refine is None:
                 equation = Equation(statement, layout, precision, all_implicit=True)

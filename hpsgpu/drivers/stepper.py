@@ -1,6 +1,8 @@
 """The time loop, for users who drive it themselves."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..model.precision import Precision
 from ..model.problem import Problem, statement_of
 from ..stepping.methods import DEFAULT_METHOD, METHODS
 from ..stepping.schedule import require_distinct
+from ..stepping.scheme import Moment
 from .choice import Choice
 from .resolution import ResolutionWatch
 from .setup import Setup, Start, plan_layout, replan_layout, with_constraints
@@ -65,7 +68,7 @@ class Stepper(Portable):
         self._choice = Choice(solver, setup.precision, setup.workload(_EXPECTED_STEPS, 1))
         with layout.backend.working():
             start = Start(self._t0, _EXPECTED_STEPS * self._dt)
-            self._scheme, initial = setup.build(self._choice, start)
+            self._scheme, initial, _ = setup.build(self._choice, start)
             self._equation, self._steps = self._scheme.equation, 0
             self._scheme.prepare(self._dt)
             self._watches = None
@@ -80,19 +83,28 @@ class Stepper(Portable):
 
     def _rebuild(self, old: Any) -> None:
         known = vars(old) | vars(old._setup) | vars(old._choice)
-        self._dt, self._t0, statement = known["_dt"], known["_t0"], known["statement"]
+        self._dt, self._t0, statement = known["_dt"], known["_t0"], known["statement"].for_a_run()
         method = next(k for k, m in METHODS.items() if np.array_equal(m.a, known["tableau"].a))
         layout = replan_layout(statement, known["layout"].backend)
         setup = Setup(statement, method, known["_formulation"], layout, known["precision"])
         self._build(setup, known["_asked"])
         with layout.backend.working():
-            self._scheme.state[...] = known["_scheme"].state
+            scalars = getattr(known["_scheme"], "scalars", None)
+            self._scheme.go_back(Moment(known["_scheme"].state, scalars and scalars.state))
         self._steps, self._shown, self._taken = known["_steps"], known["_shown"], known["_taken"]
 
     @property
     def t(self) -> float:
         """The present time."""
         return self._t0 + self._steps * self._dt
+
+    @property
+    def scalars(self) -> Mapping[str, Any]:
+        """The present value of each `Scalar`, by name; in an ensemble, one for each member."""
+        if not (scalars := self._scheme.scalars):
+            return MappingProxyType({})
+        values = scalars.state.copy() if self._equation.statement.ensemble else scalars.state[:, 0]
+        return MappingProxyType(dict(zip(scalars.names, values, strict=True)))
 
     @property
     def u(self) -> Array:
@@ -153,12 +165,14 @@ class Stepper(Portable):
         data.report(t)
         is_finite = math.isfinite(steps.check(t, self._dt, taken, taken))
         steps.report()
+        if self._scheme.scalars:
+            self._scheme.scalars.judge(self._dt)
         if is_finite and taken >= _CHECK_EVERY:
             state = self._scheme.with_faces(t, self._scheme.result)
             resolution.check(f" at t = {t:g}", *state, (t, taken * self._dt))
 
     def _on_grid(self) -> Array:
-        return self._equation.on_grid(self.t, *self._scheme.settled(self.t, self._scheme.state))
+        return self._equation.on_grid(self.t, *self._scheme.settled(self.t, self._scheme.moment))
 
     def __repr__(self) -> str:
         where = self._equation.backend.name

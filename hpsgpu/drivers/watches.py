@@ -9,7 +9,7 @@ from ..backend import Array, to_host
 from ..discrete.equation import Equation
 from ..discrete.nullspace import Integral
 from ..errors import DivergenceError, warn
-from ..stepping.scheme import Scheme
+from ..stepping.scheme import Moment, Scheme
 
 _LOST = 0.03  # one step's error, relative to the largest size so far
 _SUSPECT = 2e-3  # an error above this is examined more closely
@@ -86,11 +86,11 @@ class StepWatch:
         self._finding, self._dt = "", 0.0
         # The sum of all steps' errors that may pass. A wave forgets none of them.
         self._sum = 0.05 if scheme.equation.dtype.kind == "c" else 1
-        self._sound: tuple[float, Array] | None = None  # the latest state known to be finite
+        self._sound: tuple[float, Moment] | None = None  # the latest state known to be finite
 
     def begin(self, t: float) -> None:
         """Keep states from now on, for `explain_overflow`."""
-        self._sound = t, self._scheme.state.copy()
+        self._sound = t, self._scheme.moment._replace(state=self._scheme.state.copy())
 
     def report(self) -> None:
         """Warn of what has been found. That waits for a result, as a blow-up has its own error."""
@@ -133,18 +133,18 @@ class StepWatch:
         if math.isfinite(number):
             self._equation.scales.note(size)
             if self._sound:
-                self._sound = t, self._scheme.result.copy()
+                self._sound = t, self._scheme.attempted._replace(state=self._scheme.result.copy())
         return number
 
     def explain_overflow(self) -> str:
         """Why a run has stopped being finite. It takes the steps since the last check again."""
         scheme, equation = self._scheme, self._equation
         others = "the grid is too coarse, the equation blows up, or a function returns NaN."
-        kept, found = scheme.state.copy(), None
+        kept, found = scheme.moment._replace(state=scheme.state.copy()), None
         if self._sound and self._dt and scheme.tableau.embedded is not None:
             with contextlib.suppress(DivergenceError):
                 found = self._replay(*self._sound)
-        scheme.state[...] = kept
+        scheme.go_back(kept)
         if found:
             return found
         if not equation.nonlinear:
@@ -154,10 +154,11 @@ class StepWatch:
             f"for adaptive steps, or move the term to implicit. Otherwise {others}"
         )
 
-    def _replay(self, t: float, state: Array) -> str | None:
+    def _replay(self, t: float, moment: Moment) -> str | None:
         """The cause, if the steps are accurate while the solution grows."""
         scheme, largest, dt = self._scheme, self._equation.largest, self._dt
-        scheme.state[...], start = state, to_host(largest(state))
+        scheme.go_back(moment)
+        start = to_host(largest(moment.state))
         huge, growth = float(np.finfo(self._equation.real).max) ** 0.25, 1.0
         for _ in range(_REPLAYED):
             scheme.attempt(t, dt)

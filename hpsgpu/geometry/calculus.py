@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from . import chebyshev, traces
 from .base import Geometry
 from .domain import Domain
+from .limiting import mended
 from .metric import metric_of, slopes
 
 _ON_EDGE = 1e-11  # in a leaf's own coordinate
@@ -125,17 +126,36 @@ def _summed(domain: Domain, positions: np.ndarray, nodes: np.ndarray) -> np.ndar
     return sums
 
 
-def interpolate(
-    domain: Domain, values: np.ndarray, targets: Sequence[np.ndarray], *, is_limited: bool = False
-) -> np.ndarray:
-    """`values` at the targets; NaN inside a hole, but not on its wall."""
+def find(domain: Domain, targets: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """`Domain.find`, with a leaf that is present on a hole's wall; and which are inside one."""
     found, outside = domain.find(targets), np.zeros(targets[0].size, bool)
-    if domain.holes is not None:  # on a hole's wall, take a leaf that is present
+    if domain.holes is not None:
         choices = _touching(domain, found)
         present = np.array([domain.present[tuple(each[0].astype(int))] for each in choices])
         found = np.take_along_axis(choices, present.argmax(axis=0)[None, None, None], 0)[0]
         outside |= ~present.any(axis=0)
-    result = domain.interpolate(values, found, partial(_by_leaf, domain), is_limited=is_limited)
+    return found, outside
+
+
+def interpolate(
+    domain: Domain,
+    values: np.ndarray,
+    targets: Sequence[np.ndarray],
+    *,
+    is_limited: bool = False,
+    may_jump: bool = False,
+) -> np.ndarray:
+    """`values` at the targets; NaN inside a hole, but not on its wall.
+
+    If they `may_jump` between leaves, each leaf is `mended`.
+    """
+
+    def nodes(*which: np.ndarray) -> np.ndarray:
+        own = _by_leaf(domain, *which)
+        return mended(own, domain.ndim) if may_jump else own
+
+    found, outside = find(domain, targets)
+    result = domain.interpolate(values, found, nodes, is_limited=is_limited)
     result[..., outside] = np.nan
     return result.reshape((*result.shape[:-1], *targets[0].shape))
 

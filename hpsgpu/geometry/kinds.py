@@ -53,13 +53,29 @@ def integrate(domain: Geometry, values: np.ndarray, unit: np.ndarray) -> Any:
     return calculus.integrate(domain, values, unit)
 
 
-def interpolate(domain: Geometry, u: Any, point: tuple[Any, ...], *, is_limited: bool) -> Any:
+def interpolate(
+    domain: Geometry, u: Any, point: tuple[Any, ...], *, is_limited: bool, may_jump: bool = False
+) -> Any:
     """As `Grid.interpolate`; see `limiting`."""
     values, targets = given_values(u, domain), given_point(domain.names, *point)
     if isinstance(domain, Forest):
         return domain.interpolate(values, targets, is_limited=is_limited)
     assert isinstance(domain, Domain)
-    return calculus.interpolate(domain, values, targets, is_limited=is_limited)
+    return calculus.interpolate(domain, values, targets, is_limited=is_limited, may_jump=may_jump)
+
+
+def find(domain: Geometry, targets: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, its leaf's number in `leaf_regions` or -1, and its place in that leaf."""
+    if isinstance(domain, Forest):
+        target, leaf, unit = domain.find(targets)
+        numbers, places = np.full(targets[0].size, -1), np.zeros((domain.ndim, targets[0].size))
+        numbers[target[::-1]], places[:, target[::-1]] = leaf[::-1], unit[:, ::-1]
+        return numbers, places
+    assert isinstance(domain, Domain)
+    (position, unit), outside = calculus.find(domain, targets)
+    return np.where(
+        outside, -1, np.ravel_multi_index(tuple(position.astype(int)), domain.leaves)
+    ), unit
 
 
 def delta(domain: Geometry, point: list[float]) -> np.ndarray:

@@ -173,7 +173,8 @@ class Layout(ABC):
         if contacts:
             contacts = ContactSides(
                 shifted(contacts.sides, self.faces.size),
-                *(np.tile(each, copies) for each in (contacts.contact, contacts.is_first)),
+                np.tile(contacts.contact, copies),
+                np.tile(contacts.is_first, copies),
                 shifted(contacts.face, len(contacts.holders)),
                 shifted(contacts.holders, self.faces.size),
                 matrices(contacts.mortars),
@@ -207,7 +208,7 @@ class Layout(ABC):
     @cached_property
     def may_jump(self) -> np.ndarray:
         """The same for the former alone."""
-        sides = self.contacts.sides if self.contacts else []
+        sides = self.contacts.sides if self.contacts else np.empty(0)
         return np.isin(np.arange(self.faces.size), sides).reshape(self.faces.shape)
 
     @property
@@ -274,7 +275,7 @@ class Layout(ABC):
     def face_weights(self) -> np.ndarray:
         """The quadrature on the faces `(leaves, faces_size)`, per unit of their coordinates."""
         line = chebyshev.inner_weights(self.p)
-        unit = reduce(np.kron, [line] * (self.ndim - 1), np.ones(1))
+        unit = line[np.indices((len(line),) * (self.ndim - 1))].prod(axis=0).ravel()
         sizes = np.hstack(np.broadcast_arrays(*self.scales)) / reduce(np.multiply, self.scales)
         found = np.kron(sizes.repeat(2, axis=1), unit[None])
         return np.broadcast_to(found, (self.count, self.faces_size))
@@ -355,11 +356,17 @@ class Layout(ABC):
     @cached_property
     def labels(self) -> np.ndarray | None:
         """`Sites.leaves`, as `(leaves, 1)`."""
-        return self._numbers()[:, None] if self.domain.regions else None
+        return self.leaf_numbers[:, None] if self.domain.regions else None
 
+    @property
     @abstractmethod
-    def _numbers(self) -> np.ndarray:
+    def leaf_numbers(self) -> np.ndarray:
         """Those of its leaves in `Geometry.leaf_regions`."""
+
+    @property
+    def wall_numbers(self) -> np.ndarray:
+        """`walls`, with the inner ones that have no condition."""
+        return self.walls
 
     def describe(self, leaf: int) -> str:
         """Where a leaf lies, for messages."""

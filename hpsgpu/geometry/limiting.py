@@ -52,3 +52,16 @@ def limits(nodes: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
 def linear(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Like `chebyshev.interpolation`, but along straight lines between neighbours."""
     return np.transpose([np.interp(targets, nodes, unit) for unit in np.eye(len(nodes))])
+
+
+def mended(values: np.ndarray, ndim: int) -> np.ndarray:
+    """A value on an edge that does not continue its leaf is the neighbour's, and is replaced."""
+    p, values = values.shape[-1], np.array(values, np.result_type(values, float))
+    last = chebyshev.last_coefficients(chebyshev.points(p)[1:-1])[2:].T
+    for axis in range(-ndim, 0):
+        lines = np.moveaxis(values, axis, -1)
+        change, level = lines[..., 1:-1] - lines[..., 1:2], lines[..., 1:2]
+        ends, given = level + change @ chebyshev.extrapolation(p).T, lines[..., :: p - 1]
+        slack = 10 * p * abs(change @ last).max(axis=-1, keepdims=True)
+        given[...] = np.where(abs(given - ends) > slack, ends, given)
+    return values

@@ -80,7 +80,8 @@ class GridLayout(Layout):
         )
         return Sites(self.domain, points, coordinates, self.labels)
 
-    def _numbers(self) -> np.ndarray:
+    @property
+    def leaf_numbers(self) -> np.ndarray:
         inside = self.points(np.ones((self.ndim, 1), int))
         return self.domain.leaf_numbers(inside)[:, 0]
 

@@ -75,6 +75,15 @@ def nearest_points(p: int, ndim: int) -> np.ndarray:
     return np.asarray(node_order(p, ndim)[np.ravel_multi_index(tuple(nearest), (p,) * ndim)])
 
 
+@cache
+def lines_to_faces(p: int, ndim: int) -> np.ndarray:
+    """`(sides, face_size, p)`: the numbers in a state of the grid line that ends at each point."""
+    faces = sort_points(p, ndim)[1].reshape(ndim, 2 * ndim, -1, 1).repeat(p, axis=3)
+    for side in range(2 * ndim):
+        faces[side // 2, side] = np.arange(p)[:: 2 * (side % 2) - 1]
+    return np.asarray(node_order(p, ndim)[np.ravel_multi_index(tuple(faces), (p,) * ndim)])
+
+
 def tangential_axis(normal: int, j: int) -> int:
     """The `j`-th axis along a face across the axis `normal`."""
     return j + (j >= normal)

@@ -153,7 +153,7 @@ def read_interfaces(
                 )
             if contact not in laws:
                 each = contact._fields.items()
-                how = {"shared": True, "scalars": scalars}
+                how: dict[str, Any] = {"shared": True, "scalars": scalars}
                 laws[contact] = Law(**{n: f.checked(domain, components, **how) for n, f in each})
                 _require_no_regions(laws[contact])
             row.append(laws[contact] if i in equations else None)

@@ -67,6 +67,7 @@ class Function:
 
     scalars: tuple[str, ...] = ()
     present: Present | None = None
+    _passed = frozenset[str]()  # with those, the names that it truly has
 
     def __init__(self, function: Callable[..., Any], role: str, vocabulary: Vocabulary) -> None:
         self.function, self._vocabulary = function, vocabulary
@@ -171,7 +172,7 @@ class Function:
         return functools.partial(self.function, *map(arguments.get, leading), **others)
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
-        """`offered["columns"]` is the shape that an ensemble's scalars get; see `Present`."""
+        """With those of its names that are `offered`. For `"columns"`, see `Present.offer`."""
         arguments = {name: offered[name] for name in self.names if name in offered}
         if self.may_remember:
             arguments = with_copied_state(arguments)

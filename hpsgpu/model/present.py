@@ -16,12 +16,12 @@ class Present:
     def __init__(self, names: tuple[str, ...], values: np.ndarray, *, is_ensemble: bool) -> None:
         self.names, self.values, self.is_ensemble = names, values, is_ensemble
 
-    def offer(self, names: Iterable[str], shape: tuple[int, ...] | None, xp: Any) -> dict[str, Any]:
-        """Numbers; or in an ensemble, arrays of a `shape` that has the members along its first axis.
+    def offer(self, names: Iterable[str], columns: Any, xp: Any) -> dict[str, Any]:
+        """The numbers of the member `columns`, which is by default the first.
 
-        That axis may hold several copies of them. Without a shape, they are the first member's.
+        If that is a shape, they are arrays whose first axis has all members, perhaps several times.
         """
         rows = {name: self.values[self.names.index(name)] for name in names}
-        if not (self.is_ensemble and shape):
-            return {name: row[0] for name, row in rows.items()}
-        return {name: (xp or np).asarray(np.resize(row, shape)) for name, row in rows.items()}
+        if not isinstance(columns, tuple):
+            return {name: row[columns or 0] for name, row in rows.items()}
+        return {name: (xp or np).asarray(np.resize(row, columns)) for name, row in rows.items()}

@@ -10,6 +10,7 @@ from ..backend import host, to_host
 from ..geometry import chebyshev
 from ..geometry.domain import Domain
 from ..geometry.layout import Sites
+from ..geometry.limiting import mended
 from ..geometry.meshes import calculus
 from ..geometry.meshes.building import from_grid
 from ..geometry.meshes.forest import Forest
@@ -63,7 +64,7 @@ class Remeshing:
                 if isinstance(domain, Domain):
                     values = domain.nodes(values, np.argwhere(domain.present).T)
                 self._on_base[field] = (
-                    values if whole in self._on_walls else _mended(values, domain.ndim)
+                    values if whole in self._on_walls else mended(values, domain.ndim)
                 )
             transfers[:] = transfers or [Transfer(self.base, forest)]
             return transfers[0](self._on_base[field])
@@ -155,16 +156,3 @@ class Remeshing:
 
 def _weights(forest: Forest) -> np.ndarray:
     return calculus.weights(forest, np.pad(chebyshev.inner_weights(forest.p), 1))
-
-
-def _mended(values: np.ndarray, ndim: int) -> np.ndarray:
-    """A value on an edge that does not continue its leaf is the neighbour's, and is replaced."""
-    p, values = values.shape[-1], np.array(values, np.result_type(values, float))
-    last = chebyshev.last_coefficients(chebyshev.points(p)[1:-1])[2:].T
-    for axis in range(-ndim, 0):
-        lines = np.moveaxis(values, axis, -1)
-        change, level = lines[..., 1:-1] - lines[..., 1:2], lines[..., 1:2]
-        ends, given = level + change @ chebyshev.extrapolation(p).T, lines[..., :: p - 1]
-        slack = 10 * p * abs(change @ last).max(axis=-1, keepdims=True)
-        given[...] = np.where(abs(given - ends) > slack, ends, given)
-    return values

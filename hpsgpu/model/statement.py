@@ -9,6 +9,7 @@ from ..geometry.base import Geometry
 from ..geometry.meshes.forest import Forest
 from .boundary import Sides, Wall
 from .contacts import Interfaces, Law
+from .coupling import diffusing
 from .field import Field
 from .operator import Form
 from .points import Point
@@ -64,6 +65,11 @@ class Statement:
     def constraints(self) -> list[int]:
         """The equations without a time derivative."""
         return [i for i, capacity in enumerate(self.capacity) if capacity.is_zero]
+
+    @cached_property
+    def stepwise(self) -> list[int]:
+        """The components that do not diffuse, and so may jump between leaves."""
+        return sorted(set(range(len(self.operators))) - set(diffusing(self.operators)))
 
     @cached_property
     def is_coupled(self) -> bool:
@@ -166,8 +172,8 @@ class Statement:
             return {key: field and new(field) for key, field in fields.items()}
 
         def form(old: Form) -> Form:
-            parts = {name: each(getattr(old, name)) for name in ("second", "drift", "first")}
-            return replace(old, zeroth=new(old.zeroth), **parts)
+            second, drift, first = each(old.second), each(old.drift), each(old.first)
+            return replace(old, second=second, drift=drift, first=first, zeroth=new(old.zeroth))
 
         @cache
         def wall(old: Wall) -> Wall:

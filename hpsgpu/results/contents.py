@@ -1,6 +1,7 @@
 """From the variables in a file to a solution, even after xarray has turned or cropped them."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,8 @@ from ..geometry.grid import Grid, domain_of, grid_of
 from ..geometry.meshes.mesh import Mesh, mesh_of
 from ..geometry.shapes import with_collapsed_sides
 from . import meshfile
-from .header import SETTINGS, STATS, Header, Variable, axis_names, unused
+from .header import RUN, SETTINGS, STATS, Header, Variable, axis_names, unused
+from .series import Series
 
 
 class ChangedError(ValueError):
@@ -29,6 +31,7 @@ class Contents:
     header: Header
     status: str
     stats: dict[str, Any]
+    series: Series
 
 
 def native(values: Any) -> np.ndarray:
@@ -104,7 +107,35 @@ class Arrangement:
             ensemble = u.shape[1]
         space = self._mesh(u) if meshfile.ATTRIBUTE in self._attributes else self._grid(u)
         header = Header(space, components, ensemble, u.dtype, settings)
-        return Contents(self.t, u, header, self._attributes["status"], stats)
+        run = json.loads(self._attributes.get(RUN, "{}"))
+        stepwise = [
+            i for i, name in enumerate(components or (0,)) if name in run.get("stepwise", ())
+        ]
+        names = self._variables.get(unused("scalar", self._axes), ((), np.empty(0)))[1]
+        scalars = (
+            tuple(np.ravel(names).tolist())
+            if unused("scalars", self._axes) in self._variables
+            else ()
+        )
+        header = replace(
+            header, keys=tuple(run.get("keys", ())), stepwise=tuple(stepwise), scalars=scalars
+        )
+        series = self._series(header, is_cropped=run.get("shape") != list(header.domain.shape))
+        return Contents(self.t, u, header, self._attributes["status"], stats, series)
+
+    def _series(self, header: Header, *, is_cropped: bool) -> Series:
+        """Those that it has whole. The outflow of a domain that was larger does not count."""
+        found = {}
+        for name, axes in header.series.items():
+            order, shape = ["t", *axes], (len(self.t), *header.series_shapes[name])
+            dimensions, values = self._variables.get(unused(name, self._axes), ((), np.empty(0)))
+            lost = [each for each in order if each not in dimensions]
+            if not shape[-1]:
+                found[name] = np.empty(shape)
+            elif dimensions and values.size == math.prod(shape) and len(lost) + len(dimensions) == len(order):
+                whole = values.reshape(*(1,) * len(lost), *values.shape)
+                found[name] = self.arrange((*lost, *dimensions), whole, order)
+        return {name: each for name, each in found.items() if name != "outflow" or not is_cropped}
 
     def _mesh(self, u: Any) -> Mesh:
         forest = meshfile.forest_from(

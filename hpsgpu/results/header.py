@@ -9,12 +9,17 @@ Format 2 is for grids that are no plain box. The axes have their own names, and 
 
 Format 3 is for meshes, whose axes are `leaf`, `i`, `j`, `k`; `meshfile` has their variables. It is
 also for grids with regions: the variable `regions` marks the points in each.
+
+Format 4 is for runs with scalars. The variable `scalars` is over `t`, any `member`, and `scalar`.
+
+Any of them may have the variable `outflow` over `t`, `member`, `component` and `wall`, which a
+release that does not know it passes over. The attribute `run` then says what the run's walls were.
 """
 
 import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,10 +28,11 @@ from ..geometry.coordinates import CARTESIAN
 from ..geometry.domain import Domain
 from ..geometry.kinds import Space, geometry_of
 from ..geometry.meshes.forest import Forest
+from ..model.statement import Statement
 from . import meshfile
 
-FORMAT = 3
-MARK = "hpsgpu_format"
+FORMAT = 4
+MARK, RUN = "hpsgpu_format", "run"
 STATS = ("steps", "rejected", "factorizations", "iterations", "solver", "backend",
          "tail", "error", "monotone", "route", "residual")  # fmt: skip
 SETTINGS = ("method", "formulation", "t_start", "t_end", "dt", "rtol", "atol", "refine")
@@ -38,13 +44,35 @@ Variable = tuple[tuple[str, ...], np.ndarray]  # its dimensions and values
 
 @dataclass(frozen=True)
 class Header:
-    """The shape of a state, and the settings of the run."""
+    """The shape of a state, and the settings of the run.
+
+    Attributes:
+        keys: Those of the argument `boundary`.
+        stepwise: The numbers of the components that may jump between leaves.
+        scalars: Their names.
+    """
 
     grid: Space
     components: tuple[Any, ...] | None
     ensemble: int | None
     dtype: np.dtype
     settings: dict[str, Any]
+    keys: tuple[str, ...] = ()
+    stepwise: tuple[int, ...] = ()
+    scalars: tuple[str, ...] = ()
+    scalar_dtype: type = float
+
+    @classmethod
+    def of(
+        cls, grid: Space, statement: Statement, dtype: np.dtype, settings: dict[str, Any]
+    ) -> Self:
+        """That of a run of this problem."""
+        scalars = statement.scalars.names if statement.scalars else ()
+        kind = (
+            complex if statement.scalars and np.iscomplexobj(statement.scalars.initial) else float
+        )
+        lead = grid, statement.components, statement.ensemble, dtype, settings
+        return cls(*lead, statement.keys, tuple(statement.stepwise), scalars, kind)
 
     @property
     def domain(self) -> Domain | Forest:
@@ -54,6 +82,8 @@ class Header:
     def format(self) -> int:
         """The oldest that can hold it, so that earlier releases open what they can."""
         domain = self.domain
+        if self.scalars:
+            return 4
         return 3 if isinstance(domain, Forest) or domain.regions else 1 if domain.is_box else 2
 
     @property
@@ -67,6 +97,46 @@ class Header:
     def shape(self) -> tuple[int, ...]:
         """The shape of a state."""
         return tuple(map(len, self.coordinates.values()))
+
+    @property
+    def series(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each of the `Series`, the labels along its axes after time."""
+        domain, axes = self.domain, self.domain.labels
+        lead = {name: labels for name, labels in self.coordinates.items() if name not in axes}
+        walls = [
+            keys[0] if isinstance(domain, Domain) else ", ".join(keys)
+            for keys in domain.wall_names.keys
+        ]
+        found = {"outflow": lead | {unused("wall", axes): np.array(walls, str)}}
+        if self.scalars:
+            members = {name: labels for name, labels in lead.items() if name == "member"}
+            found["scalars"] = members | {unused("scalar", axes): np.array(self.scalars)}
+        return found
+
+    @property
+    def series_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Their shapes at one time."""
+        return {name: tuple(map(len, axes.values())) for name, axes in self.series.items()}
+
+    def variables(self, series: Mapping[str, np.ndarray]) -> dict[str, Variable]:
+        """Those that a file has for these `series`. A closed surface has no walls to list."""
+        found: dict[str, Variable] = {}
+        for name, axes in self.series.items():
+            last, labels = list(axes.items())[-1]
+            if name in series and labels.size:
+                found[last] = (last,), labels
+                found[unused(name, self.domain.labels)] = ("t", *axes), series[name]
+        return found
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The attribute `run`. By its `shape`, a file that was cropped is known."""
+        names, domain = self.components or (0,), self.domain
+        return {
+            "keys": list(self.keys),
+            "stepwise": [names[i] for i in self.stepwise],
+            "shape": list(domain.shape),
+        }
 
     @property
     def geometry(self) -> dict[str, Variable]:
@@ -94,7 +164,14 @@ class Header:
     def attributes(self, status: str, stats: Mapping[str, Any]) -> dict[str, Any]:
         """All else that a file holds."""
         versions = {MARK: self.format, "hpsgpu_version": __version__}
-        return {**versions, **self._of_grid(), **self.settings, "status": status, **stats}
+        return {
+            **versions,
+            **self._of_grid(),
+            **self.settings,
+            "status": status,
+            **stats,
+            RUN: json.dumps(self.description),
+        }
 
     def _of_grid(self) -> dict[str, Any]:
         domain = self.domain

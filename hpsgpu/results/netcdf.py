@@ -10,7 +10,8 @@ from .._extras import require
 from ..backend import host
 from .contents import Arrangement, Contents, native
 from .files import reading, replacing, require_format
-from .header import TIME, Header
+from .header import TIME, Header, Variable
+from .series import Series
 from .store import chunks_for
 
 _SMALL_CHUNK_BYTES = 64 << 10
@@ -27,7 +28,9 @@ def _create(path: Path) -> Any:
         raise
 
 
-def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
+def write(
+    path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any, series: Series
+) -> None:
     """Write a few snapshots at a time, since all may not fit in memory."""
     real = np.finfo(header.dtype).dtype
     coordinates = {"t": t, **header.coordinates}
@@ -38,12 +41,20 @@ def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray,
             kind = str if labels.dtype.kind == "U" else labels.dtype
             file.createVariable(name, kind, (name,))[:] = labels
         file["t"].setncatts(TIME)
-        for name, (dimensions, values) in header.geometry.items():
+        for name, (dimensions, values) in (header.geometry | header.variables(series)).items():
+            if values.dtype.kind == "c":
+                dimensions, values = (
+                    (*dimensions, "complex"),
+                    np.stack([values.real, values.imag], -1),
+                )
             for dimension, length in zip(dimensions, values.shape, strict=True):
                 if dimension not in file.dimensions:
                     file.createDimension(dimension, length)
-            file.createVariable(name, values.dtype, dimensions)[:] = values
-        parts = () if header.dtype == real else (file.createDimension("complex", 2).name,)
+            kind = str if values.dtype.kind == "U" else values.dtype
+            file.createVariable(name, kind, dimensions)[:] = values
+        parts = () if header.dtype == real else ("complex",)
+        if parts and "complex" not in file.dimensions:
+            file.createDimension("complex", 2)
         # A chunk that is written in parts is read and written again for each. So a chunk is one
         # write: a piece of a large snapshot, or enough small ones to outweigh its bookkeeping.
         size = math.prod(header.shape) * header.dtype.itemsize
@@ -67,12 +78,16 @@ def read(path: Path) -> Contents:
         variable = file["u"]
         needed = math.prod(variable.shape) * variable.dtype.itemsize
         host().require_memory(needed, f"Loading {path}", "Open it with xarray, which reads lazily.")
-        u, dimensions = native(variable[...]), variable.dimensions
-        if "complex" in dimensions:
-            parts = np.ascontiguousarray(np.moveaxis(u, dimensions.index("complex"), -1))
-            u = parts.view(np.result_type(u.dtype, 1j))[..., 0]
-            dimensions = tuple(name for name in dimensions if name != "complex")
-        variables = file.variables.items()
-        others = {n: (v.dimensions, native(v[...])) for n, v in variables if n != "u"}
+        others = {name: _read(each) for name, each in file.variables.items()}
+        dimensions, u = others.pop("u")
         arrangement = Arrangement(attributes, dimensions, others)
         return arrangement.contents(arrangement.arrange(dimensions, u))
+
+
+def _read(variable: Any) -> Variable:
+    values, dimensions = native(variable[...]), variable.dimensions
+    if "complex" not in dimensions or variable.name == "complex":
+        return dimensions, values
+    parts = np.ascontiguousarray(np.moveaxis(values, dimensions.index("complex"), -1))
+    joined = parts.view(np.result_type(values.dtype, 1j))[..., 0]
+    return tuple(name for name in dimensions if name != "complex"), joined

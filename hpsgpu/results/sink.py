@@ -11,6 +11,7 @@ from ..backend import host
 from ..geometry.kinds import part_of
 from ..geometry.layout import Layout
 from .header import Header
+from .series import Series, stacked
 from .solution import Solution
 
 
@@ -28,6 +29,7 @@ class Sink(ABC):
 
     Attributes:
         times: The times of the snapshots so far.
+        readings: Their `Series`, one by one.
         status: How the run that is resumed had ended, if there is one.
         earlier_stats: Its statistics.
         reserved: The host memory that snapshots are going to take.
@@ -37,6 +39,7 @@ class Sink(ABC):
 
     def __init__(self) -> None:
         self.times: list[float] = []
+        self.readings: list[Series] = []
         self.status = "running"
         self.earlier_stats: dict[str, Any] = {}
         self.reserved = 0
@@ -56,9 +59,15 @@ class Sink(ABC):
     def open(self, header: Header, state_shape: tuple[int, ...]) -> Checkpoint | None:
         """Get ready for a run, and return the checkpoint that it is to go on from, if any."""
 
-    @abstractmethod
-    def append(self, t: float, owned: np.ndarray) -> None:
+    def append(self, t: float, owned: np.ndarray, readings: Series) -> None:
         """Take a snapshot."""
+        self._keep(owned)
+        self.times.append(float(t))
+        self.readings.append(readings)
+
+    @abstractmethod
+    def _keep(self, owned: np.ndarray) -> None:
+        """Take its values."""
 
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
         """If it `keeps_checkpoints`, make this one and the snapshots so far outlast a crash."""
@@ -91,12 +100,12 @@ class InMemory(Sink):
         self._reserve(header.dtype)
         self._header, self._u = header, np.empty(self._shape, header.dtype)
 
-    def append(self, t: float, owned: np.ndarray) -> None:
+    def _keep(self, owned: np.ndarray) -> None:
         whole = self._part.collect(owned)
         if whole is not None:
             self._u[len(self.times)] = whole
-        self.times.append(float(t))
 
     def solution(self, status: str, stats: dict[str, Any]) -> Solution:
         u = None if self._ranks.rank else self._u[: len(self.times)]
-        return Solution(np.array(self.times), u, self._header, status, stats)
+        series = stacked(self.readings, self._header.series_shapes)
+        return Solution(np.array(self.times), u, self._header, status, stats, series)

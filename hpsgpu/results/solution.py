@@ -1,16 +1,21 @@
 """The result of a run."""
 
 import os
+from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from .._extras import require
-from ..geometry import kinds
+from ..backend import Ranks, host
+from ..geometry import kinds, measures
+from ..geometry.grid import Grid
 from . import netcdf, paraview, plots, store
 from .files import checked_path
 from .header import TIME, Header
+from .series import Series
 
 
 class Solution:
@@ -23,6 +28,7 @@ class Solution:
         grid: The `Grid` or `Mesh`. After `refine`, it is one mesh for all snapshots.
         components: The components' names (their numbers, if unnamed), or `None`.
         ensemble: The number of members, or `None`.
+        scalars: By name, the values of each `Scalar`, `(time, [member])`.
         status: `"finished"`, or `"stopped"` if the run ended before its end time.
         stats: `steps`, `rejected`, `factorizations`, `iterations`, `solver` and `backend`;
             `error`, an estimate of the error in space, relative to each component's largest value;
@@ -35,9 +41,18 @@ class Solution:
         (2, 45)
     """
 
+    _series: Mapping[str, np.ndarray] = MappingProxyType({})
+
     def __init__(
-        self, t: np.ndarray, u: Any, header: Header, status: str, stats: dict[str, Any]
+        self,
+        t: np.ndarray,
+        u: Any,
+        header: Header,
+        status: str,
+        stats: dict[str, Any],
+        series: Series | None = None,
     ) -> None:
+        self._series = series or {}
         self.t, self.u, self.stats = t, u, stats
         self.status = "finished" if status == "finished" else "stopped"
         self.grid, self.components, self.ensemble = header.grid, header.components, header.ensemble
@@ -54,6 +69,11 @@ class Solution:
         )
 
     @property
+    def scalars(self) -> dict[str, np.ndarray]:
+        values = self._series.get("scalars", np.empty(0))
+        return dict(zip(self._header.scalars, np.moveaxis(values, -1, 0), strict=False))
+
+    @property
     def _snapshots(self) -> Any:
         if self.u is None:
             raise ValueError("The snapshots are on rank 0. Do this only where comm.rank == 0.")
@@ -61,7 +81,10 @@ class Solution:
 
     def _view(self, component: Any, member: int, cuts: plots.Cuts) -> plots.View:
         view = plots.View(self._header, self.t, self._snapshots, component, member, cuts)
-        return view.without_swings() if self._has_fronts else view
+        may_jump = (
+            self._header.stepwise and self._header.domain.regions and isinstance(self.grid, Grid)
+        )
+        return view.without_swings() if self._has_fronts or may_jump else view
 
     @property
     def _has_fronts(self) -> bool:
@@ -70,20 +93,29 @@ class Solution:
     def at(self, x: Any, y: Any = None, z: Any = None) -> np.ndarray:
         """Every snapshot at these axes' coordinates: `(time, [member], [component], *points)`.
 
-        Unlike `grid.interpolate`, it does not swing beside a front that has taken monotone fluxes.
+        Unlike `grid.interpolate`, it does not swing beside a front that has taken monotone fluxes,
+        nor where a component that does not diffuse jumps between two leaves.
 
         Examples:
             >>> solution.at(0.5).round(4)
             array([1.    , 0.3727])
         """
         u, domain = self._snapshots, self._header.domain
-        at = partial(kinds.interpolate, domain, point=(x, y, z), is_limited=self._has_fronts)
+        plain = partial(kinds.interpolate, domain, point=(x, y, z), is_limited=self._has_fronts)
+
+        def at(values: np.ndarray) -> np.ndarray:
+            found, axis = plain(values), values.ndim - domain.rank - 1
+            for i in self._header.stepwise:
+                index: Any = (*[slice(None)] * axis, i) if self.components else ...
+                found[index] = plain(values[index], may_jump=True)
+            return np.asarray(found)
+
         if isinstance(u, np.ndarray) or not len(u):
             return np.asarray(at(u))
         return np.array(list(map(at, u)))
 
-    def total(self) -> np.ndarray:
-        """The integral of `u` over the domain: `(time, [member], [component])`.
+    def total(self, name: str | None = None) -> np.ndarray:
+        """The integral of `u` over a wall, a region or the domain: `(time, [member], [component])`.
 
         It uses the interior points of the leaves, which is the sum that the scheme conserves. So
         between closed walls it stays constant to rounding, even on a coarse grid. `Grid.integrate`
@@ -93,18 +125,68 @@ class Solution:
             >>> solution.total().round(4)
             array([0.6366, 0.2373])
         """
+        if name is not None:
+            return self._measured(name, is_mean=False)
         domain = self._header.domain
-        totals = [kinds.total(domain, snapshot) for snapshot in self._snapshots]
-        return np.reshape(totals, (len(self.t), *self._header.shape[: -domain.rank]))
+        return self._by_snapshot(partial(kinds.total, domain))
+
+    def mean(self, name: str | None = None) -> np.ndarray:
+        """`total`, divided by the volume or the area.
+
+        Examples:
+            >>> solution.mean("x+").round(4)
+            array([0., 0.])
+        """
+        return self._measured(name, is_mean=True)
+
+    def _by_snapshot(self, measure: Callable[[np.ndarray], Any]) -> np.ndarray:
+        u, lead = self._snapshots, self._header.shape[: -self._header.domain.rank]
+        return np.reshape([measure(snapshot) for snapshot in u], (len(self.t), *lead))
+
+    def _measured(self, name: str | None, *, is_mean: bool) -> np.ndarray:
+        domain = self._header.domain
+        layout = kinds.layout_of(domain, host(), Ranks())
+        leaves, weights = measures.integral(layout, name, self._header.keys, is_mean=is_mean)
+        points = layout.points(np.hstack(layout.sorted_points[:2]), leaves)
+        index, weights = (
+            np.ravel_multi_index(points, domain.shape)[weights != 0],
+            weights[weights != 0],
+        )
+        return self._by_snapshot(
+            lambda u: u.reshape(*u.shape[: -domain.rank], -1).take(index, -1) @ weights
+        )
+
+    def outflow(self, wall: str | None = None) -> np.ndarray:
+        """The flux out through a wall, integrated over it: `(time, [member], [component])`.
+
+        The flux is `n . (drift u - diffusion grad u)`, as the scheme conserves it. What a `velocity`
+        carries is no part of it.
+
+        Args:
+            wall: A key of `boundary`, or any other name of a wall. By default all walls.
+
+        Examples:
+            >>> solution.outflow("x+").round(3)
+            array([3.142, 1.171])
+        """
+        walls = measures.open_walls(self._header.domain, wall, self._header.keys)
+        if "outflow" not in self._series:
+            raise ValueError(
+                "This solution has no outflow. That takes the coefficients, so it is recorded "
+                "during the run. An earlier release of hpsgpu began this one, or its file was "
+                "cropped. Run it again; mean and total need only the snapshots."
+            )
+        return np.asarray(self._series["outflow"][..., walls].sum(axis=-1))
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with the variable `u`, and the run's settings as attributes.
+        """An `xarray.Dataset` with `u`, `outflow` and any `scalars`; and the settings as attributes.
 
         Examples:
             >>> last = solution.to_xarray().u.sel(t=0.1)
         """
         xarray, coordinates = require("xarray", "io"), {"t": self.t, **self._header.coordinates}
         variables = {"u": (tuple(coordinates), np.asarray(self._snapshots))} | self._header.geometry
+        variables |= self._header.variables(self._series)
         attributes = self._header.attributes(self.status, self.stats)
         return xarray.Dataset(variables, coordinates | {"t": ("t", self.t, TIME)}, attributes)
 
@@ -122,7 +204,7 @@ class Solution:
         else:
             writer = netcdf.write if target.suffix.lower() == ".nc" else store.write
             attributes = self._header.attributes(self.status, self.stats)
-            writer(target, self._header, attributes, self.t, self._snapshots)
+            writer(target, self._header, attributes, self.t, self._snapshots, dict(self._series))
 
     def plot(
         self,
@@ -197,4 +279,4 @@ def load(path: str | os.PathLike[str]) -> Solution:
     if not source.exists():
         raise FileNotFoundError(f"There is no file {source}.")
     found = (netcdf.read if source.suffix.lower() == ".nc" else store.read)(source)
-    return Solution(found.t, found.u, found.header, found.status, found.stats)
+    return Solution(found.t, found.u, found.header, found.status, found.stats, found.series)

@@ -24,10 +24,12 @@ from .contents import Arrangement, Contents, native
 from .files import PAUSES, reading, replacing, require_format, require_replaceable
 from .header import MARK, TIME, Header, axis_names, unused
 from .lock import Lock
+from .series import Series
 from .snapshots import IDENTITY, StoredSnapshots
 
 _ENTRIES = {"t", "u", "points", "holes", "member", "component", *meshfile.DIMENSIONS}
 _CHUNK_BYTES = 8 << 20
+_SERIES_BYTES = 8 << 10  # of a chunk that is written again with each snapshot
 
 
 def checkpoint_name(axes: Collection[str]) -> str:
@@ -41,17 +43,19 @@ def is_ours(path: Path) -> bool:
         attributes = json.loads((path / ".zattrs").read_bytes())
         axes = axis_names(attributes)
         marked, entries = MARK in attributes, {*_ENTRIES, *axes, checkpoint_name(axes)}
-        entries.add(unused("regions", axes))
+        entries |= {
+            unused(name, axes) for name in ("regions", "outflow", "wall", "scalars", "scalar")
+        }
     except (OSError, ValueError, TypeError, AttributeError):
         return False
     scraps = (".zattrs", ".zgroup", ".zmetadata", ".DS_Store")
     return marked and all(p.name in entries or p.name.startswith(scraps) for p in path.iterdir())
 
 
-def create(path: Path, header: Header) -> Any:
-    """A store with no snapshots, not yet committed."""
+def create(path: Path, header: Header, series: Series) -> Any:
+    """A store with these `series` and no snapshots, not yet committed."""
     group = require("zarr", "io").open_group(_patient_store(path), mode="w-", zarr_format=2)
-    geometry = header.geometry
+    geometry = header.geometry | header.variables(series)
     names = [name.lower() for name in ("t", "u", *header.coordinates, *geometry)]
     alike = [name for name in header.domain.labels if names.count(name.lower()) > 1]
     if alike and (path / ".ZGROUP").exists():  # zarr has just written .zgroup
@@ -62,7 +66,11 @@ def create(path: Path, header: Header) -> Any:
     for name, labels in header.coordinates.items():
         add_array(group, name, labels.shape, labels.dtype, [name])[:] = labels
     for name, (dimensions, values) in geometry.items():
-        add_array(group, name, values.shape, values.dtype, list(dimensions))[...] = values
+        rows = max(1, _SERIES_BYTES // (values.itemsize * math.prod(values.shape[1:])))
+        chunks = (rows, *values.shape[1:]) if dimensions[0] == "t" else None
+        array = add_array(group, name, values.shape, values.dtype, list(dimensions), chunks)
+        if values.size:
+            array[...] = values
     add_array(group, "t", (0,), np.dtype(float), ["t"], chunks=(1024,)).attrs.update(TIME)
     chunks = (1, *chunks_for(header.shape, header.dtype))
     add_array(group, "u", (0, *header.shape), header.dtype, ["t", *header.coordinates], chunks)
@@ -117,13 +125,15 @@ def commit(group: Any, attributes: dict[str, Any]) -> None:
     require("zarr", "io").consolidate_metadata(group.store, zarr_format=2)
 
 
-def write(path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any) -> None:
+def write(
+    path: Path, header: Header, attributes: dict[str, Any], t: np.ndarray, u: Any, series: Series
+) -> None:
     """Write a whole solution."""
     if isinstance(u, StoredSnapshots) and u.path.resolve() == path.resolve():
         return  # it is there already, with a checkpoint that a copy would lack
     require_replaceable(path, is_ours)
     with Lock(path) as lock, replacing(path) as draft:
-        group = create(draft, header)
+        group = create(draft, header, series)
         times, snapshots = group["t"], group["u"]
         times.append(t)
         snapshots.resize((len(t), *header.shape))
@@ -166,6 +176,8 @@ def read(path: Path) -> Contents:
             host().require_memory(2 * array.nbytes, f"Loading {path}", "Open it with xarray.")
             u = arrangement.arrange(_dimensions(array), native(array[...]))
         contents = arrangement.contents(u)
+        if any(np.isnan(each).any() for each in contents.series.values()):
+            raise ValueError("some of its outflows or scalars are missing")
         if u.shape != (len(contents.t), *contents.header.shape):
             raise ValueError("its times or coordinates do not match its snapshots")
     return contents

@@ -21,6 +21,7 @@ from .contents import Contents, native
 from .files import checked_path, reading, replacing, require_replaceable
 from .header import Header, unused
 from .lock import Lock
+from .series import stacked
 from .sink import Checkpoint, Sink
 from .snapshots import IDENTITY, StoredSnapshots
 from .solution import Solution
@@ -72,7 +73,7 @@ class Stream(Sink):
         self._held.close()
 
     def open(self, header: Header, state_shape: tuple[int, ...]) -> Checkpoint | None:
-        self._header = header
+        self._header, self._shapes = header, header.series_shapes
         self._state_shape = (*state_shape[:2], *self._part.leaf_shape, state_shape[-1])
         axes = (self._stored.header if self._stored else header).domain.labels
         self._group = store.checkpoint_name(axes)
@@ -85,7 +86,9 @@ class Stream(Sink):
                 "Start a new run with its last snapshot as the initial data."
             )
         self._require_same(self._stored.header)
-        self.times = self._stored.t.tolist()
+        self.times, series = self._stored.t.tolist(), self._stored.series
+        self.readings = [{n: each[i] for n, each in series.items()} for i in range(len(self.times))]
+        self._shapes = {name: shape for name, shape in self._shapes.items() if name in series}
         self.status, self.earlier_stats = self._stored.status, self._stored.stats
         with reading(self._path):
             self._note = dict(group[self._group].attrs)
@@ -129,7 +132,10 @@ class Stream(Sink):
 
     def _require_same(self, stored: Header) -> None:
         def essentials(header: Header) -> dict[str, Any]:
-            named = {n: getattr(header, n) for n in ("grid", "components", "ensemble", "dtype")}
+            named = {
+                n: getattr(header, n)
+                for n in ("grid", "components", "ensemble", "dtype", "scalars")
+            }
             return named | {name: header.settings[name] for name in ("method", "formulation")}
 
         pairs = zip(essentials(stored).items(), essentials(self._header).values(), strict=True)
@@ -140,8 +146,7 @@ class Stream(Sink):
                     f"one has {new}. Resume with the same {name}, or write to another store."
                 )
 
-    def append(self, t: float, owned: np.ndarray) -> None:
-        self.times.append(float(t))
+    def _keep(self, owned: np.ndarray) -> None:
         self._pending.append(owned)
 
     def commit(self, checkpoint: Checkpoint, status: str, stats: dict[str, Any]) -> None:
@@ -173,7 +178,10 @@ class Stream(Sink):
         leaves = (f"leaf_{name}" for name in axes[: len(self._leaves)])
         parts = "slot", "component", "member", *leaves, "point"
         names = [unused(f"state_{part}", axes) for part in parts]
-        root = store.create(path, self._header)
+        kinds: dict[str, Any] = {"outflow": dtype, "scalars": self._header.scalar_dtype}
+        root = store.create(
+            path, self._header, {n: np.empty((0, *s), kinds[n]) for n, s in self._shapes.items()}
+        )
         chunks = (1, *store.chunks_for(shape, dtype))
         store.add_array(root.create_group(self._group), "state", (2, *shape), dtype, names, chunks)
         store.commit(root, {})
@@ -201,6 +209,15 @@ class Stream(Sink):
                 appender.write("t", [np.arange(first, count)], np.array(self.times[first:]))
                 appender.resize("t", count)
                 appender.resize("u", count)
+                variables = self._header.variables(stacked(self.readings[first:], self._shapes))
+                for name, ((axis, *_), values) in variables.items():
+                    if axis == "t":
+                        appender.write(
+                            name,
+                            [np.arange(first, count), *map(np.arange, values.shape[1:])],
+                            values,
+                        )
+                        appender.resize(name, count)
             appender.set_attributes(note, self._group)
             appender.set_attributes(attributes | {IDENTITY: appender.attributes()[IDENTITY]})
             appender.commit()
@@ -211,7 +228,8 @@ class Stream(Sink):
         t = np.array(self.times[: len(self.times) - len(self._pending)])
         path = self._path
         u = None if self._ranks.rank else StoredSnapshots(path, store.open_to_read(path))
-        return Solution(t, u, self._true_header(max(self._note["t"], self.last)), status, stats)
+        header = self._true_header(max(self._note["t"], self.last))
+        return Solution(t, u, header, status, stats, stacked(self.readings[: len(t)], self._shapes))
 
 
 class StoreExistsError(FileExistsError, ValueError):

@@ -103,7 +103,7 @@ class StageBoundary:
         return self._steady is not None
 
     def __call__(self, t: float, dt: float) -> Array:
-        """`(stages, components, 1, wall faces, face_size)`; a stage's may be `None` for zero."""
+        """`(stages, components, columns, wall faces, face_size)`; a stage's may be `None` for zero."""
         if self._steady is not None:
             return self._steady
         times = [t + c * dt for c in self._nodes]
@@ -117,6 +117,10 @@ class StageBoundary:
         if self._stored is not None:
             data[..., self._known, :] = self._for_stored(data[..., self._known, :])
         return data
+
+    def corrections(self, data: Array) -> Array:
+        """What the latest `data` have besides the boundary values at their stages' times."""
+        return 0 * self._values if self._steady is not None else data - self._values
 
     def _corrected(self) -> Array:
         xp, values = self._equation.backend.xp, self._values

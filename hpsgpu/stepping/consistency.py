@@ -8,7 +8,9 @@ from ..discrete.residual import Residual, Stage
 from ..iterative.diagnosis import require_compatible
 from ..iterative.newton import Newton
 
-_INSTANT = 1e-12  # of the run's time scale: a step in which only constraints move
+# Of the run's time scale: a step in which only constraints move, by whether a component is one.
+# A scalar that holds an integral is found from the change in that step, which must outdo rounding.
+_INSTANT = {True: 1e-12, False: 1e-10}
 _SUDDEN = 2  # a wall's value over what the state gives for it
 
 
@@ -59,7 +61,7 @@ def settle_constraints(
     try:
         for _ in range(2):  # the first one absorbs whatever does not fit
             before = equation.largest(x)
-            x = solve(Stage(t, _INSTANT * span, equation.conserved(x), data), x)
+            x = solve(Stage(t, _INSTANT[bool(constraints)] * span, equation.conserved(x), data), x)
             for i in constraints:  # a guess is no part of their history
                 equation.scales.forget(i, equation.largest(x[i]))
     finally:

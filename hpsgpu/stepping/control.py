@@ -238,6 +238,8 @@ class AdaptiveSteps(Control):
         found = ratio()
         if 1 < found < math.inf and self.scheme.learn_scales(t, t - self.schedule.start, error):
             found = ratio()
+        if self.scheme.scalars and not self.scheme.front and math.isfinite(found):
+            found = max(self.scheme.scalars.ratio(rtol, share) / SAFETY, found)
         return found, size
 
 

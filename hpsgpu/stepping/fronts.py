@@ -14,9 +14,10 @@ from ..model.statement import Statement
 from .accuracy import Accuracy, FrontRecord, accuracy
 from .consistency import put_wall_values
 from .forcing import Forcing
+from .front_scalars import FrontScalars
 from .iterated import CoefficientError, IteratedScheme
-from .monotone import ROUGH, MonotoneStep, Taken
-from .scheme import SAFETY
+from .monotone import GAMMA, ROUGH, MonotoneStep, Taken
+from .scheme import SAFETY, Moment
 from .tableau import Tableau
 
 # `stored` is steep in a leaf whose tail and `Roughness.contrasts` are above one of these pairs.
@@ -122,7 +123,7 @@ class FrontScheme(IteratedScheme):
     def forget_time(self) -> None:
         super().forget_time()
         if self._monotone:
-            self._monotone.newton.jacobian.forget_time()
+            self._monotone.newton.forget_time()
 
     def _shows_front(self, t: float, x: Array) -> bool:
         """Whether a diffusion has vanished; or a rough leaf has a steep one, `stored` or flow."""
@@ -208,14 +209,18 @@ class FrontScheme(IteratedScheme):
 
     def _attempt_with_front(self, t: float, dt: float) -> None:
         equation, residual = self.equation, self._residual
-        step = self._monotone or MonotoneStep(
-            residual, self._newton.choice, self._roughness, self.state
-        )
+        self._show(self.moment)
+        if (step := self._monotone) is None:
+            parts = self._outflow, self._gauges, GAMMA
+            scalars = FrontScalars(self.scalars, *parts) if self.scalars else None
+            step = MonotoneStep(residual, self._newton.choice, self._roughness, self.state, scalars)
         self._monotone = step
         self.confinement.begin_step(t, dt, self.state)
         halvings = 0 if self._solver.adapts and not self._is_aside else _HALVINGS
         taken = self._in_halves(step, t, dt, self.state, halvings)
         self.result[...], self._solver.time = taken.end.x, t + dt
+        if self.scalars:
+            self.scalars.result = self.scalars.present
         if residual.guard.is_dynamic and (fault := self._review.fault(t + dt, self.result)):
             raise CoefficientError(fault)
         if self._anywhere(np.array(self._roughness.has_run_away(self.result, taken.look))):
@@ -224,6 +229,8 @@ class FrontScheme(IteratedScheme):
         in_space = float(equation.layout.ranks.maximum(found.in_space.max()))
         self._allowance = max(3 * in_space, self._least * found.span)
         self._share = max(found.at_fronts, found.outside / self._allowance)
+        if self.scalars:
+            self._share = max(self._share, self.scalars.ratio(self._allowance, self._allowance))
         if self._forcing and not halvings:
             missed = self._forcing.missed(t, dt, self.result, taken.weights)
             self._share = max(self._share, missed / self._least)
@@ -262,16 +269,23 @@ class FrontScheme(IteratedScheme):
         """The error of a step with a front is in the `record`."""
         return 0 * self.interior(self.result) if self._front else super().estimate()
 
-    def extension(self) -> list[Array] | None:
+    def inflow(self, t: float, x: Array, monotone: np.ndarray | None = None) -> Array:
+        if monotone is None or self._monotone is None:
+            return super().inflow(t, x)
+        self.forget_time()
+        return self._outflow.evaluated(*self._monotone.flux(t, x, monotone))
+
+    def extension(self) -> list[Moment] | None:
         return None if self._front else super().extension()
 
-    def step_aside(self, t: float, start: Array, dt: float) -> Array:
+    def step_aside(self, t: float, start: Moment, dt: float, *, has_front: bool) -> Moment:
         """It cannot be shorter, and so it takes halves if it must."""
         kept = self._is_on, self._front, self._step, self._wait, self._solver.time
         self._is_aside, self._wait, times = True, 1, self._times
-        self._is_on = self._is_on or not self.equation.stored or self._shows_front(t, start)
+        has_front |= bool(self.equation.stored) and self._shows_front(t, start.state)
+        self._is_on |= has_front
         try:
-            return super().step_aside(t, start, dt)
+            return super().step_aside(t, start, dt, has_front=has_front)
         finally:
             self._is_on, self._front, self._step, self._wait, self._solver.time = kept
             self._times = times
@@ -308,5 +322,8 @@ class FrontScheme(IteratedScheme):
         self.state[...], self._wait = self.result, self._wait - 1
         self._step, self._has_arrived = None, False
         self._predictor.forget()
+        if self.scalars:
+            self.scalars.predictor.forget()
+            self.scalars.accept()
         self._pace = max(self._share / self._times[1], _RECALLED * self._pace)
         return self.record.add(*self._times, self._front, self.equation)

@@ -14,6 +14,8 @@ import numpy as np
 
 from ..backend import Array, Program
 from ..backend.kernels import Chain, Sum, Term, Together, by_column
+from ..discrete.instant import Instant
+from ..discrete.outflow import Outflow
 from ..discrete.posedness import require_solvable_constraints, require_well_posed
 from ..discrete.residual import Stage
 from ..discrete.stored import own_slopes
@@ -29,7 +31,8 @@ from .consistency import drop_sudden_values, put_wall_values, settle_constraints
 from .predictor import Predictor
 from .remedies import StageSolver
 from .review import Review
-from .scheme import Scheme, slope_slots
+from .scalars import FieldStage, ScalarSteps, Solve
+from .scheme import Moment, Scheme, slope_slots
 from .tableau import Tableau
 
 _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
@@ -37,6 +40,7 @@ _TOLERANCES = 1e-12, 1e-7  # the range for a stage of a fixed step, relative
 # so within this range, the shares of all steps make `_IN_ALL`.
 _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _CONSERVING = 2e-9  # the most with `stored`, whose total changes by what a stage leaves
+_BALANCED = 2e-11  # and with scalars as well
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
 _OF_SLOPE = 1e-6  # the share of `slope * u` that `stored` counts as, where it is near 0
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
@@ -53,14 +57,15 @@ class IteratedScheme(Scheme):
         self._newton, self._residual, self._span = newton, newton.residual, span
         self._m, self._constraints = equation.shape[-1], equation.statement.constraints
         width = self._m + equation.layout.faces_size
-        super().__init__(equation, tableau, slope_slots(equation, tableau), width)
+        super().__init__(Outflow(newton.residual), tableau, slope_slots(equation, tableau), width)
         self._rows = self._stage_rows()
         correction = stage_defect(tableau) if corrected else None
         self._boundary = StageBoundary(equation, tableau, np.eye(tableau.stages), correction)
         self._zero = self.backend.zeros(equation.boundary.shape, equation.dtype)
         self._predictor = Predictor(self.backend, tableau, by_column(self.state))
         self._solver = StageSolver(newton, self._predictor, self.state)
-        self._guard = self._residual.guard
+        self._guard, self._parts = self._residual.guard, (newton, self._outflow, self._gauges)
+        self.scalars = ScalarSteps(equation, tableau) if equation.statement.scalars else None
         if not self.backend.is_device:
             newton.worth = _WORTH
         # The first stage's residual in the rows without a time derivative; a guess; a stage.
@@ -72,6 +77,9 @@ class IteratedScheme(Scheme):
         self._tolerance, self._range = _TOLERANCES[0] * 100, _TOLERANCES
         if equation.stored:
             self._range = _TOLERANCES[0], _CONSERVING
+        self._loosest = 1e-6  # where steps adapt
+        if equation.stored and self.scalars:  # they may sum up what it loses
+            self._range, self._loosest = (_TOLERANCES[0], _BALANCED), _BALANCED
         self._step: float | None = None
         self._refreshes, self._review = 20, Review(self._residual)
         self._stiffness = StiffnessCheck(newton)
@@ -79,7 +87,7 @@ class IteratedScheme(Scheme):
         self._is_new = True  # its first state is the one that `Residual.start` has checked
         self._shown: Array | None = None  # the interior that `settled` gave last
         # `gamma dt K` in the solve that gave the result; and whether that has become the state.
-        self._last_increment: Array = None
+        self._last_increment = Moment(None)
         self._has_arrived = False
         self._fixed_error = 0.0  # that of the latest fixed step, relative
 
@@ -111,7 +119,7 @@ class IteratedScheme(Scheme):
 
     def adapt(self, rtol: float) -> None:
         super().adapt(rtol)
-        self._tolerance, self._solver.adapts = min(_OF_RTOL * rtol, 1e-6), True
+        self._tolerance, self._solver.adapts = min(_OF_RTOL * rtol, self._loosest), True
         self._stiffness.patience = 1  # a few such steps can be the whole run
         self._newton.kept, self._refreshes = 8, 2  # a shorter step is the better remedy
 
@@ -150,12 +158,40 @@ class IteratedScheme(Scheme):
 
     def _make_consistent(self, t: float) -> None:
         self._solver.time, self._has_arrived = t, False
+        self._show(self.moment)
         self._predictor.forget()
         self._stiffness.resume()
         put_wall_values(self._residual, self.state, self.equation.boundary_at(t))
-        if self._constraints:
-            solve = partial(self._solver.solve, tolerance=_TOLERANCES[0], refreshes=30)
-            settle_constraints(self._newton, solve, t, self._span, self.state)
+        solve = partial(self._solver.solve, refreshes=30)
+        if self.scalars:
+            self.scalars.predictor.forget()
+            if self._constraints or self.scalars.border.is_constraint.any():
+                settle_constraints(
+                    self._newton, partial(self._settle_scalars, solve), t, self._span, self.state
+                )
+                self.scalars.settle()
+        elif self._constraints:
+            closely = partial(solve, tolerance=_TOLERANCES[0])
+            settle_constraints(self._newton, closely, t, self._span, self.state)
+
+    def _settle_scalars(self, solve: Solve, stage: Stage, guess: Array) -> Array:
+        assert self.scalars
+        try:
+            inner = FieldStage(self._parts, stage, solve, 0, _TOLERANCES[0])
+            return self.scalars.solve(inner, guess, None, _TOLERANCES[0])
+        except ConvergenceError:
+            if idle := self.scalars.border.idle:
+                raise ValueError(idle) from None
+            raise
+
+    def _inner(self, stage: Stage, solve: Solve, correction: Array = 0) -> FieldStage:
+        return FieldStage(self._parts, stage, solve, correction, self._tolerance)
+
+    def _show(self, moment: Moment) -> None:
+        """Give its scalars to the problem's functions."""
+        if self.scalars and moment.scalars is not None:
+            self.scalars.show(moment.scalars)
+            self.forget_time()
 
     def forget_time(self) -> None:
         self._residual.forget_time()
@@ -193,8 +229,10 @@ class IteratedScheme(Scheme):
     def _attempt(self, t: float, dt: float, *, is_wary: bool) -> bool:
         """False if the Jacobian is suspect at the end. If `is_wary`, each stage checks."""
         residual, solver, tableau, m = self._residual, self._solver, self.tableau, self._m
+        self._show(self.moment)
         self.confinement.begin_step(t, dt, self.state)
-        data = [self._zero if each is None else each for each in self._boundary(t, dt)]
+        given, scalars = self._boundary(t, dt), self.scalars
+        data = [self._zero if each is None else each for each in given]
         self._step, self._has_arrived = tableau.gamma * dt, False
         # The last stage's slope would do, but only a new one shows what a poor iteration has left.
         first = residual.evaluate_in_place(t, self.state, data[0])
@@ -205,6 +243,10 @@ class IteratedScheme(Scheme):
             is_sudden = drop_sudden_values(residual, t, self.state, self._defect)
         for i in self._constraints:
             self._defect[i] = first.rows[i]
+        if scalars:
+            corrections, evaluator = self._boundary.corrections(given), residual.evaluator
+            outflow = self._outflow.by_wall(self._outflow.evaluated(evaluator.flux, evaluator.data))
+            scalars.begin(t, dt, Instant(self._gauges, lambda: self.state, lambda: outflow))
         self._explicit(0, t, dt, self.state)
         if self.equation.stored:
             self._slot("stored")[...] = self.equation.conserved(self.state)
@@ -214,14 +256,16 @@ class IteratedScheme(Scheme):
         refreshes, base = self._refreshes * (is_wary or not is_rash), residual.evaluator.base
         self._predictor.begin(dt)
         solver.miss, solver.is_rescued = 0.0, False
+        solve = partial(self._solve, refreshes=refreshes, is_wary=is_wary)
         for i, c, lag, prepare, keep in self._stages:
             prepare()
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
-            if is_wary:
-                solve = partial(solver.solve, stage, tolerance=self._tolerance, refreshes=refreshes)
-                x = self._stiffness.solve(stage, self._guess, solve)
+            if scalars:
+                inner = self._inner(stage, solve, corrections[i])
+                x, stage = scalars.solve_stage(i, inner, self._guess, self._tolerance), inner.stage
             else:
-                x = solver.solve(stage, self._guess, self._tolerance, refreshes)
+                x = solve(stage, self._guess, self._tolerance)
+            if not is_wary:
                 if solver.is_rescued and self._has_nonlinear_wall:
                     return False
                 if i == tableau.stages - 1 and self._stiffness.doubts(stage, x):
@@ -231,10 +275,12 @@ class IteratedScheme(Scheme):
                 self._held[...] = self.equation.conserved(x)
             keep()
             self._explicit(i, stage.t, dt, x)
-        increment = x - stage.base
+        increment = Moment(x - stage.base, scalars and scalars.finish())
         if self.equation.nonlinear:
-            target = self._combine(self._final)
+            target = Moment(self._combine(self._final), scalars and scalars.result)
             x, increment = self._project(t + dt, target, x, increment, tableau.final_solves)
+            if scalars:
+                scalars.result = scalars.present
         self.result[...], self._last_increment = x, increment
         solver.time = t + dt
         self._stiffness.warn_of_precision()
@@ -249,9 +295,19 @@ class IteratedScheme(Scheme):
             if fault := solver.fault(t + dt, self.result):
                 raise CoefficientError(fault)
         elif not solver.adapts:
+            if scalars:
+                error = max(error, min(scalars.note_fixed_step(), 1e-5))
             self._fixed_error, share = error, _within(_IN_ALL * dt / self._span, _OF_ERROR)
             self._tolerance = _within(share * error if error else 100 * _TOLERANCES[0], self._range)
         return True
+
+    def _solve(
+        self, stage: Stage, guess: Array, tolerance: float, refreshes: int, *, is_wary: bool
+    ) -> Array:
+        if not is_wary:
+            return self._solver.solve(stage, guess, tolerance, refreshes)
+        solve = partial(self._solver.solve, stage, tolerance=tolerance, refreshes=refreshes)
+        return self._stiffness.solve(stage, guess, solve)
 
     def _will_stand(self, t: float) -> bool:
         """Whether the result of a fixed step to `t` does, so that it is worth a warning."""
@@ -284,8 +340,8 @@ class IteratedScheme(Scheme):
                 )
 
     def _project(
-        self, t: float, target: Array, x: Array, increment: Array, passes: int
-    ) -> tuple[Array, Array]:
+        self, t: float, target: Moment, x: Array, increment: Moment, passes: int
+    ) -> tuple[Array, Moment]:
         """A state with the interior of `target`, and faces and constraints to match.
 
         It solves stages, from the guess `x`. `increment` is about `gamma dt K` there. Each pass
@@ -293,10 +349,16 @@ class IteratedScheme(Scheme):
         """
         assert self._step
         data = self.equation.boundary_at(t)
+        solve = partial(self._solver.solve, refreshes=self._refreshes)
         for _ in range(passes):
-            stage = Stage(t, self._step, target - increment, data)
-            x = self._solver.solve(stage, x, self._tolerance, self._refreshes)
-            increment = x - stage.base
+            stage = Stage(t, self._step, target.state - increment.state, data)
+            if self.scalars:
+                base = target.scalars - increment.scalars
+                x = self.scalars.solve(self._inner(stage, solve), x, base, self._tolerance)
+                increment = Moment(x - stage.base, self.scalars.present - base)
+            else:
+                x = solve(stage, x, self._tolerance)
+                increment = Moment(x - stage.base)
         return x, increment
 
     def errors(self) -> tuple[Array, Array]:
@@ -327,24 +389,36 @@ class IteratedScheme(Scheme):
         super().accept()
         self._has_arrived = True
         self._predictor.accept(self._solver.miss, adapts=self._solver.adapts)
+        if self.scalars:
+            self.scalars.predictor.accept(self._solver.miss, adapts=self._solver.adapts)
+            self.scalars.accept()
 
-    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
-        x = state
+    def inflow(self, t: float, x: Array, monotone: np.ndarray | None = None) -> Array:
+        if self.scalars:
+            self.forget_time()
+        return self._outflow.at(t, x)
+
+    def settled(self, t: float, moment: Moment) -> tuple[Array, Array]:
+        x = moment.state
+        self._show(moment)
         if self._step is not None and not self.equation.stored:  # it may be interpolated
-            increment = self._increment_at(t, state, self._step)
-            x, _ = self._project(t, state, state, increment, 2)  # the second restores the mass
+            increment = self._increment_at(t, moment, self._step)
+            x, _ = self._project(t, moment, x, increment, 2)  # the second restores the mass
             require_compatible(self._newton, t, x)
         self._shown, faces = self.equation.layout.split(x)
-        return self._shown, faces
+        return self._shown, self.equation.own_faces(self._shown, faces)
 
-    def _increment_at(self, t: float, state: Array, step: float) -> Array:
+    def _increment_at(self, t: float, moment: Moment, step: float) -> Moment:
         """`gamma dt K`. To apply `L` would magnify what the iteration has left in a step's end."""
-        if self._has_arrived and state is self.state:
+        if (state := moment.state) is self.state and self._has_arrived:
             return self._last_increment
         found = self._residual.evaluate_in_place(t, state, self.equation.boundary_at(t))
         increment = self.backend.zeros(state.shape, state.dtype)
         self._residual.to_slopes(*found, increment, step)
-        return increment
+        if not self.scalars:
+            return Moment(increment)
+        instant = Instant(self._gauges, lambda: state, partial(self.outflow, t, state))
+        return Moment(increment, step * self.scalars.slopes(t, instant)[0])
 
     def smoothed(self, interior: Array) -> Array:
         return self.respond(self._residual.times_capacity(self._solver.time, self.result, interior))

@@ -16,12 +16,13 @@ from ..backend.kernels import Sum, Term, copy
 from ..discrete.collocation import Collocation
 from ..discrete.linearization import Linearization
 from ..discrete.nullspace import Integral, is_floating
+from ..discrete.outflow import Outflow
 from ..discrete.residual import Residual
 from ..discrete.solvers import FaceSolver, Footprint, Inverter, LinearSolver, Solve, Solvers
 from ..discrete.system import LinearSystem
 from ..discrete.terms import Term as UsersTerm
 from ..model.entries import is_complex
-from .scheme import Scheme
+from .scheme import Moment, Scheme
 from .tableau import Tableau
 
 _MOST_KEPT = 64
@@ -66,7 +67,7 @@ class LinearPart:
         self.equation = equation = residual.equation
         self._backend, self._tally, layout = equation.backend, solvers.tally, equation.layout
         residual.start()
-        system = Linearization(residual).system()
+        system, self.outflow = Linearization(residual).system(), Outflow(residual)
         self._operators: dict[Hashable, ScalarOperator] = {}
         self.groups: list[tuple[slice, ScalarOperator]] = []
         for key, run in itertools.groupby(range(equation.shape[0]), self._key):
@@ -278,7 +279,7 @@ class LinearScheme(Scheme, ABC):
     ) -> None:
         self.linear = linear
         self._latest = Factors()
-        super().__init__(linear.equation, tableau, slots, width)
+        super().__init__(linear.outflow, tableau, slots, width)
 
     @property
     def steps_are_free(self) -> bool:
@@ -311,10 +312,13 @@ class LinearScheme(Scheme, ABC):
         with contextlib.suppress(Exception):  # the first true step will raise it again
             self.attempt(t, dt)
 
-    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
-        interior, boundary = self.interior(state), self.equation.boundary
+    def settled(self, t: float, moment: Moment) -> tuple[Array, Array]:
+        interior, boundary = self.interior(moment.state), self.equation.boundary
         data = None if boundary.is_zero else self.equation.boundary_at(t)
-        return interior, self.linear.restore(interior, data)
+        return interior, self.equation.own_faces(interior, self.linear.restore(interior, data))
+
+    def inflow(self, t: float, x: Array, monotone: np.ndarray | None = None) -> Array:
+        return self._outflow.linear(x)
 
     def smoothed(self, interior: Array) -> Array:
         out = self.backend.empty(interior.shape, interior.dtype)

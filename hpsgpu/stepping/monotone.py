@@ -13,6 +13,7 @@ out, and `c` is `gamma`: Alexander's method, which needs twice the steps beside 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..discrete.twopoint import Safeguards, has_two_points
 from ..iterative.fronts.bounds import Bounds
 from ..iterative.fronts.newton import Failed, FrontNewton, Solved
 from ..iterative.fronts.predicting import FrontPredictor
+from .front_scalars import FrontScalars, Origin
 
 GAMMA = 1 - 0.5**0.5
 _IF_EULER = 4  # a step of first order has all of its estimated error, so that counts more
@@ -62,7 +64,15 @@ class MonotoneStep:
         tolerance: That of a stage, relative to the range of each component.
     """
 
-    def __init__(self, residual: Residual, choice: Solvers, roughness: Roughness, x: Array) -> None:
+    def __init__(
+        self,
+        residual: Residual,
+        choice: Solvers,
+        roughness: Roughness,
+        x: Array,
+        scalars: FrontScalars | None,
+    ) -> None:
+        self._scalars = scalars
         self._equation, self._roughness = residual.equation, roughness
         self._anywhere = self._equation.layout.ranks.anywhere
         self.newton, self.bounds = FrontNewton(residual, choice), Bounds(residual, x)
@@ -100,6 +110,8 @@ class MonotoneStep:
         self._fronts, self._widening = self.fronts(look), min(self._widening, 1)
         self._guard(t, dt, start.x, look)
         is_calm = t > since and not roughness.has_contrast(look)
+        if self._scalars:
+            self._scalars.begin()
         while True:
             self._monotone = roughness.with_neighbours(self._fronts)
             found = self._stages(t, dt, start, order, is_sudden=t <= since, is_calm=is_calm)
@@ -108,6 +120,8 @@ class MonotoneStep:
                 if self._anywhere(places & ~self._monotone):
                     self._fronts |= places
                 elif not self._finds_jumps(t, dt, start.x, look):
+                    if self._scalars:
+                        self._scalars.back_to_start(self.newton)
                     return found
                 continue
             after = roughness.look(t + dt, *found[0])
@@ -115,6 +129,16 @@ class MonotoneStep:
             if not self._anywhere(self._fronts & ~self._monotone):
                 self._latest = Taken(found[0], after, *found[1:], self._fronts, self._monotone)
                 return self._latest
+
+    def flux(self, t: float, x: Array, monotone: Flags) -> tuple[Array, Array]:
+        """`Differenced.evaluated` at the end `x` of a step in which these leaves were `monotone`."""
+        stage = Stage(t, 0, None, self._equation.boundary_at(t))
+        self.newton.jacobian.pose(
+            stage, self.bounds.open, replace(self._safeguards, ends=self.bounds.closed)
+        )
+        return self.newton.jacobian.evaluated_with(
+            x, self._equation.backend.asarray(np.flatnonzero(monotone))
+        )
 
     def _guard(self, t: float, dt: float, x: Array, look: Look) -> None:
         roughness = self._roughness
@@ -138,7 +162,7 @@ class MonotoneStep:
     ) -> tuple[Solved, Array, dict[float, float]] | Failed:
         """The end, and its error and weights as in `Taken`."""
         if order == 1:
-            end = self._euler(t + dt, dt, start)
+            end = self._euler(t + dt, dt, start, "start")
             return end if isinstance(end, Failed) else (end, 0 * end.held, _weights([], 1))
         first, nodes = self._first_stage(t, dt, start, is_calm=is_calm)
         if isinstance(first, Failed):
@@ -146,10 +170,10 @@ class MonotoneStep:
         c, gain = nodes[-1], (first.held - start.held) / len(nodes)  # that in `gamma dt`
         base = start.held + (1 / GAMMA - 1) * gain
         if not (is_sudden and self._has_jumped(start.x, first.x)):
-            end = self._solve(t + dt, GAMMA * dt, base)
+            end = self._solve(t + dt, GAMMA * dt, (base, "second"))
             if isinstance(end, Solved):
                 return end, end.held - base - gain, _weights(nodes, GAMMA)
-        end = self._euler(t + dt, (1 - c) * dt, first)
+        end = self._euler(t + dt, (1 - c) * dt, first, "first")
         if isinstance(end, Failed):
             return end
         error = GAMMA / (1 - c) * (end.held - first.held) - gain
@@ -170,17 +194,17 @@ class MonotoneStep:
         """With it come the shares of the step at which it has taken `F`."""
         if is_calm:
             before = self._monotone
-            found = self._solve(t + 2 * GAMMA * dt, GAMMA * dt, start.held, (t, start.x))
+            found = self._solve(t + 2 * GAMMA * dt, GAMMA * dt, (start.held, "start"), (t, start.x))
             if isinstance(found, Solved):
                 return found, [0, 2 * GAMMA]
             self._monotone = before
-        return self._euler(t + GAMMA * dt, GAMMA * dt, start), [GAMMA]
+        return self._euler(t + GAMMA * dt, GAMMA * dt, start, "start"), [GAMMA]
 
-    def _euler(self, t: float, dt: float, start: Solved) -> Solved | Failed:
+    def _euler(self, t: float, dt: float, start: Solved, origin: Origin) -> Solved | Failed:
         """A step of backward Euler. The bounds give way to it."""
         before = self._monotone
         while True:
-            found = self._solve(t, dt, start.held, is_euler=True)
+            found = self._solve(t, dt, (start.held, origin), is_euler=True)
             if isinstance(found, Solved) or not found.pressed.any():
                 return found
             self.bounds.give_way(found.pressed)
@@ -190,7 +214,7 @@ class MonotoneStep:
         self,
         t: float,
         step: float,
-        base: Array,
+        base: tuple[Array, Origin],
         start: tuple[float, Array] | None = None,
         *,
         is_euler: bool = False,
@@ -203,12 +227,20 @@ class MonotoneStep:
         guess, latest = self._guess(t), self._predictor.latest(t)
         while True:
             self._select()
-            lag = start and self.newton.rows(*self._posed(start[0], 0, base), start[1])
-            posed = self._posed(t, step, base, lag)
-            found = self.newton.solve(*posed, guess, self.tolerance)
+            if self._scalars:
+                self._scalars.back_to_start(self.newton)
+            lag = start and self.newton.rows(*self._posed(start[0], 0, base[0]), start[1])
+            pose = partial(self._posed, t, step, base[0], lag)
+            if self._scalars:
+                solve = self._scalars.solver(
+                    self.newton, pose, (t, step, base[1]), start, self.tolerance
+                )
+            else:
+                solve = partial(self.newton.solve, *pose(), tolerance=self.tolerance)
+            found = solve(guess)
             is_doubted = isinstance(found, Failed) and (is_euler or not found.pressed.any())
             if is_doubted and guess is not latest:
-                found = self.newton.solve(*posed, guess := latest, self.tolerance)
+                found = solve(guess := latest)
             if isinstance(found, Solved):
                 self._predictor.learn(t, found)
                 return found

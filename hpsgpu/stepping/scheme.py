@@ -8,18 +8,21 @@ A *slot* is one named entry of the stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Program, Step, to_host
 from ..backend.kernels import Largest, Sum, Term, by_column
 from ..discrete.equation import Equation
+from ..discrete.instant import Gauges, Instant
 from ..discrete.linearization import find_cancellation
+from ..discrete.outflow import Outflow
 from ..discrete.scales import over_ranks
 from ..discrete.system import LinearSystem
 from .accuracy import Accuracy, FrontRecord
+from .scalars import ScalarSteps
 from .tableau import Tableau, Weights
 
 Terms = Mapping[Hashable, float]
@@ -27,6 +30,14 @@ Row = tuple[float, ...]  # weights for the top of the stack
 
 SAFETY = 0.25  # the share of the tolerance that one step may use
 _ERRATIC = 0.02  # an error above this share of a step's change may be rounding error
+
+
+class Moment(NamedTuple):
+    """A state of a scheme, with any scalars; and which leaves were `monotone`, if it has a front."""
+
+    state: Array
+    scalars: Array = None
+    monotone: np.ndarray | None = None
 
 
 class SourceJumps:
@@ -53,11 +64,15 @@ class Scheme(ABC):
             interior.
         result: The same after the latest `attempt`.
         record: That of its steps with monotone fluxes.
+        scalars: Their part of its steps, if there are any.
     """
 
+    scalars: ScalarSteps | None = None
+
     def __init__(
-        self, equation: Equation, tableau: Tableau, slots: Sequence[Hashable], width: int
+        self, outflow: Outflow, tableau: Tableau, slots: Sequence[Hashable], width: int
     ) -> None:
+        equation, self._outflow, self._gauges = outflow.equation, outflow, Gauges(outflow.equation)
         self.equation, self.tableau, self.backend = equation, tableau, equation.backend
         self._slots = {slot: number for number, slot in enumerate(slots)}
         shape = (*equation.shape[:-1], width)
@@ -132,8 +147,59 @@ class Scheme(ABC):
         """Compute `result`. The state stays as it is."""
 
     @abstractmethod
-    def settled(self, t: float, state: Array) -> tuple[Array, Array]:
-        """The interior of a state, and the faces that go with it at time `t`."""
+    def settled(self, t: float, moment: Moment) -> tuple[Array, Array]:
+        """The interior of a state, and the faces that go with it at time `t`.
+
+        The scalars that go with it are then the present ones.
+        """
+
+    @abstractmethod
+    def inflow(self, t: float, x: Array, monotone: np.ndarray | None = None) -> Array:
+        """That at a state with its faces, under the present scalars; see `Outflow`."""
+
+    def outflow(self, t: float, x: Array, monotone: np.ndarray | None = None) -> np.ndarray:
+        """The same by wall."""
+        return self._outflow.by_wall(self.inflow(t, x, monotone))
+
+    def first_outflow(self, t: float, x: Array) -> np.ndarray:
+        """The same for initial data."""
+        return self._outflow.at_start(t, x, partial(self.inflow, t))
+
+    @property
+    def moment(self) -> Moment:
+        """That of the `state`."""
+        return Moment(
+            self.state, self.scalars and self.scalars.state, self.front and self.front.monotone
+        )
+
+    @property
+    def attempted(self) -> Moment:
+        """That of the `result`."""
+        return Moment(
+            self.result, self.scalars and self.scalars.result, self.front and self.front.monotone
+        )
+
+    def instant(self, t: float, moment: Moment, *, ends_a_step: bool) -> Instant:
+        """What functions of `state` take. Its scalars are then the present ones."""
+        if self.scalars and moment.scalars is not None:
+            self.scalars.show(moment.scalars)
+        is_whole = ends_a_step and moment.state.shape[-1] > self.equation.shape[-1]
+
+        @cache
+        def x() -> Array:
+            return (
+                moment.state
+                if is_whole
+                else self.backend.xp.concat(self.settled(t, moment), axis=-1)
+            )
+
+        if self.scalars:
+            x()
+        return Instant(self._gauges, x, lambda: self.outflow(t, x(), moment.monotone))
+
+    def first_instant(self, t: float, x: Array) -> Instant:
+        """The same for initial data."""
+        return Instant(self._gauges, lambda: x, partial(self.first_outflow, t, x))
 
     @abstractmethod
     def smoothed(self, interior: Array) -> Array:
@@ -194,24 +260,38 @@ class Scheme(ABC):
         """The interior values of a state, contiguous."""
         return self.backend.asarray(state[..., : self.equation.shape[-1]])
 
-    def extension(self) -> list[Array] | None:
+    def extension(self) -> list[Moment] | None:
         """The latest attempt's continuous extension; see `Tableau.extension`.
 
         It is `None` where states must not be interpolated. `step_aside` then serves.
         """
         if self.equation.stored:  # its total would change
             return None
-        return [self._combine(row) for row in self._extension]
+        scalars = self.scalars.extension() if self.scalars else [None] * len(self._extension)
+        return list(map(Moment, map(self._combine, self._extension), scalars))
 
-    def step_aside(self, t: float, start: Array, dt: float) -> Array:
-        """The result of one step from an earlier state. The present one stays."""
-        kept = self.state.copy(), self.result.copy()
+    def step_aside(self, t: float, start: Moment, dt: float, *, has_front: bool) -> Moment:
+        """The result of one step from an earlier state. The present one stays.
+
+        It `has_front` if the step that it cuts short had one.
+        """
+        kept, scalars = (self.state.copy(), self.result.copy()), self.scalars
+        values = scalars and (scalars.state, scalars.result, scalars.error)
         try:
-            self.state[...] = start
+            self.go_back(start)
             self.attempt(t, dt)
-            return self.result.copy()
+            return self.attempted._replace(state=self.result.copy())
         finally:
             self.state[...], self.result[...] = kept
+            if scalars and values:
+                scalars.state, scalars.result, scalars.error = values
+
+    def go_back(self, moment: Moment) -> None:
+        """Make it the `state`."""
+        self.state[...] = moment.state
+        if self.scalars and moment.scalars is not None:
+            self.scalars.state = moment.scalars
+            self.scalars.show(moment.scalars)
 
     @cached_property
     def _extension(self) -> list[Row]:
@@ -294,8 +374,9 @@ class Scheme(ABC):
     def with_faces(self, t: float, state: Array) -> tuple[Array, Array]:
         """The interior of a state that a step has given, and its faces."""
         if state.shape[-1] > self.equation.shape[-1]:
-            return self.equation.layout.split(state)
-        return self.settled(t, state)
+            interior, faces = self.equation.layout.split(state)
+            return interior, self.equation.own_faces(interior, faces)
+        return self.settled(t, Moment(state))
 
     def _row(self, terms: Terms) -> Row:
         """Weights for the stack. Terms that it does not hold are zero."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backend import Array, to_host
+from ..discrete.outflow import Outflow
 from ..discrete.system import LinearSystem
 from ..errors import ConvergenceError, warn
 from ..iterative import basins
@@ -82,6 +83,13 @@ class Settling:
         roots.activate(self._all)
         self.is_isolated = root.is_isolated
         return x
+
+    def outflow(self, x: Array) -> np.ndarray:
+        """That of the steady state `x`, as in `Outflow`."""
+        if self.front:
+            return self._scheme.outflow(self._roots.t, x, self.front.monotone)
+        outflow = Outflow(self._residual)
+        return outflow.by_wall(outflow.at(self._roots.t, x))
 
     def prepare_response(self, x: Array) -> LinearSystem:
         """The Jacobian at the steady state `x`, factorized for `respond`."""

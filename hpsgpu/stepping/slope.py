@@ -39,7 +39,7 @@ class SlopeScheme(LinearScheme):
         self.equation.scales.reset(self.equation.largest(self.interior(self.state)))
 
     def restart(self, t: float) -> None:
-        self.state[..., self._m :] = self.settled(t, self.state)[1]
+        self.state[..., self._m :] = self.settled(t, self.moment)[1]
 
     def amend(self, t: float, values: Array) -> None:
         interior = self.equation.part.interior(values)

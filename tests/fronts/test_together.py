@@ -78,9 +78,9 @@ def test_merging_only_the_boxes_that_change_gives_what_merging_all_does(grid, mo
     problem = ICE.problem(grid, initial=lambda y: -3 + 2 * np.sin(y * np.pi / 0.03))
     lazily, merge, were_partial = solve(problem, END, END / 3).u, MatrixTree.merge, []
 
-    def merge_all(tree, is_changed):
+    def merge_all(tree, is_changed, contacts):
         were_partial.append(is_changed is not None and not is_changed.all())
-        merge(tree, None)
+        merge(tree, None, contacts)
 
     monkeypatch.setattr(MatrixTree, "merge", merge_all)
     np.testing.assert_array_equal(solve(problem, END, END / 3).u, lazily)

@@ -140,10 +140,10 @@ def truncate(path):
 def from_the_future(path):
     if path.suffix == ".nc":
         with netCDF4.Dataset(path, "a") as file:
-            file.hpsgpu_format = 4
+            file.hpsgpu_format = 5
         return
     for file in (path / ".zmetadata", path / ".zattrs"):
-        file.write_text(file.read_text().replace('"hpsgpu_format": 1', '"hpsgpu_format": 4'))
+        file.write_text(file.read_text().replace('"hpsgpu_format": 1', '"hpsgpu_format": 5'))
 
 
 def foreign(path):
@@ -157,13 +157,13 @@ def foreign(path):
         (".nc", truncate, "truncated"),
         (".nc", lambda path: path.write_text("x,y"), "not a file of hpsgpu's"),
         (".nc", foreign, "not written by hpsgpu"),
-        (".nc", from_the_future, "version 4, newer .* Upgrade"),
+        (".nc", from_the_future, "version 5, newer .* Upgrade"),
         (".zarr", lambda path: truncate(path / "u" / "1.0"), "truncated"),
         (".zarr", lambda path: truncate(path / ".zmetadata"), "truncated"),
         (".zarr", lambda path: (path / "u" / "1.0").unlink(), "missing"),
         (".zarr", lambda path: (path / "x" / "0").unlink(), "damaged"),
         (".zarr", foreign, "not written by hpsgpu"),
-        (".zarr", from_the_future, "version 4, newer .* Upgrade"),
+        (".zarr", from_the_future, "version 5, newer .* Upgrade"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(tmp_path, suffix, damage, message):

@@ -59,8 +59,13 @@ class MeshLayout(Layout):
         coordinates = tuple(x[points] for x in self.domain.inner_nodes)
         return Sites(self.domain, points, coordinates, self.labels)
 
-    def _numbers(self) -> np.ndarray:
+    @property
+    def leaf_numbers(self) -> np.ndarray:
         return self.numbers
+
+    @property
+    def wall_numbers(self) -> np.ndarray:
+        return np.asarray(self.domain.side_walls[self.numbers])
 
 
 def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:

@@ -63,6 +63,13 @@ class Bounds:
             self._values, self.closed = self._equation.backend.asarray(both)
         return self._values
 
+    @property
+    def open(self) -> Array:
+        """Bounds that hold nothing back."""
+        return self._equation.backend.asarray(
+            (_SIGNS * np.full(self._ends.shape, np.inf))[..., None, None]
+        )
+
     def give_way(self, is_pressed: np.ndarray) -> None:
         """Open these bounds."""
         self._given_way, self._values = self._given_way + is_pressed, None

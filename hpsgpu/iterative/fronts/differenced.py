@@ -26,7 +26,7 @@ class _Copies:
 
     def __init__(self, residual: Residual, copies: int) -> None:
         equation = self._equation = residual.equation
-        self._evaluator = evaluator = Evaluator(
+        self.evaluator = evaluator = Evaluator(
             equation, residual.coefficients, residual.face_rows, copies
         )
         steps = evaluator.plan(residual.dealiased, is_stage=False, keeps_totals=True)
@@ -37,7 +37,7 @@ class _Copies:
             residual.contacts, is_stage=False
         )
         self.join = Program(equation.backend, at_contacts) if at_contacts else None
-        self.flux, (count, columns, *faces) = evaluator.flux, evaluator.data.shape
+        count, columns, *faces = evaluator.data.shape
         self._data = evaluator.data.reshape(
             count, columns // equation.columns, equation.columns, *faces
         )
@@ -46,7 +46,7 @@ class _Copies:
         self.x, self._rows = evaluator.x.reshape(shape), evaluator.rows.reshape(shape)
 
     def pose(self, stage: Stage, bounds: Array, safeguards: Safeguards) -> None:
-        evaluator, time = self._evaluator, self._equation.inside(stage.t)
+        evaluator, time = self.evaluator, self._equation.inside(stage.t)
         evaluator.time[()], self._data[...] = time, stage.data[:, None]
         if evaluator.prepare and time != self.time:
             self.time = math.nan  # should a function fail
@@ -115,6 +115,7 @@ class Differenced:
 
     def pose(self, stage: Stage, bounds: Array, safeguards: Safeguards) -> None:
         """Take in its time and data."""
+        self._posed = bounds, safeguards
         for each in (self._single, self._many):
             each.pose(stage, bounds, safeguards)
 
@@ -131,9 +132,19 @@ class Differenced:
         return rows.reshape(x.shape)
 
     @property
-    def flux(self) -> Array:
-        """That out of each leaf, at the state of the latest `rows`."""
-        return self._single.flux
+    def evaluated(self) -> tuple[Array, Array]:
+        """The `flux` and the `data` of the evaluator, at the state of the latest `rows`."""
+        return self._single.evaluator.flux, self._single.evaluator.data
+
+    def evaluated_with(self, x: Array, items: Array) -> tuple[Array, Array]:
+        """The same at `x`, if these items took monotone fluxes."""
+        self._single.two_point.select(items)
+        try:
+            self._single.two_point.pose(*self._posed)
+            self.rows(x)
+        finally:
+            self._single.two_point.select(self._items)
+        return self.evaluated
 
     def _with_contacts(self, x: Array, rows: Array) -> Array:
         """The `rows` of the first copy; and the derivative of any contacts' rows."""
@@ -147,7 +158,7 @@ class Differenced:
             return Differences(function, u, k, self._backend).forward(sizes[k], has_zeros=has_zeros)
 
         if not (self.contacts and contacts.is_steady):
-            self.contacts = contacts.matrix(self._single.time, x, self.flux, derivative)
+            self.contacts = contacts.matrix(self._single.time, x, self.evaluated[0], derivative)
         return rows
 
     def of_monotone(self, x: Array, steps: Array, units: Array) -> Array:

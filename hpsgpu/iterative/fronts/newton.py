@@ -94,6 +94,15 @@ class FrontNewton:
         self.jacobian.select(*(upload(np.flatnonzero(f)) for f in (is_monotone, new, former)))
         self.factors.join(on_faces)
 
+    def forget_time(self) -> None:
+        """See `Residual`."""
+        self._residual.forget_time()
+        self.jacobian.forget_time()
+
+    def failed(self, x: Array) -> Failed:
+        """A failure for which no leaf is to blame."""
+        return self._failed(x, 0 * x > 0)
+
     def held(self, x: Array) -> Array:
         u, stored = x[..., : self._m], self._equation.stored
         return stored(u) if stored else u
@@ -225,6 +234,14 @@ class FrontNewton:
         rows = (
             self._refresh(stage, at, move, scale, bounds) if is_fresh else self.jacobian.rows(at.x)
         )
+        return self._of_stage(stage, at, rows)
+
+    def residual(self, stage: Stage, bounds: Array, safeguards: Safeguards, x: Array) -> Array:
+        """The same at any state. It holds until the next call."""
+        self.jacobian.pose(stage, bounds, safeguards)
+        return self._of_stage(stage, Solved(x, self.held(x)), self.jacobian.rows(x))
+
+    def _of_stage(self, stage: Stage, at: Solved, rows: Array) -> Array:
         if stage.lag is not None:
             rows += stage.lag
         gained, m = at.held - stage.base, self._m
