@@ -4,6 +4,7 @@ import sys
 from functools import partial
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 import hpsgpu as hps
 from hpsgpu import ByRegion, Contact, Dirichlet, Flux, Operator, Problem, Robin, Scalar
@@ -17,7 +18,10 @@ SIZES = {1: [(16, 12)], 2: [(8, 12), (32, 12)], 3: [(4, 8)]}  # leaves an axis, 
 def boxes():
     for ndim, sizes in SIZES.items():
         for leaves, p in sizes:
-            yield f"{leaves}^{ndim} leaves, p = {p}", hps.Grid([(0, 1)] * ndim, leaves, p, regions=HALVES)
+            yield (
+                f"{leaves}^{ndim} leaves, p = {p}",
+                hps.Grid([(0, 1)] * ndim, leaves, p, regions=HALVES),
+            )
 
 
 def two_materials(grid, **more):
@@ -29,7 +33,12 @@ def two_materials(grid, **more):
 
 def row(name, works):
     without, added = race(works)
-    return {"size": name, "without, s": without, "with, s": added, "adds, %": 100 * (added / without - 1)}
+    return {
+        "size": name,
+        "without, s": without,
+        "with, s": added,
+        "adds, %": 100 * (added / without - 1),
+    }
 
 
 def contacts():
@@ -58,24 +67,33 @@ def measures():
         yield row(name, [run, measured])
 
 
-def heated(grid, **more):
+def heated(grid, t_eval=None, **more):
     walls = {"x-": Robin(2, 1, 0), "x+": more.pop("wall")} | {"*": Flux(0)}
     problem = Problem(grid, Operator(lambda u: 1 + u**2), initial=0, boundary=walls, **more)
-    return hps.solve(problem, 1, 0.01)
+    return hps.solve(problem, 1, 0.01, t_eval=t_eval)
 
 
 def scalars():
-    """A bath, a controller and a meter; beside the same wall and source as functions of time."""
+    """A bath, a controller and a meter; beside their own courses, given as functions of time."""
     three = {
         "bath": Scalar(0, lambda state: state.outflow("x+"), capacity=2),
         "power": Scalar(0, lambda t, state: 20 * (t**3 - state.mean("left"))),
         "energy": Scalar(0, lambda power: power),
     }
+    given = {"wall": Dirichlet(lambda bath: bath), "source": lambda power: power, "scalars": three}
+    times = (1 - np.cos(np.linspace(0, np.pi, 40))) / 2
+    courses = heated(next(boxes())[1], times, **given).scalars
+    bath, power = (
+        Polynomial.fit(times, courses[name], list(range(4, 11)), [-1, 1])
+        for name in ("bath", "power")
+    )
+    known = {"wall": Dirichlet(lambda t: bath(t)), "source": lambda t: power(t)}
     for name, grid in boxes():
-        plain = partial(heated, grid, wall=Dirichlet(lambda t: 0.07 * t**5), source=lambda t: 3 * t**4)
-        bordered = partial(heated, grid, wall=Dirichlet(lambda bath: bath), source=lambda power: power, scalars=three)
-        counts = [work().stats["factorizations"] for work in (plain, bordered)]
-        yield row(name, [plain, bordered]) | {"factorizations": f"{counts[0]} and {counts[1]}"}
+        works = [partial(heated, grid, **each) for each in (known, given)]
+        plain, bordered = (work() for work in works)
+        assert abs(plain.u - bordered.u).max() < 1e-4
+        counts = " and ".join(str(each.stats["factorizations"]) for each in (plain, bordered))
+        yield row(name, works) | {"factorizations": counts}
 
 
 if __name__ == "__main__":

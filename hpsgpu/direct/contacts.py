@@ -15,6 +15,7 @@ from ..backend import Array
 from ..backend.kernels import Chain, Gather, Kernel, Scatter, Sum, Term
 from ..discrete.system import ContactRows
 from ..geometry.layout import Layout
+from .hps.sharing import classify
 
 
 class ContactElimination:
@@ -64,13 +65,13 @@ class ContactElimination:
             for each in matrices
         ]
 
-    def eliminate(self, dtn: Array) -> None:
-        """Change the operators of all leaves in place."""
+    def eliminate(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> None:
+        """Write the `new` operators. Each is an array, and the places of its `leaves` in that."""
         if len(self.leaves):
-            dtn[self._leaves] = self.operators(dtn[self._leaves])
+            new[0][new[1]] = self.operators(old[0][old[1]])
 
     def operators(self, dtn: Array) -> Array:
-        """The same for those of its own `leaves`."""
+        """Change those of its `leaves` in place."""
         backend, (own, other, on_flux) = self._backend, self._equations
         at = backend.xp.arange(len(dtn))[:, None], self._places
         to_flux = dtn[at]
@@ -132,3 +133,12 @@ class ContactElimination:
             Scatter(whole[:, :, None], leaves, faces[:, None]),
         ]
         return [Chain(upward, [whole, given, miss]), *plain], [Chain(downward, [whole, given])]
+
+
+def by_leaf(layout: Layout, rows: ContactRows) -> np.ndarray:
+    """A row of numbers for each leaf. Leaves with equal ones have the same contacts."""
+    assert layout.contacts
+    kinds = np.full(layout.faces.shape, -1)
+    each = (np.moveaxis(factors, -2, 0) for factors in (rows.own, rows.other, rows.flux))
+    kinds.flat[layout.contacts.sides] = classify(len(layout.contacts.sides), *each)
+    return kinds

@@ -90,8 +90,11 @@ class JacobiFaces:
         """From the `values` of the faces. Each side's flux is the sum of these `traces` of it."""
         return values
 
+    def _nothing(self, values: Array) -> Array:
+        return 0 * values
+
     def _count_sweeps(self, error: Array) -> int:
-        zero = 0 * error
+        zero = self._nothing(error)
         for sweeps in range(_MOST_SWEEPS):
             error = self._sweep(error, zero)
             size = self._equations.layout.ranks.maximum(float(self._backend.largest(error)))
@@ -180,13 +183,18 @@ class JacobiContacts(JacobiFaces):
         return values
 
     def _count_sweeps(self, error: Array) -> int:
-        sides = self._shared.by_leaf(error)
-        return super()._count_sweeps(
-            self._backend.xp.concat([error, sides.reshape(1, -1, error.shape[2])], axis=1)
+        sides = self._shared.by_leaf(error).reshape(1, -1, error.shape[2])
+        return super()._count_sweeps(self._backend.xp.concat([error, sides], axis=1))
+
+    def _nothing(self, state: Array) -> Array:
+        """A `known` that is 0."""
+        count, faces, size = state.shape
+        return self._backend.zeros(
+            (count, faces + self._equations.layout.faces.size, size), state.dtype
         )
 
     def _plan_sweep(self, state: Array, known: Array) -> tuple[list[Step], Array]:
-        """`known` is the walls' data, and then the rows of the sides if all values were 0."""
+        """`known` has the walls' data; and then by side, the interior's flux and the offset."""
         layout, backend, count = self._equations.layout, self._backend, len(self._shared.numbers)
         shape = len(state), layout.count, layout.faces_size
         faces, rows, flux, change = backend.empty((4, *shape), state.dtype)
@@ -201,8 +209,9 @@ class JacobiContacts(JacobiFaces):
         steps: list[Step] = [
             copy(sides, faces.reshape(sides.shape)),
             *self._equations.plan_flux(None, faces[None], rows[None]),
+            Sum([Term(known[:, count : state.shape[1]])], rows.reshape(sides.shape), add=True),
             *self._equations.plan_contacts(faces[None], rows[None]),
-            Sum([Term(known[:, count:])], rows.reshape(sides.shape), add=True),
+            Sum([Term(known[:, state.shape[1] :])], rows.reshape(sides.shape), add=True),
             copy(layout.leaf(state.dtype).zero(), flux),
             *upward,
             *self._map.plan("to_face", flux),
@@ -226,17 +235,18 @@ class JacobiContacts(JacobiFaces):
         return steps, state
 
     def solve(self, interior: Array, data: Array, offset: Array = None) -> Array:
-        layout, backend, count = self._equations.layout, self._backend, len(self._shared.numbers)
-        lead, size = interior.shape[:-2], layout.face_size
-        rows = self._equations.rows(
-            interior, backend.zeros((*lead, layout.count, layout.faces_size), interior.dtype)
+        layout, count = self._equations.layout, len(self._shared.numbers)
+        flux, end = self._equations.flux(interior, None), count + layout.faces.size
+        state = self._backend.zeros(
+            (flux.size // layout.faces.size // layout.face_size, end, layout.face_size), flux.dtype
         )
-        known = backend.zeros((*lead, count + layout.faces.size, size), rows.dtype)
-        known[..., count:, :] = (rows if offset is None else rows + offset).reshape(*lead, -1, size)
+        known = self._nothing(state)
+        given = known.reshape(*flux.shape[:-2], *known.shape[1:])
+        given[..., count:end, :] = flux.reshape(given[..., end:, :].shape)
+        if offset is not None:
+            given[..., end:, :] = offset.reshape(given[..., end:, :].shape)
         if data is not None and self._on_wall.size:
-            known[..., self._on_wall, :] = self._weight * data
-        known = known.reshape(-1, *known.shape[-2:])
-        state = backend.zeros(known.shape, known.dtype)
+            given[..., self._on_wall, :] = self._weight * data
         for _ in range(self._sweeps + 1):
             state = self._sweep(state, known)
-        return state[:, count:].copy().reshape(rows.shape)
+        return state[:, count:].copy().reshape(flux.shape)

@@ -1,7 +1,6 @@
 """What a function that takes `state` gets, and the call of such a function."""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from ..geometry import measures
 from ..model.field import Field, numeric
 from .equation import Equation
 
+_MOST_KEPT = 64
+
 
 class Gauges:
     """Measures states `(components, members, leaves, points)`, for all ranks' leaves."""
@@ -18,6 +19,7 @@ class Gauges:
     def __init__(self, equation: Equation) -> None:
         self.equation, self._layout = equation, equation.layout
         self._known: dict[Hashable, tuple[Array, Array, tuple[int, ...] | None]] = {}
+        self._walls: dict[Hashable, np.ndarray] = {}
 
     def _uploaded(self, kind: str, name: Any) -> tuple[Array, Array, tuple[int, ...] | None]:
         layout, shape, upload = self._layout, None, self._layout.backend.asarray
@@ -26,12 +28,19 @@ class Gauges:
         else:
             keys = self.equation.statement.keys
             measure = measures.integral(layout, name, keys, is_mean=kind == "mean")
-        is_all = shape is None and len(measure.leaves) == layout.count
-        return (
-            None if is_all else upload(measure.leaves),
-            upload(measure.weights, self.equation.real),
-            shape,
-        )
+        if shape is not None or 4 * len(measure.leaves) < layout.count:
+            return upload(measure.leaves), upload(measure.weights, self.equation.real), shape
+        weights = np.zeros((layout.count, measure.weights.shape[1]))  # to pick them costs more
+        weights[measure.leaves] = measure.weights
+        return None, upload(weights, self.equation.real), None
+
+    def walls(self, name: Any) -> np.ndarray:
+        """For each wall, whether it counts in the outflow of that name."""
+        if (key := _hashable(name)) not in self._walls:
+            domain, keys = self.equation.statement.domain, self.equation.statement.keys
+            every = range(len(domain.wall_names.keys))
+            self._walls[key] = 1.0 * np.isin(every, measures.open_walls(domain, name, keys))
+        return self._walls[key]
 
     def __call__(self, kind: str, name: Any, x: Array) -> np.ndarray:
         """`"mean"` or `"total"` of a name, or `"at"` a point: `(components, members, ...)`."""
@@ -49,12 +58,9 @@ class Gauges:
         return np.asarray(self._layout.ranks.total(to_host(found)))
 
 
-_MOST_KEPT = 64
-
-
 def _hashable(name: Any) -> Hashable:
     if not isinstance(name, tuple):
-        return repr(name)
+        return name if isinstance(name, str | None) else repr(name)
     return tuple(c if c is None else (np.shape(c), np.asarray(c).tobytes()) for c in name)
 
 
@@ -64,26 +70,21 @@ class Instant:
     def __init__(
         self, gauges: Gauges, x: Callable[[], Array], outflow: Callable[[], np.ndarray]
     ) -> None:
-        self.gauges, self._find_x, self._find_outflow = gauges, x, outflow
+        self.gauges, self._x, self._outflow = gauges, x, outflow
         self._known: dict[Hashable, np.ndarray] = {}
 
-    @cached_property
-    def _x(self) -> Array:
-        return self._find_x()
-
-    @cached_property
-    def _outflow(self) -> np.ndarray:
-        return self._find_outflow()
+    def _value(self, find: Callable[[], Array]) -> Array:
+        if find not in self._known:
+            self._known[find] = find()
+        return self._known[find]
 
     def measure(self, kind: str, name: Any) -> np.ndarray:
         """As `Gauges`, or the `"outflow"` through a wall."""
-        statement = self.gauges.equation.statement
         if (key := (kind, _hashable(name))) not in self._known:
             if kind == "outflow":
-                walls = measures.open_walls(statement.domain, name, statement.keys)
-                self._known[key] = self._outflow[..., walls].sum(axis=-1)
+                self._known[key] = self._value(self._outflow) @ self.gauges.walls(name)
             else:
-                self._known[key] = self.gauges(kind, name, self._x)
+                self._known[key] = self.gauges(kind, name, self._value(self._x))
         return self._known[key]
 
     def value_of(self, given: Field, t: float) -> np.ndarray:
@@ -99,6 +100,8 @@ class Instant:
         for member in [slice(None)] if at_once else range(members):
             offered = {"t": time, "state": State(self, member)}
             result = given.function(offered | {"columns": (members,) if at_once else member})
+            if isinstance(result, float) and not statement.ensemble:
+                return np.array([result])
             values = to_host(numeric(result, f"The result of {given.label}")).ravel()
             if values.size != 1 and not (statement.ensemble and values.size == members and at_once):
                 each = ", or one for each member" if at_once else ""

@@ -152,15 +152,17 @@ class Outflow:
         return [own, self._backend.xp.stack(ratios)]
 
     @cached_property
-    def _balance(self) -> list[Array]:
-        """The weights of the interior rows and of the faces' rows in each equation's total."""
-        layout, walls = self._layout, self._walls
+    def _balance(self) -> Array:
+        """`(equations, 2, points, 1)`: the weights in a total of the inner and the faces' rows."""
+        layout, walls, m = self._layout, self._walls, self._layout.interior_size
         between = ((layout.walls < 0) & ~layout.may_jump).repeat(layout.face_size, 1)
         on_faces = np.array([between * 1.0] * len(self._is_given))
         by_side = on_faces.reshape(len(on_faces), -1, layout.face_size)
         by_side[:, walls.index] = self._is_given[..., None] * walls.of(layout.area)
-        weights = layout.weights / layout.volume, (on_faces * layout.face_weights)[:, None]
-        return [self._backend.asarray(each, self.equation.real) for each in weights]
+        weights = np.zeros((len(on_faces), 2, layout.count, m + layout.faces_size))
+        weights[:, 0, :, :m] = layout.weights / layout.volume
+        weights[:, 1, :, m:] = on_faces * layout.face_weights
+        return self._backend.asarray(weights.reshape(len(weights), 2, -1, 1), self.equation.dtype)
 
     def balanced(
         self, outflow: np.ndarray, rows: Array, step: float, tolerance: float
@@ -169,11 +171,10 @@ class Outflow:
 
         The leaves have then lost just that much. The walls share it by their outflows.
         """
-        m, (inside, on_faces) = self._layout.interior_size, self._balance
-        sums = (rows[..., :m] * inside).sum(axis=(2, 3)) / step - (rows[..., m:] * on_faces).sum(
-            axis=(2, 3)
+        sums = self._layout.ranks.total(
+            to_host(rows.reshape(len(rows), 1, rows.shape[1], -1) @ self._balance)
         )
-        lost, sizes = self._layout.ranks.total(to_host(sums))[..., None], abs(outflow)
-        share = lost / (sizes.sum(axis=-1, keepdims=True) + np.finfo(sizes.dtype).tiny)
-        limit = min(_TRUSTED * tolerance, 1)
-        return np.asarray(outflow + sizes * np.nan_to_num(share * np.fmin(1, limit / abs(share))))
+        sizes = abs(outflow)
+        share = (sums[:, 0] / step - sums[:, 1]) / sizes.sum(axis=-1, keepdims=True)
+        share *= np.minimum(1, min(_TRUSTED * tolerance, 1) / abs(share))
+        return np.asarray(outflow + sizes * np.where(np.isfinite(share), share, 0))

@@ -329,7 +329,11 @@ class Residual:
 
     def __call__(self, x: Array, stage: Stage) -> Array:
         """The stage residual: `step F(x) - capacity (x - base)` inside, then the faces' rows."""
+        return self.in_place(x, stage).copy()
+
+    def in_place(self, x: Array, stage: Stage) -> Array:
+        """The same in the evaluator's own rows."""
         self.pose(stage)
         self._backend.scale(x, 1.0, self.evaluator.x)
         self.program(is_stage=True)()
-        return self.evaluator.rows.copy()
+        return self.evaluator.rows

@@ -167,6 +167,7 @@ class Border:
         """The field and the scalars, which are then the present ones."""
         here = self._iterate(posed, inner, guess[0], self._unknowns(guess[1]))
         schur, tolerance, renewals = self._schur, max(self.share * tolerance, 20 * self._eps), 0
+        self._tolerance = tolerance
         is_fresh = posed.step != self._step or self._wasted > _WORTH * len(guess[1])
         if schur is None or (is_fresh := is_fresh or bool((abs(here.s) > self._most).any())):
             schur, is_fresh = self._renew(posed, inner, here), True
@@ -209,6 +210,8 @@ class Border:
                 if left < (1 - share / 4) * size:
                     surprise = to_host(self._equation.largest(there.x - expected))[..., 0]
                     left = max(left, float((surprise / self._look_at(there.x)).max()))
+                    # Up to the tolerance, that is mostly what the field's own iteration had left.
+                    left = max(left - self._tolerance, left / 10)
                     self._rate = min(1.0, left / size) if share == 1 else 1.0
                     return there
             share /= 3

@@ -132,7 +132,11 @@ class Arrangement:
             lost = [each for each in order if each not in dimensions]
             if not shape[-1]:
                 found[name] = np.empty(shape)
-            elif dimensions and values.size == math.prod(shape) and len(lost) + len(dimensions) == len(order):
+            elif (
+                dimensions
+                and values.size == math.prod(shape)
+                and len(lost) + len(dimensions) == len(order)
+            ):
                 whole = values.reshape(*(1,) * len(lost), *values.shape)
                 found[name] = self.arrange((*lost, *dimensions), whole, order)
         return {name: each for name, each in found.items() if name != "outflow" or not is_cropped}

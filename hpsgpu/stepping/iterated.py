@@ -262,7 +262,9 @@ class IteratedScheme(Scheme):
             stage = Stage(t + c * dt, self._step, base, data[i], lag)
             if scalars:
                 inner = self._inner(stage, solve, corrections[i])
-                x, stage = scalars.solve_stage(i, inner, self._guess, self._tolerance), inner.stage
+                x = scalars.solve_stage(i, inner, self._guess, self._tolerance)
+                stage = inner.stage if i == tableau.stages - 1 else stage
+                self.forget_time()
             else:
                 x = solve(stage, self._guess, self._tolerance)
             if not is_wary:

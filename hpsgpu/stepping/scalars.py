@@ -1,6 +1,7 @@
 """The scalars' part of an iterated step. They take the implicit table, as the field does."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class FieldStage:
         )
         self._equation = self._gauges.equation
         self._values: Array = None
+        self.t, self.step = stage.t, stage.step
 
     @property
     def stage(self) -> Stage:
@@ -71,7 +73,10 @@ class FieldStage:
 
     def read(self, x: Array) -> tuple[Instant, Instant]:
         def evaluate() -> tuple[Array, Array]:
-            rows, evaluator = self._newton.residual(x, self.stage), self._newton.residual.evaluator
+            rows, evaluator = (
+                self._newton.residual.in_place(x, self.stage),
+                self._newton.residual.evaluator,
+            )
             return self._outflow.evaluated(evaluator.flux, evaluator.data), rows
 
         return stage_instants(
@@ -87,18 +92,18 @@ def stage_instants(
     how: tuple[float, float],
 ) -> tuple[Instant, Instant]:
     """`Inner.read`. `evaluate` gives the inflow and the rows, and `how` the step and tolerance."""
-    found: list[Array] = []
+    found: list[np.ndarray] = []
 
-    def plain() -> np.ndarray:
+    def read(which: int) -> np.ndarray:
         if not found:
             inflow, rows = evaluate()
-            found.extend((outflow.by_wall(inflow), rows))
-        return np.asarray(found[0])
+            plain = outflow.by_wall(inflow)
+            found.extend((outflow.balanced(plain, rows, *how), plain))
+        return found[which]
 
-    def balanced() -> np.ndarray:
-        return outflow.balanced(plain(), found[1], *how)
-
-    return Instant(gauges, lambda: x, balanced), Instant(gauges, lambda: x, plain)
+    return Instant(gauges, lambda: x, partial(read, 0)), Instant(
+        gauges, lambda: x, partial(read, 1)
+    )
 
 
 class ScalarSteps:
@@ -151,7 +156,7 @@ class ScalarSteps:
         self, inner: FieldStage, guess: Array, base: np.ndarray | None, tolerance: float
     ) -> Array:
         """The field of a stage by itself. Its scalars start from the present ones."""
-        posed = Posed(inner.stage.t, inner.stage.step, self.present if base is None else base)
+        posed = Posed(inner.t, inner.step, self.present if base is None else base)
         return self.border.solve(posed, inner, (guess, self.present), tolerance)[0]
 
     def settle(self) -> None:
@@ -183,11 +188,10 @@ class ScalarSteps:
             self.state.shape
         )
         predict()
-        self.show(self._guess[..., 0].copy())
-        posed = Posed(inner.stage.t, inner.stage.step, base, float(tableau.beta[i]) * self._defect)
+        posed = Posed(inner.t, inner.step, base, float(tableau.beta[i]) * self._defect)
         try:
             x, self.result = self.border.solve(
-                posed, inner, (guess, self._present.values), tolerance
+                posed, inner, (guess, self._guess[..., 0].copy()), tolerance
             )
         except ConvergenceError:
             if self.predictor.is_blank:

@@ -7,7 +7,8 @@ at once.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from ...geometry.tables import GridLayout
 from ...geometry.walls import Walls
 from .sharing import Batches, classify
 from .tree import Child, Group, WallFaces, distinct, positions, runs
+
+_FEW_CLASSES = 8
+_WASTE = 30_000  # numbers in repeated operators, that cost a solve more than further groups do
 
 
 @dataclass(frozen=True)
@@ -137,15 +141,30 @@ class _Numbering:
         return tuple(closed)
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The boxes of a group that are one child of each box of some kind."""
+# A kind of box, the origins of those boxes, and where their children stand among their own kind.
+_Kind = tuple[Box, np.ndarray, list[tuple[Box, int, slice]]]
 
-    box: Box
-    group: Group
-    offset: int  # of the child's origin from its parent's
+
+@dataclass(frozen=True)
+class _Boxes:
+    """Some of one kind. Each has a `group` among the `groups`, a class and a batch."""
+
+    groups: list[Group]
+    group: np.ndarray
     classes: np.ndarray
     batch: np.ndarray
+
+    def __getitem__(self, index: Any) -> "_Boxes":
+        return _Boxes(self.groups, self.group[index], self.classes[index], self.batch[index])
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The boxes that are one child of each box of some kind."""
+
+    box: Box
+    offset: int  # of the child's origin from its parent's
+    boxes: _Boxes
 
 
 class LatticePlanner:
@@ -156,23 +175,30 @@ class LatticePlanner:
     """
 
     def __init__(
-        self, walls: Walls, wall_faces: WallFaces, classes: np.ndarray, width: int, fourfold: int
+        self,
+        layout: GridLayout,
+        wall_faces: WallFaces,
+        classes: np.ndarray,
+        width: int,
+        fourfold: int,
     ) -> None:
-        assert isinstance(walls.layout, GridLayout)
-        self._layout = layout = walls.layout
+        self._layout, walls = layout, Walls(layout)
         self._numbering, self._walls = _Numbering(layout.domain), wall_faces
         self._classes, self._width, self._fourfold = classes, width, fourfold
         self._shareable = tuple(
             bool(on_side.any() and wall_faces.fixed[on_side].all() and not classes.any())
             for on_side in walls.wall == np.arange(layout.sides)[:, None]
         )
-        self.groups: list[Group] = []
         box, origin = self._numbering.root(layout.ranks.size), 0
         while len(box.ranks) > 1:
             halves = self._numbering.children(box, self._shareable)
             box, offset = next(half for half in halves if layout.ranks.rank in half[0].ranks)
             origin += offset
-        self._plan(box, origin)
+        kinds = self._kinds(box, origin)
+        planned = self._plan(kinds, is_by_class=False)
+        if not layout.backend.is_device and _wastes(planned, width):
+            planned = self._plan(kinds, is_by_class=True)
+        self.groups = [group for group, _ in planned]
 
     def _parts(self, box: Box) -> list[tuple[Box, int]]:
         """The boxes that `box` is merged from, each with the offset of its origin."""
@@ -188,9 +214,10 @@ class LatticePlanner:
             quarters += [(quarter, offset + further) for quarter, further in parts]
         return quarters
 
-    def _plan(self, root: Box, origin: int) -> None:
+    def _kinds(self, root: Box, origin: int) -> list[_Kind]:
+        """Those of all boxes, from the leaves to the root."""
         waiting = {root: np.array([origin])}
-        found = []  # each kind, its origins, and where its children stand among their kind
+        found = []
         while waiting:
             box = max(waiting, key=lambda kind: kind.height)
             origins, children = waiting.pop(box), []
@@ -200,21 +227,39 @@ class LatticePlanner:
                 children.append((child, offset, slice(len(before), len(waiting[child]))))
             found.append((box, origins, children))
 
-        planned: dict[Box, tuple[Group, np.ndarray, np.ndarray]] = {}  # with classes and batches
-        for box, origins, children in reversed(found):
+        return found[::-1]
+
+    def _plan(self, kinds: list[_Kind], *, is_by_class: bool) -> list[tuple[Group, int]]:
+        """The groups, each with its number of classes. If it `is_by_class`, that is 1 for merges."""
+        planned: dict[Box, _Boxes] = {}
+        found = []
+        for box, origins, children in kinds:
             if box.is_leaf:
                 group = Group(Batches(self._classes), self._layout.faces)
                 numbers = self._numbering.strides @ self._layout.origins // (self._layout.p - 1)
                 leaves = np.searchsorted(numbers, origins)
-                planned[box] = group, self._classes[leaves], group.batches.of[leaves]
+                planned[box] = _Boxes(
+                    [group], 0 * leaves, self._classes[leaves], group.batches.of[leaves]
+                )
+                found.append((group, group.batches.count))
+                continue
+            parts = [
+                _Part(child, offset, planned[child][place]) for child, offset, place in children
+            ]
+            group, classes = self._merge(box, origins, parts)
+            if is_by_class:
+                groups = [
+                    self._merge(box, origins[own], [replace(p, boxes=p.boxes[own]) for p in parts])[
+                        0
+                    ]
+                    for own in classes == np.arange(classes.max() + 1)[:, None]
+                ]
+                planned[box] = _Boxes(groups, classes, classes, 0 * classes)
+                found += [(each, 1) for each in groups]
             else:
-                parts = []
-                for child, offset, place in children:
-                    source, classes, batch = planned[child]
-                    parts.append(_Part(child, source, offset, classes[place], batch[place]))
-                group, classes = self._merge(box, origins, parts)
-                planned[box] = group, classes, group.batches.of
-            self.groups.append(group)
+                planned[box] = _Boxes([group], 0 * classes, classes, group.batches.of)
+                found.append((group, int(classes.max()) + 1))
+        return found
 
     def _merge(self, box: Box, origins: np.ndarray, parts: list[_Part]) -> tuple[Group, np.ndarray]:
         """The group that joins `parts`, and the class of each of its boxes."""
@@ -227,7 +272,7 @@ class LatticePlanner:
         interface, walls = interface[is_kept], walls[:, is_kept]
 
         wall_classes = self._walls.classes[walls[:, walls[0] >= 0]]
-        classes = classify(len(origins), *(part.classes for part in parts), wall_classes)
+        classes = classify(len(origins), *(part.boxes.classes for part in parts), wall_classes)
         batches = Batches(classes)
         in_order = origins[batches.order]
         outer, inner = numbering.placed(in_order, exterior), numbering.placed(in_order, interface)
@@ -235,8 +280,23 @@ class LatticePlanner:
         group.walls = self._walls.if_special(walls[batches.first])
         for part, faces in zip(parts, fronts, strict=True):
             places = runs(faces, interface, exterior, self._width)
-            group.children.append(Child(part.group, part.batch[batches.first], places))
+            source = part.boxes.groups[part.boxes.group[0]]
+            group.children.append(Child(source, part.boxes.batch[batches.first], places))
         return group, classes
+
+
+def _wastes(planned: list[tuple[Group, int]], width: int) -> bool:
+    """Whether batches repeat so many operators that each class should be a group of its own.
+
+    Batches are of one size, so a few boxes that differ from the rest make them all small.
+    """
+    repeated = sum(
+        (group.batches.count - classes) * group.interface.shape[1] * group.exterior.shape[1]
+        for group, classes in planned[1:]
+    )
+    return (
+        max(classes for _, classes in planned[1:]) <= _FEW_CLASSES and repeated * width**2 > _WASTE
+    )
 
 
 def _pattern(present: np.ndarray) -> bytes | None:

@@ -102,7 +102,9 @@ class MatrixTree:
         if self._layout.side_matrices or self._contacts:
             dtn = self._backend.empty(dtn.shape, float)
             build.run([copy(self._dtn, dtn[None])])
-            build.run([partial(self._contacts.eliminate, dtn)] if self._contacts else [])
+            if self._contacts:
+                own = dtn, self._backend.asarray(self._contacts.leaves)
+                build.run([partial(self._contacts.eliminate, own, own)])
             build.run(self._sides.plan_operators(dtn) if self._layout.side_matrices else [])
         skeleton = Skeleton(build, self._plan, self._walls, [dtn], np.dtype(float))
         buffer, passes = skeleton.passes(1)

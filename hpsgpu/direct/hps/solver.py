@@ -11,7 +11,9 @@ from ...discrete.collocation import Collocation
 from ...discrete.solvers import Footprint, LinearSolver, Solve
 from ...discrete.system import LinearSystem
 from ...geometry.faces import SideMap
-from ..contacts import ContactElimination
+from ...geometry.meshes.tables import MeshLayout
+from ...geometry.tables import GridLayout
+from ..contacts import ContactElimination, by_leaf
 from .build import Build
 from .copies import CopiesPlanner, copied
 from .footprint import footprint
@@ -115,10 +117,11 @@ class HPS:
         self._batches = Batches(self._classes)
         if system.members:
             self._batches = Batches(copied(self._batches.of, self._batches.count, copies))
-        if (
-            system.layout.side_matrices or system.layout.contacts
-        ):  # they make the leaves differ for the merges
-            self._classes = np.arange(count)
+        if system.layout.side_matrices or (system.contacts and system.members):
+            self._classes = np.arange(count)  # they make the leaves differ for the merges
+        elif system.contacts:
+            laws = by_leaf(system.layout, system.contacts)
+            self._classes = classify(count, self._classes[:, None], laws)
         self._kinds = LeafKinds(self._exact, self._batches, use, self._stored.itemsize)
         self.has_dense_leaves = self._kinds.are_dense
         self._walls = WallTerms(system, self._exact.dtype, self._working.dtype)
@@ -148,16 +151,15 @@ class HPS:
         if layout.ndim == 1:  # on a line, merges are too small to share
             return GraphPlanner(layout, walls, self._classes, self._at_once, width)
         is_few = layout.ndim == 2 and layout.count <= _FEW and layout.ranks.size == 1
-        if layout.lattice is None or (is_few and self._classes.any()):
+        box = layout.on_grid if isinstance(layout, MeshLayout) else layout
+        if not (isinstance(box, GridLayout) and box.lattice) or (is_few and self._classes.any()):
             is_small = is_few or width < _NARROW or layout.backend.is_device
             at_once = 4 * (layout.ndim == 2 and is_small)
             return GraphPlanner(layout, walls, self._classes, at_once, width)
         fourfold = min(4, _FOURFOLD_ON_HOST) if self._classes.any() else _FOURFOLD_ON_HOST
         if layout.backend.is_device:
             fourfold = _FOURFOLD_ON_DEVICE // layout.interior_size
-        return LatticePlanner(
-            system.walls, walls, self._classes, width, fourfold * (layout.ndim == 2)
-        )
+        return LatticePlanner(box, walls, self._classes, width, fourfold * (layout.ndim == 2))
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -197,13 +199,17 @@ class HPS:
     def _between_faces(
         self, build: Build, dtn: Array, contacts: ContactElimination | None
     ) -> Array:
-        """From the operators of batches of leaves, between their sides, to one for each leaf."""
-        backend, count = build.backend, len(self._batches.of)
-        if len(dtn) < count:
-            shared, dtn = dtn, backend.empty((count, *dtn.shape[1:]), dtn.dtype)
-            build.run([partial(backend.gather, shared, backend.asarray(self._batches.of), dtn)])
+        """From the operators of batches of leaves, between their sides, to those for the merges."""
+        backend, batches, sides = build.backend, self._plan.tree.groups[0].batches, dtn
+        if len(dtn) < len(self._batches.of):
+            dtn = backend.empty((batches.count, *dtn.shape[1:]), dtn.dtype)
+            shared = backend.asarray(self._batches.of[batches.first])
+            build.run([partial(backend.gather, sides, shared, dtn)])
         if contacts:
-            build.run([partial(contacts.eliminate, dtn)])
+            old, new = (
+                backend.asarray(each.of[contacts.leaves]) for each in (self._batches, batches)
+            )
+            build.run([partial(contacts.eliminate, (sides, old), (dtn, new))])
         if self._system.layout.side_matrices:
             build.run(SideMap(self._system.layout).plan_operators(dtn))
         return dtn

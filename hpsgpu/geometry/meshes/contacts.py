@@ -17,7 +17,7 @@ def _of_pairs(forest: Forest) -> tuple[np.ndarray, np.ndarray]:
             for name, other in (pair, pair[::-1])
         )
         is_here = (first[1] & second[0]) | (first[0] & second[1])
-        earlier = (forest.contacts[k] for k in np.unique(contact[is_here]) if k >= 0)
+        earlier = (forest.contacts[k] for k in set(contact[is_here].tolist()) if k >= 0)
         for rival in (each for each in earlier if ("*" in each) == ("*" in pair)):
             raise ValueError(
                 f"interfaces has both {rival} and {pair}, which share edges. "

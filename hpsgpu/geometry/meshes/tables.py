@@ -10,6 +10,8 @@ from ...backend import Backend, Ranks
 from ..base import Points
 from ..layout import Layout, Sites, compact
 from ..metric import Metric
+from ..tables import GridLayout
+from ..tables import layout_of as grid_layout_of
 from ..traces import node_numbers
 from .contacts import contact_sides
 from .forest import Forest
@@ -18,15 +20,19 @@ from .mortars import side_matrices
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeshLayout(Layout):
-    """Leaves of a mesh, which have these `numbers` there."""
+    """Leaves of a mesh, which have these `numbers` there.
+
+    If the mesh stands in for a grid, `on_grid` has the same leaves and faces as that one's.
+    """
 
     has_exact_faces = False
 
     domain: Forest
     numbers: np.ndarray
+    on_grid: GridLayout | None = None
 
     def _places(self, copies: int) -> dict[str, Any]:
-        return {"numbers": np.tile(self.numbers, copies)}
+        return {"numbers": np.tile(self.numbers, copies), "on_grid": None}
 
     @cached_property
     def wavenumbers(self) -> list[np.ndarray]:
@@ -69,8 +75,13 @@ class MeshLayout(Layout):
 
 
 def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
-    """This rank's leaves. A face has the number of its larger side."""
-    numbers, sides, names = _share(forest, ranks), 2 * forest.ndim, forest.wall_names
+    """This rank's leaves. Unless they are a grid's, a face has the number of its larger side."""
+    sides, names, on_grid = 2 * forest.ndim, forest.wall_names, None
+    if forest.grid and len(forest.boxes) == len(forest.patches):
+        on_grid = grid_layout_of(forest.grid, backend, ranks)
+        numbers = np.flatnonzero(forest.grid.present).searchsorted(on_grid.leaf_numbers)
+    else:
+        numbers = _share(forest, ranks)
     walls = np.where(
         np.isin(forest.side_walls, list(names.inner - names.open)), -1, forest.side_walls
     )
@@ -83,9 +94,10 @@ def layout_of(forest: Forest, backend: Backend, ranks: Ranks) -> MeshLayout:
         domain=forest,
         backend=backend,
         ranks=ranks,
-        faces=faces.reshape(walls.shape)[numbers],
+        faces=on_grid.faces if on_grid else faces.reshape(walls.shape)[numbers],
         walls=walls[numbers],
         numbers=numbers,
+        on_grid=on_grid,
         scales=tuple(compact(scale[:, None]) for scale in forest.scales[numbers].T),
         metric=_by_sort(forest, forest.metric(numbers)) if forest.is_curved else None,
         leaf_shape=(len(numbers),),
