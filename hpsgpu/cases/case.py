@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from inspect import signature
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .. import Problem, Solution, solve
+from .._checks import whole_number
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,18 @@ class Case:
     exact: Callable[..., Any] | None = None  # of t and the coordinates
     options: dict[str, Any] = field(default_factory=dict)  # for `solve`
 
+    @classmethod
+    def of(cls, script: ModuleType, summary: str) -> "Case":
+        """From a script's `problem` with its defaults, its `RUN`, and its `exact` if it has one."""
+        leaves, p = (signature(script.problem).parameters[name].default for name in ("leaves", "p"))
+        options, exact = dict(script.RUN), getattr(script, "exact", None)
+        dt, t_end = options.pop("dt", None), options.pop("t_span")
+        return cls(summary, script.problem, leaves, p, dt, t_end, exact, options)
+
     def run(self, leaves: int | None = None, p: int | None = None, **changes: Any) -> Solution:
         """Solve it, with any `changes` to the arguments of `solve`."""
-        leaves, p = self.leaves if leaves is None else leaves, self.p if p is None else p
+        leaves = self.leaves if leaves is None else whole_number(leaves, "leaves", least=1)
+        p = self.p if p is None else p
         times: dict[str, Any] = {"t_span": self.t_end, "dt": self.dt}
         return solve(self.problem(leaves, p), **times | self.options | changes)
 

@@ -1,19 +1,15 @@
-"""A square cavity with a sliding lid, at a Reynolds number of 400: vorticity and stream function.
+"""A square cavity with a sliding lid, which slows to rest in the corners."""
 
-The lid slows to rest in the corners, so the flow is smooth but for weak singularities there.
-"""
+import hpsgpu as hps
 
-from typing import Any
-
-from .. import Dirichlet, Grid, Neumann, Operator, Problem
-from .case import Case
+RUN: dict = {"t_span": 10, "dt": 0.1}
 
 
-def flow(grid: Grid, viscosity: float, initial: Any, boundary: Any) -> Problem:
-    """The velocity is `(psi_y, -psi_x)`, and `omega = -Laplacian(psi)`."""
-    return Problem(
+def flow(grid: hps.Grid, viscosity: float, initial: object, boundary: object) -> hps.Problem:
+    """The velocity is `(psi_y, -psi_x)`, and the vorticity is `omega = -Laplacian(psi)`."""
+    return hps.Problem(
         grid,
-        [Operator(viscosity), {"psi": Operator(1), "omega": Operator(0, reaction=1)}],
+        [hps.Operator(viscosity), {"psi": hps.Operator(1), "omega": hps.Operator(0, reaction=1)}],
         components=["omega", "psi"],
         capacity=[1, 0],
         implicit=lambda ux, uy: [ux[1] * uy[0] - uy[1] * ux[0], 0],
@@ -22,11 +18,15 @@ def flow(grid: Grid, viscosity: float, initial: Any, boundary: Any) -> Problem:
     )
 
 
-def cavity(leaves: int, p: int, viscosity: float = 1 / 400, initial: Any = 0) -> Problem:
+def problem(
+    leaves: int = 8, p: int = 14, viscosity: float = 1 / 400, initial: object = 0
+) -> hps.Problem:
     """Both conditions are on `psi`: the walls' vorticity is whatever stops the fluid there."""
-    lid = Neumann(lambda t, x: 16 * x**2 * (1 - x) ** 2 * t**2 / (0.01 + t**2), of="psi")
-    no_slip = {"y+": lid, "*": Neumann(0, of="psi")}
-    return flow(Grid([(0, 1), (0, 1)], leaves, p), viscosity, initial, [no_slip, Dirichlet(0)])
+    lid = hps.Neumann(lambda t, x: 16 * x**2 * (1 - x) ** 2 * t**2 / (0.01 + t**2), of="psi")
+    walls = [{"y+": lid, "*": hps.Neumann(0, of="psi")}, hps.Dirichlet(0)]
+    return flow(hps.Grid([(0, 1), (0, 1)], leaves, p), viscosity, initial, walls)
 
 
-CASE = Case("2D Navier-Stokes in a lid-driven cavity", cavity, leaves=8, p=14, dt=0.1, t_end=10)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN)
+    solution.plot()[0].figure.savefig("cavity.png")

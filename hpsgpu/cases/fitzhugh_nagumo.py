@@ -1,32 +1,28 @@
-"""FitzHugh and Nagumo's spiral wave. The voltage diffuses; the recovery variable does not."""
-
-from typing import Any
+"""FitzHugh and Nagumo's spiral wave, from a broken front."""
 
 import numpy as np
 
-from .. import Flux, Grid, Operator, Problem
-from .case import Case
+import hpsgpu as hps
+
+RUN: dict = {"t_span": 100, "dt": 0.25}
 
 
-def _broken_front(x: Any, y: Any) -> list[Any]:
-    return [2 * np.tanh((50 - x) / 5), 0.2 + 0.8 * np.tanh((50 - y) / 5)]
-
-
-def _kinetics(u: Any) -> list[Any]:
+def kinetics(u: np.ndarray) -> list:
     voltage, recovery = u
     return [voltage * (1 - voltage**2 / 3) - recovery, 0.1 * (voltage + 0.5 - 0.5 * recovery)]
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    return Problem(
-        Grid([(0, 100), (0, 100)], leaves, p),
-        [Operator(0.5), None],
-        initial=_broken_front,
-        boundary=[Flux(0), None],
-        nonlinear=_kinetics,
+def problem(leaves: int = 16, p: int = 20) -> hps.Problem:
+    return hps.Problem(
+        hps.Grid([(0, 100), (0, 100)], leaves, p),
+        [hps.Operator(0.5), None],
+        initial=lambda x, y: [2 * np.tanh((50 - x) / 5), 0.2 + 0.8 * np.tanh((50 - y) / 5)],
+        boundary=[hps.Flux(0), None],
+        nonlinear=kinetics,
         components=["voltage", "recovery"],
     )
 
 
-SUMMARY = "2D FitzHugh-Nagumo spiral; one component does not diffuse"
-CASE = Case(SUMMARY, _problem, leaves=16, p=20, dt=0.25, t_end=100)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN)
+    solution.plot()[0].figure.savefig("fitzhugh-nagumo.png")

@@ -1,39 +1,35 @@
-"""Wet ground freezes from its surface, in SI units and degrees Celsius.
-
-What it stores is its enthalpy, in which the latent heat is a step, about 0.1 K wide. Frozen ground
-conducts better.
-"""
-
-from typing import Any
+"""Wet ground freezes from its surface, in degrees Celsius. Frozen ground conducts better."""
 
 import numpy as np
 
-from .. import Dirichlet, Flux, Grid, Operator, Problem
-from .case import Case
+import hpsgpu as hps
 
 LATENT = 1e8  # J / m^3
-WIDTH = 0.05  # K
-DAY = 86400
+WIDTH = 0.05  # K, half of the range in which it freezes
+DAY = 86400  # s
+RUN: dict = {"t_span": 30 * DAY, "refine": 1e-3}
 
 
-def _liquid(u: Any) -> Any:
+def liquid(u: np.ndarray) -> np.ndarray:
     return (1 + np.tanh(u / WIDTH)) / 2
 
 
-def _enthalpy(u: Any) -> Any:
-    thawed = WIDTH / 2 * np.logaddexp(0, 2 * u / WIDTH)  # the integral of `_liquid`
-    return 1.9e6 * u + 0.8e6 * thawed + LATENT * _liquid(u)
+def enthalpy(u: np.ndarray) -> np.ndarray:
+    thawed = WIDTH / 2 * np.logaddexp(0, 2 * u / WIDTH)  # the integral of `liquid`
+    return 1.9e6 * u + 0.8e6 * thawed + LATENT * liquid(u)  # J / m^3
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    return Problem(
-        Grid((0, 1.5), leaves, p),
-        Operator(lambda u: 2.2 - 0.8 * _liquid(u)),
-        stored=_enthalpy,
+def problem(leaves: int = 16, p: int = 8) -> hps.Problem:
+    frost = hps.Dirichlet(lambda t: 5 - 15 * np.tanh(t / (2 * DAY)))
+    return hps.Problem(
+        hps.Grid((0, 1.5), leaves, p),  # m
+        hps.Operator(lambda u: 2.2 - 0.8 * liquid(u)),  # W / (m K)
+        stored=enthalpy,
         initial=5,
-        boundary={"x-": Dirichlet(lambda t: 5 - 15 * np.tanh(t / (2 * DAY))), "x+": Flux(0)},
+        boundary={"x-": frost, "x+": hps.Flux(0)},
     )
 
 
-SUMMARY = "1D freezing ground with latent heat, adaptive"
-CASE = Case(SUMMARY, _problem, leaves=16, p=8, dt=None, t_end=30 * DAY, options={"refine": 1e-3})
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN, t_eval=np.linspace(0, RUN["t_span"], 5))
+    solution.plot().figure.savefig("freezing-ground.png")

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-from numpy import cos, exp, pi, sin
+from numpy import exp, pi, sin
 
 from .. import Dirichlet, Grid, Operator, Problem
 from .case import Case
@@ -27,23 +26,13 @@ def _cells_source(t: float, x: Any, y: Any) -> Any:
     return _cells(t, x, y) * (8 * pi**2 - 2 * t**2 - x - y) + slopes
 
 
-def _mode(t: float, x: Any, y: Any, z: Any) -> Any:
-    return exp(-t) * cos(3 * x - 1) * cos(4 * y - 1) * cos(5 * z - 2)
-
-
-def _mode_source(t: float, x: Any, y: Any, z: Any) -> Any:
-    return 49 * _mode(t, x, y, z)
-
-
-def _case(summary: str, exact: Any, source: Any, wall: Any, ndim: int) -> Case:
+def _case(summary: str, exact: Any, source: Any, wall: Any) -> Case:
     def problem(leaves: int, p: int) -> Problem:
-        grid, initial = Grid(np.tile([0, 1], (ndim, 1)), leaves, p), partial(exact, 0)
+        grid, initial = Grid([(0, 1), (0, 1)], leaves, p), partial(exact, 0)
         return Problem(grid, Operator(1), initial=initial, boundary=Dirichlet(wall), source=source)
 
-    leaves, p, dt = (8, 21, 1 / 80) if ndim == 2 else (4, 12, 1 / 40)
-    return Case(f"{ndim}D heat equation with {summary}", problem, leaves, p, dt, 1, exact)
+    return Case(f"2D heat equation with {summary}", problem, 8, 21, 1 / 80, 1, exact)
 
 
-RIDGE = _case("time-dependent boundary values", _ridge, _ridge_source, _ridge, ndim=2)
-CELLS = _case("zero boundary values", _cells, _cells_source, 0, ndim=2)
-CUBE = _case("time-dependent boundary values", _mode, _mode_source, _mode, ndim=3)
+RIDGE = _case("time-dependent boundary values", _ridge, _ridge_source, _ridge)
+CELLS = _case("zero boundary values", _cells, _cells_source, 0)

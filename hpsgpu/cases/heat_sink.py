@@ -1,37 +1,33 @@
-"""An aluminium heat sink with three fins warms up, in SI units and degrees Celsius."""
+"""An aluminium heat sink with three fins warms up."""
 
 import numpy as np
 
-from .. import Flux, Grid, Operator, Problem, Robin
-from .case import Case
+import hpsgpu as hps
 
-CONDUCTIVITY, CAPACITY = 200, 2.4e6
-FILM, AIR = 150, 20
-ACROSS, UP = (0, 4, 14, 18, 28, 32), (0, 5, 30)  # the edges of fins and base, mm
-
-
-def _breaks(edges: tuple[int, ...], leaves: int) -> np.ndarray:
-    places = np.arange((len(edges) - 1) * leaves + 1) / leaves
-    return np.asarray(np.interp(places, range(len(edges)), edges) / 1000)
+CONDUCTIVITY = 200  # W / (m K)
+CAPACITY = 2.4e6  # J / (m^3 K)
+CHIP = 1.5e5  # W / m^2
+FILM, AIR = 150, 20  # W / (m^2 K), and degrees Celsius
+EDGES = (0, 4, 14, 18, 28, 32), (0, 5, 30)  # of the fins and the base, along x and y, mm
+RUN: dict = {"t_span": 120}
 
 
-def _problem(leaves: int, p: int) -> Problem:
+def problem(leaves: int = 2, p: int = 14) -> hps.Problem:
     """`leaves` counts those between two edges."""
-    grid = Grid.from_breaks(
-        [_breaks(ACROSS, leaves), _breaks(UP, leaves)],
-        p,
-        holes={"air": lambda x, y: (y > 0.005) & (abs(abs(x - 0.016) - 0.007) < 0.005)},
-    )
-    return Problem(
-        grid,
-        Operator(CONDUCTIVITY),
+    breaks = [np.unique(np.linspace(mm[:-1], mm[1:], leaves + 1)) / 1000 for mm in EDGES]
+    gaps = {"air": lambda x, y: (y > 0.005) & (abs(abs(x - 0.016) - 0.007) < 0.005)}
+    return hps.Problem(
+        hps.Grid.from_breaks(breaks, p, holes=gaps),
+        hps.Operator(CONDUCTIVITY),
         capacity=CAPACITY,
         initial=AIR,
         boundary={
-            "y-": [Flux(1.5e5, where=lambda x: (x > 0.004) & (x < 0.014)), Flux(0)],
-            "*": Robin(FILM, CONDUCTIVITY, FILM * AIR),
+            "y-": [hps.Flux(CHIP, where=lambda x: (x > 0.004) & (x < 0.014)), hps.Flux(0)],
+            "*": hps.Robin(FILM, CONDUCTIVITY, FILM * AIR),
         },
     )
 
 
-CASE = Case("2D heat sink with fins, adaptive", _problem, leaves=2, p=14, dt=None, t_end=120)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN)
+    solution.plot().figure.savefig("heat-sink.png")

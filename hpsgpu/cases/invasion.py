@@ -2,29 +2,26 @@
 
 import numpy as np
 
-from .. import Flux, Grid, Operator, Problem
-from .case import Case
+import hpsgpu as hps
 
 WIDTH, THRESHOLD = 0.008, 0.1
+RUN: dict = {"t_span": 45, "dt": 0.5, "refine": 1e-3}
 
 
-def _patches(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    from scipy.special import expit  # slow to import, so not for every case
-
-    first, second = (0.01 - (x - a) ** 2 - (y - b) ** 2 for a, b in ((0.33, 0.38), (0.68, 0.6)))
-    return np.asarray(expit(5 * first / WIDTH) + expit(5 * second / WIDTH))
+def patch(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(2.5 * (0.01 - x**2 - y**2) / WIDTH)) / 2
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    return Problem(
-        Grid([(0, 1), (0, 1)], leaves, p),
-        Operator(WIDTH**2 / 2),
-        initial=_patches,
+def problem(leaves: int = 2, p: int = 12) -> hps.Problem:
+    return hps.Problem(
+        hps.Grid([(0, 1), (0, 1)], leaves, p),
+        hps.Operator(WIDTH**2 / 2),
+        initial=lambda x, y: patch(x - 0.33, y - 0.38) + patch(x - 0.68, y - 0.6),
         nonlinear=lambda u: u * (1 - u) * (u - THRESHOLD),
-        boundary=Flux(0),
+        boundary=hps.Flux(0),
     )
 
 
-CASE = Case(
-    "2D fronts, with leaves that refine", _problem, 2, 12, 0.5, 45, options={"refine": 1e-3}
-)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN, t_eval=np.linspace(0, RUN["t_span"], 5))
+    solution.plot(leaves=True).figure.savefig("invasion.png")

@@ -1,32 +1,31 @@
-"""A warm wall of brick and insulation on a cold day, in SI units and degrees Celsius.
-
-Both layers have the same heat capacity per volume, so it divides the conductivity.
-"""
+"""A warm wall of brick and insulation on a cold day."""
 
 import numpy as np
 
-from .. import Grid, Operator, Problem, Robin
-from .case import Case
+import hpsgpu as hps
 
-THICKNESS = 0.2, 0.1  # m
-CONDUCTIVITY = 0.8, 0.1  # W / (m K)
-CAPACITY = 1.2e6  # J / (m^3 K)
-FILM = 8, 25  # heat transfer coefficients inside and outside, W / (m^2 K)
-AIR = 20, -10
+EDGES = 0, 0.2, 0.3  # m
+BRICK, INSULATION = 0.8, 0.1  # W / (m K)
+CAPACITY = 1.2e6  # J / (m^3 K), of both
+INSIDE, OUTSIDE = 20, -10  # degrees Celsius
+INNER_FILM, OUTER_FILM = 8, 25  # W / (m^2 K)
+RUN: dict = {"t_span": 86400}
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    """`leaves` counts those in each layer."""
-    brick = Grid((0, THICKNESS[0]), leaves, p).breaks[0]
-    insulation = Grid((THICKNESS[0], sum(THICKNESS)), leaves, p).breaks[0]
-    sides = zip(("x-", "x+"), FILM, CONDUCTIVITY, AIR, strict=True)
-    return Problem(
-        Grid.from_breaks([*brick, *insulation[1:]], p),
-        Operator(lambda x: np.where(x < THICKNESS[0], *CONDUCTIVITY) / CAPACITY),
-        initial=AIR[0],
-        boundary={side: Robin(h, k, h * air) for side, h, k, air in sides},
+def problem(leaves: int = 4, p: int = 16) -> hps.Problem:
+    breaks = np.unique(np.linspace(EDGES[:-1], EDGES[1:], leaves + 1))
+    return hps.Problem(
+        hps.Grid.from_breaks(breaks, p, regions={"brick": lambda x: x < EDGES[1]}),
+        hps.Operator(hps.ByRegion({"brick": BRICK, "*": INSULATION})),
+        capacity=CAPACITY,
+        initial=INSIDE,
+        boundary={
+            "x-": hps.Robin(INNER_FILM, BRICK, INNER_FILM * INSIDE),
+            "x+": hps.Robin(OUTER_FILM, INSULATION, OUTER_FILM * OUTSIDE),
+        },
     )
 
 
-SUMMARY = "1D layered wall with convective cooling, adaptive"
-CASE = Case(SUMMARY, _problem, leaves=4, p=16, dt=None, t_end=86400)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN, t_eval=np.linspace(0, RUN["t_span"], 5))
+    solution.plot().figure.savefig("layered-wall.png")

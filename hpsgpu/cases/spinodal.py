@@ -1,40 +1,36 @@
 """Spinodal decomposition: Cahn and Hilliard's equation unmixes a nearly uniform blend."""
 
-from typing import Any
-
 import numpy as np
 
-from .. import Flux, Grid, Operator, Problem
-from .case import Case
+import hpsgpu as hps
 
 KAPPA = 1e-3
+RUN: dict = {"t_span": 0.04, "rtol": 1e-4}
 
 
-def noise(x: Any, y: Any) -> Any:
+def noise(x: np.ndarray, y: np.ndarray) -> np.ndarray | float:
     """Random, but smooth enough for the grid and level at the walls."""
-    amplitudes = np.random.default_rng(1).normal(size=(9, 9))
-    return 0.01 * sum(
-        a * np.cos(i * np.pi * x) * np.cos(j * np.pi * y)
-        for (i, j), a in np.ndenumerate(amplitudes)
-    )
+    sizes = np.ndenumerate(np.random.default_rng(1).normal(size=(9, 9)))
+    return 0.01 * sum(a * np.cos(i * np.pi * x) * np.cos(j * np.pi * y) for (i, j), a in sizes)
 
 
-def mixture(grid: Grid, kappa: float, initial: Any) -> Problem:
+def mixture(grid: hps.Grid, kappa: float, initial: object) -> hps.Problem:
     """`c_t = Laplacian(mu)`, with the chemical potential `mu = c^3 - c - kappa Laplacian(c)`."""
-    return Problem(
+    return hps.Problem(
         grid,
-        [{"mu": Operator(1)}, {"c": Operator(kappa)}],
+        [{"mu": hps.Operator(1)}, {"c": hps.Operator(kappa)}],
         components=["c", "mu"],
         capacity=[1, 0],
         implicit=lambda u: [0, u[1] - (u[0] * u[0] * u[0] - u[0])],
         initial=[initial, 0],
-        boundary=Flux(0),
+        boundary=hps.Flux(0),
     )
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    return mixture(Grid([(0, 1), (0, 1)], leaves, p), KAPPA, noise)
+def problem(leaves: int = 8, p: int = 16) -> hps.Problem:
+    return mixture(hps.Grid([(0, 1), (0, 1)], leaves, p), KAPPA, noise)
 
 
-SUMMARY = "2D Cahn-Hilliard spinodal decomposition, adaptive"
-CASE = Case(SUMMARY, _problem, leaves=8, p=16, dt=None, t_end=0.04, options={"rtol": 1e-4})
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN)
+    solution.plot()[0].figure.savefig("spinodal.png")

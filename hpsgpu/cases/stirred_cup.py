@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from .. import Flux, Grid, Operator, Problem
-from .case import Case
+import hpsgpu as hps
+
+RUN: dict = {"t_span": 4, "dt": 0.025}
 
 
-def _problem(leaves: int, p: int) -> Problem:
-    """There are twice as many `leaves` round the cup."""
-    grid = Grid(
-        [(0, 1), (0, 2 * np.pi)], (leaves, 2 * leaves), p, (False, True), coordinates="polar"
-    )
-    return Problem(
-        grid,
-        Operator(3e-4, velocity=[0, lambda r: 4 * r * (1 - r**2)]),
+def problem(leaves: int = 6, p: int = 16) -> hps.Problem:
+    disc = [(0, 1), (0, 2 * np.pi)]
+    return hps.Problem(
+        hps.Grid(disc, (leaves, 2 * leaves), p, periodic=(False, True), coordinates="polar"),
+        hps.Operator(3e-4, velocity=[0, lambda r: 4 * r * (1 - r**2)]),
         initial=lambda x, y: np.exp(-16 * (x - 0.5) ** 2 - 30 * y**2),
-        boundary=Flux(0),
+        boundary=hps.Flux(0),
     )
 
 
-CASE = Case("2D dye stirred in a disc", _problem, leaves=6, p=16, dt=0.025, t_end=4)
+if __name__ == "__main__":
+    solution = hps.solve(problem(), **RUN)
+    solution.plot().figure.savefig("stirred-cup.png")

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 import hpsgpu as hps
-from hpsgpu.cases.cavity import cavity
+from hpsgpu.cases.cavity import problem as cavity
 from hpsgpu.cases.spinodal import mixture
 from tests.drivers.test_barriers import well
 from tests.support import shapes

@@ -37,10 +37,10 @@ def test_burgers_errors_match_an_unrelated_implementation(name, expected):
 
 def test_the_layered_wall_settles_to_its_resistances_in_series():
     wall = layered_wall
-    inner, outer = np.reciprocal(np.array(wall.FILM, float))
-    resistances = np.cumsum([inner, *np.divide(wall.THICKNESS, wall.CONDUCTIVITY), outer])
-    exact = wall.AIR[0] + (wall.AIR[1] - wall.AIR[0]) * resistances[:-1] / resistances[-1]
-    assert gap(wall.CASE.run(t_span=1e7).at([0, 0.2, 0.3])[-1], exact) < 1e-6
+    layers = np.diff(wall.EDGES) / (wall.BRICK, wall.INSULATION)
+    resistances = np.cumsum([1 / wall.INNER_FILM, *layers, 1 / wall.OUTER_FILM])
+    exact = wall.INSIDE + (wall.OUTSIDE - wall.INSIDE) * resistances[:-1] / resistances[-1]
+    assert gap(CASES["layered-wall"].run(t_span=1e7).at(wall.EDGES)[-1], exact) < 1e-6
 
 
 @coarse

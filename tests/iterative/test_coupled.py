@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 import hpsgpu as hps
 from hpsgpu import Operator
-from hpsgpu.cases.cavity import cavity, flow
+from hpsgpu.cases.cavity import flow
+from hpsgpu.cases.cavity import problem as cavity
 from hpsgpu.cases.spinodal import mixture, noise
 from hpsgpu.direct.hps.build import Build
 from tests.support.problems import SQUARE, coarse, error, gap, orders
