@@ -1,14 +1,16 @@
-"""Draw the cases of the gallery that `bench.paper` does not, and the manual's other pictures.
+"""Copy the gallery's scripts into its page, and draw their pictures and the manual's others.
 
-`python -m bench.gallery [NAME...]`; by default all.
+`python -m bench.gallery [NAME...]`; by default all. The name `page` draws nothing.
 """
 
 import contextlib
 import re
+import runpy
 import sys
 import tempfile
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -16,13 +18,26 @@ from hpsgpu.cases import CASES
 
 from .tools import ROOT, keep
 
-NAMES = ["burgers-wave", "heat-3d", *list(CASES)[list(CASES).index("allen-cahn") :]]
-WITH_LEAVES = "heated-plate", "invasion"
+PAGE = ROOT / "docs/gallery.md"
+# A picture's name, the path of its script, and the block for that script.
+ENTRY = re.compile(r"\(figures/(\S+)\.png\)\n\n`(\S+)`:\n\n```python\n(.*?)```", re.DOTALL)
+SCRIPTS = {name: ROOT / path for name, path, _ in ENTRY.findall(PAGE.read_text("utf-8"))}
+
+
+def copy_scripts():
+    def filled(entry):
+        head = entry.string[entry.start() : entry.start(3)]
+        return head + SCRIPTS[entry[1]].read_text("utf-8") + "```"
+
+    PAGE.write_text(ENTRY.sub(filled, PAGE.read_text("utf-8")), "utf-8")
 
 
 def case(name):
-    times = np.linspace(0, CASES[name].t_end, 5)
-    return np.ravel(CASES[name].run(t_eval=times).plot(leaves=name in WITH_LEAVES))[0].figure
+    """The figure that its script draws."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        runpy.run_path(str(SCRIPTS[name]), run_name="__main__")
+    plt.close(figure := plt.gcf())
+    return figure
 
 
 def cover():
@@ -57,5 +72,7 @@ def plate():
 if __name__ == "__main__":
     matplotlib.use("agg")
     others = {"cover": cover, "plate": plate}
-    for name in sys.argv[1:] or [*NAMES, *others]:
-        keep(others[name]() if name in others else case(name), name)
+    copy_scripts()
+    for name in sys.argv[1:] or [*SCRIPTS, *others]:
+        if name != "page":
+            keep(others[name]() if name in others else case(name), name)

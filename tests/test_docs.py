@@ -14,6 +14,7 @@ from tests.support.processes import ROOT, python
 PAGES = {
     path.name: "\n".join(re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL))
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if path.name != "gallery.md"  # too slow whole: `cases/test_scripts.py` runs its scripts cheaply
 }
 
 
