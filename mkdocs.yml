@@ -23,6 +23,8 @@ nav:
   - How to:
       - boundary-conditions.md
       - materials.md
+      - contacts.md
+      - scalars.md
       - fronts.md
       - steady.md
       - systems.md

@@ -94,12 +94,15 @@ class ContactElimination:
 
         Any `offset` is `r` on those sides, and is added to the flux on the others.
         """
+        arrays = self._is_plain, self._is_jump, *self.stored
+        if flux.dtype.kind != self._dtype.kind:  # a real operator, on a complex field
+            arrays = tuple(self._backend.asarray(each, flux.dtype) for each in arrays)
+        is_plain, is_jump, on_flux, inverse, to_flux, from_faces = arrays
         plain: list[Kernel] = (
-            [] if offset is None else [Sum([Term(offset, factors=(self._is_plain,))], flux, True)]
+            [] if offset is None else [Sum([Term(offset, factors=(is_plain,))], flux, True)]
         )
         if not len(self.leaves):
             return plain, []
-        on_flux, inverse, to_flux, from_faces = self.stored
         lead, leaves, sides = (
             (len(flux), len(self.leaves)),
             self._leaves[:, None],
@@ -114,7 +117,7 @@ class ContactElimination:
             given.reshape(*lead, self._slots.shape[1], -1),
         )
         upward: list[Kernel] = []
-        for values, factor in ((flux, on_flux), (offset, self._is_jump)):
+        for values, factor in ((flux, on_flux), (offset, is_jump)):
             if values is not None:
                 upward += [
                     Gather(values[:, None], leaves, whole[:, :, None]),

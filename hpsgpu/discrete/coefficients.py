@@ -75,7 +75,7 @@ class Coefficients:
         return Sites(layout.domain, points, place, layout.labels)
 
     def state(self, u: Array, slopes: Mapping[str, Array] | None = None) -> dict[str, Any]:
-        """What a coefficient's function takes, from `u` at the nodes. It may change these copies."""
+        """What a coefficient's function takes, from `u` at the nodes: copies that it may change."""
         given = {"u": u, **(self.slopes(u) if slopes is None else slopes)}
         return {name: (each[0] if self._is_scalar else each).copy() for name, each in given.items()}
 

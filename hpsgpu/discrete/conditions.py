@@ -78,7 +78,7 @@ class _Piece:
 
 
 class WallValues:
-    """The boundary values of all equations on the wall faces, `(equations, columns, faces, points)`.
+    """The boundary values on the wall faces, `(equations, columns, faces, points)`.
 
     Values that depend on `u` are left out. With `corners`, these are the Dirichlet values at the
     corners round the faces, by the component that they apply to.

@@ -116,7 +116,8 @@ class Source(Term):
     ) -> None:
         assert statement.source
         super().__init__(statement.source, layout, real, statement.count, probes)
-        anywhere, self._points = Sites(layout.domain, (), (np.zeros((1, 1, 1)),)), []
+        anywhere = Sites(layout.domain, (), (np.zeros((1, 1, 1)),) * len(layout.domain.names))
+        self._points = []
         inside, upload = layout.points(layout.sorted_points[0]), layout.backend.asarray
         for point in statement.points:
             count = statement.count if point.component is None else None

@@ -184,5 +184,6 @@ def require_partition(domain: Geometry, names: Sequence[str], whose: str) -> Non
         own = [repr(n) for n, marks in domain.leaf_regions.items() if marks[leaf] and n != "*"]
         raise ValueError(
             f"{whose} has no value for the leaf at {domain.describe_leaf_number(leaf)}. Give one "
-            f"for {''.join(f'its region {name}, or for ' for name in own[:1])}'*', which is the rest."
+            f"for {''.join(f'its region {name}, or for ' for name in own[:1])}'*', which is the "
+            "rest."
         )

@@ -27,7 +27,6 @@ _SHORTEST = 1e-4  # share of a Newton step
 _POOR, _BEST = 0.1, 1e-6  # rates of convergence: that which renews the slopes; the best to count on
 _WORTH = 4  # solves for each scalar, that old slopes may waste
 _OF_TERMS = 0.1  # the share of `Border.terms` that counts as a scalar's size
-_MOST_MAGNIFIED = 1e3
 _OUTGROWN = 1e4  # the change in a scalar's size that its difference quotient outlasts
 
 
@@ -35,7 +34,7 @@ class Inner(Protocol):
     """The field's part of a stage, at whatever scalars are present."""
 
     def solve(self, guess: Array, share: float) -> Array:
-        """Its solution, to this share of the tolerance. It raises `ConvergenceError` if it finds none."""
+        """Its solution, to this share of the tolerance; or else `ConvergenceError`."""
 
     def correction(self, x: Array) -> Array:
         """The step of Newton's method from `x`."""
@@ -114,8 +113,8 @@ class Border:
         )
         if found.dtype.kind == "c" and self._parts == 1:
             raise ComplexValuesError(
-                f"The rate of a scalar is complex at t = {t:g}, but all scalars are real. Give it a "
-                "complex initial, such as 0j; or take the real part."
+                f"The rate of a scalar is complex at t = {t:g}, but all scalars are real. Give it "
+                "a complex initial, such as 0j; or take the real part."
             )
         return found
 
@@ -151,7 +150,7 @@ class Border:
         self._look_at(at.x)
         self._peak = np.fmax(self._peak, abs(at.s) + abs(schur.step(at.miss)))
         magnified = (self._least / (self._peak + np.finfo(float).tiny))[:, self._felt]
-        self.share = 1 / min(float(np.nan_to_num(magnified).max(initial=1)), _MOST_MAGNIFIED)
+        self.share = 1 / min(float(np.nan_to_num(magnified).max(initial=1)), 1 / self._eps)
         return schur
 
     def _look_at(self, x: Array) -> np.ndarray:
@@ -198,7 +197,7 @@ class Border:
     def _descend(
         self, posed: Posed, inner: Inner, here: Iterate, sizes: np.ndarray, *, may_damp: bool
     ) -> Iterate | None:
-        """The largest share of Newton's step that makes the next one shorter, relative to `sizes`."""
+        """The largest share of Newton's step that shortens the next, relative to `sizes`."""
         assert self._schur
         step, share, self._rate = self._schur.step(here.miss), 1.0, 1.0
         size = float((abs(step) / sizes).max())
@@ -221,15 +220,15 @@ class Border:
         names, is_lost = self._scalars.names, ~np.isfinite(at.miss).all(axis=0)
         if is_lost.any():
             return (
-                f"The rate of the scalar {names[is_lost.argmax() // self._parts]!r} is NaN or inf at "
-                f"t = {t:g}. Check its formula over the range that the scalars take."
+                f"The rate of the scalar {names[is_lost.argmax() // self._parts]!r} is NaN or inf "
+                f"at t = {t:g}. Check its formula over the range that the scalars take."
             )
         if idle := self.idle:
             return f"At t = {t:g}, {idle[0].lower()}{idle[1:]}"
         return (
-            f"The iteration for the scalars {', '.join(map(repr, names))} stalled at t = {t:g}. Use "
-            "a smaller dt, or dt=None for adaptive steps. A scalar may blow up there, or a rate "
-            "may jump or have no root: smooth a switch, as with tanh."
+            f"The iteration for the scalars {', '.join(map(repr, names))} stalled at t = {t:g}. "
+            "Use a smaller dt, or dt=None for adaptive steps. A scalar may blow up there, or a "
+            "rate may jump or have no root: smooth a switch, as with tanh."
         )
 
     @property

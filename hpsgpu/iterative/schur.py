@@ -14,6 +14,11 @@ from ..discrete.equation import Equation
 
 _SINGULAR = 1e-7  # the inverse condition number below which difference quotients show no more
 _WIDER, _MOST_TRIES = 1e4, 30  # of the step of a quotient in which nothing shows
+_TOO_WIDE = 100  # times the step that fits
+_CANCELLED, _SETTLED = (
+    3,
+    0.01,
+)  # of a column: the terms that call for a check; the change that passes
 
 
 class Iterate(NamedTuple):
@@ -84,8 +89,7 @@ class Schur:
         """The derivatives of the misses and of the field by one unknown."""
         (x, s, miss), real, capacity = self._at, self._equation.real, self._capacity[j]
         terms, change = terms + abs(miss), None
-        size = abs(s[:, j]) + terms[:, j] / (capacity or math.inf)
-        step = self._eps**0.35 * size + np.finfo(real).tiny ** 0.25
+        step = self._step_for(j, terms, capacity)
         for _ in range(_MOST_TRIES):
             varied = s + np.outer(step, np.arange(s.shape[1]) == j)
             if j in self._felt:
@@ -93,13 +97,43 @@ class Schur:
             column = self._probe.miss(x if change is None else x + change, varied) - miss
             # A constraint's scalar may have no size yet, so the step grows until something shows.
             is_lost = (abs(column) <= self._eps**0.7 * terms).all(axis=1) & (capacity == 0)
-            if not is_lost.any():
+            # A stiff one is far smaller than its terms suggest, as its slope now shows.
+            slope = np.nan_to_num(abs(column[:, j]) / step, nan=math.inf, posinf=math.inf)
+            fitting = self._step_for(j, terms, np.maximum(slope, capacity) if capacity else 0)
+            is_wide = (step > _TOO_WIDE * fitting) & (capacity > 0)
+            if not (is_lost | is_wide).any():
                 break
-            step = np.where(is_lost, _WIDER * step, step)
+            step = np.select(
+                [is_lost, is_wide], [_WIDER * step, np.maximum(fitting, step / _WIDER)], step
+            )
         step = (varied - s)[:, [j]]
         if change is not None:
+            column, change = self._refined(varied, column, change, terms)
             change /= self._equation.backend.asarray(step[..., None], real)
         return np.where(is_lost[:, None], 0, column / step), change
+
+    def _step_for(self, j: int, terms: np.ndarray, slope: np.ndarray | float) -> np.ndarray:
+        """That of a quotient, if the unknown's own miss has this `slope`, or 0 if that is unknown."""
+        size = abs(self._at.s[:, j]) + terms[:, j] / np.where(slope, slope, math.inf)
+        return np.asarray(self._eps**0.35 * size + np.finfo(self._equation.real).tiny ** 0.25)
+
+    def _refined(
+        self, varied: np.ndarray, column: np.ndarray, change: Array, terms: np.ndarray
+    ) -> tuple[np.ndarray, Array]:
+        """One correction gives the field's `change` only roughly. In a fast exchange, that change
+        all but cancels the unknown's own, so it is corrected until what is left has settled.
+        """
+        (x, _, miss), probe, largest = self._at, self._probe, self._equation.largest
+        tiny = float(np.finfo(self._equation.real).tiny)
+        share = to_host(largest(change) / (largest(x) + largest(change) + tiny)).max(axis=0)[:, 0]
+        is_open = terms * share > _CANCELLED * abs(column)
+        for _ in range(_MOST_TRIES):
+            if not is_open.any():
+                break
+            change = change + probe.correction(x + change, varied) - self._before
+            column, before = probe.miss(x + change, varied) - miss, column
+            is_open = abs(column - before) > _SETTLED * abs(column) + 100 * self._eps * terms
+        return column, change
 
     def step(self, miss: np.ndarray) -> np.ndarray:
         """That of Newton's method."""

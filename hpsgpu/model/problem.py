@@ -26,9 +26,9 @@ class Problem:
     """`capacity * u_t = L u + source + implicit + nonlinear`. Only `nonlinear` is explicit.
 
     A state has the shape `([ensemble], [components], *grid.shape)`. With components, a function
-    returns a list with one entry for each, or an array with that first axis. Coefficients, `initial`,
-    `capacity`, `stored` and the three terms may each be a `ByRegion`. A function that may take `t`
-    may take scalars by name.
+    returns a list with one entry for each, or an array with that first axis. Coefficients,
+    `initial`, `capacity`, `stored` and the three terms may each be a `ByRegion`. A function that
+    may take `t` may take scalars by name.
 
     Args:
         grid: A `Grid` or a `Mesh`.

@@ -5,9 +5,10 @@ from typing import Any
 
 
 class ByRegion:
-    """Stands for a coefficient, `capacity`, `stored`, `initial`, `source`, `implicit` or `nonlinear`.
+    """A value or a function for each region.
 
-    A function is called only with the points of its own region.
+    It stands for a coefficient, `capacity`, `stored`, `initial`, `source`, `implicit` or
+    `nonlinear`. A function is called only with the points of its own region.
 
     Args:
         values: By the name of a region, what that argument would be without regions. `"*"` is for

@@ -226,6 +226,8 @@ class Statement:
         field = field.on(self.domain, self.components or ())
         if field.parts and all(part.array is not None for part in field.parts):
             field = field.stacked()
+        if self.scalars and (field.array is None or field.array.ndim < len(self.shape)):
+            return field.checked(self.domain, self.components)  # the scalars tell members apart
         if field.array is None or field.array.shape != self.shape:
             raise ValueError(
                 f"With ensemble={self.ensemble}, {field.role} must be an array of shape "

@@ -11,7 +11,7 @@ Series = dict[str, np.ndarray]
 
 
 def readings(statement: Statement, outflow: np.ndarray) -> Series:
-    """Those of one snapshot, from its `outflow (components, members, walls)` and the present scalars."""
+    """Those of the present instant, whose `outflow` is `(components, members, walls)`."""
     lead = statement.shape[: -statement.domain.rank]
     found = {"outflow": outflow.swapaxes(0, 1).reshape(*lead, outflow.shape[-1])}
     if statement.present:

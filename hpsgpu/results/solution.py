@@ -159,8 +159,8 @@ class Solution:
     def outflow(self, wall: str | None = None) -> np.ndarray:
         """The flux out through a wall, integrated over it: `(time, [member], [component])`.
 
-        The flux is `n . (drift u - diffusion grad u)`, as the scheme conserves it. What a `velocity`
-        carries is no part of it.
+        The flux is `n . (drift u - diffusion grad u)`, as the scheme conserves it. What a
+        `velocity` carries is no part of it.
 
         Args:
             wall: A key of `boundary`, or any other name of a wall. By default all walls.
@@ -179,7 +179,7 @@ class Solution:
         return np.asarray(self._series["outflow"][..., walls].sum(axis=-1))
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with `u`, `outflow` and any `scalars`; and the settings as attributes.
+        """An `xarray.Dataset` of `u`, `outflow` and any `scalars`. Its attributes are the settings.
 
         Examples:
             >>> last = solution.to_xarray().u.sel(t=0.1)

@@ -103,7 +103,7 @@ class StageBoundary:
         return self._steady is not None
 
     def __call__(self, t: float, dt: float) -> Array:
-        """`(stages, components, columns, wall faces, face_size)`; a stage's may be `None` for zero."""
+        """`(stages, components, columns, wall faces, face_size)`; a stage's `None` is zero."""
         if self._steady is not None:
             return self._steady
         times = [t + c * dt for c in self._nodes]

@@ -131,7 +131,7 @@ class MonotoneStep:
                 return self._latest
 
     def flux(self, t: float, x: Array, monotone: Flags) -> tuple[Array, Array]:
-        """`Differenced.evaluated` at the end `x` of a step in which these leaves were `monotone`."""
+        """`Differenced.evaluated` at the end `x` of a step with these leaves `monotone`."""
         stage = Stage(t, 0, None, self._equation.boundary_at(t))
         self.newton.jacobian.pose(
             stage, self.bounds.open, replace(self._safeguards, ends=self.bounds.closed)

@@ -73,7 +73,7 @@ class SettlingWithScalars(Settling):
         self._residual.forget_time()
 
     def _shares(self, first: Moment, second: Moment) -> np.ndarray:
-        """How far apart each component and then each scalar is, relative to its size in `second`."""
+        """How far apart the components and then the scalars are, relative to `second`."""
         roots, m = self._roots, self.equation.shape[-1]
         sizes = roots.sizes(second.state) + roots.floor(1e-3, 1e9)
         fields = roots.sizes((first.state - second.state)[..., :m]) / sizes

@@ -249,9 +249,9 @@ class ScalarSteps:
         if shares.max() > _LOST:
             self._worst = np.full(self._worst.shape, np.nan)
             warn(
-                f"dt = {dt:g} is too large for the scalar {self.names[shares.argmax()]!r}: one step "
-                f"alone was off by an estimated {100 * shares.max():.2g}% of its size, and the errors "
-                "of all steps can add up. Reduce dt, or pass dt=None for adaptive steps."
+                f"dt = {dt:g} is too large for the scalar {self.names[shares.argmax()]!r}: one "
+                f"step alone was off by an estimated {100 * shares.max():.2g}% of its size, and "
+                "the errors of all steps can add up. Reduce dt, or pass dt=None for adaptive steps."
             )
 
     def ratio(self, rtol: float, share: float) -> float:

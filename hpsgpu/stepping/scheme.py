@@ -33,7 +33,7 @@ _ERRATIC = 0.02  # an error above this share of a step's change may be rounding 
 
 
 class Moment(NamedTuple):
-    """A state of a scheme, with any scalars; and which leaves were `monotone`, if it has a front."""
+    """A state of a scheme, with any scalars; and at a front, which leaves were `monotone`."""
 
     state: Array
     scalars: Array = None

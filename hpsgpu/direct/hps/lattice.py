@@ -230,7 +230,7 @@ class LatticePlanner:
         return found[::-1]
 
     def _plan(self, kinds: list[_Kind], *, is_by_class: bool) -> list[tuple[Group, int]]:
-        """The groups, each with its number of classes. If it `is_by_class`, that is 1 for merges."""
+        """The groups, each with its number of classes; 1 for merges, if it `is_by_class`."""
         planned: dict[Box, _Boxes] = {}
         found = []
         for box, origins, children in kinds:

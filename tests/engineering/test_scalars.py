@@ -1,0 +1,157 @@
+"""Unknowns that depend on time alone, against series and the Laplace transform."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import erf
+
+import hpsgpu as hps
+from tests.support.layers import inverted
+from tests.support.problems import SQUARE, gap, orders
+
+LINE = hps.Grid((0, 1), 2, 14)
+
+
+def bath(width=1e-3, diffusion=1e-10, level=1e20, **changes):
+    """A sheet in twice its volume of liquid."""
+    arguments = {
+        "grid": hps.Grid((0, width), 2, 14),
+        "operator": hps.Operator(diffusion),
+        "initial": 0,
+        "boundary": {"x-": hps.Flux(0), "x+": hps.Dirichlet(lambda c: c)},
+        "scalars": {"c": hps.Scalar(level, lambda state: state.outflow("x+"), 2 * width)},
+    }
+    return hps.Problem(**arguments | changes)
+
+
+def left_in_bath(time):
+    """Crank, The Mathematics of Diffusion, equation 4.37."""
+    ends = np.pi * np.arange(1, 40)
+    q = np.array(
+        [brentq(lambda q: np.tan(q) + 2 * q, e - np.pi / 2 + 1e-9, e, xtol=1e-14) for e in ends]
+    )
+    return 2 / 3 + (4 / (3 + 4 * q * q) * np.exp(-q * q * time)).sum()
+
+
+@pytest.mark.parametrize("units", [(1e-3, 1e-10, 1e20), (1, 1, 1), (1e3, 1e-6, 1e-12)])
+def test_a_sheet_in_a_stirred_bath(units):
+    width, diffusion, level = units
+    times = np.array([0.123, 0.3])
+    at = times * width**2 / diffusion
+    run = hps.solve(bath(*units), at[-1], t_eval=at, rtol=1e-9)
+    assert gap(run.scalars["c"] / level, [left_in_bath(t) for t in times]) < 1e-9
+    assert gap(run.total() / width + 2 * run.scalars["c"], 2 * level) < 1e-11 * level
+    assert hps.steady(bath(*units)).scalars["c"] == pytest.approx(2 / 3 * level, 1e-9)
+
+
+def test_equal_steps_take_one_factorization(backend):
+    run = hps.solve(bath(), 3000, 100, backend=backend)
+    assert run.scalars["c"][-1] == pytest.approx(1e20 * left_in_bath(0.3), 1e-6)
+    assert run.stats["factorizations"] == 1
+
+
+def test_a_complex_scalar_and_leaves_that_refine():
+    run = hps.solve(bath(1, 1, 1j, grid=hps.Grid((0, 1), 1, 6)), 0.3, refine=1e-5)
+    assert run.scalars["c"][-1] == pytest.approx(1j * left_in_bath(0.3), 1e-5)
+
+
+def test_a_gas_volume_empties_through_a_membrane():
+    width, diffusion, solubility, holds = 1e-4, 2e-10, 3e-5, 1e-5 / (8.314 * 293)
+
+    def pressure(s):
+        m = np.sqrt(s / diffusion)
+        return 1e5 / (s + diffusion * solubility * m / np.tanh(m * width) / holds)
+
+    problem = hps.Problem(
+        hps.Grid((0, width), 2, 14),
+        hps.Operator(diffusion),
+        initial=0,
+        boundary={"x-": hps.Dirichlet(lambda p: solubility * p), "x+": hps.Dirichlet(0)},
+        scalars={"p": hps.Scalar(1e5, lambda state: state.outflow("x-"), holds)},
+    )
+    run = hps.solve(problem, 100, t_eval=[10, 100], rtol=1e-9)
+    assert run.scalars["p"] == pytest.approx([inverted(pressure, t) for t in run.t], 1e-8)
+
+
+@pytest.mark.parametrize("speed", [1e4, 1e8])
+def test_a_stiff_coverage_keeps_the_order(speed):
+    def exact(t, x):
+        return 1 + np.exp(-t) * np.sin(x) / 2
+
+    def covered(t):
+        return 0.4 + 0.2 * np.sin(2 * t)
+
+    def sticks(u, cover):
+        return speed * (u * (1 - cover) - cover)
+
+    def missed(t, u, cover):
+        return sticks(u, cover) - sticks(exact(t, 1), covered(t))
+
+    def gain(t, u, cover):
+        return np.exp(-t) * np.cos(1) / 2 - missed(t, u, cover)
+
+    def rate(t, state, cover):
+        return 0.4 * np.cos(2 * t) + missed(t, state.mean("x+"), cover)
+
+    problem = hps.Problem(
+        LINE,
+        hps.Operator(1),
+        initial=lambda x: exact(0, x),
+        boundary={"x-": hps.Dirichlet(1), "x+": hps.Flux(gain)},
+        scalars={"cover": hps.Scalar(0.4, rate)},
+    )
+    runs = [hps.solve(problem, 1, 1 / n) for n in (5, 10, 20)]
+    assert orders([abs(run.scalars["cover"][-1] - covered(1)) for run in runs]).min() > 3.5
+    assert orders([gap(run.u[-1], exact(1, LINE.axes[0])) for run in runs]).min() > 3.5
+
+
+def test_a_heater_under_integral_control():
+    def power(s):
+        m = np.sqrt(s)
+        response = (1 - 1 / (np.cosh(m) + m * np.sinh(m))) / s
+        return 0.2 / s / (s + 0.2 * response)
+
+    problem = hps.Problem(
+        LINE,
+        hps.Operator(1),
+        initial=0,
+        source=lambda q: q,
+        boundary={"x-": hps.Flux(0), "x+": hps.Robin(1, 1, 0)},
+        scalars={"q": hps.Scalar(0, lambda state: 0.2 * (1 - state.at(0)))},
+    )
+    assert hps.solve(problem, 3, rtol=1e-9).scalars["q"][-1] == pytest.approx(
+        inverted(power, 3), 1e-8
+    )
+    assert hps.steady(problem).scalars["q"] == pytest.approx(2 / 3, 1e-9)
+
+
+def test_a_wall_at_an_unknown_value_with_a_given_flow(backend):
+    problem = hps.Problem(
+        hps.Grid(SQUARE, 1, 10),
+        hps.Operator(lambda u: 1 + u / 300),
+        initial=300,
+        boundary={"x-": hps.Dirichlet(lambda w: w), "x+": hps.Dirichlet(300), "*": hps.Flux(0)},
+        scalars={"w": hps.Scalar(0, lambda state: state.outflow("x-") + 50, capacity=0)},
+    )
+    kirchhoff = 300 * (np.sqrt(1 + 500 / 150) - 1)
+    run = hps.solve(problem, 10, 0.5, t_eval=[0.7, 10], backend=backend)
+    assert gap(run.outflow("x-"), -50) < 1e-5
+    assert run.scalars["w"][-1] == pytest.approx(kirchhoff, 1e-9)
+    assert hps.steady(problem, backend=backend).scalars["w"] == pytest.approx(kirchhoff, 1e-9)
+
+
+def test_stefans_front_on_a_grid_that_stretches():
+    root = brentq(lambda a: a * np.exp(a * a) * erf(a) - 1 / np.sqrt(np.pi), 0.1, 2, xtol=1e-15)
+    problem = hps.Problem(
+        LINE,
+        hps.Operator(lambda s: 1 / s**2, velocity=lambda x, s, speed: -x * speed / s),
+        initial=lambda x: 1 - erf(root * x) / erf(root),
+        boundary={"x-": hps.Dirichlet(1), "x+": hps.Dirichlet(0)},
+        scalars={
+            "s": hps.Scalar(2 * root, lambda speed: speed),
+            "speed": hps.Scalar(1, lambda s, speed, state: s * state.outflow("x+") - speed, 0),
+        },
+    )
+    run = hps.solve(problem, (1, 9), t_eval=[1, 2, 9], rtol=1e-9)
+    assert gap(run.scalars["s"], 2 * root * np.sqrt(run.t)) < 1e-8
+    assert gap(run.scalars["speed"], root / np.sqrt(run.t)) < 1e-8
