@@ -96,7 +96,7 @@ def _run(options: argparse.Namespace) -> int:
     print(f"case     {options.case}: {case.summary}")
     print(f"grid     {solution.grid}, {math.prod(solution.grid.shape):,} points")
     print(
-        f"steps    {stats['steps']} to t = {t_end:g}, {stats['rejected']} rejected, "
+        f"steps    {stats['steps']} to t = {solution.t[-1]:g}, {stats['rejected']} rejected, "
         f"{stats['factorizations']} factorization{'s' * (stats['factorizations'] != 1)}"
     )
     print(f"solver   {stats['solver']}, {stats['iterations']} iterations")

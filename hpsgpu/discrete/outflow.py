@@ -68,6 +68,13 @@ class Outflow:
         self._sums = self._backend.asarray(
             -weights.reshape(weights.size // max(1, len(numbers)), len(numbers)), equation.real
         )
+        self._has_flux = np.zeros((equation.shape[0], walls.count), bool)
+        for row in self._rows("flux"):
+            self._has_flux[row.equation, row.faces] = True
+        self._may_be_stiff = any(
+            "flux" in wall.row and "u" in wall.value.names for wall in equation.statement.walls()
+        )
+        self._trust(self._has_flux)
 
     def by_wall(self, on_walls: Array) -> np.ndarray:
         """From what flows in at each point."""
@@ -87,20 +94,34 @@ class Outflow:
         rows = self._residual.face_rows.rows
         return (row for row in rows if row.patch and quantity in row.coefficients)
 
-    @cached_property
-    def _is_given(self) -> np.ndarray:
-        """`(equations, wall faces)`: where a condition gives the flux."""
-        found = np.zeros((self.equation.shape[0], self._walls.count), bool)
-        for row in self._rows("flux"):
-            found[row.equation, row.faces] = True
-        return found
+    def _trust(self, is_given: np.ndarray) -> None:
+        """Take the flux from the conditions on these `(equations, wall faces)`, not the leaves."""
+        self._is_given, mask = is_given, is_given[:, None, :, None]
+        shares = ~mask, mask * self._walls.of(self._layout.area)
+        self._shares = [self._backend.asarray(each, self.equation.real) for each in shares]
+        self._balance: Array = None
 
-    @cached_property
-    def _shares(self) -> list[Array]:
-        """What the leaves' flux counts for, and what the boundary values do."""
-        is_given = self._is_given[:, None, :, None]
-        shares = ~is_given, is_given * self._walls.of(self._layout.area)
-        return [self._backend.asarray(each, self.equation.real) for each in shares]
+    def weigh(self, t: float, x: Array) -> None:
+        """A value that is stiff in `u` magnifies the error of `x`. The leaves' flux does not."""
+        equation, layout, walls = self.equation, self._layout, self._walls
+        if not self._may_be_stiff:
+            return
+        evaluator, sizes, found = self._residual.evaluator, equation.largest(x), []
+        # The shares differ, so that an exchange between two components shows.
+        shares = np.finfo(equation.real).eps ** 0.4 / (1 + np.arange(len(x)))
+        raised = x.copy()
+        raised[..., layout.interior_size :] += (sizes + (sizes == 0)) * self._backend.asarray(
+            shares[:, None, None, None], equation.real
+        )
+        for state in (x, raised):
+            self._residual.evaluate_in_place(t, state, equation.boundary_at(t))
+            found.append((walls.take(evaluator.flux), evaluator.data[:, :, : walls.count].copy()))
+        conducted, given = (to_host(abs(b - a)) for a, b in zip(*found, strict=True))
+        # A face's value acts `p^2` times as strongly as a change across the whole leaf does.
+        is_stiff = layout.p**2 * given * walls.of(layout.area) > conducted
+        is_given = self._has_flux & ~is_stiff.any(axis=(1, 3))
+        if (is_given != self._is_given).any():
+            self._trust(is_given)
 
     def evaluated(self, flux: Array, data: Array) -> Array:
         """What flows in, from the `flux` and the `data` of an evaluator that has run."""
@@ -109,6 +130,7 @@ class Outflow:
 
     def at(self, t: float, x: Array) -> Array:
         """What flows in at any state."""
+        self.weigh(t, x)
         evaluator = self._residual.evaluator
         self._residual.evaluate_in_place(t, x, self.equation.boundary_at(t))
         return self.evaluated(evaluator.flux, evaluator.data)
@@ -151,8 +173,7 @@ class Outflow:
             ratios.append((inflow(raised) - found)[i] / (slopes(raised) - own)[i])
         return [own, self._backend.xp.stack(ratios)]
 
-    @cached_property
-    def _balance(self) -> Array:
+    def _weights_of_rows(self) -> Array:
         """`(equations, 2, points, 1)`: the weights in a total of the inner and the faces' rows."""
         layout, walls, m = self._layout, self._walls, self._layout.interior_size
         between = ((layout.walls < 0) & ~layout.may_jump).repeat(layout.face_size, 1)
@@ -171,6 +192,8 @@ class Outflow:
 
         The leaves have then lost just that much. The walls share it by their outflows.
         """
+        if self._balance is None:
+            self._balance = self._weights_of_rows()
         sums = self._layout.ranks.total(
             to_host(rows.reshape(len(rows), 1, rows.shape[1], -1) @ self._balance)
         )

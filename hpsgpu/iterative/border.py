@@ -150,7 +150,8 @@ class Border:
         self._look_at(at.x)
         self._peak = np.fmax(self._peak, abs(at.s) + abs(schur.step(at.miss)))
         magnified = (self._least / (self._peak + np.finfo(float).tiny))[:, self._felt]
-        self.share = 1 / min(float(np.nan_to_num(magnified).max(initial=1)), 1 / self._eps)
+        most = min(float(np.nan_to_num(magnified).max(initial=1)), 1 / self._eps)
+        self.share = 1 / (most * min(most, 1 / _OF_TERMS))  # far above 1, all of the terms count
         return schur
 
     def _look_at(self, x: Array) -> np.ndarray:
@@ -165,6 +166,7 @@ class Border:
     ) -> tuple[Array, np.ndarray]:
         """The field and the scalars, which are then the present ones."""
         here = self._iterate(posed, inner, guess[0], self._unknowns(guess[1]))
+        noise = max(self._eps**0.55, min(100 * self._eps / self.share, 10 * tolerance))
         schur, tolerance, renewals = self._schur, max(self.share * tolerance, 20 * self._eps), 0
         self._tolerance = tolerance
         is_fresh = posed.step != self._step or self._wasted > _WORTH * len(guess[1])
@@ -178,7 +180,7 @@ class Border:
             if 2 * size * max(self._rate, _BEST) <= tolerance:
                 self._rate = self._rate if count else min(1.0, 1.2 * self._rate + _BEST)
                 return schur.moved(here.x, step), self._show(here.s + step)
-            is_small = size < max(30 * tolerance, self._eps**0.55)
+            is_small = size < max(30 * tolerance, noise)
             there = self._descend(posed, inner, here, sizes, may_damp=is_fresh and not is_small)
             if there is None and is_fresh:
                 if is_small:  # the field's own iteration, or rounding, allows no better
@@ -193,6 +195,12 @@ class Border:
                 schur, is_fresh = self._renew(posed, inner, here), True
         self.forget()
         raise ConvergenceError(self._explain(posed.t, here))
+
+    def damped(self, error: np.ndarray) -> np.ndarray:
+        """The size of what the latest stage would leave of it. A stiff scalar forgets its errors."""
+        assert self._schur
+        left = self._schur.step(self._unknowns(self._capacity * error)).view(self._dtype).T
+        return np.asarray(np.fmin(abs(error), abs(left)))
 
     def _descend(
         self, posed: Posed, inner: Inner, here: Iterate, sizes: np.ndarray, *, may_damp: bool

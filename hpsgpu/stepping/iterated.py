@@ -42,6 +42,7 @@ _OF_ERROR, _IN_ALL = (2e-3, 1e-2), 0.2
 _CONSERVING = 2e-9  # the most with `stored`, whose total changes by what a stage leaves
 _BALANCED = 2e-11  # and with scalars as well
 _OF_RTOL = 4e-3  # or where steps adapt, of their tolerance
+_MAGNIFYING = 0.01  # the `Border.share` below which a rate is no use at an interpolated state
 _OF_SLOPE = 1e-6  # the share of `slope * u` that `stored` counts as, where it is near 0
 _WORTH = 150  # see `Newton.worth`: on the CPU a Jacobian costs about 100 iterations
 
@@ -234,6 +235,8 @@ class IteratedScheme(Scheme):
         given, scalars = self._boundary(t, dt), self.scalars
         data = [self._zero if each is None else each for each in given]
         self._step, self._has_arrived = tableau.gamma * dt, False
+        if scalars:
+            self._outflow.weigh(t, self.state)
         # The last stage's slope would do, but only a new one shows what a poor iteration has left.
         first = residual.evaluate_in_place(t, self.state, data[0])
         residual.to_slopes(*first, self._slot(("K", 0)), dt)
@@ -419,6 +422,9 @@ class IteratedScheme(Scheme):
         self._residual.to_slopes(*found, increment, step)
         if not self.scalars:
             return Moment(increment)
+        if (share := self.scalars.border.share) < _MAGNIFYING:  # so the walls must be met first
+            stage = Stage(t, step, state - increment, self.equation.boundary_at(t))
+            state = self._solver.solve(stage, state, share * self._tolerance, self._refreshes)
         instant = Instant(self._gauges, lambda: state, partial(self.outflow, t, state))
         return Moment(increment, step * self.scalars.slopes(t, instant)[0])
 

@@ -94,6 +94,7 @@ class SettlingWithScalars(Settling):
 
     def _inner(self, start: Moment, step: float) -> FieldStage:
         self._show(start)
+        self._parts[1].weigh(self._roots.t, start.state)
         stage = self._roots.stage(start.state, step)
         return FieldStage(self._parts, stage, self._solve, 0, self._roots.rtol)
 

@@ -209,8 +209,9 @@ class ScalarSteps:
         )
         if tableau.embedded is not None:
             # As with a source, the embedded method can miss a jump in time.
-            jumps = abs(slopes @ tableau.jump_weights) * self._takes_time
-            self.error = np.maximum(abs(slopes @ (tableau.weights[0] - tableau.embedded)), jumps)
+            jumps = slopes @ tableau.jump_weights * self._takes_time
+            missed = slopes @ (tableau.weights[0] - tableau.embedded)
+            self.error = np.maximum(self.border.damped(missed), self.border.damped(jumps))
         return np.asarray(tableau.gamma * slopes[..., -1])
 
     def extension(self) -> list[np.ndarray]:

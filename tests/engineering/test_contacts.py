@@ -117,7 +117,9 @@ def test_what_leaves_one_region_enters_the_other_on_a_coarse_mesh(backend):
 def test_components_and_members_each_have_their_own(backend):
     laws = Layers(4e-4), Layers(), Layers(ratio=0.01)
     contacts = [hps.Contact(4e-4), None, hps.Contact(ratio=0.01)]
-    problem = laws[0].problem(laws[0].grid(p=6), contacts, components=3, ensemble=2)
+    grid = laws[0].grid(p=6)
+    start = np.ones((2, 3, *grid.shape))
+    problem = laws[0].problem(grid, contacts, components=3, ensemble=2, initial=start)
     for found in (
         hps.steady(problem, backend=backend),
         hps.solve(problem, 1e6, 5e4, backend=backend),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import hpsgpu as hps
 from tests.support.layers import Layers, inverted
@@ -89,3 +90,13 @@ def test_each_member_and_component_has_its_own(backend):
     )
     run = hps.solve(problem, 40, 2, backend=backend)
     assert gap(run.outflow("r+")[-1], np.outer([1, 3], [1, 2, 0]) * 32 * np.pi / 3) < 1e-7
+
+
+@pytest.mark.parametrize("film", [1e-3, 10, 1e5, 1e12])
+def test_the_outflow_of_a_wall_in_u_however_stiff(film):
+    walls = {"x-": hps.Dirichlet(400), "x+": hps.Flux(lambda u: film * (300 - u * u / 300))}
+    bar = hps.Problem(hps.Grid((0, 0.1), 2, 8), hps.Operator(50), initial=400, boundary=walls)
+    wall = brentq(lambda u: 500 * (400 - u) / film + 300 - u * u / 300, 300, 400, xtol=1e-13)
+    exact = 500 * (400 - wall) if film > 1 else film * (wall**2 / 300 - 300)
+    for found in hps.steady(bar), hps.solve(bar, 0.1):
+        assert found.outflow("x+")[-1] == pytest.approx(exact, 1e-7)

@@ -97,7 +97,7 @@ def test_cartesian_derivatives_on_a_polar_grid(backend):
 
 
 @coarse  # beside the point
-@pytest.mark.parametrize(("ndim", "tolerance"), [(1, 1e-8), (2, 1e-7)])
+@pytest.mark.parametrize(("ndim", "tolerance"), [(1, 1e-10), (2, 1e-8)])
 def test_a_pulsed_point_source_against_the_heat_kernel(ndim, tolerance):
     def strength(t):
         return np.sin(5 * t) ** 2
@@ -105,7 +105,8 @@ def test_a_pulsed_point_source_against_the_heat_kernel(ndim, tolerance):
     def felt(t):
         return strength(1 - t) * np.exp(-(1.5**2) / (4 * t)) / (4 * np.pi * t) ** (ndim / 2)
 
-    grid = hps.Grid.from_breaks([[-9, -4, -2, -1, 0, 1, 2, 4, 9]] * ndim, 14)
+    away = np.array([1 / 16, 1 / 4, 1, 2, 4, 9])
+    grid = hps.Grid.from_breaks([[*-away[::-1], 0, *away]] * ndim, 14)
     source = hps.PointSource([0] * ndim, strength) + (lambda t: 2 * t)
     problem = hps.Problem(grid, hps.Operator(1), initial=0, boundary=hps.Flux(0), source=source)
     found = hps.solve(problem, 1, 0.005).at(1.5, *[0] * (ndim - 1))[-1]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erf
 
@@ -73,36 +74,55 @@ def test_a_gas_volume_empties_through_a_membrane():
     assert run.scalars["p"] == pytest.approx([inverted(pressure, t) for t in run.t], 1e-8)
 
 
-@pytest.mark.parametrize("speed", [1e4, 1e8])
-def test_a_stiff_coverage_keeps_the_order(speed):
-    def exact(t, x):
-        return 1 + np.exp(-t) * np.sin(x) / 2
+def fed(t):
+    return 0.5 + np.sin(2 * t) ** 4
 
-    def covered(t):
-        return 0.4 + 0.2 * np.sin(2 * t)
 
+def coverage_by_lines(speed, times, n=20):
+    """Collocation on one polynomial, and SciPy's Radau method."""
+    x = (1 - np.cos(np.pi * np.arange(n + 1) / n)) / 2
+    basis = [np.polynomial.Chebyshev.basis(k, (0, 1)) for k in range(n + 1)]
+    d = np.linalg.solve([b(x) for b in basis], [b.deriv()(x) for b in basis]).T
+
+    def slopes(t, y):
+        u, cover = np.r_[fed(t), y[:-1], 0], y[-1]
+        u[-1] = (cover - d[-1] @ u / speed) / (d[-1, -1] / speed + 1 - cover)
+        return np.r_[(d @ (d @ u))[1:-1], -d[-1] @ u]
+
+    start = np.r_[np.full(n - 1, 0.5), 1 / 3]
+    return solve_ivp(slopes, (0, 1), start, "Radau", times, rtol=1e-11, atol=1e-12).y[-1]
+
+
+@pytest.mark.parametrize(("speed", "by"), [(1e4, "law"), (1e7, "law"), (1e12, "outflow")])
+def test_a_stiff_coverage_keeps_the_order(speed, by):
     def sticks(u, cover):
         return speed * (u * (1 - cover) - cover)
 
-    def missed(t, u, cover):
-        return sticks(u, cover) - sticks(exact(t, 1), covered(t))
-
-    def gain(t, u, cover):
-        return np.exp(-t) * np.cos(1) / 2 - missed(t, u, cover)
-
-    def rate(t, state, cover):
-        return 0.4 * np.cos(2 * t) + missed(t, state.mean("x+"), cover)
-
+    rates = {
+        "law": lambda state, cover: sticks(state.mean("x+"), cover),
+        "outflow": lambda state: state.outflow("x+"),
+    }
     problem = hps.Problem(
         LINE,
         hps.Operator(1),
-        initial=lambda x: exact(0, x),
-        boundary={"x-": hps.Dirichlet(1), "x+": hps.Flux(gain)},
-        scalars={"cover": hps.Scalar(0.4, rate)},
+        initial=0.5,
+        boundary={"x-": hps.Dirichlet(fed), "x+": hps.Flux(lambda u, cover: -sticks(u, cover))},
+        scalars={"cover": hps.Scalar(1 / 3, rates[by])},
     )
-    runs = [hps.solve(problem, 1, 1 / n) for n in (5, 10, 20)]
-    assert orders([abs(run.scalars["cover"][-1] - covered(1)) for run in runs]).min() > 3.5
-    assert orders([gap(run.u[-1], exact(1, LINE.axes[0])) for run in runs]).min() > 3.5
+    times = np.linspace(0, 1, 6)
+    exact = coverage_by_lines(speed, times)
+    runs = [hps.solve(problem, 1, 1 / n, t_eval=times) for n in (10, 20, 40)]
+    errors = [gap(run.scalars["cover"], exact) for run in runs]
+    assert orders(errors).min() > 3.5
+    assert gap(hps.solve(problem, 1, t_eval=times).scalars["cover"], exact) < 1e-6
+
+
+def test_a_stiff_rate_that_is_not_linear():
+    rate = hps.Scalar(1, lambda t, s: 1e9 * (np.exp(1 + t) - np.exp(s)))
+    problem = hps.Problem(
+        LINE, hps.Operator(1), initial=0, boundary=hps.Flux(0), scalars={"s": rate}
+    )
+    assert hps.solve(problem, 1, 0.1).scalars["s"][-1] == pytest.approx(2, 1e-8)
 
 
 def test_a_heater_under_integral_control():
