@@ -64,7 +64,10 @@ class Contacts:
         self._interfaces = list(self._find_interfaces())
         statement = equation.statement
         self.is_steady = not any(given.is_dynamic for given in statement.contact_laws())
-        self.takes_flux = any("u" in law.resistance.names for law in statement.laws())
+        self.takes_flux = any(
+            "u" in law.resistance.names or (_multiplies(law.ratio) and not law.resistance.is_zero)
+            for law in statement.laws()
+        )
 
     def _find_interfaces(self) -> Iterator[_Interface]:
         equation, layout, upload = self._equation, self._layout, self._backend.asarray
@@ -115,6 +118,8 @@ class Contacts:
                 inverse, resistance = 1 / entries["ratio"][i], entries["resistance"][i]
                 own, other = first + (1 - first) * inverse, 1 - first + first * inverse
                 found[i] = [own, -other, resistance * interface.per_area, 0]
+                if _multiplies(interface.samplers["ratio"].field):
+                    found[i] = [entries["ratio"][i] * factor for factor in found[i]]
         return found
 
     def _values(self, x: Array) -> Jumps:
@@ -203,7 +208,10 @@ class Contacts:
                 for i, slope in derivative(rows, held[which], k).items():
                     slope = np.nan_to_num(to_host(slope), posinf=0, neginf=0)
                     (own, other)[which][i, k, :, interface.sides] += slope
-        return [ContactRows(own[:, :, k], other[:, :, k], on_flux[:, k]) for k in range(members)]
+        found = [ContactRows(own[:, :, k], other[:, :, k], on_flux[:, k]) for k in range(members)]
+        assert self._equation.levels
+        self._equation.levels.note(found)
+        return found
 
     def _varied(
         self, interface: _Interface, t: float, held: tuple[Array, ...], which: int, values: Array
@@ -215,6 +223,11 @@ class Contacts:
             i: own * u[self._partners[i]] + other * v[self._partners[i]] + on_flux * flux[i] + value
             for i, (own, other, on_flux, value) in found.items()
         }
+
+
+def _multiplies(ratio: Field) -> bool:
+    """An isotherm `v = ratio(u) u` has one root. Divided by the ratio, it would gain false ones."""
+    return any(f.requires("u") and not f.requires("v") for f in ratio.functions())
 
 
 def _in_use(law: Law) -> dict[str, Field]:

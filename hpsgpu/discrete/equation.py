@@ -19,6 +19,7 @@ from ..model.sampling import call, sample
 from ..model.statement import Statement
 from .conditions import DirichletCorners, WallValues, contact_sources, patches
 from .edges import warn_of_dropped_values
+from .levels import Levels
 from .probes import Probes
 from .scales import Scales, largest
 from .stored import Stored
@@ -82,6 +83,7 @@ class Equation:
         stored = self._term(statement.stored)
         self.stored = Stored(stored, layout, self.real) if stored else None
         self.scales = Scales(layout, self.shape[:2], self.real)
+        self.levels = Levels(layout, self.shape[0]) if layout.contacts else None
         if statement.source:
             self.warn_of_dropped_values(statement.source)
 

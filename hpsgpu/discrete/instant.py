@@ -90,34 +90,37 @@ class Instant:
     def value_of(self, given: Field, t: float) -> np.ndarray:
         """That of a function of `t`, `state` and scalars, for each member.
 
-        With components, it is called member by member, so that `[0]` is always a component.
+        It is called member by member, so it is written just as for a single run.
         """
-        statement, members = self.gauges.equation.statement, self.gauges.equation.shape[1]
+        equation = self.gauges.equation
         if given.function is None:
-            return np.full(members, to_host(given.array))
-        time, found = float(self.gauges.equation.inside(t)), []
-        at_once = statement.ensemble and statement.count is None
-        for member in [slice(None)] if at_once else range(members):
-            offered = {"t": time, "state": State(self, member)}
-            result = given.function(offered | {"columns": (members,) if at_once else member})
-            if isinstance(result, float) and not statement.ensemble:
-                return np.array([result])
-            values = to_host(numeric(result, f"The result of {given.label}")).ravel()
-            if values.size != 1 and not (statement.ensemble and values.size == members and at_once):
-                each = ", or one for each member" if at_once else ""
-                hint = " Pick a component, as in state.mean()[0]." if statement.count else ""
-                raise ValueError(
-                    f"{given.label} returned shape {np.shape(result)}, but must return one "
-                    f"number{each}.{hint}"
-                )
-            found.append(values)
-        return np.resize(np.concatenate(found), members) if at_once else np.concatenate(found)
+            return np.full(equation.shape[1], to_host(given.array))
+        time, found = float(equation.inside(t)), []
+        for member in range(equation.shape[1]):
+            result = given.function({"t": time, "state": State(self, member), "columns": member})
+            found.append(result if isinstance(result, float) else self._number(result, given))
+        return np.array(found)
+
+    def _number(self, result: Any, given: Field) -> Any:
+        if isinstance(result, bool | np.bool_) and given.role == "until":
+            raise TypeError(
+                "until returned True or False, but must return a number that changes its sign. "
+                "In place of `a > b`, write `a - b`."
+            )
+        values = to_host(numeric(result, f"{given.label}: its result"))
+        if values.size != 1:
+            has_components = self.gauges.equation.statement.count
+            hint = " Pick a component, as in state.mean()[0]." if has_components else ""
+            raise ValueError(
+                f"{given.label} returned shape {np.shape(result)}, and not one number.{hint}"
+            )
+        return values.item()
 
 
 class State:
     """The solution at the present instant. It has the measures of a `Solution`, without time."""
 
-    def __init__(self, instant: Instant, member: int | slice) -> None:
+    def __init__(self, instant: Instant, member: int) -> None:
         self._instant = instant
         self._index = slice(None) if instant.gauges.equation.statement.count else 0, member
 
@@ -139,3 +142,9 @@ class State:
     def at(self, x: Any, y: Any = None, z: Any = None) -> Any:
         """Its values at these coordinates."""
         return self._measure("at", (x, y, z))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"state has no {name!r}, but only outflow, mean, total and at. For the time or a "
+            "scalar, give the function a parameter of that name."
+        )

@@ -76,6 +76,8 @@ class Jumps:
             by_face = np.full((len(sides), 1, 1, len(contacts.holders)), -1)
             by_face[:, 0, 0, faces] = sides
             steps.append(Gather(passed, upload(by_face), totals))
+        else:  # it holds the last sum over the ranks
+            steps.append(Sum([Term(self._room(len(contacts.holders)))], totals))
         steps += over_ranks(layout, "total", totals)
         if len(held := np.flatnonzero(contacts.holders >= 0)) < len(contacts.holders):
             steps += [Gather(totals, upload(held), totals := self._room(len(held)))][: len(held)]

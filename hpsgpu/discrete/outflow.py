@@ -58,7 +58,7 @@ class Outflow:
     """Its results are host arrays `(components, members, walls)`. All ranks must call it."""
 
     def __init__(self, residual: Residual) -> None:
-        self._residual, self.equation = residual, residual.equation
+        self.residual, self.equation = residual, residual.equation
         equation, walls = self.equation, self.equation.walls
         self._layout, self._walls, self._backend = equation.layout, walls, equation.backend
         numbers = np.arange(len(equation.statement.domain.wall_names.keys))
@@ -84,14 +84,14 @@ class Outflow:
     @cached_property
     def linear(self) -> Callable[[Array], Array]:
         """What flows in at a state, if no coefficient in the flux can change."""
-        coefficients = self._residual.coefficients
+        coefficients = self.residual.coefficients
         factors = tidy(coefficients.factors(coefficients.steady, host()))
         flux = outward_flux(factors, self._layout, host())
         return _WallTraces(self.equation, {part[1:]: f for part, f in flux.items()})
 
     def _rows(self, quantity: str) -> Iterator[Row]:
         """The users' conditions that take it."""
-        rows = self._residual.face_rows.rows
+        rows = self.residual.face_rows.rows
         return (row for row in rows if row.patch and quantity in row.coefficients)
 
     def _trust(self, is_given: np.ndarray) -> None:
@@ -106,7 +106,7 @@ class Outflow:
         equation, layout, walls = self.equation, self._layout, self._walls
         if not self._may_be_stiff:
             return
-        evaluator, sizes, found = self._residual.evaluator, equation.largest(x), []
+        evaluator, sizes, found = self.residual.evaluator, equation.largest(x), []
         # The shares differ, so that an exchange between two components shows.
         shares = np.finfo(equation.real).eps ** 0.4 / (1 + np.arange(len(x)))
         raised = x.copy()
@@ -114,7 +114,7 @@ class Outflow:
             shares[:, None, None, None], equation.real
         )
         for state in (x, raised):
-            self._residual.evaluate_in_place(t, state, equation.boundary_at(t))
+            self.residual.evaluate_in_place(t, state, equation.boundary_at(t))
             found.append((walls.take(evaluator.flux), evaluator.data[:, :, : walls.count].copy()))
         conducted, given = (to_host(abs(b - a)) for a, b in zip(*found, strict=True))
         # A face's value acts `p^2` times as strongly as a change across the whole leaf does.
@@ -131,14 +131,14 @@ class Outflow:
     def at(self, t: float, x: Array) -> Array:
         """What flows in at any state."""
         self.weigh(t, x)
-        evaluator = self._residual.evaluator
-        self._residual.evaluate_in_place(t, x, self.equation.boundary_at(t))
+        evaluator = self.residual.evaluator
+        self.residual.evaluate_in_place(t, x, self.equation.boundary_at(t))
         return self.evaluated(evaluator.flux, evaluator.data)
 
     def at_start(self, t: float, x: Array, inflow: Callable[[Array], Array]) -> np.ndarray:
         """For initial data, which need not meet the conditions. Those then say what flows."""
         equation, walls, m = self.equation, self._walls, self._layout.interior_size
-        found, time, face_rows = inflow(x), equation.inside(t), self._residual.face_rows
+        found, time, face_rows = inflow(x), equation.inside(t), self.residual.face_rows
         rows = [*self._rows("flux"), *(r for r in self._rows("du/dn") if r.component == r.equation)]
         if not self._layout.ranks.maximum(bool(rows)):
             return self.by_wall(found)

@@ -122,6 +122,8 @@ class Refiner:
         errors = to_host(found.by_axis)
         if equation.stored:
             errors = np.maximum(errors, equation.stored.errors(interior, equation.spread))
+        if equation.levels:
+            errors = errors / equation.levels.shares(interior)
         return np.asarray(relative_errors(equation, errors, size).max(axis=(1, 2)).T)
 
     def can_split(self, forest: Forest) -> np.ndarray:

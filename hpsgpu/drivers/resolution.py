@@ -105,7 +105,10 @@ class ResolutionWatch:
             share = size / (peak + self._equation.scales.floor(0))
             narrowness = share[..., 0] ** (1 / self._layout.ndim)
             local = xp.maximum(local, size[..., 0] * xp.minimum(narrowness**5 / 4, 1e-6))
-        return self._relative(np.array([to_host(found.tail), to_host(local)]), to_host(size), peak)
+        both = np.array([to_host(found.tail), to_host(local)])
+        if levels := self._equation.levels:
+            both = both / levels.shares(found.state[0])
+        return self._relative(both, to_host(size), peak)
 
     def check_initial(self, t: float, values: Array, interior: Array) -> None:
         """Judge initial data. They may jump on the faces, so those count against them only where

@@ -100,11 +100,27 @@ class Stepper(Portable):
 
     @property
     def scalars(self) -> Mapping[str, Any]:
-        """The present value of each `Scalar`, by name; in an ensemble, one for each member."""
+        """The present value of each `Scalar`, by name; in an ensemble, one for each member.
+
+        To change some between steps, assign a dict of those: `stepper.scalars = {"power": 5}`.
+        """
         if not (scalars := self._scheme.scalars):
             return MappingProxyType({})
         values = scalars.state.copy() if self._equation.statement.ensemble else scalars.state[:, 0]
         return MappingProxyType(dict(zip(scalars.names, values, strict=True)))
+
+    @scalars.setter
+    def scalars(self, values: Mapping[str, Any]) -> None:
+        statement, scheme = self._equation.statement, self._scheme
+        if not (statement.scalars and scheme.scalars):
+            raise ValueError(
+                "This problem has no scalars. Give it some with its argument scalars=."
+            )
+        changed, u = statement.scalars.changed(scheme.scalars.state, values), self.u
+        with self._equation.backend.working():
+            scheme.go_back(Moment(scheme.state, changed))
+            scheme.forget_time()
+        self.u = u
 
     @property
     def u(self) -> Array:

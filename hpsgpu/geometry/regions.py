@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import warn
 from . import chebyshev
 from .base import Geometry, Named
 from .domain import Domain
@@ -179,6 +180,11 @@ def labels_of(domain: Geometry, names: Sequence[str]) -> np.ndarray:
 def require_partition(domain: Geometry, names: Sequence[str], whose: str) -> None:
     """Refuse regions that do not hold each leaf once."""
     require_regions(domain, names, whose)
+    if "*" in names and list(names).index("*") not in labels_of(domain, names):
+        warn(
+            f"{whose} has a value for '*', but its other regions hold all leaves. If that is for a "
+            "thin layer, give it leaves of its own; otherwise leave it out."
+        )
     if (gap := (labels_of(domain, names) < 0) & domain.leaf_regions["*"]).any():
         leaf = int(gap.argmax())
         own = [repr(n) for n, marks in domain.leaf_regions.items() if marks[leaf] and n != "*"]

@@ -83,6 +83,8 @@ class Border:
         self._felt = np.flatnonzero(
             np.repeat([name in taken for name in names], self._parts)
         ).tolist()
+        # A move that no solve follows could pass a kink in `stored`, and so change its total.
+        self._best = 1 if statement.stored and self._felt else _BEST
         self._eps = float(np.finfo(equation.real).eps)
         self._schur: Schur | None = None
         self._shown: tuple[Array, Array] = None, None
@@ -177,14 +179,14 @@ class Border:
             sizes = np.minimum(abs(here.s) + self._least, self._reach) + abs(step)
             if not math.isfinite(size := float((abs(step) / sizes).max())):
                 break
-            if 2 * size * max(self._rate, _BEST) <= tolerance:
+            if 2 * size * max(self._rate, self._best) <= tolerance:
                 self._rate = self._rate if count else min(1.0, 1.2 * self._rate + _BEST)
-                return schur.moved(here.x, step), self._show(here.s + step)
+                return self._last(schur, here, step)
             is_small = size < max(30 * tolerance, noise)
             there = self._descend(posed, inner, here, sizes, may_damp=is_fresh and not is_small)
             if there is None and is_fresh:
                 if is_small:  # the field's own iteration, or rounding, allows no better
-                    return schur.moved(here.x, step), self._show(here.s + step)
+                    return self._last(schur, here, step)
                 if renewals > 1:
                     break
             here, is_fresh, self._wasted = there or here, False, self._wasted + (count > 0)
@@ -196,8 +198,12 @@ class Border:
         self.forget()
         raise ConvergenceError(self._explain(posed.t, here))
 
+    def _last(self, schur: Schur, here: Iterate, step: np.ndarray) -> tuple[Array, np.ndarray]:
+        x = here.x if self._best == 1 else schur.moved(here.x, step)
+        return x, self._show(here.s + step)
+
     def damped(self, error: np.ndarray) -> np.ndarray:
-        """The size of what the latest stage would leave of it. A stiff scalar forgets its errors."""
+        """What the latest stage would leave of it, in size. A stiff scalar forgets its errors."""
         assert self._schur
         left = self._schur.step(self._unknowns(self._capacity * error)).view(self._dtype).T
         return np.asarray(np.fmin(abs(error), abs(left)))
@@ -233,10 +239,11 @@ class Border:
             )
         if idle := self.idle:
             return f"At t = {t:g}, {idle[0].lower()}{idle[1:]}"
+        guess = " A constraint may need a better initial guess." * bool(self.is_constraint.any())
         return (
             f"The iteration for the scalars {', '.join(map(repr, names))} stalled at t = {t:g}. "
             "Use a smaller dt, or dt=None for adaptive steps. A scalar may blow up there, or a "
-            "rate may jump or have no root: smooth a switch, as with tanh."
+            "rate may jump or have no root: smooth a switch, as with tanh." + guess
         )
 
     @property

@@ -149,6 +149,8 @@ class Newton:
         self.prepare(stage, guess)
         if stage.step in self._trusted:
             return Outcome(guess + self.correction(stage, guess), True, 0, 0)
+        if levels := self.residual.equation.levels:  # the lowest must be as accurate
+            tolerance *= levels.lowest(guess)
         outcome = self._iterate(stage, guess, tolerance)
         if outcome.converged:
             self._note(stage, outcome)

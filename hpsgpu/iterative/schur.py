@@ -5,6 +5,7 @@ Complex scalars count as two real *unknowns*. Arrays of those are `(members, unk
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _CANCELLED, _SETTLED = (
     3,
     0.01,
 )  # of a column: the terms that call for a check; the change that passes
+
+_Difference = tuple[np.ndarray, np.ndarray, Array]  # the varied unknowns; the changes they make
 
 
 class Iterate(NamedTuple):
@@ -87,33 +90,54 @@ class Schur:
 
     def _column(self, j: int, terms: np.ndarray) -> tuple[np.ndarray, Array]:
         """The derivatives of the misses and of the field by one unknown."""
-        (x, s, miss), real, capacity = self._at, self._equation.real, self._capacity[j]
-        terms, change = terms + abs(miss), None
-        step = self._step_for(j, terms, capacity)
-        for _ in range(_MOST_TRIES):
-            varied = s + np.outer(step, np.arange(s.shape[1]) == j)
-            if j in self._felt:
-                change = self._probe.correction(x, varied) - self._before
-            column = self._probe.miss(x if change is None else x + change, varied) - miss
-            # A constraint's scalar may have no size yet, so the step grows until something shows.
-            is_lost = (abs(column) <= self._eps**0.7 * terms).all(axis=1) & (capacity == 0)
-            # A stiff one is far smaller than its terms suggest, as its slope now shows.
-            slope = np.nan_to_num(abs(column[:, j]) / step, nan=math.inf, posinf=math.inf)
-            fitting = self._step_for(j, terms, np.maximum(slope, capacity) if capacity else 0)
-            is_wide = (step > _TOO_WIDE * fitting) & (capacity > 0)
-            if not (is_lost | is_wide).any():
-                break
-            step = np.select(
-                [is_lost, is_wide], [_WIDER * step, np.maximum(fitting, step / _WIDER)], step
-            )
-        step = (varied - s)[:, [j]]
+        terms = terms + abs(self._at.miss)
+        varied, column, change = (self._narrowed if self._capacity[j] else self._widened)(j, terms)
+        step = (varied - self._at.s)[:, [j]]
         if change is not None:
             column, change = self._refined(varied, column, change, terms)
-            change /= self._equation.backend.asarray(step[..., None], real)
-        return np.where(is_lost[:, None], 0, column / step), change
+            change /= self._equation.backend.asarray(step[..., None], self._equation.real)
+        return column / step, change
+
+    def _difference(self, j: int, step: np.ndarray) -> _Difference:
+        (x, s, miss), change = self._at, None
+        varied = s + np.outer(step, np.arange(s.shape[1]) == j)
+        if j in self._felt:
+            change = self._probe.correction(x, varied) - self._before
+        return varied, self._probe.miss(x if change is None else x + change, varied) - miss, change
+
+    def _narrowed(self, j: int, terms: np.ndarray) -> _Difference:
+        """A stiff scalar is far smaller than its terms suggest, as its slope then shows."""
+        step = self._step_for(j, terms, self._capacity[j])
+        for _ in range(_MOST_TRIES):
+            found = self._difference(j, step)
+            slope = np.nan_to_num(abs(found[1][:, j]) / step, nan=math.inf, posinf=math.inf)
+            fitting = self._step_for(j, terms, np.maximum(slope, self._capacity[j]))
+            if not (is_wide := step > _TOO_WIDE * fitting).any():
+                break
+            step = np.where(is_wide, np.maximum(fitting, step / _WIDER), step)
+        return found
+
+    def _widened(self, j: int, terms: np.ndarray) -> _Difference:
+        """A constraint's scalar may have no size yet, so the step grows until its rate shows it.
+
+        If that never does, it acts through other scalars, and the first step that they show serves.
+        """
+        step = first = self._step_for(j, terms, 0)
+        is_lost, is_seen = np.ones(len(step), bool), np.zeros(len(step), bool)
+        with suppress(ArithmeticError):  # a rate need not bear such steps
+            for _ in range(_MOST_TRIES):
+                found = self._difference(j, step)
+                shows = (abs(found[1]) > self._eps**0.7 * terms) & np.isfinite(found[1])
+                if not (is_lost := ~shows[:, j]).any():
+                    return found
+                is_new = ~is_seen & (shows & (terms > 0)).any(axis=1)
+                first, is_seen = np.where(is_new, step, first), is_seen | is_new
+                step = np.where(is_lost, _WIDER * step, step)
+        varied, column, change = self._difference(j, np.where(is_lost, first, step))
+        return varied, np.where(abs(column) > self._eps**0.7 * terms, column, 0), change
 
     def _step_for(self, j: int, terms: np.ndarray, slope: np.ndarray | float) -> np.ndarray:
-        """That of a quotient, if the unknown's own miss has this `slope`, or 0 if that is unknown."""
+        """That of a quotient, if the unknown's own miss has this `slope`; 0 if none is known."""
         size = abs(self._at.s[:, j]) + terms[:, j] / np.where(slope, slope, math.inf)
         return np.asarray(self._eps**0.35 * size + np.finfo(self._equation.real).tiny ** 0.25)
 

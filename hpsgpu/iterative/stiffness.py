@@ -43,7 +43,8 @@ class StiffnessCheck:
         self._has_moving_operator = not statement.has_linear_operator
         self._has_moving_capacity = any(each.is_dynamic for each in statement.capacity)
         self._has_moving_capacity |= bool(statement.stored)
-        self._has_nonlinear_wall = statement.has_nonlinear_wall
+        at_contacts = any("u" in given.names for given in statement.contact_laws())
+        self._has_nonlinear_wall = statement.has_nonlinear_wall or at_contacts
         self.patience, self._doubts, self._pause = 4, 0, 0
         self.is_suspect = self._has_met_a_kink = False
         self._may_warn = self._equation.real.itemsize < 8

@@ -1,5 +1,6 @@
 """What holds where two regions meet."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,6 +42,8 @@ class Contact:
     def __init__(
         self, resistance: Any = 0, ratio: Any = 1, source: Any = 0, *, flux: Any = None
     ) -> None:
+        if isinstance(resistance, float) and resistance == math.inf:
+            raise ValueError("The resistance of a Contact is inf. For a barrier, give flux=0.")
         self._fields = {
             "resistance": Field(resistance, "The resistance of a Contact", CONTACT_LAW),
             "ratio": Field(ratio, "The ratio of a Contact", CONTACT_LAW),
@@ -54,8 +57,8 @@ class Contact:
         if flux is not None:
             if [each.key for each in self._fields.values()] != [0, 1, 0]:
                 raise ValueError(
-                    "Contact takes either flux, or resistance, ratio and source. Put those into "
-                    "the flux, as in `flux=lambda u, v: (u - v / ratio) / resistance`."
+                    "Contact takes either flux, or resistance, ratio and source. With a source, "
+                    "give the law as a resistance, which may take u and v."
                 )
             self._fields["flux"] = Field(flux, "The flux of a Contact", CONTACT_LAW)
 
@@ -112,9 +115,10 @@ def with_contacts(domain: Geometry, interfaces: Any) -> Forest:
                 f"interfaces has the key {pair!r}. Give the names of two regions, as in {example}."
             )
         if pair[::-1] in interfaces:
+            both = f"both {pair} and {pair[::-1]}" if pair[0] != pair[1] else pair
             raise ValueError(
-                f"interfaces has both {pair} and {pair[::-1]}. A contact is between two different "
-                "regions, and is given once."
+                f"interfaces has {both}. A contact is between two different regions, and is given "
+                "once."
             )
     if isinstance(domain, Domain):
         domain = replace(from_grid(domain), grid=domain)

@@ -123,7 +123,9 @@ class Function:
                 where = f" on this {coordinates.kind} grid"
             elif name not in general:
                 where, valid = "", general
-            if name == "u":
+            if name == "u" and "state" in general:
+                hint = "Take a measure of state, as in state.mean(). stop_when takes all of u."
+            elif name == "u":
                 hint = "A term that depends on u goes into nonlinear or implicit."
             if name == "t" or name in scalars:
                 hint = "It cannot depend on time."

@@ -53,6 +53,24 @@ class Scalars:
     rates: tuple[Field, ...]
     capacity: np.ndarray
 
+    def changed(self, values: np.ndarray, given: Any) -> np.ndarray:
+        """`values`, with those that a user has `given` by name."""
+        if not (isinstance(given, Mapping) and set(given) <= set(self.names)):
+            listed = ", ".join(map(repr, self.names))
+            raise ValueError(
+                f"scalars must be a dict by some of the names {listed}; got {given!r}."
+            )
+        values = values.copy()
+        for name, value in given.items():
+            require_finite(own := to_host(numeric(value, name)), name)
+            if own.shape not in ((), values.shape[1:]) or not np.can_cast(own.dtype, values.dtype):
+                raise ValueError(
+                    f"The scalar {name!r} must be one {values.dtype} number, or one for each "
+                    f"member; got {value!r}."
+                )
+            values[self.names.index(name)] = own
+        return values
+
 
 def read_scalars(
     given: Any, domain: Geometry, ensemble: int | None, *, has_contacts: bool

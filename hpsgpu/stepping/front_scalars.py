@@ -17,7 +17,7 @@ from .scalars import ScalarSteps, stage_instants
 Origin = Literal["start", "first", "second"]
 Pose = Callable[[], tuple[Stage, Array, Safeguards]]
 
-_TOLERANCE = 1e-7  # the last change in the field is linear, and may miss a kink by that much
+_TOLERANCE = 1e-8  # the field does not follow their last change, so the balance is off by that much
 
 
 class _FrontStage:

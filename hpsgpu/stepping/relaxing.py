@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backend import Array
 from ..discrete.instant import Gauges
+from ..discrete.nullspace import decay_rates
 from ..discrete.outflow import Outflow
 from ..discrete.residual import Stage
 from ..discrete.system import LinearSystem
@@ -193,6 +194,8 @@ class SettlingWithScalars(Settling):
         guard.has_fallback = equation.dtype == equation.real and may_have_fronts(
             equation.statement, equation.precision
         )
+        if guard.has_fallback:
+            self._residual.coefficients.floors.clear()
         self._show(self._start)
         self._newton.jacobian, kind = None, FrontScheme if guard.has_fallback else IteratedScheme
         scheme = self._scheme = kind(self._newton, METHODS[DEFAULT_METHOD], False, self._time)
@@ -200,14 +203,16 @@ class SettlingWithScalars(Settling):
         scheme.state[...] = self._start.state
         scheme.begin(t)
         scheme.adapt(tolerance)
-        dt, elapsed, since, before = 1e-3 / float(self._roots.rates.max()), 0.0, 0.0, self._start
+        dt = first = 1e-3 / float(self._roots.rates.max())
+        elapsed, since, before = 0.0, 0.0, self._start
         for _ in range(_MOST_STEPS):
             error = self._attempt(scheme, dt, tolerance)
             self._counts["steps" if error <= 1 else "rejected"] += 1
             if not error <= 1:
-                if (
-                    dt := dt / (2 if error < 10 else 8)
-                ) < 1e-12 * elapsed or dt < 1e-30 * self._time:
+                dt /= 2 if error < 10 else 8
+                if dt < 1e-7 * first and scheme.fall_back(t):
+                    dt = first
+                elif dt < 1e-12 * elapsed or dt < 1e-30 * self._time:
                     self._failure = "it blows up"
                     return None
                 continue
@@ -221,6 +226,8 @@ class SettlingWithScalars(Settling):
             if elapsed >= 2 * since:
                 here = scheme.moment._replace(state=scheme.state.copy())
                 self._peak = np.maximum(self._peak, scheme.scalars.peak)
+                if not scheme.front and (rate := decay_rates(scheme.systems()[0][1]).min()):
+                    self._time = min(self._time, 1 / float(rate))  # a diffusion may have grown
                 if elapsed > self._time and self._distance(before, here) < _STILL:
                     root = (
                         self._with_front(scheme, elapsed)

@@ -22,6 +22,7 @@ from ..discrete.outflow import Outflow
 from ..discrete.scales import over_ranks
 from ..discrete.system import LinearSystem
 from .accuracy import Accuracy, FrontRecord
+from .consistency import put_wall_values
 from .scalars import ScalarSteps
 from .tableau import Tableau, Weights
 
@@ -198,7 +199,8 @@ class Scheme(ABC):
         return Instant(self._gauges, x, lambda: self.outflow(t, x(), moment.monotone))
 
     def first_instant(self, t: float, x: Array) -> Instant:
-        """The same for initial data."""
+        """The same for initial data. A wall that gives a value has it at once, as in a quench."""
+        put_wall_values(self._outflow.residual, x := x.copy(), self.equation.boundary_at(t))
         return Instant(self._gauges, lambda: x, partial(self.first_outflow, t, x))
 
     @abstractmethod
@@ -316,6 +318,9 @@ class Scheme(ABC):
             programs["errors"] = Program(self.backend, self._plan_errors())
         programs["errors"]()
         error, size = self._sizes.copy()
+        if (levels := self.equation.levels) and levels.may_differ:
+            shares = self.backend.asarray(levels.shares(self.interior(self.result)), error.dtype)
+            error = self.equation.largest(self.interior(self._sum) / shares[..., None])
         if self._jumps is not None:
             # The embedded method can miss nearly all of the error from a jump in the source.
             # Where dt * source exceeds u, diffusion removes the excess within the step.

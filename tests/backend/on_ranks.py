@@ -14,8 +14,10 @@ import hpsgpu as hps
 from hpsgpu.cases.cavity import problem as cavity
 from hpsgpu.cases.spinodal import mixture
 from tests.drivers.test_barriers import well
+from tests.engineering.test_scalars import bath
 from tests.support import shapes
 from tests.support.fronts import SOILS, Melting
+from tests.support.layers import Layers
 from tests.support.layouts import scrambled
 from tests.support.meshes import L_RATE, l_shape, square
 from tests.support.problems import SQUARE, busy, gap, growth
@@ -145,6 +147,38 @@ def shaped(folder):
             assert np.allclose(stored.u, hps.solve(problem, 0.1, 0.05).u, 0, 1e-11, equal_nan=True)
         rates = hps.eigenmodes(problem, 2, comm=comm)[0]
         assert gap(rates, hps.eigenmodes(problem, 2)[0]) < 1e-9
+
+
+def engineering(folder):
+    layers, walls = Layers(4e-4, 1e-3), ("x-", "x+")
+    hanging = hps.Mesh.from_grid(layers.grid(2, 6)).refined(lambda x, y: (x > 0.04) & (y < 0.01))
+    for grid in layers.grid(1, 8), layers.grid(2, 6), hanging:
+        found = agree(layers.problem(grid), 20, 5, within=1e-9)
+        if not comm.rank:
+            assert (
+                gap(found.outflow("x+"), hps.solve(layers.problem(grid), 20, 5).outflow("x+"))
+                < 1e-6
+            )
+    agree(layers.problem(layers.grid(1, 8)), 20, rtol=1e-3, within=1e-8)
+    stiff = hps.Flux(lambda u, bath: 1e9 * (bath - u))
+    problem = layers.problem(
+        layers.grid(2, 6),
+        hps.Contact(flux=lambda u, v: 1e3 * (u - v) + u * u),
+        boundary={walls[0]: stiff, "*": hps.Flux(0)},
+        source=hps.PointSource((0.04, 0.01), lambda probe: probe),
+        scalars={
+            "bath": hps.Scalar(100, lambda state: state.outflow("x-"), 1e3),
+            "probe": hps.Scalar(0, lambda state, probe: state.at(0.045, 0.02) - probe, 0),
+        },
+    )
+    how = {"until": lambda state: state.mean("ceramic") - 10, "t_eval": [0, 7, 1e3]}
+    shared, alone = (hps.solve(problem, 1e3, 5, comm=c, **how) for c in (comm, None))
+    assert shared.t == pytest.approx(alone.t, 1e-6)
+    if not comm.rank:
+        assert shared.scalars["bath"] == pytest.approx(alone.scalars["bath"], 1e-6)
+        assert shared.outflow()[1:] == pytest.approx(alone.outflow()[1:], 1e-5)
+    rest = hps.steady(bath(grid=hps.Grid((0, 1e-3), 4, 6)), comm=comm)
+    assert comm.rank or rest.scalars["c"] == pytest.approx(2e20 / 3, 1e-9)
 
 
 def shuffled(folder):

@@ -28,7 +28,17 @@ def test_a_store_resumes_on_another_number_of_ranks(tmp_path):
 
 @pytest.mark.parametrize(
     "check",
-    ["materials", "coupled", "settling", "shaped", "shuffled", "meshes", "memory", "fronts"],
+    [
+        "materials",
+        "coupled",
+        "settling",
+        "shaped",
+        "shuffled",
+        "meshes",
+        "memory",
+        "fronts",
+        "engineering",
+    ],
 )
 def test_ranks_iterate_and_take_shapes(tmp_path, check):
     assert passes(2 if check in ("materials", "settling") else 3, tmp_path, check)

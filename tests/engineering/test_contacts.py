@@ -154,3 +154,40 @@ def test_the_rate_at_which_two_like_slabs_even_out():
     )
     root = brentq(lambda m: m * np.tan(m) - 2 / 3, 0, 1.5, xtol=1e-14)
     assert hps.eigenmodes(closed, 1, near=-0.6)[0][0] == pytest.approx(-(root**2), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "ratio",
+    [lambda u: 1e6 / (1 + 1e6 * u), lambda u: (abs(u) + 1e-12) ** -0.5],
+    ids=["Langmuir", "Freundlich"],
+)
+def test_an_isotherm_has_no_false_root(ratio):
+    grid = hps.Grid((0, 2), 2, 10, regions={"a": [0], "b": [1]})
+    walls = {"x-": hps.Dirichlet(5), "x+": hps.Dirichlet(0)}
+    contact = {("a", "b"): hps.Contact(0.5, ratio)}
+    problem = hps.Problem(grid, hps.Operator(1), initial=0, boundary=walls, interfaces=contact)
+    flow = brentq(lambda q: q - ratio(5 - q) * (5 - 1.5 * q), 0, 3.3, xtol=1e-14)
+    assert hps.steady(problem).outflow("x+") == pytest.approx(flow, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "contact", [hps.Contact(ratio=1e-7), hps.Contact(flux=lambda u, v: 1e3 * (1e-7 * u - v))]
+)
+def test_errors_behind_a_small_ratio_are_relative_to_that_side(contact, backend):
+    def barrier(p):
+        return hps.Problem(
+            hps.Grid((0, 2e-3), 2, p, regions={"metal": [0], "oxide": [1]}),
+            hps.Operator(hps.ByRegion({"metal": 1e-2, "oxide": 1e-10})),
+            initial=hps.ByRegion({"metal": 1, "oxide": 0}),
+            boundary={"x-": hps.Dirichlet(1), "x+": hps.Dirichlet(0)},
+            interfaces={("metal", "oxide"): contact},
+        )
+
+    def uptake(t):
+        return pytest.approx(2e-7 * np.sqrt(1e-10 * t / np.pi), 1e-4, 0)
+
+    with pytest.warns(hps.ResolutionWarning, match="under-resolved"):
+        hps.solve(barrier(8), 10, 1, backend=backend)
+    if backend == "cpu":
+        assert hps.solve(barrier(8), 10, refine=1e-4).total("oxide")[-1] == uptake(10)
+    assert hps.solve(barrier(20), 200, rtol=1e-5, backend=backend).total("oxide")[-1] == uptake(200)

@@ -56,3 +56,10 @@ def test_a_store_goes_on_to_the_next_event(tmp_path):
     hps.solve(CHARGING, 1, until=full, **how)
     run = hps.solve(CHARGING, 1, until=lambda state: state.at(1) - 0.9, **how)
     assert run.t == pytest.approx([0, when_the_surface_is(0.6), when_the_surface_is(0.9)], 1e-7)
+
+
+def test_the_first_sign_of_a_quench_is_that_just_after_it():
+    walls = {"x-": hps.Dirichlet(1), "x+": hps.Flux(0)}
+    quench = hps.Problem(hps.Grid((0, 1), 2, 12), hps.Operator(1), initial=0, boundary=walls)
+    run = hps.solve(quench, 5, until=lambda state: state.outflow("x-") + 0.1)
+    assert run.t[-1] == pytest.approx(4 * np.log(20) / np.pi**2, 1e-5)

@@ -57,6 +57,9 @@ BAD = {
         "'s'.*fixes nothing",
     ),
     "until": (lambda: run({"until": 3}), "until must be a function"),
+    "comparison": (lambda: run({"until": lambda t: t > 1}), "a - b"),
+    "until in u": (lambda: run({"until": lambda u: u}), "stop_when"),
+    "barrier": (lambda: hps.Contact(np.inf), "flux=0"),
     "until NaN": (lambda: run({"until": lambda t: np.nan}), "NaN"),
     "slope, contact": (
         lambda: run({"formulation": "slope"}, interfaces=JOINT),
@@ -75,3 +78,8 @@ def test_the_error_names_the_cause(name):
     call, words = BAD[name]
     with pytest.raises((ValueError, TypeError, hps.HPSError), match=words):
         call()
+
+
+def test_a_rest_that_holds_no_leaf_draws_a_warning():
+    with pytest.warns(RuntimeWarning, match="thin layer"):
+        stated(capacity=hps.ByRegion({"ab": 1, "c": 2, "*": 3}))

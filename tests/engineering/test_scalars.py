@@ -8,7 +8,7 @@ from scipy.special import erf
 
 import hpsgpu as hps
 from tests.support.layers import inverted
-from tests.support.problems import SQUARE, gap, orders
+from tests.support.problems import SQUARE, coarse, gap, orders
 
 LINE = hps.Grid((0, 1), 2, 14)
 
@@ -175,3 +175,64 @@ def test_stefans_front_on_a_grid_that_stretches():
     run = hps.solve(problem, (1, 9), t_eval=[1, 2, 9], rtol=1e-9)
     assert gap(run.scalars["s"], 2 * root * np.sqrt(run.t)) < 1e-8
     assert gap(run.scalars["speed"], root / np.sqrt(run.t)) < 1e-8
+
+
+@coarse
+@pytest.mark.parametrize("dt", [None, 100])
+def test_a_bath_melts_ice_and_keeps_the_energy(dt):
+    def enthalpy(u):
+        return 4.2e6 * u + 3.34e8 * np.clip(u / 0.01 + 0.5, 0, 1)
+
+    problem = hps.Problem(
+        hps.Grid((0, 0.01), 2, 6),
+        hps.Operator(0.6),
+        stored=enthalpy,
+        initial=-5,
+        boundary={"x-": hps.Dirichlet(lambda b: b), "x+": hps.Flux(0)},
+        scalars={"b": hps.Scalar(40, lambda state: state.outflow("x-"), 2e5)},
+    )
+    run = hps.solve(problem, 1e3, dt)
+    energy = problem.grid.integrate(enthalpy(run.u), conserved=True) + 2e5 * run.scalars["b"]
+    assert run.scalars["b"][-1] < 22
+    assert energy[-1] == pytest.approx(energy[0], 1e-8)
+
+
+def test_steady_from_where_the_diffusion_vanishes():
+    problem = bath(1, 1, 1, grid=hps.Grid((0, 1), 2, 6), operator=hps.Operator(lambda u: u * u))
+    assert hps.steady(problem).scalars["c"] == pytest.approx(2 / 3, 1e-6)
+
+
+def closed(scalars, **more):
+    plain = {"initial": 1, "boundary": hps.Flux(0), "scalars": scalars}
+    return hps.Problem(hps.Grid((0, 1), 1, 6), hps.Operator(1), **plain | more)
+
+
+@pytest.mark.parametrize("size", [1e-20, 15, 1e20])
+def test_constraints_whose_guesses_are_zero(size):
+    scalars = {
+        "wanted": hps.Scalar(0, lambda wanted: size - wanted, 0),
+        "current": hps.Scalar(0, lambda wanted, current: min(wanted, size / 2) - current, 0),
+        "charge": hps.Scalar(0, lambda current: current),
+    }
+    assert hps.solve(closed(scalars), 2, 1).scalars["charge"][-1] == pytest.approx(size, 1e-9, 0)
+
+
+def test_a_rate_sees_one_member_at_a_time():
+    hottest = hps.Scalar(0, lambda state, k: max(state.at([0, 1])) if k > 1 else -1)
+    problem = closed({"k": hps.Scalar([1, 3], 0), "sum": hottest}, ensemble=2, source=lambda k: k)
+    assert hps.solve(problem, 1, 0.5).scalars["sum"][-1] == pytest.approx([-1, 2.5], 1e-9)
+
+
+def test_a_steppers_scalars_can_be_set(backend):
+    scalars = {
+        "power": hps.Scalar(1, 0),
+        "twice": hps.Scalar(0, lambda power, twice: 2 * power - twice, 0),
+    }
+    stepper = hps.Stepper(closed(scalars, source=lambda twice: twice), 0.25, backend=backend)
+    stepper.step(4)
+    stepper.scalars = {"power": 5}
+    assert stepper.scalars["twice"] == pytest.approx(10)
+    stepper.step(4)
+    assert gap(stepper.u, 13) < 1e-9
+    with pytest.raises(ValueError, match="'power', 'twice'"):
+        stepper.scalars = {"heat": 1}

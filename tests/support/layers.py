@@ -20,7 +20,7 @@ def inverted(transform, t, n=28):
 
 @dataclass
 class Layers:
-    """Steel and a ceramic, in SI units. They start at 0; the first wall is at 100, the last at 0."""
+    """Steel and a ceramic, in SI units. They start at 0, and the walls are at 100 and 0."""
 
     resistance: float = 0
     ratio: float = 1

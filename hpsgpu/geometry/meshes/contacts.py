@@ -68,3 +68,18 @@ def contact_sides(
         )
         mortars = SideMatrices(sides, *both)
     return ContactSides(sides, contact[at], is_first[at], face[is_own], own[holders], mortars)
+
+
+def parts_between(forest: Forest) -> tuple[np.ndarray, np.ndarray]:
+    """Each leaf's number among the sets of leaves that no contact divides; and their links.
+
+    A link is a column: a contact, the set on its first side, and that on its second.
+    """
+    from scipy.sparse import coo_array, csgraph
+
+    (contact, is_first), count = _of_pairs(forest), len(forest.boxes)
+    leaves, at = forest.joined // (2 * forest.ndim), contact >= 0
+    joints = coo_array((np.ones((~at).sum()), tuple(leaves[:, ~at])), (count, count))
+    parts = csgraph.connected_components(joints, directed=False)[1]
+    pairs = np.where(is_first, parts[leaves[::-1]], parts[leaves])
+    return parts, np.unique(np.vstack([contact, pairs])[:, at], axis=1)
