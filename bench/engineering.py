@@ -58,7 +58,7 @@ def measures():
     for name, grid in boxes():
 
         def run(grid=grid):
-            return hps.solve(two_materials(grid), 1, 0.01, t_eval=np.linspace(0.01, 1, 100))
+            return hps.solve(two_materials(grid), 10, 0.1, t_eval=np.linspace(0.1, 10, 100))
 
         def measured():
             solution = run()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import ResolutionWarning, warn
 from . import chebyshev
 from .base import Geometry, Named
 from .domain import Domain
@@ -68,7 +68,18 @@ class Region(OfPosition):
         at_centre = verdicts[:, verdicts.shape[1] // 2]
         cut = (verdicts != at_centre[:, None]).any(axis=1)
         if cut.any():
-            cut = ((verdicts != at_centre[:, None]) & ~_is_on_rim(np.array(point))).any(axis=1)
+            differs, (is_on_rim, is_rounding) = (
+                verdicts != at_centre[:, None],
+                _rim(np.array(point)),
+            )
+            cut = (differs & ~is_on_rim).any(axis=1)
+            if not cut.any() and (differs & ~is_rounding).any():
+                advice = self._advice(np.reshape(point, (len(point), -1, *cube)), verdicts)
+                warn(
+                    f"{self._label} ends just inside a leaf, and is taken to end on its edge. A "
+                    f"thin layer there is lost. {advice}",
+                    ResolutionWarning,
+                )
         if cut.any():
             ends = np.array(place(np.tile([-1.0, 1.0], (rank, 1))))[:, cut.argmax()]
             where = self._domain.describe_box(ends.min(axis=1), ends.max(axis=1))
@@ -105,12 +116,13 @@ class Region(OfPosition):
         return f"With Grid.from_breaks, put edges at {listed}."
 
 
-def _is_on_rim(point: np.ndarray) -> np.ndarray:
-    """Which of some cells' samples are on their edge, but for the rounding in a mesh's points."""
+def _rim(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of some cells' samples are outermost; and which of those rounding can put outside."""
     slack = _ROUNDING * abs(point).max(axis=(1, 2), keepdims=True)
     low, high = point.min(axis=2, keepdims=True), point.max(axis=2, keepdims=True)
     is_near = np.minimum(point - low, high - point) <= slack
-    return np.asarray((is_near & (high - low > 0.1 * (high - low).max(axis=0))).any(axis=0))
+    is_near &= high - low > 0.1 * (high - low).max(axis=0)
+    return is_near.any(axis=0), (is_near & (_INSET * (high - low) <= 10 * slack)).any(axis=0)
 
 
 def by_name(given: Any, argument: str, example: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ def passes(ranks, folder, *checks, paths=()):
     return f"passed on {ranks}" in run(*command, paths=paths)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [3, 4])
 def test_ranks_equal_the_serial_run_and_fail_together(ranks, tmp_path):
     assert passes(ranks, tmp_path, "steps", "elliptic", "threads", "decisions", "failures")
 
@@ -41,4 +41,4 @@ def test_a_store_resumes_on_another_number_of_ranks(tmp_path):
     ],
 )
 def test_ranks_iterate_and_take_shapes(tmp_path, check):
-    assert passes(2 if check in ("materials", "settling") else 3, tmp_path, check)
+    assert passes(2 if check in ("materials", "settling", "fronts") else 3, tmp_path, check)

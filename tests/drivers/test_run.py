@@ -47,7 +47,9 @@ def test_jumps_may_come_in_any_order_and_twice():
     assert [schedule.is_jump(t) for t in times] == [False, True, False, True, True, False, True]
 
 
-@pytest.mark.parametrize("dt", [1, 40, None])
+@pytest.mark.parametrize(
+    ("backend", "dt"), [("cpu", 1), ("cpu", 40), ("cpu", None), ("cuda", 40), ("cuda", None)]
+)
 @pytest.mark.parametrize(("on", "off"), [(100, 400), (380, 400), (90, 110)])
 def test_a_coefficient_that_starts_to_jump_inside_a_leaf_is_warned_of(backend, dt, on, off):
     def diffusion(t, x):

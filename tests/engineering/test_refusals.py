@@ -83,3 +83,8 @@ def test_the_error_names_the_cause(name):
 def test_a_rest_that_holds_no_leaf_draws_a_warning():
     with pytest.warns(RuntimeWarning, match="thin layer"):
         stated(capacity=hps.ByRegion({"ab": 1, "c": 2, "*": 3}))
+
+
+def test_a_region_that_just_misses_an_edge_draws_a_warning():
+    with pytest.warns(hps.ResolutionWarning, match="thin layer.*x = 0.0999"):
+        hps.Grid((0, 0.2), 2, regions={"copper": lambda x: x < 0.0999})

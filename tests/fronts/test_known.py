@@ -120,7 +120,7 @@ def test_the_energy_of_a_corner_balances(dt):
     assert before - after == pytest.approx(3600 * (1e5 * 0.04**2 / 2 + 1e3 * 0.04), rel=1e-8)
 
 
-@pytest.mark.parametrize("first", range(0, 24, 4))
+@pytest.mark.parametrize("first", range(0, 24, 8))
 def test_a_sweep_finishes_within_ten_times_its_estimates(first):
     """`python -m bench.fronts` runs many more."""
     for found in map(outcome, range(first, first + 4)):

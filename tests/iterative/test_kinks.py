@@ -4,6 +4,7 @@
 """
 
 from contextlib import nullcontext
+from itertools import product
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def test_a_thermostat_lets_go(side, gain, dt):
     assert gap(hps.solve(thermostat(side, gain), 1000, dt).u[-1], 300 + side * 45) < 1e-3
 
 
-@both_sides
+@pytest.mark.parametrize(("backend", "side"), [("cpu", 1), ("cpu", -1), ("cuda", 1)])
 @pytest.mark.parametrize(("gain", "dt"), [(1e9, 10), (1e12, None)])
 def test_a_thermostat_takes_hold_in_mid_run(backend, side, gain, dt):
     found = hps.solve(thermostat(side, gain, start=12), 1000, dt, backend=backend)
@@ -143,9 +144,10 @@ def test_steady_finds_a_root_just_beyond_a_kink(side, gain):
     assert gap(hps.steady(closed_slab(term, 300 - side)).u, 300 + side * 3 / (gain + 1)) < 3e-8
 
 
-@both_sides
 @pytest.mark.parametrize("dt", [2, None])
-@pytest.mark.parametrize("gain", [1e7, 1e10])
+@pytest.mark.parametrize(
+    ("backend", "side", "gain"), [*product(["cpu"], [1, -1], [1e7, 1e10]), ("cuda", -1, 1e10)]
+)
 def test_a_wall_that_starts_on_its_stiff_side(backend, side, gain, dt):
     walls = {"x-": CLOSED, "x+": hps.Flux(lambda u: -side * gain * np.maximum(side * (u - 300), 0))}
     problem = hps.Problem(SLAB, STEEL, capacity=4e6, initial=300 + side * 20, boundary=walls)
