@@ -17,6 +17,8 @@ from .files import checked_path
 from .header import TIME, Header
 from .series import Series
 
+_BATCH = 200_000  # values in the snapshots that are measured together
+
 
 class Solution:
     """Snapshots of a run. Made by `solve` and `load`.
@@ -141,6 +143,9 @@ class Solution:
 
     def _by_snapshot(self, measure: Callable[[np.ndarray], Any]) -> np.ndarray:
         u, lead = self._snapshots, self._header.shape[: -self._header.domain.rank]
+        if isinstance(u, np.ndarray) and len(u):
+            batches = np.array_split(u, min(len(u), 1 + u.size // _BATCH))
+            return np.concatenate([measure(batch) for batch in batches])
         return np.reshape([measure(snapshot) for snapshot in u], (len(self.t), *lead))
 
     def _measured(self, name: str | None, *, is_mean: bool) -> np.ndarray:
