@@ -4,6 +4,7 @@
 `--standin` uses that even beside a GPU, for the tests that count transfers and launches.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -46,6 +47,10 @@ def pytest_configure(config):
     )
     if not config.has_gpu:
         sys.path.insert(0, str(STANDIN))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all modules and tests again
 
 
 def pytest_report_header(config):

@@ -16,10 +16,8 @@ from ..discrete.equation import Equation
 _SINGULAR = 1e-7  # the inverse condition number below which difference quotients show no more
 _WIDER, _MOST_TRIES = 1e4, 30  # of the step of a quotient in which nothing shows
 _TOO_WIDE = 100  # times the step that fits
-_CANCELLED, _SETTLED = (
-    3,
-    0.01,
-)  # of a column: the terms that call for a check; the change that passes
+_CANCELLED = 3  # times a column: the terms from which it is checked
+_SETTLED = 0.01  # of a column: the change that passes that check
 
 _Difference = tuple[np.ndarray, np.ndarray, Array]  # the varied unknowns; the changes they make
 
@@ -150,11 +148,14 @@ class Schur:
         (x, _, miss), probe, largest = self._at, self._probe, self._equation.largest
         tiny = float(np.finfo(self._equation.real).tiny)
         share = to_host(largest(change) / (largest(x) + largest(change) + tiny)).max(axis=0)[:, 0]
-        is_open = terms * share > _CANCELLED * abs(column)
+        is_open, first = terms * share > _CANCELLED * abs(column), largest(change)
         for _ in range(_MOST_TRIES):
             if not is_open.any():
                 break
-            change = change + probe.correction(x + change, varied) - self._before
+            further = probe.correction(x + change, varied) - self._before
+            if not bool((largest(further) <= first + 1e3 * self._eps * largest(x)).all()):
+                break  # the Jacobian is too old for that; `Border` renews it if it must
+            change = change + further
             column, before = probe.miss(x + change, varied) - miss, column
             is_open = abs(column - before) > _SETTLED * abs(column) + 100 * self._eps * terms
         return column, change

@@ -27,18 +27,14 @@ def test_a_store_resumes_on_another_number_of_ranks(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "check",
+    ("ranks", "checks"),
     [
-        "materials",
-        "coupled",
-        "settling",
-        "shaped",
-        "shuffled",
-        "meshes",
-        "memory",
-        "fronts",
-        "engineering",
+        (2, "materials settling fronts"),
+        (3, "coupled shaped shuffled"),
+        (3, "meshes engineering"),
+        (3, "memory"),
     ],
 )
-def test_ranks_iterate_and_take_shapes(tmp_path, check):
-    assert passes(2 if check in ("materials", "settling", "fronts") else 3, tmp_path, check)
+@pytest.mark.long
+def test_ranks_iterate_and_take_shapes(tmp_path, ranks, checks):
+    assert passes(ranks, tmp_path, *checks.split())

@@ -16,6 +16,7 @@ pytestmark = coarse
 
 
 @pytest.mark.parametrize("part", range(4))
+@pytest.mark.long
 def test_it_is_never_ten_times_too_small_nor_typically_thirty_times_too_large(part):
     found = {case: r for grid in GRIDS for case, r in ratios(list(KNOWN)[part::4], *grid).items()}
     assert len(found) > 50

@@ -45,6 +45,7 @@ def test_a_dry_medium_stays_dry_ahead_of_the_front():
 
 
 @pytest.mark.parametrize("is_at_rest", [False, True], ids=["by its kinetics", "as an isotherm"])
+@pytest.mark.long
 def test_a_deep_trap_fills_with_the_root_of_time(is_at_rest):
     grid, diffusion, sites = Grid((0, 1e-3), 8, 16), 1.865e-8, 6.338e25
     walls = {"x-": Dirichlet(5e21), "x+": Dirichlet(0)}
@@ -67,6 +68,7 @@ def test_a_deep_trap_fills_with_the_root_of_time(is_at_rest):
 
 
 @pytest.mark.parametrize("name", ["sand", "loam", "clay"])
+@pytest.mark.long
 def test_ponded_soil_takes_up_what_finite_volumes_say(name):
     soil, grid = SOILS[name], Grid((0, 1), 16, 10)
     start, end = -3 / soil.alpha, 0.1 * soil.room / soil.saturated / (5 if name == "clay" else 1)
@@ -79,6 +81,7 @@ def test_ponded_soil_takes_up_what_finite_volumes_say(name):
 @pytest.mark.parametrize(
     "slab", [ICE, Melting(253.15, 278.15, 273.15, capacity=2e6, k=2)], ids=["melting", "freezing"]
 )
+@pytest.mark.long
 def test_refine_finds_neumanns_front(slab):
     solution = solve(slab.problem(Grid((0, 0.5), 8, 12)), 3600, refine=1e-4)
     position = brentq(lambda x: solution.at(x)[-1] - slab.at, 0, 0.1)
@@ -87,6 +90,7 @@ def test_refine_finds_neumanns_front(slab):
 
 
 @pytest.mark.parametrize("ndim", [1, 2])
+@pytest.mark.long
 def test_refine_follows_barenblatts_drop(ndim):
     start = (lambda x: barenblatt(1, x)) if ndim == 1 else (lambda x, y: barenblatt(1, x, y))
     drop = Problem(
@@ -121,6 +125,7 @@ def test_the_energy_of_a_corner_balances(dt):
 
 
 @pytest.mark.parametrize("first", range(0, 24, 8))
+@pytest.mark.long
 def test_a_sweep_finishes_within_ten_times_its_estimates(first):
     """`python -m bench.fronts` runs many more."""
     for found in map(outcome, range(first, first + 4)):

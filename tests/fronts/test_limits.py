@@ -98,6 +98,7 @@ def test_a_front_that_has_left_leaves_no_error():
     assert solution.stats["error"] < 1e-8
 
 
+@pytest.mark.long
 def test_clay_that_is_just_saturated_conducts_fully():
     clay = SOILS["clay"]
     start, end = -3 / clay.alpha, 0.06 * clay.room / clay.saturated

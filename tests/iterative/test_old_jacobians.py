@@ -13,6 +13,7 @@ SLAB, CLOSED = hps.Grid((0, 0.1), 2, 12), hps.Flux(0)
 @pytest.mark.parametrize("dt", [30, None])
 @pytest.mark.parametrize("cooling", [1e4, 1e6, 1e10])
 @pytest.mark.parametrize("kind", ["Flux", "Robin"])
+@pytest.mark.long
 def test_a_cooled_wall_that_is_then_insulated_keeps_the_heat(backend, kind, cooling, dt):
     def h(t):
         return cooling * (t < 600)

@@ -21,6 +21,7 @@ def adsorbing(grid, rate, **given):
 @pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-6])
 @pytest.mark.parametrize("rate", [1e3, 3e3, 1e5, 1e6])
 @pytest.mark.parametrize(("leaves", "p"), [(4, 8), (8, 12)])
+@pytest.mark.long
 def test_adaptive_steps_keep_to_the_stable_root(leaves, p, rate, rtol):
     problem, settled = adsorbing(Grid((0, 1), leaves, p), rate)
     assert gap(solve(problem, 100, rtol=rtol).u[-1], settled) < 1e-5

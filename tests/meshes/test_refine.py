@@ -104,12 +104,14 @@ def burgers():
 
 
 @TOLERANCES
+@pytest.mark.long
 def test_a_shock_that_forms_and_moves(tolerance):
     require_within(
         hps.solve(burgers(), 0.5, t_eval=[0.3, 0.4, 0.5], refine=tolerance), shock, tolerance
     )
 
 
+@pytest.mark.long
 def test_leaves_are_joined_behind_it():
     counts = []
     solution = hps.solve(

@@ -135,6 +135,7 @@ def test_a_wall_that_jumps_at_a_declared_time_starts_the_problem_anew(backend):
     assert gap(late.u[-1], hps.solve(problem(1), 0.2, 0.01).u[-1]) < 1e-12
 
 
+@pytest.mark.long
 def test_periodic_convection_in_3d(backend):
     def exact(t, x, y, z):
         return np.exp(-0.3 * t) * np.sin(x + y - 1.5 * t) * np.cos(z)

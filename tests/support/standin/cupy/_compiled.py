@@ -7,7 +7,7 @@ import os
 import shutil
 import subprocess
 import tempfile
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +40,19 @@ def _built(body):
     return function
 
 
+def _address(array):
+    """Through the buffer if it can, which is several times as quick."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
+
+
+@lru_cache(4096)
+def _whole(number, kind):
+    return np.asarray(number, kind)
+
+
 class _Kernel:
     def __init__(self, inputs, outputs):
         words = [each.split() for each in f"{inputs},{outputs}".split(",")]
@@ -49,7 +62,8 @@ class _Kernel:
         counts["launches"] += 1
         pairs = zip(self.parameters, arguments, strict=True)
         return [
-            np.asarray(contents(a), kind if type(a) is int else None) for (_, kind, _), a in pairs
+            _whole(a, kind) if type(a) is int else np.asarray(contents(a))
+            for (_, kind, _), a in pairs
         ]
 
     def declarations(self, dtypes):
@@ -65,8 +79,8 @@ class _Kernel:
 
     def run(self, arrays, size, length=0):
         # Most arguments are scalars, whose bytes cost far less than their address.
-        inputs = [a.ctypes.data if a.ndim else a.tobytes() for a in arrays[:-1]]
-        pointers = (ctypes.c_char_p * len(arrays))(*inputs, arrays[-1].ctypes.data)
+        inputs = [_address(a) if a.ndim else a.tobytes() for a in arrays[:-1]]
+        pointers = (ctypes.c_char_p * len(arrays))(*inputs, _address(arrays[-1]))
         dtypes, varies = zip(*[(a.dtype, a.ndim > 0) for a in arrays], strict=True)
         self.function(dtypes, varies)(pointers, size, length)
 
