@@ -55,7 +55,7 @@ class Run:
         self._scheme, self._control, self._schedule, self._sink = scheme, control, schedule, sink
         self._equation, self._ranks = scheme.equation, scheme.equation.layout.ranks
         self._choice, (self._stop_when, self._until), self._report = choice, ends, report
-        self._event: float | None = None  # the time at which `until` has ended it
+        self._has_met_event = False
         has_point_mass = scheme.equation.statement.initial.is_point_mass
         self._resolution = ResolutionWatch(scheme.equation, has_point_mass=has_point_mass)
         self._snapshots = SnapshotWatch(scheme.equation, self._resolution, schedule.start)
@@ -150,7 +150,7 @@ class Run:
         self._steps.report()
         if self._scheme.scalars:
             self._scheme.scalars.judge(self._dt)
-        if self._event is None:  # or else a resumed run must take the step with the event again
+        if not self._has_met_event:  # or else a resumed run must take that step again
             self._history = History(self._scheme, self._pace, between=False)
             if stopped and self._is_new(t):
                 self._snapshot(t, t)
@@ -246,7 +246,7 @@ class Run:
         if t < self._sink.last - slack(t) and not is_known:
             self._until.turn()
             return False
-        self._event = t
+        self._has_met_event = True
         self._serve(t, "stopped")
         if self._is_new(t) and not is_known:
             self._snapshot(t, t)
@@ -282,9 +282,8 @@ class Run:
 
     def _check_step(self, t: float, taken: int) -> None:
         """Judge the fixed step to `t`, the `taken`-th of its interval."""
-        end = (
-            t if self._stop_when or self._until else self._schedule.end
-        )  # that may never be reached
+        # A run that can stop may never reach its end.
+        end = t if self._stop_when or self._until else self._schedule.end
         total = (end - self._schedule.start) / self._dt
         self._require_finite(t, self._steps.check(t, self._dt, taken, total))
 

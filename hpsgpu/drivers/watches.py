@@ -90,7 +90,7 @@ class StepWatch:
 
     def begin(self, t: float) -> None:
         """Keep states from now on, for `explain_overflow`."""
-        self._sound = t, self._scheme.moment._replace(state=self._scheme.state.copy())
+        self._sound = t, self._scheme.moment.copy()
 
     def report(self) -> None:
         """Warn of what has been found. That waits for a result, as a blow-up has its own error."""
@@ -133,14 +133,14 @@ class StepWatch:
         if math.isfinite(number):
             self._equation.scales.note(size)
             if self._sound:
-                self._sound = t, self._scheme.attempted._replace(state=self._scheme.result.copy())
+                self._sound = t, self._scheme.attempted.copy()
         return number
 
     def explain_overflow(self) -> str:
         """Why a run has stopped being finite. It takes the steps since the last check again."""
         scheme, equation = self._scheme, self._equation
         others = "the grid is too coarse, the equation blows up, or a function returns NaN."
-        kept, found = scheme.moment._replace(state=scheme.state.copy()), None
+        kept, found = scheme.moment.copy(), None
         if self._sound and self._dt and scheme.tableau.embedded is not None:
             with contextlib.suppress(DivergenceError):
                 found = self._replay(*self._sound)

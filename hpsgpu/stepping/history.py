@@ -69,7 +69,7 @@ class History:
 
     def _append(self, pace: Pace, extension: list[Moment] | None) -> None:
         moment = self._scheme.moment
-        moment = moment._replace(state=moment.state.copy()) if self._between else moment
+        moment = moment.copy() if self._between else moment
         self.records.append(Record(pace, moment, extension))
 
     def insist(self) -> None:

@@ -224,7 +224,7 @@ class SettlingWithScalars(Settling):
                 self._failure = "it grows without bound"
                 return None
             if elapsed >= 2 * since:
-                here = scheme.moment._replace(state=scheme.state.copy())
+                here = scheme.moment.copy()
                 self._peak = np.maximum(self._peak, scheme.scalars.peak)
                 if not scheme.front and (rate := decay_rates(scheme.systems()[0][1]).min()):
                     self._time = min(self._time, 1 / float(rate))  # a diffusion may have grown
@@ -271,4 +271,4 @@ class SettlingWithScalars(Settling):
             if moved < self._roots.rtol:
                 break
         self.front = scheme.front
-        return scheme.moment._replace(state=scheme.state.copy())
+        return scheme.moment.copy()

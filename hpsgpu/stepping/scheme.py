@@ -40,6 +40,10 @@ class Moment(NamedTuple):
     scalars: Array = None
     monotone: np.ndarray | None = None
 
+    def copy(self) -> "Moment":
+        """One that later steps leave alone. They change only the `state` in place."""
+        return self._replace(state=self.state.copy())
+
 
 class SourceJumps:
     """The `error` that a jump in the source within a step would make, and what it `supplied`."""
@@ -282,7 +286,7 @@ class Scheme(ABC):
         try:
             self.go_back(start)
             self.attempt(t, dt)
-            return self.attempted._replace(state=self.result.copy())
+            return self.attempted.copy()
         finally:
             self.state[...], self.result[...] = kept
             if scalars and values:
